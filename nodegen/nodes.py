@@ -1,0 +1,74 @@
+"""The node set that every layout returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[Any]
+
+MAX_NODES = 20_000_000
+
+
+class NodeError(ValueError):
+    """A domain, a radius or a set of points from which no nodes can be made."""
+
+
+@dataclass(frozen=True, eq=False)
+class Nodes:
+    """Points with named boundary parts.
+
+    points: (n, dimension).
+    boundary: for each part, the indices (k,) of its nodes. A corner belongs to every part that meets there.
+    normals: for each part, the outward unit normals (k, dimension) at its nodes.
+    pinned: indices of the pinned points, in the order in which they were given.
+    axes: on a product layout, the coordinates along each axis; the last axis varies fastest in `points`.
+    """
+
+    points: Array
+    boundary: dict[str, Array] = field(default_factory=dict)
+    normals: dict[str, Array] = field(default_factory=dict)
+    pinned: Array = field(default_factory=lambda: np.empty(0, dtype=int))
+    axes: tuple[Array, ...] | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "points", as_points(self.points, "points"))
+        object.__setattr__(self, "boundary", {name: np.asarray(part, int) for name, part in self.boundary.items()})
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @property
+    def dimension(self) -> int:
+        return self.points.shape[1]
+
+    @property
+    def interior(self) -> Array:
+        """Indices of the nodes on no boundary part."""
+        inside = np.ones(len(self), dtype=bool)
+        for part in self.boundary.values():
+            inside[part] = False
+        return np.flatnonzero(inside)
+
+
+def as_points(points: ArrayLike, name: str, dimension: int | None = None, error: type[Exception] = NodeError) -> Array:
+    """Return finite points as (n, dimension). A flat list is one point, or else points on a line."""
+    try:
+        array = np.array(points, dtype=float, order="C")
+    except (TypeError, ValueError):
+        raise error(f"{name} must be numbers with shape (n, dimension)") from None
+    if array.ndim < 2:
+        array = array.reshape(-1, dimension if dimension and array.size in (0, dimension) else 1)
+    if array.ndim != 2 or array.shape[1] == 0 or dimension not in (None, array.shape[1]):
+        raise error(f"{name} has shape {np.shape(points)}; it must be (n, {dimension or 'dimension'})")
+    if not np.isfinite(array).all():
+        rows = np.flatnonzero(~np.isfinite(array).all(axis=1))[:8].tolist()
+        raise error(f"{name} has NaN or infinite coordinates in rows {rows}; remove or repair them")
+    return array
+
+
+def check_count(count: float, least: int = 2) -> None:
+    """Refuse a number of nodes that is too small to mean anything or too large to allocate."""
+    if not least <= count <= MAX_NODES:
+        raise NodeError(f"count: {count:,.0f} nodes were asked for; between {least} and {MAX_NODES:,} are allowed")
