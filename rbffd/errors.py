@@ -1,0 +1,30 @@
+"""What the package raises and warns of."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """An argument, a job or a book that cannot be used. The message names the value and what is allowed."""
+
+
+class SolveError(RuntimeError):
+    """A solve that diverged, or an iteration that did not converge."""
+
+
+class AccuracyWarning(UserWarning):
+    """A result that may be less accurate than was asked for, or an input that was probably not meant."""
+
+
+def brief(value: object) -> str:
+    """A value as it is quoted in a one-line message."""
+    text = " ".join(repr(value).split())
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def unknown(name: str, value: object, allowed: Iterable[str]) -> InputError:
+    """The error for a word that is not among those allowed, with the likeliest correction."""
+    words = list(allowed)
+    close = difflib.get_close_matches(str(value)[:100].lower(), words, n=1)
+    hint = f"did you mean {close[0]!r}? " if close else ""
+    return InputError(f"{name}: {brief(value)} is not known; {hint}allowed: {', '.join(words)}")

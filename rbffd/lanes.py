@@ -1,0 +1,125 @@
+"""Eight numbers as one value in compiled code.
+
+Numba's own vectoriser gives up on the short inner loops of small dense factorisations. These intrinsics emit LLVM
+vectors instead, which become AVX-512, AVX2 or NEON instructions as the machine allows.
+"""
+
+import operator
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+from nodegen.compiled import compiled
+from nodegen.nodes import Array
+
+WIDTH = 8
+_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
+
+
+_LANES = _LanesType()
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    kind, index = signature.args[:2]
+    kinds = list(index) if isinstance(index, types.BaseTuple) else [index]
+    indices = cgutils.unpack_tuple(builder, arguments[1]) if isinstance(index, types.BaseTuple) else [arguments[1]]
+    indices = [context.cast(builder, i, k, types.intp) for i, k in zip(indices, kinds, strict=True)]
+    indices += [context.get_constant(types.intp, 0)] * (kind.ndim - len(indices))
+    array = context.make_array(kind)(context, builder, arguments[0])
+    return builder.bitcast(cgutils.get_item_pointer(context, builder, kind, array, indices), _VECTOR.as_pointer())
+
+
+@intrinsic
+def _load(typing: Any, array: Any, index: Any) -> Any:
+    """The eight numbers that start at `array[index]`, unchecked."""
+    return _LANES(array, index), lambda c, builder, s, a: builder.load(_address(c, builder, s, a), align=8, typ=_VECTOR)
+
+
+@intrinsic
+def _store(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    """Write eight numbers from `array[index]` on, unchecked."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
+        return context.get_dummy_value()
+
+    return types.none(array, index, value), emit
+
+
+@intrinsic
+def _splat(typing: Any, value: Any) -> Any:
+    """One number in every lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        lanes = ir.Constant(_VECTOR, ir.Undefined)
+        for lane in range(WIDTH):
+            lanes = builder.insert_element(lanes, arguments[0], ir.IntType(32)(lane))
+        return lanes
+
+    return _LANES(types.float64), emit
+
+
+@intrinsic
+def _total(typing: Any, value: Any) -> Any:
+    """The sum over the lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        parts = [builder.extract_element(arguments[0], ir.IntType(32)(lane)) for lane in range(WIDTH)]
+        while len(parts) > 1:
+            parts = [builder.fadd(a, b) for a, b in zip(parts[::2], parts[1::2], strict=True)]
+        return parts[0]
+
+    return types.float64(value), emit
+
+
+@intrinsic
+def _sqrt(typing: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(_VECTOR, [_VECTOR])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{WIDTH}f64"), arguments)
+
+    return _LANES(value), emit
+
+
+def _define(symbol: Any, instruction: str) -> None:
+    @intrinsic
+    def apply(typing: Any, left: Any, right: Any) -> Any:
+        return _LANES(left, right), lambda c, builder, s, a: getattr(builder, instruction)(*a, flags=["contract"])
+
+    @overload(symbol, strict=False)
+    def on_lanes(left: Any, right: Any) -> Any:
+        return (lambda left, right: apply(left, right)) if left == right == _LANES else None  # type: ignore[call-arg]
+
+
+for _name, _instruction in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):
+    _define(getattr(operator, _name), _instruction)
+
+# Callers leave out the typing context, which a type checker cannot know.
+load: Any = _load
+store: Any = _store
+splat: Any = _splat
+total: Any = _total
+sqrt: Any = _sqrt
+
+
+@compiled
+def aligned_zeros(size: int) -> Array:
+    """Zeros (size,) that start on a cache line, so that no load of eight straddles two."""
+    spare = np.zeros(size + WIDTH)
+    skip = (WIDTH - np.int64(spare.ctypes.data) // 8 % WIDTH) % WIDTH
+    return spare[skip : skip + size]

@@ -1,0 +1,1 @@
+"""Linear solvers. Each takes a sparse matrix and returns `solve(rhs, guess)`."""

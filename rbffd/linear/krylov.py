@@ -1,0 +1,170 @@
+"""Restarted GMRES, preconditioned by a no-fill ILU or by algebraic multigrid."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from nodegen.compiled import compiled
+from nodegen.nodes import Array
+from rbffd.errors import SolveError
+from rbffd.linear.base import Solve, shifted
+
+_RESTART, _MAX_ITERATIONS = 40, 3000
+
+
+def gmres_ilu(matrix: csr_matrix, accuracy: float = 1e-10) -> Solve:
+    """GMRES with ILU(0): the factors have exactly the pattern of the matrix."""
+    balanced, scale = _balanced(matrix)
+    parts = balanced.indptr, balanced.indices, balanced.data
+    factors, pivots = incomplete_lu(*parts)
+
+    def solve(rhs: Array, guess: Array) -> Array:
+        def cycle(residual: Array, target: float) -> tuple[Array, int]:
+            return _gmres_cycle(*parts, factors, pivots, residual, target)
+
+        return _restarted(balanced, scale * rhs, guess, accuracy, cycle, "ILU")
+
+    return solve
+
+
+def gmres_amg(matrix: csr_matrix, accuracy: float = 1e-10) -> Solve:
+    """GMRES with one V-cycle of pyamg's Ruge-Stüben multigrid."""
+    import pyamg
+    from scipy.sparse.linalg import LinearOperator, gmres
+
+    balanced, scale = _balanced(matrix)
+    # Only negative couplings count as strong: wide stencils have positive ones that would mislead the coarsening.
+    strength = ("classical", {"theta": 0.25, "norm": "min"})
+    v_cycle = pyamg.ruge_stuben_solver(balanced, strength=strength, max_coarse=300).aspreconditioner()
+    preconditioned = LinearOperator(matrix.shape, lambda x: balanced @ (v_cycle @ x), dtype=float)
+
+    def cycle(residual: Array, target: float) -> tuple[Array, int]:
+        return v_cycle @ gmres(preconditioned, residual, rtol=0, atol=target, restart=_RESTART, maxiter=1)[0], 300
+
+    return lambda rhs, guess: _restarted(balanced, scale * rhs, guess, accuracy, cycle, "multigrid")
+
+
+def _balanced(matrix: csr_matrix) -> tuple[csr_matrix, Array]:
+    """Scale rows to a unit diagonal, so that boundary rows and stiff rows count alike in the residual."""
+    diagonal = matrix.diagonal()
+    if not diagonal.all():
+        raise SolveError(f"row {np.argmin(diagonal != 0)} has a zero on the diagonal; use linear_solver='lu'")
+    balanced = shifted(matrix, np.zeros(len(diagonal)), 1 / diagonal)
+    balanced.sort_indices()
+    return balanced, 1 / diagonal
+
+
+def _restarted(
+    matrix: csr_matrix,
+    rhs: Array,
+    guess: Array,
+    accuracy: float,
+    cycle: Callable[[Array, float], tuple[Array, int]],
+    preconditioner: str,
+) -> Array:
+    """Repeat `cycle`, which gives a correction and its cost, until the true residual is small."""
+    size = float(np.linalg.norm(rhs))
+    solution, spent = (guess.copy() if size else np.zeros_like(rhs)), 0
+    while True:
+        residual = rhs - matrix @ solution
+        left = float(np.linalg.norm(residual))
+        target = max(accuracy * size, 2e-15 * float(np.linalg.norm(solution)))  # rounding allows no less
+        if left <= target and left <= 1e-4 * size:
+            return solution
+        if spent >= _MAX_ITERATIONS or not np.isfinite(left):
+            raise SolveError(
+                f"GMRES with {preconditioner} did not converge: the relative residual is {left / size:.1e}; "
+                "use linear_solver='lu', or more steps"
+            )
+        correction, cost = cycle(residual, 0.5 * min(target, 1e-4 * size))
+        solution, spent = solution + correction, spent + cost
+
+
+@compiled
+def incomplete_lu(ends: Array, columns: Array, data: Array) -> tuple[Array, Array]:
+    """ILU(0) of a CSR matrix with sorted rows: the factors in its pattern, and the position of each pivot."""
+    size = len(ends) - 1
+    factors, pivots, slots = data.copy(), np.empty(size, np.int64), np.full(size, -1, np.int64)
+    for row in range(size):
+        for k in range(ends[row], ends[row + 1]):
+            slots[columns[k]] = k
+        pivots[row] = slots[row]
+        for k in range(ends[row], pivots[row]):
+            above = columns[k]
+            factors[k] /= factors[pivots[above]]
+            for j in range(pivots[above] + 1, ends[above + 1]):
+                if slots[columns[j]] >= ends[row]:
+                    factors[slots[columns[j]]] -= factors[k] * factors[j]
+    return factors, pivots
+
+
+@compiled
+def _precondition(ends: Array, columns: Array, factors: Array, pivots: Array, vector: Array) -> Array:
+    result = np.empty_like(vector)
+    for row in range(len(vector)):
+        result[row] = vector[row] - row_product(columns, factors, ends[row], pivots[row], result)
+    for row in range(len(vector) - 1, -1, -1):
+        known = row_product(columns, factors, pivots[row] + 1, ends[row + 1], result)
+        result[row] = (result[row] - known) / factors[pivots[row]]
+    return result
+
+
+@compiled
+def row_product(columns: Array, data: Array, start: int, stop: int, vector: Array) -> float:
+    """The product of the CSR entries from `start` to `stop` with a vector."""
+    product = 0.0
+    for k in range(np.uint64(start), np.uint64(stop)):  # unsigned, so that no index is tested for wrapping round
+        product += data[k] * vector[np.uint32(columns[k])]
+    return product
+
+
+@compiled
+def _gmres_cycle(
+    ends: Array, columns: Array, data: Array, factors: Array, pivots: Array, residual: Array, target: float
+) -> tuple[Array, int]:
+    """One cycle of right-preconditioned GMRES: the correction, and the iterations that it took."""
+    size = len(residual)
+    basis, upper = np.empty((_RESTART + 1, size)), np.zeros((_RESTART + 1, _RESTART))
+    cosines, sines, projected = np.zeros(_RESTART), np.zeros(_RESTART), np.zeros(_RESTART + 1)
+    projected[0] = _normalise(residual, basis[0])
+    taken = 0
+    while taken < _RESTART and abs(projected[taken]) > target:
+        k, new = taken, basis[taken + 1]
+        direction = _precondition(ends, columns, factors, pivots, basis[k])
+        for row in range(size):
+            new[row] = row_product(columns, data, ends[row], ends[row + 1], direction)
+        for j in range(k + 1):
+            overlap = 0.0
+            for row in range(size):
+                overlap += new[row] * basis[j, row]
+            for row in range(size):
+                new[row] -= overlap * basis[j, row]
+            upper[j, k] = overlap
+        below = _normalise(new, new)
+        for j in range(k):
+            top, bottom = upper[j, k], upper[j + 1, k]
+            upper[j, k], upper[j + 1, k] = cosines[j] * top + sines[j] * bottom, cosines[j] * bottom - sines[j] * top
+        length = np.hypot(upper[k, k], below)
+        cosines[k], sines[k], upper[k, k] = upper[k, k] / length, below / length, length
+        projected[k], projected[k + 1] = cosines[k] * projected[k], -sines[k] * projected[k]
+        taken += 1
+    combined = np.zeros(size)
+    for k in range(taken - 1, -1, -1):
+        share = projected[k] / upper[k, k]
+        for j in range(k):
+            projected[j] -= share * upper[j, k]
+        for row in range(size):
+            combined[row] += share * basis[k, row]
+    return _precondition(ends, columns, factors, pivots, combined), max(taken, 1)
+
+
+@compiled
+def _normalise(vector: Array, unit: Array) -> float:
+    square = 0.0
+    for row in range(len(vector)):
+        square += vector[row] ** 2
+    length = np.sqrt(square)
+    for row in range(len(vector)):
+        unit[row] = vector[row] / length
+    return length

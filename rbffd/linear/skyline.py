@@ -1,0 +1,115 @@
+"""LU without pivoting inside the envelope of a matrix, for the narrow bands of small pricing problems.
+
+Rows are stored in whole vectors of eight columns, and four pivots are applied in each pass over a row. Work can
+resume from any row, which is what makes policy iteration cheap.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from nodegen.compiled import compiled
+from nodegen.nodes import Array
+from rbffd.lanes import WIDTH, aligned_zeros, load, splat, store, total
+
+
+class Skyline(NamedTuple):
+    """Row i spans the columns `first[i]` to `stop[i]`. Its column j is `lower[lower_at[i] + j]`, or the same of upper."""
+
+    first: Array
+    stop: Array
+    lower_at: Array
+    upper_at: Array
+    lower: Array
+    upper: Array
+    inverse_pivots: Array
+
+
+def work(matrix: csr_matrix) -> float:
+    """About how many multiplications the factorisation takes."""
+    first, stop = _envelope(matrix.indptr, matrix.indices)
+    rows = np.arange(len(first))
+    return float((rows - first).astype(float) @ (stop - rows))
+
+
+def allocate(matrix: csr_matrix) -> Skyline:
+    """Room for the factors of any matrix with this pattern."""
+    first, stop = _envelope(matrix.indptr, matrix.indices)
+    own = np.arange(len(first)) & -WIDTH
+    left = first & -WIDTH
+    lower_ends, upper_ends = np.cumsum(own + WIDTH - left), np.cumsum(stop - own)
+    lower, upper = aligned_zeros(lower_ends[-1]), aligned_zeros(upper_ends[-1])
+    return Skyline(first, stop, lower_ends - own - WIDTH, upper_ends - stop, lower, upper, np.zeros(len(first)))
+
+
+@compiled
+def _envelope(ends: Array, columns: Array) -> tuple[Array, Array]:
+    size = len(ends) - 1
+    padded = (size + WIDTH - 1) & -WIDTH
+    first, stop = np.empty(padded, np.int64), np.empty(padded, np.int64)
+    furthest = 0
+    for group in range(0, padded, 4):
+        for row in range(group, group + 4):
+            first[row], furthest = row, max(furthest, row)
+            if row < size:
+                for k in range(ends[row], ends[row + 1]):
+                    first[row], furthest = min(first[row], columns[k]), max(furthest, columns[k])
+        for row in range(group, group + 4):
+            stop[row] = (furthest + WIDTH) & -WIDTH
+    return first, stop
+
+
+@compiled
+def factorise(
+    factors: Skyline, ends: Array, columns: Array, data: Array, diagonal: Array, scale: Array, resume: int
+) -> None:
+    """Factorise diag(diagonal) + diag(scale) @ matrix from row `resume` on."""
+    first, stop, lower_at, upper_at, lower, upper, inverse = factors
+    row = aligned_zeros(len(first))
+    for i in range(resume, len(scale)):
+        row[i] = diagonal[i]
+        if scale[i] != 0:
+            for k in range(ends[i], ends[i + 1]):
+                row[columns[k]] += scale[i] * data[k]
+            for k in range(first[i] & -4, i, 4):
+                u0, u1, u2, u3 = upper_at[k], upper_at[k + 1], upper_at[k + 2], upper_at[k + 3]
+                l0 = row[k] * inverse[k]
+                l1 = (row[k + 1] - l0 * upper[u0 + k + 1]) * inverse[k + 1] if k + 1 < i else 0.0
+                l2 = l3 = 0.0
+                if k + 2 < i:
+                    l2 = (row[k + 2] - l0 * upper[u0 + k + 2] - l1 * upper[u1 + k + 2]) * inverse[k + 2]
+                if k + 3 < i:
+                    rest = row[k + 3] - l0 * upper[u0 + k + 3] - l1 * upper[u1 + k + 3] - l2 * upper[u2 + k + 3]
+                    l3 = rest * inverse[k + 3]
+                at = lower_at[i] + k
+                lower[at], lower[at + 1], lower[at + 2], lower[at + 3] = l0, l1, l2, l3
+                for j in range(k & -WIDTH, stop[k], WIDTH):
+                    lanes = load(row, j) - splat(l0) * load(upper, u0 + j) - splat(l1) * load(upper, u1 + j)
+                    store(row, j, lanes - splat(l2) * load(upper, u2 + j) - splat(l3) * load(upper, u3 + j))
+        inverse[i] = 1 / row[i]
+        for j in range(first[i] & -WIDTH, i + 1):
+            row[j] = 0.0
+        for j in range(i & -WIDTH, stop[i], WIDTH):
+            store(upper, upper_at[i] + j, load(row, j))
+            store(row, j, splat(0.0))
+
+
+@compiled
+def substitute(factors: Skyline, scale: Array, rhs: Array, forward: Array, resume: int) -> Array:
+    """Solve with the factors. `forward`, padded like the skyline, holds L⁻¹ rhs, which is valid before `resume`."""
+    first, stop, lower_at, upper_at, lower, upper, inverse = factors
+    for i in range(resume, len(scale)):
+        known = splat(0.0)
+        if scale[i] != 0:
+            for j in range(first[i] & -WIDTH, i, WIDTH):
+                known = known + load(lower, lower_at[i] + j) * load(forward, j)
+        forward[i] = rhs[i] - total(known)
+    solution = aligned_zeros(len(first))
+    for i in range(len(scale) - 1, -1, -1):
+        known = splat(0.0)
+        if scale[i] != 0:
+            for j in range(stop[i] - WIDTH, (i & -WIDTH) - 1, -WIDTH):
+                known = known + load(upper, upper_at[i] + j) * load(solution, j)
+        solution[i] = (forward[i] - total(known)) * inverse[i]
+    return solution[: len(scale)]

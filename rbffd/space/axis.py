@@ -1,0 +1,99 @@
+"""Axis stencils on a product layout: one-dimensional weights along each axis, multiplied together."""
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from nodegen.compiled import compiled
+from nodegen.nodes import Array
+from rbffd.operators import Orders, Terms
+from rbffd.space.base import Space
+from rbffd.space.weights import Stencils
+
+
+class Axis(Space):
+    """`axes` are the coordinates along each axis, and `points` their product."""
+
+    def __init__(self, points: Array, axes: tuple[Array, ...], stencils: Stencils) -> None:
+        self.points, self.axes, self.stencils = points, axes, stencils
+        self.shape = np.array([len(axis) for axis in axes])
+        self._lines = np.concatenate(axes)[:, None]  # all axes end to end, so that one call gives all their weights
+        self._offsets = np.cumsum(self.shape) - self.shape
+        self._at_nodes: dict[int, tuple[Array, Array, Array]] = {}
+
+    def combine(self, terms: Terms, at: Array | None = None) -> csr_matrix:
+        orders = np.array(list(terms))
+        weights, starts, rows = self._weights(at, int(orders.max()))
+        parts = _multiply_out(weights, starts, rows, self.shape, orders, np.array(list(terms.values())))
+        return csr_matrix(parts, shape=(len(rows), len(self.points)))
+
+    def derivatives(self, values: Array, orders: list[Orders], at: Array) -> Array:
+        weights, starts, rows = self._weights(None if at is self.points else at, max(map(max, orders)))
+        repeated = np.tile(rows, (len(orders), 1))
+        selected = np.repeat(np.eye(len(orders)), len(at), axis=1)
+        data, columns, ends = _multiply_out(weights, starts, repeated, self.shape, np.array(orders), selected)
+        return np.add.reduceat(data * values[columns], ends[:-1]).reshape(len(orders), len(at))
+
+    def _weights(self, at: Array | None, order: int) -> tuple[Array, Array, Array]:
+        """Weights (order + 1, k, size) on k lines of nodes that begin at `starts` (k,); each point's lines (m, axes)."""
+        if at is not None:
+            weights, starts = self._along_axes(list(at.T), order)
+            return weights, starts, np.arange(at.size).reshape(at.shape[::-1]).T.copy()
+        if order not in self._at_nodes:
+            weights, starts = self._along_axes(list(self.axes), order)
+            positions = np.concatenate([np.arange(size) for size in self.shape])
+            weights[0] = starts[:, None] + np.arange(self.stencils.size) == positions[:, None]  # exact, hence sparse
+            rows = np.indices(self.shape).reshape(len(self.shape), -1).T + self._offsets
+            self._at_nodes[order] = weights, starts, np.ascontiguousarray(rows)
+        return self._at_nodes[order]
+
+    def _along_axes(self, coordinates: list[Array], order: int) -> tuple[Array, Array]:
+        size = self.stencils.size
+        starts = [
+            np.minimum(np.maximum(np.searchsorted((axis[1:] + axis[:-1]) / 2, wanted) - size // 2, 0), len(axis) - size)
+            for axis, wanted in zip(self.axes, coordinates, strict=True)
+        ]
+        first = np.concatenate([start + offset for start, offset in zip(starts, self._offsets, strict=True)])
+        stencils = (first[:, None] + np.arange(size)).astype(np.int32)
+        mix = np.eye(order + 1)[None].repeat(len(first), axis=0)
+        derivatives = tuple((k,) for k in range(order + 1))
+        weights = self.stencils.weights(self._lines, np.concatenate(coordinates)[:, None], stencils, derivatives, mix)
+        return weights, np.concatenate(starts)
+
+
+@compiled
+def _multiply_out(
+    weights: Array, starts: Array, rows: Array, shape: Array, orders: Array, coefficients: Array
+) -> tuple[Array, Array, Array]:
+    """CSR arrays of a sum of Kronecker products, with `orders` (terms, axes) and `coefficients` (terms, m)."""
+    count, axes = rows.shape
+    size = weights.shape[2]
+    box = size**axes
+    data, columns = np.empty(16 * count + box), np.empty(16 * count + box, np.int32)
+    ends, slots = np.zeros(count + 1, np.int32), np.full(shape.prod(), -1, np.int64)
+    factors, indices = np.empty((2, box)), np.empty((2, box), np.int64)
+    filled = 0
+    for row in range(count):
+        if filled + box > len(data):
+            data, columns = np.concatenate((data, data)), np.concatenate((columns, columns))
+        for term in range(len(orders)):
+            if coefficients[term, row] == 0:
+                continue
+            factors[0, 0], indices[0, 0], length = coefficients[term, row], 0, 1
+            for axis in range(axes):
+                line, old, grown = rows[row, axis], axis % 2, 0
+                for j in range(size):
+                    weight = weights[orders[term, axis], line, j]
+                    if weight != 0:
+                        for k in range(length):
+                            factors[1 - old, grown] = factors[old, k] * weight
+                            indices[1 - old, grown] = indices[old, k] * shape[axis] + starts[line] + j
+                            grown += 1
+                length = grown
+            for k in range(length):
+                column = indices[axes % 2, k]
+                if slots[column] < ends[row]:
+                    slots[column], data[filled], columns[filled] = filled, 0.0, column
+                    filled += 1
+                data[slots[column]] += factors[axes % 2, k]
+        ends[row + 1] = filled
+    return data[:filled], columns[:filled], ends

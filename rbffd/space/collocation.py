@@ -1,0 +1,80 @@
+"""Global RBF collocation: one stencil that holds every node, factorised once."""
+
+import warnings
+
+import numpy as np
+from scipy import linalg
+from scipy.sparse import csr_matrix
+
+from nodegen.nodes import Array
+from rbffd.errors import AccuracyWarning, InputError
+from rbffd.kernels import Kernel
+from rbffd.operators import Orders, Terms
+from rbffd.space.base import Space
+from rbffd.space.basis import Basis
+from rbffd.space.weights import refuse_degenerate
+
+MAX_NODES = 6000
+_BYTES_PER_PAIR = 130
+_ROWS = 256  # points whose basis functions are evaluated at a time
+
+
+def check_size(count: int) -> None:
+    """Refuse a size whose dense matrices would exhaust memory."""
+    if count > MAX_NODES:
+        raise InputError(
+            f"nodes is {count:,}, for which global collocation needs about {_BYTES_PER_PAIR * count**2 / 1e9:,.0f} GB; "
+            f"it takes at most {MAX_NODES:,}. Use the sparse path, space='scattered'"
+        )
+
+
+class Global(Space):
+    """`condition` estimates the 1-norm condition number of the interpolation matrix."""
+
+    def __init__(self, points: Array, kernel: Kernel, degree: int) -> None:
+        check_size(len(points))
+        self.points, self.basis = points, Basis(points[None], kernel, degree)
+        refuse_degenerate(self.basis, np.arange(len(points))[None])
+        saddle = self.basis.saddle()[0]
+        factors, pivots, singular = linalg.lapack.dgetrf(saddle)
+        if singular:
+            raise InputError("the global interpolation matrix is singular; use a smaller shape, or fewer nodes")
+        self.factors = factors, pivots
+        self.condition = 1 / max(linalg.lapack.dgecon(factors, np.abs(saddle).sum(axis=0).max())[0], 1e-300)
+        self._at_nodes: dict[Orders, Array] = {}
+        self._warn_if_spoilt(saddle)
+
+    def _warn_if_spoilt(self, saddle: Array) -> None:
+        """A large condition number alone may do no harm, so measure what it does to the nodal values."""
+        sample = np.unique(np.linspace(0, len(self.points) - 1, 50).astype(int))
+        cardinal = linalg.lu_solve(self.factors, saddle[:, sample] * (1 + 2e-16))[: len(self.points)]
+        cardinal[sample, np.arange(len(sample))] -= 1
+        if not np.abs(cardinal).max() < 1e-2:
+            warnings.warn(
+                f"the global matrix has condition number {self.condition:.1e}, and rounding spoils the result; "
+                "use a smaller shape, fewer nodes, or space='scattered'",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+
+    def combine(self, terms: Terms, at: Array | None = None) -> csr_matrix:
+        count = len(self.points if at is None else at)
+        dense = np.zeros((count, len(self.points)))
+        for orders, coefficient in terms.items():
+            if at is None and orders not in self._at_nodes:
+                self._at_nodes[orders] = self._weights(self.points, orders) if any(orders) else np.eye(count)
+            dense += coefficient[:, None] * (self._at_nodes[orders] if at is None else self._weights(at, orders))
+        columns = np.tile(np.arange(len(self.points), dtype=np.int32), count)
+        return csr_matrix((dense.ravel(), columns, len(self.points) * np.arange(count + 1)), shape=dense.shape)
+
+    def derivatives(self, values: Array, orders: list[Orders], at: Array) -> Array:
+        padded = np.concatenate([values, np.zeros(len(self.factors[1]) - len(values))])
+        coefficients = linalg.lu_solve(self.factors, padded)
+        return np.array([self._basis_functions(at, each) @ coefficients for each in orders])
+
+    def _weights(self, at: Array, orders: Orders) -> Array:
+        return linalg.lu_solve(self.factors, self._basis_functions(at, orders).T)[: len(self.points)].T
+
+    def _basis_functions(self, at: Array, orders: Orders) -> Array:
+        self.basis.kernel.require(sum(orders))
+        return np.vstack([self.basis.derivative(at[None, k : k + _ROWS], orders)[0] for k in range(0, len(at), _ROWS)])

@@ -1,0 +1,93 @@
+"""Weights on given stencils: by the vectorised kernel where it applies, and by LAPACK otherwise."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nodegen.nodes import Array
+from rbffd import checks
+from rbffd.errors import InputError
+from rbffd.kernels import Kernel, as_kernel, polyharmonic
+from rbffd.operators import Orders
+from rbffd.space import batched
+from rbffd.space.basis import Basis, monomials
+
+MAX_STENCIL_SIZE, MAX_DEGREE = 1000, 16
+
+
+@dataclass(frozen=True)
+class Stencils:
+    """The size, the polynomial degree and the kernel that all stencils of a discretization share."""
+
+    size: int
+    degree: int
+    kernel: Kernel
+
+    @staticmethod
+    def choose(
+        dimension: int, order: int, size: int | None, degree: int | None, kernel: str | Kernel | None, available: int
+    ) -> "Stencils":
+        """Fill in what was left out, for an operator of this `order` on `available` nodes, and check the rest."""
+        degree = max(4, order + 2) if degree is None else checks.integer("degree", degree, -1, MAX_DEGREE)
+        needed = max(len(monomials(dimension, degree)), 2)
+        if size is None:
+            size = max(min(max(2 * needed, 3**dimension) - (dimension == 1), available), needed)
+        size = checks.integer("stencil_size", size, 1, MAX_STENCIL_SIZE)
+        if size < needed:
+            raise InputError(
+                f"stencil_size is {size}, but degree {degree} in dimension {dimension} needs at least {needed} nodes; "
+                f"raise stencil_size (to {2 * needed}, say) or lower degree"
+            )
+        if size > available:
+            raise InputError(f"stencil_size is {size}, but there are only {available} nodes; add nodes or lower degree")
+        return Stencils(size, degree, as_kernel(kernel or polyharmonic(max(5, order + 1 + order % 2))))
+
+    def weights(self, points: Array, at: Array, stencils: Array, derivatives: tuple[Orders, ...], mix: Array) -> Array:
+        """Weights (operators, m, size) at the points `at` (m, dimension) on `stencils` (m, size) of node indices.
+
+        mix: (m, operators, len(derivatives)), the coefficient of each derivative in each operator.
+        """
+        self.kernel.require(max(map(sum, derivatives)))
+        power = self.kernel.power
+        if power is None or power % 2 == 0 or self.degree < power // 2:
+            return self.pivoted_weights(points, at, stencils, derivatives, mix)
+        weights, failed = batched.solve_stencils(
+            points, np.array(at), stencils, np.array(mix), power, *batched.tables(power, self.degree, derivatives)
+        )
+        if failed.any():
+            weights[:, failed] = self.pivoted_weights(points, at[failed], stencils[failed], derivatives, mix[failed])
+        return weights
+
+    def pivoted_weights(
+        self, points: Array, at: Array, stencils: Array, derivatives: tuple[Orders, ...], mix: Array
+    ) -> Array:
+        """As `weights`, by LU on the whole saddle system."""
+        weights = np.empty((mix.shape[1], len(at), self.size))
+        chunk = max(1, 1_000_000 // self.size**2)
+        for rows in (slice(start, start + chunk) for start in range(0, len(at), chunk)):
+            basis = Basis(points[stencils[rows]], self.kernel, self.degree)
+            refuse_degenerate(basis, stencils[rows])
+            columns = np.stack([basis.derivative(at[rows, None], orders)[:, 0] for orders in derivatives], axis=2)
+            try:
+                solved = np.linalg.solve(basis.saddle(), columns @ mix[rows].swapaxes(1, 2))
+            except np.linalg.LinAlgError:
+                raise InputError("a stencil's matrix is singular; use a smaller shape, or a higher degree") from None
+            weights[:, rows] = solved[:, : self.size].transpose(2, 0, 1)
+        return weights
+
+
+def refuse_degenerate(basis: Basis, stencils: Array) -> None:
+    """Raise if a stencil holds a node twice, or cannot tell its polynomials apart."""
+    if (twins := basis.gaps < 1e-7).any():
+        first = np.argmax(twins.any(axis=1))
+        nodes = np.sort(stencils[first][twins[first]])[:8].tolist()
+        where = basis.nodes[first][twins[first]][0]
+        raise InputError(f"nodes {nodes} are duplicates, or nearly so, at {where}; remove all but one of them")
+    if basis.degree > 0:
+        singular = np.linalg.svd(basis.polynomials(basis.scaled, (0,) * basis.nodes.shape[2]), compute_uv=False)
+        if (flat := singular[:, -1] < 1e-11 * singular[:, 0]).any():
+            nodes = stencils[np.argmax(flat)][:8].tolist()
+            raise InputError(
+                f"the stencil of nodes {nodes}... is collinear, or lies on too few lines for degree {basis.degree}; "
+                "raise stencil_size, lower degree, or spread the nodes more evenly"
+            )

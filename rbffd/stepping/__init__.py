@@ -1,0 +1,1 @@
+"""Time steppers and obstacle treatments, written once for every discretization."""

@@ -1,0 +1,87 @@
+"""The exponential integrator: exp(tL) u from one factorisation, by shift-and-invert Arnoldi."""
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy.linalg import expm
+
+from nodegen.nodes import Array
+from rbffd.errors import SolveError
+from rbffd.stepping.system import Steps, System
+
+_SHIFT = 0.07  # of the interval
+_MAX_VECTORS, _MAX_HALVINGS = 48, 9
+_SAMPLES = (1 - np.cos(np.pi * np.arange(7) / 6)) / 2
+_TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(2 * _SAMPLES - 1, len(_SAMPLES) - 1))
+_TO_POWERS = np.linalg.inv(np.vander(_SAMPLES, increasing=True))
+
+
+def exponential(system: System, values: Array, start: float, end: float, steps: int) -> Steps:
+    """Exact in time to the system's accuracy, for a constant operator without an obstacle.
+
+    It chooses its own steps: one, halved as often as convection or fast-changing data demand.
+    """
+    pieces, done = 1, 0
+    while done < pieces:
+        length = (end - start) / pieces
+        advanced = _advance(system, values, start + done * length, length)
+        if advanced is not None:
+            done += 1
+            time = end if done == pieces else start + done * length
+            values = system.complete(advanced, time)
+            yield time, values
+        elif pieces < 2**_MAX_HALVINGS:
+            pieces, done = 2 * pieces, 2 * done
+        else:
+            raise SolveError(
+                "the exponential integrator did not converge: the operator is unstable on these nodes, or the data "
+                "are not smooth in time; try other nodes, or stepper='bdf2'"
+            )
+
+
+def _advance(system: System, values: Array, start: float, length: float) -> Array | None:
+    """The values one interval later, or None if it is too long.
+
+    Data that are a polynomial in time join the state as its powers, which makes the system homogeneous.
+    """
+    size, shift = len(values), _SHIFT * length
+    target = system.accuracy * max(float(np.abs(values).max()), 1e-300)
+    samples = np.array([system.data(start + length * s) for s in _SAMPLES[: None if system.data_varies else 1]])
+    samples = samples * np.where(system.evolving, shift, 1.0)
+    target = max(target, system.accuracy * float(np.abs(samples).max()))
+    powers = samples
+    if system.data_varies:
+        if np.abs(_TO_CHEBYSHEV[-1] @ samples).max() > 10 * target:
+            return None
+        powers = _TO_POWERS @ samples
+    sizes = np.maximum.accumulate(np.abs(powers).max(axis=1)[::-1])[::-1] + 1e-3 * target
+    powers = powers / sizes[:, None]
+    growth = np.diag(np.arange(1, len(sizes)) * sizes[1:] / sizes[:-1], -1)
+    resolvent = np.linalg.inv(np.eye(len(sizes)) - _SHIFT * growth)
+
+    solve, evolving = system.factorised(shift, start), system.evolving.astype(float)
+    basis, hessenberg = np.zeros((_MAX_VECTORS + 1, size + len(sizes))), np.zeros((_MAX_VECTORS + 1, _MAX_VECTORS))
+    basis[0, :size], basis[0, size] = evolving * values, sizes[0]
+    norm = np.linalg.norm(basis[0])
+    if norm == 0:
+        return values
+    basis[0] /= norm
+    previous = None
+    for count in range(1, _MAX_VECTORS + 1):
+        old, new, known = basis[count - 1], basis[count], basis[:count]
+        new[size:] = resolvent @ old[size:]
+        new[:size] = evolving * solve(old[:size] + new[size:] @ powers, old[:size])
+        for _ in range(2):
+            overlap = known @ new
+            new -= overlap @ known
+            hessenberg[:count, count - 1] += overlap
+        hessenberg[count, count - 1] = rest = np.sqrt(new @ new)
+        exhausted = rest < 1e-13
+        if exhausted or (count >= 9 and count % 3 == 0):
+            with np.errstate(all="ignore"):  # an early Ritz value may lie far to the right
+                generator = (np.eye(count) - np.linalg.inv(hessenberg[:count, :count])) / _SHIFT
+                current = norm * expm(generator)[:, 0] @ known[:, :size]
+                if exhausted or (previous is not None and np.abs(current - previous).max() < target):
+                    return current
+            previous = current
+        new /= rest
+    return None

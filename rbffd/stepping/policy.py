@@ -1,0 +1,96 @@
+"""The exact solution of each step's complementarity problem, by policy iteration."""
+
+import numpy as np
+
+from nodegen.compiled import compiled
+from nodegen.nodes import Array
+from rbffd.linear import direct, skyline
+from rbffd.linear.base import shifted
+from rbffd.linear.krylov import row_product
+from rbffd.stepping.system import ObstacleStep, System
+
+_MAX_SWITCHES = 6  # wide stencils give no M-matrix, so a node on the free boundary can switch for ever
+
+
+def policy(system: System) -> ObstacleStep:
+    """Hold some nodes on the obstacle, solve for the others, and revise the choice until it stands."""
+    held = np.zeros(len(system.evolving), dtype=bool)
+    factors: list[skyline.Skyline] = []
+
+    def step(beta: float, rhs: Array, time: float, guess: Array) -> Array:
+        matrix, floor, (diagonal, scale) = system.matrix(time), system.floor(time), system.rows(beta)
+        parts = matrix.indptr, matrix.indices, matrix.data
+        if system.linear_solver is direct.banded:
+            if not factors or system.matrix_varies:
+                factors[:] = [skyline.allocate(matrix)]
+            values, is_sound = _banded_policy(factors[0], *parts, diagonal, scale, rhs, floor, held)
+            if is_sound:
+                return values
+        switches = np.zeros(len(rhs), np.int64)
+        while True:
+            solve = system.linear_solver(shifted(matrix, np.where(held, 1.0, diagonal), np.where(held, 0.0, scale)))
+            guess = solve(np.where(held, floor, rhs), guess)
+            if _revise(*parts, diagonal, scale, rhs, floor, guess, held, switches) == len(rhs):
+                return np.where(held, floor, guess)
+
+    return step
+
+
+@compiled
+def _revise(
+    ends: Array,
+    columns: Array,
+    data: Array,
+    diagonal: Array,
+    scale: Array,
+    rhs: Array,
+    floor: Array,
+    values: Array,
+    held: Array,
+    switches: Array,
+) -> int:
+    """Hold the nodes under the obstacle and free those that it pulls down. Return the first row that changed."""
+    first = len(rhs)
+    for row in range(len(rhs) - 1, -1, -1):
+        if held[row]:
+            push = diagonal[row] * values[row] + scale[row] * row_product(columns, data, ends[row], ends[row + 1], values)
+            switch = push < rhs[row] - 1e-14 * abs(rhs[row]) and switches[row] < _MAX_SWITCHES
+        else:
+            switch = values[row] < floor[row]
+        if switch:
+            held[row], first = not held[row], row
+            switches[row] += 1
+    return first
+
+
+@compiled
+def _banded_policy(
+    factors: skyline.Skyline,
+    ends: Array,
+    columns: Array,
+    data: Array,
+    diagonal: Array,
+    scale: Array,
+    rhs: Array,
+    floor: Array,
+    held: Array,
+) -> tuple[Array, bool]:
+    """Each round resumes the factorisation at the first row that changed. Also says whether the residual is small."""
+    size = len(rhs)
+    switches, forward = np.zeros(size, np.int64), np.zeros(len(factors.first))
+    now_diagonal, now_scale, now_rhs, values = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
+    resume = np.int64(0)
+    while resume < size:
+        for row in range(resume, size):
+            now_diagonal[row], now_scale[row] = (1.0, 0.0) if held[row] else (diagonal[row], scale[row])
+            now_rhs[row] = floor[row] if held[row] else rhs[row]
+        skyline.factorise(factors, ends, columns, data, now_diagonal, now_scale, resume)
+        values = skyline.substitute(factors, now_scale, now_rhs, forward, resume)
+        resume = _revise(ends, columns, data, diagonal, scale, rhs, floor, values, held, switches)
+    residual, largest = 0.0, 0.0
+    for row in range(size):
+        largest = max(largest, abs(now_rhs[row]))
+        if now_scale[row] != 0:
+            coupled = now_scale[row] * row_product(columns, data, ends[row], ends[row + 1], values)
+            residual += abs((now_diagonal[row] * values[row] + coupled - now_rhs[row]) * factors.inverse_pivots[row])
+    return values, residual <= 1e-11 * size * largest

@@ -1,0 +1,78 @@
+"""The semi-discrete system that steppers advance."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from nodegen.nodes import Array
+from rbffd.linear.base import LinearSolver, Solve, shifted
+
+Steps = Iterator[tuple[float, Array]]
+Stepper = Callable[["System", Array, float, float, int], Steps]
+ObstacleStep = Callable[[float, Array, float, Array], Array]
+Treatment = Callable[["System"], ObstacleStep]
+
+
+@dataclass
+class System:
+    """u' = K u + f on the `evolving` rows, and K u = f or u = f (the `fixed` rows) on the boundary; all (n,).
+
+    matrix, data, obstacle: K, f and the lower bound on u, as functions of time.
+    unconstrained: the matrix with the PDE in every row.
+    accuracy: how closely, relative to the solution, iterations must converge.
+    """
+
+    matrix: Callable[[float], csr_matrix]
+    unconstrained: Callable[[float], csr_matrix]
+    data: Callable[[float], Array]
+    evolving: Array
+    fixed: Array
+    linear_solver: LinearSolver
+    accuracy: float
+    matrix_varies: bool
+    data_varies: bool
+    obstacle: Callable[[float], Array] | None = None
+    treatment: Treatment | None = None
+    _factors: dict[tuple[float, float], Solve] = field(default_factory=dict, init=False)
+    _constrained: ObstacleStep | None = field(default=None, init=False)
+
+    def rate(self, values: Array, time: float) -> Array:
+        """L u + f, and zero on the rows of boundary conditions."""
+        return np.where(self.evolving, self.matrix(time) @ values + self.data(time), 0.0)
+
+    def implicit(self, beta: float, rhs: Array, time: float, guess: Array | None = None) -> Array:
+        """Solve u - beta (L u + f) = rhs at `time`, with the boundary conditions and the obstacle."""
+        data = self.data(time)
+        full = np.where(self.evolving, rhs + beta * data, data)
+        guess = rhs if guess is None else guess
+        if self.obstacle is None or self.treatment is None:
+            return self.factorised(beta, time)(full, guess)
+        self._constrained = self._constrained or self.treatment(self)
+        return self._constrained(beta, full, time, guess)
+
+    def rows(self, beta: float) -> tuple[Array, Array]:
+        """The implicit matrix as diag(first) + diag(second) @ K."""
+        return (self.evolving | self.fixed).astype(float), np.where(self.evolving, -beta, ~self.fixed)
+
+    def factorised(self, beta: float, time: float) -> Solve:
+        """A solver for the implicit matrix. The last two are kept."""
+        key = float(f"{beta:.12e}"), time if self.matrix_varies else 0.0
+        if key not in self._factors:
+            self._factors = dict(list(self._factors.items())[-1:])
+            self._factors[key] = self.linear_solver(shifted(self.matrix(time), *self.rows(beta)))
+        return self._factors[key]
+
+    def complete(self, values: Array, time: float) -> Array:
+        """The values with the boundary conditions enforced."""
+        full = np.where(self.evolving, values, self.data(time))
+        return full if (self.evolving | self.fixed).all() else self.factorised(0.0, time)(full, values)
+
+    def floor(self, time: float) -> Array:
+        """The obstacle on the evolving rows, and minus infinity on the others."""
+        return np.where(self.evolving, self.obstacle(time) if self.obstacle else -np.inf, -np.inf)
+
+    def fresh(self) -> "System":
+        """The same system, without the memory that an obstacle treatment keeps from step to step."""
+        return replace(self)
