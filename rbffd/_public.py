@@ -9,3 +9,16 @@ from rbffd.problem import Dirichlet, Event, Neumann, Problem, Robin
 from rbffd.solution import Solution
 from rbffd.solver import solve
 from rbffd.space.scattered import weight_matrix
+from rbffd.finance.contracts import Barrier, Option
+from rbffd.finance.implied import implied_volatility
+from rbffd.finance.job import price_job
+from rbffd.finance.market import Curve, Dividend
+from rbffd.finance.model import Factor, Model
+from rbffd.finance.models.black_scholes import BlackScholes
+from rbffd.finance.models.cev import CEV
+from rbffd.finance.models.heston import Heston
+from rbffd.finance.models.local_volatility import LocalVolatility
+from rbffd.finance.models.merton import Merton
+from rbffd.finance.models.multi_black_scholes import MultiBlackScholes
+from rbffd.finance.models.sabr import SABR
+from rbffd.finance.pricing import Result, price

@@ -26,6 +26,7 @@ _WORDS = {
 }
 _COUNTS = {
     "nodes": (5, MAX_NODES),
+    "max_nodes": (5, MAX_NODES),
     "steps": (1, MAX_STEPS),
     "stencil_size": (2, MAX_STENCIL_SIZE),
     "degree": (-1, MAX_DEGREE),
@@ -40,6 +41,7 @@ class Method:
     space: str = "auto"
     layout: str | Callable[[Domain, int], Nodes] = "auto"
     nodes: int | None = None
+    max_nodes: int | None = None
     stencil_size: int | None = None
     degree: int | None = None
     kernel: str | Kernel | None = None

@@ -10,7 +10,7 @@ from rbffd.stepping.system import Steps, System
 
 _SHIFT = 0.07  # of the interval
 _MAX_VECTORS, _MAX_HALVINGS = 48, 9
-_SAMPLES = (1 - np.cos(np.pi * np.arange(7) / 6)) / 2
+_SAMPLES = (1 + chebyshev.chebpts1(7)) / 2  # none at an end, where an event may make the data jump
 _TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(2 * _SAMPLES - 1, len(_SAMPLES) - 1))
 _TO_POWERS = np.linalg.inv(np.vander(_SAMPLES, increasing=True))
 

@@ -1,0 +1,190 @@
+"""The pricing PDE of a model and a claim in a frame, as a `Problem` in time to maturity."""
+
+import bisect
+import itertools
+from collections.abc import Callable
+from functools import cached_property, partial
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from nodegen.nodes import Array
+from rbffd.finance.claim import Level
+from rbffd.finance.forward import Forward, dividends_until
+from rbffd.finance.frame import Frame, Mesh
+from rbffd.finance.market import Dividend
+from rbffd.finance.model import Model, changes, coefficients
+from rbffd.finance.smoothing import smooth_maximum, smooth_step
+from rbffd.operators import Operator, Terms, along
+from rbffd.problem import Dirichlet, Event, Problem
+from rbffd.solution import Solution
+
+BarrierValue = Callable[[Array, float], Array]  # from states (k, factors) and the time left, a price (k,)
+
+
+class Equation:
+    """`states` (n, factors) are the carried states of the nodes, and `numeraire` (n,) is its value there."""
+
+    def __init__(self, model: Model, frame: Frame, mesh: Mesh, smoothing: bool) -> None:
+        self.model, self.frame, self.claim, self.mesh, self.smoothing = model, frame, frame.claim, mesh, smoothing
+        self.points = mesh.nodes.points
+        self.states = frame.chart.states(self.points)
+        self.numeraire = frame.numeraire(self.states)
+        self.box = self.points.min(axis=0), self.points.max(axis=0)
+        self.growth = 0.0  # the fastest that the maximum principle lets the solution grow
+        self.derivatives = frame.chart.derivatives(self.states)
+        knots = [0.0, *changes(model, self.claim.maturity), self.claim.maturity]
+        self.operators = {self.claim.maturity - end: self._operator(start, end) for start, end in itertools.pairwise(knots)}
+
+    def problem(self, at_barrier: BarrierValue | None, smooth_in_time: bool) -> Problem:
+        """`smooth_in_time` fits the far field by polynomials, as the exponential integrator needs."""
+        claim, parts = self.claim, self.mesh.nodes.boundary
+        far, hit = self.states[parts["far"]], self.states[parts["barrier"]]
+        forward, far_numeraire = Forward(self.model, claim, far), self.frame.numeraire(far)
+        moves = self.frame.velocity.any()
+
+        def far_value(points: Array, left: float) -> Array:
+            return forward.value(claim.maturity - left, far / self.frame.carry(left) if moves else far) / far_numeraire
+
+        stretches = [claim.maturity - stop for stop in reversed(forward.stops)]
+        # An American holder exercises just before the hit, if that pays more than the rebate.
+        rebate = np.maximum(claim.rebate, claim.payoff(hit) if claim.american else 0.0) / self.frame.numeraire(hit)
+        boundary = {"far": Dirichlet(_fitted(far_value, stretches) if smooth_in_time else far_value), "barrier": Dirichlet(rebate)}
+        if at_barrier:
+            boundary["barrier"] = Dirichlet(lambda points, left: at_barrier(hit, left) / self.frame.numeraire(hit))
+        return Problem(
+            self.mesh.nodes,
+            self.operators[0.0],
+            boundary=boundary,
+            initial=self.initial,
+            duration=claim.maturity,
+            obstacle=self.obstacle if claim.american else None,
+            events=self._events(),
+        )
+
+    @cached_property
+    def initial(self) -> Array:
+        claim = self.claim
+        payoff = claim.payoff.smoothed(self.states, self._step) if self.smoothing else claim.payoff(self.states)
+        return (claim.units * payoff + claim.cash) / self.numeraire
+
+    @cached_property
+    def obstacle(self) -> Array:
+        """Not floored at 0: the price is positive anyway, and a floor would cut into the smoothed payoff."""
+        return self.claim.payoff.intrinsic(self.states) / self.numeraire
+
+    def _operator(self, start: float, end: float) -> Operator:
+        """The operator between two calendar times at which curves change."""
+        maturity, varies, inset = self.claim.maturity, not self.model.constant_in_time, 1e-9 * (end - start)
+
+        def terms(points: Array, left: float) -> Terms:
+            return self._terms(points, min(max(maturity - left, start + inset), end - inset))
+
+        return Operator(terms, True, varies, self._jump_quadrature if self.jumps else None)
+
+    def _terms(self, points: Array, time: float) -> Terms:
+        """Itô's formula: the model's generator, for the price over the numeraire, in the chart's coordinates."""
+        frame, at_nodes = self.frame, points is self.points
+        states = self.states if at_nodes else frame.chart.states(points)
+        jacobian, hessian = self.derivatives if at_nodes else frame.chart.derivatives(states)
+        drift, covariance, rate = coefficients(self.model, states, time)
+        drift = drift - frame.velocity[:, None] * states.T
+        if frame.weights.any():
+            tilt = frame.weights[:, None] / frame.numeraire(states)
+            drift, rate = drift + (covariance * tilt).sum(axis=1), rate - (drift * tilt).sum(axis=0)
+        drift = (jacobian * drift).sum(axis=1) + np.einsum("kijn,ijn->kn", hessian, covariance) / 2
+        covariance = np.einsum("kjn,ljn->kln", np.einsum("kin,ijn->kjn", jacobian, covariance), jacobian)
+        for rows, axis, outward in self.mesh.open_edges if at_nodes else ():
+            covariance[axis, :, rows] = covariance[:, axis, rows] = 0
+            drift[axis, rows] = outward * np.minimum(outward * drift[axis, rows], 0)  # nothing is known of outside
+        size, self.growth = len(drift), max(self.growth, -rate.min())
+        terms = {along(size): -rate - (self.jumps[1].sum() if self.jumps else 0)}
+        for i in range(size):
+            terms[along(size, i)], terms[along(size, i, i)] = drift[i], covariance[i, i] / 2
+            terms.update({along(size, i, j): covariance[i, j] for j in range(i)})
+        return terms
+
+    @cached_property
+    def jumps(self) -> tuple[Array, Array] | None:
+        if self.model.jumps(np.inf) is None:
+            return None
+        log_spots = np.unique(np.log(self.states[self.states[:, 0] > 0, 0]).round(12))
+        return self.model.jumps(float(np.diff(log_spots).min()))
+
+    def _jump_quadrature(self, points: Array, left: float) -> tuple[Array, Array]:
+        assert self.jumps is not None
+        sizes, rates = self.jumps
+        states = self.frame.chart.states(points)
+        landed = np.repeat(states, len(sizes), axis=0)
+        landed[:, 0] *= np.tile(np.exp(sizes), len(states))
+        # Over the numeraire the price is flat in the far field, so a jump out of the box takes the edge's value.
+        abscissae = np.clip(self.frame.chart.coordinates(landed), *self.box)
+        tilt = self.frame.numeraire(landed).reshape(len(states), -1) / self.frame.numeraire(states)[:, None]
+        return abscissae.reshape(len(states), len(sizes), -1), rates * tilt
+
+    @cached_property
+    def _nudged(self) -> list[Array]:
+        axes = range(self.points.shape[1])
+        return [self.frame.chart.states(self.points + 1e-6 * np.eye(len(axes))[axis]) for axis in axes]
+
+    def _step(self, level: Level, width: float, carry: Array | float = 1.0) -> Array:
+        """The step at the zero of a function of the true state."""
+        here = level(self.states / carry)
+        if not self.smoothing or (here >= -1e-12).all() or (here <= 1e-12).all():
+            return np.full(len(here), here.sum() > 0, dtype=float) if self.smoothing else (here > 0).astype(float)
+        slope = np.sqrt(sum((level(nudged / carry) - here) ** 2 for nudged in self._nudged)) / 1e-6
+        return smooth_step(here, slope, width * self.mesh.spacing)
+
+    def _events(self) -> list[Event]:
+        """Going back in time, a dividend comes before the right to exercise ahead of it."""
+        maturity, dividends = self.claim.maturity, dividends_until(self.model, self.claim.maturity)
+        events = [Event(left, operator=operator) for left, operator in self.operators.items() if left > 0]
+        events += [Event(maturity - time, update=partial(self._pay, each, time)) for time, each in reversed(dividends)]
+        dates = {*self.claim.dates, *(time for time, _ in dividends if self.claim.american)}
+        return events + [Event(maturity - time, update=self._exercise) for time in dates if 0 < time < maturity]
+
+    def _pay(self, dividend: Dividend, time: float, solution: Solution) -> Array:
+        frame, claim, carry = self.frame, self.claim, self.frame.carry(solution.time)
+        dropped = self.states / carry
+        dropped[:, 0] = dividend.drop(dropped[:, 0])
+        floored = np.column_stack([np.maximum(dropped[:, 0], 1e-100), dropped[:, 1:]])
+        wanted = frame.chart.coordinates(floored * carry)
+        inside = np.clip(wanted, *self.box)
+        forward = Forward(self.model, claim, self.states)
+        # Continued linearly below a spot of 0, so that the kink where the spot is floored can be smoothed.
+        beyond = forward.value(time, dropped if self.smoothing else floored)
+        after = np.where((inside == wanted)[:, 0], solution(inside) * frame.numeraire(floored * carry), beyond)
+        if dividend.cash and self.smoothing:
+            ruined = forward.value(time, dropped * np.where(np.arange(len(carry)), 1, 0))
+            level = partial(_log_ratio, dividend.cash)
+            after = ruined + (after - ruined) * self._step(level, 1.0, carry)
+        return np.where(dropped[:, 0] > claim.lower, after, claim.rebate) / self.numeraire
+
+    def _exercise(self, solution: Solution) -> Array:
+        carry, payoff = self.frame.carry(solution.time), self.claim.payoff
+        intrinsic = payoff.smoothed(self.states / carry, partial(self._step, carry=carry), floored=False) / self.numeraire
+        if not self.smoothing:
+            return np.maximum(solution.values, intrinsic)
+        level = (solution.values - intrinsic) / np.hypot(intrinsic, np.abs(solution.values).max())
+        size = self.points.shape[1]
+        slopes = solution._space.derivatives(level, [along(size, axis) for axis in range(size)], self.points)
+        return smooth_maximum(solution.values, intrinsic, level, np.linalg.norm(slopes, axis=0), self.mesh.spacing)
+
+
+def _fitted(value: BarrierValue, stops: list[float]) -> BarrierValue:
+    """A polynomial in time through each stretch between stops."""
+    samples = (1 + chebyshev.chebpts1(6)) / 2
+    fits: dict[int, Array] = {}
+
+    def fitted(points: Array, time: float) -> Array:
+        k = min(max(bisect.bisect_left(stops, time), 1), len(stops) - 1)
+        start, length = stops[k - 1], stops[k] - stops[k - 1]
+        if k not in fits:
+            fits[k] = np.linalg.solve(np.vander(samples), [value(points, start + length * s) for s in samples])
+        return ((time - start) / length) ** np.arange(len(samples))[::-1] @ fits[k]
+
+    return fitted
+
+
+def _log_ratio(threshold: float, states: Array) -> Array:
+    return np.log(states[:, 0] / threshold + 1e-300)

@@ -1,0 +1,67 @@
+"""Jobs: a request for prices as plain data, whose keys are the Python keywords."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from rbffd import checks
+from rbffd.errors import InputError, brief
+from rbffd.finance.contracts import Option
+from rbffd.finance.market import record
+from rbffd.finance.model import Model
+from rbffd.finance.models.black_scholes import BlackScholes
+from rbffd.finance.models.cev import CEV
+from rbffd.finance.models.heston import Heston
+from rbffd.finance.models.local_volatility import LocalVolatility
+from rbffd.finance.models.merton import Merton
+from rbffd.finance.models.multi_black_scholes import MultiBlackScholes
+from rbffd.finance.models.sabr import SABR
+from rbffd.finance.pricing import Result, price
+from rbffd.finance.states import as_states
+from rbffd.method import Method
+
+MODELS: dict[str, type[Model]] = {
+    "black_scholes": BlackScholes,
+    "cev": CEV,
+    "heston": Heston,
+    "local_volatility": LocalVolatility,
+    "merton": Merton,
+    "multi_black_scholes": MultiBlackScholes,
+    "sabr": SABR,
+}
+
+
+@dataclass
+class Job:
+    """A job with its tables turned into objects."""
+
+    model: Any
+    contract: Any
+    at: Any
+    method: Any = None
+    tol: float | None = None
+    greeks: Any = ()
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.model, Model):
+            if not isinstance(self.model, Mapping) or "type" not in self.model:
+                raise InputError(f"model is {brief(self.model)}; it must be a table with a type: {', '.join(MODELS)}")
+            kind = MODELS[checks.choice("type of model", self.model["type"], MODELS)]
+            self.model = record("model", kind, {key: value for key, value in self.model.items() if key != "type"})
+        self.contract = record("contract", Option, self.contract)
+        self.method = record("method", Method, {} if self.method is None else self.method)
+        if not isinstance(self.at, Mapping):
+            raise InputError(f"at is {brief(self.at)}; it must be a table with the key spot")
+        self.states = as_states(self.model, self.at)
+
+    def price(self) -> Result:
+        return price(self.model, self.contract, tol=self.tol, method=self.method, greeks=self.greeks, **self.at)
+
+
+def as_job(job: Mapping[str, Any] | Job) -> Job:
+    return record("job", Job, job)
+
+
+def price_job(job: Mapping[str, Any]) -> Result:
+    """As `price`, from a dict with the tables model, contract, at and method; docs/jobs.md lists their keys."""
+    return as_job(job).price()

@@ -1,0 +1,106 @@
+"""One claim under one model, ready to be solved at any refinement."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from nodegen.nodes import Array
+from rbffd.finance.auto_frame import AutoFrame
+from rbffd.finance.claim import Claim
+from rbffd.finance.equation import BarrierValue, Equation
+from rbffd.finance.fixed_frame import FixedFrame
+from rbffd.finance.frame import Frame
+from rbffd.finance.model import Model
+from rbffd.finance.surface import Solved
+from rbffd.method import Method
+from rbffd.solver import Callback, solve_on
+from rbffd.space import collocation
+from rbffd.timing import Stopwatch
+
+import os
+T = lambda n, d: float(os.environ.get(n, d))
+
+
+
+class Leg:
+    """`method` has every choice made that does not depend on the refinement."""
+
+    def __init__(self, model: Model, claim: Claim, states: Array, tolerance: float, method: Method) -> None:
+        self.given, self.method = method, _with_defaults(method, model, claim, tolerance / claim.magnitude(states))
+        self.frame: Frame
+        if method.coordinates == "auto":
+            self.frame = AutoFrame(model, claim, states, tolerance, self.method)
+        else:
+            self.frame = FixedFrame(model, claim, states, self.method)
+        if method.space == "global" and method.nodes:
+            collocation.check_size(method.nodes)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether time stepping is the library's own choice, so that its order is known."""
+        return self.given.stepper in ("auto", "exponential") and self.given.obstacle in ("auto", "policy")
+
+    def refinement(self, level: float) -> float:
+        if self.given.nodes and isinstance(self.frame, AutoFrame):
+            return self.frame.refinement_for(self.given.nodes)
+        return level
+
+    def steps(self, level: float) -> int | None:
+        if self.method.stepper == "exponential":
+            return None
+        if self.given.steps:
+            return self.given.steps if self.given.nodes else round(self.given.steps * level ** (1 if self.is_plain else 2))
+        steps = self.frame.steps(self.refinement(level))
+        if self.given.nodes:
+            return min(max(2 * steps if self.is_plain else 4 * steps, 40), 100 if len(self.frame.velocity) > 1 else 2000)
+        return steps if self.is_plain else round(4 * steps * level)  # at first order, the steps must keep pace with h²
+
+    def solve(
+        self,
+        model: Model,
+        level: float,
+        watch: Stopwatch,
+        *,
+        steps: int | None = None,
+        at_barrier: BarrierValue | None = None,
+        callback: Callback | None = None,
+        stops: Sequence[float] = (),
+    ) -> Solved:
+        """Solve under this model, which may differ a little from the one that chose the frame."""
+        mesh = self.frame.mesh(self.refinement(level))
+        watch.lap("nodes")
+        equation = Equation(model, self.frame, mesh, self.method.smoothing)
+        method = replace(self.method, nodes=len(mesh.nodes), steps=steps or self.steps(level))
+        if method.space == "axis" and mesh.nodes.axes is None:
+            method = replace(method, space="scattered", stencil_size=self.given.stencil_size, degree=self.given.degree)
+        solved = Solved(equation, solve_on(mesh.nodes, equation.problem(at_barrier, method.stepper == "exponential"), method, watch, stops, callback))
+        solved.refuse_instability()
+        return solved
+
+
+def _with_defaults(method: Method, model: Model, claim: Claim, relative: float) -> Method:
+    size, chosen = len(model.factors), {}
+    space, layout = method.space, method.layout
+    if space == "auto":
+        space = "scattered" if layout in ("smooth", "halton") else "axis"
+    if layout == "auto":
+        layout = "adapted" if space == "axis" else "smooth"
+    if method.degree is None and method.stencil_size is None:
+        if space == "axis":
+            degree = int(T("DA", 4) if claim.american else T("DE", 6))
+            chosen = {"degree": degree, "stencil_size": degree + 1}
+        elif space == "scattered" and method.coordinates == "auto":
+            chosen = {"degree": int(T("DS", 4)) if size < 3 else 4}
+    if space == "global" and method.kernel is None and method.shape is None:
+        chosen = {"kernel": "phs" + str(int(T("GK", 7)))}
+    stepper = method.stepper
+    if stepper == "auto" and method.obstacle in ("splitting", "projection", "linear_penalty") and claim.american:
+        stepper = "bdf2"
+    elif stepper == "auto":
+        is_constant = model.constant_in_time and not claim.american and method.steps is None
+        stepper = "exponential" if is_constant else "bdf" + str(int(T("BD", 3))) if claim.american else "bdf4"
+    accuracy = method.accuracy or float(np.clip(T("AC", 0.02) * relative, 1e-13, 1e-7))
+    if stepper != "exponential" and not method.accuracy:
+        accuracy = max(1e-3 * accuracy, 1e-13)  # errors of iteration add up over the steps
+    return replace(method, space=space, layout=layout, stepper=stepper, accuracy=accuracy, **chosen)  # type: ignore[arg-type]

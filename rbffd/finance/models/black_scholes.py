@@ -1,0 +1,27 @@
+"""Geometric Brownian motion."""
+
+from dataclasses import dataclass
+
+from numpy.typing import ArrayLike
+
+from nodegen.nodes import Array
+from rbffd import checks
+from rbffd.finance.market import Parameter, parameter, value_at
+from rbffd.finance.model import SingleAsset
+
+SUSPECT_VOLATILITY = 5
+
+
+@dataclass(frozen=True, kw_only=True)
+class BlackScholes(SingleAsset):
+    """dS = (rate - dividend_yield) S dt + volatility S dW. Each of the three is a number or a `Curve`."""
+
+    volatility: Parameter
+    scales = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.settle(self, volatility=parameter("volatility", self.volatility, 0, suspect=SUSPECT_VOLATILITY))
+
+    def covariance(self, state: Array, time: float) -> ArrayLike:
+        return [[(value_at(self.volatility, time) * state[:, 0]) ** 2]]

@@ -1,0 +1,29 @@
+"""Constant elasticity of variance."""
+
+from dataclasses import dataclass
+
+from numpy.typing import ArrayLike
+
+from nodegen.nodes import Array
+from rbffd import checks
+from rbffd.finance.market import Parameter, parameter, value_at
+from rbffd.finance.model import SingleAsset
+
+
+@dataclass(frozen=True, kw_only=True)
+class CEV(SingleAsset):
+    """dS = (rate - dividend_yield) S dt + volatility S^exponent dW, absorbed at 0.
+
+    Above exponent 1 a call has two prices; this is the one that keeps put-call parity.
+    """
+
+    volatility: Parameter
+    exponent: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.settle(self, volatility=parameter("volatility", self.volatility, 0))
+        checks.number("exponent", self.exponent, -4, 4)
+
+    def covariance(self, state: Array, time: float) -> ArrayLike:
+        return [[(value_at(self.volatility, time) * state[:, 0] ** self.exponent) ** 2]]

@@ -1,0 +1,67 @@
+"""Several correlated geometric Brownian motions."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nodegen.nodes import Array
+from rbffd import checks
+from rbffd.errors import InputError, brief
+from rbffd.finance.market import Parameter, parameter, value_at
+from rbffd.finance.model import Factor, Model
+from rbffd.finance.models.black_scholes import SUSPECT_VOLATILITY
+
+MAX_ASSETS = 3
+
+
+@dataclass(frozen=True, kw_only=True)
+class MultiBlackScholes(Model):
+    """dSᵢ = (rate - dividend_yield[i]) Sᵢ dt + volatility[i] Sᵢ dWᵢ, for up to three assets.
+
+    correlation: a matrix, or one number for every pair. dividend_yield: a list, or one number for all.
+    """
+
+    rate: Parameter
+    volatility: Sequence[Parameter]
+    correlation: Any
+    dividend_yield: Any = 0.0
+    constant_in_time = True
+    scales = True
+
+    def __post_init__(self) -> None:
+        if not _is_list(self.volatility) or len(self.volatility) == 0:
+            raise InputError(f"volatility is {brief(self.volatility)}; it must be a list with one entry for each asset")
+        count = len(self.volatility)
+        if count > MAX_ASSETS:
+            raise InputError(f"volatility lists {count} assets; at most {MAX_ASSETS} are supported")
+        yields = self.dividend_yield if _is_list(self.dividend_yield) else [self.dividend_yield] * count
+        if len(yields) != count:
+            raise InputError(f"dividend_yield has {len(yields)} entries, but volatility has {count}")
+        matrix = checks.numbers("correlation", self.correlation, -1, 1, depth=2)
+        matrix = np.where(np.eye(count), 1.0, matrix) if matrix.ndim == 0 else matrix
+        if matrix.shape != (count, count) or not np.allclose(matrix, matrix.T) or not np.allclose(np.diag(matrix), 1):
+            raise InputError(f"correlation must be one number, or a symmetric {count} by {count} matrix with diagonal 1")
+        if (least := np.linalg.eigvalsh(matrix)[0]) < -1e-10:
+            raise InputError(f"correlation is not positive semi-definite: its least eigenvalue is {least:.3g}")
+        checks.settle(
+            self,
+            rate=parameter("rate", self.rate, suspect=1),
+            volatility=tuple(parameter("volatility", each, 0, suspect=SUSPECT_VOLATILITY) for each in self.volatility),
+            dividend_yield=tuple(parameter("dividend_yield", each, suspect=1) for each in yields),
+            correlation=tuple(map(tuple, matrix.tolist())),
+            factors=(Factor("spot"),) * count,
+        )
+
+    def drift(self, state: Array, time: float) -> ArrayLike:
+        return (state * [value_at(self.rate, time) - value_at(each, time) for each in self.dividend_yield]).T
+
+    def covariance(self, state: Array, time: float) -> ArrayLike:
+        noise = (state * [value_at(each, time) for each in self.volatility]).T
+        return np.array(self.correlation)[:, :, None] * noise[:, None] * noise
+
+
+def _is_list(value: object) -> bool:
+    return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)

@@ -1,0 +1,40 @@
+"""The SABR model of a forward."""
+
+from dataclasses import dataclass
+
+from numpy.typing import ArrayLike
+
+from nodegen.nodes import Array
+from rbffd import checks
+from rbffd.errors import InputError
+from rbffd.finance.market import Parameter, parameter
+from rbffd.finance.model import Factor, Model
+
+
+@dataclass(frozen=True, kw_only=True)
+class SABR(Model):
+    """dF = α F^beta dW, absorbed at 0, and dα = nu α dZ; dW dZ = rho dt. `spot` is F and `volatility` is α."""
+
+    rate: Parameter
+    beta: float
+    nu: float
+    rho: float
+    dividend_yield: float = 0.0
+    factors = (Factor("spot"), Factor("volatility"))
+    constant_in_time = True
+
+    def __post_init__(self) -> None:
+        checks.settle(self, rate=parameter("rate", self.rate, suspect=1))
+        checks.number("beta", self.beta, 0, 1)
+        checks.number("nu", self.nu, 0)
+        checks.number("rho", self.rho, -1, 1)
+        if checks.number("dividend_yield", self.dividend_yield):
+            raise InputError("dividend_yield must be 0 under SABR, whose spot is a forward")
+
+    def drift(self, state: Array, time: float) -> ArrayLike:
+        return [0.0, 0.0]
+
+    def covariance(self, state: Array, time: float) -> ArrayLike:
+        forward, volatility = state.T
+        first, second = volatility * forward**self.beta, self.nu * volatility
+        return [[first**2, self.rho * first * second], [self.rho * first * second, second**2]]

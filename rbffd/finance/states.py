@@ -1,0 +1,39 @@
+"""The points at which a price is asked for."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from nodegen.nodes import Array
+from rbffd import checks
+from rbffd.errors import InputError, unknown
+from rbffd.finance.model import Model, asset_count
+
+MAX_POINTS = 100_000
+
+
+def as_states(model: Model, given: Mapping[str, Any]) -> Array:
+    """States (n, factors) from a value or a list for each named factor, broadcast against one another."""
+    assets, names = asset_count(model), list(dict.fromkeys(factor.name for factor in model.factors))
+    for name in given:
+        if name not in names:
+            raise unknown(f"state of {type(model).__name__}", name, names)
+    columns = []
+    for factor in model.factors[assets - 1 :]:
+        if given.get(factor.name) is None:
+            raise InputError(f"{factor.name} is needed: today's value, which {type(model).__name__} starts from")
+        several = factor.name == "spot" and assets > 1
+        values = checks.numbers(factor.name, given[factor.name], depth=1 + several)
+        if factor.range != "real":
+            checks.number(factor.name, values.min(), 0, above=factor.range == "positive")
+        if factor.range == "positive":
+            checks.numbers(factor.name, values, 1e-30, 1e30, depth=2)
+        if several and values.shape[-1:] != (assets,):
+            raise InputError(f"spot has shape {values.shape}; each point needs {assets} spots, one for each asset")
+        columns += list(values.reshape(-1, assets if several else 1).T)
+    lengths = {len(column) for column in columns} - {1}
+    if len(lengths) > 1:
+        raise InputError(f"{' and '.join(names)} have different lengths, {sorted(lengths)}; give one value, or one each")
+    checks.number("the number of points in spot", max(lengths, default=1), most=MAX_POINTS)
+    return np.column_stack(np.broadcast_arrays(*columns))

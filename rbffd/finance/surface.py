@@ -1,0 +1,110 @@
+"""Reading prices and Greeks from a solved equation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nodegen.nodes import Array
+from rbffd.errors import SolveError
+from rbffd.finance.equation import Equation
+from rbffd.finance.quotes import Quotes
+from rbffd.operators import along
+from rbffd.solution import Solution
+
+
+@dataclass
+class Solved:
+    """The surface of one solve. Past a barrier it is the rebate, and where it pays to exercise, the payoff."""
+
+    equation: Equation
+    solution: Solution
+
+    def covers(self, states: Array) -> bool:
+        wanted = self._locate(states[self.equation.claim.is_alive(states)], clip=False)[1]
+        lower, upper = self.equation.box
+        return bool(((wanted >= lower - 1e-9) & (wanted <= upper + 1e-9)).all())
+
+    def values(self, states: Array) -> Array:
+        carried, at = self._locate(states)
+        value = self.equation.frame.numeraire(carried) * self._interpolate(self.solution.values, at)
+        return self._settled(states, at, value)[0]
+
+    def quotes(self, states: Array) -> Quotes:
+        frame, solution, size = self.equation.frame, self.solution, states.shape[1]
+        carried, at = self._locate(states)
+        pairs = [(i, j) for i in range(size) for j in range(size)]
+        orders = list(dict.fromkeys([along(size), *(along(size, i) for i in range(size)), *(along(size, *p) for p in pairs)]))
+        found = dict(zip(orders, solution._space.derivatives(solution.values, orders, at), strict=True))
+        rate = self._interpolate(self._nodal_rate(), at)
+        if self.equation.claim.american:
+            found[along(size, 0, 0)] = self._curvature_from_equation(found, rate, at)
+        gradient = np.array([found[along(size, i)] for i in range(size)])
+        second = np.reshape([found[along(size, *pair)] for pair in pairs], (size, size, -1))
+
+        jacobian, hessian = frame.chart.derivatives(carried)
+        slope = np.einsum("kin,kn->ni", jacobian, gradient)
+        bend = np.einsum("kin,lin,kln->ni", jacobian, jacobian, second) + np.einsum("kiin,kn->ni", hessian, gradient)
+        numeraire, level, carry = frame.numeraire(carried), found[along(size)], frame.carry(solution.time)
+        curvature = numeraire[:, None] * bend + 2 * frame.weights * slope
+        slope = numeraire[:, None] * slope + np.outer(level, frame.weights)
+        theta = -numeraire * rate - (slope * carried) @ frame.velocity
+
+        value, exercised, dead = self._settled(states, at, numeraire * level)
+        still = exercised | dead
+        slope = np.where(still[:, None], exercised[:, None] * self.equation.claim.payoff.slope(states), slope * carry)
+        return Quotes(value, slope, np.where(still[:, None], 0.0, curvature * carry**2), np.where(still, 0.0, theta))
+
+    def refuse_instability(self) -> None:
+        """Raise if the solution breaks the maximum principle by far more than an error of approximation could."""
+        equation, values = self.equation, self.solution.values
+        edge = np.concatenate(list(equation.mesh.nodes.boundary.values()))
+        data = np.concatenate([equation.initial, values[edge]])
+        if not np.abs(values).max() <= 3 * np.abs(data).max() * np.exp(min(equation.growth * self.solution.time, 50)) + 1e-300:
+            raise SolveError(
+                f"space {self.solution.method.space!r} is unstable on these nodes for this model: the solution grew "
+                "beyond every bound on a price; use space='axis'"
+            )
+
+    def _nodal_rate(self) -> Array:
+        """The change with time to maturity."""
+        assert self.solution._rate is not None
+        rate = self.solution._rate
+        return np.where(self._held(), 0.0, rate) if self.equation.claim.american else rate
+
+    def _held(self) -> Array:
+        return self.solution.values <= self.equation.obstacle + 1e-13 * np.abs(self.equation.obstacle)
+
+    def _locate(self, states: Array, clip: bool = True) -> tuple[Array, Array]:
+        """The carried states, and their coordinates."""
+        carried = states * self.equation.frame.carry(self.solution.time)
+        at = self.equation.frame.chart.coordinates(carried)
+        return carried, np.clip(at, *self.equation.box) if clip else at
+
+    def _interpolate(self, nodal: Array, at: Array) -> Array:
+        return self.solution._space.derivatives(nodal, [along(at.shape[1])], at)[0]
+
+    def _settled(self, states: Array, at: Array, value: Array) -> tuple[Array, Array, Array]:
+        """The value, and where the claim is exercised today, and where it is dead."""
+        claim = self.equation.claim
+        dead, exercised = ~claim.is_alive(states), np.zeros(len(states), dtype=bool)
+        if claim.american or 0.0 in claim.dates:
+            intrinsic = claim.payoff.intrinsic(states)
+            exercised = value <= intrinsic
+            if claim.american:  # interpolation across the free boundary ripples on the exercised side
+                exercised |= self._interpolate(self._held().astype(float), at) > 0.95
+            exercised &= ~dead & (intrinsic > 0)
+            value = np.where(exercised, intrinsic, value)
+        return np.where(dead, claim.rebate, value), exercised, dead
+
+    def _curvature_from_equation(self, found: dict[tuple[int, ...], Array], rate: Array, at: Array) -> Array:
+        """The second derivative jumps at the free boundary, but the PDE gives it from quantities that do not."""
+        solution, across = self.solution, along(at.shape[1], 0, 0)
+        operator = self.equation.operators[max(self.equation.operators)]
+        terms = operator.terms(at, solution.time)
+        residual = rate - sum(coefficient * found[orders] for orders, coefficient in terms.items())
+        if operator.integral:
+            residual -= solution._space.integrate(*operator.integral(at, solution.time)) @ solution.values
+        # Dividing by a vanishing diffusion would magnify the other terms' errors.
+        usable = terms[across] > 0.1 * np.abs(terms[along(at.shape[1], 0)]) * np.min(self.equation.mesh.spacing)
+        near = np.abs(solution._space.derivatives(self._held().astype(float), [across], at)[0]) > 1e-9
+        return found[across] + np.where(usable & near, residual / np.where(usable, terms[across], 1), 0.0)
