@@ -51,7 +51,7 @@ def place_nodes(problem: Problem, method: Method) -> tuple[Nodes, Method]:
         if nodes.dimension > 1 or not isinstance(domain, Box):
             raise InputError("space 'axis' needs a product layout: a box with layout 'cartesian' or 'adapted'")
         nodes = nodegen.product([np.sort(nodes.points[:, 0])])
-    return nodes, replace(method, space=space, layout=layout, nodes=max(len(nodes), 5))
+    return nodes, method._with(space=space, layout=layout, nodes=max(len(nodes), 5))
 
 
 class Discretization:
@@ -179,7 +179,7 @@ class Discretization:
         if method.space == "global":
             kernel = kernel or as_kernel("phs5")
             degree = degree if degree is not None else kernel.power // 2 + 1 if kernel.power else 1
-            self.method = replace(method, degree=degree, kernel=method.kernel or "phs5")
+            self.method = method._with(degree=degree, kernel=method.kernel or "phs5")
             return collocation.Global(self.points, kernel, degree)
         order = 2 if size and degree and kernel else max(map(sum, operator.terms(nodes.points, 0.0)))
         if method.space == "axis" and nodes.axes:
@@ -191,7 +191,7 @@ class Discretization:
             stencils = Stencils.choose(nodes.dimension, order, size, degree, kernel, len(self.points))
             space = Scattered(self.points, stencils, reused=operator.varies_in_time)
         named = method.kernel or f"phs{stencils.kernel.power}"
-        self.method = replace(method, stencil_size=stencils.size, degree=stencils.degree, kernel=named)
+        self.method = method._with(stencil_size=stencils.size, degree=stencils.degree, kernel=named)
         return space
 
 

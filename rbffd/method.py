@@ -84,9 +84,15 @@ class Method:
         if self.space == "axis" and self.layout in ("smooth", "halton"):
             raise InputError(f"layout {self.layout!r} is no product grid; space 'axis' needs 'adapted' or 'cartesian'")
 
-    def chosen(self) -> dict[str, object]:
+    def _chosen(self) -> dict[str, object]:
         """The fields that differ from their defaults."""
         return {f.name: getattr(self, f.name) for f in fields(self) if getattr(self, f.name) != f.default}
 
+    def _with(self, **choices: object) -> "Method":
+        """A copy with the library's own choices, which need no checking."""
+        method = object.__new__(Method)
+        vars(method).update(vars(self), **choices)
+        return method
+
     def __repr__(self) -> str:
-        return f"Method({', '.join(f'{name}={value!r}' for name, value in self.chosen().items())})"
+        return f"Method({', '.join(f'{name}={value!r}' for name, value in self._chosen().items())})"

@@ -50,7 +50,7 @@ def discretized(nodes: Nodes, problem: Problem, method: Method) -> tuple[Discret
         method = _with_validated_shape(nodes, problem, method)
     if problem.obstacle is not None and method.obstacle == "auto":
         one_matrix = method.stepper in ("bdf2", "theta", "boundary_update") and problem.duration is not None
-        method = replace(method, obstacle="splitting" if one_matrix else "policy")
+        method = method._with(obstacle="splitting" if one_matrix else "policy")
     discretization = Discretization(problem, nodes, method)
     system = discretization.system(problem.operator)
     system.matrix(0.0)
@@ -63,10 +63,10 @@ def discretized(nodes: Nodes, problem: Problem, method: Method) -> tuple[Discret
         if stepper == "auto" and linear_and_constant and steps is None and not system.data_varies:
             stepper = "exponential"
         elif stepper == "auto":
-            stepper = "bdf3" if system.matrix_varies or system.obstacle else "bdf2"
+            stepper = "bdf4" if system.matrix_varies or system.obstacle else "bdf2"
         steps = None if stepper == "exponential" else steps or DEFAULT_STEPS
     chosen = {"stepper": stepper, "steps": steps, "linear_solver": discretization.linear_solver}
-    discretization.used = replace(discretization.method, **chosen)
+    discretization.used = discretization.method._with(**chosen)
     return discretization, system
 
 
@@ -158,7 +158,7 @@ def _refuse_blow_up(state: Array, before: Array, system: System, start: float, e
 
 def _with_validated_shape(nodes: Nodes, problem: Problem, method: Method) -> Method:
     """Cross-validate on a first solution, found with the shape that follows the spacing."""
-    pilot = solve_on(nodes, problem, replace(method, shape=None), Stopwatch())
+    pilot = solve_on(nodes, problem, method._with(shape=None), Stopwatch())
     used, points, values = pilot.method, nodes.points, pilot.values
     assert used.kernel is not None and used.degree is not None
     if method.space == "global":
@@ -170,4 +170,4 @@ def _with_validated_shape(nodes: Nodes, problem: Problem, method: Method) -> Met
     else:
         stencils = neighbour_search(points)(points[:: 1 + len(points) // 200], used.stencil_size or 1)
     kernel = cross_validated(as_kernel(used.kernel), used.degree, points[stencils], values[stencils])
-    return replace(method, kernel=kernel, shape=None)
+    return method._with(kernel=kernel, shape=None)

@@ -19,6 +19,8 @@ import os
 T = lambda n, d: float(os.environ.get(n, d))
 
 _LEAST_WIDTH = 1e-6
+# A free boundary holds the order across it to two. Time and the other axes have a higher one, so they refine less.
+_SMOOTH_PACE = T("SP", 0.65)
 
 
 class AutoFrame(Frame):
@@ -36,20 +38,32 @@ class AutoFrame(Frame):
         self.constant, self.weights = claim.payoff.numeraire()
         starts = states[np.unique([states.argmin(axis=0), states.argmax(axis=0)])]
         self.spread = shoot(model, starts, claim.maturity, self.tail, (self.constant, self.weights))
+        if not model.scales and claim.payoff.positive:
+            # A likeliest path misses a tail that falls off as a power, but that tail is likely under the other measure.
+            other = (1.0, 0 * self.weights) if self.weights.any() else (0.0, np.abs(claim.payoff.weights))
+            more = shoot(model, starts, claim.maturity, self.tail, other).extreme
+            self.spread.extreme = np.concatenate([self.spread.extreme, more], axis=1)
         scales = [Logarithm() if factor.range == "positive" else Affine() for factor in model.factors]
         self.chart = Chart(scales, _mix(claim.payoff, self.assets, self.spread.covariance), [Affine()] * self.size)
         self.velocity = np.zeros(self.size)
-        self._measure(states)
-        self._drop_distant_barriers()
+        self._boxes: dict[float, tuple[Array, Array, Array]] = {}
+        samples = np.array([scale.inverse(y) for scale, y in zip(scales, self.spread.extreme[-1, :, 0].T, strict=True)])
+        self.forward = Forward(model, claim, samples.T)
+        self.linear = self.forward.is_exact
+        self.walls = np.array([-np.inf, np.inf])
+        if claim.has_barrier:
+            self._measure(states)
+            self._drop_distant_barriers()
         if model.scales and not self.claim.american and not self.claim.has_barrier:
             travel = (self.spread.central[-1] - self.spread.central[0]).mean(axis=0)
             self.velocity[: self.assets] = travel[: self.assets] / claim.maturity
-            self._measure(states)
+        self._measure(states)
         if self.claim.upper < math.inf:
             self.constant, self.weights = 1.0, 0 * self.weights  # the barrier bounds the payoff already
         foci = [self._kink_foci(), *map(self._smooth_foci, range(1, self.size))]
         self.first_spacing = self._first_spacing()
         self.chart.stretches = [self._stretch(each, axis) for axis, each in enumerate(foci)]
+        self.is_aligned = not claim.payoff.extreme
 
     @property
     def is_certain(self) -> bool:
@@ -75,9 +89,6 @@ class AutoFrame(Frame):
         self.deviation[self.assets :] = noise.mean(axis=0)[self.assets :] / self.tail + _LEAST_WIDTH
         least = self.tail * self.deviation * np.where(np.arange(self.size) < self.assets, 1, 0.5)
         noise = np.maximum(noise, least - self.travel[::-1]) + 1e-3 * self.travel.max(axis=0) + 10 * _LEAST_WIDTH
-        samples = np.array([s.inverse(y) for s, y in zip(self.chart.scales, spread.extreme[-1, :, 0].T, strict=True)]).T
-        self.forward = Forward(self.model, claim, samples)
-        self.linear = self.forward.is_exact
         # To do harm, a path must reach the edge and come back to a kink, so half the distance would do.
         share = np.full(self.size, T("SH", 0.62) if self.linear and not claim.payoff.extreme else 0.95)
         share[1:] = 0.95 if claim.payoff.extreme else T("SH2", 0.8)
@@ -110,7 +121,6 @@ class AutoFrame(Frame):
         return self.core[0, 0] - reaches * self.reach[0, 0] < position < self.core[1, 0] + reaches * self.reach[1, 0]
 
     def _drop_distant_barriers(self) -> None:
-        self.walls = np.array([-np.inf, np.inf])
         for name, side in (("lower", -1), ("upper", 1)):
             level = getattr(self.claim, name)
             if math.isfinite(level) and self._is_within(self._position(level), 1.6 if self.size == 1 else 3):
@@ -123,14 +133,20 @@ class AutoFrame(Frame):
         claim, payoff, deviation = self.claim, self.claim.payoff, self.deviation[0]
         if payoff.extreme:
             return self._smooth_foci(0)
-        width = min(deviation * (T("W1", 1.2) if self.size == self.assets else T("W2", 0.7)), 1.5 if payoff.positive else np.inf)
+        width = T("W1", 1.2) * deviation
+        if self.size > self.assets:  # the more the volatility varies, the sharper the kink stays where it is low
+            width *= np.clip(T("W2", 1.4) * math.sqrt(self.spread.covariance[0, 0] / (self.spread.peak + 1e-300)), 0.12, 1)
+        width = min(width, 1.5) if payoff.positive else width
         strike = 0.0 if self.assets > 1 else self._position(payoff.strike / payoff.weights[0])
         # Against the drift, a barrier or an exercise boundary makes a layer of this thickness.
         layer = deviation**2 / max(self.travel[:, 0].max(), 1e-300)
         foci = [(strike, width, 1.0)]
         if claim.american:
-            foci = self._exercise_foci(strike, min(width, T("WL", 1.0) * layer))
-        foci += [(wall, min(width, layer) * T("WB", 0.5), 0.7) for wall in self.walls if math.isfinite(wall)]
+            foci = self._exercise_foci(strike, width)
+        for wall in self.walls[np.isfinite(self.walls)]:
+            # Several nodes must part a barrier from the strike, or the smoothed kink would reach through it.
+            clear = abs(wall - strike) / 3 if 1e-4 * width < abs(wall - strike) else np.inf
+            foci.append((wall, min(min(width, layer) * (0.5 if self.size == 1 else 0.15), clear), 0.7))
         if self.assets == 1 and (dividends := dividends_until(self.model, claim.maturity)):
             shifted = payoff.strike
             for _, dividend in reversed(dividends):
@@ -155,17 +171,25 @@ class AutoFrame(Frame):
         return inside or [(centre, min(max(width, span / 4), 1.5) if payoff.positive else width + span, 1.0)]
 
     def _exercise_foci(self, strike: float, width: float) -> list[tuple[float, float, float]]:
-        """The boundary starts at the strike, or where the interest on the strike equals the dividends."""
-        payoff, forward = self.claim.payoff, self.forward
-        rate = forward.rates[-1][0]
-        dividend_yield = rate - forward.growths[-1][0, : self.assets].mean()
-        foci = [(strike + T("OFF", 0.5) * width, T("WA", 0.6) * width, 1.0)]
-        if payoff.positive and rate * dividend_yield > 0 and payoff.sign * (ratio := math.log(rate / dividend_yield)) > 0:
-            start = strike + payoff.sign * ratio
-            wide = min(self.deviation[0], 1.5)
-            if start - strike > 0.3 * width:
-                foci = [(strike, wide, 0.5), (start + 0.3 * width, T("WA", 0.6) * width, 1.0)]
-        return foci
+        """Cover the way of the exercise boundary, as it would go if the coefficients stayed as they are on average.
+
+        It starts at the strike, or where the interest on the strike equals the dividends, and approaches that of
+        the perpetual option.
+        """
+        payoff, maturity, deviation = self.claim.payoff, self.claim.maturity, self.deviation[0]
+        rate = self.forward.rates[-1][0]
+        dividend_yield = rate - self.forward.growths[-1][0, : self.assets].mean()
+        # What exercise earns and gives up. A call is a put with the two exchanged.
+        earned, lost = (rate, dividend_yield)[:: -payoff.sign]
+        if not payoff.positive or earned <= 0:
+            return [(strike, width, 1.0)]
+        start, variance = math.log(max(lost / earned, 1)), deviation**2 / maturity
+        drift = earned - lost - variance / 2
+        exponent = (drift + math.sqrt(drift**2 + 2 * earned * variance)) / variance
+        perpetual = max(math.log1p(1 / max(exponent, 1e-9)) - start, 1e-3 * _LEAST_WIDTH)
+        way = -perpetual * math.expm1(-(T("CW", 2) if start < deviation else 0.7) * deviation / perpetual)
+        focus = (strike + start + (0.75 if self.size == self.assets else T("OFF", 0.5)) * way, min((0.4 if self.size == self.assets else T("WA", 0.9)) * way, 1.5), 1.0)
+        return [focus, (strike, width, 0.4)] if start > 0.5 * way else [focus]
 
     def _smooth_foci(self, axis: int) -> list[tuple[float, float, float]]:
         """One focus along an axis that crosses no kink, or kinks everywhere."""
@@ -175,10 +199,10 @@ class AutoFrame(Frame):
         if axis < self.assets:
             weight = T("KB", 0.4) * (1 + min(self.deviation[axis], 1.5)) * (T("KBA", 0.3) if self.claim.american else 1)
             return [((low + high) / 2, min(2 * self.deviation[axis], 2.5) + (high - low) / 2, weight)]
-        weight = T("KV", 0.7) * (T("KVA", 0.5) if self.claim.american else 1)
+        weight = T("KV", 0.7) * (T("KVA", 0.45) if self.claim.american else 1)
         if self.model.factors[axis].range == "nonnegative" and self.core[0, axis] < 2 * self.margin[0, axis]:
             self.margin[0, axis] = np.inf
-            return [(0.0, T("WV", 0.5) * max(high, _LEAST_WIDTH), weight)]
+            return [(0.0, (T("WV2", 0.1) if self.claim.has_barrier else T("WV", 0.5)) * max(high, _LEAST_WIDTH), weight)]
         return [((low + high) / 2, 2 * self.deviation[axis] + (high - low) / 2, weight)]
 
     def _stretch(self, foci: list[tuple[float, float, float]], axis: int) -> AxisMap:
@@ -199,7 +223,7 @@ class AutoFrame(Frame):
         """The spacing at which the error should be near the tolerance, for a method of the usual order."""
         relative = self.relative / (1 if self.claim.payoff.digital else min(self.deviation[0], 1))
         if self.claim.american:
-            return float(np.clip(T("HA", 8) * relative**0.5, 0.004, 0.12))
+            return float(np.clip(T("HA", 12) * relative**0.5, 0.004, T("HM", 0.12)))
         spacing = T("HE", 1.1) * relative ** (1 / 6)
         return min(spacing, 0.25) * (1 if self.method.space == "axis" else T("HS", 0.8))
 
@@ -208,19 +232,28 @@ class AutoFrame(Frame):
         ends = self.core + [[-1], [1]] * self.margin * (1 + 0.3 * math.log(max(refinement, 1)))
         for axis, factor in enumerate(self.model.factors):
             if factor.range == "nonnegative":
-                ends[0, axis] = max(ends[0, axis], 0)
+                sign = self.chart.mix.matrix[axis, axis]
+                ends[:, axis] = sign * np.maximum(sign * ends[:, axis], 0)
         ends[:, 0] = np.where(np.isfinite(self.walls), self.walls, ends[:, 0])
         return ends
 
     def _box(self, refinement: float) -> tuple[Array, Array, Array]:
         """The stretched box (2, factors), its intervals (factors,), and the layers of far nodes beyond each face."""
+        if refinement not in self._boxes:
+            self._boxes[refinement] = self._find_box(refinement)
+        return self._boxes[refinement]
+
+    def _find_box(self, refinement: float) -> tuple[Array, Array, Array]:
         ends = self._ends(refinement)
         far = np.zeros((2, self.size), dtype=bool)
         far[:, : self.size if self.claim.payoff.extreme else 1] = True
         far[:, 0] &= ~np.isfinite(self.walls)
-        far[0, 0] &= not (self.model.factors[0].range == "nonnegative" and ends[0, 0] == 0)
+        far[:, 0] &= (ends[:, 0] != 0) | (self.model.factors[0].range != "nonnegative")
         box = np.array([stretch.forward(z) for stretch, z in zip(self.chart.stretches, ends.T, strict=True)]).T
-        intervals = np.maximum(np.ceil((box[1] - box[0]) * refinement / self.first_spacing), self._stencil_width)
+        finer = np.full(self.size, refinement)
+        if self.claim.american and self.is_aligned and self.method.space == "axis":
+            finer[1:] **= _SMOOTH_PACE
+        intervals = np.maximum(np.ceil((box[1] - box[0]) * finer / self.first_spacing), self._stencil_width)
         # With these layers no stencil is one-sided, which under strong drift would be unstable.
         layers = {"axis": self._stencil_width // 2, "scattered": 2, "global": 1}[self.method.space]
         return box, intervals.astype(int), far * (layers if self.model.factors[0].range != "nonnegative" else 1)
@@ -241,7 +274,7 @@ class AutoFrame(Frame):
     def steps(self, refinement: float) -> int:
         relative = self.relative / min(self.deviation[0], 1)
         transport = min(self.travel[:, 0].max() / self.deviation[0], 100)
-        return math.ceil((max(T("ST", 0.55) * relative ** (-1 / 3), 8) + T("STT", 4) * transport) * refinement)
+        return math.ceil((max(T("ST", 1.1) * relative ** (-1 / 4), T("SM", 11)) + T("STT", 4) * transport) * refinement ** (_SMOOTH_PACE if self.claim.american else 1))
 
     def mesh(self, refinement: float) -> Mesh:
         box, intervals, layers = self._box(refinement)
@@ -286,7 +319,7 @@ def _mix(payoff: Payoff, assets: int, covariance: Array) -> LinearMix:
         matrix[:assets, :assets] = (directions * np.sign(directions.sum(axis=0) + 1e-9))[:, ::-1].T * payoff.sign
         return LinearMix(matrix)
     if assets == 1:
-        sign = payoff.sign * np.sign(payoff.weights[0]) if payoff.positive else 1.0
+        sign = payoff.sign * np.sign(payoff.weights[0])
         return LinearMix(np.diag([sign] + [1.0] * (size - 1)))
     side = 1 if (payoff.weights > 0).any() and (payoff.strike >= 0 or (payoff.weights >= 0).all()) else -1
     return BasketMix(side * payoff.weights, max(side * payoff.strike, 0.0), side * payoff.sign)

@@ -9,12 +9,11 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from nodegen.nodes import Array
-from rbffd.finance.claim import Level
 from rbffd.finance.forward import Forward, dividends_until
 from rbffd.finance.frame import Frame, Mesh
 from rbffd.finance.market import Dividend
 from rbffd.finance.model import Model, changes, coefficients
-from rbffd.finance.smoothing import smooth_maximum, smooth_step
+from rbffd.finance.smoothing import Sampler, out_of_the_money
 from rbffd.operators import Operator, Terms, along
 from rbffd.problem import Dirichlet, Event, Problem
 from rbffd.solution import Solution
@@ -49,7 +48,13 @@ class Equation:
         stretches = [claim.maturity - stop for stop in reversed(forward.stops)]
         # An American holder exercises just before the hit, if that pays more than the rebate.
         rebate = np.maximum(claim.rebate, claim.payoff(hit) if claim.american else 0.0) / self.frame.numeraire(hit)
-        boundary = {"far": Dirichlet(_fitted(far_value, stretches) if smooth_in_time else far_value), "barrier": Dirichlet(rebate)}
+        boundary = {"far": Dirichlet(far_value), "barrier": Dirichlet(rebate)}
+        if smooth_in_time:
+            boundary["far"] = Dirichlet(_fitted(far_value, stretches))
+        elif len(stretches) == 2:
+            samples = np.array([far_value(far, share * claim.maturity) for share in (0, 0.1, 1)])
+            if (samples == samples[0]).all():  # as when the far field is either exercised or worthless
+                boundary["far"] = Dirichlet(samples[0])
         if at_barrier:
             boundary["barrier"] = Dirichlet(lambda points, left: at_barrier(hit, left) / self.frame.numeraire(hit))
         return Problem(
@@ -64,9 +69,15 @@ class Equation:
 
     @cached_property
     def initial(self) -> Array:
-        claim = self.claim
-        payoff = claim.payoff.smoothed(self.states, self._step) if self.smoothing else claim.payoff(self.states)
-        return (claim.units * payoff + claim.cash) / self.numeraire
+        claim, plain = self.claim, self.claim.terminal(self.states) / self.numeraire
+        if not self.smoothing:
+            return plain
+        sampler = self._finely if claim.payoff.extreme else self._at_nodes
+        smoothed = claim.units * claim.payoff.smoothed(sampler.states, sampler.step) + claim.cash
+        smoothed = sampler.project(smoothed / self.frame.numeraire(sampler.states), plain)
+        if claim.american and self.frame.is_aligned and (axes := self.mesh.nodes.axes):
+            return out_of_the_money(plain, smoothed, self.obstacle > 0, len(axes[0]))
+        return smoothed
 
     @cached_property
     def obstacle(self) -> Array:
@@ -123,17 +134,12 @@ class Equation:
         return abscissae.reshape(len(states), len(sizes), -1), rates * tilt
 
     @cached_property
-    def _nudged(self) -> list[Array]:
-        axes = range(self.points.shape[1])
-        return [self.frame.chart.states(self.points + 1e-6 * np.eye(len(axes))[axis]) for axis in axes]
+    def _at_nodes(self) -> Sampler:
+        return Sampler(self.frame.chart, self.mesh, self.states)
 
-    def _step(self, level: Level, width: float, carry: Array | float = 1.0) -> Array:
-        """The step at the zero of a function of the true state."""
-        here = level(self.states / carry)
-        if not self.smoothing or (here >= -1e-12).all() or (here <= 1e-12).all():
-            return np.full(len(here), here.sum() > 0, dtype=float) if self.smoothing else (here > 0).astype(float)
-        slope = np.sqrt(sum((level(nudged / carry) - here) ** 2 for nudged in self._nudged)) / 1e-6
-        return smooth_step(here, slope, width * self.mesh.spacing)
+    @cached_property
+    def _finely(self) -> Sampler:
+        return Sampler(self.frame.chart, self.mesh, self.states, self.states.shape[1] if self.claim.payoff.extreme else 1)
 
     def _events(self) -> list[Event]:
         """Going back in time, a dividend comes before the right to exercise ahead of it."""
@@ -157,18 +163,25 @@ class Equation:
         if dividend.cash and self.smoothing:
             ruined = forward.value(time, dropped * np.where(np.arange(len(carry)), 1, 0))
             level = partial(_log_ratio, dividend.cash)
-            after = ruined + (after - ruined) * self._step(level, 1.0, carry)
+            after = ruined + (after - ruined) * self._at_nodes.step(level, carry=carry)
         return np.where(dropped[:, 0] > claim.lower, after, claim.rebate) / self.numeraire
 
     def _exercise(self, solution: Solution) -> Array:
-        carry, payoff = self.frame.carry(solution.time), self.claim.payoff
-        intrinsic = payoff.smoothed(self.states / carry, partial(self._step, carry=carry), floored=False) / self.numeraire
+        carry, payoff, size = self.frame.carry(solution.time), self.claim.payoff, self.states.shape[1]
+        plain = np.maximum(solution.values, payoff.intrinsic(self.states / carry) / self.numeraire)
         if not self.smoothing:
-            return np.maximum(solution.values, intrinsic)
-        level = (solution.values - intrinsic) / np.hypot(intrinsic, np.abs(solution.values).max())
-        size = self.points.shape[1]
-        slopes = solution._space.derivatives(level, [along(size, axis) for axis in range(size)], self.points)
-        return smooth_maximum(solution.values, intrinsic, level, np.linalg.norm(slopes, axis=0), self.mesh.spacing)
+            return plain
+        sampler = self._finely
+        states = sampler.states / carry
+        # A convex kink of the payoff is never exercised, so it needs no smoothing.
+        step = partial(sampler.step, carry=carry)
+        intrinsic = payoff.intrinsic(states) if payoff.is_convex else payoff.smoothed(states, step, floored=False)
+
+        def gradient(nodal: Array) -> Array:
+            return solution._space.derivatives(nodal, [along(size, axis) for axis in range(size)], self.points)
+
+        best = sampler.maximum(sampler.lift(solution.values), intrinsic / self.frame.numeraire(sampler.states), gradient)
+        return sampler.project(best, plain)
 
 
 def _fitted(value: BarrierValue, stops: list[float]) -> BarrierValue:

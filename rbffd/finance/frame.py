@@ -35,6 +35,7 @@ class Frame(ABC):
     velocity: Array
     constant: float
     weights: Array
+    is_aligned = False  # whether the first coordinate is the moneyness, growing into the money
 
     @abstractmethod
     def mesh(self, refinement: float) -> Mesh:

@@ -71,9 +71,9 @@ class Leg:
         mesh = self.frame.mesh(self.refinement(level))
         watch.lap("nodes")
         equation = Equation(model, self.frame, mesh, self.method.smoothing)
-        method = replace(self.method, nodes=len(mesh.nodes), steps=steps or self.steps(level))
+        method = self.method._with(nodes=len(mesh.nodes), steps=steps or self.steps(level))
         if method.space == "axis" and mesh.nodes.axes is None:
-            method = replace(method, space="scattered", stencil_size=self.given.stencil_size, degree=self.given.degree)
+            method = method._with(space="scattered", stencil_size=self.given.stencil_size, degree=self.given.degree)
         solved = Solved(equation, solve_on(mesh.nodes, equation.problem(at_barrier, method.stepper == "exponential"), method, watch, stops, callback))
         solved.refuse_instability()
         return solved
@@ -99,8 +99,8 @@ def _with_defaults(method: Method, model: Model, claim: Claim, relative: float) 
         stepper = "bdf2"
     elif stepper == "auto":
         is_constant = model.constant_in_time and not claim.american and method.steps is None
-        stepper = "exponential" if is_constant else "bdf" + str(int(T("BD", 3))) if claim.american else "bdf4"
-    accuracy = method.accuracy or float(np.clip(T("AC", 0.02) * relative, 1e-13, 1e-7))
+        stepper = "exponential" if is_constant else "bdf" + str(int(T("BD", 4))) if claim.american else "bdf4"
+    accuracy = method.accuracy or float(np.clip(T("AC", 0.1) * relative, 1e-13, 1e-7))
     if stepper != "exponential" and not method.accuracy:
         accuracy = max(1e-3 * accuracy, 1e-13)  # errors of iteration add up over the steps
-    return replace(method, space=space, layout=layout, stepper=stepper, accuracy=accuracy, **chosen)  # type: ignore[arg-type]
+    return method._with(space=space, layout=layout, stepper=stepper, accuracy=accuracy, **chosen)

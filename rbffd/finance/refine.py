@@ -26,7 +26,7 @@ MAX_NODES = {1: 20_000, 2: 80_000, 3: 200_000}
 MAX_NODE_STEPS = {1: 40_000_000, 2: 8_000_000, 3: 6_000_000}
 MAX_DENSE_NODES = 2500
 
-_ITERATION_SHARE = 0.03  # of the tolerance, set aside for Krylov iterations and rounding
+_ITERATION_SHARE = 0.1  # of the tolerance, set aside for Krylov iterations and rounding
 
 
 @dataclass
@@ -48,7 +48,7 @@ class Ladder:
     def climb(self, model: Model, states: Array, watch: Stopwatch) -> Array:
         """Refine until the error estimate (n,), which is returned, is within the tolerance."""
         probes = np.vstack([states, self.valuation.beside(states)])
-        least_ratio, order = (T("RA", 1.4), 2.0) if self.is_rough else (T("RE", 1.3), 5.0)
+        least_ratio, order = (T("RA", 1.5), 2.0) if self.is_rough else (T("RE", 1.3), 5.0)
         level, readings, failures = 1 / least_ratio if self.is_rough else 1.0, [], 0
         while not self._affordable(level * least_ratio) and level > 0.05:
             level /= least_ratio
@@ -97,7 +97,7 @@ class Ladder:
         # At one point two levels can agree by chance; at its neighbours as well, hardly.
         changes = np.abs(np.diff(readings[-3:], axis=0)).reshape(-1, 3, len(readings[0]) // 3).max(axis=1)
         ratios = np.diff(np.log(self.levels[-3:]))
-        order = 2 if self.is_rough else 3
+        order = 1.7 if self.is_rough else 3
         error = changes[-1] / min(math.expm1(order * ratios[-1]), 2)
         if len(changes) == 2:
             # Believe no faster fall than the method can deliver, and allow for a slower one.

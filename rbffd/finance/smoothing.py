@@ -1,11 +1,22 @@
-"""Smoothed steps, which let nodes sample a kink without losing the order of the stencils."""
+"""Sampling a function with kinks at the nodes, without losing the order of the stencils."""
+
+from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtr
 
+import nodegen
 from nodegen.nodes import Array
+from rbffd.finance.chart import Chart
+from rbffd.finance.claim import Level
+from rbffd.finance.frame import Mesh
+from rbffd.kernels import polyharmonic
+from rbffd.space.axis import Axis
+from rbffd.space.weights import Stencils
 
-WIDTH = 1.1  # in node spacings: narrower, and the nodes alias the kernel; wider, and it blurs the solution
+_WIDTH = 1.1  # in node spacings: narrower, and the nodes alias the kernel; wider, and it blurs the solution
+_NUDGE = 1e-6
 
 
 def smooth_step(level: Array, slope: Array, spacing: Array | float) -> Array:
@@ -15,16 +26,94 @@ def smooth_step(level: Array, slope: Array, spacing: Array | float) -> Array:
     """
     distance = np.clip(level / (slope + 1e-300), -1e3, 1e3)
     # Under stretching this distance levels off far from the kink. The cube, a smooth change, keeps it growing.
-    s = np.clip((distance + distance**3) / (WIDTH * spacing), -12, 12)
+    s = distance * (1 + distance * distance) / (_WIDTH * spacing)
+    step, near = (s > 0).astype(float), np.abs(s) < 9
+    s = s[near]
     square = s * s
     hermite = s * (561 + square * (-233 + square * (29 - square))) / 384
-    return ndtr(s) + hermite * np.exp(-square / 2) / np.sqrt(2 * np.pi)
+    step[near] = ndtr(s) + hermite * np.exp(-square / 2) / np.sqrt(2 * np.pi)
+    return step
 
 
-def smooth_maximum(first: Array, second: Array, level: Array, slope: Array, spacing: Array | float) -> Array:
-    """The larger of two smooth functions. `level` is a bounded function with the sign of their difference."""
-    if (level >= 0).all():
-        return first
-    # Where the two only approach each other, a width taken from the local slope would smear over the whole gap.
-    slope = np.minimum(slope, 3 * slope[level < 0].max())
-    return second + (first - second) * smooth_step(level, slope, spacing)
+def out_of_the_money(plain: Array, smoothed: Array, in_the_money: Array, lines: int) -> Array:
+    """Move a smoothing's first two moments onto the two nodes before a kink that crosses the first axis squarely.
+
+    In the money, the smoothed payoff dips under the true one, and an obstacle would cut the dips off.
+    """
+    first = int(np.argmax(in_the_money.reshape(lines, -1)[:, 0]))
+    if first < 2:
+        return plain
+    change, moved = (smoothed - plain).reshape(lines, -1), plain.reshape(lines, -1).copy()
+    further = (first - 1 - np.arange(lines)) @ change
+    moved[first - 2] += further
+    moved[first - 1] += change.sum(axis=0) - further
+    return moved.ravel()
+
+
+class Sampler:
+    """Points, with their `states`, at which kinks are smoothed: the nodes, or a finer grid along the first `axes`.
+
+    A smoothed step is accurate for a straight kink, or one that the nodes resolve. Corners and exercise boundaries
+    are sampled more finely, and brought back by the transpose of interpolation, which keeps their moments.
+    """
+
+    def __init__(self, chart: Chart, mesh: Mesh, states: Array, axes: int = 0) -> None:
+        self.chart, self.points, self.states, self.spacing = chart, mesh.nodes.points, states, mesh.spacing
+        self.lifts: list[Array] = []
+        lines = mesh.nodes.axes
+        if axes and lines and np.ndim(mesh.spacing) == 0 and min(map(len, lines[:axes])) >= 8:
+            factor = 5 - axes
+            fine = [np.linspace(line[0], line[-1], factor * (len(line) - 1) + 1) for line in lines[:axes]]
+            for line, finer in zip(lines, fine, strict=False):
+                along_line = Axis(line[:, None], (line,), Stencils(8, 7, polyharmonic(5)))
+                self.lifts.append(along_line.combine({(0,): np.ones(len(finer))}, finer[:, None]))
+            self.lines = (*fine, *lines[axes:])
+            self.shape, self.points = [len(line) for line in lines], nodegen.product(self.lines).points
+            self.states, self.spacing = chart.states(self.points), mesh.spacing / factor
+
+    def step(self, level: Level, width: float = 1.0, carry: Array | float = 1.0) -> Array:
+        """The smoothed step at the zero of a function of the true state, which is the carried one over `carry`."""
+        here = level(self.states / carry)
+        if (here >= -1e-12).all() or (here <= 1e-12).all():
+            return np.full(len(here), float(here.sum() > 0))
+        if self.lifts:
+            return smooth_step(here, self._slope(here), width * self.spacing)
+        slope = np.sqrt(sum((level(nudged / carry) - here) ** 2 for nudged in self._nudged)) / _NUDGE
+        return smooth_step(here, slope, width * self.spacing)
+
+    def maximum(self, first: Array, second: Array, gradient: Callable[[Array], Array]) -> Array:
+        """The larger of two smooth functions on the points. `gradient` (axes, n) differentiates at the nodes."""
+        level = (first - second) / np.hypot(second, np.abs(first).max() + 1e-300)
+        if (level >= 0).all():
+            return first
+        slope = self._slope(level) if self.lifts else np.linalg.norm(gradient(level), axis=0)
+        # Where the two only approach each other, a width taken from the local slope would smear over the whole gap.
+        slope = np.minimum(slope, 3 * slope[level < 0].max())
+        return second + (first - second) * smooth_step(level, slope, self.spacing)
+
+    def lift(self, nodal: Array) -> Array:
+        """Interpolate from the nodes to the points."""
+        return self._apply(self.lifts, nodal.reshape(self.shape)) if self.lifts else nodal
+
+    def project(self, smoothed: Array, plain: Array) -> Array:
+        """Nodal values from a function's `smoothed` values at the points and its `plain` ones at the nodes."""
+        if not self.lifts:
+            return smoothed
+        restrictions = [lift.T * ((lift.shape[1] - 1) / (lift.shape[0] - 1)) for lift in self.lifts]
+        return plain + self._apply(restrictions, (smoothed - self.lift(plain)).reshape([len(x) for x in self.lines]))
+
+    @staticmethod
+    def _apply(matrices: list[Array], grid: Array) -> Array:
+        for axis, matrix in enumerate(matrices):
+            front = np.moveaxis(grid, axis, 0)
+            grid = np.moveaxis((matrix @ front.reshape(len(front), -1)).reshape(-1, *front.shape[1:]), 0, axis)
+        return grid.ravel()
+
+    def _slope(self, level: Array) -> Array:
+        grid = level.reshape([len(line) for line in self.lines])
+        gradients = [np.gradient(grid, line[1] - line[0], axis=k) for k, line in enumerate(self.lines[: len(self.lifts)])]
+        return np.sqrt(sum(each**2 for each in gradients)).ravel()
+
+    @cached_property
+    def _nudged(self) -> list[Array]:
+        return [self.chart.states(self.points + _NUDGE * axis) for axis in np.eye(self.points.shape[1])]

@@ -13,7 +13,7 @@ import numpy as np
 
 from nodegen.compiled import compiled
 from nodegen.nodes import Array
-from rbffd.finance.model import Model, changes, coefficients
+from rbffd.finance.model import Model, asset_count, changes, coefficients
 
 _TIMES = np.array([0, 1 / 256, 1 / 64, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1])
 _PUSHES = np.array([1, 1 / 4, 1 / 16, 1 / 256])  # how long each push lasts, as a share of the maturity
@@ -26,12 +26,14 @@ class Spread:
     central: (times, starts, factors), the paths without noise.
     extreme: (times, paths, starts, factors).
     covariance: (factors, factors), accumulated along the central paths; the least of them.
+    peak: the most variance that the first factor accumulates along any path.
     """
 
     times: Array
     central: Array
     extreme: Array
     covariance: Array
+    peak: float
 
 
 def shoot(model: Model, starts: Array, maturity: float, tail: float, numeraire: tuple[float, Array]) -> Spread:
@@ -47,19 +49,21 @@ def shoot(model: Model, starts: Array, maturity: float, tail: float, numeraire: 
     times = np.array(sorted({*(maturity * _TIMES), *changes(model, maturity)}))
     stiffness = _mean_reversion(model, starts, logarithmic)
     paths, states = [np.tile(origin, (len(noise) // count, 1))], np.tile(starts, (len(noise) // count, 1))
-    covariance = np.zeros((count, size, size))
+    is_lognormal = model.scales and size == asset_count(model)  # then a path's velocity does not change along it
+    covariance = np.zeros((len(noise), size, size))
     for start, end in itertools.pairwise(times):
         pushed = noise * (lasts > start)[:, None]
         position = paths[-1]
-        for length in ((end - start) / 2, end - start):  # the midpoint rule
+        for length in ((end - start) / 2, end - start)[is_lognormal:]:  # the midpoint rule
             drift, local, _ = coefficients(model, states, (start + end) / 2)
             position, states, scaled = _move(
                 paths[-1], position, states, drift, local, pushed, length, stiffness, logarithmic, limits, *numeraire
             )
         paths.append(position)
-        covariance += (end - start) * scaled[:count]
+        covariance += (end - start) * scaled
     grouped = np.reshape(paths, (len(times), -1, count, size))
-    return Spread(times, grouped[:, 0], grouped[:, 1:], covariance[np.argmin(covariance[:, 0, 0])])
+    variances = covariance[:, 0, 0]
+    return Spread(times, grouped[:, 0], grouped[:, 1:], covariance[np.argmin(variances[:count])], variances.max())
 
 
 def jump_reach(sizes: Array, rates: Array, maturity: float, tail: float) -> tuple[float, float]:

@@ -1,6 +1,7 @@
 """Reading prices and Greeks from a solved equation."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -26,20 +27,21 @@ class Solved:
 
     def values(self, states: Array) -> Array:
         carried, at = self._locate(states)
-        value = self.equation.frame.numeraire(carried) * self._interpolate(self.solution.values, at)
-        return self._settled(states, at, value)[0]
+        level, held = self.solution._space.derivatives(np.array([self.solution.values, self._held]), [along(at.shape[1])], at)
+        return self._settled(states, self.equation.frame.numeraire(carried) * level[0], held[0])[0]
 
     def quotes(self, states: Array) -> Quotes:
         frame, solution, size = self.equation.frame, self.solution, states.shape[1]
         carried, at = self._locate(states)
-        pairs = [(i, j) for i in range(size) for j in range(size)]
-        orders = list(dict.fromkeys([along(size), *(along(size, i) for i in range(size)), *(along(size, *p) for p in pairs)]))
-        found = dict(zip(orders, solution._space.derivatives(solution.values, orders, at), strict=True))
-        rate = self._interpolate(self._nodal_rate(), at)
-        if self.equation.claim.american:
-            found[along(size, 0, 0)] = self._curvature_from_equation(found, rate, at)
+        pairs = [along(size, i, j) for i in range(size) for j in range(size)]
+        orders = list(dict.fromkeys([along(size), *(along(size, i) for i in range(size)), *pairs]))
+        nodal = np.array([solution.values, self._held, np.where(self._held, 0.0, solution._rate)])
+        found, held, (rate, *_) = solution._space.derivatives(nodal, orders, at)
+        found = dict(zip(orders, found, strict=True))
+        if (beside_boundary := np.abs(held[orders.index(pairs[0])]) > 1e-9).any():
+            found[pairs[0]] += beside_boundary * self._curvature_correction(found, rate, at)
         gradient = np.array([found[along(size, i)] for i in range(size)])
-        second = np.reshape([found[along(size, *pair)] for pair in pairs], (size, size, -1))
+        second = np.reshape([found[pair] for pair in pairs], (size, size, -1))
 
         jacobian, hessian = frame.chart.derivatives(carried)
         slope = np.einsum("kin,kn->ni", jacobian, gradient)
@@ -49,7 +51,7 @@ class Solved:
         slope = numeraire[:, None] * slope + np.outer(level, frame.weights)
         theta = -numeraire * rate - (slope * carried) @ frame.velocity
 
-        value, exercised, dead = self._settled(states, at, numeraire * level)
+        value, exercised, dead = self._settled(states, numeraire * level, held[0])
         still = exercised | dead
         slope = np.where(still[:, None], exercised[:, None] * self.equation.claim.payoff.slope(states), slope * carry)
         return Quotes(value, slope, np.where(still[:, None], 0.0, curvature * carry**2), np.where(still, 0.0, theta))
@@ -65,14 +67,13 @@ class Solved:
                 "beyond every bound on a price; use space='axis'"
             )
 
-    def _nodal_rate(self) -> Array:
-        """The change with time to maturity."""
-        assert self.solution._rate is not None
-        rate = self.solution._rate
-        return np.where(self._held(), 0.0, rate) if self.equation.claim.american else rate
-
+    @cached_property
     def _held(self) -> Array:
-        return self.solution.values <= self.equation.obstacle + 1e-13 * np.abs(self.equation.obstacle)
+        """Which nodes lie on the obstacle."""
+        values, equation = self.solution.values, self.equation
+        if not equation.claim.american:
+            return np.zeros(len(values), dtype=bool)
+        return values <= equation.obstacle + 1e-13 * np.abs(equation.obstacle)
 
     def _locate(self, states: Array, clip: bool = True) -> tuple[Array, Array]:
         """The carried states, and their coordinates."""
@@ -80,23 +81,18 @@ class Solved:
         at = self.equation.frame.chart.coordinates(carried)
         return carried, np.clip(at, *self.equation.box) if clip else at
 
-    def _interpolate(self, nodal: Array, at: Array) -> Array:
-        return self.solution._space.derivatives(nodal, [along(at.shape[1])], at)[0]
-
-    def _settled(self, states: Array, at: Array, value: Array) -> tuple[Array, Array, Array]:
+    def _settled(self, states: Array, value: Array, held: Array) -> tuple[Array, Array, Array]:
         """The value, and where the claim is exercised today, and where it is dead."""
         claim = self.equation.claim
         dead, exercised = ~claim.is_alive(states), np.zeros(len(states), dtype=bool)
         if claim.american or 0.0 in claim.dates:
             intrinsic = claim.payoff.intrinsic(states)
-            exercised = value <= intrinsic
-            if claim.american:  # interpolation across the free boundary ripples on the exercised side
-                exercised |= self._interpolate(self._held().astype(float), at) > 0.95
-            exercised &= ~dead & (intrinsic > 0)
+            # Interpolation across the free boundary ripples, so the value alone cannot tell the exercised side.
+            exercised = ((value <= intrinsic) | (held > 0.95)) & ~dead & (intrinsic > 0)
             value = np.where(exercised, intrinsic, value)
         return np.where(dead, claim.rebate, value), exercised, dead
 
-    def _curvature_from_equation(self, found: dict[tuple[int, ...], Array], rate: Array, at: Array) -> Array:
+    def _curvature_correction(self, found: dict[tuple[int, ...], Array], rate: Array, at: Array) -> Array:
         """The second derivative jumps at the free boundary, but the PDE gives it from quantities that do not."""
         solution, across = self.solution, along(at.shape[1], 0, 0)
         operator = self.equation.operators[max(self.equation.operators)]
@@ -106,5 +102,4 @@ class Solved:
             residual -= solution._space.integrate(*operator.integral(at, solution.time)) @ solution.values
         # Dividing by a vanishing diffusion would magnify the other terms' errors.
         usable = terms[across] > 0.1 * np.abs(terms[along(at.shape[1], 0)]) * np.min(self.equation.mesh.spacing)
-        near = np.abs(solution._space.derivatives(self._held().astype(float), [across], at)[0]) > 1e-9
-        return found[across] + np.where(usable & near, residual / np.where(usable, terms[across], 1), 0.0)
+        return np.where(usable, residual / np.where(usable, terms[across], 1), 0.0)

@@ -48,7 +48,7 @@ class Valuation:
             plain = replace(claim, lower=-math.inf, upper=math.inf, rebate=0.0)
             plans = [(plain, states, method), (replace(claim, rebate=0.0, cash=-claim.rebate), alive, method)]
             if self.is_coupled:
-                method = replace(method, stepper="bdf3") if method.stepper == "auto" else method
+                method = method._with(stepper="bdf4") if method.stepper == "auto" else method
                 at_barriers = [states * 1 for level in (claim.lower, claim.upper) if math.isfinite(level)]
                 for each, level in zip(at_barriers, filter(math.isfinite, (claim.lower, claim.upper)), strict=True):
                     each[:, 0] = level

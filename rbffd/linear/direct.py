@@ -21,7 +21,7 @@ def banded(matrix: csr_matrix) -> Solve:
     skyline.factorise(factors, matrix.indptr, matrix.indices, matrix.data, 0 * ones, ones, 0)
 
     def solve(rhs: Array, guess: Array) -> Array:
-        return skyline.substitute(factors, ones, rhs, np.zeros(len(factors.first)), 0)
+        return skyline.substitute(factors, ones, rhs, np.zeros(len(factors[0])), 0)
 
     return solve if _is_sound(matrix, solve) else sparse_lu(matrix)
 

@@ -125,26 +125,21 @@ def _gmres_cycle(
 ) -> tuple[Array, int]:
     """One cycle of right-preconditioned GMRES: the correction, and the iterations that it took."""
     size = len(residual)
-    basis, upper = np.empty((_RESTART + 1, size)), np.zeros((_RESTART + 1, _RESTART))
+    basis, upper = np.empty((_RESTART + 1, size)), np.zeros((_RESTART, _RESTART + 1))
     cosines, sines, projected = np.zeros(_RESTART), np.zeros(_RESTART), np.zeros(_RESTART + 1)
-    projected[0] = _normalise(residual, basis[0])
+    for row in range(size):
+        basis[0, row] = residual[row]
+    orthonormalise(basis, np.int64(0), projected, 1)
     taken = 0
     while taken < _RESTART and abs(projected[taken]) > target:
         k, new = taken, basis[taken + 1]
         direction = _precondition(ends, columns, factors, pivots, basis[k])
         for row in range(size):
             new[row] = row_product(columns, data, ends[row], ends[row + 1], direction)
-        for j in range(k + 1):
-            overlap = 0.0
-            for row in range(size):
-                overlap += new[row] * basis[j, row]
-            for row in range(size):
-                new[row] -= overlap * basis[j, row]
-            upper[j, k] = overlap
-        below = _normalise(new, new)
+        below = orthonormalise(basis, k + 1, upper[k], 1)
         for j in range(k):
-            top, bottom = upper[j, k], upper[j + 1, k]
-            upper[j, k], upper[j + 1, k] = cosines[j] * top + sines[j] * bottom, cosines[j] * bottom - sines[j] * top
+            top, bottom = upper[k, j], upper[k, j + 1]
+            upper[k, j], upper[k, j + 1] = cosines[j] * top + sines[j] * bottom, cosines[j] * bottom - sines[j] * top
         length = np.hypot(upper[k, k], below)
         cosines[k], sines[k], upper[k, k] = upper[k, k] / length, below / length, length
         projected[k], projected[k + 1] = cosines[k] * projected[k], -sines[k] * projected[k]
@@ -153,18 +148,27 @@ def _gmres_cycle(
     for k in range(taken - 1, -1, -1):
         share = projected[k] / upper[k, k]
         for j in range(k):
-            projected[j] -= share * upper[j, k]
+            projected[j] -= share * upper[k, j]
         for row in range(size):
             combined[row] += share * basis[k, row]
     return _precondition(ends, columns, factors, pivots, combined), max(taken, 1)
 
 
 @compiled
-def _normalise(vector: Array, unit: Array) -> float:
+def orthonormalise(basis: Array, row: int, overlaps: Array, passes: int) -> float:
+    """Gram-Schmidt on `basis[row]`. Adds its overlaps with the earlier rows, then its length, to `overlaps`."""
+    new = basis[row]
+    for earlier in range(passes * row):
+        old, overlap = basis[earlier % row], 0.0
+        for k in range(len(new)):
+            overlap += new[k] * old[k]
+        for k in range(len(new)):
+            new[k] -= overlap * old[k]
+        overlaps[earlier % row] += overlap
     square = 0.0
-    for row in range(len(vector)):
-        square += vector[row] ** 2
-    length = np.sqrt(square)
-    for row in range(len(vector)):
-        unit[row] = vector[row] / length
+    for k in range(len(new)):
+        square += new[k] * new[k]
+    overlaps[row] = length = np.sqrt(square)
+    for k in range(len(new)):
+        new[k] *= 1 / length
     return length

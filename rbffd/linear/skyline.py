@@ -4,8 +4,6 @@ Rows are stored in whole vectors of eight columns, and four pivots are applied i
 resume from any row, which is what makes policy iteration cheap.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy.sparse import csr_matrix
 
@@ -14,16 +12,9 @@ from nodegen.nodes import Array
 from rbffd.lanes import WIDTH, aligned_zeros, load, splat, store, total
 
 
-class Skyline(NamedTuple):
-    """Row i spans the columns `first[i]` to `stop[i]`. Its column j is `lower[lower_at[i] + j]`, or the same of upper."""
-
-    first: Array
-    stop: Array
-    lower_at: Array
-    upper_at: Array
-    lower: Array
-    upper: Array
-    inverse_pivots: Array
+# (first, stop, lower_at, upper_at, lower, upper, inverse pivots); a plain tuple, which numba dispatches on fastest.
+# Row i spans the columns first[i] to stop[i]. Its column j is lower[lower_at[i] + j], or the same of upper.
+Skyline = tuple[Array, Array, Array, Array, Array, Array, Array]
 
 
 def work(matrix: csr_matrix) -> float:
@@ -40,7 +31,7 @@ def allocate(matrix: csr_matrix) -> Skyline:
     left = first & -WIDTH
     lower_ends, upper_ends = np.cumsum(own + WIDTH - left), np.cumsum(stop - own)
     lower, upper = aligned_zeros(lower_ends[-1]), aligned_zeros(upper_ends[-1])
-    return Skyline(first, stop, lower_ends - own - WIDTH, upper_ends - stop, lower, upper, np.zeros(len(first)))
+    return first, stop, lower_ends - own - WIDTH, upper_ends - stop, lower, upper, np.zeros(len(first))
 
 
 @compiled

@@ -28,10 +28,11 @@ class Axis(Space):
 
     def derivatives(self, values: Array, orders: list[Orders], at: Array) -> Array:
         weights, starts, rows = self._weights(None if at is self.points else at, max(map(max, orders)))
-        repeated = np.tile(rows, (len(orders), 1))
-        selected = np.repeat(np.eye(len(orders)), len(at), axis=1)
-        data, columns, ends = _multiply_out(weights, starts, repeated, self.shape, np.array(orders), selected)
-        return np.add.reduceat(data * values[columns], ends[:-1]).reshape(len(orders), len(at))
+        found = np.empty((*values.shape[:-1], len(orders), len(at)))
+        for k, each in enumerate(np.array(orders)):
+            data, columns, ends = _multiply_out(weights, starts, rows, self.shape, each[None], np.ones((1, len(at))))
+            found[..., k, :] = np.add.reduceat(data * values[..., columns], ends[:-1], axis=-1)
+        return found
 
     def _weights(self, at: Array | None, order: int) -> tuple[Array, Array, Array]:
         """Weights (order + 1, k, size) on k lines of nodes that begin at `starts` (k,); each point's lines (m, axes)."""
@@ -48,10 +49,11 @@ class Axis(Space):
 
     def _along_axes(self, coordinates: list[Array], order: int) -> tuple[Array, Array]:
         size = self.stencils.size
-        starts = [
-            np.minimum(np.maximum(np.searchsorted((axis[1:] + axis[:-1]) / 2, wanted) - size // 2, 0), len(axis) - size)
-            for axis, wanted in zip(self.axes, coordinates, strict=True)
-        ]
+        starts = []
+        for axis, wanted in zip(self.axes, coordinates, strict=True):
+            # An odd stencil is centred on the nearest node, and an even one on the cell.
+            middle = np.searchsorted((axis[1:] + axis[:-1]) / 2 if size % 2 else axis, wanted)
+            starts.append(np.minimum(np.maximum(middle - size // 2, 0), len(axis) - size))
         first = np.concatenate([start + offset for start, offset in zip(starts, self._offsets, strict=True)])
         stencils = (first[:, None] + np.arange(size)).astype(np.int32)
         mix = np.eye(order + 1)[None].repeat(len(first), axis=0)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from nodegen.nodes import Array
-from rbffd.operators import Operator, Terms, along
+from rbffd.operators import Operator, Orders, Terms, along
 
 
 class Space(ABC):
@@ -31,6 +31,6 @@ class Space(ABC):
         values = self.combine({along(dimension): np.ones(weights.size)}, abscissae.reshape(-1, dimension))
         return csr_matrix((weights.ravel(), np.arange(weights.size), length * np.arange(rules + 1))) @ values
 
-    def derivatives(self, values: Array, orders: list[tuple[int, ...]], at: Array) -> Array:
-        """Several derivatives (len(orders), m) of nodal `values` at the points `at` (m, dimension)."""
-        return np.array([self.combine({each: np.ones(len(at))}, at) @ values for each in orders])
+    @abstractmethod
+    def derivatives(self, values: Array, orders: list[Orders], at: Array) -> Array:
+        """Derivatives (..., len(orders), m) of nodal `values` (..., n) at the points `at` (m, dimension)."""

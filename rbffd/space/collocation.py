@@ -68,9 +68,10 @@ class Global(Space):
         return csr_matrix((dense.ravel(), columns, len(self.points) * np.arange(count + 1)), shape=dense.shape)
 
     def derivatives(self, values: Array, orders: list[Orders], at: Array) -> Array:
-        padded = np.concatenate([values, np.zeros(len(self.factors[1]) - len(values))])
+        padded = np.zeros((len(self.factors[1]), *values.shape[:-1]))
+        padded[: len(self.points)] = values.T
         coefficients = linalg.lu_solve(self.factors, padded)
-        return np.array([self._basis_functions(at, each) @ coefficients for each in orders])
+        return np.stack([(self._basis_functions(at, each) @ coefficients).T for each in orders], axis=-2)
 
     def _weights(self, at: Array, orders: Orders) -> Array:
         return linalg.lu_solve(self.factors, self._basis_functions(at, orders).T)[: len(self.points)].T

@@ -59,7 +59,7 @@ class Scattered(Space):
 
     def derivatives(self, values: Array, orders: list[Orders], at: Array) -> Array:
         weights, columns = self._separate(tuple(orders), at)
-        return np.einsum("kmn,mn->km", weights, values[columns])
+        return np.einsum("kmn,...mn->...km", weights, values[..., columns])
 
     def _separate(self, derivatives: tuple[Orders, ...], at: Array) -> tuple[Array, Array]:
         identity = np.eye(len(derivatives))

@@ -6,9 +6,10 @@ from scipy.linalg import expm
 
 from nodegen.nodes import Array
 from rbffd.errors import SolveError
+from rbffd.linear.krylov import orthonormalise
 from rbffd.stepping.system import Steps, System
 
-_SHIFT = 0.07  # of the interval
+_SHIFT = float(__import__("os").environ.get("SF", 0.07))  # of the interval
 _MAX_VECTORS, _MAX_HALVINGS = 48, 9
 _SAMPLES = (1 + chebyshev.chebpts1(7)) / 2  # none at an end, where an event may make the data jump
 _TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(2 * _SAMPLES - 1, len(_SAMPLES) - 1))
@@ -59,29 +60,24 @@ def _advance(system: System, values: Array, start: float, length: float) -> Arra
     resolvent = np.linalg.inv(np.eye(len(sizes)) - _SHIFT * growth)
 
     solve, evolving = system.factorised(shift, start), system.evolving.astype(float)
-    basis, hessenberg = np.zeros((_MAX_VECTORS + 1, size + len(sizes))), np.zeros((_MAX_VECTORS + 1, _MAX_VECTORS))
+    basis, hessenberg = np.empty((_MAX_VECTORS + 1, size + len(sizes))), np.zeros((_MAX_VECTORS, _MAX_VECTORS + 1))
+    basis[0] = 0
     basis[0, :size], basis[0, size] = evolving * values, sizes[0]
     norm = np.linalg.norm(basis[0])
     if norm == 0:
         return values
     basis[0] /= norm
-    previous = None
+    previous, first_look = None, int(-2 * np.log10(system.accuracy))  # each vector gains about half a digit
     for count in range(1, _MAX_VECTORS + 1):
-        old, new, known = basis[count - 1], basis[count], basis[:count]
+        old, new = basis[count - 1], basis[count]
         new[size:] = resolvent @ old[size:]
         new[:size] = evolving * solve(old[:size] + new[size:] @ powers, old[:size])
-        for _ in range(2):
-            overlap = known @ new
-            new -= overlap @ known
-            hessenberg[:count, count - 1] += overlap
-        hessenberg[count, count - 1] = rest = np.sqrt(new @ new)
-        exhausted = rest < 1e-13
-        if exhausted or (count >= 9 and count % 3 == 0):
+        exhausted = orthonormalise(basis, count, hessenberg[count - 1], 2) < 1e-13
+        if exhausted or (count >= first_look and (count - first_look) % 3 == 0):
             with np.errstate(all="ignore"):  # an early Ritz value may lie far to the right
-                generator = (np.eye(count) - np.linalg.inv(hessenberg[:count, :count])) / _SHIFT
-                current = norm * expm(generator)[:, 0] @ known[:, :size]
+                generator = (np.eye(count) - np.linalg.inv(hessenberg[:count, :count].T)) / _SHIFT
+                current = norm * expm(generator)[:, 0] @ basis[:count, :size]
                 if exhausted or (previous is not None and np.abs(current - previous).max() < target):
                     return current
             previous = current
-        new /= rest
     return None

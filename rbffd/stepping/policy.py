@@ -23,7 +23,7 @@ def policy(system: System) -> ObstacleStep:
         if system.linear_solver is direct.banded:
             if not factors or system.matrix_varies:
                 factors[:] = [skyline.allocate(matrix)]
-            values, is_sound = _banded_policy(factors[0], *parts, diagonal, scale, rhs, floor, held)
+            values, is_sound = _banded_policy(factors[0], *parts, diagonal, scale, rhs, floor, guess, held)
             if is_sound:
                 return values
         switches = np.zeros(len(rhs), np.int64)
@@ -73,12 +73,16 @@ def _banded_policy(
     scale: Array,
     rhs: Array,
     floor: Array,
+    guess: Array,
     held: Array,
 ) -> tuple[Array, bool]:
     """Each round resumes the factorisation at the first row that changed. Also says whether the residual is small."""
     size = len(rhs)
-    switches, forward = np.zeros(size, np.int64), np.zeros(len(factors.first))
+    switches, forward = np.zeros(size, np.int64), np.zeros(len(factors[0]))
     now_diagonal, now_scale, now_rhs, values = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
+    for row in range(size):
+        values[row] = floor[row] if held[row] else max(guess[row], floor[row])
+    _revise(ends, columns, data, diagonal, scale, rhs, floor, values, held, switches)  # a good guess saves a round
     resume = np.int64(0)
     while resume < size:
         for row in range(resume, size):
@@ -92,5 +96,5 @@ def _banded_policy(
         largest = max(largest, abs(now_rhs[row]))
         if now_scale[row] != 0:
             coupled = now_scale[row] * row_product(columns, data, ends[row], ends[row + 1], values)
-            residual += abs((now_diagonal[row] * values[row] + coupled - now_rhs[row]) * factors.inverse_pivots[row])
+            residual += abs((now_diagonal[row] * values[row] + coupled - now_rhs[row]) * factors[6][row])
     return values, residual <= 1e-11 * size * largest

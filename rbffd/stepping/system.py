@@ -38,6 +38,11 @@ class System:
     _factors: dict[tuple[float, float], Solve] = field(default_factory=dict, init=False)
     _constrained: ObstacleStep | None = field(default=None, init=False)
 
+    def __post_init__(self) -> None:
+        self._diagonal = (self.evolving | self.fixed).astype(float)
+        self._has_flux = 1 - self._diagonal
+        self._floor: tuple[Array | float, Array] | None = None
+
     def rate(self, values: Array, time: float) -> Array:
         """L u + f, and zero on the rows of boundary conditions."""
         return np.where(self.evolving, self.matrix(time) @ values + self.data(time), 0.0)
@@ -54,7 +59,7 @@ class System:
 
     def rows(self, beta: float) -> tuple[Array, Array]:
         """The implicit matrix as diag(first) + diag(second) @ K."""
-        return (self.evolving | self.fixed).astype(float), np.where(self.evolving, -beta, ~self.fixed)
+        return self._diagonal, np.where(self.evolving, -beta, self._has_flux)
 
     def factorised(self, beta: float, time: float) -> Solve:
         """A solver for the implicit matrix. The last two are kept."""
@@ -67,11 +72,14 @@ class System:
     def complete(self, values: Array, time: float) -> Array:
         """The values with the boundary conditions enforced."""
         full = np.where(self.evolving, values, self.data(time))
-        return full if (self.evolving | self.fixed).all() else self.factorised(0.0, time)(full, values)
+        return full if self._diagonal.all() else self.factorised(0.0, time)(full, values)
 
     def floor(self, time: float) -> Array:
         """The obstacle on the evolving rows, and minus infinity on the others."""
-        return np.where(self.evolving, self.obstacle(time) if self.obstacle else -np.inf, -np.inf)
+        obstacle = self.obstacle(time) if self.obstacle else -np.inf
+        if self._floor is None or self._floor[0] is not obstacle:
+            self._floor = obstacle, np.where(self.evolving, obstacle, -np.inf)
+        return self._floor[1]
 
     def fresh(self) -> "System":
         """The same system, without the memory that an obstacle treatment keeps from step to step."""
