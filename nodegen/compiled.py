@@ -1,11 +1,14 @@
 """The one way in which both packages compile code: cached on disk, free of the GIL, and announced."""
 
+import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numba
 from numba.core import event
+from numba.core.compiler_lock import global_compiler_lock
 
 # Reassociation lets sums vectorise. NaN and infinity keep their meaning, since failures are detected by them.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc"}}
@@ -14,9 +17,33 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile `function` with numba at its first call."""
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        dispatcher: Any = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # neither the installation nor the user's cache folder is writable
         return numba.njit(**_OPTIONS)(function)
+    if hasattr(dispatcher, "compile"):  # not under NUMBA_DISABLE_JIT
+        dispatcher.compile = _one_process_at_a_time()(dispatcher.compile)
+    return dispatcher
+
+
+_folder_lock: list[int] = []
+
+
+@contextmanager
+def _one_process_at_a_time() -> Iterator[None]:
+    """Numba's cache index is not safe against two writers, so processes take turns, by locking this folder."""
+    with global_compiler_lock:
+        if _folder_lock or sys.platform == "win32":
+            yield
+            return
+        import fcntl
+
+        _folder_lock.append(os.open(os.path.dirname(__file__), os.O_RDONLY))
+        try:
+            with suppress(OSError):  # some network file systems have no locks
+                fcntl.flock(_folder_lock[0], fcntl.LOCK_EX)
+            yield
+        finally:
+            os.close(_folder_lock.pop())
 
 
 class _Notice(event.Listener):

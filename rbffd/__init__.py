@@ -12,7 +12,7 @@ __all__ = [  # noqa: F405
     "AccuracyWarning", "Barrier", "BlackScholes", "CEV", "Curve", "D", "Dirichlet", "Dividend", "Event", "Factor",
     "Heston", "InputError", "Kernel", "LocalVolatility", "Merton", "Method", "Model", "MultiBlackScholes", "Neumann",
     "Option", "Problem", "Result", "Robin", "SABR", "Solution", "SolveError", "implied_volatility", "laplacian",
-    "price", "price_book", "price_job", "solve", "weight_matrix",
+    "price", "price_book", "price_job", "read_job", "solve", "weight_matrix",
 ]  # fmt: skip
 
 

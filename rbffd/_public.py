@@ -9,6 +9,8 @@ from rbffd.problem import Dirichlet, Event, Neumann, Problem, Robin
 from rbffd.solution import Solution
 from rbffd.solver import solve
 from rbffd.space.scattered import weight_matrix
+from rbffd.files.book import price_book
+from rbffd.files.job_file import read_job
 from rbffd.finance.contracts import Barrier, Option
 from rbffd.finance.implied import implied_volatility
 from rbffd.finance.job import price_job

@@ -19,6 +19,7 @@ import os
 T = lambda n, d: float(os.environ.get(n, d))
 
 _LEAST_WIDTH = 1e-6
+VISCOUS_KERNEL, _VISCOSITY = "phs9", 0.01  # a kernel smooth enough for the third power of the Laplacian
 # A free boundary holds the order across it to two. Time and the other axes have a higher one, so they refine less.
 _SMOOTH_PACE = T("SP", 0.65)
 
@@ -197,9 +198,9 @@ class AutoFrame(Frame):
         if self.claim.payoff.extreme:
             return [((low + high) / 2, T("WX", 2.5) * self.deviation[axis] + (high - low) / 2, 1.7)]
         if axis < self.assets:
-            weight = T("KB", 0.4) * (1 + min(self.deviation[axis], 1.5)) * (T("KBA", 0.3) if self.claim.american else 1)
+            weight = T("KB", 0.4) * (1 + min(self.deviation[axis], 1.5)) * (T("KBA", 0.3) if self.claim.american and self.method.space == "axis" else 1)
             return [((low + high) / 2, min(2 * self.deviation[axis], 2.5) + (high - low) / 2, weight)]
-        weight = T("KV", 0.7) * (T("KVA", 0.45) if self.claim.american else 1)
+        weight = T("KV", 0.7) * (T("KVA", 0.45) if self.claim.american and self.method.space == "axis" else 1)
         if self.model.factors[axis].range == "nonnegative" and self.core[0, axis] < 2 * self.margin[0, axis]:
             self.margin[0, axis] = np.inf
             return [(0.0, (T("WV2", 0.1) if self.claim.has_barrier else T("WV", 0.5)) * max(high, _LEAST_WIDTH), weight)]
@@ -299,8 +300,9 @@ class AutoFrame(Frame):
                 barrier |= on_face[side][:, axis]
             else:
                 open_edges.append((np.flatnonzero(on_face[side][:, axis]), axis, 2 * side - 1))
+        viscosity = _VISCOSITY if self.method.space == "scattered" and self.method.kernel == VISCOUS_KERNEL else 0.0
         parts = {"far": np.flatnonzero(far), "barrier": np.flatnonzero(barrier)}
-        return Mesh(Nodes(nodes.points, parts, axes=nodes.axes), spacing, open_edges)
+        return Mesh(Nodes(nodes.points, parts, axes=nodes.axes), spacing, open_edges, viscosity)
 
     def beside(self, states: Array) -> Array:
         """States (2n, factors) a little to either side of these, across the kink."""

@@ -14,7 +14,7 @@ from rbffd.finance.frame import Frame, Mesh
 from rbffd.finance.market import Dividend
 from rbffd.finance.model import Model, changes, coefficients
 from rbffd.finance.smoothing import Sampler, out_of_the_money
-from rbffd.operators import Operator, Terms, along
+from rbffd.operators import Operator, Terms, along, laplacian
 from rbffd.problem import Dirichlet, Event, Problem
 from rbffd.solution import Solution
 
@@ -70,7 +70,8 @@ class Equation:
     @cached_property
     def initial(self) -> Array:
         claim, plain = self.claim, self.claim.terminal(self.states) / self.numeraire
-        if not self.smoothing:
+        # An obstacle would cut off the smoothed payoff's dips, which only a product grid can move out of its way.
+        if not self.smoothing or (claim.american and self.mesh.nodes.axes is None):
             return plain
         sampler = self._finely if claim.payoff.extreme else self._at_nodes
         smoothed = claim.units * claim.payoff.smoothed(sampler.states, sampler.step) + claim.cash
@@ -113,6 +114,11 @@ class Equation:
         for i in range(size):
             terms[along(size, i)], terms[along(size, i, i)] = drift[i], covariance[i, i] / 2
             terms.update({along(size, i, j): covariance[i, j] for j in range(i)})
+        if at_nodes and self.mesh.viscosity:
+            # Scattered stencils amplify modes along which the equation itself hardly diffuses. This damps them.
+            stiffness = np.trace(covariance) / 2 + np.linalg.norm(drift, axis=0) * self.mesh.spacing
+            strength = self.mesh.viscosity * self.mesh.spacing**4 * stiffness
+            terms.update((strength * laplacian**3).terms(points, time))
         return terms
 
     @cached_property

@@ -16,11 +16,13 @@ class Mesh:
 
     spacing: the distance between nodes; a number, or (n,).
     open_edges: (node indices, axis, outward sign) of faces across which the diffusion is dropped.
+    viscosity: the strength of the hyperviscosity, relative to the local diffusion.
     """
 
     nodes: Nodes
     spacing: Array | float
     open_edges: list[tuple[Array, int, int]] = field(default_factory=list)
+    viscosity: float = 0.0
 
 
 class Frame(ABC):

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from nodegen.nodes import Array
-from rbffd.finance.auto_frame import AutoFrame
+from rbffd.finance.auto_frame import VISCOUS_KERNEL, AutoFrame
 from rbffd.finance.claim import Claim
 from rbffd.finance.equation import BarrierValue, Equation
 from rbffd.finance.fixed_frame import FixedFrame
@@ -14,12 +14,12 @@ from rbffd.finance.frame import Frame
 from rbffd.finance.model import Model
 from rbffd.finance.surface import Solved
 from rbffd.method import Method
+from rbffd.errors import InputError
+from rbffd.problem import Problem
 from rbffd.solver import Callback, solve_on
 from rbffd.space import collocation
 from rbffd.timing import Stopwatch
 
-import os
-T = lambda n, d: float(os.environ.get(n, d))
 
 
 
@@ -28,6 +28,7 @@ class Leg:
 
     def __init__(self, model: Model, claim: Claim, states: Array, tolerance: float, method: Method) -> None:
         self.given, self.method = method, _with_defaults(method, model, claim, tolerance / claim.magnitude(states))
+        self.model = model
         self.frame: Frame
         if method.coordinates == "auto":
             self.frame = AutoFrame(model, claim, states, tolerance, self.method)
@@ -68,19 +69,35 @@ class Leg:
         stops: Sequence[float] = (),
     ) -> Solved:
         """Solve under this model, which may differ a little from the one that chose the frame."""
+        equation, problem, method = self.prepare(model, level, watch, steps=steps, at_barrier=at_barrier)
+        solved = Solved(equation, solve_on(equation.mesh.nodes, problem, method, watch, stops, callback))
+        solved.refuse_instability()
+        return solved
+
+    def prepare(
+        self,
+        model: Model,
+        level: float,
+        watch: Stopwatch,
+        *,
+        steps: int | None = None,
+        at_barrier: BarrierValue | None = None,
+    ) -> tuple[Equation, Problem, Method]:
+        """Place the nodes and write the equation down."""
         mesh = self.frame.mesh(self.refinement(level))
         watch.lap("nodes")
         equation = Equation(model, self.frame, mesh, self.method.smoothing)
         method = self.method._with(nodes=len(mesh.nodes), steps=steps or self.steps(level))
         if method.space == "axis" and mesh.nodes.axes is None:
+            if self.given.space == "axis":
+                raise InputError("space 'axis' needs a product layout, which these coordinates do not give")
             method = method._with(space="scattered", stencil_size=self.given.stencil_size, degree=self.given.degree)
-        solved = Solved(equation, solve_on(mesh.nodes, equation.problem(at_barrier, method.stepper == "exponential"), method, watch, stops, callback))
-        solved.refuse_instability()
-        return solved
+        return equation, equation.problem(at_barrier, method.stepper == "exponential"), method
 
 
 def _with_defaults(method: Method, model: Model, claim: Claim, relative: float) -> Method:
-    size, chosen = len(model.factors), {}
+    size = len(model.factors)
+    chosen: dict[str, object] = {}
     space, layout = method.space, method.layout
     if space == "auto":
         space = "scattered" if layout in ("smooth", "halton") else "axis"
@@ -88,19 +105,18 @@ def _with_defaults(method: Method, model: Model, claim: Claim, relative: float) 
         layout = "adapted" if space == "axis" else "smooth"
     if method.degree is None and method.stencil_size is None:
         if space == "axis":
-            degree = int(T("DA", 4) if claim.american else T("DE", 6))
+            degree = 4 if claim.american else 6  # a free boundary allows no gain from more
             chosen = {"degree": degree, "stencil_size": degree + 1}
-        elif space == "scattered" and method.coordinates == "auto":
-            chosen = {"degree": int(T("DS", 4)) if size < 3 else 4}
-    if space == "global" and method.kernel is None and method.shape is None:
-        chosen = {"kernel": "phs" + str(int(T("GK", 7)))}
+        elif space == "scattered" and method.coordinates == "auto" and size > 1 and method.kernel is None:
+            degree, count = (5, 54) if size == 2 else (4, 80)
+            chosen = {"kernel": VISCOUS_KERNEL, "degree": degree, "stencil_size": count}
     stepper = method.stepper
     if stepper == "auto" and method.obstacle in ("splitting", "projection", "linear_penalty") and claim.american:
         stepper = "bdf2"
     elif stepper == "auto":
         is_constant = model.constant_in_time and not claim.american and method.steps is None
-        stepper = "exponential" if is_constant else "bdf" + str(int(T("BD", 4))) if claim.american else "bdf4"
-    accuracy = method.accuracy or float(np.clip(T("AC", 0.1) * relative, 1e-13, 1e-7))
+        stepper = "exponential" if is_constant else "bdf4"
+    accuracy = method.accuracy or float(np.clip(0.1 * relative, 1e-13, 1e-7))
     if stepper != "exponential" and not method.accuracy:
         accuracy = max(1e-3 * accuracy, 1e-13)  # errors of iteration add up over the steps
     return method._with(space=space, layout=layout, stepper=stepper, accuracy=accuracy, **chosen)

@@ -51,7 +51,7 @@ class Result:
 
     def at(self, spot: ArrayLike, **state: ArrayLike) -> "Result":
         """The result at other points: from the same solves if they are good enough there, and else from new ones."""
-        return self._pricing.at(as_states(self._pricing.model, {"spot": spot, **state}))
+        return _warned(self._pricing.at(as_states(self._pricing.model, {"spot": spot, **state})))
 
     def exercise_boundary(self) -> tuple[Array, Array]:
         """Calendar times and the spots at which exercise begins; NaN where it does not, within the domain.
@@ -87,14 +87,27 @@ def price(
         raise InputError(f"greeks is {brief(greeks)}; it must be a list of any of {', '.join(GREEKS)}")
     wanted = tuple(checks.choice("greeks", name, GREEKS) for name in ([greeks] if isinstance(greeks, str) else greeks))
     tolerance = default_tolerance(model, option, states) if tol is None else checks.number("tol", tol, 0, above=True)
-    return Pricing(model, option, states, tolerance, method, wanted).result()
+    return _warned(Pricing(model, option, states, tolerance, method, wanted).result())
 
 
-def default_tolerance(model: Model, option: Option, states: Array) -> float:
+def shortfall(result: Result) -> str:
+    """Why a result that was refined missed its tolerance; empty if it did not."""
+    trouble = result._pricing.ladder.trouble
+    return trouble and f"the error estimate {result.error.max():.1e} exceeds tol={result.tol:.1e}: {trouble}"
+
+
+def _warned(result: Result) -> Result:
+    if not result.converged and (message := shortfall(result)):
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+    return result
+
+
+def default_tolerance(model: Model, option: Option, states: Array, scale: float = 1.0) -> float:
+    """For this option with its strike multiplied by `scale`."""
     if option.payoff.startswith("digital"):
         return DEFAULT_RELATIVE_TOLERANCE
-    spots = np.abs(states[:, : asset_count(model)] * (option.weights or 1)).max()
-    return DEFAULT_RELATIVE_TOLERANCE * float(abs(option.strike or 0) or spots or 1)
+    size = scale * abs(option.strike or 0) or np.abs(states[:, : asset_count(model)] * (option.weights or 1)).max()
+    return DEFAULT_RELATIVE_TOLERANCE * float(size or 1)
 
 
 @dataclass(eq=False)
@@ -129,9 +142,6 @@ class Pricing:
         else:
             ladder.levels, ladder.surfaces = [1.0], [valuation.surface(self.model, 1.0, watch)]
             error = self._unrefined_error(states)
-        if ladder.trouble:
-            message = f"the error estimate {error.max():.1e} exceeds tol={self.tolerance:.1e}: {ladder.trouble}"
-            warnings.warn(message, AccuracyWarning, stacklevel=3)
         return self._read(states, error, watch)
 
     def at(self, states: Array) -> Result:

@@ -41,9 +41,9 @@ class Ladder:
 
     @property
     def is_rough(self) -> bool:
-        """Whether the solution may have a kink, which holds the order to two and makes errors erratic."""
+        """Whether the order may be as low as two, or the errors erratic."""
         legs = self.valuation.legs
-        return any(leg.frame.claim.american or not leg.is_plain for leg in legs)
+        return any(leg.frame.claim.american or not leg.is_plain or leg.method.space != "axis" for leg in legs)
 
     def climb(self, model: Model, states: Array, watch: Stopwatch) -> Array:
         """Refine until the error estimate (n,), which is returned, is within the tolerance."""

@@ -61,10 +61,15 @@ class Solved:
         equation, values = self.equation, self.solution.values
         edge = np.concatenate(list(equation.mesh.nodes.boundary.values()))
         data = np.concatenate([equation.initial, values[edge]])
-        if not np.abs(values).max() <= 3 * np.abs(data).max() * np.exp(min(equation.growth * self.solution.time, 50)) + 1e-300:
+        if equation.claim.american or equation.claim.dates:
+            data = np.concatenate([data, np.maximum(equation.obstacle, 0)])
+        bound = np.abs(data).max() * np.exp(min(equation.growth * self.solution.time, 50))
+        # Events can raise a value above all the data, but not by this much.
+        slack = 3 if equation.model.dividends or equation.claim.dates else 1.2
+        if not (values.max() <= slack * bound and values.min() >= min(data.min(), 0) * slack - 0.2 * bound):
             raise SolveError(
-                f"space {self.solution.method.space!r} is unstable on these nodes for this model: the solution grew "
-                "beyond every bound on a price; use space='axis'"
+                f"space {self.solution.method.space!r} is unstable on these nodes for this model: the solution breaks "
+                "the bounds on a price; use more nodes, or leave the method to its defaults"
             )
 
     @cached_property

@@ -11,12 +11,17 @@ from rbffd.stepping.system import Steps, System
 _OPENING_STEPS = 6
 
 
+def equal_beta_steps(steps: int) -> list[float]:
+    """Step lengths in units of BDF2's β. Each solves length (1 + ω) / (1 + 2ω) = 1, where ω = length / previous."""
+    lengths = [1.0]
+    for _ in range(steps - 1):
+        lengths.append((2 - lengths[-1] + math.sqrt(lengths[-1] ** 2 + 4)) / 2)
+    return lengths
+
+
 def bdf2(system: System, values: Array, start: float, end: float, steps: int) -> Steps:
     """Second order. The steps are chosen so that one matrix serves them all, the opening Euler step included."""
-    lengths = [1.0]  # in units of beta: each solves length (1 + ω) / (1 + 2ω) = 1, where ω = length / previous
-    for _ in range(steps - 1):
-        previous = lengths[-1]
-        lengths.append((2 - previous + math.sqrt(previous**2 + 4)) / 2)
+    lengths = equal_beta_steps(steps)
     beta = (end - start) / sum(lengths)
     times = end - beta * (sum(lengths) - np.cumsum(lengths))
     earlier = values

@@ -9,7 +9,7 @@ from rbffd.errors import SolveError
 from rbffd.linear.krylov import orthonormalise
 from rbffd.stepping.system import Steps, System
 
-_SHIFT = float(__import__("os").environ.get("SF", 0.07))  # of the interval
+_SHIFT = 0.07  # of the interval
 _MAX_VECTORS, _MAX_HALVINGS = 48, 9
 _SAMPLES = (1 + chebyshev.chebpts1(7)) / 2  # none at an end, where an event may make the data jump
 _TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(2 * _SAMPLES - 1, len(_SAMPLES) - 1))
@@ -73,9 +73,14 @@ def _advance(system: System, values: Array, start: float, length: float) -> Arra
         new[size:] = resolvent @ old[size:]
         new[:size] = evolving * solve(old[:size] + new[size:] @ powers, old[:size])
         exhausted = orthonormalise(basis, count, hessenberg[count - 1], 2) < 1e-13
+        if not np.isfinite(hessenberg[count - 1, count]):
+            return None
         if exhausted or (count >= first_look and (count - first_look) % 3 == 0):
             with np.errstate(all="ignore"):  # an early Ritz value may lie far to the right
-                generator = (np.eye(count) - np.linalg.inv(hessenberg[:count, :count].T)) / _SHIFT
+                try:
+                    generator = (np.eye(count) - np.linalg.inv(hessenberg[:count, :count].T)) / _SHIFT
+                except np.linalg.LinAlgError:
+                    return None
                 current = norm * expm(generator)[:, 0] @ basis[:count, :size]
                 if exhausted or (previous is not None and np.abs(current - previous).max() < target):
                     return current

@@ -1,0 +1,89 @@
+"""The arguments of the command. Nothing heavy is imported until they are understood."""
+
+import argparse
+import importlib
+import sys
+import warnings
+from collections.abc import Sequence
+from concurrent.futures import BrokenExecutor
+from pathlib import Path
+
+import rbffd
+from rbffd.errors import InputError, SolveError, unknown
+
+_EXAMPLES = Path(rbffd.__file__).parent / "examples"
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="rbffd",
+        description="Price options to a tolerance, and study the method that does it.",
+        epilog="Exit status: 0 if all is well, 1 if a price failed or missed its tolerance, 2 for bad input.",
+    )
+    parser.add_argument("--version", action="version", version=f"rbffd {rbffd.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, module: str) -> argparse.ArgumentParser:
+        added = commands.add_parser(name, help=summary, description=summary)
+        added.set_defaults(module=module)
+        return added
+
+    def add_workers(added: argparse.ArgumentParser) -> None:
+        where = added.add_mutually_exclusive_group()
+        where.add_argument("--workers", type=int, metavar="N", help="local processes (default: one for each core)")
+        where.add_argument("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
+
+    price = command("price", "price a job file", "pricing")
+    price.add_argument("job", help="a TOML or JSON file")
+    price.add_argument("--json", action="store_true", help="print the result as a JSON object")
+    book = command("book", "price a CSV file of contracts; the same command resumes an interrupted run", "pricing")
+    book.add_argument("book", help="a CSV file with one contract in each row")
+    book.add_argument("-o", "--output", required=True, help="the CSV file to write")
+    book.add_argument("--encoding", help="of the book, if it is neither Unicode nor Windows-1252")
+    add_workers(book)
+    for name, summary in (
+        ("converge", "compare the error of the node layouts as they are refined"),
+        ("condition", "compare the condition numbers of the node layouts"),
+        ("nodes", "draw the node layouts"),
+    ):
+        study = command(name, summary, "studies")
+        study.add_argument("job", help="a TOML or JSON file")
+        study.add_argument("-o", "--output", help="a picture to write (.png, .pdf, .svg), or the table (.csv)")
+        if name != "nodes":
+            study.add_argument("--sizes", type=int, nargs="+", metavar="N", help="numbers of nodes")
+            add_workers(study)
+    example = command("example", "print a starter job or book", "main")
+    example.add_argument("name", nargs="?", help="leave it out to list the names")
+    return parser
+
+
+def example(arguments: argparse.Namespace) -> int:
+    files = {path.stem: path for path in sorted(_EXAMPLES.iterdir()) if path.suffix in (".toml", ".csv")}
+    if arguments.name is not None and arguments.name not in files:
+        raise unknown("example", arguments.name, files)
+    print(files[arguments.name].read_text(encoding="utf-8").rstrip() if arguments.name else "\n".join(files))
+    return 0
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"rbffd: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    arguments = _parser().parse_args(words)
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+        try:
+            return getattr(importlib.import_module(f"rbffd.cli.{arguments.module}"), arguments.command)(arguments)
+        except BrokenPipeError:
+            return 1
+        except (InputError, OSError) as problem:
+            _say("error", problem)
+            return 2
+        except (SolveError, BrokenExecutor, MemoryError) as problem:
+            _say("error", str(problem) or "out of memory")
+            return 1
+        except KeyboardInterrupt:
+            _say("interrupted", "the same command resumes the book" if arguments.command == "book" else "nothing was written")
+            return 130

@@ -1,0 +1,143 @@
+"""Rows of a book that share one solve: those that differ only in their state, or in strike where the model scales."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from rbffd import checks
+from rbffd.errors import InputError, SolveError
+from rbffd.files.book_file import Book
+from rbffd.files.book_row import cell_value, job_of
+from rbffd.finance.job import Job, as_job
+from rbffd.finance.model import asset_count
+from rbffd.finance.pricing import Pricing, default_tolerance, shortfall
+from rbffd.finance.support import check_supported
+
+Outcome = list[Any]  # value, error, delta, gamma, theta, status
+_OWN = ("spot", "strike", "variance", "tol")  # what may differ within a chain
+_LONGEST = 1000
+
+
+def failure(reason: object) -> Outcome:
+    return [None] * 5 + [" ".join(str(reason).split())]
+
+
+@dataclass
+class Chain:
+    """Rows at `states` (k, factors). Their strikes are `scales` (k,) times that of the job, whose own points do not count."""
+
+    rows: list[int]
+    job: Job
+    states: np.ndarray
+    scales: np.ndarray
+    tolerances: np.ndarray
+    remark: str
+
+    def outcomes(self) -> list[Outcome]:
+        """Price all rows at once. A row that this does not serve is priced alone, so that it harms no other."""
+        try:
+            outcomes = self._together()
+        except (InputError, SolveError) as problem:
+            outcomes = [failure(problem)] * len(self.rows)
+        except Exception as problem:  # one row's surprise must not end the book
+            outcomes = [failure(f"{type(problem).__name__}: {problem}")] * len(self.rows)
+        if len(self.rows) == 1:
+            return outcomes
+        return [each if each[-1].startswith("ok") else self._alone(k) for k, each in enumerate(outcomes)]
+
+    def _alone(self, k: int) -> Outcome:
+        own = slice(k, k + 1)
+        parts = self.rows[own], self.job, self.states[own], self.scales[own], self.tolerances[own], self.remark
+        return Chain(*parts).outcomes()[0]
+
+    def _together(self) -> list[Outcome]:
+        job, scales, assets = self.job, self.scales, asset_count(self.job.model)
+        units = np.ones(len(scales)) if job.contract.payoff.startswith("digital") else scales
+        states = self.states / np.where(np.arange(self.states.shape[1]) < assets, scales[:, None], 1)
+        result = Pricing(job.model, job.contract, states, (self.tolerances / units).min(), job.method, ()).result()
+        error = result.error * units
+        delta, gamma = (result.delta.T * units / scales).T, (result.gamma.T * units / scales**2).T
+        statuses = np.where(error <= self.tolerances * (1 + 1e-12), "ok" + self.remark, f"not converged: {shortfall(result)}")
+        if job.method.nodes:
+            statuses = np.full(len(error), "ok; nodes is given, so there is no error estimate" + self.remark)
+        columns = result.value * units, error, delta, gamma, result.theta * units, statuses
+        return [list(row) for row in zip(*(column.tolist() for column in columns), strict=True)]
+
+
+def cells_of(book: Book, row: int) -> dict[str, str]:
+    """The non-empty cells of a row, by key."""
+    return {key: cell for key, column in book.keys.items() if (cell := book.rows[row][column])}
+
+
+def chains(book: Book, rows: list[int], outcomes: dict[int, Outcome]) -> Iterator[Chain]:
+    """Group these rows into chains. A row that is wrong in itself goes straight into `outcomes`."""
+    shared = [column for key, column in book.keys.items() if key not in _OWN]
+    groups: dict[tuple[str, ...], list[int]] = {}
+    for row in rows:
+        if any(book.rows[row][len(book.header) :]):
+            outcomes[row] = failure("the row has more cells than the header; a decimal comma needs quotes or semicolons")
+        else:
+            groups.setdefault(tuple([book.rows[row][column] for column in shared]), []).append(row)
+    while groups:
+        yield from _split(book, groups.pop(next(iter(groups))), outcomes)
+
+
+def _split(book: Book, rows: list[int], outcomes: dict[int, Outcome]) -> Iterator[Chain]:
+    """Check the first row in full, and after it only the cells that differ."""
+    jobs: dict[float | None, tuple[Job, str]] = {}
+    members: dict[float | None, list[tuple[int, list[float], float, float]]] = {}
+    scalable = False
+    for row in rows:
+        cells = cells_of(book, row)
+        try:
+            own = {key: cell_value(key, cells[key], book.mark) for key in _OWN if key in cells}
+            strike = checks.number("strike", own["strike"]) if "strike" in own else None
+            key = 1.0 if scalable and strike and strike > 0 else strike
+            if key not in jobs or (state := _quick_state(jobs[key][0], own)) is None:
+                job, remark = _checked(cells, book.mark)
+                state, scalable = job.states[0].tolist(), _scales(job)
+                key = 1.0 if scalable and strike and strike > 0 else strike
+                job.contract = replace(job.contract, strike=key)
+                jobs.setdefault(key, (job, remark))
+            job, scale = jobs[key][0], strike / key if strike and key else 1.0
+            if "tol" in own:
+                tolerance = checks.number("tol", own["tol"], 0, above=True)
+            else:
+                tolerance = default_tolerance(job.model, job.contract, np.array([state]), scale)
+            members.setdefault(key, []).append((row, state, scale, tolerance))
+        except InputError as problem:
+            outcomes[row] = failure(problem)
+    for key, listed in members.items():
+        for start in range(0, len(listed), _LONGEST):
+            numbers, *columns = zip(*listed[start : start + _LONGEST], strict=True)
+            states, scales, tolerances = map(np.array, columns)
+            yield Chain(list(numbers), jobs[key][0], states, scales, tolerances, jobs[key][1])
+
+
+def _checked(cells: dict[str, str], mark: str) -> tuple[Job, str]:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        job = as_job(job_of(cells, mark))
+    check_supported(job.model, job.contract, job.method)
+    if len(job.states) > 1:
+        raise InputError(f"spot gives {len(job.states)} points, but one row is one contract")
+    return job, "".join(f"; warning: {each.message}" for each in caught)
+
+
+def _quick_state(job: Job, own: dict[str, Any]) -> list[float] | None:
+    """The state of a row that is like the job's and plainly valid; else None."""
+    given = [own[name] for name in job.at if name in own]
+    if ("variance" in own) != ("variance" in job.at) or "spot" not in own:
+        return None
+    spots = own["spot"] if isinstance(own["spot"], list) else [own["spot"]]
+    others = [own["variance"]] if len(given) > 1 else job.states[0, asset_count(job.model) :].tolist()
+    is_valid = len(spots) == asset_count(job.model) and all(type(x) is float and 1e-30 < x < 1e30 for x in spots + others)
+    return spots + others if is_valid else None
+
+
+def _scales(job: Job) -> bool:
+    has_amounts = job.contract.barrier or any(each.cash for each in job.model.dividends)
+    return job.model.scales and not has_amounts and not job.method.nodes

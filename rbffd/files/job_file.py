@@ -1,0 +1,51 @@
+"""Job files in TOML or JSON."""
+
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from rbffd.errors import InputError
+from rbffd.files.text import MAX_DEPTH, as_number, check_depth, decimal_mark, parse_json, read_text, table_of, word
+from rbffd.table import PathLike
+
+MAX_BYTES = 8 << 20
+
+# People write these without quotes, which neither format allows.
+_BARE_PERCENT = re.compile(r"(?<=[=:,\[])([ \t]{0,40})([-+]?\d{1,20}(?:\.\d{1,20})? ?%)(?=[ \t]{0,40}[,\]}#\n])")
+_BARE_COMMA = re.compile(r"^([\w \t]{1,80}=[ \t]{0,40})([-+]?\d+,\d+ ?%?)(?=[ \t]{0,40}[#\n])", re.MULTILINE)
+_LONG_KEY = re.compile(rf"^(?:[^.=,\n]{{1,80}}\.){{{MAX_DEPTH}}}", re.MULTILINE)
+
+
+def read_job(path: PathLike) -> dict[str, Any]:
+    """The job in a file, as the dict that `price_job` takes. Letter case and stray spaces do not matter."""
+    text = re.sub(r"\r\n?", "\n", read_text(path, MAX_BYTES)).replace("\xa0", " ") + "\n"
+    text = _BARE_PERCENT.sub(r'\1"\2"', text)
+    if Path(path).suffix.lower() == ".json" or text.lstrip().startswith("{"):
+        job = parse_json(str(path), text)
+    else:
+        uncommented = re.sub(r"#.*", "", text)
+        check_depth(str(path), uncommented)
+        if _LONG_KEY.search(uncommented):
+            raise InputError(f"{path} has a key that nests deeper than the limit of {MAX_DEPTH} levels")
+        try:
+            job = tomllib.loads(_BARE_COMMA.sub(r'\1"\2"', text))
+        except (ValueError, RecursionError) as problem:
+            raise InputError(f"{path} is not valid TOML: {str(problem)[:200]}") from None
+    if not isinstance(job, dict):
+        raise InputError(f"{path} must hold one job: a table with model, contract and at")
+    return tidied("job", job, decimal_mark(re.findall(r'"([^"\n]*)"', text)))
+
+
+def tidied(name: str, value: Any, mark: str, depth: int = 0) -> Any:
+    """Keys and words in their plain spelling, and numbers that were written as text turned into numbers."""
+    if depth > MAX_DEPTH:
+        raise InputError(f"{name} nests deeper than the limit of {MAX_DEPTH} levels")
+    if isinstance(value, dict):
+        return {key: tidied(key, each, mark, depth + 1) for key, each in table_of(value.items()).items()}
+    if isinstance(value, list):
+        return [tidied(name, each, mark, depth + 1) for each in value]
+    if not isinstance(value, str):
+        return value
+    number = as_number(name, value, mark)
+    return number if number is not None else {"true": True, "false": False}.get(word(value), word(value))

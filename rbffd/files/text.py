@@ -1,0 +1,111 @@
+"""From bytes to text, and from text to numbers and words."""
+
+import codecs
+import json
+import re
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+from rbffd.errors import AccuracyWarning, InputError, brief
+from rbffd.table import PathLike
+
+MAX_DEPTH = 12
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d{1,4})?", re.ASCII)
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([., '’])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?")
+_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
+_DECIMAL = re.compile(r"(?<![\d.,])(?![1-9]\d{0,2}[.,]\d{3}(?![\de]))\d+([.,])\d+(?![\d.,])")
+
+
+def read_text(path: PathLike, limit: int, encoding: str | None = None) -> str:
+    """The text of a file of at most `limit` bytes, in the encoding that it marks or shows."""
+    try:
+        with open(path, "rb") as file:
+            chunks = [file.read(1 << 20)]
+            while chunks[-1] and len(chunks) << 20 <= limit + (1 << 20):
+                chunks.append(file.read(1 << 20))
+    except OSError as problem:
+        raise InputError(f"{path} cannot be read: {problem.strerror}") from None
+    data = b"".join(chunks)
+    if len(data) > limit:
+        raise InputError(f"{path} is larger than the limit of {limit >> 20} MiB")
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+        raise InputError(f"{path} is a workbook or an archive; save it as text (CSV, TOML or JSON)")
+    encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and data[:200].count(0) > len(data[:200]) / 4:
+        encoding = "utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
+    try:
+        text = data.decode(encoding or "utf-8")
+    except (LookupError, UnicodeError) as problem:
+        if encoding:
+            raise InputError(f"{path} cannot be read with encoding {encoding}: {problem}") from None
+        message = f"{path} is not UTF-8, so it is read as Windows-1252; if names look wrong, give its encoding"
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+        text = data.decode("cp1252", errors="replace")
+    return text.lstrip("\ufeff").rstrip("\x1a\0")
+
+
+def word(text: str) -> str:
+    """A key or a choice in its plain spelling: " Black-Scholes" is "black_scholes"."""
+    return re.sub(r"[\s\-]+", "_", text.replace("\u200b", "").strip().lower())
+
+
+def decimal_mark(texts: Iterable[str]) -> str:
+    """"." or "," if the numbers in these texts show one and not the other; else ""."""
+    marks = {found[1] for text in texts for found in _DECIMAL.finditer(text)}
+    return marks.pop() if len(marks) == 1 else ""
+
+
+def as_number(name: str, text: str, mark: str) -> float | None:
+    """The number that a text spells, if any. `mark` is the file's decimal mark, which settles what 1,234 means."""
+    plain = re.sub(r"\s+", " ", text.strip().lower().replace("−", "-"))
+    percent = plain.endswith("%")
+    plain = plain.removesuffix("%").rstrip()
+    if either := _EITHER.fullmatch(plain):
+        if (either[1], mark) in ((",", ""), (".", ",")):
+            decimal, whole = plain.replace(",", mark or ".").replace(".", mark or "."), re.sub("[.,]", "", plain)
+            raise InputError(f"{name} is {brief(text)}, which is ambiguous; write {decimal}0 or {whole}")
+        plain = plain.replace(",", "") if mark == "." else plain
+    elif grouped := _GROUPED.fullmatch(plain):
+        plain = plain.replace(grouped[1], "")
+    plain = plain.replace(",", ".")
+    if not _PLAIN.fullmatch(plain):
+        return None
+    return float(plain + "e-2") if percent and "e" not in plain else float(plain) / (100 if percent else 1)
+
+
+def check_depth(name: str, text: str) -> None:
+    """Refuse nesting that would exhaust a parser."""
+    depth = 0
+    for bracket in re.findall(r"[][{}]", text):
+        depth = max(depth + (1 if bracket in "[{" else -1), 0)
+        if depth > MAX_DEPTH:
+            raise InputError(f"{name} nests deeper than the limit of {MAX_DEPTH} levels")
+
+
+def parse_json(name: str, text: str) -> Any:
+    check_depth(name, text)
+    try:
+        return json.loads(text, object_pairs_hook=table_of)
+    except InputError:
+        raise
+    except (ValueError, RecursionError) as problem:
+        raise InputError(f"{name} is not valid JSON: {str(problem)[:200]}") from None
+
+
+def table_of(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+    """A dict with plain keys, none of them given twice."""
+    table = {}
+    for key, value in pairs:
+        if word(key) in table:
+            raise InputError(f"the key {brief(word(key))} is given twice")
+        table[word(key)] = value
+    return table

@@ -1,0 +1,106 @@
+"""What a study is of, a job or a problem, and the runs that it makes."""
+
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from nodegen.domains import Domain
+from nodegen.nodes import Array, Nodes
+from rbffd.discretize import Discretization, place_nodes
+from rbffd.errors import InputError
+from rbffd.finance.job import Job, as_job
+from rbffd.finance.market import record
+from rbffd.finance.pricing import default_tolerance
+from rbffd.finance.support import check_supported
+from rbffd.finance.valuation import Valuation
+from rbffd.method import Method
+from rbffd.parallel import completed, progress
+from rbffd.problem import Problem
+from rbffd.solver import discretized
+from rbffd.stepping.system import System
+from rbffd.table import Row
+from rbffd.timing import Stopwatch
+
+Subject = Problem | Mapping[str, Any] | Job
+Methods = Method | Sequence[Method] | Mapping[str, Method]
+Measure = Callable[[Method], Row]
+
+_SIZES = {1: (30, 45, 70, 100, 150, 220), 2: (500, 800, 1300, 2100, 3400, 5500), 3: (2000, 3500, 6000, 10_000)}
+
+
+def as_subject(subject: Subject) -> Problem | Job:
+    return subject if isinstance(subject, Problem) else as_job(subject)
+
+
+def own_method(subject: Problem | Job) -> Method:
+    return Method() if isinstance(subject, Problem) else subject.method
+
+
+def dimension(subject: Problem | Job) -> int:
+    if isinstance(subject, Job):
+        return len(subject.model.factors)
+    domain = subject.domain
+    return (domain if isinstance(domain, Domain | Nodes) else Nodes(np.asarray(domain))).dimension
+
+
+def default_sizes(subject: Problem | Job) -> Sequence[int]:
+    sizes = _SIZES[min(dimension(subject), 3)]
+    return [size // 4 for size in sizes] if own_method(subject).space == "global" and dimension(subject) > 1 else sizes
+
+
+def prepare(subject: Problem | Job, method: Method) -> tuple[Nodes, Problem, Method, Array]:
+    """The nodes, the problem and the method of one solve, and the nodes in the subject's own variables."""
+    if isinstance(subject, Problem):
+        nodes, method = place_nodes(subject, method)
+        return nodes, subject, method, nodes.points
+    model, option = subject.model, subject.contract
+    check_supported(model, option, method)
+    tolerance = subject.tol or default_tolerance(model, option, subject.states)
+    valuation = Valuation(model, option, subject.states, tolerance, method)
+    if not valuation.legs:
+        raise InputError("this job needs no solve: its maturity or volatility is 0, or its barrier has been hit")
+    leg = valuation.legs[-1]
+    equation, problem, method = leg.prepare(leg.model, 1.0, Stopwatch())
+    return equation.mesh.nodes, problem, method, equation.states / leg.frame.carry(option.maturity)
+
+
+def assemble(subject: Problem | Job, method: Method) -> tuple[Discretization, System, Array]:
+    nodes, problem, method, natural = prepare(subject, method)
+    return *discretized(nodes, problem, method), natural
+
+
+def labelled(subject: Problem | Job, methods: Methods | None) -> dict[str, Method]:
+    """Methods by label. In a list, each is named for the choices in which they differ."""
+    if isinstance(methods, Mapping):
+        return {label: record("methods", Method, method) for label, method in methods.items()}
+    given = [own_method(subject)] if methods is None else methods if isinstance(methods, Sequence) else [methods]
+    listed = [record("methods", Method, method) for method in given]
+    differing = [name for name in vars(listed[0]) if any(vars(each)[name] != vars(listed[0])[name] for each in listed)]
+    labels = [", ".join(_spelt(name, vars(each)[name]) for name in differing) or "default" for each in listed]
+    return {label if labels.count(label) == 1 else f"{label} ({k})": listed[k] for k, label in enumerate(labels)}
+
+
+def _spelt(name: str, value: Any) -> str:
+    return value if isinstance(value, str) else f"{name}={getattr(value, '__name__', value)}"
+
+
+def run(measure: Measure, methods: dict[str, Method], over: str, sizes: Sequence[int], executor: Executor | None) -> list[Row]:
+    """One row for each method and size, in that order. A run that fails leaves its reason in `status`."""
+    points = [(label, replace(method, **{over: size})) for label, method in methods.items() for size in sizes]  # type: ignore[arg-type]
+    rows = {}
+    with progress(len(points), "solve") as advance:
+        for (number, (label, method)), row in completed(partial(_attempt, measure), enumerate(points), executor):
+            rows[number] = {"method": label, over: getattr(method, over), **row}
+            advance(1)
+    return [rows[number] for number in sorted(rows)]
+
+
+def _attempt(measure: Measure, task: tuple[int, tuple[str, Method]]) -> Row:
+    try:
+        return {**measure(task[1][1]), "status": "ok"}
+    except Exception as problem:
+        return {"status": f"{type(problem).__name__}: {problem}"}

@@ -1,0 +1,102 @@
+"""Plain tables of results."""
+
+import csv
+import math
+import os
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, TYPE_CHECKING, Any
+
+import numpy as np
+
+from nodegen.nodes import Array
+from rbffd.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Row = dict[str, Any]
+PathLike = str | os.PathLike[str]
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*%?")
+
+
+class Table:
+    """`rows` are dicts. `table["name"]` is a column as an array, and `pandas.DataFrame(table.rows)` works."""
+
+    def __init__(self, rows: Iterable[Row], *, plot: Callable[..., "Axes"] | None = None) -> None:
+        self.rows, self._plot = list(rows), plot
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(name for row in self.rows for name in row))
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __iter__(self) -> Iterator[Row]:
+        return iter(self.rows)
+
+    def __getitem__(self, name: str) -> Array:
+        if self.rows and not any(name in row for row in self.rows):
+            raise KeyError(f"no column {name!r}; there are {', '.join(self.columns)}")
+        return np.array([row.get(name, np.nan) for row in self.rows])
+
+    def where(self, **values: Any) -> "Table":
+        """The rows that have these values."""
+        return Table((row for row in self.rows if all(row.get(k) == v for k, v in values.items())), plot=self._plot)
+
+    def to_csv(self, path: PathLike) -> None:
+        columns = self.columns
+        write_csv(path, columns, ([row.get(name, "") for name in columns] for row in self.rows))
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The usual picture of the study that made this table."""
+        if self._plot is None:
+            raise InputError("this table comes from no study, so it has no picture of its own")
+        return self._plot(self, ax)
+
+    def __repr__(self) -> str:
+        columns = (_aligned(name, [row.get(name, "") for row in self.rows]) for name in self.columns)
+        return "\n".join("  ".join(line).rstrip() for line in zip(*columns, strict=True))
+
+
+def _aligned(name: str, values: list[Any]) -> list[str]:
+    """A column under its name. Its numbers share one format, and stand to the right."""
+    sizes = [abs(value) for value in values if isinstance(value, float) and 0 < abs(value) < math.inf] or [1.0]
+    style = ".2e" if min(sizes) < 1e-3 or max(sizes) >= 1e6 else f".{max(4 - math.floor(math.log10(max(sizes))), 0)}f"
+    cells = [name, *(format(value, style) if isinstance(value, float) else str(value) for value in values)]
+    is_text = any(isinstance(value, str) and value and not _NUMBER.fullmatch(value) for value in values)
+    width = max(map(len, cells))
+    return [cell.ljust(width) if is_text else cell.rjust(width) for cell in cells]
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[IO[str]]:
+    """A file that takes the place of `path` only once it is whole."""
+    target = Path(path).resolve()
+    draft = target.with_name(f".{target.name}.{os.getpid()}.tmp")
+    try:
+        with open(draft, "w", encoding="utf-8", newline="") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            draft.chmod(target.stat().st_mode)
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """UTF-8 with commas. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    with replacing(path) as file:
+        writer = csv.writer(file)
+        writer.writerow(map(_inert, header))
+        writer.writerows(map(_inert, row) for row in rows)
+
+
+def _inert(cell: Any) -> Any:
+    is_formula = isinstance(cell, str) and cell.lstrip()[:1] in ("=", "+", "-", "@") and not _NUMBER.fullmatch(cell)
+    return "'" + cell if is_formula else cell
