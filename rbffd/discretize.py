@@ -77,7 +77,8 @@ class Discretization:
         matrix = _memoised(lambda time: self._matrix(operator, time), matrix_varies)
         solver = method.linear_solver
         if solver == "auto":
-            solver = linear.choose(matrix(0.0), self.nodes.dimension, steady=problem.duration is None)
+            changes = matrix_varies or method.stepper in ("bdf3", "bdf4") or (obstacle and method.obstacle == "policy")
+            solver = linear.choose(matrix(0.0), self.nodes.dimension, problem.duration is None, reused=not changes)
         accuracy = method.accuracy or DEFAULT_ACCURACY
         self.linear_solver = solver
         if isinstance(solver, str):

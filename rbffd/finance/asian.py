@@ -26,6 +26,7 @@ class Reduced(Model):
 
     factors = (Factor("spot", "real"),)
     rate = 0.0
+    smooth = True
 
     def __init__(self, model: BlackScholes, option: Option) -> None:
         self.model, self.maturity = model, option.maturity

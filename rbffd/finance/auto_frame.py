@@ -4,11 +4,12 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import expm
 
 import nodegen
 from nodegen.nodes import Array, Nodes
 from rbffd.finance.chart import Affine, AxisMap, BasketMix, Chart, LinearMix, Logarithm, Stretch
-from rbffd.finance.claim import Claim, Payoff
+from rbffd.finance.claim import Claim
 from rbffd.finance.forward import Forward, dividends_until
 from rbffd.finance.frame import Frame, Mesh
 from rbffd.finance.model import Model, asset_count
@@ -45,7 +46,7 @@ class AutoFrame(Frame):
             more = shoot(model, starts, claim.maturity, self.tail, other).extreme
             self.spread.extreme = np.concatenate([self.spread.extreme, more], axis=1)
         scales = [Logarithm() if factor.range == "positive" else Affine() for factor in model.factors]
-        self.chart = Chart(scales, _mix(claim.payoff, self.assets, self.spread.covariance), [Affine()] * self.size)
+        self.chart = Chart(scales, _mix(claim, self.assets, self.spread.covariance), [Affine()] * self.size)
         self.velocity = np.zeros(self.size)
         self._boxes: dict[float, tuple[Array, Array, Array]] = {}
         samples = np.array([scale.inverse(y) for scale, y in zip(scales, self.spread.extreme[-1, :, 0].T, strict=True)])
@@ -195,8 +196,11 @@ class AutoFrame(Frame):
     def _smooth_foci(self, axis: int) -> list[tuple[float, float, float]]:
         """One focus along an axis that crosses no kink, or kinks everywhere."""
         low, high = self.core[:, axis] + self.travel[:, axis] * [-1, 1]
+        if axis == 1 and _has_ridge(self.claim) and self.core[0, 1] - self.reach[0, 1] < 0 < self.core[1, 1] + self.reach[1, 1]:
+            self.core[:, 1] = min(self.core[0, 1], 0), max(self.core[1, 1], 0)
+            return [(0.0, 0.02 * self.deviation[1], T("KR", 0.6))]
         if self.claim.payoff.extreme:
-            return [((low + high) / 2, T("WX", 2.5) * self.deviation[axis] + (high - low) / 2, 1.7)]
+            return [((low + high) / 2, T("WX", 2.5) * self.deviation[axis] + (high - low) / 2, T("KX", 1.7))]
         if axis < self.assets:
             weight = T("KB", 0.4) * (1 + min(self.deviation[axis], 1.5)) * (T("KBA", 0.3) if self.claim.american and self.method.space == "axis" else 1)
             return [((low + high) / 2, min(2 * self.deviation[axis], 2.5) + (high - low) / 2, weight)]
@@ -224,7 +228,8 @@ class AutoFrame(Frame):
         """The spacing at which the error should be near the tolerance, for a method of the usual order."""
         relative = self.relative / (1 if self.claim.payoff.digital else min(self.deviation[0], 1))
         if self.claim.american:
-            return float(np.clip(T("HA", 12) * relative**0.5, 0.004, T("HM", 0.12)))
+            # A boundary that crosses the grid at a slant errs less, because its errors average out.
+            return float(np.clip(12 * relative**0.5, 0.004, 0.12)) * (2.5 if self.claim.payoff.extreme else 1)
         spacing = T("HE", 1.1) * relative ** (1 / 6)
         return min(spacing, 0.25) * (1 if self.method.space == "axis" else T("HS", 0.8))
 
@@ -251,10 +256,12 @@ class AutoFrame(Frame):
         far[:, 0] &= ~np.isfinite(self.walls)
         far[:, 0] &= (ends[:, 0] != 0) | (self.model.factors[0].range != "nonnegative")
         box = np.array([stretch.forward(z) for stretch, z in zip(self.chart.stretches, ends.T, strict=True)]).T
-        finer = np.full(self.size, refinement)
+        finer = np.full(self.size, float(refinement))
         if self.claim.american and self.is_aligned and self.method.space == "axis":
             finer[1:] **= _SMOOTH_PACE
         intervals = np.maximum(np.ceil((box[1] - box[0]) * finer / self.first_spacing), self._stencil_width)
+        if _has_ridge(self.claim) and box[0, 1] < 0 < box[1, 1] and self.method.layout != "cartesian":
+            box[:, 1] -= box[0, 1] % (np.ptp(box[:, 1]) / intervals[1])  # a line of nodes along the ridge
         # With these layers no stencil is one-sided, which under strong drift would be unstable.
         layers = {"axis": self._stencil_width // 2, "scattered": 2, "global": 1}[self.method.space]
         return box, intervals.astype(int), far * (layers if self.model.factors[0].range != "nonnegative" else 1)
@@ -312,13 +319,24 @@ class AutoFrame(Frame):
         return np.maximum(moved, 0) if self.model.factors[0].range == "nonnegative" else moved
 
 
-def _mix(payoff: Payoff, assets: int, covariance: Array) -> LinearMix:
+def _has_ridge(claim: Claim) -> bool:
+    """Whether two assets are exercised on the line where they are equal, so that the price keeps a kink there."""
+    return claim.american and not claim.payoff.is_convex and len(claim.payoff.weights) == 2
+
+
+def _mix(claim: Claim, assets: int, covariance: Array) -> LinearMix:
     """Put the moneyness first, growing into the money, so that policy iteration refactorises only the last rows."""
-    size = len(payoff.weights)
+    payoff, size = claim.payoff, len(claim.payoff.weights)
+    if _has_ridge(claim):
+        return LinearMix(payoff.sign * np.array([[0.5, 0.5], [1, -1]]))
     if payoff.extreme:
         variances, directions = np.linalg.eigh(covariance[:assets, :assets])
         matrix = np.eye(size)
         matrix[:assets, :assets] = (directions * np.sign(directions.sum(axis=0) + 1e-9))[:, ::-1].T * payoff.sign
+        if claim.american and variances[0] > 1e-3 * variances[-1]:
+            # Its payoff cannot be smoothed, so turn the grid until no kink runs along it and the errors average out.
+            turn = expm(0.37 * (np.tri(assets).T - np.tri(assets)) * np.sqrt(np.add.outer(*[np.arange(assets)] * 2)))
+            matrix[:assets] = turn @ (np.sqrt(variances[-1] / variances[::-1])[:, None] * matrix[:assets])
         return LinearMix(matrix)
     if assets == 1:
         sign = payoff.sign * np.sign(payoff.weights[0])

@@ -31,6 +31,7 @@ class Equation:
         self.numeraire = frame.numeraire(self.states)
         self.box = self.points.min(axis=0), self.points.max(axis=0)
         self.growth = 0.0  # the fastest that the maximum principle lets the solution grow
+        self.highest_at_barrier = 0.0
         self.derivatives = frame.chart.derivatives(self.states)
         knots = [0.0, *changes(model, self.claim.maturity), self.claim.maturity]
         self.operators = {self.claim.maturity - end: self._operator(start, end) for start, end in itertools.pairwise(knots)}
@@ -56,7 +57,7 @@ class Equation:
             if (samples == samples[0]).all():  # as when the far field is either exercised or worthless
                 boundary["far"] = Dirichlet(samples[0])
         if at_barrier:
-            boundary["barrier"] = Dirichlet(lambda points, left: at_barrier(hit, left) / self.frame.numeraire(hit))
+            boundary["barrier"] = Dirichlet(lambda points, left: self._noted(at_barrier(hit, left) / self.frame.numeraire(hit)))
         return Problem(
             self.mesh.nodes,
             self.operators[0.0],
@@ -67,11 +68,15 @@ class Equation:
             events=self._events(),
         )
 
+    def _noted(self, at_barrier: Array) -> Array:
+        self.highest_at_barrier = max(self.highest_at_barrier, at_barrier.max())
+        return at_barrier
+
     @cached_property
     def initial(self) -> Array:
         claim, plain = self.claim, self.claim.terminal(self.states) / self.numeraire
         # An obstacle would cut off the smoothed payoff's dips, which only a product grid can move out of its way.
-        if not self.smoothing or (claim.american and self.mesh.nodes.axes is None):
+        if not self.smoothing or (claim.american and (self.mesh.nodes.axes is None or claim.payoff.extreme)):
             return plain
         sampler = self._finely if claim.payoff.extreme else self._at_nodes
         smoothed = claim.units * claim.payoff.smoothed(sampler.states, sampler.step) + claim.cash
@@ -113,7 +118,9 @@ class Equation:
         terms = {along(size): -rate - (self.jumps[1].sum() if self.jumps else 0)}
         for i in range(size):
             terms[along(size, i)], terms[along(size, i, i)] = drift[i], covariance[i, i] / 2
-            terms.update({along(size, i, j): covariance[i, j] for j in range(i)})
+            for j in range(i):  # a mixed term fills the stencil, so one that is only rounding error is left out
+                if (covariance[i, j] ** 2 > 1e-24 * covariance[i, i] * covariance[j, j]).any():
+                    terms[along(size, i, j)] = covariance[i, j]
         if at_nodes and self.mesh.viscosity:
             # Scattered stencils amplify modes along which the equation itself hardly diffuses. This damps them.
             stiffness = np.trace(covariance) / 2 + np.linalg.norm(drift, axis=0) * self.mesh.spacing
@@ -162,15 +169,23 @@ class Equation:
         floored = np.column_stack([np.maximum(dropped[:, 0], 1e-100), dropped[:, 1:]])
         wanted = frame.chart.coordinates(floored * carry)
         inside = np.clip(wanted, *self.box)
+        after, step = solution(inside) * frame.numeraire(frame.chart.states(inside)), self._at_nodes.step
+
+        def stays_above(level: float) -> Array:
+            threshold = (level + (dividend.cash or 0)) / max(1 - (dividend.proportion or 0), 1e-300)
+            if not self.smoothing:
+                return dropped[:, 0] > level
+            return step(lambda states: np.log(states[:, 0] + 1e-300) - np.log(threshold), carry=carry)
+
+        if claim.lower > 0:
+            return (claim.rebate + (after - claim.rebate) * stays_above(claim.lower)) / self.numeraire
+        # Under the domain, the far field is continued past a spot of 0, so that the kink there can be smoothed.
         forward = Forward(self.model, claim, self.states)
-        # Continued linearly below a spot of 0, so that the kink where the spot is floored can be smoothed.
-        beyond = forward.value(time, dropped if self.smoothing else floored)
-        after = np.where((inside == wanted)[:, 0], solution(inside) * frame.numeraire(floored * carry), beyond)
-        if dividend.cash and self.smoothing:
-            ruined = forward.value(time, dropped * np.where(np.arange(len(carry)), 1, 0))
-            level = partial(_log_ratio, dividend.cash)
-            after = ruined + (after - ruined) * self._at_nodes.step(level, carry=carry)
-        return np.where(dropped[:, 0] > claim.lower, after, claim.rebate) / self.numeraire
+        after = np.where((inside == wanted)[:, 0], after, forward.value(time, dropped))
+        if dividend.cash:
+            ruined = forward.value(time, dropped * (np.arange(len(carry)) > 0))
+            after = ruined + (after - ruined) * stays_above(0.0)
+        return after / self.numeraire
 
     def _exercise(self, solution: Solution) -> Array:
         carry, payoff, size = self.frame.carry(solution.time), self.claim.payoff, self.states.shape[1]
@@ -203,7 +218,3 @@ def _fitted(value: BarrierValue, stops: list[float]) -> BarrierValue:
         return ((time - start) / length) ** np.arange(len(samples))[::-1] @ fits[k]
 
     return fitted
-
-
-def _log_ratio(threshold: float, states: Array) -> Array:
-    return np.log(states[:, 0] / threshold + 1e-300)

@@ -42,6 +42,13 @@ class Leg:
         """Whether time stepping is the library's own choice, so that its order is known."""
         return self.given.stepper in ("auto", "exponential") and self.given.obstacle in ("auto", "policy")
 
+    @property
+    def is_rough(self) -> bool:
+        """Whether the order may be as low as two, or the errors erratic."""
+        claim, model = self.frame.claim, self.model
+        has_kinks = claim.american or not model.smooth or (claim.has_barrier and bool(model.dividends or claim.dates))
+        return has_kinks or not self.is_plain or self.method.space != "axis"
+
     def refinement(self, level: float) -> float:
         if self.given.nodes and isinstance(self.frame, AutoFrame):
             return self.frame.refinement_for(self.given.nodes)

@@ -34,10 +34,11 @@ class Model(ABC):
     """Risk-neutral dynamics dX = drift dt + noise, where the noise has covariance `covariance` dt.
 
     States are arrays (n, factors), spots first, and time is calendar time in years. A subclass needs `drift`,
-    `covariance`, and either a `rate` or its own `discount`. Two promises make it faster:
+    `covariance`, and either a `rate` or its own `discount`. Three promises make it faster:
 
     constant_in_time: the coefficients change only where one of its `Curve` attributes does.
     scales: multiplying any spot by a number multiplies that spot's whole path by it, and changes nothing else.
+    smooth: the coefficients have no kinks, in the state or in time.
     """
 
     rate: Parameter
@@ -45,6 +46,7 @@ class Model(ABC):
     dividends: Sequence[Dividend] = ()
     constant_in_time = False
     scales = False
+    smooth = False
 
     @abstractmethod
     def drift(self, state: Array, time: float) -> ArrayLike:
@@ -81,7 +83,7 @@ class SingleAsset(Model):
     rate: Parameter
     dividend_yield: Parameter = 0.0
     dividends: Sequence[Dividend] = ()
-    constant_in_time = True
+    constant_in_time = smooth = True
 
     def __post_init__(self) -> None:
         rates = {name: parameter(name, getattr(self, name), suspect=1) for name in ("rate", "dividend_yield")}

@@ -41,9 +41,7 @@ class Ladder:
 
     @property
     def is_rough(self) -> bool:
-        """Whether the order may be as low as two, or the errors erratic."""
-        legs = self.valuation.legs
-        return any(leg.frame.claim.american or not leg.is_plain or leg.method.space != "axis" for leg in legs)
+        return any(leg.is_rough for leg in self.valuation.legs)
 
     def climb(self, model: Model, states: Array, watch: Stopwatch) -> Array:
         """Refine until the error estimate (n,), which is returned, is within the tolerance."""
@@ -58,7 +56,7 @@ class Ladder:
                 surface = self.valuation.surface(model, level, watch)
             except SolveError as problem:
                 failures, self.trouble = failures + 1, str(problem)
-                if failures == 3 or not self._affordable(level * least_ratio):
+                if failures == 5 or not self._affordable(level * least_ratio):
                     if not self.surfaces:
                         raise
                     return np.full(len(states), np.inf)

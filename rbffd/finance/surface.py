@@ -60,7 +60,7 @@ class Solved:
         """Raise if the solution breaks the maximum principle by far more than an error of approximation could."""
         equation, values = self.equation, self.solution.values
         edge = np.concatenate(list(equation.mesh.nodes.boundary.values()))
-        data = np.concatenate([equation.initial, values[edge]])
+        data = np.concatenate([equation.initial, values[edge], [equation.highest_at_barrier]])
         if equation.claim.american or equation.claim.dates:
             data = np.concatenate([data, np.maximum(equation.obstacle, 0)])
         bound = np.abs(data).max() * np.exp(min(equation.growth * self.solution.time, 50))

@@ -12,14 +12,19 @@ from rbffd.linear.base import LinearSolver, Solve
 NAMES = ("auto", "banded", "lu", "dense", "gmres", "amg")
 
 
-def choose(matrix: csr_matrix, dimension: int, steady: bool) -> str:
-    """The solver that the measurements in docs/performance.md favour for a matrix like this."""
+def choose(matrix: csr_matrix, dimension: int, steady: bool, reused: bool) -> str:
+    """The solver that the measurements in docs/performance.md favour for a matrix like this.
+
+    reused: whether one factorisation serves every step.
+    """
     size = matrix.shape[0]
-    if size > 200 and matrix.nnz > 0.7 * size**2:
+    if size > 200 and matrix.nnz > 0.7 * size**2 and (reused or dimension > 1):
         return "dense"
-    if dimension == 1 and size < 2000 or skyline.work(matrix) < 1000 * size**1.5:
+    if dimension == 1 and size < 3000:
         return "banded"
-    if dimension >= 3 and size > 3000:
+    if skyline.work(matrix) < (max(1000 * size**1.5, 1e9 * (dimension >= 3)) if reused else 700 * matrix.nnz):
+        return "banded"
+    if dimension >= 3 or not reused:
         return "gmres"
     return "amg" if size > (20_000 if steady else 150_000) and dimension > 1 else "lu"
 

@@ -29,7 +29,7 @@ class LocalVolatility(SingleAsset):
     spots: Sequence[float] | None = None
     _shift: float = field(default=0.0, init=False, repr=False)
     _table: Any = field(default=None, init=False, repr=False, compare=False)
-    constant_in_time = False
+    constant_in_time = smooth = False
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -28,7 +28,7 @@ class MultiBlackScholes(Model):
     volatility: Sequence[Parameter]
     correlation: Any
     dividend_yield: Any = 0.0
-    constant_in_time = True
+    constant_in_time = smooth = True
     scales = True
 
     def __post_init__(self) -> None:

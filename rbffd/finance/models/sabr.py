@@ -21,7 +21,7 @@ class SABR(Model):
     rho: float
     dividend_yield: float = 0.0
     factors = (Factor("spot"), Factor("volatility"))
-    constant_in_time = True
+    constant_in_time = smooth = True
 
     def __post_init__(self) -> None:
         checks.settle(self, rate=parameter("rate", self.rate, suspect=1))
