@@ -1,1 +1,6 @@
 """Benchmarks, figures and the papers' tables. Run each from the checkout: python -m experiments.NAME."""
+
+NAMES = (
+    "quantlib", "benchop", "sweep", "choices", "weights", "scale", "books", "startup",
+    "milovanovic", "pena", "guarin", "rad", "belova",
+)  # fmt: skip

@@ -38,13 +38,17 @@ def _process(model: dict[str, Any], maturity: float, spot: Any, variance: float 
         parameters = (model[name] for name in ("kappa", "theta", "sigma", "rho"))
         return ql.HestonModel(ql.HestonProcess(curve(model["rate"]), curve(paid), quote(spot), variance, *parameters))
     if model["type"] == "multi_black_scholes":
-        return [lognormal(*each) for each in zip(spot, np.broadcast_to(paid, len(spot)), model["volatility"], strict=True)]
+        return [
+            lognormal(*each) for each in zip(spot, np.broadcast_to(paid, len(spot)), model["volatility"], strict=True)
+        ]
     return lognormal(spot, paid, model["volatility"])
 
 
 def _instrument(contract: dict[str, Any]) -> Any:
     maturity, style = contract["maturity"], contract.get("exercise", "european")
-    payoff = ql.PlainVanillaPayoff(ql.Option.Call if contract["payoff"] == "call" else ql.Option.Put, contract["strike"])
+    payoff = ql.PlainVanillaPayoff(
+        ql.Option.Call if contract["payoff"] == "call" else ql.Option.Put, contract["strike"]
+    )
     exercise = ql.EuropeanExercise(date(maturity, maturity))
     if style == "american":
         exercise = ql.AmericanExercise(TODAY, date(maturity, maturity))
@@ -53,7 +57,9 @@ def _instrument(contract: dict[str, Any]) -> Any:
     if contract.get("on") == "basket":
         return ql.BasketOption(ql.AverageBasketPayoff(payoff, ql.Array(list(contract["weights"]))), exercise)
     if contract.get("on") in ("max", "min"):
-        return ql.BasketOption((ql.MaxBasketPayoff if contract["on"] == "max" else ql.MinBasketPayoff)(payoff), exercise)
+        return ql.BasketOption(
+            (ql.MaxBasketPayoff if contract["on"] == "max" else ql.MinBasketPayoff)(payoff), exercise
+        )
     if barrier := contract.get("barrier"):
         knock, rebate = barrier["knock"].title(), barrier.get("rebate", 0.0)
         if "lower" in barrier and "upper" in barrier:
@@ -70,7 +76,9 @@ def prices(job: dict[str, Any], engine: Engine, points: slice = slice(None)) -> 
     values = []
     for spot in job["at"]["spot"][points]:
         option = _instrument(job["contract"])
-        option.setPricingEngine(engine(_process(job["model"], job["contract"]["maturity"], spot, job["at"].get("variance"))))
+        option.setPricingEngine(
+            engine(_process(job["model"], job["contract"]["maturity"], spot, job["at"].get("variance")))
+        )
         values.append(option.NPV())
     return np.array(values)
 

@@ -78,7 +78,9 @@ def basket(
 
     if len(spots) == 2:
         return math.exp(-model.rate * maturity) * _normal_mean(given, 100_001)
-    return math.exp(-model.rate * maturity) * _normal_mean(lambda a: _normal_mean(lambda b: given(a[:, None], b), 801), 801)
+    return math.exp(-model.rate * maturity) * _normal_mean(
+        lambda a: _normal_mean(lambda b: given(a[:, None], b), 801), 801
+    )
 
 
 def cev(payoff: str, spot: Any, strike: float, maturity: float, model: Any) -> Any:

@@ -1,10 +1,6 @@
-"""Is the error estimate honest? Random contracts against independent values.
-
-python -m experiments.sweep [COUNT] [SEED]
-"""
+"""Is the error estimate honest? Random contracts against independent values."""
 
 import math
-import sys
 import time
 import warnings
 from collections.abc import Iterator
@@ -16,8 +12,22 @@ import QuantLib as ql
 
 import rbffd
 from experiments import peer, references
+from experiments.output import Output
+from rbffd.study import Table
 
-KINDS = ("european", "american", "heston", "basket", "digital", "barrier", "american", "heston", "spread", "cev", "merton")
+KINDS = (
+    "european",
+    "american",
+    "heston",
+    "basket",
+    "digital",
+    "barrier",
+    "american",
+    "heston",
+    "spread",
+    "cev",
+    "merton",
+)
 
 
 def draw(kind: str, random: np.random.Generator) -> tuple[dict[str, Any], float]:
@@ -96,11 +106,8 @@ def run(count: int, seed: int) -> Iterator[dict[str, Any]]:
         }
 
 
-def main(count: int = 1100, seed: int = 0) -> None:
-    from experiments.output import publish
-    from rbffd.study import Table
-
-    rows = list(run(count, seed))
+def main(output: Output) -> None:
+    rows = list(run(len(KINDS) if output.quick else 1100, seed=2026))
     summary = []
     for kind in (*dict.fromkeys(KINDS), "all"):
         mine = Table([row for row in rows if kind in (row["kind"], "all")])
@@ -117,8 +124,8 @@ def main(count: int = 1100, seed: int = 0) -> None:
                 "worst_seconds": mine["seconds"].max(),
             }
         )
-    publish("sweep", Table(summary))
+    output.publish("sweep", Table(summary))
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(Output.from_arguments())

@@ -19,7 +19,7 @@ class Domain(ABC):
         self.lower, self.upper = np.atleast_1d(np.array(lower, float)), np.atleast_1d(np.array(upper, float))
         alike = self.lower.ndim == 1 and self.lower.shape == self.upper.shape and self.lower.size > 0
         if not (alike and np.isfinite([self.lower, self.upper]).all() and (self.lower < self.upper).all()):
-            raise NodeError(f"lower={lower} and upper={upper} must be finite, equally long, and lower below upper")
+            raise NodeError(f"lower={lower!r} and upper={upper!r} must be finite, equally long, and increasing")
 
     @property
     def dimension(self) -> int:
@@ -114,7 +114,7 @@ class Polygon(Domain):
         normals: dict[str, dict[int, Array]] = {name: {} for name in self.names}
         for edge, name in enumerate(self.names):
             gaps = _polygon_distance(points, self.starts[edge : edge + 1], self.ends[edge : edge + 1])
-            for index in np.flatnonzero(np.abs(gaps) <= self.rounding):
+            for index in np.flatnonzero(np.abs(gaps) <= self.rounding).tolist():
                 normals[name][index] = normals[name].get(index, 0) + self.normals[edge]  # a corner gets the bisector
         return {
             name: (np.array(list(found), dtype=int), _unit(np.reshape(list(found.values()), (-1, 2))))

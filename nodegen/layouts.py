@@ -45,7 +45,8 @@ def adapted(domain: Domain, *, count: int | Sequence[int], centre: ArrayLike, wi
     for lower, upper, size, middle, half in zip(
         domain.lower, domain.upper, _shape(domain, count), np.broadcast_to(centre, scale.shape), scale, strict=True
     ):
-        line = middle + half * np.sinh(np.linspace(*np.arcsinh((np.array([lower, upper]) - middle) / half), size))
+        first, last = np.arcsinh((np.array([lower, upper]) - middle) / half)
+        line = middle + half * np.sinh(np.linspace(first, last, size))
         axes.append(np.concatenate([[lower], line[1:-1], [upper]]))
     return _fitted(domain, product(axes))
 
@@ -63,7 +64,8 @@ def halton(domain: Domain, *, count: int, centre: ArrayLike | None = None, width
             raise NodeError("centre: Halton points can be clustered in a box only")
         scale, middle = _widths(domain, width), np.asarray(centre, dtype=float)
         straightened = Box(*np.arcsinh((np.array([domain.lower, domain.upper]) - middle) / scale))
-        return domain.label(middle + scale * np.sinh(halton(straightened, count=count).points))
+        crowded = middle + scale * np.sinh(halton(straightened, count=count).points)
+        return domain.label(np.clip(crowded, domain.lower, domain.upper))
     share = _share(domain)
     spacing = ((domain.upper - domain.lower).prod() * share / count) ** (1 / domain.dimension)
     rim = boundary_points(domain, spacing)
@@ -90,7 +92,7 @@ def refined(interval: Domain, *, count: int, centre: float, levels: int = 3) -> 
 def _widths(domain: Domain, width: ArrayLike) -> Array:
     scale = np.asarray(width, dtype=float) * (domain.upper - domain.lower)
     if not (scale > 0).all():
-        raise NodeError(f"width={width} must be positive")
+        raise NodeError(f"width={width!r} must be positive")
     return scale
 
 

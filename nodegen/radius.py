@@ -20,7 +20,7 @@ def elliptic_radius(
     """
     half_axes = np.asarray(widths, dtype=float)
     if half_axes.shape != (2,) or not (half_axes > 0).all() or not density > 0:
-        raise NodeError(f"widths={widths} must be two positive numbers, and density={density} positive")
+        raise NodeError(f"widths={widths!r} must be two positive numbers, and density={density} positive")
     turn = np.array([[np.cos(angle), np.sin(angle)], [np.sin(angle), -np.cos(angle)]]) / half_axes
     origin = np.asarray(centre, dtype=float)
     return lambda points: (1 + (((points - origin) @ turn) ** 2).sum(axis=1)) / np.sqrt(density)

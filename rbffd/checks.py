@@ -10,12 +10,14 @@ import numpy as np
 from nodegen.nodes import Array
 from rbffd.errors import InputError, brief, unknown
 
+_NUMBERS: Any = (float, int, Real)  # the plain types first, since the abstract one is slow to test
+
 
 def number(name: str, value: Any, least: float = -math.inf, most: float = math.inf, *, above: bool = False) -> float:
     """A finite number from `least` (excluded if `above`) to `most`."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
-    is_number = isinstance(value, float | int | Real) and not isinstance(value, bool) and abs(value) < 1e300
+    is_number = isinstance(value, _NUMBERS) and not isinstance(value, bool) and -1e300 < value < 1e300
     if not (is_number and least <= value <= most and not (above and value == least)):
         limits = [f"{'above' if above else 'at least'} {least:g}"] if least > -math.inf else []
         limits += [f"at most {most:g}"] if most < math.inf else []

@@ -1,7 +1,6 @@
 """From a problem and a method to nodes, a discretization in space, and a semi-discrete system."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -96,7 +95,10 @@ class Discretization:
         )
         if obstacle:
             system.obstacle = _memoised(lambda t: self.padded(obstacle(self.nodes.points, t)), obstacle.varies_in_time)
-            system.treatment = stepping.treatment(method.obstacle, method.penalty)
+            weight = method.theta if method.stepper in ("theta", "boundary_update") else 1.0
+            if weight == 0:
+                raise InputError("theta is 0, but an obstacle needs a step that is at least partly implicit")
+            system.treatment = stepping.treatment(method.obstacle, method.penalty, weight)
         return system
 
     def padded(self, nodal: Array) -> Array:
@@ -182,7 +184,8 @@ class Discretization:
             degree = degree if degree is not None else kernel.power // 2 + 1 if kernel.power else 1
             self.method = method._with(degree=degree, kernel=method.kernel or "phs5")
             return collocation.Global(self.points, kernel, degree)
-        order = 2 if size and degree and kernel else max(map(sum, operator.terms(nodes.points, 0.0)))
+        # The operator's order only decides defaults.
+        order = 0 if degree is not None and kernel else max(map(sum, operator.terms(nodes.points, 0.0)))
         if method.space == "axis" and nodes.axes:
             degree = degree if degree is not None else size - 1 if size else max(6, order + 2)
             size = size or max(degree + 1 + degree % 2, 3)
@@ -198,5 +201,13 @@ class Discretization:
 
 def _memoised(function: Callable[[float], object], varies: bool) -> Callable:
     """Keep the last two values of a function of time, or its only value."""
-    kept = lru_cache(maxsize=2)(function)
-    return kept if varies else lambda time: kept(0.0)
+    if varies:
+        return lru_cache(maxsize=2)(function)
+    value: list[object] = []
+
+    def constant(time: float) -> object:
+        if not value:
+            value.append(function(0.0))
+        return value[0]
+
+    return constant

@@ -36,8 +36,8 @@ class _LanesModel(models.PrimitiveModel):
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     kind, index = signature.args[:2]
-    kinds = list(index) if isinstance(index, types.BaseTuple) else [index]
-    indices = cgutils.unpack_tuple(builder, arguments[1]) if isinstance(index, types.BaseTuple) else [arguments[1]]
+    is_tuple = isinstance(index, types.BaseTuple)
+    kinds, indices = (index, cgutils.unpack_tuple(builder, arguments[1])) if is_tuple else ([index], [arguments[1]])
     indices = [context.cast(builder, i, k, types.intp) for i, k in zip(indices, kinds, strict=True)]
     indices += [context.get_constant(types.intp, 0)] * (kind.ndim - len(indices))
     array = context.make_array(kind)(context, builder, arguments[0])

@@ -102,7 +102,7 @@ def _steady(system: System) -> Array:
     if system.obstacle is None:
         return system.linear_solver(shifted(matrix, *steady_rows(system)))(data, np.zeros(len(data)))
     forever = 1e16 / np.abs(matrix.data).max()  # an implicit step so long that only the steady terms count
-    system.treatment = stepping.treatment("policy", None)
+    system.treatment = stepping.treatment("policy")
     return system.implicit(forever, np.zeros(len(data)), 0.0)
 
 
@@ -118,7 +118,9 @@ def _march(
     def snapshot(time: float, state: Array) -> Solution:
         return Solution(nodes, time, method, discretization.space, state)
 
-    state = system.complete(discretization.padded(Field("initial", problem.initial)(nodes.points)), 0.0)
+    state = discretization.padded(Field("initial", problem.initial)(nodes.points))
+    if method.stepper != "boundary_update":  # which first meets the boundary conditions after a step
+        state = system.complete(state, 0.0)
     saved, start = {}, 0.0
     for end in sorted({problem.duration, *save_at, *(event.time for event in problem.events)}):
         if end > start:

@@ -85,5 +85,8 @@ def main(words: Sequence[str] | None = None) -> int:
             _say("error", str(problem) or "out of memory")
             return 1
         except KeyboardInterrupt:
-            _say("interrupted", "the same command resumes the book" if arguments.command == "book" else "nothing was written")
+            _say(
+                "interrupted",
+                "the same command resumes the book" if arguments.command == "book" else "nothing was written",
+            )
             return 130

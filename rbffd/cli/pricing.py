@@ -40,14 +40,21 @@ def _as_json(result: Result) -> str:
         return [finite(each) for each in value] if isinstance(value, list) else value if math.isfinite(value) else None
 
     arrays = {name: None if (array := getattr(result, name)) is None else finite(array.tolist()) for name in _ARRAYS}
-    rest = {"converged": result.converged, "tol": result.tol, "method": result.method._chosen(), "seconds": result.seconds}
+    rest = {
+        "converged": result.converged,
+        "tol": result.tol,
+        "method": result.method._chosen(),
+        "seconds": result.seconds,
+    }
     return json.dumps({**arrays, **rest}, indent=1)
 
 
 def _as_text(job: Job, result: Result) -> str:
     names = [factor.name for factor in job.model.factors]
     names = [f"spot{k + 1}" if name == "spot" and names.count(name) > 1 else name for k, name in enumerate(names)]
-    columns: dict[str, list[Any]] = {name: [f"{x:.10g}" for x in column] for name, column in zip(names, job.states.T, strict=True)}
+    columns: dict[str, list[Any]] = {
+        name: [f"{x:.10g}" for x in column] for name, column in zip(names, job.states.T, strict=True)
+    }
     decimals = min(max(1 - math.floor(math.log10(result.tol)), 2), 14)
     columns.update(value=[f"{each:.{decimals}f}" for each in result.value], error=[f"{e:.1e}" for e in result.error])
     for name in _ARRAYS[2:]:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from nodegen.nodes import Nodes
 from rbffd import study
@@ -50,7 +51,9 @@ def nodes(arguments: argparse.Namespace) -> int:
             name = "Večeř's variable" if job.contract.on.startswith("average") else factor.name
             is_log = method.coordinates in ("auto", "log") and factor.range == "positive" and name == factor.name
             ax.set(**{f"{axis}label": name, f"{axis}scale": "log" if is_log else "linear"})
-            ax.tick_params(axis=axis, which="minor", labelbottom=False, labelleft=False)
+            if is_log:
+                getattr(ax, f"{axis}axis").set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}")
+                getattr(ax, f"{axis}axis").set_minor_formatter(NullFormatter())
     return _finish(arguments, Table(rows), figure)
 
 

@@ -64,7 +64,9 @@ def price_rows(
         if outcomes:
             print(f"rbffd: resuming; {len(outcomes)} of {len(book.rows)} rows are done", file=sys.stderr)
         _price(book, outcomes, executor, journal)
-    write_csv(output, book.header + list(RESULTS), (_written(book, row, outcomes[k]) for k, row in enumerate(book.rows)))
+    write_csv(
+        output, book.header + list(RESULTS), (_written(book, row, outcomes[k]) for k, row in enumerate(book.rows))
+    )
     journal.path.unlink()
     return book, outcomes
 

@@ -78,7 +78,9 @@ def read_book(path: PathLike, encoding: str | None = None) -> Book:
     if len(rows) > MAX_ROWS:
         raise InputError(f"{path} has more than the limit of {MAX_ROWS:,} rows")
     if rows and len(rows[-1]) < len(header) and "\n" in rows[-1][-1]:
-        raise InputError(f"{path} has a quotation mark that is never closed, in the row that starts {rows[-1][0][:20]!r}")
+        raise InputError(
+            f"{path} has a quotation mark that is never closed, in the row that starts {rows[-1][0][:20]!r}"
+        )
     return Book(header, [row for row in rows if row != header])
 
 

@@ -13,7 +13,18 @@ from rbffd.files.text import parse_json, word
 from rbffd.finance.contracts import Barrier, Option
 from rbffd.finance.job import MODELS
 
-_METHOD = ("space", "layout", "nodes", "steps", "stencil_size", "degree", "kernel", "stepper", "obstacle", "linear_solver")
+_METHOD = (
+    "space",
+    "layout",
+    "nodes",
+    "steps",
+    "stencil_size",
+    "degree",
+    "kernel",
+    "stepper",
+    "obstacle",
+    "linear_solver",
+)
 # The table of a job that each key belongs to.
 KEYS = {
     **{each.name: "model" for model in MODELS.values() for each in fields(model) if each.init},  # type: ignore[arg-type]
@@ -53,7 +64,7 @@ def job_of(cells: Mapping[str, str], mark: str) -> dict[str, Any]:
 
 @lru_cache(maxsize=4096)
 def cell_value(key: str, cell: str, mark: str) -> Any:
-    """A number or a word; a list, `a|b`; a matrix, `a|b/c|d`; a curve or dividends, `time:value|time:value`; or JSON."""
+    """A number, a word, a list `a|b`, a matrix `a|b/c|d`, a curve or dividends `time:value|time:value`, or JSON."""
     cell = cell.removeprefix("'")
     if cell.startswith(("[", "{")):
         return tidied(key, parse_json(key, cell), ".")

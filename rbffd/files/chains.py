@@ -27,7 +27,7 @@ def failure(reason: object) -> Outcome:
 
 @dataclass
 class Chain:
-    """Rows at `states` (k, factors). Their strikes are `scales` (k,) times that of the job, whose own points do not count."""
+    """Rows at `states` (k, factors). Their strikes are `scales` (k,) times the job's; its own points are unused."""
 
     rows: list[int]
     job: Job
@@ -60,7 +60,9 @@ class Chain:
         result = Pricing(job.model, job.contract, states, (self.tolerances / units).min(), job.method, ()).result()
         error = result.error * units
         delta, gamma = (result.delta.T * units / scales).T, (result.gamma.T * units / scales**2).T
-        statuses = np.where(error <= self.tolerances * (1 + 1e-12), "ok" + self.remark, f"not converged: {shortfall(result)}")
+        statuses = np.where(
+            error <= self.tolerances * (1 + 1e-12), "ok" + self.remark, f"not converged: {shortfall(result)}"
+        )
         if job.method.nodes:
             statuses = np.full(len(error), "ok; nodes is given, so there is no error estimate" + self.remark)
         columns = result.value * units, error, delta, gamma, result.theta * units, statuses
@@ -78,7 +80,9 @@ def chains(book: Book, rows: list[int], outcomes: dict[int, Outcome]) -> Iterato
     groups: dict[tuple[str, ...], list[int]] = {}
     for row in rows:
         if any(book.rows[row][len(book.header) :]):
-            outcomes[row] = failure("the row has more cells than the header; a decimal comma needs quotes or semicolons")
+            outcomes[row] = failure(
+                "the row has more cells than the header; a decimal comma needs quotes or semicolons"
+            )
         else:
             groups.setdefault(tuple([book.rows[row][column] for column in shared]), []).append(row)
     while groups:
@@ -134,7 +138,9 @@ def _quick_state(job: Job, own: dict[str, Any]) -> list[float] | None:
         return None
     spots = own["spot"] if isinstance(own["spot"], list) else [own["spot"]]
     others = [own["variance"]] if len(given) > 1 else job.states[0, asset_count(job.model) :].tolist()
-    is_valid = len(spots) == asset_count(job.model) and all(type(x) is float and 1e-30 < x < 1e30 for x in spots + others)
+    is_valid = len(spots) == asset_count(job.model) and all(
+        type(x) is float and 1e-30 < x < 1e30 for x in spots + others
+    )
     return spots + others if is_valid else None
 
 

@@ -59,7 +59,7 @@ def word(text: str) -> str:
 
 
 def decimal_mark(texts: Iterable[str]) -> str:
-    """"." or "," if the numbers in these texts show one and not the other; else ""."""
+    """ "." or "," if the numbers in these texts show one and not the other; else ""."""
     marks = {found[1] for text in texts for found in _DECIMAL.finditer(text)}
     return marks.pop() if len(marks) == 1 else ""
 

@@ -9,7 +9,6 @@ import itertools
 import math
 from dataclasses import dataclass, replace
 
-import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import exprel
 

@@ -31,7 +31,9 @@ class Certain:
             rise = self.values(states + step) - self.values(states - step)
             slope[:, factor] = 0 if self.claim.payoff.digital else rise / (2 * step[:, factor])
         drift, _, rate = coefficients(self.model, states, 0.0)
-        held = self.claim.american & (value <= self.claim.payoff(states)) | ~self.claim.is_alive(states) & (not self.knock_in)
+        held = self.claim.american & (value <= self.claim.payoff(states)) | ~self.claim.is_alive(states) & (
+            not self.knock_in
+        )
         theta = np.where(held, 0.0, rate * value - (drift.T * slope).sum(axis=1))
         return Quotes(value, slope, np.zeros_like(states), theta)
 

@@ -74,7 +74,7 @@ class Stretch:
         self.foci = np.array(foci, dtype=float)
 
     def forward(self, x: Array) -> Array:
-        return sum(weight * np.arcsinh((x - centre) / width) for centre, width, weight in self.foci)
+        return np.arcsinh((x[..., None] - self.foci[:, 0]) / self.foci[:, 1]) @ self.foci[:, 2]
 
     def inverse(self, y: Array) -> Array:
         if len(self.foci) > 1:

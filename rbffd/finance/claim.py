@@ -69,7 +69,9 @@ class Payoff:
             intrinsic = self.sign * (state @ weights - self.strike)
             if not floored:
                 return intrinsic
-            return (1 if self.digital else intrinsic) * self._above(self.sign * weights, self.sign * self.strike, step, width)
+            return (1 if self.digital else intrinsic) * self._above(
+                self.sign * weights, self.sign * self.strike, step, width
+            )
 
         if not self.extreme:
             return piece(self.weights, 1.0)

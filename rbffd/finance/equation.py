@@ -34,7 +34,9 @@ class Equation:
         self.highest_at_barrier = 0.0
         self.derivatives = frame.chart.derivatives(self.states)
         knots = [0.0, *changes(model, self.claim.maturity), self.claim.maturity]
-        self.operators = {self.claim.maturity - end: self._operator(start, end) for start, end in itertools.pairwise(knots)}
+        self.operators = {
+            self.claim.maturity - end: self._operator(start, end) for start, end in itertools.pairwise(knots)
+        }
 
     def problem(self, at_barrier: BarrierValue | None, smooth_in_time: bool) -> Problem:
         """`smooth_in_time` fits the far field by polynomials, as the exponential integrator needs."""
@@ -57,7 +59,9 @@ class Equation:
             if (samples == samples[0]).all():  # as when the far field is either exercised or worthless
                 boundary["far"] = Dirichlet(samples[0])
         if at_barrier:
-            boundary["barrier"] = Dirichlet(lambda points, left: self._noted(at_barrier(hit, left) / self.frame.numeraire(hit)))
+            boundary["barrier"] = Dirichlet(
+                lambda points, left: self._noted(at_barrier(hit, left) / self.frame.numeraire(hit))
+            )
         return Problem(
             self.mesh.nodes,
             self.operators[0.0],
@@ -152,7 +156,9 @@ class Equation:
 
     @cached_property
     def _finely(self) -> Sampler:
-        return Sampler(self.frame.chart, self.mesh, self.states, self.states.shape[1] if self.claim.payoff.extreme else 1)
+        return Sampler(
+            self.frame.chart, self.mesh, self.states, self.states.shape[1] if self.claim.payoff.extreme else 1
+        )
 
     def _events(self) -> list[Event]:
         """Going back in time, a dividend comes before the right to exercise ahead of it."""
@@ -172,10 +178,9 @@ class Equation:
         after, step = solution(inside) * frame.numeraire(frame.chart.states(inside)), self._at_nodes.step
 
         def stays_above(level: float) -> Array:
-            threshold = (level + (dividend.cash or 0)) / max(1 - (dividend.proportion or 0), 1e-300)
             if not self.smoothing:
                 return dropped[:, 0] > level
-            return step(lambda states: np.log(states[:, 0] + 1e-300) - np.log(threshold), carry=carry)
+            return step(lambda states: np.log(states[:, 0] + 1e-300) - np.log(dividend.before(level)), carry=carry)
 
         if claim.lower > 0:
             return (claim.rebate + (after - claim.rebate) * stays_above(claim.lower)) / self.numeraire
@@ -201,7 +206,9 @@ class Equation:
         def gradient(nodal: Array) -> Array:
             return solution._space.derivatives(nodal, [along(size, axis) for axis in range(size)], self.points)
 
-        best = sampler.maximum(sampler.lift(solution.values), intrinsic / self.frame.numeraire(sampler.states), gradient)
+        best = sampler.maximum(
+            sampler.lift(solution.values), intrinsic / self.frame.numeraire(sampler.states), gradient
+        )
         return sampler.project(best, plain)
 
 

@@ -31,7 +31,7 @@ def exercise_boundary(model: Model, valuation: Valuation, level: float, state: A
 
 
 def _edge(spots: Array, time_value: Array, intrinsic: Array) -> float:
-    """The time value falls to 0 like a square, so its root is extrapolated, from nodes clear of the boundary's noise."""
+    """The time value vanishes like a square, so extrapolate its root, from nodes clear of the boundary's noise."""
     exercised = (time_value <= 1e-12 * np.abs(intrinsic)) & (intrinsic > 0)
     first = int(np.argmax(exercised))
     if not exercised.any():

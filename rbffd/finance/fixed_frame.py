@@ -28,7 +28,9 @@ class FixedFrame(Frame):
     def __init__(self, model: Model, claim: Claim, states: Array, method: Method) -> None:
         size, assets, payoff = len(model.factors), asset_count(model), claim.payoff
         if size > 2 or not payoff.strike > 0 or not payoff.positive:
-            raise InputError(f"coordinates {method.coordinates!r} needs a positive strike and spot, and two factors at most")
+            raise InputError(
+                f"coordinates {method.coordinates!r} needs a positive strike and spot, and two factors at most"
+            )
         self.claim, self.method, self.assets = claim, method, assets
         self.velocity, self.constant, self.weights = np.zeros(size), 1.0, np.zeros(size)
         scale: AxisMap = Logarithm() if method.coordinates == "log" else Affine()
@@ -42,7 +44,9 @@ class FixedFrame(Frame):
         bounds[0] = np.where(self.walls, [claim.lower, claim.upper], bounds[0])
         self.chart = Chart([scale] * assets + [Affine()] * (size - assets), LinearMix(np.eye(size)), [])
         self.chart.stretches = [Affine(low, high - low) for low, high in self.chart.scaled(bounds.T).T]
-        self.triangle = assets == 2 and method.coordinates == "linear" and not payoff.extreme and min(payoff.weights) > 0
+        self.triangle = (
+            assets == 2 and method.coordinates == "linear" and not payoff.extreme and min(payoff.weights) > 0
+        )
         self.domain: Domain = nodegen.Box(np.zeros(size), np.ones(size))
         if self.triangle:
             self.domain = nodegen.Polygon([[0, 0], [1, 0], [0, 1]], names=["ymin", "far", "xmin"])

@@ -1,5 +1,6 @@
 """The value of a claim if the state followed its forward: the far-field condition, and the limit of no volatility."""
 
+import bisect
 import itertools
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from nodegen.nodes import Array
 from rbffd.finance.claim import Claim
 from rbffd.finance.market import Dividend
-from rbffd.finance.model import Model, changes, coefficients
+from rbffd.finance.model import Model, SingleAsset, changes, coefficients
 
 _LAST_MOMENT = 1 - 1e-9  # a dividend at maturity is paid before the payoff is taken
 
@@ -27,7 +28,7 @@ class Forward:
         self.claim, self.states = claim, states
         self.dividends = dividends_until(model, claim.maturity)
         self.knots = [0.0, *changes(model, claim.maturity), claim.maturity]
-        if not model.constant_in_time and not hasattr(model, "growth"):
+        if not model.constant_in_time and not isinstance(model, SingleAsset):
             self.knots = sorted({*self.knots, *np.linspace(0, claim.maturity, 65)})
         self.logarithmic = claim.payoff.positive
         jumps = model.jumps(np.inf)
@@ -46,9 +47,11 @@ class Forward:
 
     def advance(self, states: Array, start: float, length: float | Array) -> tuple[Array, Array]:
         """The states and the discount factors `length` after `start`, with no stop between."""
-        piece = min(np.searchsorted(self.knots, start, side="right"), len(self.rates)) - 1
+        piece = min(bisect.bisect_right(self.knots, start), len(self.rates)) - 1
         change = self.growths[piece] * length
-        return states * np.exp(change) if self.logarithmic else states + change, np.exp(-self.rates[piece] * np.squeeze(length))
+        return states * np.exp(change) if self.logarithmic else states + change, np.exp(
+            -self.rates[piece] * np.squeeze(length)
+        )
 
     def paid(self, states: Array, time: float) -> Array:
         """The states after any dividends at this time."""

@@ -1,11 +1,11 @@
 """One claim under one model, ready to be solved at any refinement."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from nodegen.nodes import Array
+from rbffd.errors import InputError
 from rbffd.finance.auto_frame import VISCOUS_KERNEL, AutoFrame
 from rbffd.finance.claim import Claim
 from rbffd.finance.equation import BarrierValue, Equation
@@ -14,13 +14,10 @@ from rbffd.finance.frame import Frame
 from rbffd.finance.model import Model
 from rbffd.finance.surface import Solved
 from rbffd.method import Method
-from rbffd.errors import InputError
 from rbffd.problem import Problem
 from rbffd.solver import Callback, solve_on
 from rbffd.space import collocation
 from rbffd.timing import Stopwatch
-
-
 
 
 class Leg:
@@ -58,10 +55,14 @@ class Leg:
         if self.method.stepper == "exponential":
             return None
         if self.given.steps:
-            return self.given.steps if self.given.nodes else round(self.given.steps * level ** (1 if self.is_plain else 2))
+            return (
+                self.given.steps if self.given.nodes else round(self.given.steps * level ** (1 if self.is_plain else 2))
+            )
         steps = self.frame.steps(self.refinement(level))
         if self.given.nodes:
-            return min(max(2 * steps if self.is_plain else 4 * steps, 40), 100 if len(self.frame.velocity) > 1 else 2000)
+            return min(
+                max(2 * steps if self.is_plain else 4 * steps, 40), 100 if len(self.frame.velocity) > 1 else 2000
+            )
         return steps if self.is_plain else round(4 * steps * level)  # at first order, the steps must keep pace with h²
 
     def solve(
@@ -113,7 +114,7 @@ def _with_defaults(method: Method, model: Model, claim: Claim, relative: float) 
     if method.degree is None and method.stencil_size is None:
         if space == "axis":
             degree = 4 if claim.american else 6  # a free boundary allows no gain from more
-            chosen = {"degree": degree, "stencil_size": degree + 1}
+            chosen = {"degree": degree, "stencil_size": degree + 1, "kernel": method.kernel or "phs5"}
         elif space == "scattered" and method.coordinates == "auto" and size > 1 and method.kernel is None:
             degree, count = (5, 54) if size == 2 else (4, 80)
             chosen = {"kernel": VISCOUS_KERNEL, "degree": degree, "stencil_size": count}

@@ -104,6 +104,10 @@ class Dividend:
         """The spot just after, before it is floored at 0."""
         return spot * (1 - (self.proportion or 0)) - (self.cash or 0)
 
+    def before(self, spot: float) -> float:
+        """The spot that drops to this one."""
+        return (spot + (self.cash or 0)) / max(1 - (self.proportion or 0), 1e-30)
+
 
 def dividend_list(given: Any) -> tuple[Dividend, ...]:
     """Checked dividends in the order of time, without those of zero."""

@@ -169,7 +169,9 @@ class Pricing:
         if self.model.scales and not self.model.dividends and not option.barrier and valuation.claim.payoff.is_convex:
             gamma = np.maximum(gamma, 0)  # the price is convex, so anything less is noise
         watch.lap("evaluate")
-        extra = {name: sensitivity(name, self.model, valuation, ladder.levels[-1], states, quotes) for name in self.greeks}
+        extra = {
+            name: sensitivity(name, self.model, valuation, ladder.levels[-1], states, quotes) for name in self.greeks
+        }
         if extra:
             watch.lap("greeks")
 

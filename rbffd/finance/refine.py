@@ -18,9 +18,6 @@ from rbffd.finance.quotes import Surface
 from rbffd.finance.valuation import Valuation
 from rbffd.timing import Stopwatch
 
-import os
-T = lambda n, d: float(os.environ.get(n, d))
-
 # The budget of one solve, by number of factors.
 MAX_NODES = {1: 20_000, 2: 80_000, 3: 200_000}
 MAX_NODE_STEPS = {1: 40_000_000, 2: 8_000_000, 3: 6_000_000}
@@ -46,7 +43,7 @@ class Ladder:
     def climb(self, model: Model, states: Array, watch: Stopwatch) -> Array:
         """Refine until the error estimate (n,), which is returned, is within the tolerance."""
         probes = np.vstack([states, self.valuation.beside(states)])
-        least_ratio, order = (T("RA", 1.5), 2.0) if self.is_rough else (T("RE", 1.3), 5.0)
+        least_ratio, order = (1.5, 2.0) if self.is_rough else (1.3, 5.0)
         level, readings, failures = 1 / least_ratio if self.is_rough else 1.0, [], 0
         while not self._affordable(level * least_ratio) and level > 0.05:
             level /= least_ratio
@@ -99,10 +96,10 @@ class Ladder:
         error = changes[-1] / min(math.expm1(order * ratios[-1]), 2)
         if len(changes) == 2:
             # Believe no faster fall than the method can deliver, and allow for a slower one.
-            fastest = T("FA", 3) if self.is_rough else T("FE", 10)
-            error = np.maximum(error, changes[0] * math.exp(-fastest * ratios[0]) / math.expm1(fastest * ratios[1]) * 1.0)
+            fastest = 3 if self.is_rough else 10
+            error = np.maximum(error, changes[0] * math.exp(-fastest * ratios[0]) / math.expm1(fastest * ratios[1]))
             fall = changes[1].max() / max(changes[0].max(), 1e-300)
-            error *= float(np.clip(fall / max(1 - fall, 0.1), 1, T("SL", 2)))
+            error *= float(np.clip(fall / max(1 - fall, 0.1), 1, 2))
         return error + max(_ITERATION_SHARE * self.tolerance, self._rounding)
 
     @property
@@ -118,8 +115,8 @@ class Ladder:
 
 def _within_budget(leg: Leg, level: float) -> bool:
     assert isinstance(leg.frame, AutoFrame)
-    size, nodes, steps = leg.frame.size, leg.frame.count(level), leg.steps(level) or 1
-    dense = leg.method.space == "global" or leg.frame.model.jumps(np.inf) is not None
+    size, nodes, steps = leg.frame.extent.size, leg.frame.count(level), leg.steps(level) or 1
+    dense = leg.method.space == "global" or leg.model.jumps(np.inf) is not None
     usual = MAX_DENSE_NODES if dense else MAX_NODES[size] // (3 if leg.method.space == "scattered" and size > 1 else 1)
     allowed = leg.method.max_nodes or usual
     return nodes <= allowed and nodes * steps <= MAX_NODE_STEPS[size] * max(allowed / usual, 1) / (20 if dense else 1)

@@ -37,7 +37,9 @@ def sensitivity(name: str, model: Model, valuation: Valuation, level: float, sta
     covariance = coefficients(model, states[:1], maturity / 2)[1][:, :, 0]
     volatilities = np.sqrt(np.diag(covariance))[:assets] / np.maximum(np.abs(states[0, :assets]), 1e-300)
     if name == "rho":
-        return difference("rate", float(np.clip(2e-3 * volatilities.max() / math.sqrt(maturity), 1e-6, 2e-3 / max(maturity, 10))))[:, None]
+        return difference(
+            "rate", float(np.clip(2e-3 * volatilities.max() / math.sqrt(maturity), 1e-6, 2e-3 / max(maturity, 10)))
+        )[:, None]
     own = getattr(model, "volatility", None)
     sizes = [value_at(own, maturity / 2)] if isinstance(own, float) else volatilities
     return np.column_stack([difference("volatility", 2e-3 * max(size, 1e-4), k) for k, size in enumerate(sizes)])

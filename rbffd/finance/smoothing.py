@@ -15,7 +15,7 @@ from rbffd.kernels import polyharmonic
 from rbffd.space.axis import Axis
 from rbffd.space.weights import Stencils
 
-_WIDTH = 1.1  # in node spacings: narrower, and the nodes alias the kernel; wider, and it blurs the solution
+_WIDTH = 1.05  # in node spacings: narrower, and the nodes alias the kernel; wider, and it blurs the solution
 _NUDGE = 1e-6
 
 
@@ -25,8 +25,9 @@ def smooth_step(level: Array, slope: Array, spacing: Array | float) -> Array:
     slope: the size of the level's gradient, in the coordinates in which `spacing` is measured.
     """
     distance = np.clip(level / (slope + 1e-300), -1e3, 1e3)
-    # Under stretching this distance levels off far from the kink. The cube, a smooth change, keeps it growing.
-    s = distance * (1 + distance * distance) / (_WIDTH * spacing)
+    # Under a sinh stretch this is the tanh of the true distance, so undo that with the start of the inverse series.
+    square = distance * distance
+    s = distance * (1 + square * (1 / 3 + square * (1 / 5 + square))) / (_WIDTH * spacing)
     step, near = (s > 0).astype(float), np.abs(s) < 9
     s = s[near]
     square = s * s
@@ -111,7 +112,9 @@ class Sampler:
 
     def _slope(self, level: Array) -> Array:
         grid = level.reshape([len(line) for line in self.lines])
-        gradients = [np.gradient(grid, line[1] - line[0], axis=k) for k, line in enumerate(self.lines[: len(self.lifts)])]
+        gradients = [
+            np.gradient(grid, line[1] - line[0], axis=k) for k, line in enumerate(self.lines[: len(self.lifts)])
+        ]
         return np.sqrt(sum(each**2 for each in gradients)).ravel()
 
     @cached_property

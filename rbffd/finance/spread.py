@@ -67,7 +67,7 @@ def shoot(model: Model, starts: Array, maturity: float, tail: float, numeraire: 
 
 
 def jump_reach(sizes: Array, rates: Array, maturity: float, tail: float) -> tuple[float, float]:
-    """How far the jumps can carry the log spot down and up, by Chernoff's bound, with or without the spot as numeraire."""
+    """How far jumps can carry the log spot down and up, by Chernoff's bound, under either numeraire."""
     slopes = np.geomspace(0.1, 30, 24) / max(np.abs(sizes).max(), 1e-12)
 
     def reach(sign: int) -> float:

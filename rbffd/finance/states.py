@@ -34,6 +34,8 @@ def as_states(model: Model, given: Mapping[str, Any]) -> Array:
         columns += list(values.reshape(-1, assets if several else 1).T)
     lengths = {len(column) for column in columns} - {1}
     if len(lengths) > 1:
-        raise InputError(f"{' and '.join(names)} have different lengths, {sorted(lengths)}; give one value, or one each")
+        raise InputError(
+            f"{' and '.join(names)} have different lengths, {sorted(lengths)}; give one value, or one each"
+        )
     checks.number("the number of points in spot", max(lengths, default=1), most=MAX_POINTS)
     return np.column_stack(np.broadcast_arrays(*columns))

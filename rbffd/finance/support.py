@@ -16,7 +16,9 @@ def check_supported(model: Model, option: Option, method: Method) -> None:
         if not isinstance(given, kind):
             raise InputError(f"{name} is {brief(given)}; it must be an rbffd.{kind.__name__}")
     assets, title, barrier = asset_count(model), type(model).__name__, option.barrier
-    if not 0 < len(model.factors) <= MAX_FACTORS or any(each.name != "spot" for each in model.factors[: max(assets, 1)]):
+    if not 0 < len(model.factors) <= MAX_FACTORS or any(
+        each.name != "spot" for each in model.factors[: max(assets, 1)]
+    ):
         raise InputError(f"model: {title} must have 1 to {MAX_FACTORS} factors, with those named 'spot' first")
     if option.weights is not None and len(option.weights) != assets:
         raise InputError(f"weights has {len(option.weights)} entries, but the model has {assets} assets")
@@ -25,7 +27,9 @@ def check_supported(model: Model, option: Option, method: Method) -> None:
     if option.on != "basket" and (option.strike or 0) < 0 and model.factors[0].range != "real":
         raise InputError(f"strike is {option.strike:g}; it must not be negative")
     if not method.nodes and (method.coordinates != "auto" or method.penalty):
-        raise InputError("nodes must be given with fixed coordinates or a fixed penalty, whose error refining cannot see")
+        raise InputError(
+            "nodes must be given with fixed coordinates or a fixed penalty, whose error refining cannot see"
+        )
     if method.bounds and method.coordinates == "auto":
         raise InputError("bounds needs coordinates 'linear', 'log' or 'exponential'")
 
@@ -34,12 +38,18 @@ def check_supported(model: Model, option: Option, method: Method) -> None:
     dividends = bool(dividends_until(model, option.maturity))
     for refused, what in (
         (asian and (not isinstance(model, BlackScholes) or jumps), f"on: an Asian option under {title}"),
-        (asian and (early or digital or barrier), "on: an Asian option that is digital, has a barrier or early exercise"),
+        (
+            asian and (early or digital or barrier),
+            "on: an Asian option that is digital, has a barrier or early exercise",
+        ),
         (asian and dividends, "dividends: an Asian option with discrete dividends"),
         (digital and early, "exercise: early exercise of a digital (a one-touch is a barrier with a rebate)"),
         (barrier and assets > 1, "barrier: a barrier on several assets"),
         (barrier and jumps, "barrier: a barrier under a model with jumps"),
-        (barrier and barrier.knock == "in" and early and dividends, "barrier: a knock-in with early exercise and dividends"),
+        (
+            barrier and barrier.knock == "in" and early and dividends,
+            "barrier: a knock-in with early exercise and dividends",
+        ),
         ((jumps or dividends) and assets > 1, "model: jumps or discrete dividends on several assets"),
         (assets > 1 and model.factors[0].range != "positive", "model: several spots that are not positive"),
     ):

@@ -27,7 +27,9 @@ class Solved:
 
     def values(self, states: Array) -> Array:
         carried, at = self._locate(states)
-        level, held = self.solution._space.derivatives(np.array([self.solution.values, self._held]), [along(at.shape[1])], at)
+        level, held = self.solution._space.derivatives(
+            np.array([self.solution.values, self._held]), [along(at.shape[1])], at
+        )
         return self._settled(states, self.equation.frame.numeraire(carried) * level[0], held[0])[0]
 
     def quotes(self, states: Array) -> Quotes:
@@ -35,6 +37,7 @@ class Solved:
         carried, at = self._locate(states)
         pairs = [along(size, i, j) for i in range(size) for j in range(size)]
         orders = list(dict.fromkeys([along(size), *(along(size, i) for i in range(size)), *pairs]))
+        assert solution._rate is not None
         nodal = np.array([solution.values, self._held, np.where(self._held, 0.0, solution._rate)])
         found, held, (rate, *_) = solution._space.derivatives(nodal, orders, at)
         found = dict(zip(orders, found, strict=True))

@@ -55,7 +55,7 @@ class Valuation:
                 waiting = replace(claim, american=False, dates=(), units=0.0, cash=claim.rebate)
                 plans = [(plain, np.vstack([states, *at_barriers]), method), (waiting, alive, method)]
         self.legs = [Leg(model, each, where, tolerance, how) for each, where, how in plans if len(where)]
-        if all(isinstance(leg.frame, AutoFrame) and leg.frame.is_certain for leg in self.legs):
+        if all(isinstance(leg.frame, AutoFrame) and leg.frame.extent.is_certain for leg in self.legs):
             self.legs = []
 
     @property
@@ -78,7 +78,7 @@ class Valuation:
         else:
             self.solved = [leg.solve(model, level, watch) for leg in self.legs]
         if len(self.solved) == 2:
-            return _KnockIn(self.claim, *self.solved, self.is_coupled)
+            return _KnockIn(self.claim, self.solved[0], self.solved[1], self.is_coupled)
         if self.claim.has_barrier and not self.knock_in:
             return _KnockOut(self.claim, self.solved[0])
         return self.solved[0] if not self.knock_in else _KnockIn(self.claim, self.solved[0], None, False)
@@ -103,7 +103,7 @@ class Valuation:
         frame = self.legs[0].frame
         assert isinstance(frame, AutoFrame)
         if self.is_asian:
-            step = math.exp(min(0.25 * frame.deviation[0], 0.25))
+            step = math.exp(min(0.25 * frame.extent.deviation[0], 0.25))
             return np.vstack([states / step, states * step])
         return frame.beside(states)
 
@@ -111,7 +111,9 @@ class Valuation:
 def _claim(model: Model, option: Option, states: Array, keep_american: bool) -> Claim:
     payoff, barrier = Payoff.of(option, model), option.barrier
     dates = () if isinstance(option.exercise, str) else tuple(option.exercise)
-    claim = Claim(payoff, option.maturity, option.exercise == "american", tuple(t for t in dates if t < option.maturity))
+    claim = Claim(
+        payoff, option.maturity, option.exercise == "american", tuple(t for t in dates if t < option.maturity)
+    )
     if barrier:
         return replace(claim, lower=barrier.lower or -math.inf, upper=barrier.upper or math.inf, rebate=barrier.rebate)
     if claim.american and payoff.is_convex and payoff.positive and option.maturity and not keep_american:

@@ -35,7 +35,7 @@ class Axis(Space):
         return found
 
     def _weights(self, at: Array | None, order: int) -> tuple[Array, Array, Array]:
-        """Weights (order + 1, k, size) on k lines of nodes that begin at `starts` (k,); each point's lines (m, axes)."""
+        """Weights (order + 1, k, size) on k runs of nodes, their starts (k,), and each point's runs (m, axes)."""
         if at is not None:
             weights, starts = self._along_axes(list(at.T), order)
             return weights, starts, np.arange(at.size).reshape(at.shape[::-1]).T.copy()
@@ -43,7 +43,7 @@ class Axis(Space):
             weights, starts = self._along_axes(list(self.axes), order)
             positions = np.concatenate([np.arange(size) for size in self.shape])
             weights[0] = starts[:, None] + np.arange(self.stencils.size) == positions[:, None]  # exact, hence sparse
-            rows = np.indices(self.shape).reshape(len(self.shape), -1).T + self._offsets
+            rows = np.indices(tuple(self.shape)).reshape(len(self.shape), -1).T + self._offsets
             self._at_nodes[order] = weights, starts, np.ascontiguousarray(rows)
         return self._at_nodes[order]
 

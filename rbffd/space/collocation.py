@@ -9,7 +9,7 @@ from scipy.sparse import csr_matrix
 from nodegen.nodes import Array
 from rbffd.errors import AccuracyWarning, InputError
 from rbffd.kernels import Kernel
-from rbffd.operators import Orders, Terms
+from rbffd.operators import Orders, Terms, along
 from rbffd.space.base import Space
 from rbffd.space.basis import Basis
 from rbffd.space.weights import refuse_degenerate
@@ -43,6 +43,8 @@ class Global(Space):
         self.condition = 1 / max(linalg.lapack.dgecon(factors, np.abs(saddle).sum(axis=0).max())[0], 1e-300)
         self._at_nodes: dict[Orders, Array] = {}
         self._warn_if_spoilt(saddle)
+        if degree < 2 and kernel.spacings and kernel.smoothness >= 2:
+            self._warn_if_too_narrow()
 
     def _warn_if_spoilt(self, saddle: Array) -> None:
         """A large condition number alone may do no harm, so measure what it does to the nodal values."""
@@ -56,6 +58,15 @@ class Global(Space):
                 AccuracyWarning,
                 stacklevel=2,
             )
+
+    def _warn_if_too_narrow(self) -> None:
+        """Kernels that hardly overlap interpolate the nodes, but give derivatives that mean nothing."""
+        sample = self.points[:: 1 + len(self.points) // 30]
+        orders = along(self.points.shape[1], 0, 0)
+        curvature = self.derivatives(self.basis.scaled[0, :, 0] ** 2, [orders], sample) * self.basis.radius[0] ** 2
+        if not np.median(np.abs(curvature / 2 - 1)) < 0.05:
+            message = "shape is too small for these nodes to differentiate even a parabola; use a larger one"
+            warnings.warn(message, AccuracyWarning, stacklevel=2)
 
     def combine(self, terms: Terms, at: Array | None = None) -> csr_matrix:
         count = len(self.points if at is None else at)

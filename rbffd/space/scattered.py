@@ -51,7 +51,9 @@ class Scattered(Space):
 
         def mix(rows: slice) -> Array:
             zero = np.zeros(len(at[rows]))
-            table = [[terms[orders][rows] if orders in terms else zero for orders in derivatives] for terms in operators]
+            table = [
+                [terms[orders][rows] if orders in terms else zero for orders in derivatives] for terms in operators
+            ]
             return np.ascontiguousarray(np.transpose(table, (2, 0, 1)))
 
         weights, columns = self._solve(at, derivatives, len(operators), mix)

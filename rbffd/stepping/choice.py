@@ -22,13 +22,13 @@ def stepper(name: str, weight: float, rannacher: int) -> Stepper:
     return steppers[name]
 
 
-def treatment(name: str, penalty: obstacles.Penalty | None) -> Treatment:
+def treatment(name: str, penalty: obstacles.Penalty | None = None, weight: float = 1.0) -> Treatment:
     treatments: dict[str, Treatment] = {
         "policy": policy.policy,
         "splitting": obstacles.splitting,
         "projection": obstacles.projection,
         "psor": obstacles.psor,
         "penalty": partial(obstacles.iterated_penalty, penalty=penalty),
-        "linear_penalty": partial(obstacles.linear_penalty, penalty=penalty),
+        "linear_penalty": partial(obstacles.linear_penalty, penalty=penalty, theta=weight),
     }
     return treatments[name]

@@ -82,7 +82,10 @@ def iterated_penalty(system: System, penalty: Penalty | None = None) -> Obstacle
             slope = source / gap
             pole = np.where(system.evolving, floor - epsilon, 0.0)
             shift = product / gap + source + slope * pole
-            previous, values = values, system.linear_solver(shifted(matrix, diagonal + slope, scale))(rhs + shift, values)
+            previous, values = (
+                values,
+                system.linear_solver(shifted(matrix, diagonal + slope, scale))(rhs + shift, values),
+            )
             source = shift - slope * values
             # Move each node to the point of the hyperbola that has the same gap - source.
             excess = values - pole - source
@@ -97,11 +100,14 @@ def iterated_penalty(system: System, penalty: Penalty | None = None) -> Obstacle
     return step
 
 
-def linear_penalty(system: System, penalty: Penalty | None = None) -> ObstacleStep:
-    """Belova, Ehrhardt and Shmidt's linearly implicit method: the same source, taken from the previous step."""
+def linear_penalty(system: System, penalty: Penalty | None = None, theta: float = 1.0) -> ObstacleStep:
+    """Belova, Ehrhardt and Shmidt's linearly implicit method: the same source, taken from the previous step.
+
+    theta: the stepper's implicit weight; the source acts over the whole step, of which beta is that share.
+    """
 
     def step(beta: float, rhs: Array, time: float, guess: Array) -> Array:
-        strength = _strength(system, time, penalty)
+        strength = _strength(system, time, penalty) / theta
         epsilon = penalty[1] if penalty else max(beta * strength.max(), 1e-300)
         gap = np.maximum(guess - system.floor(time), 0) + epsilon
         return system.factorised(beta, time)(rhs + beta * epsilon * strength / gap, guess)

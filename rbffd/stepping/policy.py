@@ -53,7 +53,9 @@ def _revise(
     first = len(rhs)
     for row in range(len(rhs) - 1, -1, -1):
         if held[row]:
-            push = diagonal[row] * values[row] + scale[row] * row_product(columns, data, ends[row], ends[row + 1], values)
+            push = diagonal[row] * values[row] + scale[row] * row_product(
+                columns, data, ends[row], ends[row + 1], values
+            )
             switch = push < rhs[row] - 1e-14 * abs(rhs[row]) and switches[row] < _MAX_SWITCHES
         else:
             switch = values[row] < floor[row]

@@ -48,14 +48,21 @@ def stencil_conditions(subject: Subject, method: Method | None = None) -> Table:
     """The 2-norm condition number of each scattered stencil's scaled saddle matrix, at its node x0, x1, ..."""
     studied = as_subject(subject)
     method = method or own_method(studied)
-    discretization, _, natural = assemble(studied, method._with(space="scattered") if method.space == "auto" else method)
+    discretization, _, natural = assemble(
+        studied, method._with(space="scattered") if method.space == "auto" else method
+    )
     space = discretization.space
     if not isinstance(space, Scattered):
         raise InputError(f"space is {method.space!r}, but a map of stencils needs 'scattered'")
     stencils, rule = space.neighbours(discretization.nodes.points), space.stencils
     chunks = np.array_split(stencils, 1 + len(stencils) // 200)
-    sizes = np.vstack([np.abs(np.linalg.eigvalsh(Basis(space.points[c], rule.kernel, rule.degree).saddle())) for c in chunks])
-    columns = {**{f"x{axis}": x for axis, x in enumerate(natural.T)}, "condition": sizes.max(axis=1) / sizes.min(axis=1)}
+    sizes = np.vstack(
+        [np.abs(np.linalg.eigvalsh(Basis(space.points[c], rule.kernel, rule.degree).saddle())) for c in chunks]
+    )
+    columns = {
+        **{f"x{axis}": x for axis, x in enumerate(natural.T)},
+        "condition": sizes.max(axis=1) / sizes.min(axis=1),
+    }
     rows = (dict(zip(columns, map(float, row), strict=True)) for row in zip(*columns.values(), strict=True))
     return Table(rows, plot=plot_stencil_conditions)
 

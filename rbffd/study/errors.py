@@ -49,7 +49,9 @@ def convergence(
     if isinstance(studied, Problem) and over == "nodes" and not isinstance(studied.domain, Domain):
         raise InputError("over is 'nodes', but the problem brings its own nodes; give it a domain")
     if isinstance(studied, Job) and over == "steps":
-        chosen = {label: replace(each, nodes=each.nodes or default_sizes(studied)[-1]) for label, each in chosen.items()}
+        chosen = {
+            label: replace(each, nodes=each.nodes or default_sizes(studied)[-1]) for label, each in chosen.items()
+        }
     if exact is None:
         exact = _finer(studied, replace(next(iter(chosen.values())), **{over: 4 * max(sizes)}), over)  # type: ignore[arg-type]
     rows = run(partial(_measure, studied, exact), chosen, over, sizes, executor)
@@ -57,7 +59,11 @@ def convergence(
         mine = [row for row in rows if row["method"] == label]
         good = [row for row in mine if row.get("error", 0) > 0]
         resolution = np.log([row[over] for row in good]) / (dimension(studied) if over == "nodes" else 1)
-        order = -np.polyfit(resolution, np.log([row["error"] for row in good]), 1)[0] if len(set(resolution)) > 1 else np.nan
+        order = (
+            -np.polyfit(resolution, np.log([row["error"] for row in good]), 1)[0]
+            if len(set(resolution)) > 1
+            else np.nan
+        )
         for row in mine:
             row.update(error=row.get("error", np.nan), order=float(order), status=row.pop("status"))
     leading = ("method", over, "error", "order")
@@ -78,7 +84,9 @@ def _finer(subject: Problem | Job, method: Method, over: str) -> Any:
 def _measure(subject: Problem | Job, exact: Any, method: Method) -> Row:
     """A quick solve is timed twice, since the first in a process also loads code."""
     row = _measure_once(subject, exact, method)
-    return row if row["seconds"] > 2 else min(row, _measure_once(subject, exact, method), key=lambda each: each["seconds"])
+    return (
+        row if row["seconds"] > 2 else min(row, _measure_once(subject, exact, method), key=lambda each: each["seconds"])
+    )
 
 
 def _measure_once(subject: Problem | Job, exact: Any, method: Method) -> Row:

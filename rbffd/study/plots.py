@@ -119,11 +119,12 @@ def plot_nodes(nodes: Nodes | ArrayLike, ax: "Axes | None" = None) -> "Axes":
         points = np.column_stack([points, np.gradient(points[order, 0])[np.argsort(order)]])
     ax = axes(ax, "x", "y" if nodes.dimension > 1 else "spacing")
     size = float(np.clip(4000 / len(nodes), 0.5, 12))
-    ax.scatter(*points[nodes.interior, :2].T, s=size, color="#555555", linewidths=0)
+    ax.scatter(points[nodes.interior, 0], points[nodes.interior, 1], s=size, color="#555555", linewidths=0)
     parts = {name: part for name, part in {**nodes.boundary, "pinned": nodes.pinned}.items() if len(part)}
     for style, (name, part) in enumerate(parts.items()):
         marker, area = ("*", 70) if name == "pinned" else (MARKERS[style % len(MARKERS)], 1.8 * size)
-        ax.scatter(*points[part, :2].T, s=area, color=COLOURS[style % len(COLOURS)], marker=marker, label=name)
+        colour = COLOURS[style % len(COLOURS)]
+        ax.scatter(points[part, 0], points[part, 1], s=area, color=colour, marker=marker, label=name)
     if parts:
         ax.legend(fontsize=8, loc="upper right")
     return ax

@@ -88,7 +88,9 @@ def _spelt(name: str, value: Any) -> str:
     return value if isinstance(value, str) else f"{name}={getattr(value, '__name__', value)}"
 
 
-def run(measure: Measure, methods: dict[str, Method], over: str, sizes: Sequence[int], executor: Executor | None) -> list[Row]:
+def run(
+    measure: Measure, methods: dict[str, Method], over: str, sizes: Sequence[int], executor: Executor | None
+) -> list[Row]:
     """One row for each method and size, in that order. A run that fails leaves its reason in `status`."""
     points = [(label, replace(method, **{over: size})) for label, method in methods.items() for size in sizes]  # type: ignore[arg-type]
     rows = {}

@@ -15,7 +15,7 @@ _DEVIATIONS, _MAX_SIZES = 7.0, 601
 
 @dataclass(frozen=True, kw_only=True)
 class Merton(BlackScholes):
-    """Black-Scholes with `jump_intensity` jumps a year, whose logarithms are normal (`jump_mean`, `jump_volatility`)."""
+    """Black-Scholes with `jump_intensity` jumps a year, their logarithms normal (`jump_mean`, `jump_volatility`)."""
 
     jump_intensity: float
     jump_mean: float

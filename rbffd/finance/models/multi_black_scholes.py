@@ -43,7 +43,9 @@ class MultiBlackScholes(Model):
         matrix = checks.numbers("correlation", self.correlation, -1, 1, depth=2)
         matrix = np.where(np.eye(count), 1.0, matrix) if matrix.ndim == 0 else matrix
         if matrix.shape != (count, count) or not np.allclose(matrix, matrix.T) or not np.allclose(np.diag(matrix), 1):
-            raise InputError(f"correlation must be one number, or a symmetric {count} by {count} matrix with diagonal 1")
+            raise InputError(
+                f"correlation must be one number, or a symmetric {count} by {count} matrix with diagonal 1"
+            )
         if (least := np.linalg.eigvalsh(matrix)[0]) < -1e-10:
             raise InputError(f"correlation is not positive semi-definite: its least eigenvalue is {least:.3g}")
         checks.settle(

@@ -1,0 +1,77 @@
+"""The BENCHOP table: the time to a relative error of 1e-4 at all of a problem's points.
+
+QuantLib gets the quickest of many grids, chosen with knowledge of the true value. We get only a tolerance.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import QuantLib as ql
+
+import rbffd
+from experiments import peer
+from experiments.cases import CASES, Case, benchop_local_volatility
+from experiments.output import Output, timed
+from rbffd.study import Table
+
+TARGET = 1e-4
+
+
+def _local_volatility(process: Any, steps: int, size: int) -> Any:
+    times, spots = np.linspace(1e-6, 1, 11), np.geomspace(20, 500, 400)
+    table = ql.Matrix(benchop_local_volatility(spots[:, None], times).tolist())
+    surface = ql.FixedLocalVolSurface(peer.TODAY, times.tolist(), spots.tolist(), table, ql.Actual360())
+    parts = process.stateVariable(), process.dividendYield(), process.riskFreeRate(), process.blackVolatility()
+    return ql.FdBlackScholesVanillaEngine(
+        ql.GeneralizedBlackScholesProcess(*parts, ql.LocalVolTermStructureHandle(surface)), steps, size, 0, ql.FdmSchemeDesc.Douglas(), True
+    )
+
+
+# None where QuantLib has no finite-difference engine: its dividends are cash, and it has none for Merton's model.
+ENGINES: dict[str, Callable[..., Any] | None] = {
+    "benchop-1a": ql.FdBlackScholesVanillaEngine,
+    "benchop-1b": ql.FdBlackScholesVanillaEngine,
+    "benchop-1c": lambda process, steps, size: ql.FdBlackScholesBarrierEngine(process, steps, size, 2),
+    "benchop-2-european": None,
+    "benchop-2-american": None,
+    "benchop-3": _local_volatility,
+    "milovanovic-heston-european": lambda model, steps, size: ql.FdHestonVanillaEngine(model, steps, size, max(size // 6, 10)),
+    "benchop-5": None,
+    "benchop-6": lambda processes, steps, size: ql.Fd2dBlackScholesVanillaEngine(*processes, 0.5, size, size, steps),
+}
+
+
+def quickest(case: Case, engine: Callable[..., Any], patience: float) -> dict[str, Any]:
+    """Try grids from the cheapest on, until one reaches the target or the time is up."""
+    job = case.job
+    if job["model"]["type"] == "local_volatility":
+        job = {**job, "model": {**job["model"], "type": "black_scholes", "volatility": 0.2}}  # only sizes the grid
+    power = 2 if len(job["at"]) > 1 or "weights" in job["contract"] else 1
+    grids = itertools.product((round(10 * 2 ** (k / 2)) for k in range(20)), [round(50 * 2 ** (k / 2)) for k in range(20)])
+    best: dict[str, Any] = {"quantlib_error": np.inf}
+    for grid in sorted((g for g in grids if g[1] / 40 <= g[0] <= 8 * g[1]), key=lambda g: g[0] * g[1] ** power):
+        values, seconds = timed(peer.prices, job, lambda process, grid=grid: engine(process, *grid))
+        if (error := np.abs(values / case.value - 1).max()) < best["quantlib_error"]:
+            best = {"quantlib_error": error, "quantlib_seconds": seconds, "steps_by_nodes": "{} x {}".format(*grid)}
+        if error < TARGET or (patience := patience - seconds) < 0:
+            break
+    return best
+
+
+def main(output: Output) -> None:
+    rows = []
+    for name, engine in ENGINES.items():
+        case = CASES[name]
+        result, seconds = timed(rbffd.price_job, {**case.job, "tol": TARGET * min(case.value)}, repeats=2 if output.quick else 9)
+        problem = "benchop-4" if "heston" in name else name
+        rows.append({"problem": problem, "error": np.abs(result.value / case.value - 1).max(), "seconds": seconds})
+        if engine:
+            rows[-1].update(quickest(case, engine, 0.05 if output.quick else 25))
+            rows[-1]["ratio"] = rows[-1]["quantlib_seconds"] / seconds
+    output.publish("benchop", Table(rows))
+
+
+if __name__ == "__main__":
+    main(Output.from_arguments())

@@ -1,0 +1,53 @@
+"""Books of mixed rows: time and memory against length and workers, and the cost of a chain of strikes."""
+
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import rbffd
+from experiments.output import Output, timed
+from experiments.processes import alone, peak_gigabytes
+from rbffd.parallel import local_workers
+from rbffd.study import Table
+
+PUT = {"model": "black_scholes", "rate": 0.03, "volatility": 0.2, "payoff": "put", "maturity": 1, "spot": 100}
+
+
+def mixed_rows(count: int) -> list[dict[str, Any]]:
+    """European, American, barrier and Heston contracts, no two of which can share a solve."""
+    random, rows = np.random.default_rng(0), []
+    for number in range(count):
+        rate, volatility, maturity, strike = random.uniform([0, 0.1, 0.1, 80], [0.08, 0.5, 2, 120]).round(6).tolist()
+        heston = {"kappa": 2, "heston_theta": 0.04, "sigma": 0.4, "rho": -0.6, "variance": round(volatility**2, 6)}
+        kind = [{}, {"exercise": "american"}, {"knock": "out", "lower": 70}, {"model": "heston", "volatility": "", **heston}]
+        common = {"rate": rate, "volatility": volatility, "maturity": maturity, "strike": strike}
+        rows.append({"id": number, **PUT, **common, **kind[number % 4]})
+    return rows
+
+
+def _measure(count: int, workers: int) -> dict[str, Any]:
+    with tempfile.TemporaryDirectory() as folder, local_workers(workers) as executor:
+        source, target = Path(folder, "book.csv"), Path(folder, "prices.csv")
+        Table(mixed_rows(count)).to_csv(source)
+        table, seconds = timed(rbffd.price_book, source, target, executor=executor)
+        in_worker = executor.submit(peak_gigabytes).result()
+    assert (table["status"] == "ok").all()
+    return {"rows": count, "workers": workers, "seconds": seconds, "gigabytes": peak_gigabytes(), "gigabytes_worker": in_worker}
+
+
+def main(output: Output) -> None:
+    runs = ((8, 1),) if output.quick else ((1000, 1), (1000, 2), (10_000, 1), (10_000, 2))
+    output.publish("books", Table(alone(_measure, *run) for run in runs))
+    rows = []
+    for exercise in ("european", "american"):
+        chain = [{**PUT, "exercise": exercise, "strike": strike} for strike in np.linspace(60, 140, 200).round(2)]
+        model, option = rbffd.BlackScholes(rate=0.03, volatility=0.2), rbffd.Option("put", strike=100, maturity=1, exercise=exercise)
+        single, whole = timed(rbffd.price, model, option, spot=100, repeats=20)[1], timed(rbffd.price_book, chain, repeats=20)[1]
+        rows.append({"exercise": exercise, "one_price_seconds": single, "chain_seconds": whole, "ratio": whole / single})
+    output.publish("books-chain", Table(rows))
+
+
+if __name__ == "__main__":
+    main(Output.from_arguments())

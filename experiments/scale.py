@@ -1,0 +1,56 @@
+"""Poisson's equation on 10⁴ to 10⁶ scattered nodes, with each linear solver that fits: time and memory by phase."""
+
+from typing import Any
+
+import numpy as np
+
+import nodegen
+import rbffd
+from experiments.output import Output, panels, timed
+from experiments.processes import alone, peak_gigabytes
+from rbffd.discretize import place_nodes
+from rbffd.linear.base import shifted
+from rbffd.solver import discretized, steady_rows
+from rbffd.study import Table
+from rbffd.study.plots import curves, slope_guide
+
+# LU's fill, and the iterations that ILU needs, put 10⁶ nodes out of their reach.
+SIZES = {"amg": (10_000, 100_000, 1_000_000), "gmres": (10_000, 100_000), "lu": (10_000, 100_000)}
+
+
+def exact(x: np.ndarray) -> np.ndarray:
+    return np.sin(5 * x[:, 0]) * np.cos(3 * x[:, 1])
+
+
+def _measure(solver: str, count: int) -> dict[str, Any]:
+    """The three phases of `solve`, one by one."""
+    square = nodegen.Box([0, 0], [1, 1])
+    problem = rbffd.Problem(square, rbffd.laplacian, source=lambda x: 34 * exact(x), boundary=rbffd.Dirichlet(exact))
+    method = rbffd.Method(linear_solver=solver, nodes=count, layout=lambda box, n: nodegen.smooth(box, radius=n**-0.5))
+    rbffd.solve(problem, method._with(nodes=2000))  # loads the code
+    row: dict[str, Any] = {"method": solver}
+
+    def phase(name: str, function: Any, *arguments: Any) -> Any:
+        result, row[f"seconds_{name}"] = timed(function, *arguments)
+        row[f"gigabytes_{name}"] = peak_gigabytes()
+        return result
+
+    nodes, method = phase("nodes", place_nodes, problem, method)
+    _, system = phase("weights", discretized, nodes, problem, method)
+    data = system.data(0.0)
+    values = phase("solve", lambda: system.linear_solver(shifted(system.matrix(0.0), *steady_rows(system)))(data, 0 * data))
+    seconds = sum(value for name, value in row.items() if name.startswith("seconds"))
+    return {"method": solver, "nodes": len(nodes), "error": np.abs(values - exact(nodes.points)).max(), "seconds": seconds, **row}
+
+
+def main(output: Output) -> None:
+    sizes = {solver: (1000,) for solver in SIZES} if output.quick else SIZES
+    table = Table(alone(_measure, solver, count) for solver, counts in sizes.items() for count in counts)
+    figure, (left, right) = panels(2)
+    slope_guide(curves(table, "nodes", "seconds", left), 1, "proportional to nodes")
+    curves(table, "nodes", "gigabytes_solve", right).set_ylabel("peak memory (GB)")
+    output.publish("scale", table, figure)
+
+
+if __name__ == "__main__":
+    main(Output.from_arguments())
