@@ -50,13 +50,22 @@ def quickest(case: Case, engine: Callable[..., Any], patience: float) -> dict[st
         job = {**job, "model": {**job["model"], "type": "black_scholes", "volatility": 0.2}}  # only sizes the grid
     power = 2 if len(job["at"]) > 1 or "weights" in job["contract"] else 1
     grids = itertools.product((round(10 * 2 ** (k / 2)) for k in range(20)), [round(50 * 2 ** (k / 2)) for k in range(20)])
-    best: dict[str, Any] = {"quantlib_error": np.inf}
+    best, longest = {"quantlib_error": np.inf}, patience / 5
+
+    def attempt(grid: tuple[int, ...]) -> dict[str, Any]:
+        values, seconds = timed(peer.prices, job, lambda process: engine(process, *grid))
+        error = np.abs(values / case.value - 1).max()
+        return {"quantlib_error": error, "quantlib_seconds": seconds, "steps_by_nodes": "{} x {}".format(*grid)}
+
     for grid in sorted((g for g in grids if g[1] / 40 <= g[0] <= 8 * g[1]), key=lambda g: g[0] * g[1] ** power):
-        values, seconds = timed(peer.prices, job, lambda process, grid=grid: engine(process, *grid))
-        if (error := np.abs(values / case.value - 1).max()) < best["quantlib_error"]:
-            best = {"quantlib_error": error, "quantlib_seconds": seconds, "steps_by_nodes": "{} x {}".format(*grid)}
-        if error < TARGET or (patience := patience - seconds) < 0:
+        tried = attempt(grid)
+        best = min(best, tried, key=lambda each: each["quantlib_error"])
+        if best["quantlib_error"] < TARGET or (patience := patience - tried["quantlib_seconds"]) < 0:
             break
+    # Out of patience: enlarge the best grid so far, which keeps its balance of steps and nodes.
+    while best["quantlib_error"] >= TARGET and best["quantlib_seconds"] < longest:
+        grid = tuple(round(1.2 * int(size)) for size in best["steps_by_nodes"].split(" x "))
+        best = attempt(grid)
     return best
 
 

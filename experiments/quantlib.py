@@ -71,9 +71,9 @@ def work_precision(output: Output) -> None:
     for ax, (name, (case, engine, grid)) in zip(axs, contests.items(), strict=True):
         mine = []
         for space in ("axis", "scattered")[: 1 if name == "three-asset spread" else 2]:
-            for share in output.some((100, 10, 1, 0.1) if space == "scattered" or case.accuracy > 5e-6 else (100, 10, 1, 0.1, 0.01)):
-                if space == "scattered" and share < 1 and "American" in name and len(grid) > 2:
-                    continue  # beyond the budget of nodes
+            for share in output.some((100, 10, 1, 0.1) if space == "scattered" or case.accuracy > 5e-7 else (100, 10, 1, 0.1, 0.01)):
+                if space == "scattered" and share < {"Heston American put": 10, "basket American put": 1}.get(name, 0):
+                    continue  # beyond the budget
                 error, seconds, _ = ours(case, 3 if space == "axis" else 2, tol=share * case.job["tol"], method={"space": space})
                 mine.append({"method": f"rbffd, {space}", "error": error, "seconds": seconds})
         for share in output.some((0.25, 0.35, 0.5, 0.7, 1, 1.4)):
@@ -95,12 +95,12 @@ def three_assets(output: Output) -> None:
     case, start = CASES["three-asset-spread"], time.perf_counter()
     error, seconds, _ = ours(case, 5)
     rows = [{"method": "rbffd", "grid": "tol=1e-3", "error": error, "seconds": seconds}]
-    for size in output.some((20, 30, 40, 50, 70, 100, 140, 200)):
-        for steps in (10, 20, 40):
+    for size in output.some((20, 40, 60, 80, 100, 120)):
+        for steps in (10, 30):
             their_error, their_seconds = theirs(case, _three_asset_engine, (size, steps))
             row = {"error": their_error, "seconds": their_seconds, "ratio": their_seconds / seconds}
             rows.append({"method": "QuantLib", "grid": f"{size} x {steps}", **row})
-        if min(row["error"] for row in rows[1:]) < error or time.perf_counter() > start + 40:
+        if min(row["error"] for row in rows[1:]) < error or time.perf_counter() > start + 25:
             break
     output.publish("quantlib-three-assets", Table(rows))
 

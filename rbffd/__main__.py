@@ -1,6 +1,6 @@
 """python -m rbffd"""
 
-from rbffd.cli.main import main
+from rbffd.cli.main import run
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    raise SystemExit(run())

@@ -96,6 +96,14 @@ def _sqrt(typing: Any, value: Any) -> Any:
     return _LANES(value), emit
 
 
+@intrinsic
+def _where_greater(typing: Any, left: Any, right: Any, chosen: Any, otherwise: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", *arguments[:2]), *arguments[2:])
+
+    return _LANES(left, right, chosen, otherwise), emit
+
+
 def _define(symbol: Any, instruction: str) -> None:
     @intrinsic
     def apply(typing: Any, left: Any, right: Any) -> Any:
@@ -115,6 +123,7 @@ store: Any = _store
 splat: Any = _splat
 total: Any = _total
 sqrt: Any = _sqrt
+where_greater: Any = _where_greater
 
 
 @compiled

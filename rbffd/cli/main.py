@@ -1,6 +1,7 @@
 """The arguments of the command. Nothing heavy is imported until they are understood."""
 
 import argparse
+import gc
 import importlib
 import sys
 import warnings
@@ -90,3 +91,11 @@ def main(words: Sequence[str] | None = None) -> int:
                 "the same command resumes the book" if arguments.command == "book" else "nothing was written",
             )
             return 130
+
+
+def run() -> int:
+    """The entry point. Collecting garbage among the imported libraries would take a fifth of a short run."""
+    gc.set_threshold(200_000, 10, 10)
+    status = main()
+    gc.freeze()
+    return status

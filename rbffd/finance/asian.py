@@ -10,7 +10,6 @@ import math
 from dataclasses import dataclass, replace
 
 from numpy.typing import ArrayLike
-from scipy.special import exprel
 
 from nodegen.nodes import Array
 from rbffd.finance.contracts import Option
@@ -44,7 +43,8 @@ class Reduced(Model):
         total, carry = 0.0, 1.0
         for start, end in reversed(self.pieces):
             length, growth = max(end - max(start, time), 0), self.model.growth(start)
-            total, carry = total + carry * length * exprel(-growth * length), carry * math.exp(-growth * length)
+            total += carry * (-math.expm1(-growth * length) / growth if growth else length)
+            carry *= math.exp(-growth * length)
         return total / self.maturity
 
     def states(self, spots: Array) -> Array:

@@ -66,7 +66,7 @@ class AutoFrame(Frame):
         elif layout == "smooth" and size > 1:
             nodes = nodegen.smooth(nodegen.Box(*outer), radius=spacing)
         else:
-            nodes = nodegen.product([np.linspace(low, high, n) for low, high, n in zip(*outer, shape, strict=True)])
+            nodes = nodegen.product([low + gap * np.arange(n) for low, gap, n in zip(outer[0], gaps, shape, strict=True)])
         points = nodes.points if nodes.axes else nodes.points[np.argsort(nodes.points[:, 0])]  # a narrow band for LU
         on_face = [points <= box[0] + 1e-6 * gaps, points >= box[1] - 1e-6 * gaps]
         far, barrier, open_edges = np.zeros(len(nodes), dtype=bool), np.zeros(len(nodes), dtype=bool), []

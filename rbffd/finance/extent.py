@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import expm
 
 from nodegen.nodes import Array
 from rbffd.finance.chart import Affine, BasketMix, Chart, LinearMix, Logarithm
@@ -151,7 +150,8 @@ def _mix(claim: Claim, assets: int, covariance: Array) -> LinearMix:
         matrix[:assets, :assets] = (directions * np.sign(directions.sum(axis=0) + 1e-9))[:, ::-1].T * payoff.sign
         if claim.american and variances[0] > 1e-3 * variances[-1]:
             # This payoff cannot be smoothed, so turn the grid until no kink runs along it and the errors average out.
-            turn = expm(0.37 * (np.tri(assets).T - np.tri(assets)) * np.sqrt(np.add.outer(*[np.arange(assets)] * 2)))
+            skew = 0.187 * (np.tri(assets).T - np.tri(assets)) * np.sqrt(np.add.outer(*[np.arange(assets)] * 2))
+            turn = np.linalg.solve(np.eye(assets) - skew, np.eye(assets) + skew)
             matrix[:assets] = turn @ (np.sqrt(variances[-1] / variances[::-1])[:, None] * matrix[:assets])
         return LinearMix(matrix)
     if assets == 1:

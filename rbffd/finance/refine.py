@@ -119,4 +119,4 @@ def _within_budget(leg: Leg, level: float) -> bool:
     dense = leg.method.space == "global" or leg.model.jumps(np.inf) is not None
     usual = MAX_DENSE_NODES if dense else MAX_NODES[size] // (3 if leg.method.space == "scattered" and size > 1 else 1)
     allowed = leg.method.max_nodes or usual
-    return nodes <= allowed and nodes * steps <= MAX_NODE_STEPS[size] * max(allowed / usual, 1) / (20 if dense else 1)
+    return nodes <= allowed and nodes * steps <= MAX_NODE_STEPS[size] * max(allowed / usual, 1) / (20 if dense else 4 if leg.method.space == "scattered" and size > 1 else 1)

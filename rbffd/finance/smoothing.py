@@ -1,12 +1,13 @@
 """Sampling a function with kinks at the nodes, without losing the order of the stencils."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtr
 
 import nodegen
+from nodegen.compiled import compiled
 from nodegen.nodes import Array
 from rbffd.finance.chart import Chart
 from rbffd.finance.claim import Level
@@ -24,15 +25,20 @@ def smooth_step(level: Array, slope: Array, spacing: Array | float) -> Array:
 
     slope: the size of the level's gradient, in the coordinates in which `spacing` is measured.
     """
-    distance = np.clip(level / (slope + 1e-300), -1e3, 1e3)
-    # Under a sinh stretch this is the tanh of the true distance, so undo that with the start of the inverse series.
-    square = distance * distance
-    s = distance * (1 + square * (1 / 3 + square * (1 / 5 + square))) / (_WIDTH * spacing)
-    step, near = (s > 0).astype(float), np.abs(s) < 9
-    s = s[near]
-    square = s * s
-    hermite = s * (561 + square * (-233 + square * (29 - square))) / 384
-    step[near] = ndtr(s) + hermite * np.exp(-square / 2) / np.sqrt(2 * np.pi)
+    return _smooth_step(level / (slope + 1e-100), _WIDTH * np.full(len(level), spacing))
+
+
+@compiled
+def _smooth_step(distances: Array, widths: Array) -> Array:
+    step = np.empty(len(distances))
+    for i, distance in enumerate(distances):
+        # Under a sinh stretch this is the tanh of the true distance, so undo that with the start of the inverse series.
+        square = distance * distance
+        s = distance * (1 + square * (1 / 3 + square * (1 / 5 + square))) / widths[i]
+        step[i] = s > 0
+        if abs(s) < 9:
+            hermite = s * (561 + s**2 * (-233 + s**2 * (29 - s**2))) / 384
+            step[i] = math.erfc(-s / math.sqrt(2)) / 2 + hermite * math.exp(-(s**2) / 2) / math.sqrt(2 * math.pi)
     return step
 
 

@@ -1,5 +1,6 @@
 """Which contracts a model can price. Everything else is refused here, with the reason."""
 
+from rbffd import checks
 from rbffd.errors import InputError, brief
 from rbffd.finance.contracts import Option
 from rbffd.finance.forward import dividends_until
@@ -8,6 +9,7 @@ from rbffd.finance.models.black_scholes import BlackScholes
 from rbffd.method import Method
 
 MAX_FACTORS = 3
+MAX_NODES, MAX_NODES_WITH_JUMPS, MAX_NODE_STEPS = 1_000_000, 6000, 2_000_000_000
 
 
 def check_supported(model: Model, option: Option, method: Method) -> None:
@@ -35,6 +37,9 @@ def check_supported(model: Model, option: Option, method: Method) -> None:
 
     early, digital = option.exercise != "european", option.payoff.startswith("digital")
     asian, jumps = option.on.startswith("average"), model.jumps(float("inf")) is not None
+    for name in ("nodes", "max_nodes"):
+        checks.number(name, getattr(method, name) or 0, most=MAX_NODES_WITH_JUMPS if jumps else MAX_NODES)
+    checks.number("nodes times steps", (method.nodes or 0) * (method.steps or 0), most=MAX_NODE_STEPS)
     dividends = bool(dividends_until(model, option.maturity))
     for refused, what in (
         (asian and (not isinstance(model, BlackScholes) or jumps), f"on: an Asian option under {title}"),

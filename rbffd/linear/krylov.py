@@ -36,7 +36,14 @@ def gmres_amg(matrix: csr_matrix, accuracy: float = 1e-10) -> Solve:
     balanced, scale = _balanced(matrix)
     # Only negative couplings count as strong: wide stencils have positive ones that would mislead the coarsening.
     strength = ("classical", {"theta": 0.25, "norm": "min"})
-    v_cycle = pyamg.ruge_stuben_solver(balanced, strength=strength, max_coarse=300).aspreconditioner()
+    v_cycle = pyamg.ruge_stuben_solver(
+        balanced,
+        strength=strength,
+        CF=("RS", {"second_pass": True}),  # keeps the number of iterations from growing with the size
+        presmoother=("gauss_seidel", {"sweep": "forward"}),
+        postsmoother=("gauss_seidel", {"sweep": "backward"}),
+        max_coarse=300,
+    ).aspreconditioner()
     preconditioned = LinearOperator(matrix.shape, lambda x: balanced @ (v_cycle @ x), dtype=float)
 
     def cycle(residual: Array, target: float) -> tuple[Array, int]:

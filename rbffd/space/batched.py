@@ -13,7 +13,7 @@ import numpy as np
 from nodegen.compiled import compiled
 from nodegen.nodes import Array
 from rbffd.kernels import chain_rule
-from rbffd.lanes import WIDTH, aligned_zeros, load, splat, sqrt, store
+from rbffd.lanes import WIDTH, aligned_zeros, load, splat, sqrt, store, where_greater
 from rbffd.operators import Orders
 from rbffd.space.basis import monomials
 
@@ -59,25 +59,20 @@ def solve_stencils(
     rows = size + operators + _BLOCK
     weights, failed = np.empty((operators, count, size)), np.zeros(count, np.bool_)
     x, scaled_mix = _work(size, dimension), _work(operators, len(wanted))
-    p, a, pivots = _work(rows, monomial_count), _work(rows, size + 1 - size % 2), _work(2, size)
-    order = np.empty((size, WIDTH), np.int64)
+    p, a, pivots = _work(rows, monomial_count), _work(rows, size + 1 - size % 2), _work(size, 1)
+    order = np.empty((size, WIDTH), np.uint64)
     for start in range(0, count, WIDTH):
         for lane in range(WIDTH):
             stencil = min(start + lane, count - 1)  # spare lanes repeat the last stencil
-            radius = 1e-300
             for i in range(size):
-                order[i, lane], square = i, 0.0
-                for axis in range(dimension):
-                    x[i, axis, lane] = points[stencils[stencil, i], axis] - at[stencil, axis]
-                    square += x[i, axis, lane] ** 2
-                radius = max(radius, square)
-            pivots[0, 0, lane] = shrink = 1 / np.sqrt(radius)
+                order[i, lane] = i
+            for axis in range(dimension):
+                for i in range(size):
+                    x[i, axis, lane] = points[np.uint32(stencils[stencil, i]), axis] - at[stencil, axis]
             for r in range(operators):
                 for k in range(len(wanted)):
-                    scaled_mix[r, k, lane] = mix[stencil, r, k] * shrink ** wanted[k, 0]
-        for i in range(size):
-            for axis in range(dimension):
-                store(x, (i, axis), load(x, (i, axis)) * load(pivots, (0, 0)))
+                    scaled_mix[r, k, lane] = mix[stencil, r, k]
+        _scale_to_unit_radius(x, scaled_mix, wanted)
         _fill_monomials(p, x, scaled_mix, recipes, wanted)
         _eliminate_monomials(p, x, order, size + operators, pivots)
         _fill_kernels(a, x, scaled_mix, power, terms)
@@ -85,9 +80,10 @@ def solve_stencils(
         _substitute(a, p, size, operators)
         for lane in range(min(WIDTH, count - start)):
             for i in range(size):
-                if not abs(pivots[1, i, lane]) > (1e-9 if i < monomial_count else 1e-7):
+                if not abs(pivots[i, 0, lane]) > (1e-9 if i < monomial_count else 1e-7):
                     failed[start + lane] = True
-                for r in range(operators):
+            for r in range(operators):
+                for i in range(size):
                     weights[r, start + lane, order[i, lane]] = a[size + r, i, lane]
     return weights, failed
 
@@ -95,6 +91,24 @@ def solve_stencils(
 @compiled
 def _work(rows: int, columns: int) -> Array:
     return aligned_zeros(rows * columns * WIDTH).reshape(rows, columns, WIDTH)
+
+
+@compiled
+def _scale_to_unit_radius(x: Array, mix: Array, wanted: Array) -> None:
+    furthest = splat(1e-300)
+    for i in range(len(x)):
+        square = splat(0.0)
+        for axis in range(x.shape[1]):
+            square = square + load(x, (i, axis)) * load(x, (i, axis))
+        furthest = where_greater(square, furthest, square, furthest)
+    shrink = splat(1.0) / sqrt(furthest)
+    for i in range(len(x)):
+        for axis in range(x.shape[1]):
+            store(x, (i, axis), load(x, (i, axis)) * shrink)
+    for r in range(len(mix)):
+        for k in range(len(wanted)):
+            for _ in range(wanted[k, 0]):
+                store(mix, (r, k), load(mix, (r, k)) * shrink)
 
 
 @compiled
@@ -117,17 +131,20 @@ def _eliminate_monomials(p: Array, x: Array, order: Array, rows: int, pivots: Ar
     """Gauss-Jordan on the columns. Each lane reorders its own nodes to bring its pivots to the top."""
     columns = p.shape[1]
     for j in range(columns):
+        leader, largest = splat(j), splat(0.0)
+        for i in range(j, len(x) if j else 1):  # the first column is all ones
+            square = load(p, (i, j)) * load(p, (i, j))
+            leader = where_greater(square, largest, splat(i), leader)
+            largest = where_greater(square, largest, square, largest)
+        store(pivots, j, leader)
         for lane in range(WIDTH):
-            best, largest = j, -1.0
-            for i in range(j, len(x)):
-                if abs(p[i, j, lane]) > largest:
-                    best, largest = i, abs(p[i, j, lane])
+            best = int(pivots[j, 0, lane])
             for k in range(columns):
                 p[j, k, lane], p[best, k, lane] = p[best, k, lane], p[j, k, lane]
             for k in range(x.shape[1]):
                 x[j, k, lane], x[best, k, lane] = x[best, k, lane], x[j, k, lane]
             order[j, lane], order[best, lane] = order[best, lane], order[j, lane]
-        store(pivots, (1, j), load(p, (j, j)))
+        store(pivots, j, load(p, (j, j)))
         inverse = splat(1.0) / load(p, (j, j))
         for i in range(j + 1, rows):
             factor = load(p, (i, j)) * inverse
@@ -192,7 +209,7 @@ def _factorise(a: Array, p: Array, size: int, operators: int, pivots: Array) -> 
                 s0, s1 = s0 - shared * load(a, (i, k)), s1 - shared * load(a, (i + 1, k))
                 s2, s3 = s2 - shared * load(a, (i + 2, k)), s3 - shared * load(a, (i + 3, k))
             if i == j:
-                store(pivots, (1, j), sqrt(s0))
+                store(pivots, j, sqrt(s0))
                 inverse, s0 = splat(1.0) / sqrt(s0), splat(1.0)
             store(a, (i, j), s0 * inverse)
             store(a, (i + 1, j), s1 * inverse)

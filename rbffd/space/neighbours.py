@@ -19,7 +19,7 @@ def neighbour_search(points: Array, tree: str | None = None, metric: str = "eucl
 
         if metric != "euclidean":
             raise InputError(f"metric {metric!r} needs one of scikit-learn's trees: tree='ball_tree' or 'kd_tree'")
-        found = KDTree(points, leafsize=32, balanced_tree=False)
+        found = KDTree(points, leafsize=24)
     else:
         from sklearn import neighbors
 

@@ -1,8 +1,9 @@
 """The exponential integrator: exp(tL) u from one factorisation, by shift-and-invert Arnoldi."""
 
+import math
+
 import numpy as np
 from numpy.polynomial import chebyshev
-from scipy.linalg import expm
 
 from nodegen.nodes import Array
 from rbffd.errors import SolveError
@@ -37,6 +38,18 @@ def exponential(system: System, values: Array, start: float, end: float, steps: 
                 "the exponential integrator did not converge: the operator is unstable on these nodes, or the data "
                 "are not smooth in time; try other nodes, or stepper='bdf2'"
             )
+
+
+def _first_column_of_exponential(matrix: Array) -> Array:
+    """Padé's approximant of degree 4, squared. Scipy's expm wakes the BLAS threads, which slows a price by a third."""
+    halvings = max(math.frexp(np.abs(matrix).sum(axis=0).max())[1] + 3, 0)
+    identity, small = np.eye(len(matrix)), matrix / 2.0 ** min(halvings, 1000)
+    square = small @ small
+    odd = small @ (identity / 2 + square / 84)
+    excess = np.linalg.solve(identity + square @ (3 / 28 * identity + square / 1680) - odd, 2 * odd)
+    for _ in range(halvings):
+        excess = 2 * excess + excess @ excess  # exp - 1 keeps the digits of the slow modes
+    return identity[0] + excess[:, 0]
 
 
 def _advance(system: System, values: Array, start: float, length: float) -> Array | None:
@@ -79,9 +92,9 @@ def _advance(system: System, values: Array, start: float, length: float) -> Arra
             with np.errstate(all="ignore"):  # an early Ritz value may lie far to the right
                 try:
                     generator = (np.eye(count) - np.linalg.inv(hessenberg[:count, :count].T)) / _SHIFT
+                    current = norm * _first_column_of_exponential(generator) @ basis[:count, :size]
                 except np.linalg.LinAlgError:
                     return None
-                current = norm * expm(generator)[:, 0] @ basis[:count, :size]
                 if exhausted or (previous is not None and np.abs(current - previous).max() < target):
                     return current
             previous = current
