@@ -20,11 +20,23 @@ from rbffd.study import Table
 KERNELS = ("multiquadric", "matern", "wendland", "inverse_multiquadric")
 # By shape parameter: the printed root mean square errors, then the largest errors.
 PRINTED = {
-    2: {0.01: (.6205, .2413, .2413, .2276, 1.9245, .6889, .6889, .5947), 1.0: (.4416, .2414, .2414, .2414, .8284, .6889, .6889, .6889)},
-    4: {0.01: (.6207, .2303, .2303, .2199, 1.9245, .6166, .6166, .543), 1.0: (.4358, .2303, .2303, .2303, .8284, .6166, .6166, .6166)},
-    6: {0.06: (.0075, .0025, .0025, .0262, .0334, .0239, .0239, .0735), 0.09: (.0071, .0025, .0025, .0253, .0333, .0239, .0239, .0627)},
-    8: {0.02: (.0899, .0796, .0796, .0796, .2469, .4093, .4093, .4093), 1.0: (.118, .0796, .0796, .0796, .4186, .4093, .4093, .4093)},
-}  # fmt: skip
+    2: {
+        0.01: (0.6205, 0.2413, 0.2413, 0.2276, 1.9245, 0.6889, 0.6889, 0.5947),
+        1.0: (0.4416, 0.2414, 0.2414, 0.2414, 0.8284, 0.6889, 0.6889, 0.6889),
+    },
+    4: {
+        0.01: (0.6207, 0.2303, 0.2303, 0.2199, 1.9245, 0.6166, 0.6166, 0.543),
+        1.0: (0.4358, 0.2303, 0.2303, 0.2303, 0.8284, 0.6166, 0.6166, 0.6166),
+    },
+    6: {
+        0.06: (0.0075, 0.0025, 0.0025, 0.0262, 0.0334, 0.0239, 0.0239, 0.0735),
+        0.09: (0.0071, 0.0025, 0.0025, 0.0253, 0.0333, 0.0239, 0.0239, 0.0627),
+    },
+    8: {
+        0.02: (0.0899, 0.0796, 0.0796, 0.0796, 0.2469, 0.4093, 0.4093, 0.4093),
+        1.0: (0.118, 0.0796, 0.0796, 0.0796, 0.4186, 0.4093, 0.4093, 0.4093),
+    },
+}
 Errors = Callable[[str, float | None], np.ndarray]
 
 
@@ -73,12 +85,19 @@ def main(output: Output) -> None:
         rows = []
         for shape, printed in {**PRINTED[number], None: [np.nan] * 8}.items():
             for k, kernel in output.some(enumerate(KERNELS)):
-                row = {"shape": str(shape or "spacing"), "kernel": kernel, "printed_rmse": printed[k], "printed_max": printed[4 + k]}
+                row = {
+                    "shape": str(shape or "spacing"),
+                    "kernel": kernel,
+                    "printed_rmse": printed[k],
+                    "printed_max": printed[4 + k],
+                }
                 try:
                     with warnings.catch_warnings(record=True) as caught:
                         warnings.simplefilter("always")
                         found = errors(kernel, shape)
-                    rows.append({**row, "rmse": np.sqrt(np.mean(found**2)), "max": np.abs(found).max(), "warned": bool(caught)})
+                    rows.append(
+                        {**row, "rmse": np.sqrt(np.mean(found**2)), "max": np.abs(found).max(), "warned": bool(caught)}
+                    )
                 except rbffd.SolveError:
                     rows.append({**row, "rmse": np.nan, "max": np.nan})
         output.publish(f"belova-table-{number}", Table(rows))
@@ -87,7 +106,15 @@ def main(output: Output) -> None:
     rows = []
     for obstacle in ("linear_penalty", "penalty"):
         for nodes, steps in output.some(((100, 20), (400, 100), (800, 200))):
-            method = Method(space="global", kernel="multiquadric", nodes=nodes, stepper="theta", rannacher=2, steps=steps, obstacle=obstacle)
+            method = Method(
+                space="global",
+                kernel="multiquadric",
+                nodes=nodes,
+                stepper="theta",
+                rannacher=2,
+                steps=steps,
+                obstacle=obstacle,
+            )
             error = np.abs(rbffd.price_job({**job, "method": method}).value - true).max()
             rows.append({"obstacle": obstacle, "nodes": nodes, "steps": steps, "error": error})
     output.publish("belova-basket", Table(rows))

@@ -25,7 +25,12 @@ def _local_volatility(process: Any, steps: int, size: int) -> Any:
     surface = ql.FixedLocalVolSurface(peer.TODAY, times.tolist(), spots.tolist(), table, ql.Actual360())
     parts = process.stateVariable(), process.dividendYield(), process.riskFreeRate(), process.blackVolatility()
     return ql.FdBlackScholesVanillaEngine(
-        ql.GeneralizedBlackScholesProcess(*parts, ql.LocalVolTermStructureHandle(surface)), steps, size, 0, ql.FdmSchemeDesc.Douglas(), True
+        ql.GeneralizedBlackScholesProcess(*parts, ql.LocalVolTermStructureHandle(surface)),
+        steps,
+        size,
+        0,
+        ql.FdmSchemeDesc.Douglas(),
+        True,
     )
 
 
@@ -37,7 +42,9 @@ ENGINES: dict[str, Callable[..., Any] | None] = {
     "benchop-2-european": None,
     "benchop-2-american": None,
     "benchop-3": _local_volatility,
-    "milovanovic-heston-european": lambda model, steps, size: ql.FdHestonVanillaEngine(model, steps, size, max(size // 6, 10)),
+    "milovanovic-heston-european": lambda model, steps, size: ql.FdHestonVanillaEngine(
+        model, steps, size, max(size // 6, 10)
+    ),
     "benchop-5": None,
     "benchop-6": lambda processes, steps, size: ql.Fd2dBlackScholesVanillaEngine(*processes, 0.5, size, size, steps),
 }
@@ -49,7 +56,9 @@ def quickest(case: Case, engine: Callable[..., Any], patience: float) -> dict[st
     if job["model"]["type"] == "local_volatility":
         job = {**job, "model": {**job["model"], "type": "black_scholes", "volatility": 0.2}}  # only sizes the grid
     power = 2 if len(job["at"]) > 1 or "weights" in job["contract"] else 1
-    grids = itertools.product((round(10 * 2 ** (k / 2)) for k in range(20)), [round(50 * 2 ** (k / 2)) for k in range(20)])
+    grids = itertools.product(
+        (round(10 * 2 ** (k / 2)) for k in range(20)), [round(50 * 2 ** (k / 2)) for k in range(20)]
+    )
     best, longest = {"quantlib_error": np.inf}, patience / 5
 
     def attempt(grid: tuple[int, ...]) -> dict[str, Any]:
@@ -73,7 +82,9 @@ def main(output: Output) -> None:
     rows = []
     for name, engine in ENGINES.items():
         case = CASES[name]
-        result, seconds = timed(rbffd.price_job, {**case.job, "tol": TARGET * min(case.value)}, repeats=2 if output.quick else 9)
+        result, seconds = timed(
+            rbffd.price_job, {**case.job, "tol": TARGET * min(case.value)}, repeats=2 if output.quick else 9
+        )
         problem = "benchop-4" if "heston" in name else name
         rows.append({"problem": problem, "error": np.abs(result.value / case.value - 1).max(), "seconds": seconds})
         if engine:

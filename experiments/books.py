@@ -21,7 +21,12 @@ def mixed_rows(count: int) -> list[dict[str, Any]]:
     for number in range(count):
         rate, volatility, maturity, strike = random.uniform([0, 0.1, 0.1, 80], [0.08, 0.5, 2, 120]).round(6).tolist()
         heston = {"kappa": 2, "heston_theta": 0.04, "sigma": 0.4, "rho": -0.6, "variance": round(volatility**2, 6)}
-        kind = [{}, {"exercise": "american"}, {"knock": "out", "lower": 70}, {"model": "heston", "volatility": "", **heston}]
+        kind = [
+            {},
+            {"exercise": "american"},
+            {"knock": "out", "lower": 70},
+            {"model": "heston", "volatility": "", **heston},
+        ]
         common = {"rate": rate, "volatility": volatility, "maturity": maturity, "strike": strike}
         rows.append({"id": number, **PUT, **common, **kind[number % 4]})
     return rows
@@ -34,7 +39,13 @@ def _measure(count: int, workers: int) -> dict[str, Any]:
         table, seconds = timed(rbffd.price_book, source, target, executor=executor)
         in_worker = executor.submit(peak_gigabytes).result()
     assert (table["status"] == "ok").all()
-    return {"rows": count, "workers": workers, "seconds": seconds, "gigabytes": peak_gigabytes(), "gigabytes_worker": in_worker}
+    return {
+        "rows": count,
+        "workers": workers,
+        "seconds": seconds,
+        "gigabytes": peak_gigabytes(),
+        "gigabytes_worker": in_worker,
+    }
 
 
 def main(output: Output) -> None:
@@ -43,9 +54,17 @@ def main(output: Output) -> None:
     rows = []
     for exercise in ("european", "american"):
         chain = [{**PUT, "exercise": exercise, "strike": strike} for strike in np.linspace(60, 140, 200).round(2)]
-        model, option = rbffd.BlackScholes(rate=0.03, volatility=0.2), rbffd.Option("put", strike=100, maturity=1, exercise=exercise)
-        single, whole = timed(rbffd.price, model, option, spot=100, repeats=20)[1], timed(rbffd.price_book, chain, repeats=20)[1]
-        rows.append({"exercise": exercise, "one_price_seconds": single, "chain_seconds": whole, "ratio": whole / single})
+        model, option = (
+            rbffd.BlackScholes(rate=0.03, volatility=0.2),
+            rbffd.Option("put", strike=100, maturity=1, exercise=exercise),
+        )
+        single, whole = (
+            timed(rbffd.price, model, option, spot=100, repeats=20)[1],
+            timed(rbffd.price_book, chain, repeats=20)[1],
+        )
+        rows.append(
+            {"exercise": exercise, "one_price_seconds": single, "chain_seconds": whole, "ratio": whole / single}
+        )
     output.publish("books-chain", Table(rows))
 
 

@@ -25,13 +25,21 @@ def early_exercise(output: Output) -> None:
     pairs = (("bdf2", "projection"), ("bdf2", "splitting"), ("bdf2", "policy"), ("bdf4", "policy"))
     methods = [Method(nodes=800, stepper=stepper, obstacle=obstacle) for stepper, obstacle in pairs]
     job, true, _ = CASES["benchop-1b"]
-    table = study.convergence(job, over="steps", sizes=output.some((12, 25, 50, 100)), methods=methods, exact=true, executor=output.serial)
-    output.publish("choices-exercise", Table({name: row[name] for name in ("method", "steps", "error", "seconds")} for row in table))
+    table = study.convergence(
+        job, over="steps", sizes=output.some((12, 25, 50, 100)), methods=methods, exact=true, executor=output.serial
+    )
+    output.publish(
+        "choices-exercise",
+        Table({name: row[name] for name in ("method", "steps", "error", "seconds")} for row in table),
+    )
 
 
 def hyperviscosity(output: Output) -> None:
     """The rightmost eigenvalue with the Feller condition violated. Without interest, a stable one is at most 0."""
-    methods = {"r⁵, degree 4": Method(space="scattered", degree=4), "default, with hyperviscosity": Method(space="scattered")}
+    methods = {
+        "r⁵, degree 4": Method(space="scattered", degree=4),
+        "default, with hyperviscosity": Method(space="scattered"),
+    }
     rows = []
     for name in output.some(("benchop-slv-heston", "heston-feller-ten-years")):
         for label, method in methods.items():

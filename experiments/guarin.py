@@ -15,12 +15,16 @@ from rbffd.study.plots import curves
 from rbffd.study.subject import prepare
 
 STYLES = ("american", "european")
-# fmt: off
 # Table 2's column heads disagree with Table 3, by which its columns are these numbers of centres.
-TABLE_2 = {"american": dict(zip((50, 100, 200, 300, 500, 700), (4.2e-3, 1.4e-4, 1.1e-4, 1.1e-4, 9.2e-5, 7.9e-5), strict=True)),
-           "european": dict(zip((50, 100, 200, 300, 500, 700), (1.6e-3, 7.1e-5, 6.5e-5, 1.6e-5, 1.3e-5, 1.4e-5), strict=True))}
-TABLE_6 = {"american": dict(zip((50, 100, 200, 300, 500, 1000), (3e-2, 5.2e-3, 9.9e-4, 6e-4, 6.3e-4, 2.9e-4), strict=True)),
-           "european": dict(zip((50, 100, 200, 300, 500, 1000), (3.7e-2, 5e-3, 9.4e-4, 2.8e-4, 3.5e-4, 1.1e-4), strict=True))}
+TABLE_2 = {
+    "american": {50: 4.2e-3, 100: 1.4e-4, 200: 1.1e-4, 300: 1.1e-4, 500: 9.2e-5, 700: 7.9e-5},
+    "european": {50: 1.6e-3, 100: 7.1e-5, 200: 6.5e-5, 300: 1.6e-5, 500: 1.3e-5, 700: 1.4e-5},
+}
+TABLE_6 = {
+    "american": {50: 3e-2, 100: 5.2e-3, 200: 9.9e-4, 300: 6e-4, 500: 6.3e-4, 1000: 2.9e-4},
+    "european": {50: 3.7e-2, 100: 5e-3, 200: 9.4e-4, 300: 2.8e-4, 500: 3.5e-4, 1000: 1.1e-4},
+}
+# fmt: off
 TABLE_3 = (30, 50, 100, 200, 500, 700, 1000), {
     20: (13e-3, 49e-4, 70e-5, 54e-5, 51e-5, 65e-5, 64e-5), 50: (13e-3, 44e-4, 28e-5, 24e-5, 20e-5, 19e-5, 21e-5),
     100: (13e-3, 42e-4, 14e-5, 11e-5, 92e-6, 79e-6, 11e-5), 200: (13e-3, 41e-4, 91e-6, 58e-6, 50e-6, 41e-6, 54e-6),
@@ -74,8 +78,14 @@ def by_centres(output: Output, number: int, model: str, printed: dict[str, dict[
         case = CASES[f"guarin-{model}-{style}"]
         for centres in output.some(printed[style]):
             values = collocation(case, centres)
-            default = rbffd.price_job({**case.job, "method": {"space": "global", "nodes": max(centres, 64 * (model == "heston"))}})
-            errors = {"printed": printed[style][centres], "recipe": _rmse(values, case), "default": _rmse(default.value, case)}
+            default = rbffd.price_job(
+                {**case.job, "method": {"space": "global", "nodes": max(centres, 64 * (model == "heston"))}}
+            )
+            errors = {
+                "printed": printed[style][centres],
+                "recipe": _rmse(values, case),
+                "default": _rmse(default.value, case),
+            }
             rows.append({"style": style, "centres": centres, **errors, "prices": _prices(values)})
         rows.append({"style": style, "centres": "true", "prices": _prices(case.value)})
     output.publish(f"guarin-table-{number}", Table(rows))
@@ -86,7 +96,15 @@ def by_steps(output: Output, number: int, model: str, sizes: tuple[int, ...], pr
     for steps in output.some(printed):
         for centres, error in output.some(zip(sizes, printed[steps], strict=True)):
             values, seconds = timed(collocation, case, centres, steps)
-            rows.append({"steps": steps, "centres": centres, "printed": error, "recipe": _rmse(values, case), "seconds": seconds})
+            rows.append(
+                {
+                    "steps": steps,
+                    "centres": centres,
+                    "printed": error,
+                    "recipe": _rmse(values, case),
+                    "seconds": seconds,
+                }
+            )
     output.publish(f"guarin-table-{number}", Table(rows))
 
 
@@ -97,7 +115,9 @@ def _rivals(case: Case, centres: list[int], grids: list[int], paths: list[int]) 
     rows = []
     for name, function, subject, size in runs:
         values, seconds = timed(function, subject, size)
-        rows.append({"method": name, "size": size, "rmse": _rmse(values, case), "seconds": seconds, "prices": _prices(values)})
+        rows.append(
+            {"method": name, "size": size, "rmse": _rmse(values, case), "seconds": seconds, "prices": _prices(values)}
+        )
     return rows
 
 
@@ -108,22 +128,34 @@ def comparisons(output: Output) -> None:
             {"style": style, "printed": error, **row}
             for style in STYLES
             for error, row in zip(
-                printed[style], _rivals(CASES[f"guarin-{model}-{style}"], *sizes, [200 if output.quick else 10_000]), strict=True
+                printed[style],
+                _rivals(CASES[f"guarin-{model}-{style}"], *sizes, [200 if output.quick else 10_000]),
+                strict=True,
             )
         ]
         output.publish(f"guarin-table-{number}", Table(rows))
     case = CASES["guarin-heston-american"]
-    studies = {**TABLE_9, "recipe": collocation(case, 200 if output.quick else 1000), "default": rbffd.price_job(case.job).value}
-    output.publish("guarin-table-9", Table({"study": k, "rmse": _rmse(v, case), "prices": _prices(v)} for k, v in studies.items()))
+    studies = {
+        **TABLE_9,
+        "recipe": collocation(case, 200 if output.quick else 1000),
+        "default": rbffd.price_job(case.job).value,
+    }
+    output.publish(
+        "guarin-table-9", Table({"study": k, "rmse": _rmse(v, case), "prices": _prices(v)} for k, v in studies.items())
+    )
 
 
 def figures(output: Output) -> None:
     figure, axs = panels(2)
     rows = []
     for ax, model in zip(axs, ("cev", "heston"), strict=True):
-        nodes, _, _, states = prepare(as_job(CASES[f"guarin-{model}-european"].job), recipes.guarin(200, 100, heston=model == "heston"))
+        nodes, _, _, states = prepare(
+            as_job(CASES[f"guarin-{model}-european"].job), recipes.guarin(200, 100, heston=model == "heston")
+        )
         points = states / 10 if model == "cev" else np.column_stack([np.log(states[:, 0] / 10), states[:, 1]])
-        labels = {"xlabel": "spot / strike"} if model == "cev" else {"xlabel": "log(spot / strike)", "ylabel": "variance"}
+        labels = (
+            {"xlabel": "spot / strike"} if model == "cev" else {"xlabel": "log(spot / strike)", "ylabel": "variance"}
+        )
         study.plot_nodes(points, ax).set(title=f"{model}, {len(nodes)} centres", **labels)
         rows += [{"model": model, **dict(zip("xy", point, strict=False))} for point in points.tolist()]
     output.publish("guarin-1-centres", Table(rows), figure)

@@ -59,7 +59,9 @@ def _baseline(case: str, sizes: list[int]) -> list[dict]:
 
 
 def errors(output: Output, name: str, case: str, methods: dict[str, Method], sizes: list[int]) -> None:
-    table = study.convergence(CASES[case].job, sizes=sizes, methods=methods, exact=CASES[case].value, executor=output.serial)
+    table = study.convergence(
+        CASES[case].job, sizes=sizes, methods=methods, exact=CASES[case].value, executor=output.serial
+    )
     table = Table([*table, *_baseline(case, [4 * size for size in sizes])])
     figure, (left, right) = panels(2)
     dense = Table({**row, "density, √nodes": math.sqrt(row["nodes"])} for row in table)

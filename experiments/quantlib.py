@@ -27,7 +27,11 @@ def _basket_engine(processes: Any, *grid: int) -> Any:
 CONTESTS: dict[str, tuple[Case, Callable[..., Any], tuple[int, ...]]] = {
     "Heston call": (CASES["milovanovic-heston-european"], ql.FdHestonVanillaEngine, (50, 800, 100)),
     "basket call": (CASES["milovanovic-basket-european"], _basket_engine, (170, 170, 40)),
-    "Heston American put": (at_points(CASES["guarin-heston-american"], slice(1, 4)), ql.FdHestonVanillaEngine, (1000, 200, 50)),
+    "Heston American put": (
+        at_points(CASES["guarin-heston-american"], slice(1, 4)),
+        ql.FdHestonVanillaEngine,
+        (1000, 200, 50),
+    ),
     "basket American put": (CASES["milovanovic-basket-american"], _basket_engine, (100, 100, 800)),
     "American put": (CASES["benchop-1b"], ql.FdBlackScholesVanillaEngine, (6400, 1600)),
 }
@@ -60,7 +64,15 @@ def headline(output: Output) -> None:
             our_times += [ours(case, 1)[1] for _ in range(7)]
         mine, peers = np.median(our_times), np.median(their_times)
         ourselves = {"tol": result.tol, "error": error, "estimate": result.error.max(), "seconds": mine}
-        rows.append({"case": name, **ourselves, "quantlib_error": max(their_errors), "quantlib_seconds": peers, "ratio": peers / mine})
+        rows.append(
+            {
+                "case": name,
+                **ourselves,
+                "quantlib_error": max(their_errors),
+                "quantlib_seconds": peers,
+                "ratio": peers / mine,
+            }
+        )
     output.publish("quantlib-ratios", Table(rows))
 
 
@@ -71,10 +83,14 @@ def work_precision(output: Output) -> None:
     for ax, (name, (case, engine, grid)) in zip(axs, contests.items(), strict=True):
         mine = []
         for space in ("axis", "scattered")[: 1 if name == "three-asset spread" else 2]:
-            for share in output.some((100, 10, 1, 0.1) if space == "scattered" or case.accuracy > 5e-7 else (100, 10, 1, 0.1, 0.01)):
+            for share in output.some(
+                (100, 10, 1, 0.1) if space == "scattered" or case.accuracy > 5e-7 else (100, 10, 1, 0.1, 0.01)
+            ):
                 if space == "scattered" and share < {"Heston American put": 10, "basket American put": 1}.get(name, 0):
                     continue  # beyond the budget
-                error, seconds, _ = ours(case, 3 if space == "axis" else 2, tol=share * case.job["tol"], method={"space": space})
+                error, seconds, _ = ours(
+                    case, 3 if space == "axis" else 2, tol=share * case.job["tol"], method={"space": space}
+                )
                 mine.append({"method": f"rbffd, {space}", "error": error, "seconds": seconds})
         for share in output.some((0.25, 0.35, 0.5, 0.7, 1, 1.4)):
             error, seconds = theirs(case, engine, [round(share * size) for size in grid])

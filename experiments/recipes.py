@@ -26,7 +26,11 @@ def pena(size: int, highest: float) -> Method:
 
 
 def guarin(centres: int, steps: int, *, heston: bool = False) -> Method:
-    where = {"coordinates": "log", "bounds": [[0.1, 30], [0, 1]]} if heston else {"coordinates": "linear", "bounds": [[0, 30]]}
+    where = (
+        {"coordinates": "log", "bounds": [[0.1, 30], [0, 1]]}
+        if heston
+        else {"coordinates": "linear", "bounds": [[0, 30]]}
+    )
     return _collocation(layout="halton", nodes=centres, kernel="phs4", stepper="theta", steps=steps, **where)
 
 

@@ -38,9 +38,17 @@ def _measure(solver: str, count: int) -> dict[str, Any]:
     nodes, method = phase("nodes", place_nodes, problem, method)
     _, system = phase("weights", discretized, nodes, problem, method)
     data = system.data(0.0)
-    values = phase("solve", lambda: system.linear_solver(shifted(system.matrix(0.0), *steady_rows(system)))(data, 0 * data))
+    values = phase(
+        "solve", lambda: system.linear_solver(shifted(system.matrix(0.0), *steady_rows(system)))(data, 0 * data)
+    )
     seconds = sum(value for name, value in row.items() if name.startswith("seconds"))
-    return {"method": solver, "nodes": len(nodes), "error": np.abs(values - exact(nodes.points)).max(), "seconds": seconds, **row}
+    return {
+        "method": solver,
+        "nodes": len(nodes),
+        "error": np.abs(values - exact(nodes.points)).max(),
+        "seconds": seconds,
+        **row,
+    }
 
 
 def main(output: Output) -> None:

@@ -26,7 +26,9 @@ def main(output: Output) -> None:
             "rbffd --help": seconds("-m", "rbffd", "--help"),
             "importing the libraries": (imports := seconds("-c", "import numpy, scipy.sparse.linalg, numba")),
         }
-    output.publish("startup", Table({"run": run, "seconds": each, "over_imports": each / imports} for run, each in times.items()))
+    output.publish(
+        "startup", Table({"run": run, "seconds": each, "over_imports": each / imports} for run, each in times.items())
+    )
 
 
 if __name__ == "__main__":

@@ -25,7 +25,9 @@ def against_peer(count: int) -> Table:
         peers = []
         for threads in (1, None):  # the peer gets whichever suits its many small solves
             with threadpool_limits(threads):
-                peers.append(timed(weight_matrix, points, points, size, [[2, 0], [0, 2]], phi="phs5", order=4, repeats=2))
+                peers.append(
+                    timed(weight_matrix, points, points, size, [[2, 0], [0, 2]], phi="phs5", order=4, repeats=2)
+                )
         theirs, their_seconds = min(peers, key=lambda each: each[1])
         difference = abs(mine - theirs.tocsr()).max(axis=1).toarray() / abs(mine).max(axis=1).toarray()
         times = {"microseconds": 1e6 * seconds / len(points), "peer_microseconds": 1e6 * their_seconds / len(points)}
@@ -45,7 +47,9 @@ def placing(counts: list[int]) -> Table:
         nodes, seconds = timed(nodegen.smooth, SQUARE, radius=lambda x, n=count: (0.6 + x[:, 0]) / n**0.5, repeats=2)
         rows.append({"domain": "square", "nodes": len(nodes), "seconds": seconds})
     radius = 1.1 * counts[0] ** (-1 / 3)
-    nodes, seconds = timed(nodegen.smooth, nodegen.Ball([0, 0, 0], 1), radius=lambda x: radius * (1 + (x**2).sum(axis=1)))
+    nodes, seconds = timed(
+        nodegen.smooth, nodegen.Ball([0, 0, 0], 1), radius=lambda x: radius * (1 + (x**2).sum(axis=1))
+    )
     rows.append({"domain": "ball in 3-D", "nodes": len(nodes), "seconds": seconds})
     return Table({**row, "microseconds_per_node": 1e6 * row["seconds"] / row["nodes"]} for row in rows)
 

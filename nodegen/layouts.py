@@ -67,7 +67,9 @@ def halton(domain: Domain, *, count: int, centre: ArrayLike | None = None, width
         crowded = middle + scale * np.sinh(halton(straightened, count=count).points)
         return domain.label(np.clip(crowded, domain.lower, domain.upper))
     share = _share(domain)
-    spacing = ((domain.upper - domain.lower).prod() * share / count) ** (1 / domain.dimension)
+    spacing = ((domain.upper - domain.lower).prod() * share) ** (1 / domain.dimension) / (
+        count ** (1 / domain.dimension) - 1
+    )
     rim = boundary_points(domain, spacing)
     sequence = qmc.Halton(domain.dimension, scramble=False).random(int(3 * count / share) + 10)
     inside = domain.lower + sequence * (domain.upper - domain.lower)

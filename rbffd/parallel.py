@@ -1,10 +1,11 @@
 """Running many independent tasks: on any `concurrent.futures.Executor`, or else on the local cores."""
 
 import itertools
+import pickle
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -31,35 +32,55 @@ def local_workers(count: int | None = None) -> Iterator[Executor]:
 
 
 def completed(
-    function: Callable[[Task], Outcome], tasks: Iterable[Task], executor: Executor | None, cancel: bool = True
+    function: Callable[[Task], Outcome], tasks: Iterable[Task], executor: Executor | None
 ) -> Iterator[tuple[Task, Outcome]]:
-    """Each task with its outcome, as they finish. Without an executor, work that proves long moves to local workers.
-
-    cancel: withdraw unfinished tasks on leaving early; needless if the workers are about to be ended.
-    """
+    """Each task with its outcome, as they finish. With no executor, work that proves long moves to local workers."""
     waiting = iter(tasks)
-    if executor is None:
-        deadline = time.monotonic() + _WORTH_WORKERS
-        for task in waiting:
-            if time.monotonic() > deadline:
-                with local_workers() as workers:
-                    yield from completed(function, itertools.chain([task], waiting), workers, cancel=False)
-            else:
-                yield task, function(task)
-        return
     running: dict[Future[Outcome], Task] = {}
-    try:
-        while True:
-            for task in itertools.islice(waiting, _IN_FLIGHT - len(running)):
-                running[executor.submit(function, task)] = task
-            if not running:
-                return
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
-                yield running.pop(future), future.result()
-    finally:
-        if cancel:
+    if executor is not None:
+        try:
+            yield from _on(executor, function, waiting, running)
+        finally:
             for future in running:
                 future.cancel()
+        return
+    deadline = time.monotonic() + _WORTH_WORKERS
+    for task in waiting:
+        yield task, function(task)
+        if time.monotonic() > deadline:
+            break
+    else:
+        return
+    from loky.process_executor import TerminatedWorkerError
+
+    try:
+        with local_workers() as workers:
+            yield from _on(workers, function, waiting, running)
+    except TerminatedWorkerError:
+        raise
+    except (BrokenExecutor, pickle.PicklingError):  # the tasks cannot travel, so they are done here after all
+        yield from ((task, function(task)) for task in itertools.chain(running.values(), waiting))
+
+
+def _on(
+    executor: Executor,
+    function: Callable[[Task], Outcome],
+    waiting: Iterator[Task],
+    running: dict[Future[Outcome], Task],
+) -> Iterator[tuple[Task, Outcome]]:
+    """Whenever this stops, every unfinished task is in `running` or still in `waiting`."""
+    while True:
+        for task in itertools.islice(waiting, _IN_FLIGHT - len(running)):
+            try:
+                running[executor.submit(function, task)] = task
+            except BrokenExecutor:
+                running[Future()] = task
+                raise
+        if not running:
+            return
+        for future in wait(running, return_when=FIRST_COMPLETED).done:
+            outcome = future.result()
+            yield running.pop(future), outcome
 
 
 @contextmanager

@@ -23,7 +23,10 @@ CLEAN = """id,model,rate,volatility,payoff,strike,maturity,spot,note
 a,black_scholes,0.03,0.2,call,100,1,100.5,Zürich
 b,black_scholes,0.03,0.25,put,1200,0.5,1250,
 """
-TRUE = [references.black_scholes("call", 100.5, 100, 1, 0.03, 0.2), references.black_scholes("put", 1250, 1200, 0.5, 0.03, 0.25)]
+TRUE = [
+    references.black_scholes("call", 100.5, 100, 1, 0.03, 0.2),
+    references.black_scholes("put", 1250, 1200, 0.5, 0.03, 0.25),
+]
 
 
 @pytest.fixture
@@ -57,7 +60,10 @@ def solves(monkeypatch):
         CLEAN.replace(",", ";").replace(".", ","),
         "sep=;\n" + CLEAN.replace(",", ";"),
         CLEAN.replace(",", "\t"),
-        CLEAN.replace(",", " , ").replace("black_scholes", "Black-Scholes").replace("strike", "STRIKE").replace("put", "Put"),
+        CLEAN.replace(",", " , ")
+        .replace("black_scholes", "Black-Scholes")
+        .replace("strike", "STRIKE")
+        .replace("put", "Put"),
         "Positions, December\n\n" + CLEAN.replace("\n", "\n,,,\n\n"),
         CLEAN.replace("0.03", "3%").replace("0.25", "25 %"),
         CLEAN.replace("1200", '"1,200.00"').replace("1250", '"1,250"'),
@@ -65,7 +71,15 @@ def solves(monkeypatch):
 )
 def test_books_as_people_save_them(run, content):
     status, rows, _ = run(content)
-    assert status == 0 and list(rows[0]) == [*CLEAN.split()[0].split(","), "value", "error", "delta", "gamma", "theta", "status"]
+    assert status == 0 and list(rows[0]) == [
+        *CLEAN.split()[0].split(","),
+        "value",
+        "error",
+        "delta",
+        "gamma",
+        "theta",
+        "status",
+    ]
     assert [row["value"] for row in rows] == [row["value"] for row in run(CLEAN)[1]] and rows[0]["note"] == "Zürich"
     np.testing.assert_allclose([float(row["value"]) for row in rows], TRUE, rtol=2e-4)
 
@@ -91,11 +105,21 @@ def test_a_bad_row_spoils_only_itself(run, row, word):
 
 
 def test_what_is_ambiguous_or_suspect_is_said(run):
-    assert "ambiguous" in run("model;rate;volatility;payoff;strike;maturity;spot\nblack_scholes;3%;20%;put;1,250;1;1200")[1][0]["status"]
+    assert (
+        "ambiguous"
+        in run("model;rate;volatility;payoff;strike;maturity;spot\nblack_scholes;3%;20%;put;1,250;1;1200")[1][0][
+            "status"
+        ]
+    )
     assert "ambiguous" in run(CLEAN.replace(",", ";").replace(".", ",").replace("1250", "1.250"))[1][1]["status"]
     assert "did you mean 'dividend_yield'" in run(CLEAN.replace("note", "dividend_yeild"))[2]
     assert "20% is written 0.2" in run(CLEAN.replace("0.2,", "20,"))[2]
-    assert run(CLEAN.replace("note", "Spot"))[0] == run("nothing\nhere")[0] == run(CLEAN.replace("Zürich", '"open'))[0] == 2
+    assert (
+        run(CLEAN.replace("note", "Spot"))[0]
+        == run("nothing\nhere")[0]
+        == run(CLEAN.replace("Zürich", '"open'))[0]
+        == 2
+    )
     assert run(CLEAN.replace("Zürich", "Łódź").encode("cp1250"), "--encoding", "cp1250")[1][0]["note"] == "Łódź"
 
 
@@ -112,12 +136,16 @@ def test_a_chain_of_strikes_shares_one_solve(solves, payoff):
     assert solves == [200] and (table["status"] == "ok").all()
     true = [references.black_scholes(payoff, 100, strike, 1, 0.03, 0.2) for strike in strikes]
     assert (np.abs(table["value"] - true) <= 3 * table["error"]).all()
-    alone = rbffd.price(rbffd.BlackScholes(rate=0.03, volatility=0.2), rbffd.Option(payoff, strike=60, maturity=1), spot=100, tol=1e-8)
+    alone = rbffd.price(
+        rbffd.BlackScholes(rate=0.03, volatility=0.2), rbffd.Option(payoff, strike=60, maturity=1), spot=100, tol=1e-8
+    )
     for name in ("delta", "gamma", "theta"):
         assert table[name][0] == pytest.approx(getattr(alone, name)[0], rel=1e-2)
 
 
-@pytest.mark.parametrize("extra", [{"model": "cev", "exponent": 0.9}, {"knock": "out", "lower": 70}, {"dividends": "0.5:2"}])
+@pytest.mark.parametrize(
+    "extra", [{"model": "cev", "exponent": 0.9}, {"knock": "out", "lower": 70}, {"dividends": "0.5:2"}]
+)
 def test_strikes_share_nothing_where_the_price_does_not_scale(solves, extra):
     rows = [{**PUT, **extra, "strike": strike, "spot": spot} for strike in (90, 110) for spot in (95, 105)]
     together = rbffd.price_book(rows)["value"]
@@ -174,7 +202,9 @@ def test_a_dask_cluster_that_loses_a_worker(tmp_path, command):
 
         killer = threading.Thread(target=kill_midway)
         killer.start()
-        status, _, _ = command("book", tmp_path / "in.csv", "-o", tmp_path / "out.csv", "--scheduler", cluster.scheduler_address)
+        status, _, _ = command(
+            "book", tmp_path / "in.csv", "-o", tmp_path / "out.csv", "--scheduler", cluster.scheduler_address
+        )
         killer.join()
     assert status == 0 and killed == [True]
     with open(tmp_path / "out.csv", encoding="utf-8") as file:

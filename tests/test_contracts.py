@@ -23,7 +23,11 @@ FLAT = {"times": [0, 1], "spots": [50, 150], "volatility": [[0.25, 0.25], [0.25,
 MODELS = {
     "black_scholes": (PLAIN, {}, {}),
     "cev": (rbffd.CEV(**CARRY, volatility=2.5, exponent=0.5), {}, {"volatility": 0.25, "exponent": 1}),
-    "local_volatility": (rbffd.LocalVolatility(**CARRY, **{**FLAT, "volatility": [[0.35, 0.2], [0.3, 0.15]]}), {}, FLAT),
+    "local_volatility": (
+        rbffd.LocalVolatility(**CARRY, **{**FLAT, "volatility": [[0.35, 0.2], [0.3, 0.15]]}),
+        {},
+        FLAT,
+    ),
     "heston": (rbffd.Heston(**CARRY, kappa=2, theta=0.0625, sigma=0.4, rho=-0.6), {"variance": 0.0625}, {"sigma": 0}),
     "sabr": (rbffd.SABR(rate=0.05, beta=0.9, nu=0.4, rho=-0.3), {"volatility": 0.25}, {"beta": 1, "nu": 0}),
     "merton": (
@@ -66,13 +70,19 @@ def test_each_model_reduces_to_black_scholes(name, contract):
             value(model, option)
         return
     plain = replace(PLAIN, dividend_yield=0.05) if name == "sabr" else PLAIN
-    assert value(replace(model, **reduction), option, **state) == pytest.approx(value(plain, option, 1e-4), abs=1.1 * TOL)
+    assert value(replace(model, **reduction), option, **state) == pytest.approx(
+        value(plain, option, 1e-4), abs=1.1 * TOL
+    )
 
 
 @pytest.mark.parametrize("name", MODELS)
 def test_identities(name):
     model, state, _ = MODELS[name]
-    worth = {key: value(model, option, 3 * TOL, **state) for key, option in CONTRACTS.items() if name != "merton" or not option.barrier}
+    worth = {
+        key: value(model, option, 3 * TOL, **state)
+        for key, option in CONTRACTS.items()
+        if name != "merton" or not option.barrier
+    }
     forward = 100 * math.exp(-(0.05 if name == "sabr" else 0.02)) - 100 * math.exp(-0.05)
     assert value(model, replace(PUT, payoff="call"), **state) - worth["european"] == pytest.approx(forward, abs=4 * TOL)
     assert worth["european"] < worth["bermudan"] < worth["american"]
@@ -110,7 +120,9 @@ def test_a_cash_dividend_against_quantlib(contract):
 
 def test_bermudan_double_barrier_and_heston_against_quantlib():
     bermudan = replace(PUT, exercise=[0.25, 0.5, 0.75, 1])
-    assert value(PLAIN, bermudan, 1e-5) == pytest.approx(quantlib(bermudan, lambda p: ql.FdBlackScholesVanillaEngine(p, 2000, 2000)), abs=1e-4)
+    assert value(PLAIN, bermudan, 1e-5) == pytest.approx(
+        quantlib(bermudan, lambda p: ql.FdBlackScholesVanillaEngine(p, 2000, 2000)), abs=1e-4
+    )
     for knock in ("in", "out"):
         double = replace(PUT, barrier=Barrier(knock, lower=70, upper=130))
         assert value(PLAIN, double, 1e-6) == pytest.approx(quantlib(double, ql.AnalyticDoubleBarrierEngine), abs=1e-6)
@@ -120,7 +132,9 @@ def test_bermudan_double_barrier_and_heston_against_quantlib():
     assert value(replace(model, dividends=DIVIDENDS[:1]), PUT, **state) == pytest.approx(true, abs=3e-3)
 
 
-@pytest.mark.parametrize("barrier", [Barrier("out", upper=120), Barrier("in", lower=90), Barrier("in", upper=110, rebate=2)])
+@pytest.mark.parametrize(
+    "barrier", [Barrier("out", upper=120), Barrier("in", lower=90), Barrier("in", upper=110, rebate=2)]
+)
 def test_american_barriers_against_a_tree(barrier):
     option = replace(PUT, exercise="american", barrier=barrier)
     true = quantlib(option, lambda process: ql.BinomialCRRBarrierEngine(process, 6000))
@@ -132,7 +146,9 @@ def test_a_spot_past_the_barrier():
     out = price(PLAIN, replace(PUT, barrier=Barrier("out", lower=80, rebate=2)), spot=spots)
     assert out.value[:2].tolist() == [2, 2] and out.delta[:2].tolist() == [0, 0]
     knocked_in = price(PLAIN, CONTRACTS["in"], spot=spots[:2], tol=1e-6)
-    np.testing.assert_allclose(knocked_in.value, references.black_scholes("put", spots[:2], 100, 1, 0.05, 0.25, 0.02), atol=1e-6)
+    np.testing.assert_allclose(
+        knocked_in.value, references.black_scholes("put", spots[:2], 100, 1, 0.05, 0.25, 0.02), atol=1e-6
+    )
 
 
 def test_a_strike_just_inside_the_barrier():
@@ -189,8 +205,12 @@ def test_two_asset_extremes_against_stulz(on, payoff):
 def test_digitals_on_two_assets():
     scores = [(math.log(100 / spot) - 0.03 + v**2 / 2) / v for spot, v in ((100, 0.25), (95, 0.3))]
     true = math.exp(-0.05) * stats.multivariate_normal(cov=[[1, 0.4], [0.4, 1]]).cdf(scores)
-    assert value(several(2), replace(PUT, payoff="digital_put", on="max"), 1e-4, (100, 95)) == pytest.approx(true, abs=1e-4)
-    slope = np.diff([references.basket("put", [100, 95], [0.5, 0.5], k, 1, several(2)) for k in (99.99, 100.01)])[0] / 0.02
+    assert value(several(2), replace(PUT, payoff="digital_put", on="max"), 1e-4, (100, 95)) == pytest.approx(
+        true, abs=1e-4
+    )
+    slope = (
+        np.diff([references.basket("put", [100, 95], [0.5, 0.5], k, 1, several(2)) for k in (99.99, 100.01)])[0] / 0.02
+    )
     digital = replace(PUT, payoff="digital_put", on="basket", weights=[0.5, 0.5])
     assert value(several(2), digital, 1e-5, (100, 95)) == pytest.approx(slope, abs=1e-5)
     with pytest.raises(InputError, match="not supported"):
@@ -222,13 +242,24 @@ def test_an_american_spread_without_a_strike_is_a_one_asset_option():
     assert value(model, option, TOL, (100, 95)) == pytest.approx(true, abs=TOL)
 
 
-@given(st.floats(0.02, 1), st.floats(-0.03, 0.1), st.floats(0, 0.08), st.floats(0.01, 5), st.sampled_from(["call", "put"]), st.floats(1e-2, 1e3))
+@given(
+    st.floats(0.02, 1),
+    st.floats(-0.03, 0.1),
+    st.floats(0, 0.08),
+    st.floats(0.01, 5),
+    st.sampled_from(["call", "put"]),
+    st.floats(1e-2, 1e3),
+)
 def test_bounds_monotonicity_and_scale_invariance(volatility, rate, paid, maturity, payoff, scale):
     model, spots = BlackScholes(rate=rate, dividend_yield=paid, volatility=volatility), np.linspace(70, 130, 7)
     option, sign = Option(payoff, strike=100, maturity=maturity), 1 if payoff == "call" else -1
-    european, american = (price(model, replace(option, exercise=style), spot=spots, tol=TOL).value for style in ("european", "american"))
+    european, american = (
+        price(model, replace(option, exercise=style), spot=spots, tol=TOL).value for style in ("european", "american")
+    )
     legs = spots * math.exp(-paid * maturity), 100 * math.exp(-rate * maturity)
-    assert (european >= np.maximum(sign * (legs[0] - legs[1]), 0) - TOL).all() and (european <= legs[sign < 0] + TOL).all()
+    assert (european >= np.maximum(sign * (legs[0] - legs[1]), 0) - TOL).all() and (
+        european <= legs[sign < 0] + TOL
+    ).all()
     assert (american >= np.maximum(european - 2 * TOL, sign * (spots - 100))).all()
     assert (sign * np.diff(american) >= -2 * TOL).all() and (np.diff(american, 2) >= -4 * TOL).all()
     wilder = price(replace(model, volatility=1.1 * volatility), option, spot=spots, tol=TOL).value

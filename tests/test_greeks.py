@@ -26,7 +26,10 @@ def assert_close(result, true, share):
 @pytest.mark.parametrize("payoff", ["call", "put", "digital_call"])
 def test_european(payoff):
     spots = np.array([90.0, 100, 110])
-    model, option = BlackScholes(rate=0.03, volatility=0.15, dividend_yield=0.01), Option(payoff, strike=100, maturity=1)
+    model, option = (
+        BlackScholes(rate=0.03, volatility=0.15, dividend_yield=0.01),
+        Option(payoff, strike=100, maturity=1),
+    )
     result = price(model, option, spot=spots, tol=1e-7 if "digital" in payoff else 1e-5, greeks=["vega", "rho"])
 
     def value(s, t, v, r):
@@ -43,7 +46,9 @@ def test_american_against_the_integral_equation():
         moved = {"contract": {**job["contract"], "maturity": 1 + t}, "at": {"spot": np.add(job["at"]["spot"], s)}}
         return peer.prices({"model": model, **moved}, peer.integral_equation)
 
-    assert_close(rbffd.price_job({**job, "greeks": ["vega", "rho"]}), differences(value, [0.1, 1 / 360, 1e-3, 1e-3]), 2e-3)
+    assert_close(
+        rbffd.price_job({**job, "greeks": ["vega", "rho"]}), differences(value, [0.1, 1 / 360, 1e-3, 1e-3]), 2e-3
+    )
 
 
 def test_heston():
@@ -51,7 +56,9 @@ def test_heston():
 
     def value(s, t, v, r):
         model = replace(job.model, rate=0.03 + r)
-        return np.array([references.heston("call", spot + s, (0.15 + v) ** 2, 100, 1 + t, model) for spot in (90, 100, 110)])
+        return np.array(
+            [references.heston("call", spot + s, (0.15 + v) ** 2, 100, 1 + t, model) for spot in (90, 100, 110)]
+        )
 
     assert_close(job.price(), differences(value, [1e-2, 1e-3, 1e-4, 1e-4]), 3e-4)
 
@@ -71,7 +78,9 @@ def test_a_basket_by_asset():
             assert (found[asset] if found.ndim else found) == pytest.approx(true, rel=2e-4), name
 
 
-@pytest.mark.parametrize("name", ["linetsky-asian", "benchop-5", "benchop-3", "guarin-cev-european", "benchop-2-american", "pena-up-and-out"])
+@pytest.mark.parametrize(
+    "name", ["linetsky-asian", "benchop-5", "benchop-3", "guarin-cev-european", "benchop-2-american", "pena-up-and-out"]
+)
 def test_delta_and_gamma_match_the_prices_nearby(name):
     job = CASES[name].job
     spot = job["at"]["spot"][len(job["at"]["spot"]) // 2]
@@ -99,7 +108,9 @@ def test_implied_volatility_of_an_american_option_with_dividends(payoff, volatil
     assert rbffd.implied_volatility(guess, option, spot=98, value=value) == pytest.approx(volatility, abs=1e-5)
 
 
-@pytest.mark.parametrize("value, word", [(19.0, "without volatility"), (20.0, "without volatility|hardly"), (150.0, "more than")])
+@pytest.mark.parametrize(
+    "value, word", [(19.0, "without volatility"), (20.0, "without volatility|hardly"), (150.0, "more than")]
+)
 def test_a_price_that_implies_no_volatility(value, word):
     option = Option("put", strike=100, maturity=1, exercise="american")
     with pytest.raises(InputError, match=word):

@@ -93,8 +93,16 @@ def test_a_bad_job_gets_one_line_that_names_the_key(tmp_path, command, job, word
 
 
 ANYTHING = st.recursive(
-    st.none() | st.booleans() | st.floats() | st.integers() | st.text(max_size=5) | st.sampled_from(["heston", "call", "in"]),
-    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.sampled_from(["times", "values", "time", "cash", "knock"]), inner),
+    st.none()
+    | st.booleans()
+    | st.floats()
+    | st.integers()
+    | st.text(max_size=5)
+    | st.sampled_from(["heston", "call", "in"]),
+    lambda inner: (
+        st.lists(inner, max_size=3)
+        | st.dictionaries(st.sampled_from(["times", "values", "time", "cash", "knock"]), inner)
+    ),
     max_leaves=5,
 )
 
@@ -117,7 +125,11 @@ def check(job):
 
 
 @settings(max_examples=600)
-@given(st.sampled_from(["benchop-6", "benchop-1c", "benchop-2-american", "benchop-5", "benchop-slv-sabr-1"]), st.data(), ANYTHING)
+@given(
+    st.sampled_from(["benchop-6", "benchop-1c", "benchop-2-american", "benchop-5", "benchop-slv-sabr-1"]),
+    st.data(),
+    ANYTHING,
+)
 def test_any_value_raises_only_our_error(name, data, value):
     job = {**CASES[name].job, "method": vars(rbffd.Method()), None: None}
     table = data.draw(st.sampled_from(["model", "contract", "at", "method", None]))
@@ -127,8 +139,12 @@ def test_any_value_raises_only_our_error(name, data, value):
 
 
 def damaged(text):
-    scraps = st.sampled_from([b",", b'"', b"\n", b"[", b"{", b"|", b":", b"/", b"%", b"\0", b"=", b"e999", b"\xff", b"-", b"\xc2\xb2"])
-    edits = st.lists(st.tuples(st.integers(0, len(text)), st.integers(0, 3), scraps | st.binary(max_size=3)), max_size=4)
+    scraps = st.sampled_from(
+        [b",", b'"', b"\n", b"[", b"{", b"|", b":", b"/", b"%", b"\0", b"=", b"e999", b"\xff", b"-", b"\xc2\xb2"]
+    )
+    edits = st.lists(
+        st.tuples(st.integers(0, len(text)), st.integers(0, 3), scraps | st.binary(max_size=3)), max_size=4
+    )
 
     def apply(changes):
         data = text.encode()
@@ -157,7 +173,11 @@ def test_damaged_files_raise_only_our_error(tmp_path_factory, job, book):
 
 def test_files_of_the_first_format_open():
     folder = ROOT / "tests" / "formats" / "v1"
-    for name, middle, within in (("american.toml", 9.48945, 1e-4), ("basket.json", 6.717516, 1e-4), ("milovanovic.toml", 6.7175, 3e-2)):
+    for name, middle, within in (
+        ("american.toml", 9.48945, 1e-4),
+        ("basket.json", 6.717516, 1e-4),
+        ("milovanovic.toml", 6.7175, 3e-2),
+    ):
         assert np.median(rbffd.price_job(rbffd.read_job(folder / name)).value) == pytest.approx(middle, abs=within)
     true = [4.54146, 9.47726, 10.14376, 6.69019, 7.379832, 12.021727]
     np.testing.assert_allclose(rbffd.price_book(folder / "book.csv")["value"], true, atol=1e-4)
@@ -181,11 +201,15 @@ def test_study_commands_draw(tmp_path, command, study, example):
 
 def test_help_and_a_price_load_only_what_they_need():
     def loaded(*words):
-        run = subprocess.run([sys.executable, "-X", "importtime", "-m", "rbffd", *words], capture_output=True, text=True, check=True)
+        run = subprocess.run(
+            [sys.executable, "-X", "importtime", "-m", "rbffd", *words], capture_output=True, text=True, check=True
+        )
         return {line.split("|")[-1].strip() for line in run.stderr.splitlines()}
 
     assert "numpy" not in loaded("--help") | loaded("--version")
-    assert not {"matplotlib", "sklearn", "pyamg", "dask", "loky"} & loaded("price", str(ROOT / "examples" / "barrier.toml"))
+    assert not {"matplotlib", "sklearn", "pyamg", "dask", "loky"} & loaded(
+        "price", str(ROOT / "examples" / "barrier.toml")
+    )
 
 
 def test_an_installation_that_cannot_hold_the_cache_compiles_once_elsewhere(tmp_path):
@@ -196,7 +220,9 @@ def test_an_installation_that_cannot_hold_the_cache_compiles_once_elsewhere(tmp_
 
     def run(home):
         homes = {"XDG_CACHE_HOME": str(home), "HOME": str(home)}
-        done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=environment | homes, capture_output=True, text=True)
+        done = subprocess.run(
+            [sys.executable, "-c", script], cwd=tmp_path, env=environment | homes, capture_output=True, text=True
+        )
         return done.stdout, "compiling" in done.stderr
 
     assert [run(tmp_path / "home"), run(tmp_path / "home")] == [("2\n", True), ("2\n", False)]

@@ -15,7 +15,10 @@ LAYOUTS = {
     "interval": (Interval(0, 1), lambda x: 0.002 + 0.05 * x[:, 0]),
     "square": (SQUARE, lambda x: 0.01 + 0.02 * x[:, 0]),
     "polygon": (L_SHAPE, 0.04),
-    "elliptic": (TRIANGLE, nodegen.elliptic_radius(centre=[1 / 8] * 2, widths=[0.25, 0.75], angle=np.pi / 4, density=16e3)),
+    "elliptic": (
+        TRIANGLE,
+        nodegen.elliptic_radius(centre=[1 / 8] * 2, widths=[0.25, 0.75], angle=np.pi / 4, density=16e3),
+    ),
     "sharp dip": (SQUARE, lambda x: 2e-4 + 0.2 * np.linalg.norm(x - 0.3, axis=1)),
     "radius of zero in a hole": (ANNULUS, lambda x: 0.08 * np.linalg.norm(x, axis=1)),
     "ball": (Ball([0, 0, 0], 1), lambda x: 0.07 + 0.08 * np.linalg.norm(x, axis=1)),
@@ -30,7 +33,7 @@ def test_spacing_follows_the_radius_and_normals_point_out(name):
     domain, radius = LAYOUTS[name]
     nodes = nodegen.smooth(domain, radius=radius)
     report = nodegen.quality(nodes, domain, radius=radius)
-    assert 0.5 <= report.spacing[0] and report.spacing[2] <= 1.5
+    assert report.spacing[0] >= 0.5 and report.spacing[2] <= 1.5
     assert report.fill_distance < 1.2 * np.max(radius(nodes.points) if callable(radius) else radius)
     assert (domain.distance(nodes.points[nodes.interior]) < 0).all()
     for part, indices in nodes.boundary.items():
@@ -47,7 +50,7 @@ def test_pinned_points_stay_and_keep_their_distance(base, slope, x, y):
     nodes = nodegen.smooth(SQUARE, radius=radius, pinned=[[x, y], [0, 0]])
     assert nodes.points[nodes.pinned].tolist() == [[x, y], [0, 0]]
     low, _, high = nodegen.quality(nodes, SQUARE, radius=radius).spacing
-    assert 0.5 <= low and high <= 1.5
+    assert low >= 0.5 and high <= 1.5
 
 
 def test_layouts_are_deterministic_and_near_their_count():
@@ -60,7 +63,9 @@ def test_layouts_are_deterministic_and_near_their_count():
 
 def test_adapted_is_the_sinh_layout_and_reaches_both_ends():
     line = nodegen.adapted(Interval(0, 1), count=21, centre=0.25).points[:, 0]
-    np.testing.assert_allclose(line, 0.25 + 0.1 * np.sinh(np.linspace(np.arcsinh(-2.5), np.arcsinh(7.5), 21)), atol=1e-14)
+    np.testing.assert_allclose(
+        line, 0.25 + 0.1 * np.sinh(np.linspace(np.arcsinh(-2.5), np.arcsinh(7.5), 21)), atol=1e-14
+    )
 
 
 def test_clustered_halton_points_crowd_and_stay_inside():

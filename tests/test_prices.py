@@ -22,13 +22,19 @@ def error(name, **changes):
 @pytest.mark.parametrize(
     "name, space",
     [(name, "auto") for name in CASES]
-    + [(name, "scattered") for name in (*MILOVANOVIC, "benchop-1b", "benchop-slv-heston")]
+    + [(name, "scattered") for name in (*MILOVANOVIC, "benchop-1b")]
     + [(name, "global") for name in ("pena-up-and-out", "guarin-cev-european", "linetsky-asian", "pena-american-5m")],
 )
 def test_within_tolerance_with_an_honest_estimate(name, space):
     found, result = error(name, method={"space": space})
     assert result.converged and result.error.max() <= result.tol
     assert found <= min(result.tol, 3 * result.error.max()) + CASES[name].accuracy
+
+
+@pytest.mark.parametrize("name", ["benchop-slv-heston", "heston-feller-ten-years"])
+def test_scattered_nodes_are_stable_with_the_feller_condition_violated(name):
+    found, result = error(name, tol=3e-2, method={"space": "scattered"})
+    assert result.converged and found <= 3e-2
 
 
 def test_a_slice_of_the_sweep():
@@ -38,7 +44,9 @@ def test_a_slice_of_the_sweep():
 
 @pytest.mark.parametrize("name", MILOVANOVIC)
 def test_smooth_layouts_converge_at_a_given_size(name):
-    (coarse, _), (fine, result) = (error(name, method={"space": "scattered", "layout": "smooth", "nodes": n}) for n in (400, 5000))
+    (coarse, _), (fine, result) = (
+        error(name, method={"space": "scattered", "layout": "smooth", "nodes": n}) for n in (400, 5000)
+    )
     assert fine < min(1e-2, coarse / 4)
     assert abs(result.method.nodes / 5000 - 1) < 0.1 and np.isnan(result.error).all() and not result.converged
 
@@ -63,7 +71,10 @@ def test_global_collocation_beats_the_papers(name, nodes, printed):
     assert error(name, method={"space": "global", "nodes": nodes})[0] <= printed
 
 
-@pytest.mark.parametrize("name, size, printed", [("pena-european", 30, 2.12391), ("pena-european", 80, 2.13318), ("pena-up-and-out", 40, 1.82173)])
+@pytest.mark.parametrize(
+    "name, size, printed",
+    [("pena-european", 30, 2.12391), ("pena-european", 80, 2.13318), ("pena-up-and-out", 40, 1.82173)],
+)
 def test_penas_recipe_gives_his_digits(name, size, printed):
     assert error(name, method=recipes.pena(size, 30))[1].value[0] == pytest.approx(printed, abs=1e-5)
 
@@ -104,6 +115,9 @@ def test_a_spent_budget_says_so():
     with pytest.warns(AccuracyWarning, match="budget"):
         found, result = error("milovanovic-heston-european", tol=1e-8, method={"max_nodes": 1500})
     assert not result.converged and result.method.nodes <= 1500 and 1e-8 < found <= 3 * result.error.max()
+    for budget in (5, 9, 60):
+        with pytest.warns(AccuracyWarning, match="budget"):
+            assert not error("milovanovic-heston-european", method={"max_nodes": budget})[1].converged
     with pytest.warns(AccuracyWarning):
         assert not error("benchop-1a", tol=1e-15)[1].converged
 
@@ -138,6 +152,8 @@ def test_threads_give_the_serial_results():
         ("put", [0.009, 0.012], 0.01, 1, 0.03, 0.6),
         ("call", [110, 111], 111, 1 / 730, 0, 0.15),
         ("call", [80, 120], 100, 1, 0.03, 1e-7),
+        ("call", [80, 120], 100, 3, 0.03, 4.9),
+        ("put", [80, 120], 100, 100, 0.1, 0.3),
         ("call", [100], 0, 1, 0.03, 0.2),
     ],
 )
@@ -167,6 +183,18 @@ def test_no_volatility_gives_the_limit(changes, true):
     result = rbffd.price(BlackScholes(rate=0.05, volatility=0), option, spot=[90, 110], greeks=["vega", "rho"])
     np.testing.assert_allclose(result.value, true, atol=1e-7)
     assert result.converged and np.isfinite([result.delta, result.gamma, result.theta, result.rho]).all()
+
+
+def test_a_vanishing_volatility_is_priced_as_none_only_where_that_is_within_the_tolerance():
+    option = Option("put", strike=100, maturity=1, exercise="american")
+    result = rbffd.price(BlackScholes(rate=0.03, dividend_yield=0.06, volatility=1e-8), option, spot=100)
+    assert result.converged and result.value[0] == pytest.approx(
+        100 * (np.exp(-0.03) - np.exp(-0.06)), abs=result.error[0]
+    )
+    model = rbffd.Heston(rate=0.03, kappa=2, theta=0, sigma=0.3, rho=-0.5)
+    mixed = rbffd.price(model, Option("call", strike=100, maturity=1), spot=100, variance=[0, 0.04], tol=1e-2)
+    true = [100 - 100 * np.exp(-0.03), references.heston("call", 100, 0.04, 100, 1, model)]
+    np.testing.assert_allclose(mixed.value, true, atol=1e-2)
 
 
 def test_a_volatility_of_20_warns():

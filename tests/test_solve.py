@@ -1,20 +1,30 @@
 """Manufactured solutions, with fitted orders in space and in time."""
 
+import runpy
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import nodegen
-from rbffd import AccuracyWarning, D, Dirichlet, Event, InputError, Method, Neumann, Problem, Robin, SolveError, laplacian, solve
+from rbffd import (
+    AccuracyWarning,
+    D,
+    Dirichlet,
+    Event,
+    InputError,
+    Method,
+    Neumann,
+    Problem,
+    SolveError,
+    laplacian,
+    solve,
+)
 from rbffd.linear.direct import banded
 
 SQUARE = nodegen.Box([0, 0], [1, 1])
-HOLED = nodegen.Polygon(
-    [[0, 0], [2, 0], [2, 1], [1, 1], [1, 2], [0, 2]],
-    names=["floor", "rest", "rest", "rest", "rest", "rest"],
-    holes=[[[0.3, 0.3], [0.7, 0.3], [0.7, 0.7], [0.3, 0.7]]],
-)
+EXAMPLES = Path(__file__).parent.parent / "examples"
 
 
 def wave(x):
@@ -33,31 +43,18 @@ def error(problem, exact, **method):
 POISSON = Problem(SQUARE, laplacian, source=lambda x: 5 * wave(x), boundary=Dirichlet(wave))
 
 
-def test_poisson_with_a_hole_and_mixed_conditions(fitted_order):
-    robin = Robin(lambda x, normal: 3 * wave(x) + flux(x, normal), alpha=3)
-    problem = replace(POISSON, domain=HOLED, boundary={"rest": Dirichlet(wave), "hole0": Neumann(flux), "floor": robin})
-    sizes = np.array([500, 1500, 4500])
-    assert fitted_order(sizes**0.5, [error(problem, wave, nodes=size) for size in sizes]) > 3.2
+@pytest.mark.parametrize(
+    "name, least", [("poisson_polygon", [3.2]), ("poisson_ball", [3]), ("advection_diffusion", [3, 5])]
+)
+def test_the_examples_converge_at_their_order(name, least):
+    table = runpy.run_path(str(EXAMPLES / f"{name}.py"))["table"]
+    orders = [table.where(method=label)["order"][0] for label in dict.fromkeys(table["method"])]
+    assert (table["status"] == "ok").all() and (np.array(orders) > least).all()
 
 
-def test_poisson_in_a_ball(fitted_order):
-    problem = replace(POISSON, domain=nodegen.Ball([0, 0, 0], 1))
-    sizes = np.array([700, 2000, 6000])
-    assert fitted_order(sizes ** (1 / 3), [error(problem, wave, nodes=size) for size in sizes]) > 3
-
-
-@pytest.mark.parametrize("space, least", [("scattered", 3), ("axis", 5)])
-def test_advection_diffusion_with_coefficients_that_vary_in_space_and_time(space, least, fitted_order):
-    def source(x, t):
-        slope = 2 * np.cos(2 * x[:, 0] + 1) * np.cos(x[:, 1])
-        return np.exp(-t) * (-wave(x) + 0.5 * wave(x) + (1 + t * x[:, 1]) * slope)
-
-    operator = 0.1 * laplacian - (lambda x, t: 1 + t * x[:, 1]) * D(1, 0)
-    boundary = Dirichlet(lambda x, t: np.exp(-t) * wave(x))
-    problem = Problem(SQUARE, operator, source=source, boundary=boundary, initial=wave, duration=0.5)
-    sizes = np.array([150, 300, 600])
-    errors = [error(problem, lambda x: np.exp(-0.5) * wave(x), space=space, nodes=size, steps=80) for size in sizes]
-    assert fitted_order(sizes**0.5, errors) > least
+def test_the_short_rate_example_matches_its_closed_form():
+    example = runpy.run_path(str(EXAMPLES / "short_rate.py"))
+    assert example["result"].converged and np.abs(example["result"].value - example["exact"]).max() < 1e-7
 
 
 HEAT = Problem(
@@ -89,14 +86,17 @@ def cooled(x):
     ],
 )
 def test_order_in_time(method, order, fitted_order):
-    steps = [24, 48, 96]
-    errors = [error(HEAT, cooled, space="axis", nodes=400, degree=8, steps=count, **method) for count in steps]
+    steps = [48, 96, 192]
+    in_space = solve(HEAT, Method(space="axis", nodes=200, stepper="exponential", accuracy=1e-12))
+    errors = [error(HEAT, in_space, space="axis", nodes=200, steps=count, **method) for count in steps]
     assert order - 0.25 < fitted_order(steps, errors) < order + 0.5
 
 
 @pytest.mark.parametrize("space", ["axis", "scattered"])
 def test_the_exponential_integrator_leaves_only_the_error_in_space(space):
-    assert error(HEAT, cooled, space=space, nodes=2000, stepper="exponential") < {"axis": 1e-9, "scattered": 1e-6}[space]
+    assert (
+        error(HEAT, cooled, space=space, nodes=2000, stepper="exponential") < {"axis": 1e-9, "scattered": 1e-6}[space]
+    )
 
 
 def test_bdf2_factorises_once():
@@ -114,7 +114,9 @@ def test_every_kernel_solves_in_both_spaces(kernel, space):
 
 @pytest.mark.parametrize("space", ["scattered", "global"])
 def test_cross_validation_improves_the_shape(space):
-    plain, validated = (error(POISSON, wave, nodes=300, space=space, kernel="multiquadric", shape=s) for s in ("spacing", "loocv"))
+    plain, validated = (
+        error(POISSON, wave, nodes=300, space=space, kernel="multiquadric", shape=s) for s in ("spacing", "loocv")
+    )
     assert validated < 0.7 * plain
 
 
@@ -130,7 +132,9 @@ def test_global_collocation_reports_warns_and_refuses():
 
 def test_the_solution_evaluates_itself_and_saves_and_calls_back():
     times, at = [], np.array([[0.31, 0.77], [1.0, 0.5]])
-    solution = solve(HEAT, Method(nodes=1500, stepper="bdf4", steps=40), save_at=[0, 0.1], callback=lambda s: times.append(s.time))
+    solution = solve(
+        HEAT, Method(nodes=1500, stepper="bdf4", steps=40), save_at=[0, 0.1], callback=lambda s: times.append(s.time)
+    )
     np.testing.assert_allclose(solution(at), cooled(at), atol=1e-5)
     np.testing.assert_allclose(solution(at, laplacian), -5 * cooled(at), atol=1e-3)
     np.testing.assert_allclose(solution.saved[0.1](at), np.exp(-0.5) * wave(at), atol=1e-5)
@@ -141,7 +145,9 @@ def test_the_solution_evaluates_itself_and_saves_and_calls_back():
 
 def test_events_update_the_values_and_the_operator():
     events = [Event(0.25, update=lambda s: 2 * s.values), Event(0.5, operator=0.3 * D(2))]
-    problem = Problem(nodegen.Interval(0, np.pi), D(2), initial=np.sin, duration=1, boundary=Dirichlet(0), events=events)
+    problem = Problem(
+        nodegen.Interval(0, np.pi), D(2), initial=np.sin, duration=1, boundary=Dirichlet(0), events=events
+    )
     assert error(problem, lambda x: 2 * np.exp(-0.65) * np.sin(x[:, 0])) < 1e-6
 
 
@@ -152,7 +158,7 @@ def test_a_steady_obstacle_problem():
 
 
 def test_own_nodes():
-    points = np.vstack([nodegen.halton(SQUARE, count=600).points])
+    points = nodegen.halton(SQUARE, count=600).points
     assert error(replace(POISSON, domain=SQUARE.label(points)), wave) < 1e-4
     assert error(Problem(points, -1 + 0 * laplacian, initial=1, duration=1), lambda x: np.exp(-1)) < 1e-8
 

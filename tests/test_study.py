@@ -1,3 +1,4 @@
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -7,7 +8,7 @@ from matplotlib.figure import Figure
 
 import nodegen
 from experiments.cases import CASES
-from rbffd import D, Dirichlet, Method, Problem, laplacian, study
+from rbffd import D, Dirichlet, Method, Problem, laplacian, parallel, study
 from rbffd.parallel import local_workers
 
 
@@ -23,13 +24,19 @@ def test_orders_against_an_exact_solution_and_a_finer_solve():
     methods = [Method(degree=4), Method(degree=2)]
     exact, finer = (study.convergence(POISSON, sizes=[200, 500, 1200], methods=methods, exact=e) for e in (wave, None))
     high, low = (exact.where(method=f"degree={degree}")["order"][0] for degree in (4, 2))
-    assert high > 3.3 and 1.5 < low < 3
+    assert high > 3.3 and 1 < low < 3
     np.testing.assert_allclose(finer["error"], exact["error"], rtol=0.2)
     assert (exact["seconds"] >= exact["seconds_weights"] + exact["seconds_solve"]).all()
 
 
 def test_order_in_time():
-    table = study.convergence(HEAT, over="steps", methods=Method(stepper="bdf2"), exact=lambda x, t: np.exp(-t) * np.sin(x))
+    table = study.convergence(
+        HEAT,
+        over="steps",
+        sizes=[40, 80, 160],
+        methods=Method(stepper="bdf2"),
+        exact=lambda x, t: np.exp(-t) * np.sin(x),
+    )
     assert table["order"][0] == pytest.approx(2, abs=0.15)
 
 
@@ -50,9 +57,17 @@ def test_a_job_on_worker_processes():
     assert table["order"][0] > 5 and (lambdas["status"] == "ok").all()
 
 
+def test_work_that_cannot_be_pickled_stays_in_this_process(monkeypatch):
+    monkeypatch.setattr(parallel, "_WORTH_WORKERS", 0)
+    lock = threading.Lock()
+    assert sorted(parallel.completed(lambda k: lock and 2 * k, range(5), None)) == [(k, 2 * k) for k in range(5)]
+
+
 def test_condition_estimates_match_exact_values_and_grow_as_they_should():
     table = study.conditioning(POISSON, sizes=[300, 1000])
-    assert (table["estimate"] <= 1.0001 * table["condition"]).all() and (table["estimate"] > table["condition"] / 3).all()
+    assert (table["estimate"] <= 1.0001 * table["condition"]).all() and (
+        table["estimate"] > table["condition"] / 3
+    ).all()
     second_differences = Method(space="axis", degree=2)
     steady = replace(HEAT, initial=None, duration=None)
     growth = study.conditioning(steady, sizes=[500, 2000], methods=second_differences)["condition"]

@@ -24,7 +24,7 @@ def points():
 @given(st.integers(1, 3), st.integers(2, 4), st.integers(0, 10**6), st.sampled_from(KERNELS))
 def test_polynomials_are_differentiated_exactly(dimension, degree, seed, kernel):
     random = np.random.default_rng(seed)
-    nodes = nodegen.halton(nodegen.Box([0] * dimension, [1] * dimension), count=5 * 4**dimension).points
+    nodes = nodegen.halton(nodegen.Box([0] * dimension, [1] * dimension), count=4 * 5**dimension).points
     at, exponents = random.random((9, dimension)), monomials(dimension, degree)
     orders, power = exponents[random.integers(len(monomials(dimension, 2)))], exponents[random.integers(len(exponents))]
     matrix = weight_matrix(nodes, D(*orders), at=at, degree=degree, kernel=kernel, stencil_size=3 * len(exponents))
@@ -49,7 +49,7 @@ def test_the_vectorised_kernel_agrees_with_a_plain_solve(size):
 
 @pytest.mark.parametrize("name", KERNELS)
 def test_kernel_derivatives_match_differences(name):
-    kernel, step = as_kernel(name), 1e-5
+    kernel, step = as_kernel(name), 1e-4
     at = np.array([[0.3, -0.2], [0.1, 0.5], [0.0, 0.0]])
     for orders in monomials(2, int(min(kernel.smoothness, 4)) - 1):
         ahead, behind = (kernel.partial(at + [shift, 0], orders, 0.9) for shift in (step, -step))
@@ -70,7 +70,9 @@ def test_convergence_order(operator, factor, least, fitted_order):
 def test_operator_algebra(points):
     x, y = points.T
     operator = 0.5 * D(2, 0) + (lambda p: p[:, 0]) * D(0, 1) - 0.03 + y * (D(1, 0) * D(0, 1)) / 2
-    np.testing.assert_allclose(weight_matrix(points, operator) @ (x * x * y), y + x**3 - 0.03 * x * x * y + x * y, atol=1e-8)
+    np.testing.assert_allclose(
+        weight_matrix(points, operator) @ (x * x * y), y + x**3 - 0.03 * x * x * y + x * y, atol=1e-8
+    )
     with pytest.raises(InputError, match="to the left"):
         D(1, 0) * (lambda p: p[:, 0])
     with pytest.raises(InputError, match="dimension 2"):
@@ -93,7 +95,7 @@ def test_several_operators_trees_and_thread_counts_give_the_same_weights():
 
 
 def test_a_degree_too_low_for_cholesky_falls_back_on_pivoting(points):
-    np.testing.assert_allclose(weight_matrix(points[:400], D(1, 0), degree=1, stencil_size=12) @ points[:400, 0], 1)
+    np.testing.assert_allclose(weight_matrix(points, D(1, 0), degree=1, stencil_size=12) @ points[:, 0], 1)
 
 
 def test_bad_nodes_are_named_with_a_remedy(points):

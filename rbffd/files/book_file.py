@@ -21,6 +21,7 @@ from rbffd.table import PathLike
 MAX_BYTES, MAX_ROWS, MAX_COLUMNS = 256 << 20, 1_000_000, 500
 RESULTS = ("value", "error", "delta", "gamma", "theta", "status")
 _HEADER_WITHIN = 50  # lines
+_END = "end"  # a line added to the file, which an open quotation mark swallows
 
 
 @dataclass
@@ -69,19 +70,19 @@ def read_book(path: PathLike, encoding: str | None = None) -> Book:
         known, title_lines, delimiter = max(found, default=(0, 0, ","))
         if known < 3:
             raise InputError(f"{path} has no header with columns such as model, payoff, strike, maturity and spot")
-        body = io.StringIO(text[sum(map(len, lines[:-title_lines])) :], newline="")
+        body = io.StringIO(f"{text[sum(map(len, lines[:-title_lines])) :]}\n{_END}", newline="")
         reader = csv.reader(body, delimiter=delimiter, skipinitialspace=True)
         stripped = ([cell.strip() for cell in row] for row in reader)
-        header, *rows = itertools.islice(filter(any, stripped), MAX_ROWS + 2)
+        header, *rows = itertools.islice(filter(any, stripped), MAX_ROWS + 3)
     except csv.Error as problem:
         raise InputError(f"{path} is not valid CSV: {problem}") from None
-    if len(rows) > MAX_ROWS:
+    if len(rows) > MAX_ROWS + 1:
         raise InputError(f"{path} has more than the limit of {MAX_ROWS:,} rows")
-    if rows and len(rows[-1]) < len(header) and "\n" in rows[-1][-1]:
+    if rows[-1:] != [[_END]]:
         raise InputError(
-            f"{path} has a quotation mark that is never closed, in the row that starts {rows[-1][0][:20]!r}"
+            f"{path} has a quotation mark that is never closed, in the row that starts {[header, *rows][-1][0][:20]!r}"
         )
-    return Book(header, [row for row in rows if row != header])
+    return Book(header, [row for row in rows[:-1] if row != header])
 
 
 def book_of(records: Iterable[Mapping[str, Any]]) -> Book:

@@ -61,7 +61,9 @@ class Chain:
         error = result.error * units
         delta, gamma = (result.delta.T * units / scales).T, (result.gamma.T * units / scales**2).T
         statuses = np.where(
-            error <= self.tolerances * (1 + 1e-12), "ok" + self.remark, f"not converged: {shortfall(result)}"
+            error <= self.tolerances * (1 + 1e-12),
+            "ok" + self.remark,
+            f"not converged: {shortfall(result)}{self.remark}",
         )
         if job.method.nodes:
             statuses = np.full(len(error), "ok; nodes is given, so there is no error estimate" + self.remark)

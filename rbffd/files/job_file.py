@@ -48,4 +48,6 @@ def tidied(name: str, value: Any, mark: str, depth: int = 0) -> Any:
     if not isinstance(value, str):
         return value
     number = as_number(name, value, mark)
-    return number if number is not None else {"true": True, "false": False}.get(word(value), word(value))
+    if number is not None or not re.fullmatch(r"[a-z]\w*", word(value)):
+        return value if number is None else number
+    return {"true": True, "false": False}.get(word(value), word(value))

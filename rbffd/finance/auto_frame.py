@@ -34,6 +34,10 @@ class AutoFrame(Frame):
         stretches = [self._stretch(each, ends) for each, ends in zip(all_foci, extent.ends(1.0).T, strict=True)]
         self.chart = Chart(extent.chart.scales, extent.chart.mix, stretches)
 
+    def intervals(self, refinement: float) -> Array:
+        """The number of spacings along each axis."""
+        return self._box(refinement)[1]
+
     def count(self, refinement: float) -> int:
         """About how many nodes `mesh` gives."""
         _, intervals, layers = self._box(refinement)
@@ -66,7 +70,9 @@ class AutoFrame(Frame):
         elif layout == "smooth" and size > 1:
             nodes = nodegen.smooth(nodegen.Box(*outer), radius=spacing)
         else:
-            nodes = nodegen.product([low + gap * np.arange(n) for low, gap, n in zip(outer[0], gaps, shape, strict=True)])
+            nodes = nodegen.product(
+                [low + gap * np.arange(n) for low, gap, n in zip(outer[0], gaps, shape, strict=True)]
+            )
         points = nodes.points if nodes.axes else nodes.points[np.argsort(nodes.points[:, 0])]  # a narrow band for LU
         on_face = [points <= box[0] + 1e-6 * gaps, points >= box[1] - 1e-6 * gaps]
         far, barrier, open_edges = np.zeros(len(nodes), dtype=bool), np.zeros(len(nodes), dtype=bool), []

@@ -49,7 +49,8 @@ class Certain:
             path, discounts = forward.advance(states, start, lengths[:, None])
             crossed = hit | np.logical_or.accumulate(~claim.is_alive(path))
             may_exercise = np.full(len(path), claim.american)
-            may_exercise[[0, -1]] |= np.isin([start == 0 and 0.0 in claim.dates, end in claim.dates], True)
+            may_exercise[0] |= start == 0 and 0.0 in claim.dates
+            may_exercise[-1] |= end in claim.dates
             gains = discount * discounts * claim.payoff(path)
             best = max(best, gains[may_exercise & (crossed == self.knock_in)].max(initial=-np.inf))
             if crossed[-1] and not self.knock_in:

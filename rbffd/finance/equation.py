@@ -2,6 +2,7 @@
 
 import bisect
 import itertools
+import math
 from collections.abc import Callable
 from functools import cached_property, partial
 
@@ -13,7 +14,7 @@ from rbffd.finance.forward import Forward, dividends_until
 from rbffd.finance.frame import Frame, Mesh
 from rbffd.finance.market import Dividend
 from rbffd.finance.model import Model, changes, coefficients
-from rbffd.finance.smoothing import Sampler, out_of_the_money
+from rbffd.finance.smoothing import Sampler, interpolation, out_of_the_money
 from rbffd.operators import Operator, Terms, along, laplacian
 from rbffd.problem import Dirichlet, Event, Problem
 from rbffd.solution import Solution
@@ -53,7 +54,8 @@ class Equation:
         rebate = np.maximum(claim.rebate, claim.payoff(hit) if claim.american else 0.0) / self.frame.numeraire(hit)
         boundary = {"far": Dirichlet(far_value), "barrier": Dirichlet(rebate)}
         if smooth_in_time:
-            boundary["far"] = Dirichlet(_fitted(far_value, stretches))
+            fastest = max(np.abs(rate).max(initial=0) for rate in forward.rates) + np.abs(self.frame.velocity).max()
+            boundary["far"] = Dirichlet(_fitted(far_value, stretches, fastest))
         elif len(stretches) == 2:
             samples = np.array([far_value(far, share * claim.maturity) for share in (0, 0.1, 1)])
             if (samples == samples[0]).all():  # as when the far field is either exercised or worthless
@@ -83,7 +85,12 @@ class Equation:
         if not self.smoothing or (claim.american and (self.mesh.nodes.axes is None or claim.payoff.extreme)):
             return plain
         sampler = self._finely if claim.payoff.extreme else self._at_nodes
-        smoothed = claim.units * claim.payoff.smoothed(sampler.states, sampler.step) + claim.cash
+        # A dividend on the eve of expiry interpolates the kink before it has spread, so it must be smoother still.
+        is_eve = any(time > 0.9 * claim.maturity for time, _ in dividends_until(self.model, claim.maturity))
+        payoff = claim.payoff.smoothed(
+            sampler.states, lambda level, width: sampler.step(level, width * (1.7 if is_eve else 1))
+        )
+        smoothed = claim.units * payoff + claim.cash
         smoothed = sampler.project(smoothed / self.frame.numeraire(sampler.states), plain)
         if claim.american and self.frame.is_aligned and (axes := self.mesh.nodes.axes):
             return out_of_the_money(plain, smoothed, self.obstacle > 0, len(axes[0]))
@@ -169,28 +176,42 @@ class Equation:
         return events + [Event(maturity - time, update=self._exercise) for time in dates if 0 < time < maturity]
 
     def _pay(self, dividend: Dividend, time: float, solution: Solution) -> Array:
+        """A cash dividend squeezes the features of the solution in the logarithm, so it is sampled finely."""
+        plain = self._before_dividend(dividend, time, solution, self._at_nodes)
+        if not (self.smoothing and dividend.cash and self._finely.lifts) or self.claim.has_barrier:
+            return plain
+        return self._finely.project(self._before_dividend(dividend, time, solution, self._finely), plain)
+
+    def _before_dividend(self, dividend: Dividend, time: float, solution: Solution, sampler: Sampler) -> Array:
         frame, claim, carry = self.frame, self.claim, self.frame.carry(solution.time)
-        dropped = self.states / carry
+        dropped = sampler.states / carry
         dropped[:, 0] = dividend.drop(dropped[:, 0])
         floored = np.column_stack([np.maximum(dropped[:, 0], 1e-100), dropped[:, 1:]])
         wanted = frame.chart.coordinates(floored * carry)
         inside = np.clip(wanted, *self.box)
-        after, step = solution(inside) * frame.numeraire(frame.chart.states(inside)), self._at_nodes.step
+        if axes := self.mesh.nodes.axes:  # only the first coordinate moves
+            grid = solution.values.reshape(len(axes[0]), -1)
+            after = (interpolation(axes[0], inside[:: grid.shape[1], 0]) @ grid).ravel()
+        else:
+            after = solution(inside)
+        after = after * frame.numeraire(frame.chart.states(inside))
 
         def stays_above(level: float) -> Array:
             if not self.smoothing:
                 return dropped[:, 0] > level
-            return step(lambda states: np.log(states[:, 0] + 1e-300) - np.log(dividend.before(level)), carry=carry)
+            threshold = np.log(dividend.before(level))
+            return sampler.step(lambda states: np.log(states[:, 0] + 1e-300) - threshold, carry=carry)
 
         if claim.lower > 0:
-            return (claim.rebate + (after - claim.rebate) * stays_above(claim.lower)) / self.numeraire
-        # Under the domain, the far field is continued past a spot of 0, so that the kink there can be smoothed.
-        forward = Forward(self.model, claim, self.states)
-        after = np.where((inside == wanted)[:, 0], after, forward.value(time, dropped))
-        if dividend.cash:
-            ruined = forward.value(time, dropped * (np.arange(len(carry)) > 0))
-            after = ruined + (after - ruined) * stays_above(0.0)
-        return after / self.numeraire
+            after = claim.rebate + (after - claim.rebate) * stays_above(claim.lower)
+        else:
+            # Under the domain, the far field is continued past a spot of 0, so that the kink there can be smoothed.
+            forward = Forward(self.model, claim, sampler.states)
+            after = np.where(np.abs(inside - wanted)[:, 0] < 1e-9, after, forward.value(time, dropped))
+            if dividend.cash:
+                ruined = forward.value(time, dropped * (np.arange(len(carry)) > 0))
+                after = ruined + (after - ruined) * stays_above(0.0)
+        return after / frame.numeraire(sampler.states)
 
     def _exercise(self, solution: Solution) -> Array:
         carry, payoff, size = self.frame.carry(solution.time), self.claim.payoff, self.states.shape[1]
@@ -212,8 +233,12 @@ class Equation:
         return sampler.project(best, plain)
 
 
-def _fitted(value: BarrierValue, stops: list[float]) -> BarrierValue:
-    """A polynomial in time through each stretch between stops."""
+def _fitted(value: BarrierValue, stretches: list[float], rate: float) -> BarrierValue:
+    """A polynomial in time through each stretch, halved until the value changes little at this yearly rate."""
+    stops = stretches[:1]
+    for start, end in itertools.pairwise(stretches):
+        pieces = 2 ** math.ceil(math.log2(max(rate * (end - start), 1)))
+        stops += [start + (end - start) * (k + 1) / pieces for k in range(pieces)]
     samples = (1 + chebyshev.chebpts1(6)) / 2
     fits: dict[int, Array] = {}
 

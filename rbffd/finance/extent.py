@@ -9,7 +9,7 @@ from nodegen.nodes import Array
 from rbffd.finance.chart import Affine, BasketMix, Chart, LinearMix, Logarithm
 from rbffd.finance.claim import Claim
 from rbffd.finance.forward import Forward, dividends_until
-from rbffd.finance.model import Model, asset_count
+from rbffd.finance.model import Model, asset_count, coefficients
 from rbffd.finance.spread import jump_reach, shoot
 
 LEAST_WIDTH = 1e-6
@@ -42,15 +42,23 @@ class Extent:
             self._measure(states)
             self._drop_distant_barriers()
         if model.scales and not self.claim.american and not self.claim.has_barrier:
-            travel = (self.spread.central[-1] - self.spread.central[0]).mean(axis=0)
-            self.velocity[: self.assets] = travel[: self.assets] / claim.maturity
+            # Follow the drift of the log spot, but leave a large share of it that is only Itô's term: that share is
+            # mild beside the diffusion, and following it would carry the spots out of the range of floating point.
+            knots = np.array(self.forward.knots)
+            drifts = [coefficients(model, states[:1], middle)[0][:, 0] for middle in (knots[1:] + knots[:-1]) / 2]
+            growth = np.diff(knots) @ np.array(drifts)[:, : self.assets] / states[0, : self.assets]
+            travel = (self.spread.central[-1] - self.spread.central[0]).mean(axis=0)[: self.assets]
+            self.velocity[: self.assets] = np.clip(growth + np.clip(travel - growth, -1, 1), -50, 50) / claim.maturity
         self._measure(states)
 
     @property
-    def is_certain(self) -> bool:
-        """Whether the spots move without any noise."""
-        is_still = not self.spread.covariance[: self.assets].any() and self.model.jumps(np.inf) is None
-        return is_still and self.far_field_is_exact
+    def time_value(self) -> float:
+        """A bound, relative to the claim's magnitude, on what the noise adds to the value without it."""
+        variance = self.spread.peak + np.trace(self.spread.covariance[: self.assets, : self.assets])
+        is_abrupt = self.claim.payoff.digital or self.claim.has_barrier
+        if self.model.jumps(np.inf) is not None or not self.far_field_is_exact or (variance and is_abrupt):
+            return math.inf
+        return 2 * math.sqrt(variance) * math.exp(min(np.abs(self.forward.rates).max() * self.claim.maturity, 50))
 
     def position(self, spot: float, time_left: float = 0.0) -> float:
         """Where a value of the one spot lies on the first axis."""
@@ -66,7 +74,9 @@ class Extent:
 
     def ends(self, refinement: float) -> Array:
         """The box (2, axes). It grows with refinement, so that comparing levels also measures truncation."""
-        ends = self.core + self.margin * [[-1], [1]] * (1 + 0.3 * math.log(max(refinement, 1)))
+        ends = self.core + self.margin * [[-1], [1]] * (
+            1 + 0.3 * math.log(refinement) if refinement > 1 else refinement**0.05
+        )
         for axis, factor in enumerate(self.model.factors):
             if factor.range == "nonnegative":
                 sign = self.chart.mix.matrix[axis, axis]

@@ -34,8 +34,9 @@ def foci(extent: Extent, axis: int, is_product: bool) -> list[Focus]:
     weight = 0.315 if is_sparse else 0.6
     if extent.model.factors[axis].range == "nonnegative" and extent.core[0, axis] < 2 * extent.margin[0, axis]:
         extent.margin[0, axis] = np.inf
+        usual = max(extent.spread.central[:, :, axis].max(axis=0).min(), 0.02 * high, LEAST_WIDTH)
         # The solution is singular in the corner where a barrier meets a variance of 0.
-        return [(0.0, (0.1 if claim.has_barrier else 0.5) * max(high, LEAST_WIDTH), weight)]
+        return [(0.0, (0.1 if claim.has_barrier else 0.5) * usual, weight)]
     return [(centre, 2 * deviation + half, weight)]
 
 

@@ -39,7 +39,8 @@ class Forward:
             growth = growth + (jumps[1] @ np.expm1(jumps[0]) if jumps else 0)
             self.growths.append(np.where(claim.payoff.weights != 0, growth, 0.0))
             self.rates.append(rate)
-        self.stops = sorted({claim.maturity, *self.knots, *claim.dates, *(time for time, _ in self.dividends)})
+        self.fixed_stops = {*self.knots, *(time for time, _ in self.dividends)}
+        self.stops = sorted({*self.fixed_stops, *claim.dates})
 
     @property
     def is_exact(self) -> bool:
@@ -64,8 +65,12 @@ class Forward:
         claim, states = self.claim, self.states if states is None else states
         discount: Array | float = 1.0
         best = claim.payoff(states) if claim.american else -np.inf
-        for stop in self.stops:
-            if stop > time + 1e-13 * claim.maturity:
+        later = time + 1e-13 * claim.maturity
+        # Along a forward, neighbouring exercise dates are worth much the same, so the next few are enough.
+        following = bisect.bisect_right(claim.dates, later)
+        dates = claim.dates[following : following + 4]
+        for stop in sorted({*self.fixed_stops, *dates}):
+            if stop > later:
                 states, factor = self.advance(states, time, stop - time)
                 discount, time = discount * factor, stop
                 if stop < claim.maturity:

@@ -43,7 +43,8 @@ class Leg:
     def is_rough(self) -> bool:
         """Whether the order may be as low as two, or the errors erratic."""
         claim, model = self.frame.claim, self.model
-        has_kinks = claim.american or not model.smooth or (claim.has_barrier and bool(model.dividends or claim.dates))
+        has_kinks = claim.american or not model.smooth or any(each.cash for each in model.dividends)
+        has_kinks |= claim.has_barrier and bool(model.dividends or claim.dates)
         return has_kinks or not self.is_plain or self.method.space != "axis"
 
     def refinement(self, level: float) -> float:

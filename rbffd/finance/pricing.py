@@ -34,6 +34,7 @@ class Result:
     theta: per year of calendar time. vega, rho: per unit of volatility and rate; None unless asked for.
     method: the method of the last solve, with every choice filled in.
     seconds: the time that each phase took, over all solves.
+    condition: after global collocation, the condition number of its interpolation matrix.
     """
 
     value: Array
@@ -47,6 +48,7 @@ class Result:
     tol: float
     method: Method = field(repr=False)
     seconds: dict[str, float] = field(repr=False)
+    condition: float | None = field(repr=False)
     _pricing: "Pricing" = field(repr=False)
 
     def at(self, spot: ArrayLike, **state: ArrayLike) -> "Result":
@@ -147,7 +149,7 @@ class Pricing:
     def at(self, states: Array) -> Result:
         ladder = self.ladder
         if all(surface.covers(states) for surface in ladder.surfaces[-2:]):
-            if len(ladder.surfaces) == 1 and (self.method.nodes or not ladder.valuation.claim.has_barrier):
+            if self.method.nodes:
                 return self._read(states, self._unrefined_error(states), Stopwatch())
             if ladder.valuation.legs and (error := ladder.error(states)).max() <= self.tolerance:
                 return self._read(states, error, Stopwatch())
@@ -158,13 +160,15 @@ class Pricing:
             return np.full(len(states), np.nan)
         valuation = self.ladder.valuation
         exact = self.option.maturity == 0 or not (valuation.claim.american or valuation.claim.has_barrier)
-        return np.full(len(states), 0.0 if exact else min(1e-9 * valuation.claim.magnitude(states), self.tolerance))
+        sampling = 0.0 if exact else min(1e-9 * valuation.claim.magnitude(states), self.tolerance / 2)
+        return np.full(len(states), sampling + valuation.neglected * self.tolerance)
 
     def _read(self, states: Array, error: Array, watch: Stopwatch) -> Result:
         ladder, assets, option = self.ladder, asset_count(self.model), self.option
         valuation = ladder.valuation
         quotes = ladder.surfaces[-1].quotes(states)
         method = valuation.solved[0].solution.method if valuation.solved else self.method
+        condition = valuation.solved[0].solution.condition if valuation.solved else None
         gamma = quotes.curvature[:, :assets]
         if self.model.scales and not self.model.dividends and not option.barrier and valuation.claim.payoff.is_convex:
             gamma = np.maximum(gamma, 0)  # the price is convex, so anything less is noise
@@ -183,5 +187,5 @@ class Pricing:
         value, delta = np.maximum(quotes.value, 0), by_asset(quotes.slope[:, :assets])
         return Result(
             value, error, delta, by_asset(gamma), quotes.theta, vega, rho, converged, self.tolerance, method,
-            watch.seconds, self,
+            watch.seconds, condition, self,
         )  # fmt: skip

@@ -16,6 +16,7 @@ from rbffd.finance.leg import Leg
 from rbffd.finance.model import Model
 from rbffd.finance.quotes import Surface
 from rbffd.finance.valuation import Valuation
+from rbffd.space import collocation
 from rbffd.timing import Stopwatch
 
 # The budget of one solve, by number of factors.
@@ -47,7 +48,6 @@ class Ladder:
         level, readings, failures = 1 / least_ratio if self.is_rough else 1.0, [], 0
         while not self._affordable(level * least_ratio) and level > 0.05:
             level /= least_ratio
-        error = np.full(len(states), np.inf)
         while True:
             try:
                 surface = self.valuation.surface(model, level, watch)
@@ -87,7 +87,7 @@ class Ladder:
 
     def _estimate(self, readings: list[Array]) -> Array:
         """From the values at n states and beside them, (3n,), on the last few levels."""
-        if len(readings) < (3 if self.is_rough else 2):
+        if len(readings) < (3 if self.is_rough else 2) or not self._has_refined():
             return np.full(len(readings[0]) // 3, np.inf)
         # At one point two levels can agree by chance; at its neighbours as well, hardly.
         changes = np.abs(np.diff(readings[-3:], axis=0)).reshape(-1, 3, len(readings[0]) // 3).max(axis=1)
@@ -102,6 +102,11 @@ class Ladder:
             error *= float(np.clip(fall / max(1 - fall, 0.1), 1, 2))
         return error + max(_ITERATION_SHARE * self.tolerance, self._rounding)
 
+    def _has_refined(self) -> bool:
+        """Under a tight budget, two levels can share the least grid that holds a stencil; agreeing then means nothing."""
+        coarse, fine = self.levels[-2:]
+        return all((_frame(leg).intervals(fine) > _frame(leg).intervals(coarse)).all() for leg in self.valuation.legs)
+
     @property
     def _rounding(self) -> float:
         return 2e-13 * self.valuation.claim.magnitude(self.valuation.spots)
@@ -113,10 +118,19 @@ class Ladder:
         return all(_within_budget(leg, level) for leg in self.valuation.legs)
 
 
-def _within_budget(leg: Leg, level: float) -> bool:
+def _frame(leg: Leg) -> AutoFrame:
     assert isinstance(leg.frame, AutoFrame)
-    size, nodes, steps = leg.frame.extent.size, leg.frame.count(level), leg.steps(level) or 1
-    dense = leg.method.space == "global" or leg.model.jumps(np.inf) is not None
-    usual = MAX_DENSE_NODES if dense else MAX_NODES[size] // (3 if leg.method.space == "scattered" and size > 1 else 1)
+    return leg.frame
+
+
+def _within_budget(leg: Leg, level: float) -> bool:
+    size, nodes = _frame(leg).extent.size, _frame(leg).count(level)
+    usual, work = MAX_NODES[size], MAX_NODE_STEPS[size]
+    if leg.method.space == "global" or leg.model.jumps(np.inf) is not None:
+        usual, work = MAX_DENSE_NODES, work // 20
+    elif leg.method.space == "scattered" and size > 1:
+        usual, work = usual // 3, work // 4
     allowed = leg.method.max_nodes or usual
-    return nodes <= allowed and nodes * steps <= MAX_NODE_STEPS[size] * max(allowed / usual, 1) / (20 if dense else 4 if leg.method.space == "scattered" and size > 1 else 1)
+    if leg.method.space == "global":
+        allowed = min(allowed, collocation.MAX_NODES)
+    return nodes <= allowed and nodes * (leg.steps(level) or 1) <= work * max(allowed / usual, 1)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csr_matrix
 
 import nodegen
 from nodegen.compiled import compiled
@@ -57,6 +58,14 @@ def out_of_the_money(plain: Array, smoothed: Array, in_the_money: Array, lines: 
     return moved.ravel()
 
 
+def interpolation(line: Array, at: Array) -> csr_matrix:
+    """From a line of nodes (n,) to points (m,). An even stencil makes the interpolant continuous, even at a kink."""
+    size = min(8, len(line))
+    return Axis(line[:, None], (line,), Stencils(size, size - 1, polyharmonic(5))).combine(
+        {(0,): np.ones(len(at))}, at[:, None]
+    )
+
+
 class Sampler:
     """Points, with their `states`, at which kinks are smoothed: the nodes, or a finer grid along the first `axes`.
 
@@ -66,14 +75,12 @@ class Sampler:
 
     def __init__(self, chart: Chart, mesh: Mesh, states: Array, axes: int = 0) -> None:
         self.chart, self.points, self.states, self.spacing = chart, mesh.nodes.points, states, mesh.spacing
-        self.lifts: list[Array] = []
+        self.lifts: list[csr_matrix] = []
         lines = mesh.nodes.axes
         if axes and lines and np.ndim(mesh.spacing) == 0 and min(map(len, lines[:axes])) >= 8:
             factor = 5 - axes
             fine = [np.linspace(line[0], line[-1], factor * (len(line) - 1) + 1) for line in lines[:axes]]
-            for line, finer in zip(lines, fine, strict=False):
-                along_line = Axis(line[:, None], (line,), Stencils(8, 7, polyharmonic(5)))
-                self.lifts.append(along_line.combine({(0,): np.ones(len(finer))}, finer[:, None]))
+            self.lifts = [interpolation(line, finer) for line, finer in zip(lines, fine, strict=False)]
             self.lines = (*fine, *lines[axes:])
             self.shape, self.points = [len(line) for line in lines], nodegen.product(self.lines).points
             self.states, self.spacing = chart.states(self.points), mesh.spacing / factor
@@ -110,7 +117,7 @@ class Sampler:
         return plain + self._apply(restrictions, (smoothed - self.lift(plain)).reshape([len(x) for x in self.lines]))
 
     @staticmethod
-    def _apply(matrices: list[Array], grid: Array) -> Array:
+    def _apply(matrices: list[csr_matrix], grid: Array) -> Array:
         for axis, matrix in enumerate(matrices):
             front = np.moveaxis(grid, axis, 0)
             grid = np.moveaxis((matrix @ front.reshape(len(front), -1)).reshape(-1, *front.shape[1:]), 0, axis)

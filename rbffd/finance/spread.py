@@ -25,7 +25,7 @@ class Spread:
 
     central: (times, starts, factors), the paths without noise.
     extreme: (times, paths, starts, factors).
-    covariance: (factors, factors), accumulated along the central paths; the least of them.
+    covariance: (factors, factors), accumulated along the central paths; a low one, if they differ.
     peak: the most variance that the first factor accumulates along any path.
     """
 
@@ -63,7 +63,8 @@ def shoot(model: Model, starts: Array, maturity: float, tail: float, numeraire: 
         covariance += (end - start) * scaled
     grouped = np.reshape(paths, (len(times), -1, count, size))
     variances = covariance[:, 0, 0]
-    return Spread(times, grouped[:, 0], grouped[:, 1:], covariance[np.argmin(variances[:count])], variances.max())
+    low = covariance[np.argmin(variances[:count])] * 0.99 + 0.01 * covariance[:count].mean(axis=0)
+    return Spread(times, grouped[:, 0], grouped[:, 1:], low, variances.max())
 
 
 def jump_reach(sizes: Array, rates: Array, maturity: float, tail: float) -> tuple[float, float]:

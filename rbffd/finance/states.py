@@ -26,8 +26,9 @@ def as_states(model: Model, given: Mapping[str, Any]) -> Array:
         several = factor.name == "spot" and assets > 1
         values = checks.numbers(factor.name, given[factor.name], depth=1 + several)
         if factor.range != "real":
-            checks.number(factor.name, values.min(), 0, above=factor.range == "positive")
+            checks.number(factor.name, values.min(), 0, above=factor.name == "spot" and factor.range == "positive")
         if factor.range == "positive":
+            values = np.where(values == 0, 1e-20, values)  # a volatility of 0, as near as its logarithm can get
             checks.numbers(factor.name, values, 1e-30, 1e30, depth=2)
         if several and values.shape[-1:] != (assets,):
             raise InputError(f"spot has shape {values.shape}; each point needs {assets} spots, one for each asset")

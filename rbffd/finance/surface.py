@@ -9,7 +9,7 @@ from nodegen.nodes import Array
 from rbffd.errors import SolveError
 from rbffd.finance.equation import Equation
 from rbffd.finance.quotes import Quotes
-from rbffd.operators import along
+from rbffd.operators import Operator, along
 from rbffd.solution import Solution
 
 
@@ -37,8 +37,10 @@ class Solved:
         carried, at = self._locate(states)
         pairs = [along(size, i, j) for i in range(size) for j in range(size)]
         orders = list(dict.fromkeys([along(size), *(along(size, i) for i in range(size)), *pairs]))
-        assert solution._rate is not None
-        nodal = np.array([solution.values, self._held, np.where(self._held, 0.0, solution._rate)])
+        change = solution._rate
+        if change is None or self.equation.highest_at_barrier:  # a barrier's value that changes has no rate of its own
+            change = solution._space.matrix(self._operator, time=solution.time) @ solution.values
+        nodal = np.array([solution.values, self._held, np.where(self._held, 0.0, change)])
         found, held, (rate, *_) = solution._space.derivatives(nodal, orders, at)
         found = dict(zip(orders, found, strict=True))
         if (beside_boundary := np.abs(held[orders.index(pairs[0])]) > 1e-9).any():
@@ -75,6 +77,11 @@ class Solved:
                 "the bounds on a price; use more nodes, or leave the method to its defaults"
             )
 
+    @property
+    def _operator(self) -> Operator:
+        """Today's."""
+        return self.equation.operators[max(self.equation.operators)]
+
     @cached_property
     def _held(self) -> Array:
         """Which nodes lie on the obstacle."""
@@ -103,7 +110,7 @@ class Solved:
     def _curvature_correction(self, found: dict[tuple[int, ...], Array], rate: Array, at: Array) -> Array:
         """The second derivative jumps at the free boundary, but the PDE gives it from quantities that do not."""
         solution, across = self.solution, along(at.shape[1], 0, 0)
-        operator = self.equation.operators[max(self.equation.operators)]
+        operator = self._operator
         terms = operator.terms(at, solution.time)
         residual = rate - sum(coefficient * found[orders] for orders, coefficient in terms.items())
         if operator.integral:

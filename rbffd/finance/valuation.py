@@ -40,6 +40,7 @@ class Valuation:
         self.knock_in = option.barrier is not None and option.barrier.knock == "in"
         self.legs: list[Leg] = []
         self.solved: list[Solved] = []
+        self.neglected = 0.0  # the share of the tolerance that a vanishing volatility, taken as zero, could be worth
         alive = states[claim.is_alive(states)]
         if option.maturity == 0 or not (len(alive) or self.knock_in):
             return
@@ -49,14 +50,15 @@ class Valuation:
             plans = [(plain, states, method), (replace(claim, rebate=0.0, cash=-claim.rebate), alive, method)]
             if self.is_coupled:
                 method = method._with(stepper="bdf4") if method.stepper == "auto" else method
-                at_barriers = [states * 1 for level in (claim.lower, claim.upper) if math.isfinite(level)]
-                for each, level in zip(at_barriers, filter(math.isfinite, (claim.lower, claim.upper)), strict=True):
-                    each[:, 0] = level
+                levels = filter(math.isfinite, (claim.lower, claim.upper))
+                at_barriers = [np.where(np.arange(states.shape[1]), states, level) for level in levels]
                 waiting = replace(claim, american=False, dates=(), units=0.0, cash=claim.rebate)
                 plans = [(plain, np.vstack([states, *at_barriers]), method), (waiting, alive, method)]
         self.legs = [Leg(model, each, where, tolerance, how) for each, where, how in plans if len(where)]
-        if all(isinstance(leg.frame, AutoFrame) and leg.frame.extent.is_certain for leg in self.legs):
-            self.legs = []
+        if method.coordinates == "auto":
+            noise = max(leg.frame.extent.time_value for leg in self.legs if isinstance(leg.frame, AutoFrame))
+            if noise == 0 or (noise < 1e-5 and noise * claim.magnitude(states) < tolerance / 2 and not method.nodes):
+                self.legs, self.neglected = [], noise * claim.magnitude(states) / tolerance
 
     @property
     def is_coupled(self) -> bool:

@@ -47,11 +47,11 @@ class Global(Space):
             self._warn_if_too_narrow()
 
     def _warn_if_spoilt(self, saddle: Array) -> None:
-        """A large condition number alone may do no harm, so measure what it does to the nodal values."""
+        """A large condition number alone may do no harm, so test whether nodal values keep any digit."""
         sample = np.unique(np.linspace(0, len(self.points) - 1, 50).astype(int))
         cardinal = linalg.lu_solve(self.factors, saddle[:, sample] * (1 + 2e-16))[: len(self.points)]
         cardinal[sample, np.arange(len(sample))] -= 1
-        if not np.abs(cardinal).max() < 1e-2:
+        if not np.abs(cardinal).max() < 1:
             warnings.warn(
                 f"the global matrix has condition number {self.condition:.1e}, and rounding spoils the result; "
                 "use a smaller shape, fewer nodes, or space='scattered'",

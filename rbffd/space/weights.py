@@ -52,7 +52,12 @@ class Stencils:
         if power is None or power % 2 == 0 or self.degree < power // 2:
             return self.pivoted_weights(points, at, stencils, derivatives, mix)
         weights, failed = batched.solve_stencils(
-            points, np.array(at, order="C"), stencils, np.array(mix, order="C"), power, *batched.tables(power, self.degree, derivatives)
+            points,
+            np.array(at, order="C"),
+            stencils,
+            np.array(mix, order="C"),
+            power,
+            *batched.tables(power, self.degree, derivatives),
         )
         if failed.any():
             weights[:, failed] = self.pivoted_weights(points, at[failed], stencils[failed], derivatives, mix[failed])
