@@ -43,11 +43,11 @@ def test_a_slice_of_the_sweep():
 
 
 @pytest.mark.parametrize("name", MILOVANOVIC)
-def test_smooth_layouts_converge_at_a_given_size(name):
-    (coarse, _), (fine, result) = (
-        error(name, method={"space": "scattered", "layout": "smooth", "nodes": n}) for n in (400, 5000)
-    )
-    assert fine < min(1e-2, coarse / 4)
+def test_smooth_layouts_converge_at_a_given_size(name, fitted_order):
+    sizes = np.array([200, 300, 600, 1000, 2000, 3500, 8000, 5000])  # many, since scattered errors are erratic
+    errors, results = zip(*(error(name, method={"space": "scattered", "nodes": n}) for n in sizes), strict=True)
+    result = results[-1]
+    assert errors[-1] < 1e-3 and fitted_order(sizes**0.5, errors) > (0.8 if "american" in name else 3)
     assert abs(result.method.nodes / 5000 - 1) < 0.1 and np.isnan(result.error).all() and not result.converged
 
 

@@ -89,12 +89,15 @@ class AutoFrame(Frame):
         return Mesh(Nodes(points, parts, axes=nodes.axes), spacing, open_edges, viscosity)
 
     def beside(self, states: Array) -> Array:
-        """States (2n, factors) a quarter of a deviation to either side of these, across the kink."""
+        """Copies of these states (n, factors), stacked, a quarter of a deviation to either side along each axis."""
         extent = self.extent
         mixed = extent.chart.coordinates(states)
-        step = 0.25 * np.eye(extent.size)[0] * min(extent.deviation[0], 1 if self.claim.payoff.positive else np.inf)
-        moved = extent.chart.states(np.vstack([mixed - step, mixed + step]))
-        return np.maximum(moved, 0) if extent.model.factors[0].range == "nonnegative" else moved
+        steps = 0.25 * np.diag(np.minimum(extent.deviation, 1 if self.claim.payoff.positive else np.inf))
+        steps = steps[: 1 if self.claim.american else None]  # a free boundary would make the others needlessly strict
+        moved = extent.chart.states(np.vstack([mixed + sign * step for step in steps for sign in (-1, 1)]))
+        # Towards a variance of 0 the solution sharpens, so stay close.
+        is_bounded = np.array([each.range == "nonnegative" for each in extent.model.factors])
+        return np.maximum(moved, np.where(is_bounded, 0.85 * np.tile(states, (2 * len(steps), 1)), -np.inf))
 
     def _first_spacing(self) -> float:
         """The spacing at which the error should be near the tolerance, for a method of the usual order."""
@@ -102,12 +105,15 @@ class AutoFrame(Frame):
         if self.claim.american:
             # A boundary that crosses the grid at a slant errs less, because its errors average out.
             return float(np.clip(12 * relative**0.5, 0.004, 0.12)) * (1 if self.is_aligned else 2.5)
-        return min(1.25 * relative ** (1 / 6), 0.25) * (1 if self.method.space == "axis" else 0.8)
+        spacing = min(1.25 * relative ** (1 / 6), 0.25)
+        if self.extent.size == 1:  # nodes on a line cost little, and a kink in a coefficient needs many
+            spacing = min(spacing, 0.18 if self.extent.model.smooth else max(12 * relative**0.5, 0.015))
+        return spacing * (1 if self.method.space == "axis" else 0.8)
 
     def _stretch(self, along_axis: list[Focus], ends: Array) -> AxisMap:
         length = float(np.ptp(Stretch(along_axis).forward(ends)))
         # However slowly the solution varies, an axis must hold a whole stencil.
-        grow = max(1.0, (self._stencil_width + 0.01) * self.first_spacing / length)
+        grow = max(1.0, (self._stencil_width + 0.9) * self.first_spacing / length)
         if self.method.layout == "cartesian":
             return Affine(ends[0], np.ptp(ends) / (grow * length))
         return Stretch([(centre, width, weight * grow) for centre, width, weight in along_axis])

@@ -32,12 +32,12 @@ def foci(extent: Extent, axis: int, is_product: bool) -> list[Focus]:
     if axis < extent.assets:
         return [(centre, min(2 * deviation, 2.5) + half, (0.12 if is_sparse else 0.42) * (1 + min(deviation, _WIDEST)))]
     weight = 0.315 if is_sparse else 0.6
-    if extent.model.factors[axis].range == "nonnegative" and extent.core[0, axis] < 2 * extent.margin[0, axis]:
+    if extent.model.factors[axis].range == "nonnegative" and extent.core[0, axis] < 1.35 * extent.margin[0, axis]:
         extent.margin[0, axis] = np.inf
         usual = max(extent.spread.central[:, :, axis].max(axis=0).min(), 0.02 * high, LEAST_WIDTH)
         # The solution is singular in the corner where a barrier meets a variance of 0.
         return [(0.0, (0.1 if claim.has_barrier else 0.5) * usual, weight)]
-    return [(centre, 2 * deviation + half, weight)]
+    return [(centre, 2 * deviation + half, weight * (1 + min(half / deviation, 10) / 10))]
 
 
 def _across_kinks(extent: Extent) -> list[Focus]:

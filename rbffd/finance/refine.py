@@ -63,7 +63,7 @@ class Ladder:
             self.surfaces.append(surface)
             readings.append(surface.values(probes))
             watch.lap("evaluate")
-            error = self._estimate(readings)
+            error = self._estimate(readings, len(states))
             if error.max() <= self.tolerance:
                 self.trouble = ""
                 return error
@@ -83,14 +83,14 @@ class Ladder:
     def error(self, states: Array) -> Array:
         """The error estimate (n,) at other states."""
         probes = np.vstack([states, self.valuation.beside(states)])
-        return self._estimate([surface.values(probes) for surface in self.surfaces[-3:]])
+        return self._estimate([surface.values(probes) for surface in self.surfaces[-3:]], len(states))
 
-    def _estimate(self, readings: list[Array]) -> Array:
-        """From the values at n states and beside them, (3n,), on the last few levels."""
+    def _estimate(self, readings: list[Array], count: int) -> Array:
+        """From the values at `count` states and at those beside them, on the last few levels."""
         if len(readings) < (3 if self.is_rough else 2) or not self._has_refined():
-            return np.full(len(readings[0]) // 3, np.inf)
+            return np.full(count, np.inf)
         # At one point two levels can agree by chance; at its neighbours as well, hardly.
-        changes = np.abs(np.diff(readings[-3:], axis=0)).reshape(-1, 3, len(readings[0]) // 3).max(axis=1)
+        changes = np.abs(np.diff(readings[-3:], axis=0)).reshape(len(readings[-3:]) - 1, -1, count).max(axis=1)
         ratios = np.diff(np.log(self.levels[-3:]))
         order = 1.7 if self.is_rough else 3
         error = changes[-1] / min(math.expm1(order * ratios[-1]), 2)
@@ -103,7 +103,7 @@ class Ladder:
         return error + max(_ITERATION_SHARE * self.tolerance, self._rounding)
 
     def _has_refined(self) -> bool:
-        """Under a tight budget, two levels can share the least grid that holds a stencil; agreeing then means nothing."""
+        """Under a tight budget two levels can share the least grid that holds a stencil, and agree for no reason."""
         coarse, fine = self.levels[-2:]
         return all((_frame(leg).intervals(fine) > _frame(leg).intervals(coarse)).all() for leg in self.valuation.legs)
 

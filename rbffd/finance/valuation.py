@@ -101,7 +101,7 @@ class Valuation:
         return [plain, waiting_leg.solve(model, level, watch, steps=steps, at_barrier=at_barrier, stops=stops)]
 
     def beside(self, states: Array) -> Array:
-        """States (2n, factors) on either side of these, at which two levels are compared as well."""
+        """Stacked copies of these states, moved a little, at which two levels are compared as well."""
         frame = self.legs[0].frame
         assert isinstance(frame, AutoFrame)
         if self.is_asian:
