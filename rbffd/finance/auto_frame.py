@@ -95,9 +95,10 @@ class AutoFrame(Frame):
         steps = 0.25 * np.diag(np.minimum(extent.deviation, 1 if self.claim.payoff.positive else np.inf))
         steps = steps[: 1 if self.claim.american else None]  # a free boundary would make the others needlessly strict
         moved = extent.chart.states(np.vstack([mixed + sign * step for step in steps for sign in (-1, 1)]))
-        # Towards a variance of 0 the solution sharpens, so stay close.
+        # A variance may spread over many times its own size, so there stay closer.
         is_bounded = np.array([each.range == "nonnegative" for each in extent.model.factors])
-        return np.maximum(moved, np.where(is_bounded, 0.85 * np.tile(states, (2 * len(steps), 1)), -np.inf))
+        origins = np.tile(states, (2 * len(steps), 1))
+        return np.where(is_bounded, np.clip(moved, 0.85 * origins, 1.15 * origins), moved)
 
     def _first_spacing(self) -> float:
         """The spacing at which the error should be near the tolerance, for a method of the usual order."""
