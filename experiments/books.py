@@ -49,7 +49,8 @@ def _measure(count: int, workers: int) -> dict[str, Any]:
 
 
 def main(output: Output) -> None:
-    runs = ((8, 1),) if output.quick else ((1000, 1), (1000, 2), (10_000, 1), (10_000, 2))
+    # The short book runs three times, by turns, to show how much of a speed-up is the machine's noise.
+    runs = [(8, 1)] if output.quick else [(1000, 1), (1000, 2)] * 3 + [(10_000, 1), (10_000, 2)]
     output.publish("books", Table(alone(_measure, *run) for run in runs))
     rows = []
     for exercise in ("european", "american"):

@@ -51,7 +51,7 @@ def ours(case: Case, repeats: int, **changes: Any) -> tuple[float, float, Any]:
 
 
 def headline(output: Output) -> None:
-    """The two libraries take turns, so that a busy moment of the machine slows both. Each keeps its median."""
+    """The libraries take turns. A busy machine slows Python more than C++, so best times stand beside the medians."""
     rows = []
     for name, (case, engine, grid) in CONTESTS.items():
         grid = tuple(size // 4 for size in grid) if output.quick else grid
@@ -71,6 +71,7 @@ def headline(output: Output) -> None:
                 "quantlib_error": max(their_errors),
                 "quantlib_seconds": peers,
                 "ratio": peers / mine,
+                "ratio_of_best": min(their_times) / min(our_times),
             }
         )
     output.publish("quantlib-ratios", Table(rows))

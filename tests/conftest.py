@@ -23,6 +23,7 @@ def command(capsys):
     from rbffd.cli.main import main
 
     def run(*words):
+        capsys.readouterr()  # what was printed before is not the command's
         status = main([str(word) for word in words])
         captured = capsys.readouterr()
         return status, captured.out, "".join(x for x in captured.err.splitlines(True) if "compiling" not in x)
