@@ -48,10 +48,21 @@ def _measure(count: int, workers: int) -> dict[str, Any]:
     }
 
 
+def second_worker(output: Output) -> None:
+    """One warm worker and two take many short turns, so that the machine's busy spells fall on both alike."""
+    rows, turns = (mixed_rows(8), 1) if output.quick else (mixed_rows(200), 15)
+    with local_workers(1) as one, local_workers(2) as two:
+        times = [[timed(rbffd.price_book, rows, executor=each)[1] for each in (one, two)] for _ in range(1 + turns)]
+    single, double = np.sum(times[1:], axis=0)
+    row = {"rows": turns * len(rows), "one_worker_seconds": single, "two_workers_seconds": double}
+    output.publish("books-workers", Table([{**row, "ratio": single / double}]))
+
+
 def main(output: Output) -> None:
     # The short book runs three times, by turns, to show how much of a speed-up is the machine's noise.
     runs = [(8, 1)] if output.quick else [(1000, 1), (1000, 2)] * 3 + [(10_000, 1), (10_000, 2)]
     output.publish("books", Table(alone(_measure, *run) for run in runs))
+    second_worker(output)
     rows = []
     for exercise in ("european", "american"):
         chain = [{**PUT, "exercise": exercise, "strike": strike} for strike in np.linspace(60, 140, 200).round(2)]
