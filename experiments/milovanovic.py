@@ -15,6 +15,7 @@ from rbffd.kernels import polyharmonic
 from rbffd.study import Table
 from rbffd.study.plots import COLOURS, axes, curves, slope_guide
 from rbffd.study.subject import prepare
+from rbffd.table import rows_of
 
 LAYOUTS = ("cartesian", "adapted", "smooth")
 RECIPE = {layout: recipes.milovanovic(layout) for layout in LAYOUTS}
@@ -29,8 +30,7 @@ def splines(output: Output) -> None:
         ax.plot(x, columns[f"phs{q}"], style, color=colour, label=f"$r^{q}$")
     axes(ax, "x", "φ(|x|)").set_ylim(0, 1.5)
     ax.legend()
-    rows = (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
-    output.publish("milovanovic-1-splines", Table(rows), figure)
+    output.publish("milovanovic-1-splines", Table(rows_of(columns)), figure)
 
 
 def layouts(output: Output, name: str, case: str, methods: dict[str, Method]) -> None:

@@ -4,7 +4,7 @@ import csv
 import math
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
@@ -60,6 +60,11 @@ class Table:
     def __repr__(self) -> str:
         columns = (_aligned(name, [row.get(name, "") for row in self.rows]) for name in self.columns)
         return "\n".join("  ".join(line).rstrip() for line in zip(*columns, strict=True))
+
+
+def rows_of(columns: Mapping[str, Iterable[Any]]) -> Iterator[Row]:
+    """The rows of equally long columns."""
+    return (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
 
 
 def _aligned(name: str, values: list[Any]) -> list[str]:

@@ -9,7 +9,7 @@ from typing import Any
 from rbffd.files.job_file import read_job
 from rbffd.finance.job import Job, as_job
 from rbffd.finance.pricing import Result
-from rbffd.table import Table
+from rbffd.table import Table, rows_of
 
 _ARRAYS = ("value", "error", "delta", "gamma", "theta", "vega", "rho")
 
@@ -64,5 +64,5 @@ def _as_text(job: Job, result: Result) -> str:
     method = result.method
     verdict = f"{'within' if result.converged else 'NOT within'} tol = {result.tol:g}"
     how = f"{method.space} space, {method.nodes:,} nodes, {method.stepper}" if method.nodes else "no solve was needed"
-    table = Table(dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
+    table = Table(rows_of(columns))
     return f"{table}\n{'one solve, so no error estimate' if job.method.nodes else verdict}; {how}"

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from nodegen.nodes import Array
 from rbffd.finance.contracts import Option
 from rbffd.finance.market import value_at
-from rbffd.finance.model import Factor, Model, changes
+from rbffd.finance.model import Factor, Model, knots
 from rbffd.finance.models.black_scholes import BlackScholes
 from rbffd.finance.quotes import Quotes, Surface
 
@@ -29,7 +29,7 @@ class Reduced(Model):
     def __init__(self, model: BlackScholes, option: Option) -> None:
         self.model, self.maturity = model, option.maturity
         self.curves = model.rate, model.dividend_yield, model.volatility  # so that steps end where these change
-        self.pieces = list(itertools.pairwise([0.0, *changes(model, option.maturity), option.maturity]))
+        self.pieces = list(itertools.pairwise(knots(model, option.maturity)))
         self.prepaid = math.exp(-sum(value_at(model.dividend_yield, a) * (b - a) for a, b in self.pieces))
         self.debt = (option.strike or 0.0) * math.exp(-sum(model.growth(a) * (b - a) for a, b in self.pieces))
         self.option = replace(option, on="spot", strike=0.0)

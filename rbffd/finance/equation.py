@@ -13,7 +13,7 @@ from nodegen.nodes import Array
 from rbffd.finance.forward import Forward, dividends_until
 from rbffd.finance.frame import Frame, Mesh
 from rbffd.finance.market import Dividend
-from rbffd.finance.model import Model, changes, coefficients
+from rbffd.finance.model import Model, coefficients, knots
 from rbffd.finance.smoothing import Sampler, interpolation, out_of_the_money
 from rbffd.operators import Operator, Terms, along, laplacian
 from rbffd.problem import Dirichlet, Event, Problem
@@ -34,10 +34,8 @@ class Equation:
         self.growth = 0.0  # the fastest that the maximum principle lets the solution grow
         self.highest_at_barrier = 0.0
         self.derivatives = frame.chart.derivatives(self.states)
-        knots = [0.0, *changes(model, self.claim.maturity), self.claim.maturity]
-        self.operators = {
-            self.claim.maturity - end: self._operator(start, end) for start, end in itertools.pairwise(knots)
-        }
+        pieces = itertools.pairwise(knots(model, self.claim.maturity))
+        self.operators = {self.claim.maturity - end: self._operator(start, end) for start, end in pieces}
 
     def problem(self, at_barrier: BarrierValue | None, smooth_in_time: bool) -> Problem:
         """`smooth_in_time` fits the far field by polynomials, as the exponential integrator needs."""

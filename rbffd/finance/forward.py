@@ -8,7 +8,7 @@ import numpy as np
 from nodegen.nodes import Array
 from rbffd.finance.claim import Claim
 from rbffd.finance.market import Dividend
-from rbffd.finance.model import Model, SingleAsset, changes, coefficients
+from rbffd.finance.model import Model, SingleAsset, coefficients, knots
 
 _LAST_MOMENT = 1 - 1e-9  # a dividend at maturity is paid before the payoff is taken
 
@@ -27,7 +27,7 @@ class Forward:
     def __init__(self, model: Model, claim: Claim, states: Array) -> None:
         self.claim, self.states = claim, states
         self.dividends = dividends_until(model, claim.maturity)
-        self.knots = [0.0, *changes(model, claim.maturity), claim.maturity]
+        self.knots = knots(model, claim.maturity)
         if not model.constant_in_time and not isinstance(model, SingleAsset):
             self.knots = sorted({*self.knots, *np.linspace(0, claim.maturity, 65)})
         self.logarithmic = claim.payoff.positive

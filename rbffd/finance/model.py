@@ -100,10 +100,11 @@ def asset_count(model: Model) -> int:
     return sum(factor.name == "spot" for factor in model.factors)
 
 
-def changes(model: Model, maturity: float) -> list[float]:
-    """The times before maturity at which one of the model's curves changes."""
+def knots(model: Model, maturity: float) -> list[float]:
+    """Today, the times at which one of the model's curves changes, and maturity."""
     parameters = [each for value in vars(model).values() for each in (value if isinstance(value, tuple) else [value])]
-    return sorted({time for each in parameters if isinstance(each, Curve) for time in each.changes if time < maturity})
+    changes = {time for each in parameters if isinstance(each, Curve) for time in each.changes if time < maturity}
+    return [0.0, *sorted(changes), maturity]
 
 
 def coefficients(model: Model, state: Array, time: float) -> tuple[Array, Array, Array]:

@@ -43,7 +43,7 @@ class Ladder:
 
     def climb(self, model: Model, states: Array, watch: Stopwatch) -> Array:
         """Refine until the error estimate (n,), which is returned, is within the tolerance."""
-        probes = np.vstack([states, self.valuation.beside(states)])
+        probes = self._probes(states)
         least_ratio, order = (1.5, 2.0) if self.is_rough else (1.3, 5.0)
         level, readings, failures = 1 / least_ratio if self.is_rough else 1.0, [], 0
         while not self._affordable(level * least_ratio) and level > 0.05:
@@ -82,8 +82,12 @@ class Ladder:
 
     def error(self, states: Array) -> Array:
         """The error estimate (n,) at other states."""
-        probes = np.vstack([states, self.valuation.beside(states)])
+        probes = self._probes(states)
         return self._estimate([surface.values(probes) for surface in self.surfaces[-3:]], len(states))
+
+    def _probes(self, states: Array) -> Array:
+        """Where levels are compared: at these states, and then beside them."""
+        return np.vstack([states, self.valuation.beside(states)])
 
     def _estimate(self, readings: list[Array], count: int) -> Array:
         """From the values at `count` states and at those beside them, on the last few levels."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from nodegen.compiled import compiled
 from nodegen.nodes import Array
-from rbffd.finance.model import Model, asset_count, changes, coefficients
+from rbffd.finance.model import Model, asset_count, coefficients, knots
 
 _TIMES = np.array([0, 1 / 256, 1 / 64, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1])
 _PUSHES = np.array([1, 1 / 4, 1 / 16, 1 / 256])  # how long each push lasts, as a share of the maturity
@@ -46,7 +46,7 @@ def shoot(model: Model, starts: Array, maturity: float, tail: float, numeraire: 
     limits = np.where(logarithmic, [origin.min(axis=0) - limit, origin.max(axis=0) + limit], [floor, [np.inf] * size])
     noise, lasts = (np.repeat(each, count, axis=0) for each in _pushes(size))
     noise, lasts = noise * tail / np.sqrt(maturity * lasts)[:, None], maturity * lasts
-    times = np.array(sorted({*(maturity * _TIMES), *changes(model, maturity)}))
+    times = np.array(sorted({*(maturity * _TIMES), *knots(model, maturity)}))
     stiffness = _mean_reversion(model, starts, logarithmic)
     paths, states = [np.tile(origin, (len(noise) // count, 1))], np.tile(starts, (len(noise) // count, 1))
     is_lognormal = model.scales and size == asset_count(model)  # then a path's velocity does not change along it

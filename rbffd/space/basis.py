@@ -9,14 +9,14 @@ import numpy as np
 
 from nodegen.nodes import Array
 from rbffd.kernels import Kernel
-from rbffd.operators import Orders
+from rbffd.operators import Orders, along
 
 
 @cache
 def monomials(dimension: int, degree: int) -> tuple[Orders, ...]:
     """The exponents of all monomials up to `degree`, lowest first. Degree -1 has none."""
     products = (itertools.combinations_with_replacement(range(dimension), total) for total in range(degree + 1))
-    return tuple(tuple(axes.count(axis) for axis in range(dimension)) for axes in itertools.chain(*products))
+    return tuple(along(dimension, *axes) for axes in itertools.chain(*products))
 
 
 @dataclass

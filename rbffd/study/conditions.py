@@ -21,7 +21,7 @@ from rbffd.stepping.bdf import equal_beta_steps
 from rbffd.stepping.system import System
 from rbffd.study.plots import plot_conditioning, plot_eigenvalues, plot_stencil_conditions
 from rbffd.study.subject import Methods, Subject, as_subject, assemble, default_sizes, labelled, own_method, run
-from rbffd.table import Row, Table
+from rbffd.table import Row, Table, rows_of
 
 _SMALL = 1500  # rows up to which dense algebra is quick
 
@@ -60,11 +60,10 @@ def stencil_conditions(subject: Subject, method: Method | None = None) -> Table:
         [np.abs(np.linalg.eigvalsh(Basis(space.points[c], rule.kernel, rule.degree).saddle())) for c in chunks]
     )
     columns = {
-        **{f"x{axis}": x for axis, x in enumerate(natural.T)},
-        "condition": sizes.max(axis=1) / sizes.min(axis=1),
+        **{f"x{axis}": x.tolist() for axis, x in enumerate(natural.T)},
+        "condition": (sizes.max(axis=1) / sizes.min(axis=1)).tolist(),
     }
-    rows = (dict(zip(columns, map(float, row), strict=True)) for row in zip(*columns.values(), strict=True))
-    return Table(rows, plot=plot_stencil_conditions)
+    return Table(rows_of(columns), plot=plot_stencil_conditions)
 
 
 def eigenvalues(subject: Subject, method: Method | None = None, *, count: int = 40) -> Table:
