@@ -1,0 +1,108 @@
+"""The two promises: programs written against a release keep working, and what it stored still opens."""
+
+import csv
+import json
+import runpy
+import shutil
+from pathlib import Path
+
+import pytest
+
+import rbffd
+from tests import interface
+from tests.manual import run_examples
+
+RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("releases/*/interface.json"))
+FORMAT_1 = Path(__file__).parent / "formats" / "v1"
+each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+
+
+def files(pattern):
+    found = sorted(path for release in RELEASES for path in release.glob(pattern))
+    return pytest.mark.parametrize("path", found, ids=lambda path: f"{path.parent.parent.name}-{path.name}")
+
+
+def pinned(release):
+    return json.loads((release / "interface.json").read_text(encoding="utf-8"))
+
+
+def accepts_the_same_calls(old, new):
+    def positional(parameters):
+        return [name for name, kind, _ in parameters if kind.startswith("POSITIONAL")]
+
+    defaults = {name: default for name, _, default in new}
+    kept = all(name in defaults and default in (None, defaults[name]) for name, _, default in old)
+    in_order = positional(new)[: len(positional(old))] == positional(old)
+    known = {name for name, _, _ in old}
+    demands_more = any(default is None and name not in known and "VAR" not in kind for name, kind, default in new)
+    return kept and in_order and not demands_more
+
+
+def test_a_changed_signature_is_noticed():
+    old = interface.parameters(lambda a, b=1, *, c=2: None)
+    assert accepts_the_same_calls(old, interface.parameters(lambda a, b=1, d=0, *, c=2, e=3: None))
+    for changed in (
+        lambda b, a=1, *, c=2: None,
+        lambda a, b=2, *, c=2: None,
+        lambda a, *, b=1, c=2: None,
+        lambda a, b=1: None,
+        lambda a, b=1, *, c=2, d: None,
+    ):
+        assert not accepts_the_same_calls(old, interface.parameters(changed))
+
+
+@each_release
+def test_names_and_signatures(release):
+    today = interface.names()
+    for name, old in pinned(release)["names"].items():
+        new = today[name]
+        assert accepts_the_same_calls(old.get("parameters", []), new.get("parameters", [])), name
+        assert set(old.get("bases", ())) <= set(new.get("bases", ())), name
+        for member, parameters in old.get("members", {}).items():
+            assert member in new["members"], f"{name}.{member}"
+            assert accepts_the_same_calls(parameters or [], new["members"][member] or []), f"{name}.{member}"
+
+
+@each_release
+def test_commands_and_flags(release):
+    today = interface.commands()
+    for command, old in pinned(release)["commands"].items():
+        assert {flag: today[command].get(flag) for flag in old} == old, command
+        assert not [flag for flag, (_, required) in today[command].items() if required and flag not in old], command
+
+
+@files("manual/*.md")
+def test_the_examples_of_its_manual(path, tmp_path, monkeypatch, command):
+    monkeypatch.chdir(tmp_path)
+    run_examples(path, monkeypatch, command)
+
+
+@files("scripts/*.py")
+def test_its_example_scripts(path):
+    script = runpy.run_path(str(path))
+    assert (script["table"]["status"] == "ok").all() if "table" in script else script["result"].converged
+
+
+def read(path):
+    with open(path, encoding="utf-8", newline="") as file:
+        return list(csv.reader(file))
+
+
+@pytest.mark.parametrize("book", ["book.csv", "prices.csv"])
+def test_a_book_and_its_stored_output_give_that_output_again(book, tmp_path):
+    rbffd.price_book(FORMAT_1 / book, tmp_path / "prices.csv")
+    (header, *stored), (new_header, *rows) = read(FORMAT_1 / "prices.csv"), read(tmp_path / "prices.csv")
+    assert new_header == header
+    value = header.index("value")
+    for old, new in zip(stored, rows, strict=True):
+        assert new[:value] == old[:value] and new[-1] == "ok"
+        assert float(new[value]) == pytest.approx(float(old[value]), abs=2e-4)  # each is within its tol of 1e-4
+
+
+def test_a_stored_journal_resumes(tmp_path, capsys):
+    """The run was killed after five rows, in the middle of a line. Its first value is marked, as no solve gives it."""
+    shutil.copy(FORMAT_1 / "prices.csv.partial", tmp_path)
+    table = rbffd.price_book(FORMAT_1 / "book.csv", tmp_path / "prices.csv")
+    assert "5 of 6 rows are done" in capsys.readouterr().err
+    assert table["value"][0] == 1234.5 and (table["status"] == "ok").all()
+    assert not (tmp_path / "prices.csv.partial").exists()
