@@ -9,7 +9,7 @@ import numpy as np
 import rbffd
 from experiments.output import Output, timed
 from experiments.processes import alone, peak_gigabytes
-from rbffd.parallel import local_workers
+from rbffd._support.parallel import local_workers
 from rbffd.study import Table
 
 PUT = {"model": "black_scholes", "rate": 0.03, "volatility": 0.2, "payoff": "put", "maturity": 1, "spot": 100}

@@ -1,5 +1,7 @@
 """The measurements behind the defaults: which space, which treatment of early exercise, and hyperviscosity."""
 
+from dataclasses import replace
+
 import numpy as np
 
 import rbffd
@@ -45,9 +47,9 @@ def hyperviscosity(output: Output) -> None:
         for label, method in methods.items():
             for nodes in (400,) if output.quick else (1400, 4000):
                 job, true, _ = CASES[name]
-                rightmost = study.eigenvalues(job, method._with(nodes=nodes))["real"][0]
+                rightmost = study.eigenvalues(job, replace(method, nodes=nodes))["real"][0]
                 try:
-                    error = np.abs(rbffd.price_job({**job, "method": method._with(nodes=nodes)}).value - true).max()
+                    error = np.abs(rbffd.price_job({**job, "method": replace(method, nodes=nodes)}).value - true).max()
                 except rbffd.SolveError:
                     error = np.nan
                 rows.append({"case": name, "method": label, "nodes": nodes, "rightmost": rightmost, "error": error})

@@ -10,7 +10,7 @@ from scipy.interpolate import RegularGridInterpolator
 from scipy.sparse.linalg import splu
 
 from rbffd.finance.job import as_job
-from rbffd.finance.model import asset_count, coefficients
+from rbffd.finance.models.base import asset_count, coefficients
 
 
 def _derivative(line: np.ndarray, order: int) -> Any:

@@ -149,9 +149,10 @@ def figures(output: Output) -> None:
     figure, axs = panels(2)
     rows = []
     for ax, model in zip(axs, ("cev", "heston"), strict=True):
-        nodes, _, _, states = prepare(
+        prepared = prepare(
             as_job(CASES[f"guarin-{model}-european"].job), recipes.guarin(200, 100, heston=model == "heston")
         )
+        nodes, states = prepared.nodes, prepared.states
         points = states / 10 if model == "cev" else np.column_stack([np.log(states[:, 0] / 10), states[:, 1]])
         labels = (
             {"xlabel": "spot / strike"} if model == "cev" else {"xlabel": "log(spot / strike)", "ylabel": "variance"}

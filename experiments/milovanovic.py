@@ -10,12 +10,12 @@ from experiments import finite_differences, recipes
 from experiments.cases import CASES
 from experiments.output import Output, panels, timed
 from rbffd import Method, study
+from rbffd._support.table import rows_of
 from rbffd.finance.job import as_job
-from rbffd.kernels import polyharmonic
+from rbffd.space.kernels import polyharmonic
 from rbffd.study import Table
 from rbffd.study.plots import COLOURS, axes, curves, slope_guide
 from rbffd.study.subject import prepare
-from rbffd.table import rows_of
 
 LAYOUTS = ("cartesian", "adapted", "smooth")
 RECIPE = {layout: recipes.milovanovic(layout) for layout in LAYOUTS}
@@ -37,7 +37,8 @@ def layouts(output: Output, name: str, case: str, methods: dict[str, Method]) ->
     figure, axs = panels(3)
     job, rows = as_job(CASES[case].job), []
     for ax, layout in zip(axs, LAYOUTS, strict=True):
-        nodes, _, _, states = prepare(job, replace(methods[layout], nodes=1000))
+        prepared = prepare(job, replace(methods[layout], nodes=1000))
+        nodes, states = prepared.nodes, prepared.states
         shown = nodegen.Nodes(np.vstack([states, job.states]), nodes.boundary, pinned=len(nodes) + np.arange(3))
         labels = ("spot", "variance") if "heston" in case else ("first spot", "second spot")
         study.plot_nodes(shown, ax).set(title=f"{layout}, {len(nodes)} nodes", xlabel=labels[0], ylabel=labels[1])

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from rbffd.finance.job import as_job
-from rbffd.finance.model import coefficients
+from rbffd.finance.models.base import coefficients
 
 
 def price(job: dict[str, Any], paths: int, steps: int = 100, seed: int = 0) -> np.ndarray:

@@ -35,7 +35,7 @@ TABLES_2_AND_3 = {
 
 def centres(case: str, method: Method) -> np.ndarray:
     """The spots of the centres, apart from 0 and infinity."""
-    return prepare(as_job(CASES[case].job), method)[3][1:-1, 0]
+    return prepare(as_job(CASES[case].job), method).states[1:-1, 0]
 
 
 def _solve(case: str, method: Method) -> tuple[Any, float, float]:

@@ -1,5 +1,6 @@
 """Poisson's equation on 10⁴ to 10⁶ scattered nodes, with each linear solver that fits: time and memory by phase."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,9 @@ import nodegen
 import rbffd
 from experiments.output import Output, panels, timed
 from experiments.processes import alone, peak_gigabytes
-from rbffd.discretize import place_nodes
-from rbffd.linear.base import shifted
-from rbffd.solver import discretized, steady_rows
+from rbffd.pipeline.run import assemble
+from rbffd.pipeline.setup import set_up
+from rbffd.pipeline.steady import steady_state
 from rbffd.study import Table
 from rbffd.study.plots import curves, slope_guide
 
@@ -27,7 +28,7 @@ def _measure(solver: str, count: int) -> dict[str, Any]:
     square = nodegen.Box([0, 0], [1, 1])
     problem = rbffd.Problem(square, rbffd.laplacian, source=lambda x: 34 * exact(x), boundary=rbffd.Dirichlet(exact))
     method = rbffd.Method(linear_solver=solver, nodes=count, layout=lambda box, n: nodegen.smooth(box, radius=n**-0.5))
-    rbffd.solve(problem, method._with(nodes=2000))  # loads the code
+    rbffd.solve(problem, replace(method, nodes=2000))  # loads the code
     row: dict[str, Any] = {"method": solver}
 
     def phase(name: str, function: Any, *arguments: Any) -> Any:
@@ -35,12 +36,9 @@ def _measure(solver: str, count: int) -> dict[str, Any]:
         row[f"gigabytes_{name}"] = peak_gigabytes()
         return result
 
-    nodes, method = phase("nodes", place_nodes, problem, method)
-    _, system = phase("weights", discretized, nodes, problem, method)
-    data = system.data(0.0)
-    values = phase(
-        "solve", lambda: system.linear_solver(shifted(system.matrix(0.0), *steady_rows(system)))(data, 0 * data)
-    )
+    nodes, scheme = phase("nodes", set_up, problem, method)
+    assembly = phase("weights", assemble, nodes, problem, scheme)
+    values = phase("solve", steady_state, assembly.system)
     seconds = sum(value for name, value in row.items() if name.startswith("seconds"))
     return {
         "method": solver,

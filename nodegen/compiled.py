@@ -4,12 +4,14 @@ import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from typing import Any
 
 import numba
 from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
 
+_PACKAGES = ("nodegen", "rbffd")
 # Reassociation lets sums vectorise. NaN and infinity keep their meaning, since failures are detected by them.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc"}}
 
@@ -22,7 +24,20 @@ def compiled(function: Callable[..., Any]) -> Any:
         return numba.njit(**_OPTIONS)(function)
     if hasattr(dispatcher, "compile"):  # not under NUMBA_DISABLE_JIT
         dispatcher.compile = _one_process_at_a_time()(dispatcher.compile)
+        # Numba watches only the function's own file, and would serve stale copies of what it calls in others.
+        dispatcher._cache._cache_file._source_stamp = _source_stamp(function.__module__)
     return dispatcher
+
+
+@cache
+def _source_stamp(module_name: str) -> tuple:
+    """The size and age of a module's file, and of each file from which it imports compiled code."""
+    module = sys.modules[module_name]
+    compiled_code = (each for each in vars(module).values() if type(each).__module__.startswith("numba"))
+    sources = {getattr(each, "__module__", "") for each in compiled_code}
+    imported = sorted(name for name in sources - {module_name} if name.startswith(_PACKAGES))
+    status = os.stat(str(module.__file__))
+    return module_name, status.st_mtime, status.st_size, *map(_source_stamp, imported)
 
 
 _folder_lock: list[int] = []
@@ -52,7 +67,7 @@ class _Notice(event.Listener):
     given = False
 
     def on_start(self, started: Any) -> None:
-        if not self.given and started.data["dispatcher"].py_func.__module__.startswith(("nodegen", "rbffd")):
+        if not self.given and started.data["dispatcher"].py_func.__module__.startswith(_PACKAGES):
             self.given = True
             print("rbffd: compiling numerical kernels; they are cached for later runs", file=sys.stderr)
 

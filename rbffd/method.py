@@ -5,25 +5,29 @@ from dataclasses import dataclass, fields
 
 from nodegen.domains import Domain
 from nodegen.nodes import Nodes
-from rbffd import checks
+from rbffd._support import checks
 from rbffd.errors import InputError, brief
-from rbffd.kernels import Kernel, as_kernel
 from rbffd.linear import choice as linear
 from rbffd.linear.base import LinearSolver
+from rbffd.space.choice import DISCRETIZATIONS
+from rbffd.space.kernels import Kernel, as_kernel
 from rbffd.space.weights import MAX_DEGREE, MAX_STENCIL_SIZE
-from rbffd.stepping import choice as stepping
-from rbffd.stepping.system import Stepper
+from rbffd.stepping.base import Advance
+from rbffd.stepping.choice import STEPPERS, TREATMENTS
 
-MAX_NODES, MAX_STEPS = 5_000_000, 1_000_000
+MAX_NODES = 5_000_000
+MAX_STEPS = 1_000_000
+SCATTERED_LAYOUTS = ("smooth", "halton")
 
 _WORDS = {
-    "space": ("auto", "scattered", "axis", "global"),
+    "space": ("auto", *DISCRETIZATIONS),
     "layout": ("auto", "smooth", "adapted", "cartesian", "halton"),
-    "stepper": stepping.STEPPERS,
-    "obstacle": stepping.TREATMENTS,
+    "stepper": ("auto", *STEPPERS),
+    "obstacle": ("auto", *TREATMENTS),
     "linear_solver": linear.NAMES,
     "coordinates": ("auto", "linear", "log", "exponential"),
 }
+_MAY_BE_FUNCTIONS = ("layout", "stepper", "linear_solver")
 _COUNTS = {
     "nodes": (5, MAX_NODES),
     "max_nodes": (5, MAX_NODES),
@@ -36,7 +40,31 @@ _COUNTS = {
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Method:
-    """How to solve. Whatever is left out follows from the problem; docs/methods.md describes every choice."""
+    """How to solve. Whatever is left out follows from the problem, and a result's `method` shows what was used.
+
+    space: "scattered" (RBF-FD on the nearest nodes), "axis" (one-dimensional stencils on a product layout, by default
+        classical finite differences) or "global" (collocation on all nodes).
+    layout: "smooth" (an advancing front), "adapted" (a sinh grid), "cartesian", "halton", or a function from a domain
+        and a count to `Nodes`.
+    nodes: about how many. In `price` this means one solve, and no error estimate.
+    max_nodes: the most nodes that refinement to a tolerance may use.
+    stencil_size: the number of nodes in each stencil.
+    degree: of the polynomials that are differentiated exactly; -1 for none.
+    kernel: "phs1" to "phs17", "cubic", "multiquadric", "inverse_multiquadric", "gaussian", "matern", "wendland", or a
+        `Kernel`.
+    shape: the length c in φ(r / c); "spacing" for a multiple of the node spacing; or "loocv" to cross-validate it.
+    stepper: "exponential", "bdf2", "bdf3", "bdf4", "theta", "boundary_update", "richardson", or a function.
+    steps: the number of time steps. Without `nodes`, `price` takes it for its first level.
+    theta: the implicit weight of "theta" and "boundary_update".
+    rannacher: how many of their opening steps are each taken as two implicit Euler steps.
+    obstacle: its treatment: "policy", "splitting", "projection", "psor", "penalty" or "linear_penalty".
+    penalty: (C, ε) of the penalty methods' source Cε / (u + ε - obstacle).
+    linear_solver: "banded", "lu", "dense", "gmres", "amg", or a function from a matrix to `solve(rhs, guess)`.
+    accuracy: how closely iterations must converge, relative to the solution.
+    coordinates: in `price`, a fixed domain that is "linear", "log" or "exponential" in the spot. It needs `nodes`.
+    bounds: that domain's [lower, upper] for each factor.
+    smoothing: in `price`, whether the kinks of a payoff are smoothed.
+    """
 
     space: str = "auto"
     layout: str | Callable[[Domain, int], Nodes] = "auto"
@@ -46,7 +74,7 @@ class Method:
     degree: int | None = None
     kernel: str | Kernel | None = None
     shape: float | str | None = None
-    stepper: str | Stepper = "auto"
+    stepper: str | Advance = "auto"
     steps: int | None = None
     theta: float = 0.5
     rannacher: int = 0
@@ -60,7 +88,7 @@ class Method:
 
     def __post_init__(self) -> None:
         for name, allowed in _WORDS.items():
-            if not (callable(getattr(self, name)) and name in ("layout", "stepper", "linear_solver")):
+            if not (name in _MAY_BE_FUNCTIONS and callable(getattr(self, name))):
                 checks.choice(name, getattr(self, name), allowed)
         for name, limits in _COUNTS.items():
             if getattr(self, name) is not None or name == "rannacher":
@@ -81,18 +109,23 @@ class Method:
             if ends.shape[-1:] != (2,) or (ends[..., 0] >= ends[..., 1]).any():
                 raise InputError(f"bounds is {brief(self.bounds)}; it must be [lower, upper] for each factor")
             checks.settle(self, bounds=tuple(map(tuple, ends.reshape(-1, 2).tolist())))
-        if self.space == "axis" and self.layout in ("smooth", "halton"):
-            raise InputError(f"layout {self.layout!r} is no product grid; space 'axis' needs 'adapted' or 'cartesian'")
-
-    def _chosen(self) -> dict[str, object]:
-        """The fields that differ from their defaults."""
-        return {f.name: getattr(self, f.name) for f in fields(self) if getattr(self, f.name) != f.default}
-
-    def _with(self, **choices: object) -> "Method":
-        """A copy with the library's own choices, which need no checking."""
-        method = object.__new__(Method)
-        vars(method).update(vars(self), **choices)
-        return method
+        needs_product = self.space != "auto" and DISCRETIZATIONS[self.space].needs_product_layout
+        if needs_product and self.layout in SCATTERED_LAYOUTS:
+            raise InputError(
+                f"layout {self.layout!r} is no product grid; space {self.space!r} needs 'adapted' or 'cartesian'"
+            )
 
     def __repr__(self) -> str:
-        return f"Method({', '.join(f'{name}={value!r}' for name, value in self._chosen().items())})"
+        return f"Method({', '.join(f'{name}={value!r}' for name, value in chosen_fields(self).items())})"
+
+
+def chosen_fields(method: Method) -> dict[str, object]:
+    """The fields that differ from their defaults."""
+    return {f.name: getattr(method, f.name) for f in fields(method) if getattr(method, f.name) != f.default}
+
+
+def filled_in(method: Method, **choices: object) -> Method:
+    """A copy with the library's own choices, which need no checking."""
+    copy = object.__new__(Method)
+    vars(copy).update(vars(method), **choices)
+    return copy

@@ -1,21 +1,21 @@
 """The result of a solve."""
 
-from dataclasses import dataclass, field
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from nodegen.nodes import Array, Nodes, as_points
+from rbffd.equations.operators import Operator, along
 from rbffd.errors import InputError
 from rbffd.method import Method
-from rbffd.operators import Operator, along
-from rbffd.space.base import Space
+from rbffd.pipeline.snapshot import Snapshot
 
 
-@dataclass(eq=False, repr=False)
 class Solution:
-    """A function known by its `values` (n,) at `nodes`, at one `time`. Call it to evaluate it anywhere.
+    """A function known by its values at nodes, at one time. Call it to evaluate it anywhere.
 
+    values, points: (n,) and (n, dimension).
+    nodes: the points with their boundary parts.
+    time: 0 for a steady problem.
     method: the method, with every choice filled in.
     saved: the solutions at the times `save_at`, by time.
     seconds: the time that each phase took.
@@ -24,15 +24,20 @@ class Solution:
     nodes: Nodes
     time: float
     method: Method
-    _space: Space
-    _state: Array  # the values, followed by those of any ghost nodes
-    _rate: Array | None = None
-    saved: dict[float, "Solution"] = field(default_factory=dict)
-    seconds: dict[str, float] = field(default_factory=dict)
+    saved: dict[float, "Solution"]
+    seconds: dict[str, float]
+
+    def __init__(self, snapshot: Snapshot, seconds: dict[str, float] | None = None) -> None:
+        self._snapshot = snapshot
+        self.nodes = snapshot.nodes
+        self.time = snapshot.time
+        self.method = snapshot.method
+        self.saved = {time: Solution(each) for time, each in snapshot.saved.items()}
+        self.seconds = seconds or {}
 
     @property
     def values(self) -> Array:
-        return self._state[: len(self.nodes)]
+        return self._snapshot.values
 
     @property
     def points(self) -> Array:
@@ -41,7 +46,7 @@ class Solution:
     @property
     def condition(self) -> float | None:
         """The condition number of the interpolation matrix, after global collocation."""
-        return self._space.condition
+        return self._snapshot.space.condition
 
     def __call__(self, points: ArrayLike, operator: Operator | None = None) -> Array:
         """The solution, or an operator applied to it, at points (m, dimension); gives (m,)."""
@@ -52,9 +57,10 @@ class Solution:
         slack = (upper - lower) * len(self.points) ** (-1 / self.nodes.dimension)  # a curved boundary bulges
         if (outside := ((at < lower - slack) | (at > upper + slack)).any(axis=1)).any():
             raise InputError(f"points: {at[outside][0]} lies outside the nodes, which span {lower} to {upper}")
+        space, state = self._snapshot.space, self._snapshot.state
         if operator is None:
-            return self._space.derivatives(self._state, [along(self.nodes.dimension)], at)[0]
-        return self._space.matrix(operator, at, self.time) @ self._state
+            return space.derivatives(state, [along(self.nodes.dimension)], at)[0]
+        return space.matrix(operator, at, self.time) @ state
 
     def __repr__(self) -> str:
         return f"Solution(time={self.time:g}, method={self.method})"

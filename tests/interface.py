@@ -25,7 +25,7 @@ def members(kind):
     """The parameters of each public method of a class, and None for each of its other attributes."""
     fields = [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
     found = {}
-    for name in sorted({*dir(kind), *fields}):
+    for name in sorted({*dir(kind), *fields, *getattr(kind, "__annotations__", ())}):
         member = getattr(kind, name, None)
         if name.startswith("_") and name != "__call__":
             continue

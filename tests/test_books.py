@@ -14,7 +14,7 @@ import pytest
 import rbffd
 from experiments import references
 from experiments.books import PUT, mixed_rows
-from rbffd.finance.pricing import Pricing
+from rbffd.finance.request import Request
 from rbffd.study import Table
 
 pytestmark = pytest.mark.filterwarnings("default::rbffd.errors.AccuracyWarning")
@@ -43,8 +43,8 @@ def run(tmp_path, command):
 @pytest.fixture
 def solves(monkeypatch):
     """The number of points in each request that is priced."""
-    counts, original = [], Pricing.result
-    monkeypatch.setattr(Pricing, "result", lambda self: counts.append(len(self.states)) or original(self))
+    counts, original = [], Request.result
+    monkeypatch.setattr(Request, "result", lambda self: counts.append(len(self.states)) or original(self))
     return counts
 
 

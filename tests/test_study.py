@@ -8,8 +8,9 @@ from matplotlib.figure import Figure
 
 import nodegen
 from experiments.cases import CASES
-from rbffd import D, Dirichlet, Method, Problem, laplacian, parallel, study
-from rbffd.parallel import local_workers
+from rbffd import D, Dirichlet, Method, Problem, laplacian, study
+from rbffd._support import parallel
+from rbffd._support.parallel import local_workers
 
 
 def wave(x):

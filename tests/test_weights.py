@@ -9,8 +9,8 @@ from scipy.spatial import KDTree
 
 import nodegen
 from rbffd import D, InputError, laplacian, weight_matrix
-from rbffd.kernels import as_kernel
 from rbffd.space.basis import monomials
+from rbffd.space.kernels import as_kernel
 
 SQUARE = nodegen.Box([0, 0], [1, 1])
 KERNELS = ("cubic", "phs4", "phs5", "multiquadric", "inverse_multiquadric", "gaussian", "matern", "wendland")

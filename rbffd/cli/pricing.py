@@ -6,10 +6,11 @@ import math
 import sys
 from typing import Any
 
+from rbffd._support.table import Table, rows_of
 from rbffd.files.job_file import read_job
 from rbffd.finance.job import Job, as_job
-from rbffd.finance.pricing import Result
-from rbffd.table import Table, rows_of
+from rbffd.finance.results.result import Result
+from rbffd.method import chosen_fields
 
 _ARRAYS = ("value", "error", "delta", "gamma", "theta", "vega", "rho")
 
@@ -43,7 +44,7 @@ def _as_json(result: Result) -> str:
     rest = {
         "converged": result.converged,
         "tol": result.tol,
-        "method": result.method._chosen(),
+        "method": chosen_fields(result.method),
         "seconds": result.seconds,
     }
     return json.dumps({**arrays, **rest}, indent=1)

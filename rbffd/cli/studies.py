@@ -9,13 +9,14 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from nodegen.nodes import Nodes
 from rbffd import study
+from rbffd._support.table import Table
 from rbffd.cli.workers import chosen_executor
 from rbffd.errors import InputError
 from rbffd.files.job_file import read_job
 from rbffd.finance.job import Job, as_job
 from rbffd.method import Method
+from rbffd.space.choice import discretization_for
 from rbffd.study.subject import default_sizes, prepare
-from rbffd.table import Table
 
 
 def converge(arguments: argparse.Namespace) -> int:
@@ -43,7 +44,8 @@ def nodes(arguments: argparse.Namespace) -> int:
     methods = {label: method for label, method in _layouts(job).items() if label != "axis stencils"}
     figure, rows = Figure(figsize=(4.4 * len(methods), 4.2), layout="constrained"), []
     for ax, (label, method) in zip(figure.subplots(1, len(methods), squeeze=False)[0], methods.items(), strict=True):
-        placed, _, _, states = prepare(job, replace(method, nodes=method.nodes or default_sizes(job)[2]))
+        prepared = prepare(job, replace(method, nodes=method.nodes or default_sizes(job)[2]))
+        placed, states = prepared.nodes, prepared.states
         study.plot_nodes(Nodes(states, placed.boundary), ax).set_title(f"{label}, {len(placed):,} nodes")
         rows.append({"layout": label, "nodes": len(placed), "on_boundary": len(placed) - len(placed.interior)})
         factors = job.model.factors[: states.shape[1]]
@@ -69,9 +71,9 @@ def _job(arguments: argparse.Namespace) -> Job:
 def _layouts(job: Job) -> dict[str, Method]:
     """The job's method on each layout that it allows, and the default method beside them."""
     method = job.method
-    if len(job.model.factors) == 1 or method.space == "axis":
+    if len(job.model.factors) == 1 or discretization_for(method.space, is_product=False).needs_product_layout:
         return {layout: replace(method, layout=layout) for layout in ("cartesian", "adapted")}
-    space = "scattered" if method.space == "auto" else method.space
+    space = discretization_for(method.space, is_product=False).name
     layouts = {layout: replace(method, space=space, layout=layout) for layout in ("cartesian", "adapted", "smooth")}
     if method.space == "auto" and method.coordinates == "auto":
         layouts["axis stencils"] = replace(method, space="axis", layout="adapted")

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
 
-from rbffd import checks
+from rbffd._support import checks
+from rbffd._support.parallel import local_workers
 from rbffd.errors import InputError
-from rbffd.parallel import local_workers
 
 
 @contextmanager

@@ -7,12 +7,12 @@ from concurrent.futures import Executor
 from contextlib import closing
 from typing import Any
 
+from rbffd._support.parallel import completed, progress
+from rbffd._support.table import PathLike, Table, write_csv
 from rbffd.errors import InputError
 from rbffd.files.book_file import RESULTS, Book, book_of, read_book
 from rbffd.files.chains import Chain, Outcome, cells_of, chains
 from rbffd.files.journal import Journal
-from rbffd.parallel import completed, progress
-from rbffd.table import PathLike, Table, write_csv
 
 _BATCH = 4  # chains in a task: enough to hide the cost of sending it, and few enough to lose little if interrupted
 

@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 
+from rbffd._support.table import PathLike
 from rbffd.errors import AccuracyWarning, InputError
 from rbffd.files.book_row import KEYS, key_of
 from rbffd.files.text import decimal_mark, read_text
-from rbffd.table import PathLike
 
 MAX_BYTES, MAX_ROWS, MAX_COLUMNS = 256 << 20, 1_000_000, 500
 RESULTS = ("value", "error", "delta", "gamma", "theta", "status")

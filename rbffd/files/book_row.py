@@ -10,7 +10,7 @@ from typing import Any
 from rbffd.errors import InputError, brief
 from rbffd.files.job_file import tidied
 from rbffd.files.text import parse_json, word
-from rbffd.finance.contracts import Barrier, Option
+from rbffd.finance.contracts.option import Barrier, Option
 from rbffd.finance.job import MODELS
 
 _METHOD = (

@@ -2,18 +2,22 @@
 
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from rbffd import checks
+from rbffd._support import checks
 from rbffd.errors import InputError, SolveError
 from rbffd.files.book_file import Book
 from rbffd.files.book_row import cell_value, job_of
+from rbffd.finance.contracts.claim import payoff_of
 from rbffd.finance.job import Job, as_job
-from rbffd.finance.model import asset_count
-from rbffd.finance.pricing import Pricing, default_tolerance, shortfall
+from rbffd.finance.models.base import asset_count
+from rbffd.finance.models.states import LEAST_POSITIVE, MOST_POSITIVE
+from rbffd.finance.pricing import default_tolerance
+from rbffd.finance.request import Request
+from rbffd.finance.results.result import shortfall
 from rbffd.finance.support import check_supported
 
 Outcome = list[Any]  # value, error, delta, gamma, theta, status
@@ -50,14 +54,16 @@ class Chain:
 
     def _alone(self, k: int) -> Outcome:
         own = slice(k, k + 1)
-        parts = self.rows[own], self.job, self.states[own], self.scales[own], self.tolerances[own], self.remark
-        return Chain(*parts).outcomes()[0]
+        alone = replace(
+            self, rows=self.rows[own], states=self.states[own], scales=self.scales[own], tolerances=self.tolerances[own]
+        )
+        return alone.outcomes()[0]
 
     def _together(self) -> list[Outcome]:
         job, scales, assets = self.job, self.scales, asset_count(self.job.model)
-        units = np.ones(len(scales)) if job.contract.payoff.startswith("digital") else scales
+        units = scales ** payoff_of(job.contract, job.model).homogeneity
         states = self.states / np.where(np.arange(self.states.shape[1]) < assets, scales[:, None], 1)
-        result = Pricing(job.model, job.contract, states, (self.tolerances / units).min(), job.method, ()).result()
+        result = Request(job.model, job.contract, states, (self.tolerances / units).min(), job.method).result()
         error = result.error * units
         delta, gamma = (result.delta.T * units / scales).T, (result.gamma.T * units / scales**2).T
         statuses = np.where(
@@ -91,36 +97,61 @@ def chains(book: Book, rows: list[int], outcomes: dict[int, Outcome]) -> Iterato
         yield from _split(book, groups.pop(next(iter(groups))), outcomes)
 
 
+class _Member(NamedTuple):
+    row: int
+    state: list[float]
+    scale: float
+    tolerance: float
+
+
+@dataclass
+class _Family:
+    """Rows that share one job. Where it scales, its strike is 1, and stands for every positive strike."""
+
+    job: Job
+    remark: str
+    members: list[_Member] = field(default_factory=list)
+
+    def add(self, row: int, state: list[float], strike: float | None, tol: Any) -> None:
+        model, contract = self.job.model, self.job.contract
+        scale = strike / contract.strike if strike and contract.strike else 1.0
+        if tol is None:
+            unit = scale ** payoff_of(contract, model).homogeneity
+            tol = unit * default_tolerance(model, contract, np.array([state]))
+        self.members.append(_Member(row, state, scale, checks.number("tol", tol, 0, above=True)))
+
+    def chains(self) -> Iterator[Chain]:
+        for start in range(0, len(self.members), _LONGEST):
+            rows, states, scales, tolerances = zip(*self.members[start : start + _LONGEST], strict=True)
+            yield Chain(list(rows), self.job, np.array(states), np.array(scales), np.array(tolerances), self.remark)
+
+
 def _split(book: Book, rows: list[int], outcomes: dict[int, Outcome]) -> Iterator[Chain]:
-    """Check the first row in full, and after it only the cells that differ."""
-    jobs: dict[float | None, tuple[Job, str]] = {}
-    members: dict[float | None, list[tuple[int, list[float], float, float]]] = {}
-    scalable = False
+    """Chains of rows that differ only in their own cells. The first of each is checked in full, and the rest there."""
+    families: dict[float | None, _Family] = {}
+    scales = False
+
+    def shared_strike(strike: float | None) -> float | None:
+        return 1.0 if scales and strike and strike > 0 else strike
+
     for row in rows:
         cells = cells_of(book, row)
         try:
             own = {key: cell_value(key, cells[key], book.mark) for key in _OWN if key in cells}
             strike = checks.number("strike", own["strike"]) if "strike" in own else None
-            key = 1.0 if scalable and strike and strike > 0 else strike
-            if key not in jobs or (state := _quick_state(jobs[key][0], own)) is None:
+            family = families.get(shared_strike(strike))
+            state = _quick_state(family.job, own) if family else None
+            if family is None or state is None:
                 job, remark = _checked(cells, book.mark)
-                state, scalable = job.states[0].tolist(), _scales(job)
-                key = 1.0 if scalable and strike and strike > 0 else strike
-                job.contract = replace(job.contract, strike=key)
-                jobs.setdefault(key, (job, remark))
-            job, scale = jobs[key][0], strike / key if strike and key else 1.0
-            if "tol" in own:
-                tolerance = checks.number("tol", own["tol"], 0, above=True)
-            else:
-                tolerance = default_tolerance(job.model, job.contract, np.array([state]), scale)
-            members.setdefault(key, []).append((row, state, scale, tolerance))
+                state = job.states[0].tolist()
+                scales = _scales(job)
+                job.contract = replace(job.contract, strike=shared_strike(strike))
+                family = families.setdefault(shared_strike(strike), _Family(job, remark))
+            family.add(row, state, strike, own.get("tol"))
         except InputError as problem:
             outcomes[row] = failure(problem)
-    for key, listed in members.items():
-        for start in range(0, len(listed), _LONGEST):
-            numbers, *columns = zip(*listed[start : start + _LONGEST], strict=True)
-            states, scales, tolerances = map(np.array, columns)
-            yield Chain(list(numbers), jobs[key][0], states, scales, tolerances, jobs[key][1])
+    for family in families.values():
+        yield from family.chains()
 
 
 def _checked(cells: dict[str, str], mark: str) -> tuple[Job, str]:
@@ -141,7 +172,7 @@ def _quick_state(job: Job, own: dict[str, Any]) -> list[float] | None:
     spots = own["spot"] if isinstance(own["spot"], list) else [own["spot"]]
     others = [own["variance"]] if len(given) > 1 else job.states[0, asset_count(job.model) :].tolist()
     is_valid = len(spots) == asset_count(job.model) and all(
-        type(x) is float and 1e-30 < x < 1e30 for x in spots + others
+        type(x) is float and LEAST_POSITIVE < x < MOST_POSITIVE for x in spots + others
     )
     return spots + others if is_valid else None
 

@@ -5,9 +5,9 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+from rbffd._support.table import PathLike
 from rbffd.errors import InputError
 from rbffd.files.text import MAX_DEPTH, as_number, check_depth, decimal_mark, parse_json, read_text, table_of, word
-from rbffd.table import PathLike
 
 MAX_BYTES = 8 << 20
 

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 import rbffd
+from rbffd._support.table import PathLike
 from rbffd.errors import InputError
-from rbffd.table import PathLike
 
 _FORMAT = "rbffd journal 1"
 

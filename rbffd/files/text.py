@@ -7,8 +7,8 @@ import warnings
 from collections.abc import Iterable
 from typing import Any
 
+from rbffd._support.table import PathLike
 from rbffd.errors import AccuracyWarning, InputError, brief
-from rbffd.table import PathLike
 
 MAX_DEPTH = 12
 

@@ -1,16 +1,29 @@
 """Implied volatility."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
-from rbffd import checks
+from rbffd._support import checks
 from rbffd.errors import InputError, SolveError
-from rbffd.finance.contracts import Option
-from rbffd.finance.market import value_at
+from rbffd.finance.contracts.option import Option
+from rbffd.finance.market.curves import value_at
 from rbffd.finance.models.black_scholes import BlackScholes
 from rbffd.finance.pricing import price
 
-_LOWEST, _HIGHEST = 1e-3, 4.9
+_LOWEST = 1e-3  # under this, convection dominates the solves
+_HIGHEST = 4.9  # just under the volatility that is warned of
+
+# Speed, empirical.
+_GUESSES = (0.05, 2.0)  # between which the model's own volatility is taken as the first
+_ROUGH_VOLATILITY = 1e-5  # the search uses prices to about this much volatility,
+_ROUGH_SHARE = 1e-2  # or to this share of the value if that is less,
+_ROUGH_ROOT = 1e-4  # until it has the root to this
+_VEGA_SHIFT = 0.02  # of the volatility
+_NEWTON_STEPS = 8
+# Acceptance, empirical; in units of the tolerance.
+_PRICE_SHARE = 0.3  # what the last price's error may move the root by
+_LAST_STEP = 3  # after a Newton step no longer than this, what is left is far under the tolerance
 
 
 def implied_volatility(model: BlackScholes, option: Option, *, spot: float, value: float, tol: float = 1e-5) -> float:
@@ -32,23 +45,31 @@ def implied_volatility(model: BlackScholes, option: Option, *, spot: float, valu
             raise SolveError(f"the price at volatility {volatility:g} cannot be found to {accuracy:.1e}; raise tol")
         return float(result.value[0]) - value
 
-    rough = min(1e-5 * spot * math.sqrt(option.maturity), 1e-2 * value)
-    low = high = min(max(value_at(model.volatility, 0.0), 0.05), 2.0)
-    while excess(high, rough) < rough:
+    rough = min(_ROUGH_VOLATILITY * spot * math.sqrt(option.maturity), _ROUGH_SHARE * value)
+    guess = min(max(value_at(model.volatility, 0.0), _GUESSES[0]), _GUESSES[1])
+    low, high = _bracket(lambda volatility: excess(volatility, rough), guess, value, rough)
+    root = brentq(excess, low, high, args=(rough,), xtol=_ROUGH_ROOT)
+    for _ in range(_NEWTON_STEPS):  # with prices just accurate enough for this vega
+        shift = _VEGA_SHIFT * root
+        vega = (excess(root + shift, rough) - excess(root, rough)) / shift
+        if vega <= 0:
+            break
+        step = excess(root, min(_PRICE_SHARE * tol * vega, rough)) / vega
+        root = min(max(root - step, root / 2), _HIGHEST / (1 + _VEGA_SHIFT))
+        if abs(step) < _LAST_STEP * tol:
+            return float(root)
+    raise InputError(f"value is {value:g}, which hardly depends on the volatility, so that it implies none")
+
+
+def _bracket(excess: Callable[[float], float], guess: float, value: float, accuracy: float) -> tuple[float, float]:
+    """Volatilities at which the option is worth less than `value`, and more."""
+    low = high = guess
+    while excess(high) < accuracy:
         if high == _HIGHEST:
             raise InputError(f"value is {value:g}, more than the option is worth at a volatility of {_HIGHEST:.0%}")
         high = min(2 * high, _HIGHEST)
-    while (over := excess(low, rough)) > -1e-12 * value:
+    while (over := excess(low)) > -1e-12 * value:
         if low == _LOWEST:
             raise InputError(f"value is {value:g}, but the option is worth {value + over:g} even without volatility")
         low = max(low / 2, _LOWEST)
-    root = brentq(excess, low, high, args=(rough,), xtol=1e-4)
-    for _ in range(8):  # Newton's method, with prices just accurate enough for this vega
-        vega = (excess(1.02 * root, rough) - excess(root, rough)) / (0.02 * root)
-        if vega <= 0:
-            break
-        step = excess(root, min(0.3 * tol * vega, rough)) / vega
-        root = min(max(root - step, root / 2), _HIGHEST / 1.02)
-        if abs(step) < 3 * tol:
-            return float(root)
-    raise InputError(f"value is {value:g}, which hardly depends on the volatility, so that it implies none")
+    return low, high

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from rbffd import checks
+from rbffd._support import checks
+from rbffd._support.checks import record
 from rbffd.errors import InputError, brief
-from rbffd.finance.contracts import Option
-from rbffd.finance.market import record
-from rbffd.finance.model import Model
+from rbffd.finance.contracts.option import Option
+from rbffd.finance.models.base import Model
 from rbffd.finance.models.black_scholes import BlackScholes
 from rbffd.finance.models.cev import CEV
 from rbffd.finance.models.heston import Heston
@@ -16,8 +16,9 @@ from rbffd.finance.models.local_volatility import LocalVolatility
 from rbffd.finance.models.merton import Merton
 from rbffd.finance.models.multi_black_scholes import MultiBlackScholes
 from rbffd.finance.models.sabr import SABR
-from rbffd.finance.pricing import Result, price
-from rbffd.finance.states import as_states
+from rbffd.finance.models.states import as_states
+from rbffd.finance.pricing import price
+from rbffd.finance.results.result import Result
 from rbffd.method import Method
 
 MODELS: dict[str, type[Model]] = {

@@ -1,15 +1,20 @@
 """Which contracts a model can price. Everything else is refused here, with the reason."""
 
-from rbffd import checks
+from collections.abc import Iterator
+
+from rbffd._support import checks
 from rbffd.errors import InputError, brief
-from rbffd.finance.contracts import Option
-from rbffd.finance.forward import dividends_until
-from rbffd.finance.model import Model, asset_count
+from rbffd.finance.contracts.option import Option
+from rbffd.finance.market.dividends import dividends_until
+from rbffd.finance.models.base import Model, asset_count, has_jumps, has_positive_spots
 from rbffd.finance.models.black_scholes import BlackScholes
 from rbffd.method import Method
 
 MAX_FACTORS = 3
-MAX_NODES, MAX_NODES_WITH_JUMPS, MAX_NODE_STEPS = 1_000_000, 6000, 2_000_000_000
+# Larger requests would exhaust memory, or run for hours.
+MAX_NODES = 1_000_000
+MAX_NODES_WITH_JUMPS = 6000
+MAX_NODE_STEPS = 2_000_000_000
 
 
 def check_supported(model: Model, option: Option, method: Method) -> None:
@@ -17,10 +22,17 @@ def check_supported(model: Model, option: Option, method: Method) -> None:
     for name, given, kind in (("model", model, Model), ("option", option, Option), ("method", method, Method)):
         if not isinstance(given, kind):
             raise InputError(f"{name} is {brief(given)}; it must be an rbffd.{kind.__name__}")
-    assets, title, barrier = asset_count(model), type(model).__name__, option.barrier
-    if not 0 < len(model.factors) <= MAX_FACTORS or any(
-        each.name != "spot" for each in model.factors[: max(assets, 1)]
-    ):
+    _check_underlying(model, option)
+    _check_method(model, method)
+    for what in _unsupported(model, option):
+        raise InputError(f"{what} is not supported")
+
+
+def _check_underlying(model: Model, option: Option) -> None:
+    assets = asset_count(model)
+    spots_come_first = assets > 0 and all(each.name == "spot" for each in model.factors[:assets])
+    if len(model.factors) > MAX_FACTORS or not spots_come_first:
+        title = type(model).__name__
         raise InputError(f"model: {title} must have 1 to {MAX_FACTORS} factors, with those named 'spot' first")
     if option.weights is not None and len(option.weights) != assets:
         raise InputError(f"weights has {len(option.weights)} entries, but the model has {assets} assets")
@@ -28,35 +40,44 @@ def check_supported(model: Model, option: Option, method: Method) -> None:
         raise InputError(f"on is 'spot', but the model has {assets} assets; use 'basket', 'max' or 'min'")
     if option.on != "basket" and (option.strike or 0) < 0 and model.factors[0].range != "real":
         raise InputError(f"strike is {option.strike:g}; it must not be negative")
+
+
+def _check_method(model: Model, method: Method) -> None:
     if not method.nodes and (method.coordinates != "auto" or method.penalty):
         raise InputError(
             "nodes must be given with fixed coordinates or a fixed penalty, whose error refining cannot see"
         )
     if method.bounds and method.coordinates == "auto":
         raise InputError("bounds needs coordinates 'linear', 'log' or 'exponential'")
-
-    early, digital = option.exercise != "european", option.payoff.startswith("digital")
-    asian, jumps = option.on.startswith("average"), model.jumps(float("inf")) is not None
+    most_nodes = MAX_NODES_WITH_JUMPS if has_jumps(model) else MAX_NODES
     for name in ("nodes", "max_nodes"):
-        checks.number(name, getattr(method, name) or 0, most=MAX_NODES_WITH_JUMPS if jumps else MAX_NODES)
+        checks.number(name, getattr(method, name) or 0, most=most_nodes)
     checks.number("nodes times steps", (method.nodes or 0) * (method.steps or 0), most=MAX_NODE_STEPS)
-    dividends = bool(dividends_until(model, option.maturity))
-    for refused, what in (
-        (asian and (not isinstance(model, BlackScholes) or jumps), f"on: an Asian option under {title}"),
-        (
-            asian and (early or digital or barrier),
-            "on: an Asian option that is digital, has a barrier or early exercise",
-        ),
-        (asian and dividends, "dividends: an Asian option with discrete dividends"),
-        (digital and early, "exercise: early exercise of a digital (a one-touch is a barrier with a rebate)"),
-        (barrier and assets > 1, "barrier: a barrier on several assets"),
-        (barrier and jumps, "barrier: a barrier under a model with jumps"),
-        (
-            barrier and barrier.knock == "in" and early and dividends,
-            "barrier: a knock-in with early exercise and dividends",
-        ),
-        ((jumps or dividends) and assets > 1, "model: jumps or discrete dividends on several assets"),
-        (assets > 1 and model.factors[0].range != "positive", "model: several spots that are not positive"),
-    ):
-        if refused:
-            raise InputError(f"{what} is not supported")
+
+
+def _unsupported(model: Model, option: Option) -> Iterator[str]:
+    barrier = option.barrier
+    is_early = option.exercise != "european"
+    is_digital = option.payoff.startswith("digital")
+    jumps = has_jumps(model)
+    dividends = dividends_until(model.dividends, option.maturity)
+    if option.on.startswith("average"):
+        if not isinstance(model, BlackScholes) or jumps:
+            yield f"on: an Asian option under {type(model).__name__}"
+        if is_early or is_digital or barrier:
+            yield "on: an Asian option that is digital, has a barrier or early exercise"
+        if dividends:
+            yield "dividends: an Asian option with discrete dividends"
+    if is_digital and is_early:
+        yield "exercise: early exercise of a digital (a one-touch is a barrier with a rebate)"
+    if asset_count(model) > 1:
+        if barrier:
+            yield "barrier: a barrier on several assets"
+        if jumps or dividends:
+            yield "model: jumps or discrete dividends on several assets"
+        if not has_positive_spots(model):
+            yield "model: several spots that are not positive"
+    if barrier and jumps:
+        yield "barrier: a barrier under a model with jumps"
+    if barrier and barrier.knock == "in" and is_early and dividends:
+        yield "barrier: a knock-in with early exercise and dividends"

@@ -9,7 +9,7 @@ from scipy.sparse import csr_matrix
 
 from nodegen.compiled import compiled
 from nodegen.nodes import Array
-from rbffd.lanes import WIDTH, aligned_zeros, load, splat, store, total
+from rbffd._support.lanes import WIDTH, aligned_zeros, load, splat, store, total
 
 # (first, stop, lower_at, upper_at, lower, upper, inverse pivots); a plain tuple, which numba dispatches on fastest.
 # Row i spans the columns first[i] to stop[i]. Its column j is lower[lower_at[i] + j], or the same of upper.

@@ -1,20 +1,75 @@
 """Axis stencils on a product layout: one-dimensional weights along each axis, multiplied together."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.sparse import csr_matrix
 
 from nodegen.compiled import compiled
-from nodegen.nodes import Array
-from rbffd.operators import Orders, Terms
-from rbffd.space.base import Space
-from rbffd.space.weights import Stencils
+from nodegen.nodes import Array, Nodes
+from rbffd.equations.operators import Orders, Terms
+from rbffd.space.base import Demands, Discretization, Space, SpaceChoices
+from rbffd.space.weights import Stencils, default_kernel
+
+# Speed, measured by experiments/choices.py: a higher degree widens the band by more than it saves in nodes.
+_DEGREE = 6
+# Speed, derived: the second derivative jumps at a free boundary, so a high degree gains nothing there.
+_DEGREE_WITH_FREE_BOUNDARY = 4
+
+
+@dataclass(frozen=True)
+class AxisStencils(Discretization):
+    """By default a stencil has one node more than its degree, which makes its weights classical finite differences."""
+
+    stencil_size: int
+
+    name = "axis"
+    needs_product_layout = True
+    has_regular_errors = True
+    spacing_factor = 1.0
+
+    @classmethod
+    def resolve(cls, choices: SpaceChoices, demands: Demands) -> "AxisStencils":
+        degree, size = choices.degree, choices.stencil_size
+        if degree is None and size is not None:
+            degree = size - 1
+        elif degree is None:
+            usual = _DEGREE_WITH_FREE_BOUNDARY if demands.has_free_boundary else _DEGREE
+            degree = max(usual, demands.order + 2)
+        centred_size = max(degree + 1 + degree % 2, 3)
+        return cls(choices.kernel or default_kernel(demands.order), degree, size or centred_size)
+
+    @property
+    def least_intervals(self) -> int:
+        return self.stencil_size - 1
+
+    @property
+    def boundary_layers(self) -> int:
+        return max(self.least_intervals // 2, 1)
+
+    def on(self, nodes: Nodes, ghosts: Array | None = None, *, reused: bool = False) -> "Axis":
+        assert nodes.axes is not None and ghosts is None
+        shortest = min(map(len, nodes.axes))
+        stencils = Stencils.checked(1, self.stencil_size, self.degree, self.kernel, shortest)
+        return Axis(nodes.points, nodes.axes, stencils)
+
+    def sample_stencils(self, nodes: Nodes) -> tuple[Array, Array]:
+        """The stencils of the middle line along the first axis."""
+        assert nodes.axes is not None
+        numbers = np.arange(len(nodes)).reshape(len(nodes.axes[0]), -1)
+        middle_line = numbers[:, numbers.shape[1] // 2]
+        stencils = np.lib.stride_tricks.sliding_window_view(middle_line, self.stencil_size)
+        return stencils, nodes.points[stencils, :1]
 
 
 class Axis(Space):
     """`axes` are the coordinates along each axis, and `points` their product."""
 
     def __init__(self, points: Array, axes: tuple[Array, ...], stencils: Stencils) -> None:
-        self.points, self.axes, self.stencils = points, axes, stencils
+        self.points = points
+        self.axes = axes
+        self.stencils = stencils
+        self.stencil_size = stencils.size
         self.shape = np.array([len(axis) for axis in axes])
         self._lines = np.concatenate(axes)[:, None]  # all axes end to end, so that one call gives all their weights
         self._offsets = np.cumsum(self.shape) - self.shape
@@ -26,11 +81,12 @@ class Axis(Space):
         parts = _multiply_out(weights, starts, rows, self.shape, orders, np.array(list(terms.values())))
         return csr_matrix(parts, shape=(len(rows), len(self.points)))
 
-    def derivatives(self, values: Array, orders: list[Orders], at: Array) -> Array:
-        weights, starts, rows = self._weights(None if at is self.points else at, max(map(max, orders)))
-        found = np.empty((*values.shape[:-1], len(orders), len(at)))
+    def derivatives(self, values: Array, orders: list[Orders], at: Array | None = None) -> Array:
+        weights, starts, rows = self._weights(at, max(map(max, orders)))
+        found = np.empty((*values.shape[:-1], len(orders), len(rows)))
+        ones = np.ones((1, len(rows)))
         for k, each in enumerate(np.array(orders)):
-            data, columns, ends = _multiply_out(weights, starts, rows, self.shape, each[None], np.ones((1, len(at))))
+            data, columns, ends = _multiply_out(weights, starts, rows, self.shape, each[None], ones)
             found[..., k, :] = np.add.reduceat(data * values[..., columns], ends[:-1], axis=-1)
         return found
 

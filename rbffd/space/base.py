@@ -1,18 +1,22 @@
-"""What the scattered, axis and global discretizations have in common."""
+"""What a discretization must say about itself, and what it gives on a set of nodes."""
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from nodegen.nodes import Array
-from rbffd.operators import Operator, Orders, Terms, along
+from nodegen.nodes import Array, Nodes
+from rbffd.equations.operators import Operator, Orders, Terms, along
+from rbffd.space.kernels import Kernel
 
 
 class Space(ABC):
     """Derivatives of the function that has given values at `points` (n, dimension)."""
 
     points: Array
+    stencil_size: int | None = None
     condition: float | None = None
 
     @abstractmethod
@@ -32,5 +36,103 @@ class Space(ABC):
         return csr_matrix((weights.ravel(), np.arange(weights.size), length * np.arange(rules + 1))) @ values
 
     @abstractmethod
-    def derivatives(self, values: Array, orders: list[Orders], at: Array) -> Array:
-        """Derivatives (..., len(orders), m) of nodal `values` (..., n) at the points `at` (m, dimension)."""
+    def derivatives(self, values: Array, orders: list[Orders], at: Array | None = None) -> Array:
+        """Derivatives (..., len(orders), m) of nodal `values` (..., n) at `at` (m, dimension), or else at the nodes."""
+
+
+class SpaceChoices(NamedTuple):
+    """What the user chose; None where the discretization is to choose."""
+
+    kernel: Kernel | None
+    degree: int | None
+    stencil_size: int | None
+
+
+class Demands(NamedTuple):
+    """What the defaults of a method depend on.
+
+    order: of the highest derivative.
+    has_free_boundary: whether there is an obstacle.
+    is_degenerate: whether the equation may hardly diffuse in some places or directions.
+    is_steady: whether there is no time.
+    matrix_varies, data_varies: whether the coefficients change with time, and whether sources or boundary values do.
+    starts_from_kink: whether the initial values are rough, so that the first steps must be short.
+    """
+
+    dimension: int
+    order: int
+    has_free_boundary: bool = False
+    is_degenerate: bool = False
+    is_steady: bool = False
+    matrix_varies: bool = False
+    data_varies: bool = False
+    starts_from_kink: bool = False
+
+
+class Cost(NamedTuple):
+    """What a node costs to set up and to step, as multiples of what it costs with axis stencils."""
+
+    per_node: int = 1
+    per_step: int = 1
+    is_dense: bool = False
+    max_nodes: float = np.inf
+
+
+@dataclass(frozen=True)
+class Discretization(ABC):
+    """A way to turn derivatives into matrices, with its kernel, degree and stencil size chosen, but no nodes yet.
+
+    stencil_size: None if it follows from the number of nodes.
+    """
+
+    kernel: Kernel
+    degree: int
+    stencil_size: int | None
+
+    name: ClassVar[str]  # as `Method.space` spells it
+    needs_product_layout: ClassVar[bool] = False
+    is_dense: ClassVar[bool] = False
+    takes_ghost_nodes: ClassVar[bool] = False  # so that a flux condition holds beside the PDE, and not in its place
+    has_regular_errors: ClassVar[bool] = False  # whether errors fall steadily, at the order of the stencils
+    spacing_factor: ClassVar[float] = 0.8  # the spacing that it needs, over that of axis stencils; empirical
+
+    @classmethod
+    @abstractmethod
+    def resolve(cls, choices: SpaceChoices, demands: Demands) -> "Discretization":
+        """Fill in what the user left out."""
+
+    @abstractmethod
+    def on(self, nodes: Nodes, ghosts: Array | None = None, *, reused: bool = False) -> Space:
+        """The space on these nodes, and on `ghosts` (k, dimension) after them.
+
+        reused: whether many matrices will be asked for, as when coefficients change with time.
+        """
+
+    @abstractmethod
+    def sample_stencils(self, nodes: Nodes) -> tuple[Array, Array]:
+        """Some stencils to validate a shape parameter on: node indices (s, n), and coordinates (s, n, d)."""
+
+    @property
+    @abstractmethod
+    def boundary_layers(self) -> int:
+        """How many layers of known values at a face leave no stencil one-sided."""
+
+    @property
+    def least_intervals(self) -> int:
+        """How many spacings an axis must have to hold a stencil."""
+        return 7
+
+    @classmethod
+    def default_nodes(cls, dimension: int) -> int:
+        return 100 if dimension == 1 else 3000
+
+    @classmethod  # noqa: B027
+    def check_size(cls, count: int) -> None:
+        """Refuse a number of nodes that would exhaust memory."""
+
+    def cost(self, dimension: int) -> Cost:
+        return Cost(is_dense=self.is_dense)
+
+    def stabilised(self, terms: Terms, spacing: Array | float | None) -> Terms:
+        """The terms of an operator, with whatever these stencils need to be stable."""
+        return terms

@@ -8,8 +8,8 @@ from functools import cache
 import numpy as np
 
 from nodegen.nodes import Array
-from rbffd.kernels import Kernel
-from rbffd.operators import Orders, along
+from rbffd.equations.operators import Orders, along
+from rbffd.space.kernels import Kernel
 
 
 @cache

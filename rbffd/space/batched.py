@@ -12,10 +12,10 @@ import numpy as np
 
 from nodegen.compiled import compiled
 from nodegen.nodes import Array
-from rbffd.kernels import chain_rule
-from rbffd.lanes import WIDTH, aligned_zeros, load, splat, sqrt, store, where_greater
-from rbffd.operators import Orders
+from rbffd._support.lanes import WIDTH, aligned_zeros, load, splat, sqrt, store, where_greater
+from rbffd.equations.operators import Orders
 from rbffd.space.basis import monomials
+from rbffd.space.kernels import chain_rule
 
 _BLOCK = 4  # rows that share each load in the factorisation
 

@@ -1,38 +1,67 @@
 """Global RBF collocation: one stencil that holds every node, factorised once."""
 
 import warnings
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
 from scipy.sparse import csr_matrix
 
-from nodegen.nodes import Array
+from nodegen.nodes import Array, Nodes
+from rbffd.equations.operators import Orders, Terms, along
 from rbffd.errors import AccuracyWarning, InputError
-from rbffd.kernels import Kernel
-from rbffd.operators import Orders, Terms, along
-from rbffd.space.base import Space
+from rbffd.space.base import Cost, Demands, Discretization, Space, SpaceChoices
 from rbffd.space.basis import Basis
+from rbffd.space.kernels import Kernel, polyharmonic
 from rbffd.space.weights import refuse_degenerate
 
-MAX_NODES = 6000
+_MAX_NODES = 6000  # whose dense matrices take about 5 GB
 _BYTES_PER_PAIR = 130
 _ROWS = 256  # points whose basis functions are evaluated at a time
 
 
-def check_size(count: int) -> None:
-    """Refuse a size whose dense matrices would exhaust memory."""
-    if count > MAX_NODES:
-        raise InputError(
-            f"nodes is {count:,}, for which global collocation needs about {_BYTES_PER_PAIR * count**2 / 1e9:,.0f} GB; "
-            f"it takes at most {MAX_NODES:,}. Use the sparse path, space='scattered'"
-        )
+@dataclass(frozen=True)
+class GlobalCollocation(Discretization):
+    """By default r⁵, with the polynomials that make a polyharmonic spline's interpolation problem solvable."""
+
+    name = "global"
+    is_dense = True
+    boundary_layers = 1
+
+    @classmethod
+    def resolve(cls, choices: SpaceChoices, demands: Demands) -> "GlobalCollocation":
+        kernel = choices.kernel or polyharmonic(5)
+        usual_degree = kernel.power // 2 + 1 if kernel.power else 1
+        return cls(kernel, usual_degree if choices.degree is None else choices.degree, choices.stencil_size)
+
+    @classmethod
+    def default_nodes(cls, dimension: int) -> int:
+        return 100 if dimension == 1 else 500
+
+    @classmethod
+    def check_size(cls, count: int) -> None:
+        if count > _MAX_NODES:
+            gigabytes = _BYTES_PER_PAIR * count**2 / 1e9
+            raise InputError(
+                f"nodes is {count:,}, for which global collocation needs about {gigabytes:,.0f} GB; "
+                f"it takes at most {_MAX_NODES:,}. Use the sparse path, space='scattered'"
+            )
+
+    def cost(self, dimension: int) -> Cost:
+        return Cost(is_dense=self.is_dense, max_nodes=_MAX_NODES)
+
+    def on(self, nodes: Nodes, ghosts: Array | None = None, *, reused: bool = False) -> "Global":
+        self.check_size(len(nodes))
+        return Global(nodes.points, self.kernel, self.degree)
+
+    def sample_stencils(self, nodes: Nodes) -> tuple[Array, Array]:
+        return np.arange(len(nodes))[None], nodes.points[None]
 
 
 class Global(Space):
     """`condition` estimates the 1-norm condition number of the interpolation matrix."""
 
     def __init__(self, points: Array, kernel: Kernel, degree: int) -> None:
-        check_size(len(points))
         self.points, self.basis = points, Basis(points[None], kernel, degree)
         refuse_degenerate(self.basis, np.arange(len(points))[None])
         saddle = self.basis.saddle()[0]
@@ -78,7 +107,8 @@ class Global(Space):
         columns = np.tile(np.arange(len(self.points), dtype=np.int32), count)
         return csr_matrix((dense.ravel(), columns, len(self.points) * np.arange(count + 1)), shape=dense.shape)
 
-    def derivatives(self, values: Array, orders: list[Orders], at: Array) -> Array:
+    def derivatives(self, values: Array, orders: list[Orders], at: Array | None = None) -> Array:
+        at = self.points if at is None else at
         padded = np.zeros((len(self.factors[1]), *values.shape[:-1]))
         padded[: len(self.points)] = values.T
         coefficients = linalg.lu_solve(self.factors, padded)

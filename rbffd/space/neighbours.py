@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from nodegen.nodes import Array
-from rbffd import checks
+from rbffd._support import checks
 from rbffd.errors import InputError
 
 Search = Callable[[Array, int], Array]

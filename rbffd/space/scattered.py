@@ -1,30 +1,81 @@
 """RBF-FD on scattered nodes: every point takes its nearest nodes as its stencil."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import overload
+from dataclasses import dataclass
 
 import numba
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.sparse import csr_matrix
 
-from nodegen.nodes import Array, Nodes, as_points
-from rbffd.errors import InputError
-from rbffd.kernels import Kernel, as_kernel
-from rbffd.operators import Operator, Orders, Terms, as_operator
-from rbffd.space.base import Space
+from nodegen.nodes import Array, Nodes
+from rbffd.equations.operators import Orders, Terms
+from rbffd.space.base import Cost, Demands, Discretization, Space, SpaceChoices
+from rbffd.space.hyperviscosity import hyperviscosity
+from rbffd.space.kernels import polyharmonic
 from rbffd.space.neighbours import Search, neighbour_search
-from rbffd.space.weights import Stencils
+from rbffd.space.weights import Stencils, default_degree, default_kernel
 
 _CHUNK = 1024  # stencils searched and solved at a time; a multiple of the lanes, so threads never change a result
+
+# Stability, measured by experiments/choices.py: for an equation that hardly diffuses in places.
+_VISCOUS_KERNEL = polyharmonic(9)  # smooth enough for the third power of the Laplacian
+_VISCOUS_STENCILS = {2: (5, 54), 3: (4, 80)}  # the degree and the size, by dimension
+_VISCOSITY = 0.01
+
+
+@dataclass(frozen=True)
+class ScatteredStencils(Discretization):
+    """Collocation: the PDE holds at each node, with weights on its nearest nodes.
+
+    viscosity: the strength of the hyperviscosity, relative to the local diffusion.
+    """
+
+    viscosity: float = 0.0
+
+    name = "scattered"
+    takes_ghost_nodes = True
+    boundary_layers = 2
+
+    @classmethod
+    def resolve(cls, choices: SpaceChoices, demands: Demands) -> "ScatteredStencils":
+        kernel, degree, size = choices.kernel, choices.degree, choices.stencil_size
+        if demands.is_degenerate and demands.dimension > 1 and (kernel, degree, size) == (None, None, None):
+            kernel = _VISCOUS_KERNEL
+            degree, size = _VISCOUS_STENCILS[demands.dimension]
+        if degree is None:
+            degree = default_degree(demands.order)
+        viscosity = _VISCOSITY if demands.is_degenerate and kernel == _VISCOUS_KERNEL else 0.0
+        return cls(kernel or default_kernel(demands.order), degree, size, viscosity)
+
+    def cost(self, dimension: int) -> Cost:
+        return Cost() if dimension == 1 else Cost(per_node=3, per_step=4)
+
+    def on(self, nodes: Nodes, ghosts: Array | None = None, *, reused: bool = False) -> "Scattered":
+        points = nodes.points if ghosts is None else np.vstack([nodes.points, ghosts])
+        stencils = Stencils.checked(nodes.dimension, self.stencil_size, self.degree, self.kernel, len(points))
+        return Scattered(points, stencils, reused=reused)
+
+    def stabilised(self, terms: Terms, spacing: Array | float | None) -> Terms:
+        if not self.viscosity or spacing is None:
+            return terms
+        return {**terms, **hyperviscosity(terms, spacing, self.viscosity)}
+
+    def sample_stencils(self, nodes: Nodes) -> tuple[Array, Array]:
+        """The stencils of some two hundred nodes."""
+        stencils = self.on(nodes).neighbours(nodes.points[:: 1 + len(nodes) // 200])
+        return stencils, nodes.points[stencils]
 
 
 class Scattered(Space):
     """With `reused`, the weights of each derivative are kept, for coefficients that change from step to step."""
 
     def __init__(self, points: Array, stencils: Stencils, search: Search | None = None, reused: bool = False) -> None:
-        self.points, self.stencils, self.search, self.reused = points, stencils, search, reused
+        self.points = points
+        self.stencils = stencils
+        self.stencil_size = stencils.size
+        self.search = search
+        self.reused = reused
         self._kept: dict[tuple[bytes, tuple[Orders, ...]], tuple[Array, Array]] = {}
 
     def __getstate__(self) -> dict[str, object]:
@@ -59,8 +110,8 @@ class Scattered(Space):
         weights, columns = self._solve(at, derivatives, len(operators), mix)
         return [self._sparse(each, columns.copy() if k else columns) for k, each in enumerate(weights)]
 
-    def derivatives(self, values: Array, orders: list[Orders], at: Array) -> Array:
-        weights, columns = self._separate(tuple(orders), at)
+    def derivatives(self, values: Array, orders: list[Orders], at: Array | None = None) -> Array:
+        weights, columns = self._separate(tuple(orders), self.points if at is None else at)
         return np.einsum("kmn,...mn->...km", weights, values[..., columns])
 
     def _separate(self, derivatives: tuple[Orders, ...], at: Array) -> tuple[Array, Array]:
@@ -89,46 +140,3 @@ class Scattered(Space):
     def _sparse(self, weights: Array, columns: Array) -> csr_matrix:
         starts = self.stencils.size * np.arange(len(weights) + 1)
         return csr_matrix((weights.ravel(), columns.ravel(), starts), shape=(len(weights), len(self.points)))
-
-
-@overload
-def weight_matrix(points: ArrayLike | Nodes, operator: Operator | float, **options: object) -> csr_matrix: ...
-@overload
-def weight_matrix(points: ArrayLike | Nodes, operator: Sequence[Operator], **options: object) -> list[csr_matrix]: ...
-def weight_matrix(  # type: ignore[misc]
-    points: ArrayLike | Nodes,
-    operator: Operator | float | Sequence[Operator],
-    *,
-    at: ArrayLike | None = None,
-    stencil_size: int | None = None,
-    degree: int | None = None,
-    kernel: str | Kernel | None = None,
-    shape: float | None = None,
-    tree: str | None = None,
-    metric: str = "euclidean",
-    metric_parameters: Mapping[str, object] | None = None,
-) -> csr_matrix | list[csr_matrix]:
-    """The sparse matrix (m, n) that applies `operator` to values at `points` (n, dimension).
-
-    A list of operators gives a list of matrices, from one search and one factorisation.
-
-    at: points (m, dimension) at which the operator is applied; by default the nodes.
-    stencil_size, degree, kernel: by default r⁵ with degree 4 on twice as many nodes as there are monomials;
-        a smoother kernel and a higher degree for operators beyond second order.
-    shape: the shape parameter, a length; by default a multiple of each stencil's spacing.
-    tree: "scipy", or scikit-learn's "kd_tree" or "ball_tree", which also take its `metric` and `metric_parameters`.
-    """
-    nodes = as_points(points.points if isinstance(points, Nodes) else points, "points", error=InputError)
-    targets = nodes if at is None else as_points(at, "at", nodes.shape[1], error=InputError)
-    if isinstance(shape, str) and shape == "loocv":
-        raise InputError("shape 'loocv' needs data to validate on, so it works in solve and price only")
-    listed = operator if isinstance(operator, Sequence) else [operator]
-    if not listed:
-        raise InputError("operator is an empty list; give one or more")
-    operators = [as_operator(each).terms(targets, 0.0) for each in listed]
-    order = max(sum(orders) for terms in operators for orders in terms)
-    shaped = kernel if shape is None else as_kernel(kernel or "phs5", shape)
-    stencils = Stencils.choose(nodes.shape[1], order, stencil_size, degree, shaped, len(nodes))
-    search = neighbour_search(nodes, tree, metric, **(metric_parameters or {}))
-    matrices = Scattered(nodes, stencils, search).combine_each(operators, targets)
-    return matrices if isinstance(operator, Sequence) else matrices[0]

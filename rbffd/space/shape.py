@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from nodegen.nodes import Array
-from rbffd.kernels import Kernel
 from rbffd.space.basis import Basis
+from rbffd.space.kernels import Kernel
 
 _MAX_CONDITION = 1e13
 

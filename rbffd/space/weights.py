@@ -5,14 +5,28 @@ from dataclasses import dataclass
 import numpy as np
 
 from nodegen.nodes import Array
-from rbffd import checks
+from rbffd._support import checks
+from rbffd.equations.operators import Orders
 from rbffd.errors import InputError
-from rbffd.kernels import Kernel, as_kernel, polyharmonic
-from rbffd.operators import Orders
 from rbffd.space import batched
 from rbffd.space.basis import Basis, monomials
+from rbffd.space.kernels import Kernel, polyharmonic
 
-MAX_STENCIL_SIZE, MAX_DEGREE = 1000, 16
+MAX_STENCIL_SIZE = 1000
+MAX_DEGREE = 16
+
+_DUPLICATE_GAP = 1e-7  # of a stencil's radius; closer nodes leave the weights no correct digit
+_FLAT_RATIO = 1e-11  # of the least to the largest singular value of the monomials, under which they count as dependent
+
+
+def default_degree(order: int) -> int:
+    """Milovanović's degree 4, or enough for errors of third order in the spacing."""
+    return max(4, order + 2)
+
+
+def default_kernel(order: int) -> Kernel:
+    """r⁵, or the least odd power that has derivatives of this order."""
+    return polyharmonic(max(5, order + 1 + order % 2))
 
 
 @dataclass(frozen=True)
@@ -24,14 +38,14 @@ class Stencils:
     kernel: Kernel
 
     @staticmethod
-    def choose(
-        dimension: int, order: int, size: int | None, degree: int | None, kernel: str | Kernel | None, available: int
-    ) -> "Stencils":
-        """Fill in what was left out, for an operator of this `order` on `available` nodes, and check the rest."""
-        degree = max(4, order + 2) if degree is None else checks.integer("degree", degree, -1, MAX_DEGREE)
+    def checked(dimension: int, size: int | None, degree: int, kernel: Kernel, available: int) -> "Stencils":
+        """Stencils on `available` nodes. By default they hold twice as many nodes as there are monomials."""
         needed = max(len(monomials(dimension, degree)), 2)
         if size is None:
-            size = max(min(max(2 * needed, 3**dimension) - (dimension == 1), available), needed)
+            usual = max(2 * needed, 3**dimension)
+            if dimension == 1:
+                usual -= 1  # an odd number, so that the stencil can be centred
+            size = max(min(usual, available), needed)
         size = checks.integer("stencil_size", size, 1, MAX_STENCIL_SIZE)
         if size < needed:
             raise InputError(
@@ -40,7 +54,7 @@ class Stencils:
             )
         if size > available:
             raise InputError(f"stencil_size is {size}, but there are only {available} nodes; add nodes or lower degree")
-        return Stencils(size, degree, as_kernel(kernel or polyharmonic(max(5, order + 1 + order % 2))))
+        return Stencils(size, degree, kernel)
 
     def weights(self, points: Array, at: Array, stencils: Array, derivatives: tuple[Orders, ...], mix: Array) -> Array:
         """Weights (operators, m, size) at the points `at` (m, dimension) on `stencils` (m, size) of node indices.
@@ -83,14 +97,14 @@ class Stencils:
 
 def refuse_degenerate(basis: Basis, stencils: Array) -> None:
     """Raise if a stencil holds a node twice, or cannot tell its polynomials apart."""
-    if (twins := basis.gaps < 1e-7).any():
+    if (twins := basis.gaps < _DUPLICATE_GAP).any():
         first = np.argmax(twins.any(axis=1))
         nodes = np.sort(stencils[first][twins[first]])[:8].tolist()
         where = basis.nodes[first][twins[first]][0]
         raise InputError(f"nodes {nodes} are duplicates, or nearly so, at {where}; remove all but one of them")
     if basis.degree > 0:
         singular = np.linalg.svd(basis.polynomials(basis.scaled, (0,) * basis.nodes.shape[2]), compute_uv=False)
-        if (flat := singular[:, -1] < 1e-11 * singular[:, 0]).any():
+        if (flat := singular[:, -1] < _FLAT_RATIO * singular[:, 0]).any():
             nodes = stencils[np.argmax(flat)][:8].tolist()
             raise InputError(
                 f"the stencil of nodes {nodes}... is collinear, or lies on too few lines for degree {basis.degree}; "

@@ -1,34 +1,39 @@
-"""Steppers and obstacle treatments by name."""
+"""Steppers and obstacle treatments by name. A new one is a function in a file of its own, described here."""
 
+from collections.abc import Callable
 from functools import partial
 
-from rbffd.stepping import bdf, exponential, obstacles, policy, theta
-from rbffd.stepping.system import Stepper, Treatment
-
-STEPPERS = ("auto", "exponential", "bdf2", "bdf3", "bdf4", "theta", "boundary_update", "richardson")
-TREATMENTS = ("auto", "policy", "splitting", "projection", "psor", "penalty", "linear_penalty")
+from rbffd.stepping import bdf, exponential, obstacles, penalty, policy, theta
+from rbffd.stepping.base import StepChoices, Stepper, Treatment
 
 
-def stepper(name: str, weight: float, rannacher: int) -> Stepper:
-    steppers: dict[str, Stepper] = {
-        "exponential": exponential.exponential,
-        "bdf2": bdf.bdf2,
-        "bdf3": partial(bdf.graded_bdf, 3),
-        "bdf4": partial(bdf.graded_bdf, 4),
-        "theta": partial(theta.theta_method, theta=weight, rannacher=rannacher),
-        "boundary_update": partial(theta.boundary_update, theta=weight, rannacher=rannacher),
-        "richardson": theta.richardson,
-    }
-    return steppers[name]
+def _weighted(advance: Callable, choices: StepChoices, *, starts_on_boundary: bool = True) -> Stepper:
+    return Stepper(
+        partial(advance, theta=choices.theta, rannacher=choices.rannacher),
+        implicit_weight=choices.theta,
+        usual_treatment="splitting",
+        starts_on_boundary=starts_on_boundary,
+    )
 
 
-def treatment(name: str, penalty: obstacles.Penalty | None = None, weight: float = 1.0) -> Treatment:
-    treatments: dict[str, Treatment] = {
-        "policy": policy.policy,
-        "splitting": obstacles.splitting,
-        "projection": obstacles.projection,
-        "psor": obstacles.psor,
-        "penalty": partial(obstacles.iterated_penalty, penalty=penalty),
-        "linear_penalty": partial(obstacles.linear_penalty, penalty=penalty, theta=weight),
-    }
-    return treatments[name]
+STEPPERS: dict[str, Callable[[StepChoices], Stepper]] = {
+    "exponential": lambda choices: Stepper(exponential.exponential, is_exact=True),
+    "bdf2": lambda choices: Stepper(bdf.bdf2, usual_treatment="splitting"),
+    "bdf3": lambda choices: Stepper(partial(bdf.graded_bdf, 3), refactorises=True),
+    "bdf4": lambda choices: Stepper(partial(bdf.graded_bdf, 4), refactorises=True),
+    "theta": lambda choices: _weighted(theta.theta_method, choices),
+    "boundary_update": lambda choices: _weighted(theta.boundary_update, choices, starts_on_boundary=False),
+    "richardson": lambda choices: Stepper(theta.richardson),
+}
+
+# Here `choices.theta` is the stepper's implicit weight.
+TREATMENTS: dict[str, Callable[[StepChoices], Treatment]] = {
+    "policy": lambda choices: Treatment(policy.policy, is_exact=True, refactorises=True),
+    "splitting": lambda choices: Treatment(obstacles.splitting, usual_stepper="bdf2"),
+    "projection": lambda choices: Treatment(obstacles.projection, usual_stepper="bdf2"),
+    "psor": lambda choices: Treatment(obstacles.psor),
+    "penalty": lambda choices: Treatment(partial(penalty.iterated_penalty, penalty=choices.penalty)),
+    "linear_penalty": lambda choices: Treatment(
+        partial(penalty.linear_penalty, penalty=choices.penalty, theta=choices.theta), usual_stepper="bdf2"
+    ),
+}

@@ -10,9 +10,7 @@ from nodegen.nodes import Array
 from rbffd.linear.base import LinearSolver, Solve, shifted
 
 Steps = Iterator[tuple[float, Array]]
-Stepper = Callable[["System", Array, float, float, int], Steps]
-ObstacleStep = Callable[[float, Array, float, Array], Array]
-Treatment = Callable[["System"], ObstacleStep]
+ObstacleStep = Callable[[float, Array, float, Array], Array]  # from beta, rhs, time and a guess, the values
 
 
 @dataclass
@@ -21,6 +19,7 @@ class System:
 
     matrix, data, obstacle: K, f and the lower bound on u, as functions of time.
     unconstrained: the matrix with the PDE in every row.
+    treatment: makes the function that takes an implicit step with the obstacle.
     accuracy: how closely, relative to the solution, iterations must converge.
     """
 
@@ -34,7 +33,7 @@ class System:
     matrix_varies: bool
     data_varies: bool
     obstacle: Callable[[float], Array] | None = None
-    treatment: Treatment | None = None
+    treatment: "Callable[[System], ObstacleStep] | None" = None
     _factors: dict[tuple[float, float], Solve] = field(default_factory=dict, init=False)
     _constrained: ObstacleStep | None = field(default=None, init=False)
 
@@ -60,6 +59,10 @@ class System:
     def rows(self, beta: float) -> tuple[Array, Array]:
         """The implicit matrix as diag(first) + diag(second) @ K."""
         return self._diagonal, np.where(self.evolving, -beta, self._has_flux)
+
+    def steady_rows(self) -> tuple[Array, Array]:
+        """The matrix of the steady problem as diag(first) + diag(second) @ K."""
+        return self.fixed.astype(float), self.rows(1.0)[1]
 
     def factorised(self, beta: float, time: float) -> Solve:
         """A solver for the implicit matrix. The last two are kept."""

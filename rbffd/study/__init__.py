@@ -1,5 +1,6 @@
 """Convergence and conditioning studies of any job or `Problem`, as tables that print, save and plot."""
 
+from rbffd._support.table import Table
 from rbffd.study.conditions import conditioning, eigenvalues, stencil_conditions
 from rbffd.study.errors import convergence
 from rbffd.study.plots import (
@@ -10,7 +11,6 @@ from rbffd.study.plots import (
     plot_stencil_conditions,
     plot_work_precision,
 )
-from rbffd.table import Table
 
 __all__ = [
     "Table",

@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 
 from nodegen.domains import Domain
-from rbffd import checks
+from rbffd._support import checks
+from rbffd._support.table import Row, Table
+from rbffd.equations.fields import Field
+from rbffd.equations.problem import Problem
 from rbffd.errors import InputError
-from rbffd.fields import Field
 from rbffd.finance.job import Job
 from rbffd.finance.pricing import default_tolerance
 from rbffd.method import Method
-from rbffd.problem import Problem
 from rbffd.solver import solve
 from rbffd.study.plots import plot_convergence
 from rbffd.study.subject import Methods, Subject, as_subject, default_sizes, dimension, labelled, run
-from rbffd.table import Row, Table
 
 _PHASES = ("nodes", "weights", "solve", "evaluate")
 

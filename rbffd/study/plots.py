@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nodegen.nodes import Nodes
-from rbffd.table import Table
+from rbffd._support.table import Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

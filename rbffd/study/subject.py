@@ -4,26 +4,28 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from nodegen.domains import Domain
 from nodegen.nodes import Array, Nodes
-from rbffd.discretize import Discretization, place_nodes
+from rbffd._support.checks import record
+from rbffd._support.parallel import completed, progress
+from rbffd._support.table import Row
+from rbffd.equations.problem import Problem
 from rbffd.errors import InputError
 from rbffd.finance.job import Job, as_job
-from rbffd.finance.market import record
 from rbffd.finance.pricing import default_tolerance
+from rbffd.finance.request import Request
 from rbffd.finance.support import check_supported
-from rbffd.finance.valuation import Valuation
 from rbffd.method import Method
-from rbffd.parallel import completed, progress
-from rbffd.problem import Problem
-from rbffd.solver import discretized
-from rbffd.stepping.system import System
-from rbffd.table import Row
-from rbffd.timing import Stopwatch
+from rbffd.pipeline import run as pipeline
+from rbffd.pipeline.assembly import Assembly
+from rbffd.pipeline.scheme import Scheme
+from rbffd.pipeline.setup import set_up
+from rbffd.solver import on_snapshots
+from rbffd.space.choice import discretization_for
 
 Subject = Problem | Mapping[str, Any] | Job
 Methods = Method | Sequence[Method] | Mapping[str, Method]
@@ -49,28 +51,36 @@ def dimension(subject: Problem | Job) -> int:
 
 def default_sizes(subject: Problem | Job) -> Sequence[int]:
     sizes = _SIZES[min(dimension(subject), 3)]
-    return [size // 4 for size in sizes] if own_method(subject).space == "global" and dimension(subject) > 1 else sizes
+    is_dense = discretization_for(own_method(subject).space, is_product=True).is_dense
+    return [size // 4 for size in sizes] if is_dense and dimension(subject) > 1 else sizes
 
 
-def prepare(subject: Problem | Job, method: Method) -> tuple[Nodes, Problem, Method, Array]:
-    """The nodes, the problem and the method of one solve, and the nodes in the subject's own variables."""
+class Prepared(NamedTuple):
+    """What one solve starts from. `states` (n, dimension) are the nodes in the subject's own variables."""
+
+    nodes: Nodes
+    problem: Problem
+    scheme: Scheme
+    states: Array
+    spacing: Array | float | None = None
+
+    def assemble(self) -> Assembly:
+        return pipeline.assemble(self.nodes, self.problem, self.scheme, self.spacing)
+
+
+def prepare(subject: Problem | Job, method: Method) -> Prepared:
     if isinstance(subject, Problem):
-        nodes, method = place_nodes(subject, method)
-        return nodes, subject, method, nodes.points
+        nodes, scheme = set_up(subject, method)
+        return Prepared(nodes, on_snapshots(subject), scheme, nodes.points)
     model, option = subject.model, subject.contract
     check_supported(model, option, method)
     tolerance = subject.tol or default_tolerance(model, option, subject.states)
-    valuation = Valuation(model, option, subject.states, tolerance, method)
-    if not valuation.legs:
+    solvers = Request(model, option, subject.states, tolerance, method).valuation().solvers
+    if not solvers:
         raise InputError("this job needs no solve: its maturity or volatility is 0, or its barrier has been hit")
-    leg = valuation.legs[-1]
-    equation, problem, method = leg.prepare(leg.model, 1.0, Stopwatch())
-    return equation.mesh.nodes, problem, method, equation.states / leg.frame.carry(option.maturity)
-
-
-def assemble(subject: Problem | Job, method: Method) -> tuple[Discretization, System, Array]:
-    nodes, problem, method, natural = prepare(subject, method)
-    return *discretized(nodes, problem, method), natural
+    equation, problem, scheme = solvers[-1].prepare(solvers[-1].model, 1.0)
+    states = equation.sampling.states / equation.grid.carry(option.maturity)
+    return Prepared(equation.mesh.nodes, problem, scheme, states, equation.mesh.spacing)
 
 
 def labelled(subject: Problem | Job, methods: Methods | None) -> dict[str, Method]:

@@ -5,16 +5,19 @@ from dataclasses import dataclass
 from numpy.typing import ArrayLike
 
 from nodegen.nodes import Array
-from rbffd import checks
-from rbffd.finance.market import Parameter, parameter, value_at
-from rbffd.finance.model import SingleAsset
-
-SUSPECT_VOLATILITY = 5
+from rbffd._support import checks
+from rbffd.finance.market.curves import SUSPECT_VOLATILITY, Parameter, parameter, value_at
+from rbffd.finance.models.base import SingleAsset
 
 
 @dataclass(frozen=True, kw_only=True)
 class BlackScholes(SingleAsset):
-    """dS = (rate - dividend_yield) S dt + volatility S dW. Each of the three is a number or a `Curve`."""
+    """dS = (rate - dividend_yield) S dt + volatility S dW.
+
+    rate, dividend_yield: continuously compounded; each a number or a `Curve`.
+    volatility: yearly; a number or a `Curve`.
+    dividends: discrete `Dividend`s, on top of the yield.
+    """
 
     volatility: Parameter
     scales = True

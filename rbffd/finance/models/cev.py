@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from numpy.typing import ArrayLike
 
 from nodegen.nodes import Array
-from rbffd import checks
-from rbffd.finance.market import Parameter, parameter, value_at
-from rbffd.finance.model import SingleAsset
+from rbffd._support import checks
+from rbffd.finance.market.curves import Parameter, parameter, value_at
+from rbffd.finance.models.base import SingleAsset
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -15,6 +15,10 @@ class CEV(SingleAsset):
     """dS = (rate - dividend_yield) S dt + volatility S^exponent dW, absorbed at 0.
 
     Above exponent 1 a call has two prices; this is the one that keeps put-call parity.
+
+    volatility: a number or a `Curve`, in the spot's units to the power 1 - exponent.
+    exponent: from -4 to 4; 1 is Black-Scholes.
+    rate, dividend_yield, dividends: as in `BlackScholes`.
     """
 
     volatility: Parameter

@@ -5,13 +5,22 @@ from dataclasses import dataclass
 from numpy.typing import ArrayLike
 
 from nodegen.nodes import Array
-from rbffd import checks
-from rbffd.finance.model import Factor, SingleAsset
+from rbffd._support import checks
+from rbffd.finance.models.base import Factor, SingleAsset
 
 
 @dataclass(frozen=True, kw_only=True)
 class Heston(SingleAsset):
-    """dS = (rate - dividend_yield) S dt + √v S dW and dv = kappa (theta - v) dt + sigma √v dZ; dW dZ = rho dt."""
+    """dS = (rate - dividend_yield) S dt + √v S dW and dv = kappa (theta - v) dt + sigma √v dZ; dW dZ = rho dt.
+
+    Today's variance v is the keyword `variance` of `price`.
+
+    kappa: the yearly speed at which the variance reverts.
+    theta: the variance to which it reverts.
+    sigma: its volatility.
+    rho: its correlation with the spot.
+    rate, dividend_yield, dividends: as in `BlackScholes`.
+    """
 
     kappa: float
     theta: float

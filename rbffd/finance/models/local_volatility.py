@@ -9,11 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nodegen.nodes import Array
-from rbffd import checks
+from rbffd._support import checks
 from rbffd.errors import InputError
-from rbffd.finance.market import parameter
-from rbffd.finance.model import Model, SingleAsset
-from rbffd.finance.models.black_scholes import SUSPECT_VOLATILITY
+from rbffd.finance.market.curves import SUSPECT_VOLATILITY, parameter
+from rbffd.finance.models.base import Model, SingleAsset
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,7 +20,9 @@ class LocalVolatility(SingleAsset):
     """dS = (rate - dividend_yield) S dt + σ(S, t) S dW, with t calendar time.
 
     volatility: a vectorised function σ(spot, time); or a table with a row for each of `times` and a column for each
-    of `spots`, which is bilinear between its entries and flat beyond them.
+        of `spots`, which is bilinear between its entries and flat beyond them.
+    times, spots: increasing; for a table only.
+    rate, dividend_yield, dividends: as in `BlackScholes`.
     """
 
     volatility: Callable[[Array, float], ArrayLike] | Sequence[Sequence[float]]

@@ -8,11 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nodegen.nodes import Array
-from rbffd import checks
+from rbffd._support import checks
 from rbffd.errors import InputError, brief
-from rbffd.finance.market import Parameter, parameter, value_at
-from rbffd.finance.model import Factor, Model
-from rbffd.finance.models.black_scholes import SUSPECT_VOLATILITY
+from rbffd.finance.market.curves import SUSPECT_RATE, SUSPECT_VOLATILITY, Parameter, parameter, value_at
+from rbffd.finance.models.base import Factor, Model
 
 MAX_ASSETS = 3
 
@@ -21,7 +20,10 @@ MAX_ASSETS = 3
 class MultiBlackScholes(Model):
     """dSᵢ = (rate - dividend_yield[i]) Sᵢ dt + volatility[i] Sᵢ dWᵢ, for up to three assets.
 
-    correlation: a matrix, or one number for every pair. dividend_yield: a list, or one number for all.
+    rate: continuously compounded; a number or a `Curve`.
+    volatility: a number or a `Curve` for each asset.
+    correlation: a matrix, or one number for every pair.
+    dividend_yield: a number or a `Curve` for each asset, or one for all.
     """
 
     rate: Parameter
@@ -50,9 +52,9 @@ class MultiBlackScholes(Model):
             raise InputError(f"correlation is not positive semi-definite: its least eigenvalue is {least:.3g}")
         checks.settle(
             self,
-            rate=parameter("rate", self.rate, suspect=1),
+            rate=parameter("rate", self.rate, suspect=SUSPECT_RATE),
             volatility=tuple(parameter("volatility", each, 0, suspect=SUSPECT_VOLATILITY) for each in self.volatility),
-            dividend_yield=tuple(parameter("dividend_yield", each, suspect=1) for each in yields),
+            dividend_yield=tuple(parameter("dividend_yield", each, suspect=SUSPECT_RATE) for each in yields),
             correlation=tuple(map(tuple, matrix.tolist())),
             factors=(Factor("spot"),) * count,
         )

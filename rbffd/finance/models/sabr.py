@@ -5,15 +5,24 @@ from dataclasses import dataclass
 from numpy.typing import ArrayLike
 
 from nodegen.nodes import Array
-from rbffd import checks
+from rbffd._support import checks
 from rbffd.errors import InputError
-from rbffd.finance.market import Parameter, parameter
-from rbffd.finance.model import Factor, Model
+from rbffd.finance.market.curves import SUSPECT_RATE, Parameter, parameter
+from rbffd.finance.models.base import Factor, Model
 
 
 @dataclass(frozen=True, kw_only=True)
 class SABR(Model):
-    """dF = α F^beta dW, absorbed at 0, and dα = nu α dZ; dW dZ = rho dt. `spot` is F and `volatility` is α."""
+    """dF = α F^beta dW, absorbed at 0, and dα = nu α dZ; dW dZ = rho dt.
+
+    Today's F and α are the keywords `spot` and `volatility` of `price`.
+
+    rate: it only discounts; a number or a `Curve`.
+    beta: the exponent, from 0 to 1.
+    nu: the volatility of α.
+    rho: its correlation with the forward.
+    dividend_yield: must be 0.
+    """
 
     rate: Parameter
     beta: float
@@ -24,7 +33,7 @@ class SABR(Model):
     constant_in_time = smooth = True
 
     def __post_init__(self) -> None:
-        checks.settle(self, rate=parameter("rate", self.rate, suspect=1))
+        checks.settle(self, rate=parameter("rate", self.rate, suspect=SUSPECT_RATE))
         checks.number("beta", self.beta, 0, 1)
         checks.number("nu", self.nu, 0)
         checks.number("rho", self.rho, -1, 1)

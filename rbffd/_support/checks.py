@@ -1,0 +1,85 @@
+"""Checks of arguments. Each returns the value in its plain form, or raises an error that names it."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import MISSING, fields
+from numbers import Real
+from typing import Any, TypeVar
+
+import numpy as np
+
+from nodegen.nodes import Array
+from rbffd.errors import InputError, brief, unknown
+
+Record = TypeVar("Record")
+
+_NUMBERS: Any = (float, int, Real)  # the plain types first, since the abstract one is slow to test
+
+
+def number(name: str, value: Any, least: float = -math.inf, most: float = math.inf, *, above: bool = False) -> float:
+    """A finite number from `least` (excluded if `above`) to `most`."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    is_number = isinstance(value, _NUMBERS) and not isinstance(value, bool) and -1e300 < value < 1e300
+    if not (is_number and least <= value <= most and not (above and value == least)):
+        limits = [f"{'above' if above else 'at least'} {least:g}"] if least > -math.inf else []
+        limits += [f"at most {most:g}"] if most < math.inf else []
+        raise InputError(f"{name} is {brief(value)}; it must be a finite number {' and '.join(limits)}".strip())
+    return float(value)
+
+
+def integer(name: str, value: Any, least: int, most: int) -> int:
+    """A whole number from `least` to `most`."""
+    if number(name, value, least, most) % 1:
+        raise InputError(f"{name} is {brief(value)}; it must be a whole number")
+    return int(value)
+
+
+def numbers(name: str, value: Any, least: float = -math.inf, most: float = math.inf, *, depth: int = 1) -> Array:
+    """A number, or a non-empty array of at most `depth` dimensions, all finite and from `least` to `most`."""
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise InputError(f"{name} has rows of different lengths: {brief(value)}") from None
+    if array.dtype.kind not in "iuf" or array.ndim > depth or array.size == 0:
+        kind = "a list of numbers" + (", or a list of such lists" if depth > 1 else "")
+        raise InputError(f"{name} is {brief(value)}; it must be a number or {kind}")
+    for extreme in (array.min(), array.max()):
+        number(name, extreme.item(), least, most)
+    return array.astype(float)
+
+
+def increasing(name: str, value: Any, least: float = 0.0) -> Array:
+    """A strictly increasing list (k,)."""
+    array = np.atleast_1d(numbers(name, value, least))
+    if (np.diff(array) <= 0).any():
+        raise InputError(f"{name} is {brief(value)}; each entry must be greater than the one before")
+    return array
+
+
+def choice(name: str, value: Any, allowed: Iterable[str]) -> str:
+    """One of some words."""
+    if not isinstance(value, str) or value not in allowed:
+        raise unknown(name, value, allowed)
+    return value
+
+
+def record(name: str, kind: type[Record], given: Any) -> Record:
+    """A dataclass as it is, or made from a table of its fields."""
+    if isinstance(given, kind):
+        return given
+    if not isinstance(given, Mapping):
+        raise InputError(f"{name} is {brief(given)}; it must be a table of keys and values")
+    known = {field.name: field for field in fields(kind) if field.init}  # type: ignore[arg-type]
+    for key in given:
+        if key not in known:
+            raise unknown(f"key in {name}", key, known)
+    if missing := [key for key, field in known.items() if field.default is MISSING and key not in given]:
+        raise InputError(f"{name} lacks {', '.join(missing)}")
+    return kind(**given)
+
+
+def settle(frozen: object, **values: Any) -> None:
+    """Store checked values in a frozen dataclass."""
+    for name, value in values.items():
+        object.__setattr__(frozen, name, value)

@@ -1,0 +1,32 @@
+"""How large a solve refinement may ask for."""
+
+from typing import NamedTuple
+
+from rbffd.space.base import Cost
+
+# By dimension, for axis stencils. Empirical: each is a few seconds' work. They decide when refinement gives up, and
+# never what it accepts.
+_NODES = {1: 20_000, 2: 80_000, 3: 200_000}
+_NODE_STEPS = {1: 40_000_000, 2: 8_000_000, 3: 6_000_000}
+_DENSE_NODES = 2500
+_DENSE_STEP_COST = 20
+
+
+class Budget(NamedTuple):
+    """The most nodes in one solve, and the most nodes times steps."""
+
+    nodes: float
+    node_steps: float
+
+    def allows(self, nodes: int, steps: int | None) -> bool:
+        return nodes <= self.nodes and nodes * (steps or 1) <= self.node_steps
+
+
+def budget(dimension: int, cost: Cost, max_nodes: int | None = None) -> Budget:
+    """The budget at this cost. The user's `max_nodes` replaces the nodes, and if larger, raises the steps with them."""
+    if cost.is_dense:
+        usual = Budget(_DENSE_NODES, _NODE_STEPS[dimension] // _DENSE_STEP_COST)
+    else:
+        usual = Budget(_NODES[dimension] // cost.per_node, _NODE_STEPS[dimension] // cost.per_step)
+    nodes = min(max_nodes or usual.nodes, cost.max_nodes)
+    return Budget(nodes, usual.node_steps * max(nodes / usual.nodes, 1))

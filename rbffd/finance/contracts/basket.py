@@ -1,0 +1,79 @@
+"""Calls, puts and digitals on a weighted sum of the spots: one asset, a basket or a spread."""
+
+import numpy as np
+
+from nodegen.nodes import Array
+from rbffd.finance.contracts.payoff import PayoffCoordinates, SmoothedStep, StrikePayoff
+from rbffd.space.coordinates import LinearMix
+
+
+class Basket(StrikePayoff):
+    """The underlying is weights · state."""
+
+    @property
+    def is_convex(self) -> bool:
+        return not self.is_digital
+
+    def intrinsic(self, states: Array) -> Array:
+        return self.sign * (states @ self.weights - self.strike)
+
+    def slope(self, states: Array) -> Array:
+        return np.tile(self.sign * self.weights, (len(states), 1))
+
+    def smoothed(self, states: Array, step: SmoothedStep) -> Array:
+        return self._smoothed_on(self.weights, states, step, 1.0)
+
+    def kink_spots(self) -> tuple[float, ...]:
+        return (self.strike / self.weights[0],) if self.assets == 1 else ()
+
+    def coordinates(self, covariance: Array, has_free_boundary: bool) -> PayoffCoordinates:
+        if self.assets == 1:
+            into_the_money = self.sign * np.sign(self.weights[0])
+            return PayoffCoordinates(LinearMix(np.diag([into_the_money] + [1.0] * (len(self.weights) - 1))))
+        # A call on U is a put on -U. Take the side on which some asset is long and the strike is not negative.
+        is_long = (self.weights > 0).any() and (self.strike >= 0 or (self.weights >= 0).all())
+        side = 1 if is_long else -1
+        return PayoffCoordinates(Moneyness(side * self.weights, max(side * self.strike, 0.0), side * self.sign))
+
+
+class Moneyness(LinearMix):
+    """Makes the first coordinate sign · log(long / (short + strike)), so that the kink of a basket lies at 0.
+
+    `long` and `short` are the values of the assets of positive and of negative weight. The other coordinates are log
+    spots of short assets, and log ratios among long ones; the solution varies slowly along them.
+    """
+
+    def __init__(self, weights: Array, strike: float, sign: int) -> None:
+        self.long = np.maximum(weights, 0)
+        self.short = np.maximum(-weights, 0)
+        self.sign = sign
+        self.strike = strike if strike or self.short.any() else 1.0  # with neither there is no kink, and any will do
+        self.is_long = (weights > 0).astype(float)
+        identity = np.eye(len(weights))
+        largest = np.argmax(weights)
+        others = np.delete(identity - np.outer(self.is_long, identity[largest]), largest, axis=0)
+        super().__init__(np.vstack([sign * identity[largest], others]))
+
+    def _moneyness(self, y: Array) -> Array:
+        spots = np.exp(y)
+        return np.log((spots @ self.long) / (spots @ self.short + self.strike))
+
+    def forward(self, y: Array) -> Array:
+        z = super().forward(y)
+        z[:, 0] = self.sign * self._moneyness(y)
+        return z
+
+    def inverse(self, z: Array) -> Array:
+        """Scaling all long assets alike changes the moneyness alone, by the logarithm of the scale."""
+        y = super().inverse(z)
+        return y + np.outer(self.sign * z[:, 0] - self._moneyness(y), self.is_long)
+
+    def derivatives(self, y: Array) -> tuple[Array, Array | None]:
+        """With the shares p of the long side and q of the short: p - q, and diag(p - q) - p pᵀ + q qᵀ."""
+        spots = np.exp(y.T)
+        p = self.long[:, None] * spots / (self.long @ spots)
+        q = self.short[:, None] * spots / (self.short @ spots + self.strike)
+        jacobian = np.repeat(self.matrix[:, :, None], len(y), axis=2)
+        jacobian[0] = self.sign * (p - q)
+        hessian = np.eye(len(p))[:, :, None] * (p - q) - p[:, None] * p + q[:, None] * q
+        return jacobian, self.sign * hessian

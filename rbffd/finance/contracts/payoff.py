@@ -1,0 +1,204 @@
+"""What a payoff must say about itself: its value, its kinks, its numeraire and its coordinates."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from nodegen.nodes import Array
+from rbffd.space.coordinates import LinearMix
+from rbffd.space.smoothing import LevelFunction
+
+# From a level function and a multiple of the usual width, the smoothed step (n,) where the level crosses 0.
+SmoothedStep = Callable[[LevelFunction, float], Array]
+
+_RATE_ROUNDING = 1e-13
+
+
+class Numeraire(NamedTuple):
+    """cash + weights · state. The unknown of a solve is the price over this, which stays bounded."""
+
+    cash: float
+    weights: Array
+
+    def __call__(self, states: Array) -> Array:
+        return self.cash + states @ self.weights
+
+
+class PayoffCoordinates(NamedTuple):
+    """A mix of the log spots and the other factors.
+
+    has_ridge: whether the price keeps a kink at all times, where the second coordinate is 0.
+    """
+
+    mix: LinearMix
+    has_ridge: bool = False
+
+
+class Payoff(ABC):
+    """A function of states (n, factors). Values are (n,), in the price's units.
+
+    depends_on: (factors,), whether it depends on each factor.
+    has_jump: whether it is discontinuous.
+    is_convex: in the spots.
+    homogeneity: multiplying the spots and the strike by c multiplies it by c to this power.
+    kinked_axes: how many of its leading coordinates the kinks cross. With 1, they all lie squarely across the first.
+    """
+
+    @property
+    @abstractmethod
+    def depends_on(self) -> Array: ...
+
+    @property
+    @abstractmethod
+    def has_jump(self) -> bool: ...
+
+    @property
+    @abstractmethod
+    def is_convex(self) -> bool: ...
+
+    @property
+    def homogeneity(self) -> int:
+        return 1
+
+    @property
+    def kinked_axes(self) -> int:
+        return 1
+
+    @property
+    def has_corners(self) -> bool:
+        """Whether kinks meet, so that no one coordinate can follow them."""
+        return self.kinked_axes > 1
+
+    @abstractmethod
+    def __call__(self, states: Array) -> Array: ...
+
+    @abstractmethod
+    def intrinsic(self, states: Array) -> Array:
+        """The payoff where it is positive, and no more than the payoff elsewhere. It is the obstacle of a solve."""
+
+    @abstractmethod
+    def slope(self, states: Array) -> Array:
+        """The gradient (n, factors) of `intrinsic`."""
+
+    @abstractmethod
+    def smoothed(self, states: Array, step: SmoothedStep) -> Array:
+        """The payoff, with each step in its formula replaced by a smoothed one."""
+
+    def smoothed_intrinsic(self, states: Array, step: SmoothedStep) -> Array:
+        """The same of `intrinsic`. A convex kink is never exercised, so it needs no smoothing."""
+        return self.intrinsic(states)
+
+    @abstractmethod
+    def numeraire(self) -> Numeraire:
+        """One over which the payoff is bounded."""
+
+    @abstractmethod
+    def magnitude(self, states: Array) -> float:
+        """How large prices near these states can be."""
+
+    @abstractmethod
+    def notional(self, states: Array) -> float:
+        """The amount of which the default tolerance is a share."""
+
+    @abstractmethod
+    def coordinates(self, covariance: Array, has_free_boundary: bool) -> PayoffCoordinates:
+        """The coordinates that suit its kinks, given the covariance (factors, factors) of the state at maturity.
+
+        The first should grow into the money, so that policy iteration refactorises only the last rows.
+        """
+
+    def kink_spots(self) -> tuple[float, ...]:
+        """On one asset, the spots at which it has a kink or a jump. On several, the kink lies at a coordinate of 0."""
+        return ()
+
+    def waiting_never_loses(self, growths: Array, rates: Array) -> bool:
+        """Whether, at these growths (k, factors) and short rates (k,), early exercise can never pay."""
+        return False
+
+    def exercise_yields(self, rate: float, dividend_yield: float) -> tuple[float, float]:
+        """The yields that exercising earns and gives up, if the exercise boundary follows from those."""
+        return 0.0, 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class StrikePayoff(Payoff):
+    """(sign (U - strike))⁺ for some underlying U, or if `is_digital`, 1 where that is positive.
+
+    sign: 1 for a call, and -1 for a put.
+    weights: (factors,), those of the spots in U, and 0 for the other factors.
+    has_positive_spots: whether the model keeps the spots above 0.
+    """
+
+    sign: int
+    strike: float
+    is_digital: bool
+    weights: Array
+    assets: int
+    has_positive_spots: bool
+
+    @property
+    def depends_on(self) -> Array:
+        return self.weights != 0
+
+    @property
+    def has_jump(self) -> bool:
+        return self.is_digital
+
+    @property
+    def homogeneity(self) -> int:
+        return 0 if self.is_digital else 1
+
+    def __call__(self, states: Array) -> Array:
+        intrinsic = self.intrinsic(states)
+        return (intrinsic > 0).astype(float) if self.is_digital else np.maximum(intrinsic, 0)
+
+    def numeraire(self) -> Numeraire:
+        """What the holder receives; or cash, where the payoff is bounded already."""
+        received = np.maximum(self.sign * self.weights, 0)
+        if self.is_digital or not self.has_positive_spots or not received.any():
+            return Numeraire(1.0, 0 * received)
+        return Numeraire(max(-self.sign * self.strike, 0.0), received)
+
+    def magnitude(self, states: Array) -> float:
+        if self.is_digital:
+            return 1.0
+        if not self.has_positive_spots:
+            return max(abs(self.strike), np.abs(states @ self.weights).max() + 1.0)
+        numeraire = self.numeraire()
+        return max(abs(self.strike), numeraire(states).max()) if numeraire.weights.any() else abs(self.strike)
+
+    def notional(self, states: Array) -> float:
+        if self.is_digital:
+            return 1.0
+        return abs(self.strike) or float(np.abs(states * self.weights).max()) or 1.0
+
+    def waiting_never_loses(self, growths: Array, rates: Array) -> bool:
+        """By Jensen's inequality, if the discounted value of each asset and of the strike drifts the holder's way."""
+        if not (self.is_convex and self.has_positive_spots):
+            return False
+        on_assets = self.sign * (growths - rates[:, None]) * self.weights
+        on_strike = self.sign * rates * self.strike
+        return bool(min(on_assets.min(), on_strike.min()) >= -_RATE_ROUNDING)
+
+    def exercise_yields(self, rate: float, dividend_yield: float) -> tuple[float, float]:
+        """A put earns interest on the strike and gives up the dividends. A call does the opposite."""
+        return (dividend_yield, rate) if self.sign > 0 else (rate, dividend_yield)
+
+    def _smoothed_on(self, weights: Array, states: Array, step: SmoothedStep, width: float) -> Array:
+        """The smoothed payoff on U = weights · state."""
+        in_the_money = self._above(self.sign * weights, self.sign * self.strike, step, width)
+        if self.is_digital:
+            return in_the_money
+        return self.sign * (states @ weights - self.strike) * in_the_money
+
+    def _above(self, weights: Array, threshold: float, step: SmoothedStep, width: float) -> Array:
+        """The smoothed indicator of weights · state > threshold; by a level that is straight in the log spots."""
+        if not self.has_positive_spots:
+            return step(lambda states: states @ weights - threshold, width)
+        long, short = np.maximum(weights, 0), np.maximum(-weights, 0)
+        credit = max(-threshold, 0) + 1e-300
+        debit = max(threshold, 0) + 1e-300
+        return step(lambda states: np.log(states @ long + credit) - np.log(states @ short + debit), width)

@@ -1,0 +1,88 @@
+"""Calls, puts and digitals on the highest or the lowest of several spots."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from nodegen.nodes import Array
+from rbffd.finance.contracts.payoff import PayoffCoordinates, SmoothedStep, StrikePayoff
+from rbffd.space.coordinates import LinearMix
+
+# Speed, empirical. The turn is no simple fraction of a right angle, so that no kink runs along a line of nodes.
+_TURN = 0.187
+_LEAST_VARIANCE_RATIO = 1e-3  # between principal axes; under this, turning would cost more nodes than it saves
+
+
+@dataclass(frozen=True, eq=False)
+class Rainbow(StrikePayoff):
+    """The underlying is the highest spot if `side` is 1, and the lowest if it is -1."""
+
+    side: int
+
+    @property
+    def is_convex(self) -> bool:
+        return not self.is_digital and self.sign == self.side
+
+    @property
+    def kinked_axes(self) -> int:
+        return len(self.weights)
+
+    def intrinsic(self, states: Array) -> Array:
+        underlying = self.side * (self.side * states[:, : self.assets]).max(axis=1)
+        return self.sign * (underlying - self.strike)
+
+    def slope(self, states: Array) -> Array:
+        leader = np.argmax(self.side * states[:, : self.assets], axis=1)
+        return self.sign * np.eye(len(self.weights))[leader]
+
+    def smoothed(self, states: Array, step: SmoothedStep) -> Array:
+        return self._by_leader(lambda spot, width: self._smoothed_on(spot, states, step, width), step)
+
+    def smoothed_intrinsic(self, states: Array, step: SmoothedStep) -> Array:
+        if self.is_convex:
+            return self.intrinsic(states)
+        return self._by_leader(lambda spot, width: self.sign * (states @ spot - self.strike), step)
+
+    def _by_leader(self, paid: Callable[[Array, float], Array], step: SmoothedStep) -> Array:
+        """Σ paid(spot) · [that spot leads], where each spot is a unit vector (factors,).
+
+        Where two kinks meet, smoothing over a width w leaves an error of order w³, or w² for a digital. So this is
+        2 f(w) - f(w'), where w' doubles that error.
+        """
+        spots = np.eye(len(self.weights))[: self.assets]
+
+        def leads(own: Array, width: float) -> Array:
+            margins = [self.side * (own - other) for other in spots if other @ own == 0]
+            return np.prod([self._above(margin, 0.0, step, width) for margin in margins], axis=0)
+
+        def total(width: float) -> Array:
+            return np.sum([paid(own, width) * leads(own, width) for own in spots], axis=0)
+
+        error_order = 2 if self.is_digital else 3
+        return 2 * total(1.0) - total(2 ** (1 / error_order))
+
+    def coordinates(self, covariance: Array, has_free_boundary: bool) -> PayoffCoordinates:
+        if has_free_boundary and not self.is_convex and len(self.weights) == 2:
+            # A concave kink is exercised, so the price keeps it. Let a line of nodes run along it.
+            mean_and_difference = np.array([[0.5, 0.5], [1, -1]])
+            return PayoffCoordinates(LinearMix(self.sign * mean_and_difference), has_ridge=True)
+
+        # No one coordinate can follow the kinks, so take the principal axes, which need no mixed derivatives.
+        assets = self.assets
+        variances, directions = np.linalg.eigh(covariance[:assets, :assets])
+        upward = directions * np.sign(directions.sum(axis=0) + 1e-9)
+        matrix = np.eye(len(self.weights))
+        matrix[:assets, :assets] = self.sign * upward[:, ::-1].T
+        if has_free_boundary and variances[0] > _LEAST_VARIANCE_RATIO * variances[-1]:
+            # An obstacle cannot be smoothed, so turn the grid until the errors along each kink average out.
+            to_equal_variance = np.sqrt(variances[-1] / variances[::-1])
+            matrix[:assets] = _rotation(assets) @ (to_equal_variance[:, None] * matrix[:assets])
+        return PayoffCoordinates(LinearMix(matrix))
+
+
+def _rotation(size: int) -> Array:
+    """Cayley's (I - A)⁻¹ (I + A) of a skew matrix A that turns each pair of axes by a different angle."""
+    rows, columns = np.indices((size, size))
+    skew = _TURN * np.sign(columns - rows) * np.sqrt(rows + columns)
+    return np.linalg.solve(np.eye(size) - skew, np.eye(size) + skew)

@@ -1,0 +1,205 @@
+"""The grid that `price` chooses: even nodes in a box, under coordinates whose stretches make them crowd."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+import nodegen
+from nodegen.domains import Domain
+from nodegen.nodes import Array, Nodes
+from rbffd.finance.contracts.claim import Claim
+from rbffd.finance.contracts.payoff import Numeraire
+from rbffd.finance.grid.axis_range import Sides
+from rbffd.finance.grid.base import Grid, Mesh, OpenFace
+from rbffd.finance.grid.clustering import ClusteredAxis, clustered
+from rbffd.finance.grid.resolution import resolution_for
+from rbffd.finance.grid.truncation import Truncation
+from rbffd.finance.models.base import Model, has_positive_spots
+from rbffd.space.base import Discretization
+from rbffd.space.coordinates import Affine, AxisMap, Stretch
+
+# Acceptance, empirical: how far beside each point levels are compared.
+PROBE_DISTANCE = 0.25  # standard deviations, and at most this much in a logarithm
+_MAX_PROBE_SHARE = 0.15  # of a variance, which may spread over many times its own size
+
+_SPARE_INTERVALS = 0.9  # empirical: beyond a stencil's, so that the next level has more on every axis
+_HALTON_SPACING = 1.3  # empirical: the holes among Halton points, over the spacing of as many even ones
+_ON_THE_FACE = 1e-6  # spacings
+_LOG_LEVELS = Sides(-7.0, 14.0)  # from fewer nodes than a stencil to more than memory holds
+_BISECTIONS = 18
+
+
+class _Line(NamedTuple):
+    """One axis at one level, in stretched coordinates.
+
+    far_layers: at each end, the layers of nodes that take the far-field value; all but one lie beyond the end.
+    """
+
+    ends: Sides
+    intervals: int
+    far_layers: tuple[int, int]
+
+    @property
+    def gap(self) -> float:
+        return self.ends.length / self.intervals
+
+    @property
+    def beyond(self) -> Sides:
+        return Sides(max(self.far_layers[0] - 1, 0), max(self.far_layers[1] - 1, 0))
+
+    @property
+    def nodes(self) -> int:
+        return self.intervals + 1 + int(sum(self.beyond))
+
+    @property
+    def outer_ends(self) -> Sides:
+        return self.ends.widened(self.beyond, self.gap)
+
+
+class AutomaticGrid(Grid):
+    """layout: as `Method` spells it, but not "auto"."""
+
+    def __init__(
+        self,
+        model: Model,
+        claim: Claim,
+        states: Array,
+        tolerance: float,
+        discretization: Discretization,
+        layout: str | Callable[[Domain, int], Nodes],
+    ) -> None:
+        self.discretization = discretization
+        self.layout = layout
+        self.truncation = truncation = Truncation(model, claim, states, tolerance)
+        self.resolution = resolution_for(truncation, discretization)
+        self.first_spacing = self.resolution.first_spacing()
+        axes = [clustered(truncation, self.resolution, axis) for axis in range(truncation.factors)]
+        self.ranges = [axis.range for axis in axes]
+
+        self.claim = truncation.claim
+        self.coordinate_map = replace(truncation.coordinate_map, stretches=[self._stretch(axis) for axis in axes])
+        self.velocity = truncation.velocity
+        self.is_aligned = not claim.payoff.has_corners
+        self.numeraire = claim.payoff.numeraire()
+        if self.claim.corridor.bounds_payoff:
+            self.numeraire = Numeraire(1.0, np.zeros(truncation.factors))
+        self._lines_by_level: dict[float, list[_Line]] = {}
+
+    @property
+    def deviation(self) -> float:
+        return self.ranges[0].deviation
+
+    @property
+    def time_value(self) -> float:
+        return self.truncation.time_value
+
+    def node_count(self, level: float) -> int:
+        return math.prod(line.nodes for line in self._lines(level))
+
+    def level_for(self, count: int) -> float:
+        """The level that gives the most nodes up to `count`."""
+        low, high = _LOG_LEVELS
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            if self.node_count(math.exp(middle)) <= count:
+                low = middle
+            else:
+                high = middle
+        return math.exp(low)
+
+    def is_finer(self, level: float, than: float) -> bool:
+        pairs = zip(self._lines(level), self._lines(than), strict=True)
+        return all(fine.intervals > coarse.intervals for fine, coarse in pairs)
+
+    def steps(self, level: float) -> int:
+        return self.resolution.steps(level)
+
+    def mesh(self, level: float) -> Mesh:
+        lines = self._lines(level)
+        spacing = max(line.gap for line in lines[: self.claim.payoff.kinked_axes])
+        nodes, spacing = self._place(lines, spacing)
+        points = nodes.points
+        if nodes.axes is None:
+            points = points[np.argsort(points[:, 0])]  # which gives the matrix a narrow band
+
+        is_far = np.zeros(len(points), dtype=bool)
+        is_on_barrier = np.zeros(len(points), dtype=bool)
+        open_faces = []
+        for axis, line in enumerate(lines):
+            for side, outward in enumerate((-1, 1)):
+                face = OpenFace(axis, outward, line.ends[side] - outward * _ON_THE_FACE * line.gap)
+                if line.far_layers[side]:
+                    is_far |= face.holds(points)
+                elif math.isfinite(self.ranges[axis].barriers[side]):
+                    is_on_barrier |= face.holds(points)
+                else:
+                    open_faces.append(face)
+        parts = {"far": np.flatnonzero(is_far), "barrier": np.flatnonzero(is_on_barrier)}
+        return Mesh(Nodes(points, parts, axes=nodes.axes), spacing, tuple(open_faces))
+
+    def beside(self, states: Array) -> Array:
+        """To either side along each axis."""
+        model, unstretched = self.truncation.model, self.truncation.coordinate_map
+        deviations = np.array([each.deviation for each in self.ranges])
+        if has_positive_spots(model):
+            deviations = np.minimum(deviations, 1)
+        shifts = PROBE_DISTANCE * np.diag(deviations)[: self.resolution.probed_axes]
+        here = unstretched.coordinates(states)
+        moved = unstretched.states(np.vstack([here + sign * shift for shift in shifts for sign in (-1, 1)]))
+        moved = moved.reshape(-1, *states.shape)
+        is_nonnegative = [each.range == "nonnegative" for each in model.factors]
+        kept_near = np.clip(moved, (1 - _MAX_PROBE_SHARE) * states, (1 + _MAX_PROBE_SHARE) * states)
+        return np.where(is_nonnegative, kept_near, moved)
+
+    def _stretch(self, axis: ClusteredAxis) -> AxisMap:
+        ends = axis.range.ends(1.0)
+        length = Sides(*Stretch(axis.clusters).forward(np.array(ends))).length
+        # However slowly the solution varies, an axis must hold a whole stencil.
+        least_length = (self.discretization.least_intervals + _SPARE_INTERVALS) * self.first_spacing
+        growth = max(1.0, least_length / length)
+        if self.layout == "cartesian":
+            return Affine(ends.lower, ends.length / (growth * length))
+        return Stretch([cluster._replace(weight=cluster.weight * growth) for cluster in axis.clusters])
+
+    def _lines(self, level: float) -> list[_Line]:
+        if level not in self._lines_by_level:
+            self._lines_by_level[level] = [self._line(axis, level) for axis in range(len(self.ranges))]
+        return self._lines_by_level[level]
+
+    def _line(self, axis: int, level: float) -> _Line:
+        along = self.ranges[axis]
+        unstretched = along.ends(level)
+        ends = Sides(*self.coordinate_map.stretches[axis].forward(np.array(unstretched)).tolist())
+        fineness = level**self.resolution.cross_pace if axis else level
+        intervals = max(math.ceil(ends.length * fineness / self.first_spacing), self.discretization.least_intervals)
+        if axis == 1 and self.truncation.has_ridge and ends.lower < 0 < ends.upper and self.layout != "cartesian":
+            shift = ends.lower % (ends.length / intervals)  # so that a line of nodes runs along the ridge
+            ends = Sides(ends.lower - shift, ends.upper - shift)
+
+        def far_layers(side: int) -> int:
+            if axis >= self.claim.payoff.kinked_axes or math.isfinite(along.barriers[side]):
+                return 0
+            if axis == 0 and 0 in along.limits:  # more layers might lie where the model is not defined
+                return int(unstretched[side] != 0)
+            # With several layers no stencil is one-sided, which under strong drift would be unstable.
+            return self.discretization.boundary_layers
+
+        return _Line(ends, intervals, (far_layers(0), far_layers(1)))
+
+    def _place(self, lines: list[_Line], spacing: float) -> tuple[Nodes, float]:
+        """The nodes, and the spacing that they come to."""
+        is_scattered = callable(self.layout) or (self.layout in ("smooth", "halton") and len(lines) > 1)
+        if not is_scattered:
+            return nodegen.product(
+                [line.outer_ends.lower + line.gap * np.arange(line.nodes) for line in lines]
+            ), spacing
+        box = nodegen.Box(*np.transpose([line.outer_ends for line in lines]))
+        count = math.prod(line.nodes for line in lines)
+        if callable(self.layout):
+            return self.layout(box, count), spacing
+        if self.layout == "halton":
+            return nodegen.halton(box, count=count), _HALTON_SPACING * spacing
+        return nodegen.smooth(box, radius=spacing), spacing

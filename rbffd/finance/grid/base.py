@@ -1,0 +1,87 @@
+"""A grid is where a claim is solved: coordinates, a numeraire, and nodes at any level of refinement."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from nodegen.nodes import Array, Nodes
+from rbffd.finance.contracts.claim import Claim
+from rbffd.finance.contracts.payoff import Numeraire
+from rbffd.space.coordinates import CoordinateMap
+
+
+class OpenFace(NamedTuple):
+    """A face of the domain on which no value is known. Points beyond `position` along `axis` lie on it."""
+
+    axis: int
+    outward: int
+    position: float
+
+    def holds(self, points: Array) -> Array:
+        return self.outward * (points[:, self.axis] - self.position) >= 0
+
+
+class Mesh(NamedTuple):
+    """Nodes whose boundary parts are "far", for the far-field value, and "barrier".
+
+    spacing: the distance between nodes; a number, or (n,).
+    """
+
+    nodes: Nodes
+    spacing: Array | float
+    open_faces: tuple[OpenFace, ...] = ()
+
+
+class Grid(ABC):
+    """The unknown is the price over `numeraire`, at the coordinates of a state that is carried forward to maturity.
+
+    claim: the claim without any barrier that is out of reach.
+    velocity: (factors,), the yearly growth by which spots are carried forward.
+    is_aligned: whether the payoff's kink lies squarely across the first axis, which grows into the money.
+    """
+
+    claim: Claim
+    coordinate_map: CoordinateMap
+    numeraire: Numeraire
+    velocity: Array
+    is_aligned: bool
+
+    @abstractmethod
+    def mesh(self, level: float) -> Mesh:
+        """The nodes with 1 / `level` of the spacing that should about meet the tolerance."""
+
+    @abstractmethod
+    def node_count(self, level: float) -> int:
+        """About how many nodes `mesh` gives."""
+
+    @abstractmethod
+    def level_for(self, count: int) -> float:
+        """The level that gives about this many nodes."""
+
+    @abstractmethod
+    def steps(self, level: float) -> int:
+        """The number of time steps that suits those nodes."""
+
+    def is_finer(self, level: float, than: float) -> bool:
+        """Whether one level has more nodes than another along every axis."""
+        return False
+
+    def beside(self, states: Array) -> Array:
+        """Copies (copies, n, factors) of these states, moved a little, at which levels are compared as well."""
+        return np.empty((0, *states.shape))
+
+    @property
+    def deviation(self) -> float:
+        """That of the state along the first axis, if it is known."""
+        return math.inf
+
+    @property
+    def time_value(self) -> float:
+        """A bound, relative to the claim's magnitude, on what the noise adds to the value without it."""
+        return math.inf
+
+    def carry(self, time_left: float) -> Array:
+        """The ratio (factors,) of a carried state to the true one."""
+        return np.exp(self.velocity * time_left)

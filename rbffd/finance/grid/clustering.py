@@ -1,0 +1,209 @@
+"""Where nodes crowd along each axis.
+
+Widths are in standard deviations of the state unless they say otherwise, and weights are relative to that of a kink.
+All these constants are empirical.
+"""
+
+import math
+from typing import NamedTuple
+
+from rbffd.finance.grid.axis_range import AxisRange, Sides
+from rbffd.finance.grid.resolution import MAX_DEVIATIONS_TRAVELLED, Resolution
+from rbffd.finance.grid.truncation import LEAST_WIDTH, Truncation
+from rbffd.finance.models.base import has_positive_spots
+from rbffd.space.coordinates import Cluster
+
+# Across kinks.
+_KINK_WIDTH = 1.2
+_WIDEST = 1.5  # in a logarithm: the payoff bends on this scale however far the state spreads
+_KINK_REACHES = 1.3  # a kink further from the core than this many reaches gets no cluster
+_EVENT_WEIGHT = 0.7
+_SHARPENING = 1.35  # times the central deviation over the largest: a kink stays sharp where the volatility is low
+_SHARPEST = 0.12
+
+# At barriers.
+_BARRIER_WIDTH = 0.5  # of the kink's width, or of the boundary layer
+_BARRIER_WIDTH_WITH_MORE_FACTORS = 0.15
+_BARRIER_WEIGHT = 0.7
+_WIDTHS_FROM_BARRIER_TO_KINK = 3  # or else the smoothed kink would reach through the barrier
+_ON_THE_BARRIER = 1e-4  # of the kink's width
+
+# Along the way of a kink that the drift carries.
+_LONG_TRAVEL = 3
+_WEIGHT_PER_DEVIATION_TRAVELLED = 0.25
+
+# Along the way of an exercise boundary. The centre and the width are shares of that way.
+_BOUNDARY_SPEED_FROM_STRIKE = 2
+_BOUNDARY_SPEED_FROM_AFAR = 0.7
+_BOUNDARY_CENTRE, _BOUNDARY_WIDTH = 0.75, 0.4
+_FANNED_CENTRE, _FANNED_WIDTH = 0.5, 0.9  # a random volatility fans the boundary out
+_WEIGHT_OF_DISTANT_STRIKE = 0.4
+
+# Along the other axes.
+_CROSS_WIDTH = 2
+_WIDEST_CROSS = 2.5  # in a logarithm
+_DEVIATIONS_TO_DOUBLE_WEIGHT = 10  # for points that are spread far along another factor
+_MARGINS_TO_ZERO = 1.35  # a variance whose margin comes this near to 0 is solved down to 0
+_WIDTH_AT_ZERO = 0.5  # of the usual variance
+_WIDTH_AT_ZERO_WITH_BARRIER = 0.1  # the solution is singular where a barrier meets a variance of 0
+_LEAST_USUAL_VARIANCE = 0.02  # of the highest
+
+# For kinks that no coordinate follows, and for one that stays.
+_CORNER_WIDTH, _CORNER_WEIGHT = 2.5, 1.7
+_RIDGE_WIDTH, _RIDGE_WEIGHT = 0.02, 0.6
+
+
+class ClusteredAxis(NamedTuple):
+    """The clusters along an axis, and its range, which is widened to hold them."""
+
+    clusters: list[Cluster]
+    range: AxisRange
+
+
+def clustered(truncation: Truncation, resolution: Resolution, axis: int) -> ClusteredAxis:
+    along = truncation.axes[axis]
+    if axis == 1 and truncation.has_ridge and along.is_within(0.0, 1):
+        return ClusteredAxis([Cluster(0.0, _RIDGE_WIDTH * along.deviation, _RIDGE_WEIGHT)], along.including([0.0]))
+    if truncation.claim.payoff.has_corners:
+        return _around_core(along, _CORNER_WIDTH * along.deviation, _CORNER_WEIGHT)
+    if axis == 0:
+        return _across_kinks(truncation)
+    if axis < truncation.assets:
+        weight = resolution.spot_weight * (1 + min(along.deviation, _WIDEST))
+        return _around_core(along, min(_CROSS_WIDTH * along.deviation, _WIDEST_CROSS), weight)
+    if along.limits.lower == 0 and along.core.lower < _MARGINS_TO_ZERO * along.margin.lower:
+        return _at_zero(truncation, axis, resolution.factor_weight)
+    half_length = along.core.widened(along.travel).length / 2
+    extra_weight = min(half_length / along.deviation / _DEVIATIONS_TO_DOUBLE_WEIGHT, 1)
+    return _around_core(along, _CROSS_WIDTH * along.deviation, resolution.factor_weight * (1 + extra_weight))
+
+
+def _around_core(along: AxisRange, width: float, weight: float) -> ClusteredAxis:
+    """One cluster over the core and the drift's way from it, and `width` beyond."""
+    visited = along.core.widened(along.travel)
+    return ClusteredAxis([Cluster(visited.middle, width + visited.length / 2, weight)], along)
+
+
+def _at_zero(truncation: Truncation, axis: int, weight: float) -> ClusteredAxis:
+    """For a factor such as a variance, near whose 0 the solution changes fastest."""
+    along = truncation.axes[axis]
+    highest = along.core.upper + along.travel.upper
+    lowest_peak = truncation.paths.central[:, :, axis].max(axis=0).min()
+    usual = max(lowest_peak, _LEAST_USUAL_VARIANCE * highest, LEAST_WIDTH)
+    share = _WIDTH_AT_ZERO_WITH_BARRIER if truncation.claim.corridor.levels else _WIDTH_AT_ZERO
+    down_to_zero = along._replace(margin=Sides(math.inf, along.margin.upper))
+    return ClusteredAxis([Cluster(0.0, share * usual, weight)], down_to_zero)
+
+
+def _across_kinks(truncation: Truncation) -> ClusteredAxis:
+    """The first axis: clusters at kinks, exercise boundaries and barriers, and along the drift's way."""
+    along = truncation.axes[0]
+    widest = _WIDEST if has_positive_spots(truncation.model) else math.inf
+    width = min(_kink_width(truncation), widest)
+    kinks = [truncation.position(spot) for spot in truncation.claim.payoff.kink_spots()] or [0.0]
+
+    def distance_to_kink(position: float) -> float:
+        return min(abs(position - kink) for kink in kinks)
+
+    def matters(cluster: Cluster) -> bool:
+        is_alive = along.barriers.lower <= cluster.centre <= along.barriers.upper
+        return is_alive and along.is_within(cluster.centre, _KINK_REACHES)
+
+    candidates = [cluster for kink in kinks for cluster in _from_kink(truncation, kink, width)]
+    candidates += [
+        Cluster(at, width, _EVENT_WEIGHT) for at in _kinks_of_events(truncation) if distance_to_kink(at) > width
+    ]
+    clusters = list(filter(matters, candidates))
+    for barrier in filter(math.isfinite, along.barriers):
+        clusters.append(_at_barrier(truncation, barrier, width, distance_to_kink(barrier)))
+    if not clusters:
+        return ClusteredAxis([Cluster(along.core.middle, min(max(width, along.core.length / 4), widest), 1.0)], along)
+
+    widened = along.including(cluster.centre for cluster in clusters)
+    if max(along.travel) > _LONG_TRAVEL * along.deviation:
+        clusters.append(_along_travel(along, widened.core))
+    return ClusteredAxis(clusters, widened)
+
+
+def _kink_width(truncation: Truncation) -> float:
+    width = _KINK_WIDTH * truncation.axes[0].deviation
+    if truncation.factors == truncation.assets:
+        return width
+    paths = truncation.paths
+    central_share = math.sqrt(paths.covariance[0, 0] / (paths.peak_variance + 1e-300))
+    return width * min(max(_SHARPENING * central_share, _SHARPEST), 1)
+
+
+def _at_barrier(truncation: Truncation, barrier: float, kink_width: float, distance_to_kink: float) -> Cluster:
+    along = truncation.axes[0]
+    layer = along.deviation**2 / max(*along.travel, 1e-300)  # the thickness of a boundary layer against the drift
+    share = _BARRIER_WIDTH if truncation.factors == 1 else _BARRIER_WIDTH_WITH_MORE_FACTORS
+    width = share * min(kink_width, layer)
+    if distance_to_kink > _ON_THE_BARRIER * kink_width:
+        width = min(width, distance_to_kink / _WIDTHS_FROM_BARRIER_TO_KINK)
+    return Cluster(barrier, width, _BARRIER_WEIGHT)
+
+
+def _along_travel(along: AxisRange, core_with_kinks: Sides) -> Cluster:
+    """A kink that the drift carries many deviations needs even nodes along its whole way."""
+    travel = max(along.travel)
+    heading = 1 if along.travel.upper > along.travel.lower else -1
+    midway = core_with_kinks.clip(along.core.middle + heading * travel / 2)
+    deviations = min(travel / along.deviation, MAX_DEVIATIONS_TRAVELLED)
+    return Cluster(midway, (travel + along.core.length) / 2, _WEIGHT_PER_DEVIATION_TRAVELLED * deviations)
+
+
+def _kinks_of_events(truncation: Truncation) -> list[float]:
+    """Where the kinks stand at the first exercise date and before all dividends, and where a dividend ruins."""
+    claim, dividends = truncation.claim, truncation.forwards.dividends
+    spots = list(claim.payoff.kink_spots())
+    positions = []
+    if claim.exercise.dates:
+        positions += [truncation.position(spot, claim.maturity - claim.exercise.dates[0]) for spot in spots]
+    if dividends:
+        for _, dividend in reversed(dividends):
+            spots = [dividend.before(spot) for spot in spots]
+        spots.append(max(dividend.cash or 0 for _, dividend in dividends))
+        time_left = claim.maturity - dividends[0][0]
+        positions += [truncation.position(spot, time_left) for spot in spots if spot > 0]
+    return positions
+
+
+def _from_kink(truncation: Truncation, kink: float, width: float) -> list[Cluster]:
+    """A cluster at a kink; or along the way of the exercise boundary that starts from it."""
+    way = _way_of_exercise_boundary(truncation)
+    if way is None:
+        return [Cluster(kink, width, 1.0)]
+    start, length = way
+    # The boundary's error counts most at the end of its way, so the cluster lies nearer that end.
+    is_fanned = truncation.factors > truncation.assets
+    centre_share, width_share = (_FANNED_CENTRE, _FANNED_WIDTH) if is_fanned else (_BOUNDARY_CENTRE, _BOUNDARY_WIDTH)
+    clusters = [Cluster(kink + start + centre_share * length, min(width_share * length, _WIDEST), 1.0)]
+    if start > length / 2:
+        clusters.append(Cluster(kink, width, _WEIGHT_OF_DISTANT_STRIKE))
+    return clusters
+
+
+def _way_of_exercise_boundary(truncation: Truncation) -> tuple[float, float] | None:
+    """How far into the money the boundary starts, and how far it then goes, under constant coefficients.
+
+    Take a put that earns the yield r and gives up q. Its boundary starts at K min(1, r / q), and approaches that of the
+    perpetual option, K γ / (1 + γ), where ½ σ² γ² - (r - q - ½ σ²) γ - r = 0.
+    """
+    claim, forwards = truncation.claim, truncation.forwards
+    if not (claim.exercise.has_free_boundary and has_positive_spots(truncation.model)):
+        return None
+    rate = forwards.rates[-1][0]
+    dividend_yield = rate - forwards.growths[-1][0, : truncation.assets].mean()
+    earned, given_up = claim.payoff.exercise_yields(rate, dividend_yield)
+    if earned <= 1e-12:
+        return None
+    deviation = truncation.axes[0].deviation
+    variance = deviation**2 / claim.maturity
+    drift = earned - given_up - variance / 2
+    gamma = 2 * earned / max(math.sqrt(drift**2 + 2 * earned * variance) - drift, 1e-15)
+
+    start = math.log(max(given_up / earned, 1))
+    whole_way = max(math.log1p(1 / gamma) - start, 1e-3 * LEAST_WIDTH)
+    speed = _BOUNDARY_SPEED_FROM_STRIKE if start < deviation else _BOUNDARY_SPEED_FROM_AFAR
+    return start, -whole_way * math.expm1(-speed * deviation / whole_way)

@@ -1,0 +1,87 @@
+"""How finely a claim must be resolved, which depends above all on whether it has a free boundary."""
+
+import math
+
+from rbffd.finance.grid.truncation import Truncation
+from rbffd.space.base import Discretization
+
+# All empirical. An error of C h^p meets a relative tolerance ε at a spacing of (ε / C)^(1 / p); these are C^(-1 / p).
+_SIXTH_ORDER_SPACING = 1.25
+_SECOND_ORDER_SPACING = 12
+_FOURTH_ORDER_STEPS = 1.1  # the same for the number of steps
+
+# Empirical limits on the first level's spacing, in stretched coordinates.
+_WIDEST = 0.25
+_WIDEST_ON_A_LINE = 0.18  # nodes on a line cost little
+_CLOSEST_FOR_ROUGH_COEFFICIENTS = 0.015
+_WIDEST_AT_FREE_BOUNDARY = 0.12
+_CLOSEST_AT_FREE_BOUNDARY = 0.004
+_SLANT_GAIN = 2.5  # a free boundary that crosses the grid at a slant errs less, because its errors average out
+
+_LEAST_STEPS = 11
+_STEPS_PER_DEVIATION_TRAVELLED = 4
+MAX_DEVIATIONS_TRAVELLED = 100  # beyond this, refinement is left to find out what is needed
+
+
+class Resolution:
+    """For a solution that is smooth once its kinks have spread. The attributes are empirical.
+
+    pace: the steps grow as this power of the level.
+    cross_pace: the same for the intervals along each axis but the first.
+    spot_weight, factor_weight: the weights of the clusters along the other spots, and along the other factors.
+    probed_axes: along how many leading axes levels are compared beside each point; None for all.
+    """
+
+    pace = 1.0
+    cross_pace = 1.0
+    spot_weight = 0.42
+    factor_weight = 0.6
+    probed_axes: int | None = None
+
+    def __init__(self, truncation: Truncation, discretization: Discretization) -> None:
+        self.truncation = truncation
+        self.discretization = discretization
+        # An option's time value is about its magnitude times the deviation.
+        self.over_time_value = truncation.relative_tolerance / min(truncation.axes[0].deviation, 1)
+
+    def first_spacing(self) -> float:
+        """The spacing at which the error should be near the tolerance."""
+        truncation = self.truncation
+        relative = truncation.relative_tolerance if truncation.claim.payoff.has_jump else self.over_time_value
+        spacing = min(_SIXTH_ORDER_SPACING * relative ** (1 / 6), _WIDEST)
+        if truncation.factors == 1 and truncation.model.smooth:
+            spacing = min(spacing, _WIDEST_ON_A_LINE)
+        elif truncation.factors == 1:  # a kink in a coefficient leaves second order
+            spacing = min(spacing, max(_SECOND_ORDER_SPACING * math.sqrt(relative), _CLOSEST_FOR_ROUGH_COEFFICIENTS))
+        return spacing * self.discretization.spacing_factor
+
+    def steps(self, level: float) -> int:
+        first = self.truncation.axes[0]
+        for_accuracy = max(_FOURTH_ORDER_STEPS * self.over_time_value ** (-1 / 4), _LEAST_STEPS)
+        travelled = min(max(first.travel) / first.deviation, MAX_DEVIATIONS_TRAVELLED)
+        return math.ceil((for_accuracy + _STEPS_PER_DEVIATION_TRAVELLED * travelled) * level**self.pace)
+
+
+class FreeBoundaryResolution(Resolution):
+    """A free boundary holds the order across it to two. Along it and in time, less refinement will do."""
+
+    pace = 0.85
+    probed_axes = 1  # along the others, the boundary's own error would make the comparison needlessly strict
+
+    def __init__(self, truncation: Truncation, discretization: Discretization) -> None:
+        super().__init__(truncation, discretization)
+        self.is_slanted = truncation.claim.payoff.has_corners
+        if discretization.needs_product_layout:  # then only the first axis needs the spacing of a free boundary
+            self.spot_weight = 0.12
+            self.factor_weight = 0.315
+            self.cross_pace = 1.0 if self.is_slanted else self.pace
+
+    def first_spacing(self) -> float:
+        spacing = _SECOND_ORDER_SPACING * math.sqrt(self.over_time_value)
+        spacing = min(max(spacing, _CLOSEST_AT_FREE_BOUNDARY), _WIDEST_AT_FREE_BOUNDARY)
+        return _SLANT_GAIN * spacing if self.is_slanted else spacing
+
+
+def resolution_for(truncation: Truncation, discretization: Discretization) -> Resolution:
+    kind = FreeBoundaryResolution if truncation.claim.exercise.has_free_boundary else Resolution
+    return kind(truncation, discretization)

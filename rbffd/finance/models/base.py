@@ -1,0 +1,152 @@
+"""What a pricing model must say about itself."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nodegen.nodes import Array
+from rbffd._support import checks
+from rbffd.errors import InputError
+from rbffd.finance.market.curves import SUSPECT_RATE, Curve, Parameter, moved, parameter, value_at
+from rbffd.finance.market.dividends import Dividend, dividend_list
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One variable of a model's state.
+
+    name: its keyword in `price`. The payoff is on the factors named "spot".
+    range: "positive" (solved for in logarithms; absorbed if it reaches 0), "nonnegative" (its drift carries it away
+        from 0, as with a variance) or "real".
+    """
+
+    name: str
+    range: str = "positive"
+
+    def __post_init__(self) -> None:
+        checks.choice("range", self.range, ("positive", "nonnegative", "real"))
+
+
+class Model(ABC):
+    """Risk-neutral dynamics dX = drift dt + noise, where the noise has covariance `covariance` dt.
+
+    States are arrays (n, factors), spots first, and time is calendar time in years. A subclass needs `drift`,
+    `covariance`, and either a `rate` or its own `discount`.
+
+    factors: the variables of the state; by default one positive spot.
+    dividends: discrete ones, in the order of time.
+
+    Three promises make it faster:
+
+    constant_in_time: the coefficients change only where one of its `Curve` attributes does.
+    scales: multiplying any spot by a number multiplies that spot's whole path by it, and changes nothing else.
+    smooth: the coefficients have no kinks, in the state or in time.
+    """
+
+    rate: Parameter
+    factors: Sequence[Factor] = (Factor("spot"),)
+    dividends: Sequence[Dividend] = ()
+    constant_in_time = False
+    scales = False
+    smooth = False
+
+    @abstractmethod
+    def drift(self, state: Array, time: float) -> ArrayLike:
+        """One entry for each factor: a list of numbers or arrays (n,)."""
+
+    @abstractmethod
+    def covariance(self, state: Array, time: float) -> ArrayLike:
+        """One entry for each pair of factors: a list of lists of numbers or arrays (n,)."""
+
+    def discount(self, state: Array, time: float) -> ArrayLike:
+        """The short rate: a number or an array (n,)."""
+        return value_at(self.rate, time)
+
+    def jumps(self, spacing: float) -> tuple[Array, Array] | None:
+        """Jumps of the log spot, as a quadrature no coarser than `spacing`: sizes (q,) and their yearly rates (q,)."""
+        return None
+
+    def shifted(self, name: str, shift: float, asset: int = 0) -> "Model":
+        """The model with "volatility" or "rate" moved by `shift`, for vega and rho."""
+        if not hasattr(self, name):
+            raise InputError(f"greeks: {type(self).__name__} has no {name} to move; define its method `shifted`")
+        model, old = copy.copy(self), getattr(self, name)
+        if isinstance(old, tuple):
+            checks.settle(model, **{name: tuple(moved(each, shift * (k == asset)) for k, each in enumerate(old))})
+        else:
+            checks.settle(model, **{name: moved(old, shift)})
+        return model
+
+
+@dataclass(frozen=True, kw_only=True)
+class SingleAsset(Model):
+    """What the built-in models of one asset share."""
+
+    rate: Parameter
+    dividend_yield: Parameter = 0.0
+    dividends: Sequence[Dividend] = ()
+    constant_in_time = smooth = True
+
+    def __post_init__(self) -> None:
+        rates = {
+            name: parameter(name, getattr(self, name), suspect=SUSPECT_RATE) for name in ("rate", "dividend_yield")
+        }
+        checks.settle(self, dividends=dividend_list(self.dividends), **rates)
+
+    def growth(self, time: float) -> float:
+        return value_at(self.rate, time) - value_at(self.dividend_yield, time)
+
+    def drift(self, state: Array, time: float) -> ArrayLike:
+        return [self.growth(time) * state[:, 0]]
+
+
+def asset_count(model: Model) -> int:
+    return sum(factor.name == "spot" for factor in model.factors)
+
+
+def has_positive_spots(model: Model) -> bool:
+    return model.factors[0].range == "positive"
+
+
+def has_jumps(model: Model) -> bool:
+    return model.jumps(np.inf) is not None
+
+
+def curve_times(model: Model, maturity: float) -> list[float]:
+    """Today, the times at which one of the model's curves changes, and maturity."""
+    parameters = [each for value in vars(model).values() for each in (value if isinstance(value, tuple) else [value])]
+    changes = {time for each in parameters if isinstance(each, Curve) for time in each.changes if time < maturity}
+    return [0.0, *sorted(changes), maturity]
+
+
+class Coefficients(NamedTuple):
+    """The drift (factors, n), the covariance (factors, factors, n) and the short rate (n,)."""
+
+    drift: Array
+    covariance: Array
+    rate: Array
+
+
+def coefficients(model: Model, state: Array, time: float) -> Coefficients:
+    """A model's coefficients at states (n, factors) and a calendar time, checked."""
+    count, size = state.shape
+    table = np.empty((size + 2, size, count))
+    given: list[Any] = [model.drift(state, time), model.covariance(state, time), model.discount(state, time)]
+    try:
+        for row, entries in zip(table, [given[0], *given[1], [given[2]] * size], strict=True):
+            for target, entry in zip(row, entries, strict=True):
+                target[:] = entry
+    except (TypeError, ValueError):
+        raise InputError(
+            f"model: {type(model).__name__} has {size} factors, so drift must return a list of {size} entries and "
+            f"covariance {size} lists of {size}, each entry a number or an array (n,)"
+        ) from None
+    if not np.isfinite(table.sum()):
+        where = state[np.argmin(np.isfinite(table).all(axis=(0, 1)))]
+        raise InputError(f"model: the drift, covariance or rate is not finite at the state {where}, time {time:g}")
+    return Coefficients(table[0], table[1:-1], table[-1, 0])

@@ -1,0 +1,65 @@
+"""The paths that the spots would take without noise: their forwards."""
+
+import bisect
+import itertools
+
+import numpy as np
+
+from nodegen.nodes import Array
+from rbffd.finance.market.dividends import dividends_until
+from rbffd.finance.models.base import Model, SingleAsset, coefficients, curve_times, has_positive_spots
+
+# Acceptance, empirical: the pieces over which a drift that changes with time is taken as constant.
+_PIECES_OF_VARYING_DRIFT = 64
+_SAME_RATE = 1e-12  # rates that differ by less differ by rounding
+
+
+class Forwards:
+    """Paths from some states, with the growth and the short rate frozen at those states.
+
+    That is exact when neither depends on the state, as under every built-in model.
+
+    times: from today to maturity. Between two of them the coefficients are constant.
+    growths, rates: for each such piece, (n, factors) and (n,).
+    stops: the times, and those of the dividends.
+    """
+
+    def __init__(self, model: Model, maturity: float, states: Array, moving: Array) -> None:
+        """states: (n, factors). moving: (factors,), whether each factor is followed or held still."""
+        self.dividends = dividends_until(model.dividends, maturity)
+        self.times = curve_times(model, maturity)
+        if not model.constant_in_time and not isinstance(model, SingleAsset):
+            self.times = sorted({*self.times, *np.linspace(0, maturity, _PIECES_OF_VARYING_DRIFT + 1)})
+        self.stops = sorted({*self.times, *(time for time, _ in self.dividends)})
+        self.is_logarithmic = has_positive_spots(model)
+
+        growth_by_jumps: Array | float = 0.0
+        if jumps := model.jumps(np.inf):
+            sizes, intensities = jumps
+            growth_by_jumps = intensities @ np.expm1(sizes)
+        self.growths: list[Array] = []
+        self.rates: list[Array] = []
+        for start, end in itertools.pairwise(self.times):
+            drift, _, rate = coefficients(model, states, (start + end) / 2)
+            growth = drift.T / np.maximum(states, 1e-300) if self.is_logarithmic else drift.T
+            self.growths.append(np.where(moving, growth + growth_by_jumps, 0.0))
+            self.rates.append(rate)
+
+    @property
+    def is_exact(self) -> bool:
+        return all(np.ptp(each, axis=0).max() < _SAME_RATE for each in (*self.growths, *self.rates))
+
+    def advance(self, states: Array, start: float, length: float | Array) -> tuple[Array, Array]:
+        """The states and the discount factors `length` after `start`, with no stop between."""
+        piece = min(bisect.bisect_right(self.times, start), len(self.rates)) - 1
+        change = self.growths[piece] * length
+        moved = states * np.exp(change) if self.is_logarithmic else states + change
+        return moved, np.exp(-self.rates[piece] * np.squeeze(length))
+
+    def after_dividends(self, states: Array, time: float) -> Array:
+        """The states after any dividends at this time."""
+        for paid_at, dividend in self.dividends:
+            if paid_at == time:
+                spots = np.maximum(dividend.drop(states[:, 0]), 0)
+                states = np.column_stack([spots, states[:, 1:]])
+        return states

@@ -1,0 +1,46 @@
+"""The points at which a price is asked for."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from nodegen.nodes import Array
+from rbffd._support import checks
+from rbffd.errors import InputError, unknown
+from rbffd.finance.models.base import Model, asset_count
+
+MAX_POINTS = 100_000
+# A positive factor is solved for in logarithms, and its square must not overflow.
+LEAST_POSITIVE = 1e-30
+MOST_POSITIVE = 1e30
+_NEARLY_ZERO = 1e-20
+
+
+def as_states(model: Model, given: Mapping[str, Any]) -> Array:
+    """States (n, factors) from a value or a list for each named factor, broadcast against one another."""
+    assets, names = asset_count(model), list(dict.fromkeys(factor.name for factor in model.factors))
+    for name in given:
+        if name not in names:
+            raise unknown(f"state of {type(model).__name__}", name, names)
+    columns = []
+    for factor in model.factors[assets - 1 :]:
+        if given.get(factor.name) is None:
+            raise InputError(f"{factor.name} is needed: today's value, which {type(model).__name__} starts from")
+        several = factor.name == "spot" and assets > 1
+        values = checks.numbers(factor.name, given[factor.name], depth=1 + several)
+        if factor.range != "real":
+            checks.number(factor.name, values.min(), 0, above=factor.name == "spot" and factor.range == "positive")
+        if factor.range == "positive":
+            values = np.where(values == 0, _NEARLY_ZERO, values)  # a volatility of 0, as near as its logarithm can get
+            checks.numbers(factor.name, values, LEAST_POSITIVE, MOST_POSITIVE, depth=2)
+        if several and values.shape[-1:] != (assets,):
+            raise InputError(f"spot has shape {values.shape}; each point needs {assets} spots, one for each asset")
+        columns += list(values.reshape(-1, assets if several else 1).T)
+    lengths = {len(column) for column in columns} - {1}
+    if len(lengths) > 1:
+        raise InputError(
+            f"{' and '.join(names)} have different lengths, {sorted(lengths)}; give one value, or one each"
+        )
+    checks.number("the number of points in spot", max(lengths, default=1), most=MAX_POINTS)
+    return np.column_stack(np.broadcast_arrays(*columns))

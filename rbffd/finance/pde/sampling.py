@@ -1,0 +1,80 @@
+"""A claim's payoff and obstacle on one mesh."""
+
+from functools import cached_property
+
+import numpy as np
+
+from nodegen.nodes import Array
+from rbffd.finance.contracts.payoff import SmoothedStep
+from rbffd.finance.grid.base import Grid, Mesh
+from rbffd.finance.market.dividends import dividends_until
+from rbffd.finance.models.base import Model
+from rbffd.space.smoothing import LevelFunction, Sampler, moved_before_kink
+
+# Speed, empirical: a dividend on the eve of expiry interpolates the kink before it has spread, so it must be smoother.
+_EVE = 0.9  # of the maturity
+_WIDENING_ON_THE_EVE = 1.7
+
+
+class Sampling:
+    """Nodal values are those of the unknown: the price over the numeraire.
+
+    states: (n, factors), the carried states of the nodes.
+    numeraire: (n,), its value there.
+    box: the least and the greatest coordinates of the nodes.
+    smooths: whether kinks are smoothed.
+    """
+
+    def __init__(self, model: Model, grid: Grid, mesh: Mesh, smooths: bool) -> None:
+        self.model = model
+        self.grid = grid
+        self.claim = grid.claim
+        self.mesh = mesh
+        self.smooths = smooths
+        points = mesh.nodes.points
+        self.states = grid.coordinate_map.states(points)
+        self.numeraire = grid.numeraire(self.states)
+        self.box = points.min(axis=0), points.max(axis=0)
+        self.at_nodes = Sampler(grid.coordinate_map, points, self.states, mesh.spacing)
+
+    @cached_property
+    def finely(self) -> Sampler:
+        """A sampler for kinks that are curved or meet."""
+        return self.at_nodes.finer(self.mesh.nodes, self.claim.payoff.kinked_axes)
+
+    @cached_property
+    def intrinsic(self) -> Array:
+        """The obstacle. It is not floored at 0: the price is positive anyway, and a floor would cut the smoothing."""
+        return self.claim.payoff.intrinsic(self.states) / self.numeraire
+
+    @cached_property
+    def at_maturity(self) -> Array:
+        claim, axes = self.claim, self.mesh.nodes.axes
+        plain = claim.at_maturity(self.states) / self.numeraire
+        if not self.smooths:
+            return plain
+        if not claim.exercise.has_free_boundary:
+            return self._smoothed(plain)
+        # An obstacle would cut off the smoothed payoff's dips, which only a product grid can move out of its way.
+        if axes is None or claim.payoff.has_corners:
+            return plain
+        if self.grid.is_aligned:
+            return moved_before_kink(plain, self._smoothed(plain), self.intrinsic > 0, len(axes[0]))
+        return self._smoothed(plain)
+
+    def _smoothed(self, plain: Array) -> Array:
+        claim = self.claim
+        sampler = self.finely if claim.payoff.has_corners else self.at_nodes
+        is_eve = any(time > _EVE * claim.maturity for time, _ in dividends_until(self.model.dividends, claim.maturity))
+        step = smoothed_step(sampler, np.ones(1), _WIDENING_ON_THE_EVE if is_eve else 1.0)
+        paid = claim.units * claim.payoff.smoothed(sampler.states, step) + claim.cash
+        return sampler.project(paid / self.grid.numeraire(sampler.states), plain)
+
+
+def smoothed_step(sampler: Sampler, carry: Array, widening: float = 1.0) -> SmoothedStep:
+    """Steps at the zeros of functions of the true state, which is the carried one over `carry` (factors,)."""
+
+    def step(level: LevelFunction, width: float) -> Array:
+        return sampler.step(lambda carried: level(carried / carry), widening * width)
+
+    return step

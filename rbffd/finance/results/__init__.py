@@ -1,0 +1,1 @@
+"""What is read from a solve: values, Greeks and the exercise boundary."""

@@ -1,0 +1,147 @@
+"""Reading prices and Greeks from one solved equation."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from nodegen.nodes import Array
+from rbffd.equations.operators import Orders, along
+from rbffd.finance.pde.equation import Equation
+from rbffd.finance.results.value_function import Greeks, ValueFunction
+from rbffd.pipeline.snapshot import Snapshot
+
+# Empirical. Interpolation across the free boundary ripples, so a point whose nodes all but lie on the obstacle counts
+# as exercised whatever its value. This bears on acceptance only through the readings that levels compare.
+_EXERCISED_SHARE = 0.95
+# Empirical, for gamma alone: with less diffusion than this share of drift × spacing, the PDE would magnify errors.
+_LEAST_DIFFUSION = 0.1
+
+_ON_THE_OBSTACLE = 1e-13
+_INSIDE_BOX = 1e-9
+_ROUNDING = 1e-9
+
+
+class _Outcome(NamedTuple):
+    """The value (n,), and where the claim is exercised today, and where a barrier has ended it."""
+
+    value: Array
+    is_exercised: Array
+    is_dead: Array
+
+
+class Solved(ValueFunction):
+    """Past a barrier the value is the rebate, and where it pays to exercise, the payoff."""
+
+    def __init__(self, equation: Equation, snapshot: Snapshot) -> None:
+        self.equation = equation
+        self.grid = equation.grid
+        self.claim = equation.claim
+        self.snapshot = snapshot
+        self.carry = equation.grid.carry(snapshot.time)
+
+    @property
+    def solution(self) -> Snapshot:
+        return self.snapshot
+
+    def covers(self, states: Array) -> bool:
+        alive = states[self.claim.corridor.contains(states)]
+        wanted = self.grid.coordinate_map.coordinates(alive * self.carry)
+        lower, upper = self.equation.sampling.box
+        return bool(((wanted >= lower - _INSIDE_BOX) & (wanted <= upper + _INSIDE_BOX)).all())
+
+    def values(self, states: Array) -> Array:
+        carried = states * self.carry
+        nodal = np.array([self.snapshot.values, self._is_on_obstacle])
+        unknown, on_obstacle = self.snapshot.space.derivatives(nodal, [along(len(self.carry))], self._locate(carried))
+        return self._outcome(states, self.grid.numeraire(carried) * unknown[0], on_obstacle[0]).value
+
+    def greeks(self, states: Array) -> Greeks:
+        """For V = N u at the carried state x: V' = N u' + N' u, V'' = N u'' + 2 N' u', and θ = -N ∂u/∂τ - a x · V'."""
+        grid, size = self.grid, len(self.carry)
+        carried = states * self.carry
+        derivatives, rate, on_obstacle = self._interpolated(self._locate(carried))
+        unknown = derivatives[along(size)]
+        slope, curvature = self._by_state(derivatives, carried)
+
+        numeraire = grid.numeraire(carried)
+        delta = numeraire[:, None] * slope + np.outer(unknown, grid.numeraire.weights)
+        gamma = numeraire[:, None] * curvature + 2 * grid.numeraire.weights * slope
+        theta = -numeraire * rate - (delta * carried) @ grid.velocity
+
+        outcome = self._outcome(states, numeraire * unknown, on_obstacle)
+        is_open = ~(outcome.is_exercised | outcome.is_dead)
+        settled_delta = outcome.is_exercised[:, None] * self.claim.payoff.slope(states)
+        return Greeks(
+            value=outcome.value,
+            delta=np.where(is_open[:, None], delta * self.carry, settled_delta),
+            gamma=np.where(is_open[:, None], gamma * self.carry**2, 0.0),
+            theta=np.where(is_open, theta, 0.0),
+        )
+
+    @cached_property
+    def _is_on_obstacle(self) -> Array:
+        if not self.claim.exercise.has_free_boundary:
+            return np.zeros(len(self.snapshot.values), dtype=bool)
+        obstacle = self.equation.sampling.intrinsic
+        return self.snapshot.values <= obstacle + _ON_THE_OBSTACLE * np.abs(obstacle)
+
+    def _locate(self, carried: Array) -> Array:
+        return np.clip(self.grid.coordinate_map.coordinates(carried), *self.equation.sampling.box)
+
+    def _nodal_rate(self) -> Array:
+        """∂u/∂τ at the nodes."""
+        snapshot = self.snapshot
+        rate = snapshot.rate
+        if rate is None or self.equation.barrier_prices:  # a barrier's value that changes has no rate of its own
+            rate = snapshot.space.matrix(self.equation.generator.today, time=snapshot.time) @ snapshot.values
+        return np.where(self._is_on_obstacle, 0.0, rate)
+
+    def _interpolated(self, at: Array) -> tuple[dict[Orders, Array], Array, Array]:
+        """At these coordinates: the unknown's derivatives up to the second, its rate, and the share on the obstacle."""
+        size = at.shape[1]
+        firsts = [along(size, i) for i in range(size)]
+        seconds = [along(size, i, j) for i in range(size) for j in range(i, size)]
+        orders = [along(size), *firsts, *seconds]
+        nodal = np.array([self.snapshot.values, self._nodal_rate(), self._is_on_obstacle])
+        derivatives, rates, on_obstacle = (
+            dict(zip(orders, each, strict=True)) for each in self.snapshot.space.derivatives(nodal, orders, at)
+        )
+        rate = rates[along(size)]
+        across = along(size, 0, 0)
+        straddles_boundary = np.abs(on_obstacle[across]) > _ROUNDING
+        if straddles_boundary.any():
+            derivatives[across] += straddles_boundary * self._curvature_correction(derivatives, rate, at)
+        return derivatives, rate, on_obstacle[along(size)]
+
+    def _curvature_correction(self, derivatives: dict[Orders, Array], rate: Array, at: Array) -> Array:
+        """The second derivative jumps at the free boundary, but the PDE gives it from quantities that do not."""
+        snapshot, operator, size = self.snapshot, self.equation.generator.today, at.shape[1]
+        terms = operator.terms(at, snapshot.time)
+        residual = rate - sum(coefficient * derivatives[orders] for orders, coefficient in terms.items())
+        if operator.integral:
+            residual -= snapshot.space.integrate(*operator.integral(at, snapshot.time)) @ snapshot.values
+        diffusion, drift = terms[along(size, 0, 0)], terms[along(size, 0)]
+        is_usable = diffusion > _LEAST_DIFFUSION * np.abs(drift) * np.min(self.equation.mesh.spacing)
+        return np.where(is_usable, residual / np.where(is_usable, diffusion, 1), 0.0)
+
+    def _by_state(self, derivatives: dict[Orders, Array], carried: Array) -> tuple[Array, Array]:
+        """The chain rule: first and second derivatives (n, factors) along each factor, from those in coordinates."""
+        size = carried.shape[1]
+        gradient = np.array([derivatives[along(size, i)] for i in range(size)])
+        second = np.array([[derivatives[along(size, i, j)] for j in range(size)] for i in range(size)])
+        jacobian, hessian = self.grid.coordinate_map.derivatives(carried)
+        slope = np.einsum("kin,kn->ni", jacobian, gradient)
+        through_jacobian = np.einsum("kin,lin,kln->ni", jacobian, jacobian, second)
+        return slope, through_jacobian + np.einsum("kiin,kn->ni", hessian, gradient)
+
+    def _outcome(self, states: Array, value: Array, on_obstacle: Array) -> _Outcome:
+        claim = self.claim
+        is_dead = ~claim.corridor.contains(states)
+        is_exercised = np.zeros(len(states), dtype=bool)
+        if claim.exercise.allows(0.0):
+            intrinsic = claim.payoff.intrinsic(states)
+            pays = (value <= intrinsic) | (on_obstacle > _EXERCISED_SHARE)
+            is_exercised = pays & (intrinsic > 0) & ~is_dead
+            value = np.where(is_exercised, intrinsic, value)
+        return _Outcome(np.where(is_dead, claim.corridor.rebate, value), is_exercised, is_dead)

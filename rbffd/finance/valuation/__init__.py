@@ -1,0 +1,1 @@
+"""How an option breaks into claims that one solve each can value, and how their values add up again."""

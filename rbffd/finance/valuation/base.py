@@ -1,0 +1,58 @@
+"""What every way of valuing an option has in common."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from nodegen.nodes import Array
+from rbffd._support.timing import Stopwatch
+from rbffd.accuracy.estimate import ERRATIC, REGULAR, Convergence
+from rbffd.accuracy.ladder import Refinable
+from rbffd.finance.contracts.claim import Claim
+from rbffd.finance.models.base import Model
+from rbffd.finance.results.value_function import ValueFunction
+from rbffd.finance.valuation.claim_solver import ClaimSolver
+
+# Acceptance, empirical: the least error, relative to the claim's magnitude, that an estimate ever reports.
+_ROUNDING = 2e-13
+
+
+class Valuation(Refinable):
+    """An option as claims to solve.
+
+    claim: the option, with any barrier as a knock-out.
+    states: (n, factors), where it is wanted.
+    solvers: one for each claim; none if nothing is uncertain.
+    """
+
+    def __init__(self, claim: Claim, states: Array, solvers: Sequence[ClaimSolver]) -> None:
+        self.claim = claim
+        self.states = states
+        self.solvers = solvers
+
+    @abstractmethod
+    def solve(self, model: Model, level: float, watch: Stopwatch) -> ValueFunction:
+        """Solve every claim at one level, under a model that may differ a little from the one that chose the grids."""
+
+    def probes(self, states: Array) -> Array:
+        """Where levels are compared (copies, n, factors): at these states, and beside them."""
+        return np.concatenate([states[None], self.solvers[0].grid.beside(states)])
+
+    def error_without_refinement(self, states: Array) -> float:
+        """Unknown, unless nothing had to be solved."""
+        return np.nan
+
+    @property
+    def convergence(self) -> Convergence:
+        return REGULAR if all(solver.has_regular_errors for solver in self.solvers) else ERRATIC
+
+    @property
+    def rounding(self) -> float:
+        return _ROUNDING * self.claim.magnitude(self.states)
+
+    def is_affordable(self, level: float) -> bool:
+        return all(solver.is_affordable(level) for solver in self.solvers)
+
+    def is_finer(self, level: float, than: float) -> bool:
+        return all(solver.grid.is_finer(level, than) for solver in self.solvers)

@@ -1,0 +1,151 @@
+"""One claim under one model, ready to be solved at any level of refinement."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from nodegen.nodes import Array
+from rbffd._support.timing import Stopwatch
+from rbffd.accuracy.budget import budget
+from rbffd.equations.problem import Problem
+from rbffd.errors import InputError
+from rbffd.finance.contracts.claim import Claim
+from rbffd.finance.grid.automatic import AutomaticGrid
+from rbffd.finance.grid.base import Grid
+from rbffd.finance.grid.fixed import FixedGrid
+from rbffd.finance.models.base import Model, has_jumps
+from rbffd.finance.pde.equation import BarrierPrices, Equation
+from rbffd.finance.results.solved import Solved
+from rbffd.method import SCATTERED_LAYOUTS, Method, filled_in
+from rbffd.pipeline.run import assemble, run
+from rbffd.pipeline.scheme import Scheme, resolve
+from rbffd.space.base import Demands
+from rbffd.space.choice import discretization_for
+
+# Acceptance, empirical: how closely iterations converge. The estimate sets a share of the tolerance aside for them.
+_ACCURACY_SHARE = 0.1  # of the relative tolerance
+_LOOSEST_ACCURACY = 1e-7
+_TIGHTEST_ACCURACY = 1e-13
+_SHARE_OF_EACH_STEP = 1e-3  # errors of iteration add up over the steps
+
+# Empirical, for speed: steps as multiples of those that the grid suggests.
+_MORE_STEPS_AT_LOW_ORDER = 4
+_MORE_STEPS_WITHOUT_ESTIMATE = 2  # with a given number of nodes, the error should be that of the nodes
+_LEAST_STEPS_WITHOUT_ESTIMATE = 40
+_MOST_STEPS_ON_A_LINE = 2000
+_MOST_STEPS_WITH_MORE_FACTORS = 100
+
+
+class Prepared(NamedTuple):
+    """What one solve starts from."""
+
+    equation: Equation
+    problem: Problem
+    scheme: Scheme
+
+
+class ClaimSolver:
+    """given: the user's method. scheme: its parts, with every choice made that does not depend on the level."""
+
+    def __init__(self, model: Model, claim: Claim, states: Array, tolerance: float, method: Method) -> None:
+        self.model = model
+        self.given = method
+        self.relative_tolerance = tolerance / claim.magnitude(states)
+        self.scheme = self._resolved(claim, method, is_product=method.layout not in SCATTERED_LAYOUTS)
+        discretization, layout = self.scheme.discretization, self.scheme.method.layout
+        self.grid: Grid
+        if method.coordinates == "auto":
+            self.grid = AutomaticGrid(model, claim, states, tolerance, discretization, layout)
+        else:
+            self.grid = FixedGrid(model, claim, states, self.scheme.method)
+        discretization.check_size(method.nodes or 0)
+        cost = discretization.cost(len(model.factors))
+        if has_jumps(model):
+            cost = cost._replace(is_dense=True)
+        self.budget = budget(len(model.factors), cost, method.max_nodes)
+
+    @property
+    def has_regular_errors(self) -> bool:
+        """Whether errors fall steadily at a high order. Kinks that cannot be smoothed leave two, and erratically."""
+        claim, model = self.grid.claim, self.model
+        has_events_at_barrier = claim.corridor.levels and (model.dividends or claim.exercise.dates)
+        has_cash_dividends = any(each.cash for each in model.dividends)
+        if claim.exercise.has_free_boundary or has_events_at_barrier or has_cash_dividends or not model.smooth:
+            return False
+        return self.scheme.has_known_order and self.scheme.discretization.has_regular_errors
+
+    def is_affordable(self, level: float) -> bool:
+        return self.budget.allows(self.grid.node_count(level), self.steps(level))
+
+    def steps(self, level: float) -> int | None:
+        given, has_known_order = self.given, self.scheme.has_known_order
+        if self.scheme.is_exact_in_time:
+            return None
+        if given.nodes:
+            return given.steps or self._steps_for(given.nodes)
+        # At what may be first order, the steps must keep pace with h².
+        if given.steps:
+            return round(given.steps * (level if has_known_order else level**2))
+        steps = self.grid.steps(level)
+        return steps if has_known_order else round(_MORE_STEPS_AT_LOW_ORDER * steps * level)
+
+    def prepare(
+        self, model: Model, level: float, *, steps: int | None = None, barrier_prices: BarrierPrices | None = None
+    ) -> Prepared:
+        """Place the nodes and write the equation down, under a model that may differ a little from the grid's."""
+        mesh = self.grid.mesh(self.grid.level_for(self.given.nodes) if self.given.nodes else level)
+        scheme = self.scheme
+        if scheme.discretization.needs_product_layout and mesh.nodes.axes is None:
+            scheme = self._resolved(
+                self.grid.claim, filled_in(self.given, layout=scheme.method.layout), is_product=False
+            )
+            if scheme.discretization.needs_product_layout:
+                raise InputError(
+                    f"space {self.given.space!r} needs a product layout, which these coordinates do not give"
+                )
+        equation = Equation(model, self.grid, mesh, smooths=self.given.smoothing, barrier_prices=barrier_prices)
+        problem = equation.problem(is_exact_in_time=scheme.is_exact_in_time)
+        return Prepared(equation, problem, replace(scheme, steps=steps or self.steps(level)))
+
+    def solve(
+        self,
+        prepared: Prepared,
+        watch: Stopwatch,
+        *,
+        stops: Sequence[float] = (),
+        callback: Callable[[Solved], object] | None = None,
+    ) -> Solved:
+        """stops: times to maturity at which steps must end. callback: called with the solution after each step."""
+        equation, problem, scheme = prepared
+        watch.lap("nodes")
+        assembly = assemble(equation.mesh.nodes, problem, scheme, equation.mesh.spacing)
+        after_step = (lambda snapshot: callback(Solved(equation, snapshot))) if callback else None
+        solution = run(assembly, watch, stops, after_step)
+        equation.refuse_instability(solution)
+        return Solved(equation, solution)
+
+    def _resolved(self, claim: Claim, method: Method, *, is_product: bool) -> Scheme:
+        kind = discretization_for(method.space, is_product=is_product)
+        demands = Demands(
+            dimension=len(self.model.factors),
+            order=2,
+            has_free_boundary=claim.exercise.has_free_boundary,
+            is_degenerate=method.coordinates == "auto",  # stretches make the diffusion vanish far out
+            matrix_varies=not self.model.constant_in_time,
+            starts_from_kink=True,
+        )
+        if method.layout == "auto":
+            method = filled_in(method, layout="adapted" if kind.needs_product_layout else "smooth")
+        scheme = resolve(method, kind, demands)
+        if method.accuracy:
+            return scheme
+        accuracy = min(_ACCURACY_SHARE * self.relative_tolerance, _LOOSEST_ACCURACY)
+        if not scheme.is_exact_in_time:
+            accuracy *= _SHARE_OF_EACH_STEP
+        accuracy = max(accuracy, _TIGHTEST_ACCURACY)
+        return replace(scheme, accuracy=accuracy, method=filled_in(scheme.method, accuracy=accuracy))
+
+    def _steps_for(self, nodes: int) -> int:
+        more = _MORE_STEPS_WITHOUT_ESTIMATE if self.scheme.has_known_order else _MORE_STEPS_AT_LOW_ORDER
+        most = _MOST_STEPS_ON_A_LINE if len(self.model.factors) == 1 else _MOST_STEPS_WITH_MORE_FACTORS
+        return min(max(more * self.grid.steps(self.grid.level_for(nodes)), _LEAST_STEPS_WITHOUT_ESTIMATE), most)

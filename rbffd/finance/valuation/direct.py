@@ -1,0 +1,55 @@
+"""Options that one solve values: those without a barrier, and knock-outs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nodegen.nodes import Array
+from rbffd._support.timing import Stopwatch
+from rbffd.finance.contracts.claim import Claim
+from rbffd.finance.contracts.corridor import Corridor
+from rbffd.finance.models.base import Model
+from rbffd.finance.results.solved import Solved
+from rbffd.finance.results.value_function import Greeks, ValueFunction
+from rbffd.finance.valuation.base import Valuation
+from rbffd.finance.valuation.claim_solver import ClaimSolver
+from rbffd.method import Method
+from rbffd.pipeline.snapshot import Snapshot
+
+
+class Direct(Valuation):
+    def __init__(self, model: Model, claim: Claim, states: Array, tolerance: float, method: Method) -> None:
+        alive = states[claim.corridor.contains(states)]
+        super().__init__(claim, states, [ClaimSolver(model, claim, alive, tolerance, method)] if len(alive) else [])
+
+    def solve(self, model: Model, level: float, watch: Stopwatch) -> ValueFunction:
+        (solver,) = self.solvers
+        solved = solver.solve(solver.prepare(model, level), watch)
+        return _KnockedOut(self.claim.corridor, solved) if self.claim.corridor.levels else solved
+
+
+@dataclass
+class _KnockedOut(ValueFunction):
+    """The rebate outside the corridor, even past a barrier that the solve left out as too distant."""
+
+    corridor: Corridor
+    inside: Solved
+
+    @property
+    def solution(self) -> Snapshot:
+        return self.inside.solution
+
+    def covers(self, states: Array) -> bool:
+        return self.inside.covers(states[self.corridor.contains(states)])
+
+    def values(self, states: Array) -> Array:
+        return np.where(self.corridor.contains(states), self.inside.values(states), self.corridor.rebate)
+
+    def greeks(self, states: Array) -> Greeks:
+        greeks, is_alive = self.inside.greeks(states), self.corridor.contains(states)
+        return Greeks(
+            value=np.where(is_alive, greeks.value, self.corridor.rebate),
+            delta=greeks.delta * is_alive[:, None],
+            gamma=greeks.gamma * is_alive[:, None],
+            theta=greeks.theta * is_alive,
+        )

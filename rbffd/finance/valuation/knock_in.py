@@ -1,0 +1,99 @@
+"""Knock-ins. Past the barrier one is the plain option; before it, a second solve is needed."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nodegen.nodes import Array
+from rbffd._support.timing import Stopwatch
+from rbffd.finance.contracts.claim import Claim
+from rbffd.finance.contracts.corridor import Corridor
+from rbffd.finance.contracts.exercise import EUROPEAN
+from rbffd.finance.models.base import Model
+from rbffd.finance.results.solved import Solved
+from rbffd.finance.results.value_function import Greeks, ValueFunction
+from rbffd.finance.valuation.base import Valuation
+from rbffd.finance.valuation.claim_solver import ClaimSolver
+from rbffd.method import Method, filled_in
+from rbffd.pipeline.snapshot import Snapshot
+
+
+class KnockInByParity(Valuation):
+    """The plain option, less a knock-out that pays the payoff minus the rebate."""
+
+    def __init__(self, model: Model, claim: Claim, states: Array, tolerance: float, method: Method) -> None:
+        solvers = [ClaimSolver(model, replace(claim, corridor=Corridor()), states, tolerance, method)]
+        if len(waiting := states[claim.corridor.contains(states)]):
+            knock_out = replace(claim, corridor=replace(claim.corridor, rebate=0.0), cash=-claim.corridor.rebate)
+            solvers.append(ClaimSolver(model, knock_out, waiting, tolerance, method))
+        super().__init__(claim, states, solvers)
+
+    def solve(self, model: Model, level: float, watch: Stopwatch) -> ValueFunction:
+        plain, *others = (solver.solve(solver.prepare(model, level), watch) for solver in self.solvers)
+        return _KnockedIn(self.claim.corridor, plain, others[0] if others else None, np.subtract)
+
+
+class KnockInWithExercise(Valuation):
+    """With early exercise, in plus out is not the plain option. The barrier takes the plain option's value."""
+
+    def __init__(self, model: Model, claim: Claim, states: Array, tolerance: float, method: Method) -> None:
+        if method.stepper == "auto":
+            method = filled_in(method, stepper="bdf4")  # both solves must take the same steps
+        at_barriers = [np.column_stack([np.full(len(states), at), states[:, 1:]]) for at in claim.corridor.levels]
+        plain = replace(claim, corridor=Corridor())
+        solvers = [ClaimSolver(model, plain, np.vstack([states, *at_barriers]), tolerance, method)]
+        if len(waiting := states[claim.corridor.contains(states)]):
+            only_rebate = replace(claim, exercise=EUROPEAN, units=0.0, cash=claim.corridor.rebate)
+            solvers.append(ClaimSolver(model, only_rebate, waiting, tolerance, method))
+        super().__init__(claim, states, solvers)
+
+    def solve(self, model: Model, level: float, watch: Stopwatch) -> ValueFunction:
+        claim, plain_solver = self.claim, self.solvers[0]
+        steps = max(solver.steps(level) or 0 for solver in self.solvers)
+        history: list[Solved] = []
+        plain = plain_solver.solve(plain_solver.prepare(model, level, steps=steps), watch, callback=history.append)
+        times = np.array([each.solution.time for each in history])
+
+        def plain_prices(states: Array, time_left: float) -> Array:
+            if time_left == 0:
+                return claim.payoff(states)
+            return history[np.argmin(np.abs(times - time_left))].values(states)
+
+        waiting = None
+        for solver in self.solvers[1:]:
+            prepared = solver.prepare(model, level, steps=steps, barrier_prices=plain_prices)
+            stops = [claim.maturity - date for date in claim.exercise.dates if date > 0]
+            waiting = solver.solve(prepared, watch, stops=stops)
+        return _KnockedIn(claim.corridor, plain, waiting, lambda plain, second: second)
+
+
+@dataclass
+class _KnockedIn(ValueFunction):
+    """before_barrier: from the plain option's reading and the second solve's, the knock-in's."""
+
+    corridor: Corridor
+    plain: Solved
+    second: Solved | None
+    before_barrier: Callable[[Array, Array], Array]
+
+    @property
+    def solution(self) -> Snapshot:
+        return self.plain.solution
+
+    def covers(self, states: Array) -> bool:
+        waiting = states[self.corridor.contains(states)]
+        return self.plain.covers(states) and (self.second.covers(waiting) if self.second else len(waiting) == 0)
+
+    def values(self, states: Array) -> Array:
+        plain = self.plain.values(states)
+        return self._joined(states, plain, self.second.values(states)) if self.second else plain
+
+    def greeks(self, states: Array) -> Greeks:
+        plain = self.plain.greeks(states)
+        if self.second is None:
+            return plain
+        return Greeks(*(self._joined(states, *pair) for pair in zip(plain, self.second.greeks(states), strict=True)))
+
+    def _joined(self, states: Array, plain: Array, second: Array) -> Array:
+        return np.where(self.corridor.contains(states), self.before_barrier(plain, second).T, plain.T).T

@@ -1,0 +1,69 @@
+"""Time stepping from one event to the next."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from nodegen.nodes import Array
+from rbffd.equations.fields import Field
+from rbffd.errors import SolveError
+from rbffd.pipeline.assembly import Assembly
+from rbffd.pipeline.snapshot import Snapshot
+from rbffd.stepping.system import System
+
+Callback = Callable[[Snapshot], object]
+
+_BLOW_UP = 1e12  # times the size of the data, beyond which no digit of a solution can be trusted
+_FORCING_SAMPLES = 12
+
+
+def march(assembly: Assembly, save_at: Sequence[float] = (), callback: Callback | None = None) -> Snapshot:
+    """The solution at the problem's duration. Steps end exactly at each event and at each of `save_at`."""
+    problem, nodes, stepper = assembly.problem, assembly.nodes, assembly.scheme.stepper
+    assert problem.duration is not None and problem.initial is not None and stepper is not None
+
+    def snapshot(time: float, state: Array) -> Snapshot:
+        return Snapshot(nodes, assembly.space, assembly.method, time, state)
+
+    system = assembly.system
+    state = assembly.rows.padded(Field("initial", problem.initial)(nodes.points))
+    if stepper.starts_on_boundary:
+        state = system.complete(state, 0.0)
+    saved = {}
+    start = 0.0
+    for end in sorted({problem.duration, *save_at, *(event.time for event in problem.events)}):
+        if end > start:
+            # By the square root, because each stretch starts afresh from what may be a new kink.
+            steps = math.ceil((assembly.scheme.steps or 1) * math.sqrt((end - start) / problem.duration))
+            before = state
+            with np.errstate(over="ignore", invalid="ignore"):
+                for time, state in stepper.advance(system, before, start, end, steps):
+                    if callback:
+                        callback(snapshot(time, state))
+            _refuse_blow_up(state, before, system, start, end)
+        rate = system.rate(state, end) if end == problem.duration else None
+        for event in (event for event in problem.events if event.time == end):
+            if event.update:
+                updated = Field("update of an event", event.update(snapshot(end, state)))(nodes.points)
+                state = assembly.rows.padded(updated)
+                if assembly.rows.ghosts is not None:
+                    state = system.complete(state, end)
+            if event.operator:
+                system = assembly.system_for(event.operator)
+        if end in save_at:
+            saved[end] = snapshot(end, state)
+        start = end
+    return Snapshot(nodes, assembly.space, assembly.method, start, state, rate=rate, saved=saved)
+
+
+def _refuse_blow_up(state: Array, before: Array, system: System, start: float, end: float) -> None:
+    size = np.abs(state).max()
+    if size <= _BLOW_UP * np.abs(before).max():
+        return
+    forcing = max(np.abs(system.data(time)).max() for time in np.linspace(start, end, _FORCING_SAMPLES))
+    if not size <= _BLOW_UP * (forcing * max(end - start, 1) + system.floor(end).max(initial=0)):
+        raise SolveError(
+            f"the solution diverged before t = {end:g}: the operator or the stepper is unstable on these nodes; "
+            "try more steps, a larger stencil_size, another layout, or hyperviscosity"
+        )

@@ -1,0 +1,118 @@
+"""A scheme is a method with its names resolved to parts. Nothing after this tests a name."""
+
+from dataclasses import dataclass, replace
+
+from scipy.sparse import csr_matrix
+
+from rbffd.errors import InputError
+from rbffd.linear import choice as linear
+from rbffd.linear.base import LinearSolver
+from rbffd.method import Method, filled_in
+from rbffd.space.base import Demands, Discretization, SpaceChoices
+from rbffd.space.kernels import Kernel, as_kernel
+from rbffd.stepping.base import StepChoices, Stepper, Treatment
+from rbffd.stepping.choice import STEPPERS, TREATMENTS
+
+DEFAULT_ACCURACY = 1e-10
+DEFAULT_STEPS = 100
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """The parts of a solve.
+
+    method: their names, for the user to read.
+    stepper, treatment: None without time, and without an obstacle.
+    steps: None if the stepper chooses its own.
+    has_known_order: whether the order in time is that of the library's own choice, and so at least that in space.
+    validates_shape: whether the kernel's shape is still to be cross-validated on a first solution.
+    """
+
+    method: Method
+    demands: Demands
+    discretization: Discretization
+    stepper: Stepper | None
+    treatment: Treatment | None
+    steps: int | None
+    accuracy: float
+    has_known_order: bool
+    validates_shape: bool
+
+    @property
+    def is_exact_in_time(self) -> bool:
+        return self.stepper is not None and self.stepper.is_exact
+
+    def with_kernel(self, kernel: Kernel) -> "Scheme":
+        """The scheme with a kernel whose shape is settled."""
+        method = filled_in(self.method, kernel=kernel, shape=None)
+        discretization = replace(self.discretization, kernel=kernel)
+        return replace(self, method=method, discretization=discretization, validates_shape=False)
+
+    def linear_solver(self, matrix: csr_matrix, matrix_varies: bool) -> tuple[str | LinearSolver, LinearSolver]:
+        """The linear solver for systems like this matrix: as a `Method` spells it, and as a function."""
+        given = self.method.linear_solver
+        if not isinstance(given, str):
+            return given, given
+        if given != "auto":
+            return given, linear.named(given, self.accuracy, with_fallback=False)
+        refactorises = any(part and part.refactorises for part in (self.stepper, self.treatment))
+        reused = not (matrix_varies or refactorises)
+        name = linear.choose(matrix, self.demands.dimension, self.demands.is_steady, reused)
+        return name, linear.named(name, self.accuracy, with_fallback=True)
+
+
+def resolve(method: Method, kind: type[Discretization], demands: Demands) -> Scheme:
+    """Choose whatever `method` leaves out, for this kind of discretization and a problem with these demands."""
+    kernel = None if method.kernel is None else as_kernel(method.kernel, method.shape)
+    discretization = kind.resolve(SpaceChoices(kernel, method.degree, method.stencil_size), demands)
+    names: dict[str, object] = {
+        "space": kind.name,
+        "degree": discretization.degree,
+        "kernel": method.kernel or f"phs{discretization.kernel.power}",
+    }
+    choices = StepChoices(method.theta, method.rannacher, method.penalty)
+
+    stepper = None
+    if not demands.is_steady:
+        name = _usual_stepper(method, demands) if method.stepper == "auto" else method.stepper
+        stepper = STEPPERS[name](choices) if isinstance(name, str) else Stepper(name)
+        names["stepper"] = name
+        if stepper.is_exact and (demands.matrix_varies or demands.has_free_boundary):
+            raise InputError(f"stepper {name!r} needs an operator that is constant in time, and no obstacle")
+
+    treatment = None
+    if demands.has_free_boundary:
+        names["obstacle"], treatment = _treatment(method, stepper, choices)
+
+    is_exact = stepper is not None and stepper.is_exact
+    keeps_order = method.obstacle == "auto" or TREATMENTS[method.obstacle](choices).is_exact
+    return Scheme(
+        method=filled_in(method, **names),
+        demands=demands,
+        discretization=discretization,
+        stepper=stepper,
+        treatment=treatment,
+        steps=None if is_exact or demands.is_steady else method.steps or DEFAULT_STEPS,
+        accuracy=method.accuracy or DEFAULT_ACCURACY,
+        has_known_order=keeps_order and (method.stepper == "auto" or is_exact),
+        validates_shape=method.shape == "loocv",
+    )
+
+
+def _usual_stepper(method: Method, demands: Demands) -> str:
+    if demands.has_free_boundary:
+        treatment = "policy" if method.obstacle == "auto" else method.obstacle
+        return TREATMENTS[treatment](StepChoices()).usual_stepper
+    if not (demands.matrix_varies or demands.data_varies or method.steps):
+        return "exponential"
+    # BDF2 needs one factorisation only. Where each step needs its own anyway, a higher order costs nothing.
+    return "bdf4" if demands.matrix_varies or demands.starts_from_kink else "bdf2"
+
+
+def _treatment(method: Method, stepper: Stepper | None, choices: StepChoices) -> tuple[str, Treatment]:
+    if stepper is None:  # the other treatments converge only over many steps
+        return "policy", TREATMENTS["policy"](choices)
+    if stepper.implicit_weight == 0:
+        raise InputError("theta is 0, but an obstacle needs a step that is at least partly implicit")
+    name = stepper.usual_treatment if method.obstacle == "auto" else method.obstacle
+    return name, TREATMENTS[name](choices._replace(theta=stepper.implicit_weight))

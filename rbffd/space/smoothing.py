@@ -1,0 +1,170 @@
+"""Sampling a function with kinks at the nodes, without losing the order of the stencils.
+
+A kink or a jump is a smooth function times a step. Sampled as it is, the step leaves an error of order h² or h that
+depends on where the nodes fall. Convolved first with a kernel about one spacing wide, whose low moments vanish, it
+keeps every long wave and loses those that the nodes would alias.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+import nodegen
+from nodegen.compiled import compiled
+from nodegen.nodes import Array, Nodes
+from rbffd.space.axis import Axis
+from rbffd.space.coordinates import CoordinateMap
+from rbffd.space.kernels import polyharmonic
+from rbffd.space.weights import Stencils
+
+LevelFunction = Callable[[Array], Array]  # from states (n, dimension) to (n,); the step lies where it is 0
+
+# These are empirical. They bear on the size of the error, and so on speed, but not on what refinement accepts.
+_WIDTH = 1.05  # in node spacings: narrower, and the nodes alias the kernel; wider, and it blurs the solution
+_SUBDIVISIONS = {1: 4, 2: 3, 3: 2}  # of each spacing on the finer grid, by the number of axes that are subdivided
+_INTERPOLATION_NODES = 8
+_MAX_SLOPE_RATIO = 3  # see `Sampler.maximum`
+
+_KERNEL_REACH = 9  # widths, beyond which the smoothed step equals the step to rounding
+_NUDGE = 1e-6  # of the coordinates, for a gradient by differences
+_ON_THE_STEP = 1e-12
+
+
+def smooth_step(level: Array, slope: Array, spacing: Array | float) -> Array:
+    """The step at `level` = 0, convolved with a Gaussian-based kernel whose first nine moments vanish; all (n,).
+
+    At s widths from the step this is Φ(s) + φ(s) (561 s - 233 s³ + 29 s⁵ - s⁷) / 384, for the normal law Φ and its
+    density φ. `slope` is the size of the level's gradient, in the coordinates in which `spacing` is measured.
+    """
+    return _smooth_step(level / (slope + 1e-100), _WIDTH * np.full(len(level), spacing))
+
+
+@compiled
+def _smooth_step(distances: Array, widths: Array) -> Array:
+    step = np.empty(len(distances))
+    for i, distance in enumerate(distances):
+        # Under a sinh stretch this is the tanh of the true distance, so undo that with the start of the inverse series.
+        square = distance * distance
+        s = distance * (1 + square * (1 / 3 + square * (1 / 5 + square))) / widths[i]
+        step[i] = s > 0
+        if abs(s) < _KERNEL_REACH:
+            hermite = s * (561 + s**2 * (-233 + s**2 * (29 - s**2))) / 384
+            step[i] = math.erfc(-s / math.sqrt(2)) / 2 + hermite * math.exp(-(s**2) / 2) / math.sqrt(2 * math.pi)
+    return step
+
+
+def moved_before_kink(plain: Array, smoothed: Array, is_past_kink: Array, lines: int) -> Array:
+    """Put a smoothing's sum and first moment on the two nodes before a kink that crosses the first axis squarely.
+
+    Past the kink the smoothed function dips under the plain one, and an obstacle there would cut the dips off.
+    All arrays are (n,), on a product layout with `lines` nodes along its first axis.
+    """
+    first_past = int(np.argmax(is_past_kink.reshape(lines, -1)[:, 0]))
+    if first_past < 2:
+        return plain
+    change = (smoothed - plain).reshape(lines, -1)
+    moment = (first_past - 1 - np.arange(lines)) @ change
+    moved = plain.reshape(lines, -1).copy()
+    moved[first_past - 2] += moment
+    moved[first_past - 1] += change.sum(axis=0) - moment
+    return moved.ravel()
+
+
+def interpolation(line: Array, at: Array) -> csr_matrix:
+    """From a line of nodes (n,) to points (m,). An even stencil makes the interpolant continuous, even at a kink."""
+    size = min(_INTERPOLATION_NODES, len(line))
+    space = Axis(line[:, None], (line,), Stencils(size, size - 1, polyharmonic(5)))
+    return space.combine({(0,): np.ones(len(at))}, at[:, None])
+
+
+class Sampler:
+    """Smooths kinks at the nodes. That is accurate for a straight kink, or one whose bends the nodes resolve.
+
+    points, states: (n, dimension), where functions are sampled, in the map's coordinates and before it.
+    """
+
+    def __init__(self, coordinate_map: CoordinateMap, points: Array, states: Array, spacing: Array | float) -> None:
+        self.coordinate_map = coordinate_map
+        self.points = points
+        self.states = states
+        self.spacing = spacing
+
+    def finer(self, nodes: Nodes, axes: int) -> "Sampler":
+        """A sampler that is finer along the first `axes`, if the nodes are an even product layout; else this one."""
+        if nodes.axes is None or np.ndim(self.spacing) or min(map(len, nodes.axes[:axes])) < _INTERPOLATION_NODES:
+            return self
+        return FineSampler(self.coordinate_map, nodes.axes, axes, float(self.spacing))
+
+    def step(self, level: LevelFunction, width: float = 1.0) -> Array:
+        """The smoothed step (n,) at the zero of a function of the state, at a multiple of the usual width."""
+        here = level(self.states)
+        if (here >= -_ON_THE_STEP).all() or (here <= _ON_THE_STEP).all():
+            return np.full(len(here), float(here.sum() > 0))
+        slope = self._slope(here, lambda: np.array([level(nudged) - here for nudged in self._nudged]) / _NUDGE)
+        return smooth_step(here, slope, width * self.spacing)
+
+    def maximum(self, first: Array, second: Array, gradient: Callable[[Array], Array]) -> Array:
+        """The larger of two smooth functions on the points. `gradient` (axes, n) differentiates at the nodes."""
+        level = (first - second) / np.hypot(second, np.abs(first).max() + 1e-300)
+        if (level >= 0).all():
+            return first
+        slope = self._slope(level, lambda: gradient(level))
+        # Where the two only approach each other, a width taken from the local slope would smear over the whole gap.
+        slope = np.minimum(slope, _MAX_SLOPE_RATIO * slope[level < 0].max())
+        return second + (first - second) * smooth_step(level, slope, self.spacing)
+
+    def lift(self, nodal: Array) -> Array:
+        """Interpolate from the nodes to the points."""
+        return nodal
+
+    def project(self, smoothed: Array, plain: Array) -> Array:
+        """Nodal values from a function's `smoothed` values at the points and its `plain` ones at the nodes."""
+        return smoothed
+
+    def _slope(self, level: Array, gradient: Callable[[], Array]) -> Array:
+        """The size (n,) of a level's gradient."""
+        return np.linalg.norm(gradient(), axis=0)
+
+    @cached_property
+    def _nudged(self) -> list[Array]:
+        return [self.coordinate_map.states(self.points + _NUDGE * axis) for axis in np.eye(self.points.shape[1])]
+
+
+class FineSampler(Sampler):
+    """Smooths on a finer grid, for corners and curved kinks. The transpose of interpolation brings the result back to
+    the nodes, which keeps its moments.
+    """
+
+    def __init__(self, coordinate_map: CoordinateMap, lines: tuple[Array, ...], axes: int, spacing: float) -> None:
+        parts = _SUBDIVISIONS[axes]
+        subdivided = [np.linspace(line[0], line[-1], parts * (len(line) - 1) + 1) for line in lines[:axes]]
+        self.lifts = [interpolation(line, finer) for line, finer in zip(lines[:axes], subdivided, strict=True)]
+        self.lines = (*subdivided, *lines[axes:])
+        self.nodal_shape = [len(line) for line in lines]
+        self.shape = [len(line) for line in self.lines]
+        points = nodegen.product(self.lines).points
+        super().__init__(coordinate_map, points, coordinate_map.states(points), spacing / parts)
+
+    def lift(self, nodal: Array) -> Array:
+        return _along_leading_axes(self.lifts, nodal.reshape(self.nodal_shape))
+
+    def project(self, smoothed: Array, plain: Array) -> Array:
+        restrictions = [lift.T * ((lift.shape[1] - 1) / (lift.shape[0] - 1)) for lift in self.lifts]
+        return plain + _along_leading_axes(restrictions, (smoothed - self.lift(plain)).reshape(self.shape))
+
+    def _slope(self, level: Array, gradient: Callable[[], Array]) -> Array:
+        """By differences along the subdivided axes."""
+        grid = level.reshape(self.shape)
+        gaps = [line[1] - line[0] for line in self.lines[: len(self.lifts)]]
+        return np.sqrt(sum(np.gradient(grid, gap, axis=axis) ** 2 for axis, gap in enumerate(gaps))).ravel()
+
+
+def _along_leading_axes(matrices: list[csr_matrix], grid: Array) -> Array:
+    for axis, matrix in enumerate(matrices):
+        front = np.moveaxis(grid, axis, 0)
+        applied = matrix @ front.reshape(len(front), -1)
+        grid = np.moveaxis(applied.reshape(-1, *front.shape[1:]), 0, axis)
+    return grid.ravel()
