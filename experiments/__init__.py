@@ -2,5 +2,5 @@
 
 NAMES = (
     "quantlib", "benchop", "sweep", "choices", "weights", "scale", "books", "startup",
-    "milovanovic", "pena", "guarin", "rad", "belova",
+    "milovanovic", "pena", "guarin", "rad", "belova", "theory",
 )  # fmt: skip

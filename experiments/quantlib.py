@@ -1,46 +1,26 @@
-"""Against QuantLib's finite-difference engines: the headline ratios, and error against time.
+"""Against QuantLib's finite-difference engines: ratios at given errors, and error against time.
 
 Ours is a warm `price_job` for all three spots, with its error estimate. Theirs is one solve for one spot.
 """
 
 import time
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import QuantLib as ql
 
 import rbffd
-from experiments import peer
-from experiments.cases import CASES, Case, at_points
+from experiments.cases import CASES, Case
+from experiments.contests import CONTESTS, ERRORS, Contest, Grid
 from experiments.output import Output, panels, timed
 from rbffd.study import Table
 from rbffd.study.plots import curves
 
-
-def _basket_engine(processes: Any, *grid: int) -> Any:
-    return ql.Fd2dBlackScholesVanillaEngine(*processes, 0.5, *grid)
-
-
-# The case, the engine, and the best of several grids for about this error, in the engine's own order.
-CONTESTS: dict[str, tuple[Case, Callable[..., Any], tuple[int, ...]]] = {
-    "Heston call": (CASES["milovanovic-heston-european"], ql.FdHestonVanillaEngine, (50, 800, 100)),
-    "basket call": (CASES["milovanovic-basket-european"], _basket_engine, (170, 170, 40)),
-    "Heston American put": (
-        at_points(CASES["guarin-heston-american"], slice(1, 4)),
-        ql.FdHestonVanillaEngine,
-        (1000, 200, 50),
-    ),
-    "basket American put": (CASES["milovanovic-basket-american"], _basket_engine, (100, 100, 800)),
-    "American put": (CASES["benchop-1b"], ql.FdBlackScholesVanillaEngine, (6400, 1600)),
-}
-
-
-def theirs(case: Case, engine: Callable[..., Any], grid: Any, points: slice = slice(None)) -> tuple[float, float]:
-    """The largest error over the points, and the time of one solve."""
-    values, seconds = timed(peer.prices, case.job, lambda process: engine(process, *grid), points)
-    return float(np.abs(values - case.value[points]).max()), seconds / len(values)
+SPACES = ("axis", "scattered")
+_TURNS = 5
+_PATIENCE = 5  # seconds; a price that takes longer is timed once
+_BEYOND_REACH = {("Heston American put", "scattered"): 1e-3}  # a tighter tol takes minutes
 
 
 def ours(case: Case, repeats: int, **changes: Any) -> tuple[float, float, Any]:
@@ -50,52 +30,53 @@ def ours(case: Case, repeats: int, **changes: Any) -> tuple[float, float, Any]:
     return float(np.abs(result.value - case.value).max()), seconds, result
 
 
-def headline(output: Output) -> None:
-    """The libraries take turns. A busy machine slows Python more than C++, so best times stand beside the medians."""
+def race(name: str, contest: Contest, tol: float, grid: Grid | None, turns: int) -> list[dict[str, Any]]:
+    """The libraries take equally many turns, and each keeps its median time."""
+    spaces = [space for space in SPACES if tol >= _BEYOND_REACH.get((name, space), 0)]
+    first = {space: ours(contest.case, 1, tol=tol, method={"space": space}) for space in spaces}
+    our_times: dict[str, list[float]] = {space: [] for space in spaces}
+    their_times = []
+    for turn in range(turns):
+        their_times.append(contest.solve(grid, slice(turn % 3, turn % 3 + 1))[1] if grid else np.nan)
+        for space, (_, seconds, _) in first.items():
+            is_quick = seconds < _PATIENCE
+            our_times[space].append(ours(contest.case, 1, tol=tol, method={"space": space})[1] if is_quick else seconds)
+    theirs = {
+        "quantlib_grid": " x ".join(map(str, grid or ())),
+        "quantlib_error": contest.solve(grid)[0] if grid else np.nan,
+        "quantlib_seconds": np.median(their_times),
+    }
     rows = []
-    for name, (case, engine, grid) in CONTESTS.items():
-        grid = tuple(size // 4 for size in grid) if output.quick else grid
-        error, _, result = ours(case, 2)
-        their_errors, their_times, our_times = [], [], []
-        for turn in range(1 if output.quick else 6):
-            their_error, seconds = theirs(case, engine, grid, slice(turn % 3, turn % 3 + 1))
-            their_errors.append(their_error)
-            their_times.append(seconds)
-            our_times += [ours(case, 1)[1] for _ in range(7)]
-        mine, peers = np.median(our_times), np.median(their_times)
-        ourselves = {"tol": result.tol, "error": error, "estimate": result.error.max(), "seconds": mine}
-        rows.append(
-            {
-                "case": name,
-                **ourselves,
-                "quantlib_error": max(their_errors),
-                "quantlib_seconds": peers,
-                "ratio": peers / mine,
-                "ratio_of_best": min(their_times) / min(our_times),
-            }
-        )
+    for space, (error, _, result) in first.items():
+        seconds = np.median(our_times[space])
+        mine = {"space": space, "converged": result.converged, "error": error, "seconds": seconds}
+        rows.append({"case": name, "tol": tol, **mine, **theirs, "ratio": theirs["quantlib_seconds"] / seconds})
+    return rows
+
+
+def ratios(output: Output) -> None:
+    rows = []
+    for name, contest in CONTESTS.items():
+        for tol, grid in list(zip(ERRORS, contest.grids, strict=True))[: 1 if output.quick else None]:
+            rows += race(name, contest, tol, grid, 1 if output.quick else _TURNS)
     output.publish("quantlib-ratios", Table(rows))
 
 
 def work_precision(output: Output) -> None:
     figure, axs = panels(3, 2)
     rows = []
-    contests = {**CONTESTS, "three-asset spread": (CASES["three-asset-spread"], _three_asset_engine, (40, 40))}
-    for ax, (name, (case, engine, grid)) in zip(axs, contests.items(), strict=True):
-        mine = []
-        for space in ("axis", "scattered")[: 1 if name == "three-asset spread" else 2]:
-            for share in output.some(
-                (100, 10, 1, 0.1) if space == "scattered" or case.accuracy > 5e-7 else (100, 10, 1, 0.1, 0.01)
-            ):
-                if space == "scattered" and share < {"Heston American put": 10, "basket American put": 1}.get(name, 0):
-                    continue  # beyond the budget
-                error, seconds, _ = ours(
-                    case, 3 if space == "axis" else 2, tol=share * case.job["tol"], method={"space": space}
-                )
+    for ax, (name, contest) in zip(axs, {**CONTESTS, "three-asset spread": THREE_ASSETS}.items(), strict=True):
+        case, mine = contest.case, []
+        for space in SPACES[: 1 if contest is THREE_ASSETS else 2]:
+            tols = [share * case.job["tol"] for share in (100, 10, 1, 0.1)]
+            for tol in output.some(tol for tol in tols if tol >= _BEYOND_REACH.get((name, space), 0)):
+                error, seconds, _ = ours(case, 2, tol=tol, method={"space": space})
                 mine.append({"method": f"rbffd, {space}", "error": error, "seconds": seconds})
-        for share in output.some((0.25, 0.35, 0.5, 0.7, 1, 1.4)):
-            error, seconds = theirs(case, engine, [round(share * size) for size in grid])
-            mine.append({"method": "QuantLib", "error": error, "seconds": seconds})
+        grids = [tuple(round(share * size) for size in contest.usual_grid) for share in (0.25, 0.35, 0.5, 0.7, 1, 1.4)]
+        tried = sorted(contest.solve(grid)[::-1] for grid in output.some([*grids, *filter(None, contest.grids)]))
+        for k, (seconds, error) in enumerate(tried):
+            if all(error < quicker_error for _, quicker_error in tried[:k]):
+                mine.append({"method": "QuantLib", "error": error, "seconds": seconds})
         order = sorted(mine, key=lambda row: ("rbffd, axis", "QuantLib", "rbffd, scattered").index(row["method"]))
         curves(Table(order), "seconds", "error", ax).set_title(name)
         rows += [{"case": name, **row} for row in mine]
@@ -107,14 +88,17 @@ def _three_asset_engine(processes: Any, size: int, steps: int) -> Any:
     return ql.FdndimBlackScholesVanillaEngine(processes, correlation, size, steps)
 
 
+THREE_ASSETS = Contest(CASES["three-asset-spread"], _three_asset_engine, (40, 40))
+
+
 def three_assets(output: Output) -> None:
     """QuantLib's quickest grid that comes within the tolerance, out of many."""
     case, start = CASES["three-asset-spread"], time.perf_counter()
-    error, seconds, _ = ours(case, 5)
+    error, seconds, _ = ours(case, 2)
     rows = [{"method": "rbffd", "grid": "tol=1e-3", "error": error, "seconds": seconds}]
     for size in output.some((20, 40, 60, 80, 100, 120)):
         for steps in (10, 30):
-            their_error, their_seconds = theirs(case, _three_asset_engine, (size, steps))
+            their_error, their_seconds = min(THREE_ASSETS.solve((size, steps)) for _ in range(2))
             row = {"error": their_error, "seconds": their_seconds, "ratio": their_seconds / seconds}
             rows.append({"method": "QuantLib", "grid": f"{size} x {steps}", **row})
         if min(row["error"] for row in rows[1:]) < error or time.perf_counter() > start + 25:
@@ -123,7 +107,7 @@ def three_assets(output: Output) -> None:
 
 
 def main(output: Output) -> None:
-    headline(output)
+    ratios(output)
     work_precision(output)
     three_assets(output)
 

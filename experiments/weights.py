@@ -1,7 +1,9 @@
 """`weight_matrix` against treverhines-rbf, its memory, and the cost of placing nodes."""
 
+from functools import partial
 from typing import Any
 
+import numba
 import numpy as np
 from threadpoolctl import threadpool_limits
 
@@ -21,17 +23,24 @@ def against_peer(count: int) -> Table:
     points += 1e-3 / np.sqrt(count) * np.random.default_rng(0).random(points.shape)  # no ties among the neighbours
     rows = []
     for size in (75, 30):
-        mine, seconds = timed(rbffd.weight_matrix, points, rbffd.laplacian, stencil_size=size, degree=4, repeats=5)
+        ours = partial(rbffd.weight_matrix, points, rbffd.laplacian, stencil_size=size, degree=4)
+        ours()  # loads the code
+        mine, seconds = timed(ours, repeats=2)
+        threads = numba.get_num_threads()
+        numba.set_num_threads(1)
+        _, on_one_thread = timed(ours, repeats=2)
+        numba.set_num_threads(threads)
         peers = []
-        for threads in (1, None):  # the peer gets whichever suits its many small solves
-            with threadpool_limits(threads):
+        for limit in (1, None):  # the peer gets whichever suits its many small solves
+            with threadpool_limits(limit):
                 peers.append(
                     timed(weight_matrix, points, points, size, [[2, 0], [0, 2]], phi="phs5", order=4, repeats=2)
                 )
         theirs, their_seconds = min(peers, key=lambda each: each[1])
         difference = abs(mine - theirs.tocsr()).max(axis=1).toarray() / abs(mine).max(axis=1).toarray()
         times = {"microseconds": 1e6 * seconds / len(points), "peer_microseconds": 1e6 * their_seconds / len(points)}
-        rows.append({"stencil_size": size, **times, "ratio": their_seconds / seconds, "difference": difference.max()})
+        ratios = {"threads": threads, "ratio": their_seconds / seconds, "one_thread": their_seconds / on_one_thread}
+        rows.append({"stencil_size": size, **times, **ratios, "difference": difference.max()})
     return Table(rows)
 
 

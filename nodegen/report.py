@@ -13,8 +13,10 @@ from nodegen.scatter import probes
 
 @dataclass(frozen=True)
 class Quality:
-    """separation: the least distance between two nodes.
+    """How good a node set is.
 
+    count: the number of nodes.
+    separation: the least distance between two nodes.
     fill_distance: the furthest that a point of the domain lies from a node, found by sampling.
     spacing: the least, mean and greatest distance to the nearest neighbour, over the radius (NaN without one).
     """

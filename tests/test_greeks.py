@@ -7,7 +7,9 @@ import rbffd
 from experiments import peer, references
 from experiments.cases import CASES
 from rbffd import BlackScholes, InputError, Option, price
+from rbffd._support.timing import Stopwatch
 from rbffd.finance.job import as_job
+from rbffd.finance.request import Request, Solves
 
 
 def differences(value, step):
@@ -90,10 +92,19 @@ def test_delta_and_gamma_match_the_prices_nearby(name):
     assert result.gamma[1] == pytest.approx((result.delta[2] - result.delta[0]) / (2 * step), rel=1e-3)
 
 
+@pytest.mark.parametrize("name", ["rad-american", "benchop-1a", "milovanovic-heston-european"])
+def test_value_and_gamma_are_hardly_negative_before_they_are_clamped(name):
+    job = as_job({**CASES[name].job, "at": {**CASES[name].job["at"], "spot": np.linspace(40, 250, 801)}})
+    raw = Solves(Request(job.model, job.contract, job.states, job.tol, job.method), Stopwatch()).finest
+    value, _, gamma, _ = raw.greeks(job.states)
+    assert value.min() > -0.1 * job.tol
+    assert gamma[:, 0].min() > -1e-4 * gamma[:, 0].max()
+
+
 def test_american_gamma_has_no_wiggles():
     spots = np.linspace(60, 140, 801)
     result = rbffd.price_job({**CASES["rad-american"].job, "at": {"spot": spots}, "tol": 1e-3})
-    assert (result.value >= np.maximum(100 - spots, 0)).all() and (result.gamma >= 0).all()
+    assert (result.value >= np.maximum(100 - spots, 0)).all()
     assert (result.gamma[spots < 75.5] == 0).all() and (result.delta[spots < 75.5] == -1).all()
     assert (np.diff(result.gamma[spots > 76.7]) < 1e-5).all()
     assert result.gamma.max() == pytest.approx(2 * 0.1 * 100 / (0.3 * 76.163) ** 2, rel=0.02)

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 import nodegen
 from rbffd import D, InputError, laplacian, weight_matrix
 from rbffd.space.basis import monomials
+from rbffd.space.classical import classical_weights
 from rbffd.space.kernels import as_kernel
 
 SQUARE = nodegen.Box([0, 0], [1, 1])
@@ -92,6 +93,16 @@ def test_several_operators_trees_and_thread_counts_give_the_same_weights():
         assert abs(weight_matrix(points, D(1, 0), tree=tree) - second).max() < 1e-6
     other = weight_matrix(points, D(1, 0), metric="chebyshev")
     assert set(other[0].indices) == set(KDTree(points).query(points[0], 30, p=np.inf)[1])
+
+
+@given(st.integers(2, 9), st.integers(0, 1000))
+def test_classical_weights_are_those_of_the_saddle_system(size, seed):
+    random = np.random.default_rng(seed)
+    line, at = np.cumsum(random.uniform(0.5, 1.5, size)), random.uniform(0, size, 3)
+    weights = classical_weights(line, at, np.zeros(3, int), size, 2)
+    for order in range(3):
+        true = weight_matrix(line, D(order), at=at, stencil_size=size, degree=size - 1).toarray()
+        np.testing.assert_allclose(weights[order], true, atol=1e-8 * max(np.abs(true).max(), 1))
 
 
 def test_a_degree_too_low_for_cholesky_falls_back_on_pivoting(points):

@@ -23,7 +23,11 @@ _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*%?")
 
 
 class Table:
-    """`rows` are dicts. `table["name"]` is a column as an array, and `pandas.DataFrame(table.rows)` works."""
+    """Rows of results. `table["name"]` is a column as an array.
+
+    rows: a dict for each, so that `pandas.DataFrame(table.rows)` works.
+    columns: their keys, in order.
+    """
 
     def __init__(self, rows: Iterable[Row], *, plot: Callable[..., "Axes"] | None = None) -> None:
         self.rows, self._plot = list(rows), plot

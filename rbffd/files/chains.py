@@ -112,12 +112,14 @@ class _Family:
     remark: str
     members: list[_Member] = field(default_factory=list)
 
+    def __post_init__(self) -> None:
+        self.payoff = payoff_of(self.job.contract, self.job.model)
+
     def add(self, row: int, state: list[float], strike: float | None, tol: Any) -> None:
-        model, contract = self.job.model, self.job.contract
-        scale = strike / contract.strike if strike and contract.strike else 1.0
+        own_strike = self.job.contract.strike
+        scale = strike / own_strike if strike and own_strike else 1.0
         if tol is None:
-            unit = scale ** payoff_of(contract, model).homogeneity
-            tol = unit * default_tolerance(model, contract, np.array([state]))
+            tol = scale**self.payoff.homogeneity * default_tolerance(self.payoff, np.array([state]))
         self.members.append(_Member(row, state, scale, checks.number("tol", tol, 0, above=True)))
 
     def chains(self) -> Iterator[Chain]:

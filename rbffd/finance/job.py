@@ -7,6 +7,7 @@ from typing import Any
 from rbffd._support import checks
 from rbffd._support.checks import record
 from rbffd.errors import InputError, brief
+from rbffd.finance.contracts.claim import payoff_of
 from rbffd.finance.contracts.option import Option
 from rbffd.finance.models.base import Model
 from rbffd.finance.models.black_scholes import BlackScholes
@@ -17,7 +18,7 @@ from rbffd.finance.models.merton import Merton
 from rbffd.finance.models.multi_black_scholes import MultiBlackScholes
 from rbffd.finance.models.sabr import SABR
 from rbffd.finance.models.states import as_states
-from rbffd.finance.pricing import price
+from rbffd.finance.pricing import default_tolerance, price
 from rbffd.finance.results.result import Result
 from rbffd.method import Method
 
@@ -54,6 +55,10 @@ class Job:
         if not isinstance(self.at, Mapping):
             raise InputError(f"at is {brief(self.at)}; it must be a table with the key spot")
         self.states = as_states(self.model, self.at)
+
+    @property
+    def tolerance(self) -> float:
+        return self.tol or default_tolerance(payoff_of(self.contract, self.model), self.states)
 
     def price(self) -> Result:
         return price(self.model, self.contract, tol=self.tol, method=self.method, greeks=self.greeks, **self.at)

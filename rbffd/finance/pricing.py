@@ -16,6 +16,7 @@ from rbffd._support import checks
 from rbffd.errors import InputError, brief
 from rbffd.finance.contracts.claim import payoff_of
 from rbffd.finance.contracts.option import Option
+from rbffd.finance.contracts.payoff import Payoff
 from rbffd.finance.models.base import Model
 from rbffd.finance.models.states import as_states
 from rbffd.finance.request import Request
@@ -49,12 +50,14 @@ def price(
     check_supported(model, option, method)
     states = as_states(model, {"spot": spot, **state})
     wanted = _greek_names(greeks)
-    tolerance = default_tolerance(model, option, states) if tol is None else checks.number("tol", tol, 0, above=True)
+    if tol is None:
+        tol = default_tolerance(payoff_of(option, model), states)
+    tolerance = checks.number("tol", tol, 0, above=True)
     return warned(Request(model, option, states, tolerance, method, wanted).result())
 
 
-def default_tolerance(model: Model, option: Option, states: Array) -> float:
-    return DEFAULT_RELATIVE_TOLERANCE * payoff_of(option, model).notional(states)
+def default_tolerance(payoff: Payoff, states: Array) -> float:
+    return DEFAULT_RELATIVE_TOLERANCE * payoff.notional(states)
 
 
 def _greek_names(greeks: object) -> tuple[str, ...]:

@@ -7,6 +7,7 @@ from scipy.sparse import csr_matrix
 
 from nodegen.compiled import compiled
 from nodegen.nodes import Array
+from rbffd._support.sparse import trusted_csr
 
 Solve = Callable[[Array, Array], Array]
 LinearSolver = Callable[[csr_matrix], Solve]
@@ -14,7 +15,8 @@ LinearSolver = Callable[[csr_matrix], Solve]
 
 def shifted(matrix: csr_matrix, diagonal: Array, scale: Array) -> csr_matrix:
     """diag(diagonal) + diag(scale) @ matrix, without the rows of `matrix` that are scaled to zero."""
-    return csr_matrix(_shifted(matrix.indptr, matrix.indices, matrix.data, diagonal, scale), shape=matrix.shape)
+    data, columns, ends = _shifted(matrix.indptr, matrix.indices, matrix.data, diagonal, scale)
+    return trusted_csr(data, columns, ends, matrix.shape)
 
 
 @compiled

@@ -7,8 +7,10 @@ from scipy.sparse import csr_matrix
 
 from nodegen.compiled import compiled
 from nodegen.nodes import Array, Nodes
+from rbffd._support.sparse import trusted_csr
 from rbffd.equations.operators import Orders, Terms
 from rbffd.space.base import Demands, Discretization, Space, SpaceChoices
+from rbffd.space.classical import classical_weights
 from rbffd.space.weights import Stencils, default_kernel
 
 # Speed, measured by experiments/choices.py: a higher degree widens the band by more than it saves in nodes.
@@ -78,17 +80,15 @@ class Axis(Space):
     def combine(self, terms: Terms, at: Array | None = None) -> csr_matrix:
         orders = np.array(list(terms))
         weights, starts, rows = self._weights(at, int(orders.max()))
-        parts = _multiply_out(weights, starts, rows, self.shape, orders, np.array(list(terms.values())))
-        return csr_matrix(parts, shape=(len(rows), len(self.points)))
+        coefficients = np.array(list(terms.values()))
+        data, columns, ends = _multiply_out(weights, starts, rows, self.shape, orders, coefficients)
+        return trusted_csr(data, columns, ends, (len(rows), len(self.points)))
 
     def derivatives(self, values: Array, orders: list[Orders], at: Array | None = None) -> Array:
         weights, starts, rows = self._weights(at, max(map(max, orders)))
-        found = np.empty((*values.shape[:-1], len(orders), len(rows)))
-        ones = np.ones((1, len(rows)))
-        for k, each in enumerate(np.array(orders)):
-            data, columns, ends = _multiply_out(weights, starts, rows, self.shape, each[None], ones)
-            found[..., k, :] = np.add.reduceat(data * values[..., columns], ends[:-1], axis=-1)
-        return found
+        functions = np.ascontiguousarray(values.reshape(-1, len(self.points)), dtype=float)
+        found = _contract(weights, starts, rows, self.shape, np.array(orders), functions)
+        return found.reshape(*values.shape[:-1], len(orders), len(rows))
 
     def _weights(self, at: Array | None, order: int) -> tuple[Array, Array, Array]:
         """Weights (order + 1, k, size) on k runs of nodes, their starts (k,), and each point's runs (m, axes)."""
@@ -111,11 +111,34 @@ class Axis(Space):
             middle = np.searchsorted((axis[1:] + axis[:-1]) / 2 if size % 2 else axis, wanted)
             starts.append(np.minimum(np.maximum(middle - size // 2, 0), len(axis) - size))
         first = np.concatenate([start + offset for start, offset in zip(starts, self._offsets, strict=True)])
+        at = np.concatenate(coordinates)
+        if size == self.stencils.degree + 1:
+            return classical_weights(self._lines[:, 0], at, first, size, order), np.concatenate(starts)
         stencils = (first[:, None] + np.arange(size)).astype(np.int32)
         mix = np.eye(order + 1)[None].repeat(len(first), axis=0)
         derivatives = tuple((k,) for k in range(order + 1))
-        weights = self.stencils.weights(self._lines, np.concatenate(coordinates)[:, None], stencils, derivatives, mix)
+        weights = self.stencils.weights(self._lines, at[:, None], stencils, derivatives, mix)
         return weights, np.concatenate(starts)
+
+
+@compiled
+def _contract(weights: Array, starts: Array, rows: Array, shape: Array, orders: Array, functions: Array) -> Array:
+    """Derivatives (functions, len(orders), m) of `functions` (functions, n), without forming a matrix."""
+    count, axes = rows.shape
+    size = weights.shape[2]
+    found = np.zeros((len(functions), len(orders), count))
+    for row in range(count):
+        for corner in range(size**axes):
+            for term in range(len(orders)):
+                weight, column, rest = 1.0, 0, corner
+                for axis in range(axes):
+                    line, j = rows[row, axis], rest % size
+                    weight *= weights[orders[term, axis], line, j]
+                    column = column * shape[axis] + starts[line] + j
+                    rest //= size
+                for function in range(len(functions)):
+                    found[function, term, row] += weight * functions[function, column]
+    return found
 
 
 @compiled

@@ -24,7 +24,8 @@ class Kernel:
 
     derivative: `derivative(r, k)` is the k-th derivative of φ at distances r ≥ 0, an array of any shape.
     smoothness: the highest order of derivative that φ(|x|) has at its centre.
-    spacings: c in node spacings, unless `shape` gives it outright. None for a kernel that has no shape parameter.
+    spacings: c in node spacings; None for a kernel that has no shape parameter.
+    shape: c itself, in place of `spacings`.
     """
 
     derivative: Callable[[Array, int], Array]

@@ -16,7 +16,6 @@ from rbffd.equations.fields import Field
 from rbffd.equations.problem import Problem
 from rbffd.errors import InputError
 from rbffd.finance.job import Job
-from rbffd.finance.pricing import default_tolerance
 from rbffd.method import Method
 from rbffd.solver import solve
 from rbffd.study.plots import plot_convergence
@@ -76,9 +75,8 @@ def _finer(subject: Problem | Job, method: Method, over: str) -> Any:
         return lambda points: solution(points)
     if over == "steps":
         return replace(subject, method=method).price().value
-    tolerance = subject.tol or default_tolerance(subject.model, subject.contract, subject.states)
     is_hard = subject.contract.exercise == "american" and dimension(subject) > 1 or dimension(subject) > 2
-    return replace(subject, method=None, tol=tolerance / (3 if is_hard else 100), greeks=()).price().value
+    return replace(subject, method=None, tol=subject.tolerance / (3 if is_hard else 100), greeks=()).price().value
 
 
 def _measure(subject: Problem | Job, exact: Any, method: Method) -> Row:

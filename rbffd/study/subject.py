@@ -16,7 +16,6 @@ from rbffd._support.table import Row
 from rbffd.equations.problem import Problem
 from rbffd.errors import InputError
 from rbffd.finance.job import Job, as_job
-from rbffd.finance.pricing import default_tolerance
 from rbffd.finance.request import Request
 from rbffd.finance.support import check_supported
 from rbffd.method import Method
@@ -74,8 +73,7 @@ def prepare(subject: Problem | Job, method: Method) -> Prepared:
         return Prepared(nodes, on_snapshots(subject), scheme, nodes.points)
     model, option = subject.model, subject.contract
     check_supported(model, option, method)
-    tolerance = subject.tol or default_tolerance(model, option, subject.states)
-    solvers = Request(model, option, subject.states, tolerance, method).valuation().solvers
+    solvers = Request(model, option, subject.states, subject.tolerance, method).valuation().solvers
     if not solvers:
         raise InputError("this job needs no solve: its maturity or volatility is 0, or its barrier has been hit")
     equation, problem, scheme = solvers[-1].prepare(solvers[-1].model, 1.0)

@@ -1,0 +1,14 @@
+"""CSR matrices from arrays that compiled code has built."""
+
+from scipy.sparse import csr_matrix
+
+from nodegen.nodes import Array
+
+_MAX_PRINTED = 50  # scipy's default
+
+
+def trusted_csr(data: Array, columns: Array, ends: Array, shape: tuple[int, int]) -> csr_matrix:
+    """Without scipy's checks, which take longer than a small solve. `columns` and `ends` must have the same dtype."""
+    matrix = csr_matrix.__new__(csr_matrix)
+    vars(matrix).update(data=data, indices=columns, indptr=ends, _shape=shape, maxprint=_MAX_PRINTED)
+    return matrix

@@ -1,0 +1,36 @@
+"""Classical finite-difference weights: the derivatives of the Lagrange polynomials of nodes on a line.
+
+With one node more than the degree, the polynomials alone determine RBF-FD weights, so no kernel is needed.
+"""
+
+import numpy as np
+
+from nodegen.compiled import compiled
+from nodegen.nodes import Array
+
+
+@compiled
+def classical_weights(line: Array, at: Array, starts: Array, size: int, order: int) -> Array:
+    """Weights (order + 1, m, size) of the derivatives up to `order` at `at` (m,), on `size` nodes from each start.
+
+    Node j's polynomial is the product of (x - xᵢ) / (xⱼ - xᵢ) over the others. Leibniz's rule carries its derivatives
+    through the product, one factor at a time: (p ℓ)⁽ᵏ⁾ = p⁽ᵏ⁾ ℓ + k p⁽ᵏ⁻¹⁾ ℓ'.
+    """
+    weights = np.empty((order + 1, len(at), size))
+    derivatives = np.empty(order + 1)
+    for point in range(len(at)):
+        nodes = line[starts[point] : starts[point] + size]
+        for j in range(size):
+            derivatives[:] = 0.0
+            derivatives[0] = 1.0
+            denominator = 1.0
+            for i in range(size):
+                if i != j:
+                    offset = at[point] - nodes[i]
+                    for k in range(order, 0, -1):
+                        derivatives[k] = derivatives[k] * offset + k * derivatives[k - 1]
+                    derivatives[0] *= offset
+                    denominator *= nodes[j] - nodes[i]
+            for k in range(order + 1):
+                weights[k, point, j] = derivatives[k] / denominator
+    return weights
