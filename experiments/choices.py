@@ -1,4 +1,4 @@
-"""The measurements behind the defaults: which space, which treatment of early exercise, and hyperviscosity."""
+"""The measurements behind the defaults: which treatment of early exercise, and hyperviscosity."""
 
 from dataclasses import replace
 
@@ -7,20 +7,8 @@ import numpy as np
 import rbffd
 from experiments.cases import CASES
 from experiments.output import Output
-from experiments.quantlib import ours
 from rbffd import Method, study
 from rbffd.study import Table
-
-
-def spaces(output: Output) -> None:
-    rows = []
-    names = ("benchop-1b", "milovanovic-basket-european", "milovanovic-basket-american", "milovanovic-heston-european")
-    for name in output.some((*names, "benchop-slv-heston", "heston-feller-ten-years")):
-        for space in ("axis", "scattered", "global")[: 3 if name in names[:2] else 2]:
-            error, seconds, result = ours(CASES[name], 2, method={"space": space})
-            row = {"converged": result.converged, "nodes": result.method.nodes, "error": error, "seconds": seconds}
-            rows.append({"case": name, "space": space, **row})
-    output.publish("choices-space", Table(rows))
 
 
 def early_exercise(output: Output) -> None:
@@ -57,7 +45,6 @@ def hyperviscosity(output: Output) -> None:
 
 
 def main(output: Output) -> None:
-    spaces(output)
     early_exercise(output)
     hyperviscosity(output)
 

@@ -43,18 +43,32 @@ def _basket(processes: Any, *grid: int) -> Any:
 
 
 CONTESTS = {
-    "Heston call": Contest(CASES["milovanovic-heston-european"], ql.FdHestonVanillaEngine, (50, 800, 100)),
-    "basket call": Contest(CASES["milovanovic-basket-european"], _basket, (170, 170, 40)),
-    "American put": Contest(CASES["benchop-1b"], ql.FdBlackScholesVanillaEngine, (6400, 1600)),
-    "Heston American put": Contest(
-        at_points(CASES["guarin-heston-american"], slice(1, 4)), ql.FdHestonVanillaEngine, (1000, 200, 50)
+    "Heston call": Contest(
+        CASES["milovanovic-heston-european"],
+        ql.FdHestonVanillaEngine,
+        (50, 800, 100),
+        ((7, 160, 10), (10, 320, 28), (20, 453, 57)),
     ),
-    "basket American put": Contest(CASES["milovanovic-basket-american"], _basket, (100, 100, 800)),
+    "basket call": Contest(
+        CASES["milovanovic-basket-european"], _basket, (170, 170, 40), ((28, 20, 7), (40, 57, 7), (320, 113, 28))
+    ),
+    "American put": Contest(
+        CASES["benchop-1b"], ql.FdBlackScholesVanillaEngine, (6400, 1600), ((80, 80), (905, 226), (10240, 905))
+    ),
+    "Heston American put": Contest(
+        at_points(CASES["guarin-heston-american"], slice(1, 4)),
+        ql.FdHestonVanillaEngine,
+        (1000, 200, 50),
+        ((7, 10, 7), (57, 113, 14), (640, 320, 80)),
+    ),
+    "basket American put": Contest(
+        CASES["milovanovic-basket-american"], _basket, (100, 100, 800), ((57, 40, 113), None, None)
+    ),
 }
 
 
 def quickest_grids(contest: Contest) -> tuple[Grid | None, ...]:
-    """With knowledge of the true values. From each grid that no smaller one beats, try sizes √2 more and less."""
+    """With knowledge of the true values. From the best grid of each cost, try sizes √2 more and less."""
     errors: dict[Grid, float] = {}
     too_slow = math.inf
 
@@ -73,8 +87,9 @@ def quickest_grids(contest: Contest) -> tuple[Grid | None, ...]:
         if seconds > _LONGEST_SOLVE or errors[powers] <= ERRORS[-1]:
             too_slow = min(too_slow, sum(powers) + 1)
         moves = list(itertools.product((-1, 0, 1), repeat=len(powers)))
-        near = {tuple(np.add(each, move).tolist()) for each in unbeaten() for move in moves}
-        waiting = [each for each in near if each not in errors and min(each) >= -1 and sum(each) < too_slow]
+        best_by_cost = {sum(each): each for each in sorted(errors, key=errors.__getitem__, reverse=True)}
+        near = {tuple(np.add(each, move).tolist()) for each in best_by_cost.values() for move in moves}
+        waiting = [each for each in near - errors.keys() if min(each) >= -1 and sum(each) < too_slow]
     found = (next((each for each in unbeaten() if errors[each] <= target), None) for target in ERRORS)
     return tuple(None if powers is None else grid_at(powers) for powers in found)
 

@@ -107,7 +107,7 @@ def run(count: int, seed: int) -> Iterator[dict[str, Any]]:
 
 
 def main(output: Output) -> None:
-    rows = list(run(len(KINDS) if output.quick else 1100, seed=2026))
+    rows = list(run(len(KINDS) if output.quick else 4400, seed=2027))
     summary = []
     for kind in (*dict.fromkeys(KINDS), "all"):
         mine = Table([row for row in rows if kind in (row["kind"], "all")])

@@ -1,5 +1,7 @@
 """The result of a solve."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -10,6 +12,7 @@ from rbffd.method import Method
 from rbffd.pipeline.snapshot import Snapshot
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class Solution:
     """A function known by its values at nodes, at one time. Call it to evaluate it anywhere.
 
@@ -26,14 +29,7 @@ class Solution:
     method: Method
     saved: dict[float, "Solution"]
     seconds: dict[str, float]
-
-    def __init__(self, snapshot: Snapshot, seconds: dict[str, float] | None = None) -> None:
-        self._snapshot = snapshot
-        self.nodes = snapshot.nodes
-        self.time = snapshot.time
-        self.method = snapshot.method
-        self.saved = {time: Solution(each) for time, each in snapshot.saved.items()}
-        self.seconds = seconds or {}
+    _snapshot: Snapshot
 
     @property
     def values(self) -> Array:
@@ -64,3 +60,14 @@ class Solution:
 
     def __repr__(self) -> str:
         return f"Solution(time={self.time:g}, method={self.method})"
+
+
+def solution_of(snapshot: Snapshot, seconds: dict[str, float] | None = None) -> Solution:
+    return Solution(
+        nodes=snapshot.nodes,
+        time=snapshot.time,
+        method=snapshot.method,
+        saved={time: solution_of(each) for time, each in snapshot.saved.items()},
+        seconds=seconds or {},
+        _snapshot=snapshot,
+    )

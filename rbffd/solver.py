@@ -1,18 +1,17 @@
 """`solve`: the way from a problem to its solution."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
 from rbffd._support import checks
 from rbffd._support.timing import Stopwatch
-from rbffd.equations.problem import Problem
+from rbffd.equations.problem import Event, Problem
 from rbffd.errors import InputError
 from rbffd.method import Method
 from rbffd.pipeline.run import assemble, run
 from rbffd.pipeline.setup import set_up
 from rbffd.pipeline.snapshot import Snapshot
-from rbffd.solution import Solution
+from rbffd.solution import Solution, solution_of
 
 
 def solve(
@@ -37,13 +36,18 @@ def solve(
     nodes, scheme = set_up(problem, method)
     watch.lap("nodes")
     snapshot = run(assemble(nodes, problem, scheme), watch, times, _given_a_solution(callback))
-    return Solution(snapshot, watch.seconds)
+    return solution_of(snapshot, watch.seconds)
 
 
 def on_snapshots(problem: Problem) -> Problem:
     """A user's problem, with events that take the snapshots which the pipeline gives them."""
-    return replace(problem, events=[replace(each, update=_given_a_solution(each.update)) for each in problem.events])
+    if not problem.events:
+        return problem
+    events = [
+        Event(each.time, update=_given_a_solution(each.update), operator=each.operator) for each in problem.events
+    ]
+    return checks.amended(problem, events=events)
 
 
 def _given_a_solution(function: Callable[[Solution], Any] | None) -> Callable[[Snapshot], Any] | None:
-    return None if function is None else lambda snapshot: function(Solution(snapshot))
+    return (lambda snapshot: function(solution_of(snapshot))) if function else None

@@ -151,6 +151,17 @@ def test_events_update_the_values_and_the_operator():
     assert error(problem, lambda x: 2 * np.exp(-0.65) * np.sin(x[:, 0])) < 1e-6
 
 
+def test_a_problem_may_be_a_subclass_with_its_own_constructor():
+    class Doubled(Problem):
+        def __init__(self):
+            events = [Event(0.5, update=lambda s: 2 * s.values)]
+            super().__init__(
+                nodegen.Interval(0, np.pi), D(2), initial=np.sin, duration=1, boundary=Dirichlet(0), events=events
+            )
+
+    assert solve(Doubled(), callback=False)([np.pi / 2])[0] == pytest.approx(2 / np.e, abs=1e-6)
+
+
 def test_a_steady_obstacle_problem():
     """A loaded string that lies on the floor between -1/2 and 1/2."""
     problem = Problem(nodegen.Interval(-1, 1), D(2), source=-2, boundary=Dirichlet(0.25), obstacle=0)

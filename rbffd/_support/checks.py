@@ -1,5 +1,6 @@
 """Checks of arguments. Each returns the value in its plain form, or raises an error that names it."""
 
+import copy
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import MISSING, fields
@@ -77,6 +78,13 @@ def record(name: str, kind: type[Record], given: Any) -> Record:
     if missing := [key for key, field in known.items() if field.default is MISSING and key not in given]:
         raise InputError(f"{name} lacks {', '.join(missing)}")
     return kind(**given)
+
+
+def amended(frozen: Record, **values: Any) -> Record:
+    """A copy of a frozen dataclass with other values. Its constructor, which may be a user's own, is not called."""
+    amendment = copy.copy(frozen)
+    settle(amendment, **values)
+    return amendment
 
 
 def settle(frozen: object, **values: Any) -> None:

@@ -54,9 +54,9 @@ def richardson_error(change: Array, ratio: float, order: float) -> Array:
 
 
 def least_error(earlier_change: Array, earlier_ratio: float, ratio: float, order: float) -> Array:
-    """The finest level's error, if the change before the last one had fallen as h^order."""
-    expected_change = earlier_change / earlier_ratio**order
-    return expected_change / (ratio**order - 1)
+    """The finest level's error, from the change before the last one, if errors fall as h^order."""
+    middle_error = earlier_change / (earlier_ratio**order - 1)
+    return middle_error / ratio**order
 
 
 def stall_factor(earlier_change: Array, change: Array) -> float:

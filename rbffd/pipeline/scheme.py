@@ -1,4 +1,4 @@
-"""A scheme is a method with its names resolved to parts. Nothing after this tests a name."""
+"""A scheme is a method with its names resolved to parts."""
 
 from dataclasses import dataclass, replace
 

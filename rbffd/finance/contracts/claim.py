@@ -15,6 +15,7 @@ from rbffd.finance.contracts.rainbow import Rainbow
 from rbffd.finance.models.base import Model, asset_count, has_positive_spots
 from rbffd.finance.models.forwards import Forwards
 
+_SIGN_AND_IS_DIGITAL = {"call": (1, False), "put": (-1, False), "digital_call": (1, True), "digital_put": (-1, True)}
 _ON_SEVERAL_ASSETS = {"max": partial(Rainbow, side=1), "min": partial(Rainbow, side=-1)}
 
 
@@ -56,11 +57,12 @@ def payoff_of(option: Option, model: Model) -> Payoff:
     assets = asset_count(model)
     weights = np.zeros(len(model.factors))
     weights[:assets] = option.weights or 1.0
+    sign, is_digital = _SIGN_AND_IS_DIGITAL[option.payoff]
     kind = _ON_SEVERAL_ASSETS.get(option.on, Basket) if assets > 1 else Basket
     return kind(
-        sign=1 if option.payoff.endswith("call") else -1,
+        sign=sign,
         strike=option.strike or 0.0,
-        is_digital=option.payoff.startswith("digital"),
+        is_digital=is_digital,
         weights=weights,
         assets=assets,
         has_positive_spots=has_positive_spots(model),
