@@ -20,7 +20,10 @@ from rbffd.study.plots import curves
 SPACES = ("axis", "scattered")
 _TURNS = 5
 _PATIENCE = 5  # seconds; a price that takes longer is timed once
-_BEYOND_REACH = {("Heston American put", "scattered"): 1e-3, ("basket American put", "scattered"): 1e-3}  # a tighter tol takes minutes
+_BEYOND_REACH = {
+    ("Heston American put", "scattered"): 1e-3,
+    ("basket American put", "scattered"): 1e-3,
+}  # a tighter tol takes minutes
 
 
 def ours(case: Case, repeats: int, **changes: Any) -> tuple[float, float, Any]:

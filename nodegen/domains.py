@@ -1,19 +1,42 @@
 """Domains: a signed distance, a bounding box, and named boundary parts with outward normals."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nodegen.compiled import compiled
 from nodegen.nodes import Array, NodeError, Nodes, as_points
+from nodegen.repulsion import nearest
 
 Parts = dict[str, tuple[Array, Array]]
+
+_GRADIENT_STEP = 1e-6  # of the domain's size: central differences then keep ten digits
+_NEWTON_STEPS = 10
+
+# How far from the boundary a point may lie and still be on it.
+_SINGLE_ROUNDING = 4 * float(np.finfo(np.float32).eps)  # of the largest coordinate, for points in single precision
+_PRINTED_ROUNDING = 1e-6  # of the domain's size, as six digits in a file leave it
+_SHARE_OF_GAP = 0.05  # and never more than this share of the way to its nearest neighbour
+
+
+class Walls(NamedTuple):
+    """Flat pieces of the boundary: discs, which in two dimensions are segments.
+
+    centres, normals: (k, dimension), the normals pointing out. radii: (k,).
+    """
+
+    centres: Array
+    normals: Array
+    radii: Array
 
 
 class Domain(ABC):
     """A bounded region inside the box from `lower` to `upper`, each (dimension,)."""
+
+    is_convex = False  # so that every two of its points see each other
+    is_plain_data = True
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
         self.lower, self.upper = np.atleast_1d(np.array(lower, float)), np.atleast_1d(np.array(upper, float))
@@ -26,29 +49,60 @@ class Domain(ABC):
         return len(self.lower)
 
     @property
+    def size(self) -> float:
+        """The longest side of the bounding box."""
+        return float((self.upper - self.lower).max())
+
+    @property
     def rounding(self) -> float:
-        """Points closer than this to the boundary lie on it."""
-        return 1e-10 * float((self.upper - self.lower).max()) + 1e-14 * float(np.abs(self.upper).max())
+        """Points that were computed to lie on the boundary are closer to it than this."""
+        return 1e-13 * self.size + 1e-14 * float(np.abs([self.lower, self.upper]).max())
 
     @abstractmethod
     def distance(self, points: Array) -> Array:
         """Signed distance (n,) from points (n, dimension) to the boundary; negative inside."""
 
+    def depth(self, points: Array) -> Array:
+        """How far inside (n,) points lie. Near the boundary this is a length, even if `distance` is only a level."""
+        return -self.distance(points)
+
     @abstractmethod
-    def parts(self, points: Array) -> Parts:
-        """For each boundary part, the indices of the points on it and the outward normals there."""
+    def parts(self, points: Array, slack: Array) -> Parts:
+        """For each boundary part, the indices of the points within their `slack` (n,) of it, and the normals there."""
+
+    def walls(self) -> Walls | None:
+        """The whole boundary, if it is made of flat pieces and these can stand between two points of the domain."""
+        return None
 
     def label(self, points: ArrayLike) -> Nodes:
-        """Make nodes of your own points (n, dimension), finding those that lie on each boundary part."""
+        """Make nodes of your own points (n, dimension), finding those that lie on each boundary part.
+
+        A point may miss the boundary by the rounding of single precision, or of six printed digits.
+        """
         array = as_points(points, "points", self.dimension)
-        near = np.flatnonzero(np.abs(self.distance(array)) <= self.rounding)
-        parts = self.parts(array[near])
-        boundary = {name: near[indices] for name, (indices, _) in parts.items()}
-        return Nodes(array, boundary, {name: normals for name, (_, normals) in parts.items()})
+        slack = self.rounding + _PRINTED_ROUNDING * self.size
+        if (array == array.astype(np.float32)).all():
+            slack += _SINGLE_ROUNDING * float(np.abs(array).max(initial=0))
+        misses = np.abs(self.depth(array))
+        near = np.flatnonzero(misses <= slack)
+        slacks = np.full(len(near), slack)
+        if len(near) and len(array) > 1:
+            gaps = nearest(array, array[near], 2)[0][:, 1]
+            slacks = np.clip(_SHARE_OF_GAP * gaps, self.rounding, slack)
+        is_on = misses[near] <= slacks
+        return self.labelled(array, near[is_on], slacks[is_on])
+
+    def labelled(self, points: Array, on_boundary: Array, slack: Array) -> Nodes:
+        """Nodes, of which those with the indices `on_boundary` (k,) lie within `slack` (k,) of the boundary."""
+        parts = self.parts(points[on_boundary], slack)
+        boundary = {name: on_boundary[indices] for name, (indices, _) in parts.items()}
+        return Nodes(points, boundary, {name: normals for name, (_, normals) in parts.items()}, domain=self)
 
 
 class Box(Domain):
     """A box in any dimension. Its faces are xmin, xmax, ymin, ymax, zmin, zmax, then x3min, x3max and so on."""
+
+    is_convex = True
 
     @staticmethod
     def face(axis: int, side: int) -> str:
@@ -58,11 +112,11 @@ class Box(Domain):
     def distance(self, points: Array) -> Array:
         return np.maximum(self.lower - points, points - self.upper).max(axis=1)
 
-    def parts(self, points: Array) -> Parts:
-        parts, rounding = {}, self.rounding
+    def parts(self, points: Array, slack: Array) -> Parts:
+        parts = {}
         for axis in range(self.dimension):
             for side, end in enumerate((self.lower[axis], self.upper[axis])):
-                indices = np.flatnonzero(np.abs(points[:, axis] - end) <= rounding)
+                indices = np.flatnonzero(np.abs(points[:, axis] - end) <= slack)
                 normals = np.zeros((len(indices), self.dimension))
                 normals[:, axis] = 2 * side - 1
                 parts[self.face(axis, side)] = indices, normals
@@ -76,54 +130,10 @@ class Interval(Box):
         super().__init__([lower], [upper])
 
 
-class Polygon(Domain):
-    """A polygon, convex or not, from its vertices (k, 2) in either direction, with polygonal `holes`.
-
-    The outline is the part "outer", unless `names` gives one name for each edge (edge i starts at vertex i).
-    The holes are "hole0", "hole1" and so on.
-    """
-
-    def __init__(
-        self, vertices: ArrayLike, *, holes: Sequence[ArrayLike] = (), names: Sequence[str] | None = None
-    ) -> None:
-        rings = [_ring(ring) for ring in (vertices, *holes)]
-        if names is not None and len(names) != len(rings[0]):
-            raise NodeError(f"names has {len(names)} entries, but the outline has {len(rings[0])} edges")
-        self.names = list(names or ["outer"] * len(rings[0]))
-        self.names += [f"hole{number}" for number, ring in enumerate(rings[1:]) for _ in ring]
-        self.starts = np.vstack(rings)
-        self.ends = np.vstack([np.roll(ring, -1, axis=0) for ring in rings])
-        outward = np.concatenate([np.full(len(ring), np.sign(_area(ring))) for ring in rings])
-        outward[len(rings[0]) :] *= -1
-        along = self.ends - self.starts
-        self.normals = along[:, ::-1] * [1, -1] * (outward / np.linalg.norm(along, axis=1))[:, None]
-        super().__init__(rings[0].min(axis=0), rings[0].max(axis=0))
-        for start, edge in zip(self.starts, along, strict=True):
-            straddled = _cross(edge, self.starts - start) * _cross(edge, self.ends - start) < 0
-            straddles = _cross(along, start - self.starts) * _cross(along, start + edge - self.starts) < 0
-            apart = np.linalg.norm(self.starts - (start + edge), axis=1) > self.rounding
-            if (straddled & straddles & apart).any():
-                raise NodeError(f"vertices: the edge from {start} crosses another; outline and holes must not cross")
-        if (self.distance((self.starts + self.ends) / 2 + 100 * self.rounding * self.normals) < 0).any():
-            raise NodeError("holes must lie inside the outline and outside one another")
-
-    def distance(self, points: Array) -> Array:
-        return _polygon_distance(np.ascontiguousarray(points, dtype=float), self.starts, self.ends)
-
-    def parts(self, points: Array) -> Parts:
-        normals: dict[str, dict[int, Array]] = {name: {} for name in self.names}
-        for edge, name in enumerate(self.names):
-            gaps = _polygon_distance(points, self.starts[edge : edge + 1], self.ends[edge : edge + 1])
-            for index in np.flatnonzero(np.abs(gaps) <= self.rounding).tolist():
-                normals[name][index] = normals[name].get(index, 0) + self.normals[edge]  # a corner gets the bisector
-        return {
-            name: (np.array(list(found), dtype=int), _unit(np.reshape(list(found.values()), (-1, 2))))
-            for name, found in normals.items()
-        }
-
-
 class Implicit(Domain):
     """Where a vectorised signed `distance` is negative, inside the box from `lower` to `upper`. One part: "surface"."""
+
+    is_plain_data = False
 
     def __init__(self, distance: Callable[[Array], Array], lower: ArrayLike, upper: ArrayLike) -> None:
         super().__init__(lower, upper)
@@ -137,23 +147,36 @@ class Implicit(Domain):
 
     def gradient(self, points: Array) -> Array:
         """The gradient (n, dimension) of the distance."""
-        step = 1e-6 * (self.upper - self.lower).max()
+        step = _GRADIENT_STEP * self.size
         shifts = step * np.eye(self.dimension)
         return np.column_stack([self.distance(points + s) - self.distance(points - s) for s in shifts]) / (2 * step)
 
-    def project(self, points: Array) -> Array:
-        """Move points onto the surface by Newton's method."""
-        for _ in range(8):
-            slope = self.gradient(points)
-            points = points - slope * (self.distance(points) / np.maximum((slope**2).sum(axis=1), 1e-30))[:, None]
-        return points
+    def depth(self, points: Array) -> Array:
+        return -self.distance(points) / np.maximum(np.linalg.norm(self.gradient(points), axis=1), 1e-300)
 
-    def parts(self, points: Array) -> Parts:
-        return {"surface": (np.arange(len(points)), _unit(self.gradient(points)))}
+    def project(self, points: Array) -> tuple[Array, Array]:
+        """Move points onto the surface by Newton's method. Also says (n,) which got there."""
+        points = points.copy()
+        moving = np.arange(len(points))
+        for _ in range(_NEWTON_STEPS):
+            slope = self.gradient(points[moving])
+            steepness = np.maximum(np.linalg.norm(slope, axis=1), 1e-150)
+            miss = np.clip(self.distance(points[moving]) / steepness, -self.size, self.size)
+            points[moving] -= slope * (miss / steepness)[:, None]
+            moving = moving[np.abs(miss) > self.rounding]
+            if len(moving) == 0:
+                break
+        return points, ~np.isin(np.arange(len(points)), moving)
+
+    def parts(self, points: Array, slack: Array) -> Parts:
+        return {"surface": (np.arange(len(points)), unit(self.gradient(points)))}
 
 
 class Ball(Implicit):
     """A ball in any dimension. One part: "surface"."""
+
+    is_convex = True
+    is_plain_data = True
 
     def __init__(self, centre: ArrayLike, radius: float) -> None:
         if not 0 < radius < np.inf:
@@ -164,38 +187,9 @@ class Ball(Implicit):
     def _from_sphere(self, points: Array) -> Array:
         return np.linalg.norm(points - self.centre, axis=1) - self.radius
 
+    def gradient(self, points: Array) -> Array:
+        return unit(points - self.centre)
 
-def _unit(vectors: Array) -> Array:
+
+def unit(vectors: Array) -> Array:
     return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300)
-
-
-def _cross(first: Array, second: Array) -> Array:
-    return first[..., 0] * second[..., 1] - first[..., 1] * second[..., 0]
-
-
-def _area(ring: Array) -> float:
-    return float(_cross(ring - ring[0], np.roll(ring, -1, axis=0) - ring[0]).sum() / 2)
-
-
-def _ring(vertices: ArrayLike) -> Array:
-    ring = as_points(vertices, "vertices", 2)
-    ring = ring[(ring != np.roll(ring, -1, axis=0)).any(axis=1)]  # many formats repeat the first vertex
-    if len(ring) < 3 or _area(ring) == 0:
-        raise NodeError(f"vertices {ring.tolist()} enclose no area; give three or more, in order along the outline")
-    return ring
-
-
-@compiled
-def _polygon_distance(points: Array, starts: Array, ends: Array) -> Array:
-    distance = np.empty(len(points))
-    for i in range(len(points)):
-        nearest, sign = np.inf, 1.0
-        for edge in range(len(starts)):
-            x, y = points[i, 0] - starts[edge, 0], points[i, 1] - starts[edge, 1]
-            dx, dy = ends[edge, 0] - starts[edge, 0], ends[edge, 1] - starts[edge, 1]
-            along = min(1.0, max(0.0, (x * dx + y * dy) / (dx * dx + dy * dy)))
-            nearest = min(nearest, (x - along * dx) ** 2 + (y - along * dy) ** 2)
-            if (starts[edge, 1] > points[i, 1]) != (ends[edge, 1] > points[i, 1]) and x < dx * y / dy:
-                sign = -sign
-        distance[i] = sign * np.sqrt(nearest)
-    return distance

@@ -1,90 +1,106 @@
-"""Fornberg and Flyer's advancing front, in any dimension.
+"""The advancing front, in any dimension.
 
-The front is a field of heights over the floor of a box. A node goes to a lowest point of the front, which is then
-lifted over the ball around that node. Each round takes all local minima near the bottom of the front, so that the
-radius function is called on arrays, and the cost per node does not grow with the size of the front.
+The front starts from the boundary nodes. Each node on it tries positions one radius away in many directions, and keeps
+those that are no nearer than that to any other node. The kept ones make the next front. So the radius function is
+called once for each front, on an array, and the cost of a node does not depend on how the radius varies.
 """
+
+from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 
 from nodegen.compiled import compiled
-from nodegen.nodes import Array, NodeError, check_count
-from nodegen.radius import RadiusFunction
+from nodegen.nodes import Array, check_count
+from nodegen.radius import Radius, radii
+from nodegen.tree import Tree, doubled, empty_tree, insert, new_stack, within
 
-_MAX_CELLS = 50_000_000
+# By dimension, and measured by experiments/weights.py: more directions pack the nodes little closer.
+DIRECTIONS = {2: 24, 3: 48}
+_DIRECTIONS_BEYOND = 120
+_TURNS = 61  # random turns of those directions, which neighbouring nodes take in turn so that no lattice forms
+_MOST_NEIGHBOURS = 1024
+_JUST_UNDER = 1 - 1e-6  # so that rounding never puts a candidate too near its own parent
+
+Inside = Callable[[Array, Array], Array]  # from points (n, dimension) and about their radii (n,), whether each stays
 
 
-def advance(lower: Array, upper: Array, radius: RadiusFunction, smallest: float) -> Array:
-    """Fill a box with points (n, dimension) one radius apart. The radius must nowhere be under `smallest`."""
-    cells_per_radius = {2: 10, 3: 5}.get(len(lower), 3)
-    extent = (upper - lower)[:-1]
-    shape = np.ceil(extent * cells_per_radius / smallest)
-    if shape.prod() > _MAX_CELLS:
-        raise NodeError(f"radius falls to {smallest:.3g}, too small for a domain of extent {upper - lower}")
-    cell, shape = extent / shape, shape.astype(np.int64)
-    heights = lower[-1] + 0.05 * smallest * np.random.default_rng(0).random(shape.prod())  # breaks ties
-    leeway = np.full(len(heights), smallest)
-    placed, count = [], 0
-    while len(low := _low_cells(heights, leeway, shape, upper[-1])):
-        low = low[np.argsort(heights[low], kind="stable")]
-        points = np.column_stack([lower[:-1] + (np.transpose(np.unravel_index(low, shape)) + 0.5) * cell, heights[low]])
-        placed.append(points[_lift(heights, leeway, shape, cell, low, radius(points))])
-        count += len(placed[-1])
-        check_count(count, least=0)
-    return np.vstack([np.empty((0, len(lower))), *placed])
+def advance(seeds: Array, radius: Radius, is_inside: Inside) -> tuple[Array, Array]:
+    """New points (n, dimension), about one radius from the `seeds` (k, dimension) and one another; and their radii."""
+    tree = empty_tree(seeds.min(axis=0), seeds.max(axis=0), 4 * len(seeds) + _MOST_NEIGHBOURS)
+    _insert_all(tree, seeds)
+    directions = _directions(seeds.shape[1])
+    front, front_radii = seeds, radii(radius, seeds)
+    placed, placed_radii = [], []
+    while len(front):
+        first = tree.used[0]
+        while len(tree.points) < first + len(front) * directions.shape[1]:
+            tree = doubled(tree)
+        parent_radii = _spawn(tree, front, front_radii, directions)
+        check_count(tree.used[0], least=0)
+        # Those outside stay in the tree. They lie too far out to keep any node from its place inside.
+        candidates = tree.points[first : tree.used[0]]
+        front = candidates[is_inside(candidates, parent_radii)] if len(candidates) else candidates
+        front_radii = radii(radius, front) if len(front) else parent_radii[:0]
+        placed.append(front)
+        placed_radii.append(front_radii)
+    return np.vstack(placed), np.concatenate(placed_radii)
+
+
+@cache
+def _directions(dimension: int) -> Array:
+    """Unit vectors (turns, directions, dimension). Each lies near the one before, which packs nodes closely."""
+    count = DIRECTIONS.get(dimension, _DIRECTIONS_BEYOND)
+    random = np.random.default_rng(0)
+    if dimension == 2:
+        angles = 2 * np.pi * np.arange(count) / count
+        unturned = np.column_stack([np.cos(angles), np.sin(angles)])
+    elif dimension == 3:  # a Fibonacci spiral
+        heights = 1 - (2 * np.arange(count) + 1) / count
+        angles = np.pi * (3 - np.sqrt(5)) * np.arange(count)
+        widths = np.sqrt(1 - heights**2)
+        unturned = np.column_stack([widths * np.cos(angles), widths * np.sin(angles), heights])
+    else:
+        unturned = random.normal(size=(count, dimension))
+        unturned /= np.linalg.norm(unturned, axis=1, keepdims=True)
+    turns = np.linalg.qr(random.normal(size=(_TURNS, dimension, dimension)))[0]
+    return unturned @ turns
 
 
 @compiled
-def _low_cells(heights: Array, leeway: Array, shape: Array, ceiling: float) -> Array:
-    """The local minima that lie within half of their own radius of the lowest point."""
-    lowest = heights.min()
-    found, count = np.empty(len(heights), np.int64), 0
-    for index in range(len(heights)):
-        height = heights[index]
-        if height > lowest + 0.5 * leeway[index] or height > ceiling:
-            continue
-        is_minimum, stride = True, 1
-        for axis in range(len(shape) - 1, -1, -1):
-            position = index // stride % shape[axis]
-            if position > 0 and heights[index - stride] < height:
-                is_minimum = False
-            if position < shape[axis] - 1 and heights[index + stride] < height:
-                is_minimum = False
-            stride *= shape[axis]
-        if is_minimum:
-            found[count] = index
-            count += 1
-    return found[:count]
+def _insert_all(tree: Tree, points: Array) -> None:
+    for point in points:
+        insert(tree, point)
 
 
 @compiled
-def _lift(heights: Array, leeway: Array, shape: Array, cell: Array, low: Array, radii: Array) -> Array:
-    """Place a node at each low cell that no earlier one has covered, and say which were placed."""
-    axes = len(shape)
-    before, placed = heights[low], np.zeros(len(low), np.bool_)
-    centre, first, last, at = np.empty((4, axes), np.int64)
-    for k in range(len(low)):
-        if heights[low[k]] != before[k]:
-            continue
-        placed[k] = True
-        rest = low[k]
-        for axis in range(axes - 1, -1, -1):
-            centre[axis] = rest % shape[axis]
-            rest //= shape[axis]
-            reach = int(min(radii[k] / cell[axis], shape[axis]))
-            first[axis], last[axis] = max(0, centre[axis] - reach), min(shape[axis] - 1, centre[axis] + reach)
-            at[axis] = first[axis]
-        while at[0] <= last[0]:
-            index, rise = 0, radii[k] ** 2
-            for axis in range(axes):
-                index = index * shape[axis] + at[axis]
-                rise -= ((at[axis] - centre[axis]) * cell[axis]) ** 2
-            if rise > 0 and before[k] + np.sqrt(rise) > heights[index]:
-                heights[index], leeway[index] = before[k] + np.sqrt(rise), radii[k]
-            axis = axes - 1
-            at[axis] += 1
-            while axis > 0 and at[axis] > last[axis]:
-                at[axis] = first[axis]
-                axis -= 1
-                at[axis] += 1
-    return placed
+def _spawn(tree: Tree, front: Array, front_radii: Array, directions: Array) -> Array:
+    """Add to the tree the candidates around each node of the front that have room. Return their parents' radii."""
+    first = tree.used[0]
+    dimension = front.shape[1]
+    parent_radii = np.empty(len(front) * directions.shape[1])
+    near = np.empty(_MOST_NEIGHBOURS + directions.shape[1], np.int64)
+    stack = new_stack()
+    candidate = np.empty(dimension)
+    for parent in range(len(front)):
+        radius = front_radii[parent]
+        count = within(tree, front[parent], 2 * radius, near[:_MOST_NEIGHBOURS], stack)
+        blocker = 0  # the node that stood in the last candidate's way is the likeliest to stand in this one's
+        for direction in directions[(first + parent) % len(directions)]:
+            for axis in range(dimension):
+                candidate[axis] = front[parent, axis] + radius * direction[axis]
+            has_room = True
+            for _ in range(count):
+                square = 0.0
+                for axis in range(dimension):
+                    square += (tree.points[near[blocker], axis] - candidate[axis]) ** 2
+                if square < _JUST_UNDER * radius * radius:
+                    has_room = False
+                    break
+                blocker = blocker + 1 if blocker + 1 < count else 0
+            if has_room:
+                parent_radii[tree.used[0] - first] = radius
+                near[count] = tree.used[0]
+                count += 1
+                insert(tree, candidate)
+    return parent_radii[: tree.used[0] - first]

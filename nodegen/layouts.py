@@ -1,6 +1,7 @@
 """Layouts that need no front: product grids and Halton points."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -117,7 +118,7 @@ def _shape(domain: Domain, count: int | Sequence[int]) -> Array:
 def _fitted(domain: Domain, grid: Nodes) -> Nodes:
     """Cut a grid down to a domain that is no box, and give it boundary nodes of the grid's own spacing."""
     if isinstance(domain, Box):
-        return grid
+        return replace(grid, domain=domain)
 
     def spacing(points: Array) -> Array:
         gaps = [np.interp(points[:, axis], line, np.gradient(line)) for axis, line in enumerate(grid.axes or ())]

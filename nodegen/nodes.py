@@ -1,10 +1,13 @@
 """The node set that every layout returns."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+
+if TYPE_CHECKING:
+    from nodegen.domains import Domain
 
 Array = NDArray[Any]
 
@@ -24,6 +27,7 @@ class Nodes:
     normals: for each part, the outward unit normals (k, dimension) at its nodes.
     pinned: indices of the pinned points, in the order in which they were given.
     axes: on a product layout, the coordinates along each axis; the last axis varies fastest in `points`.
+    domain: the domain that they lie in, if it is known.
     """
 
     points: Array
@@ -31,10 +35,15 @@ class Nodes:
     normals: dict[str, Array] = field(default_factory=dict)
     pinned: Array = field(default_factory=lambda: np.empty(0, dtype=int))
     axes: tuple[Array, ...] | None = None
+    domain: "Domain | None" = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "points", as_points(self.points, "points"))
         object.__setattr__(self, "boundary", {name: np.asarray(part, int) for name, part in self.boundary.items()})
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A domain that holds a function of the user's may not pickle, so it stays behind."""
+        return {**vars(self), "domain": self.domain if self.domain and self.domain.is_plain_data else None}
 
     def __len__(self) -> int:
         return len(self.points)

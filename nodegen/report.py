@@ -1,14 +1,16 @@
-"""Measures of how good a node set is."""
+"""Measures of how good a node set is, and of what it covers."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from nodegen.domains import Domain
-from nodegen.nodes import Nodes
+from nodegen.nodes import Array, Nodes
 from nodegen.radius import Radius, radii
 from nodegen.repulsion import nearest
 from nodegen.scatter import probes
+
+_ON_THE_BOUNDARY = 1e-5  # of the domain's size, as typed coordinates leave it
 
 
 @dataclass(frozen=True)
@@ -34,3 +36,22 @@ def quality(nodes: Nodes, domain: Domain, *, radius: Radius | None = None) -> Qu
     ratio = gaps / (np.nan if radius is None else radii(radius, nodes.points))
     spacing = float(ratio.min()), float(ratio.mean()), float(ratio.max())
     return Quality(len(nodes), float(gaps.min()), float(holes.max()), spacing)
+
+
+def lies_outside(nodes: Nodes, points: Array) -> Array:
+    """Whether each point (m,) lies outside the nodes' domain.
+
+    If that is not known: whether it lies a spacing beyond the nearest boundary node, or two from any node.
+    """
+    if nodes.domain is not None:
+        return nodes.domain.depth(points) < -_ON_THE_BOUNDARY * nodes.domain.size
+    if nodes.axes is not None:
+        lower, upper = nodes.points[0], nodes.points[-1]
+        return (np.maximum(lower - points, points - upper) > _ON_THE_BOUNDARY * (upper - lower)).any(axis=1)
+    distances, closest = (each[:, 0] for each in nearest(nodes.points, points, 1))
+    spacings = nearest(nodes.points, nodes.points[closest], 3**nodes.dimension)[0][:, -1]
+    outward = np.zeros_like(nodes.points)
+    for name, normals in nodes.normals.items():
+        outward[nodes.boundary[name]] = normals
+    beyond = ((points - nodes.points[closest]) * outward[closest]).sum(axis=1)
+    return (beyond > spacings / 2) | (distances > 2 * spacings)

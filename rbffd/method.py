@@ -34,6 +34,7 @@ _COUNTS = {
     "steps": (1, MAX_STEPS),
     "stencil_size": (2, MAX_STENCIL_SIZE),
     "degree": (-1, MAX_DEGREE),
+    "oversampling": (1, 24),
     "rannacher": (0, MAX_STEPS),
 }
 
@@ -46,15 +47,16 @@ class Method:
         classical finite differences) or "global" (collocation on all nodes).
     layout: "smooth" (an advancing front), "adapted" (a sinh grid), "cartesian", "halton", or a function from a domain
         and a count to `Nodes`.
-    nodes: about how many. In `price` this means one solve, and no error estimate.
+    nodes: about how many. In `price` this means one solve, and no error estimate. `solve` with a tolerance starts there.
     max_nodes: the most nodes that refinement to a tolerance may use.
     stencil_size: the number of nodes in each stencil.
     degree: of the polynomials that are differentiated exactly; -1 for none.
     kernel: "phs1" to "phs17", "cubic", "multiquadric", "inverse_multiquadric", "gaussian", "matern", "wendland", or a
         `Kernel`.
     shape: the length c in φ(r / c); "spacing" for a multiple of the node spacing; or "loocv" to cross-validate it.
-    stepper: "exponential", "bdf2", "bdf3", "bdf4", "theta", "boundary_update", "richardson", or a function.
-    steps: the number of time steps. Without `nodes`, `price` takes it for its first level.
+    stepper: "exponential", "adaptive", "bdf2", "bdf3", "bdf4", "theta", "boundary_update", "richardson", or a
+        function.
+    steps: the number of time steps; with a tolerance, that of the first solve. The first two steppers find their own.
     theta: the implicit weight of "theta" and "boundary_update".
     rannacher: how many of their opening steps are each taken as two implicit Euler steps.
     obstacle: its treatment: "policy", "splitting", "projection", "psor", "penalty" or "linear_penalty".
@@ -64,6 +66,9 @@ class Method:
     coordinates: in `price`, a fixed domain that is "linear", "log" or "exponential" in the spot. It needs `nodes`.
     bounds: that domain's [lower, upper] for each factor.
     smoothing: in `price`, whether the kinks of a payoff are smoothed.
+    oversampling: on scattered nodes, at how many points for each node the PDE is sampled: 1 for collocation, and
+        more for least squares. If you choose the kernel, the degree or the stencil size, it is 1 by default.
+    hyperviscosity: on scattered nodes, its strength relative to the operator; by default 0 with collocation.
     """
 
     space: str = "auto"
@@ -85,6 +90,8 @@ class Method:
     coordinates: str = "auto"
     bounds: Sequence[Sequence[float]] | None = None
     smoothing: bool = True
+    oversampling: int | None = None
+    hyperviscosity: float | None = None
 
     def __post_init__(self) -> None:
         for name, allowed in _WORDS.items():
@@ -98,6 +105,8 @@ class Method:
         checks.number("theta", self.theta, 0, 1)
         if self.accuracy is not None:
             checks.number("accuracy", self.accuracy, 1e-15, 1e-2)
+        if self.hyperviscosity is not None:
+            checks.number("hyperviscosity", self.hyperviscosity, 0, 1e6)
         if not isinstance(self.smoothing, bool):
             raise InputError(f"smoothing is {brief(self.smoothing)}; it must be true or false")
         if self.penalty is not None:
@@ -109,6 +118,8 @@ class Method:
             if ends.shape[-1:] != (2,) or (ends[..., 0] >= ends[..., 1]).any():
                 raise InputError(f"bounds is {brief(self.bounds)}; it must be [lower, upper] for each factor")
             checks.settle(self, bounds=tuple(map(tuple, ends.reshape(-1, 2).tolist())))
+        if self.space not in ("auto", "scattered") and asks_for_scattered(self):
+            raise InputError(f"oversampling and hyperviscosity belong to space 'scattered', and not to {self.space!r}")
         needs_product = self.space != "auto" and DISCRETIZATIONS[self.space].needs_product_layout
         if needs_product and self.layout in SCATTERED_LAYOUTS:
             raise InputError(
@@ -117,6 +128,11 @@ class Method:
 
     def __repr__(self) -> str:
         return f"Method({', '.join(f'{name}={value!r}' for name, value in chosen_fields(self).items())})"
+
+
+def asks_for_scattered(method: Method) -> bool:
+    """Whether it makes a choice that only scattered stencils offer."""
+    return (method.oversampling or 1) > 1 or bool(method.hyperviscosity)
 
 
 def chosen_fields(method: Method) -> dict[str, object]:

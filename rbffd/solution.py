@@ -1,13 +1,15 @@
 """The result of a solve."""
 
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from nodegen.nodes import Array, Nodes, as_points
+from nodegen.report import lies_outside
 from rbffd.equations.operators import Operator, along
-from rbffd.errors import InputError
+from rbffd.errors import AccuracyWarning, InputError
 from rbffd.method import Method
 from rbffd.pipeline.snapshot import Snapshot
 
@@ -18,6 +20,8 @@ class Solution:
 
     values, points: (n,) and (n, dimension).
     nodes: the points with their boundary parts.
+    error: an estimate of the largest error, between the nodes too; NaN without a tolerance.
+    converged: whether that is within the tolerance.
     time: 0 for a steady problem.
     method: the method, with every choice filled in.
     saved: the solutions at the times `save_at`, by time.
@@ -29,6 +33,8 @@ class Solution:
     method: Method
     saved: dict[float, "Solution"]
     seconds: dict[str, float]
+    error: float
+    converged: bool
     _snapshot: Snapshot
 
     @property
@@ -53,6 +59,9 @@ class Solution:
         slack = (upper - lower) * len(self.points) ** (-1 / self.nodes.dimension)  # a curved boundary bulges
         if (outside := ((at < lower - slack) | (at > upper + slack)).any(axis=1)).any():
             raise InputError(f"points: {at[outside][0]} lies outside the nodes, which span {lower} to {upper}")
+        if (outside := lies_outside(self.nodes, at)).any():
+            message = f"points: {at[outside][0]} lies outside the domain, where the solution is only extrapolated"
+            warnings.warn(message, AccuracyWarning, stacklevel=2)
         space, state = self._snapshot.space, self._snapshot.state
         if operator is None:
             return space.derivatives(state, [along(self.nodes.dimension)], at)[0]
@@ -62,12 +71,16 @@ class Solution:
         return f"Solution(time={self.time:g}, method={self.method})"
 
 
-def solution_of(snapshot: Snapshot, seconds: dict[str, float] | None = None) -> Solution:
+def solution_of(
+    snapshot: Snapshot, seconds: dict[str, float] | None = None, error: float = np.nan, converged: bool = False
+) -> Solution:
     return Solution(
         nodes=snapshot.nodes,
         time=snapshot.time,
         method=snapshot.method,
-        saved={time: solution_of(each) for time, each in snapshot.saved.items()},
+        saved={time: solution_of(each, None, error, converged) for time, each in snapshot.saved.items()},
         seconds=seconds or {},
-        _snapshot=snapshot,
+        error=error,
+        converged=converged,
+        _snapshot=replace(snapshot, rate=None),  # which would hold on to the matrices
     )

@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from rbffd import SolveError
-from rbffd.linear import choice, direct, krylov, skyline
+from rbffd.linear import choice, direct, frontal, krylov, skyline
+from rbffd.linear.dissection import Ordering
 
 
 def dominant(size, band, seed):
@@ -26,8 +27,17 @@ def test_the_skyline_solves_without_its_fallback(size, band, seed):
 @pytest.mark.parametrize("name", choice.NAMES[1:])
 def test_every_solver_solves(name):
     matrix, true = dominant(400, 20, 0), np.linspace(1, 2, 400)
-    solve = choice.named(name, 1e-12, with_fallback=False)(matrix)
+    solve = choice.named(name, 1e-12, matrix, np.arange(400.0)[:, None], with_fallback=False)(matrix)
     np.testing.assert_allclose(solve(matrix @ true, np.zeros(400)), true, rtol=1e-9)
+
+
+@given(st.integers(1, 70), st.integers(0, 30), st.integers(0, 1000))
+def test_fronts_solve_in_any_order_without_their_fallback(size, band, seed):
+    random, matrix = np.random.default_rng(seed), dominant(size, band, seed)
+    starts = np.unique([0, size, *random.integers(size, size=6)])
+    factors = frontal.factorise(matrix, Ordering(random.permutation(size), starts))
+    true = random.normal(size=size)
+    np.testing.assert_allclose(frontal.substitute(factors, matrix @ true), true, atol=1e-12)
 
 
 def test_the_incomplete_factors_match_the_matrix_on_its_pattern():
@@ -44,8 +54,8 @@ def test_a_zero_pivot_is_handed_to_pivoting():
     assert direct.banded(swap)(np.array([1.0, 2]), np.zeros(2)).tolist() == [2, 1]
 
 
-@pytest.mark.parametrize("name", ["banded", "lu", "dense", "gmres"])
+@pytest.mark.parametrize("name", ["banded", "lu", "frontal", "dense", "gmres"])
 def test_failure_raises(name):
     singular = sparse.csr_matrix(np.ones((5, 5)))
     with pytest.raises(SolveError):
-        choice.named(name, 1e-10, with_fallback=False)(singular)(np.arange(5.0), np.zeros(5))
+        choice.named(name, 1e-10, singular, np.eye(5), with_fallback=False)(singular)(np.arange(5.0), np.zeros(5))

@@ -8,25 +8,28 @@ from rbffd.space.base import Cost
 # never what it accepts.
 _NODES = {1: 20_000, 2: 80_000, 3: 200_000}
 _NODE_STEPS = {1: 40_000_000, 2: 8_000_000, 3: 6_000_000}
+_WORK = 4e10  # over all solves of a request: under a minute
 _DENSE_NODES = 2500
 _DENSE_STEP_COST = 20
 
 
 class Budget(NamedTuple):
-    """The most nodes in one solve, and the most nodes times steps."""
+    """The most nodes in one solve, the most nodes times steps in one, and the most work in all together."""
 
     nodes: float
     node_steps: float
+    work: float = _WORK
 
     def allows(self, nodes: int, steps: int | None) -> bool:
         return nodes <= self.nodes and nodes * (steps or 1) <= self.node_steps
 
 
 def budget(dimension: int, cost: Cost, max_nodes: int | None = None) -> Budget:
-    """The budget at this cost. The user's `max_nodes` replaces the nodes, and if larger, raises the steps with them."""
+    """The budget at this cost. The user's `max_nodes` replaces the nodes, and if larger, raises the rest with them."""
     if cost.is_dense:
         usual = Budget(_DENSE_NODES, _NODE_STEPS[dimension] // _DENSE_STEP_COST)
     else:
         usual = Budget(_NODES[dimension] // cost.per_node, _NODE_STEPS[dimension] // cost.per_step)
     nodes = min(max_nodes or usual.nodes, cost.max_nodes)
-    return Budget(nodes, usual.node_steps * max(nodes / usual.nodes, 1))
+    raised = max(nodes / usual.nodes, 1)
+    return Budget(nodes, raised * usual.node_steps, raised**2 * usual.work)

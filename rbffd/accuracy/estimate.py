@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nodegen.nodes import Array
+from rbffd.space.base import Errors
 
 # Acceptance: however far apart two levels are, the finer is believed no better than half of their difference.
 MAX_TRUSTED_GAIN = 2.0
@@ -45,6 +46,11 @@ REGULAR = Convergence(
 ERRATIC = Convergence(
     levels_needed=3, trusted_order=1.7, highest_order=3, usual_order=2, least_ratio=1.5, first_level=1 / 1.5
 )
+# Scattered nodes of high order. Small ratios keep the third level cheap.
+NOISY = Convergence(
+    levels_needed=3, trusted_order=2.5, highest_order=5, usual_order=4, least_ratio=1.4, first_level=1 / 1.4
+)
+BY_ERRORS = {Errors.REGULAR: REGULAR, Errors.NOISY: NOISY, Errors.ERRATIC: ERRATIC}
 
 
 def richardson_error(change: Array, ratio: float, order: float) -> Array:

@@ -12,6 +12,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from nodegen.nodes import Array
+from rbffd._support.work import OutOfWork, metered
 from rbffd.accuracy.estimate import ITERATION_SHARE, Convergence, discretization_error
 from rbffd.errors import SolveError
 
@@ -39,6 +40,11 @@ class Refinable(ABC):
     def rounding(self) -> float:
         """The error that rounding alone leaves."""
 
+    @property
+    @abstractmethod
+    def work(self) -> float:
+        """The most that all its solves together may take."""
+
     @abstractmethod
     def is_affordable(self, level: float) -> bool: ...
 
@@ -63,6 +69,10 @@ class Ladder(Generic[Solved]):
         read: from a solve, the readings (probes, n) that stand for each of n answers. Two levels can agree at one
             point by chance, but hardly at its neighbours as well.
         """
+        with metered(self.subject.work):
+            return self._climb(solve, read)
+
+    def _climb(self, solve: Callable[[float], Solved], read: Callable[[Solved], Array]) -> Array:
         subject = self.subject
         least_ratio = subject.convergence.least_ratio
         level = self._first_level()
@@ -71,6 +81,12 @@ class Ladder(Generic[Solved]):
         while True:
             try:
                 solved = solve(level)
+                reading = read(solved)
+            except OutOfWork as problem:
+                if not readings:
+                    raise SolveError(str(problem)) from None
+                self.trouble = str(problem)
+                return self._estimate(readings[-3:])
             except SolveError as problem:
                 failures += 1
                 self.trouble = str(problem)
@@ -82,7 +98,7 @@ class Ladder(Generic[Solved]):
                 return np.full(readings[-1].shape[1], np.inf)
             self.levels.append(level)
             self.solves.append(solved)
-            readings.append(read(solved))
+            readings.append(reading)
             error = self._estimate(readings[-3:])
             if error.max() <= self.tolerance:
                 self.trouble = ""

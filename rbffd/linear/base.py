@@ -19,6 +19,24 @@ def shifted(matrix: csr_matrix, diagonal: Array, scale: Array) -> csr_matrix:
     return trusted_csr(data, columns, ends, matrix.shape)
 
 
+def product(matrix: csr_matrix, vector: Array) -> Array:
+    """matrix @ vector, in half of scipy's time for long rows."""
+    return _product(matrix.indptr, matrix.indices, matrix.data, np.ascontiguousarray(vector))
+
+
+def row_sizes(matrix: csr_matrix) -> Array:
+    """The sum (n,) of the absolute values in each row."""
+    return trusted_csr(np.abs(matrix.data), matrix.indices, matrix.indptr, matrix.shape) @ np.ones(matrix.shape[1])
+
+
+def summed(first: csr_matrix, second: csr_matrix, scale: Array) -> csr_matrix:
+    """first + diag(scale) @ second."""
+    data = np.repeat(scale, np.diff(second.indptr)) * second.data
+    if np.array_equal(first.indptr, second.indptr) and np.array_equal(first.indices, second.indices):
+        return trusted_csr(first.data + data, first.indices, first.indptr, first.shape)
+    return first + trusted_csr(data, second.indices, second.indptr, second.shape)
+
+
 @compiled
 def _shifted(ends: Array, columns: Array, data: Array, diagonal: Array, scale: Array) -> tuple[Array, Array, Array]:
     new_data, new_columns = np.empty(len(data) + len(scale)), np.empty(len(data) + len(scale), np.int32)
@@ -36,3 +54,20 @@ def _shifted(ends: Array, columns: Array, data: Array, diagonal: Array, scale: A
                     filled += 1
         new_ends[row + 1] = filled
     return new_data[:filled], new_columns[:filled], new_ends
+
+
+@compiled
+def row_product(columns: Array, data: Array, start: int, stop: int, vector: Array) -> float:
+    """The product of the CSR entries from `start` to `stop` with a vector."""
+    total = 0.0
+    for k in range(np.uint64(start), np.uint64(stop)):  # unsigned, so that no index is tested for wrapping round
+        total += data[k] * vector[np.uint32(columns[k])]
+    return total
+
+
+@compiled
+def _product(ends: Array, columns: Array, data: Array, vector: Array) -> Array:
+    result = np.empty(len(ends) - 1)
+    for row in range(len(result)):
+        result[row] = row_product(columns, data, ends[row], ends[row + 1], vector)
+    return result

@@ -5,11 +5,20 @@ from functools import partial
 from scipy.sparse import csr_matrix
 
 from nodegen.nodes import Array
+from rbffd._support.work import OutOfWork
 from rbffd.errors import SolveError
 from rbffd.linear import direct, krylov, skyline
 from rbffd.linear.base import LinearSolver, Solve
 
-NAMES = ("auto", "banded", "lu", "dense", "gmres", "amg")
+NAMES = ("auto", "banded", "lu", "frontal", "dense", "gmres", "amg")
+
+# Speed, measured by experiments/scale.py.
+_BANDED_WORK = 3e8  # multiplications, beyond which dense fronts are quicker
+_BANDED_WORK_PER_ENTRY = 700  # the same, beside GMRES, for a matrix that is used once
+_MOST_DIRECT_STEADY = 40_000  # rows
+_MOST_DIRECT = 150_000
+_MOST_DIRECT_IN_SPACE = 8000
+_MOST_ENTRIES_FOR_FALLBACK = 10_000_000
 
 
 def choose(matrix: csr_matrix, dimension: int, steady: bool, reused: bool) -> str:
@@ -22,22 +31,32 @@ def choose(matrix: csr_matrix, dimension: int, steady: bool, reused: bool) -> st
         return "dense"
     if dimension == 1 and size < 3000:
         return "banded"
-    if skyline.work(matrix) < (max(1000 * size**1.5, 1e9 * (dimension >= 3)) if reused else 700 * matrix.nnz):
+    if skyline.work(matrix) < (_BANDED_WORK if reused else _BANDED_WORK_PER_ENTRY * matrix.nnz):
         return "banded"
-    if dimension >= 3 or not reused:
+    if not reused or (dimension >= 3 and size > _MOST_DIRECT_IN_SPACE):
         return "gmres"
-    return "amg" if size > (20_000 if steady else 150_000) and dimension > 1 else "lu"
+    return "amg" if size > (_MOST_DIRECT_STEADY if steady else _MOST_DIRECT) and dimension > 1 else "frontal"
 
 
-def named(name: str, accuracy: float, *, with_fallback: bool) -> LinearSolver:
-    """A solver by name. `with_fallback`, an iteration that fails hands its matrix to sparse LU."""
+def named(name: str, accuracy: float, pattern: csr_matrix, points: Array, *, with_fallback: bool) -> LinearSolver:
+    """A solver by name, for matrices like `pattern` on these points.
+
+    with_fallback: an iteration that fails hands its matrix to a direct solver.
+    """
+    frontal = direct.Multifrontal(points, pattern)
     if name in ("gmres", "amg"):
         iterative = partial(krylov.gmres_ilu if name == "gmres" else krylov.gmres_amg, accuracy=accuracy)
-        return partial(_or_direct, iterative) if with_fallback else iterative
-    return {"banded": direct.banded, "lu": direct.sparse_lu, "dense": direct.dense_lu}[name]
+        return partial(_or_direct, iterative, frontal) if with_fallback else iterative
+    solvers: dict[str, LinearSolver] = {
+        "banded": direct.banded,
+        "lu": direct.sparse_lu,
+        "frontal": frontal,
+        "dense": direct.dense_lu,
+    }
+    return solvers[name]
 
 
-def _or_direct(iterative: LinearSolver, matrix: csr_matrix) -> Solve:
+def _or_direct(iterative: LinearSolver, fallback: LinearSolver, matrix: csr_matrix) -> Solve:
     chosen: list[Solve] = []
 
     def solve(rhs: Array, guess: Array) -> Array:
@@ -45,10 +64,12 @@ def _or_direct(iterative: LinearSolver, matrix: csr_matrix) -> Solve:
             if not chosen:
                 chosen.append(iterative(matrix))
             return chosen[0](rhs, guess)
+        except OutOfWork:
+            raise
         except SolveError:
-            if matrix.nnz > 10_000_000:
+            if matrix.nnz > _MOST_ENTRIES_FOR_FALLBACK:
                 raise
-            chosen[:] = [direct.sparse_lu(matrix)]
+            chosen[:] = [fallback(matrix)]
             return chosen[0](rhs, guess)
 
     return solve

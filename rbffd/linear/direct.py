@@ -1,29 +1,62 @@
 """Direct solvers. Those that skip pivoting test their factors, and fall back on pivoting if they must."""
 
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 from scipy.sparse import csr_matrix
 
 from nodegen.nodes import Array
+from rbffd._support import work
 from rbffd.errors import SolveError
-from rbffd.linear import skyline
-from rbffd.linear.base import Solve
+from rbffd.linear import frontal, skyline
+from rbffd.linear.base import Solve, row_sizes
+from rbffd.linear.dissection import Ordering, dissected
 
 _SINGULAR = "the system matrix is singular; check that the boundary conditions determine the solution"
 MAX_BANDED_WORK = 3e10
+# How well factors must recover a known solution.
+_BACKWARD_ERROR = 1e-10  # more shows that pivoting is needed
+_FORWARD_ERROR = 1e-4  # more shows that the matrix is singular, or nearly so
 
 
 def banded(matrix: csr_matrix) -> Solve:
     """LU inside the envelope of the matrix, in the order of the nodes."""
-    if skyline.work(matrix) > MAX_BANDED_WORK:
+    multiplications = skyline.work(matrix)
+    if multiplications > MAX_BANDED_WORK:
         return sparse_lu(matrix)
+    work.spend(work.PER_MULTIPLICATION * multiplications)
     factors = skyline.allocate(matrix)
+    cost = work.PER_CALL + work.PER_ENTRY * skyline.entries(factors)
     ones = np.ones(matrix.shape[0])
     skyline.factorise(factors, matrix.indptr, matrix.indices, matrix.data, 0 * ones, ones, 0)
 
     def solve(rhs: Array, guess: Array) -> Array:
+        work.spend(cost)
         return skyline.substitute(factors, ones, rhs, np.zeros(len(factors[0])), 0)
 
     return solve if _is_sound(matrix, solve) else sparse_lu(matrix)
+
+
+class Multifrontal:
+    """For matrices whose rows belong to `points` (n, dimension), and that are coupled much as `pattern` is."""
+
+    def __init__(self, points: Array, pattern: csr_matrix) -> None:
+        self.points = points
+        self.pattern = pattern
+
+    @cached_property
+    def ordering(self) -> Ordering:
+        return dissected(self.pattern, self.points)
+
+    def __call__(self, matrix: csr_matrix) -> Solve:
+        factors = frontal.factorise(matrix, self.ordering)
+
+        def solve(rhs: Array, guess: Array) -> Array:
+            work.spend(work.PER_CALL + work.PER_ENTRY * len(factors.blocks))
+            return frontal.substitute(factors, rhs)
+
+        return solve if _is_sound(matrix, solve) else sparse_lu(matrix)
 
 
 def sparse_lu(matrix: csr_matrix) -> Solve:
@@ -37,10 +70,13 @@ def sparse_lu(matrix: csr_matrix) -> Solve:
         except RuntimeError:
             continue
 
-        def solve(rhs: Array, guess: Array, factors: object = factors) -> Array:
-            return factors.solve(rhs)  # type: ignore[attr-defined]
+        work.spend(work.PER_MULTIPLICATION * factors.nnz**2 / matrix.shape[0])
 
-        if _is_sound(matrix, solve, 1e-8 if options else 1e-4):
+        def solve(rhs: Array, guess: Array, factors: Any = factors) -> Array:
+            work.spend(work.PER_CALL + work.PER_ENTRY * factors.nnz)
+            return factors.solve(rhs)
+
+        if _is_sound(matrix, solve, is_pivoted=not options):
             return solve
     raise SolveError(_SINGULAR)
 
@@ -49,17 +85,24 @@ def dense_lu(matrix: csr_matrix) -> Solve:
     """LAPACK's LU with partial pivoting."""
     from scipy.linalg import lapack
 
+    work.spend(work.PER_MULTIPLICATION * matrix.shape[0] ** 3 / 6)
     factors, pivots, singular = lapack.dgetrf(matrix.toarray(order="F"), overwrite_a=True)
 
     def solve(rhs: Array, guess: Array) -> Array:
+        work.spend(work.PER_CALL + work.PER_ENTRY * factors.size)
         return lapack.dgetrs(factors, pivots, rhs)[0]
 
-    if singular or not _is_sound(matrix, solve, 1e-4):
+    if singular or not _is_sound(matrix, solve, is_pivoted=True):
         raise SolveError(_SINGULAR)
     return solve
 
 
-def _is_sound(matrix: csr_matrix, solve: Solve, accuracy: float = 1e-8) -> bool:
-    """Whether the factors recover a known solution."""
+def _is_sound(matrix: csr_matrix, solve: Solve, *, is_pivoted: bool = False) -> bool:
+    """Whether the factors recover a known solution; and unless they are pivoted, as well as pivoting would."""
     known = 1 + 0.5 * np.sin(np.arange(matrix.shape[0]))
-    return bool(np.abs(solve(matrix @ known, known) - known).max() < accuracy)
+    with np.errstate(all="ignore"):
+        miss = solve(matrix @ known, known) - known
+        worst = np.abs(miss).max()
+        if is_pivoted or not _BACKWARD_ERROR < worst < _FORWARD_ERROR:
+            return bool(worst < _FORWARD_ERROR)
+        return bool((np.abs(matrix @ miss) <= _BACKWARD_ERROR * row_sizes(matrix)).all())

@@ -7,8 +7,9 @@ from scipy.sparse import csr_matrix
 
 from nodegen.compiled import compiled
 from nodegen.nodes import Array
+from rbffd._support import work
 from rbffd.errors import SolveError
-from rbffd.linear.base import Solve, shifted
+from rbffd.linear.base import Solve, row_product, shifted
 
 _RESTART, _MAX_ITERATIONS = 40, 3000
 
@@ -17,6 +18,7 @@ def gmres_ilu(matrix: csr_matrix, accuracy: float = 1e-10) -> Solve:
     """GMRES with ILU(0): the factors have exactly the pattern of the matrix."""
     balanced, scale = _balanced(matrix)
     parts = balanced.indptr, balanced.indices, balanced.data
+    work.spend(work.PER_ENTRY * matrix.nnz**2 / matrix.shape[0] / 2)
     factors, pivots = incomplete_lu(*parts)
 
     def solve(rhs: Array, guess: Array) -> Array:
@@ -85,6 +87,7 @@ def _restarted(
                 "use linear_solver='lu', or more steps"
             )
         correction, cost = cycle(residual, 0.5 * min(target, 1e-4 * size))
+        work.spend(work.PER_CALL + work.PER_ENTRY * cost * (2 * matrix.nnz + _RESTART * len(rhs)))
         solution, spent = solution + correction, spent + cost
 
 
@@ -115,15 +118,6 @@ def _precondition(ends: Array, columns: Array, factors: Array, pivots: Array, ve
         known = row_product(columns, factors, pivots[row] + 1, ends[row + 1], result)
         result[row] = (result[row] - known) / factors[pivots[row]]
     return result
-
-
-@compiled
-def row_product(columns: Array, data: Array, start: int, stop: int, vector: Array) -> float:
-    """The product of the CSR entries from `start` to `stop` with a vector."""
-    product = 0.0
-    for k in range(np.uint64(start), np.uint64(stop)):  # unsigned, so that no index is tested for wrapping round
-        product += data[k] * vector[np.uint32(columns[k])]
-    return product
 
 
 @compiled

@@ -23,6 +23,11 @@ def work(matrix: csr_matrix) -> float:
     return float((rows - first).astype(float) @ (stop - rows))
 
 
+def entries(factors: Skyline) -> int:
+    _, _, _, _, lower, upper, _ = factors
+    return len(lower) + len(upper)
+
+
 def allocate(matrix: csr_matrix) -> Skyline:
     """Room for the factors of any matrix with this pattern."""
     first, stop = _envelope(matrix.indptr, matrix.indices)

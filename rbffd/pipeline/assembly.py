@@ -1,15 +1,16 @@
 """From a problem on nodes to the semi-discrete system that steppers advance."""
 
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 from scipy.sparse import csr_matrix
 
 from nodegen.nodes import Array, Nodes
 from rbffd.equations.fields import Field
-from rbffd.equations.operators import Operator, along
+from rbffd.equations.operators import Operator, Terms, along
 from rbffd.equations.problem import Problem
+from rbffd.linear.base import row_sizes
 from rbffd.method import Method, filled_in
 from rbffd.pipeline.boundary import BoundaryRows
 from rbffd.pipeline.scheme import Scheme
@@ -19,18 +20,18 @@ from rbffd.stepping.system import System
 class Assembly:
     """A problem's rows on given nodes.
 
-    spacing: the distance between nodes, where they are even.
     system: the system at the start.
     method: the scheme's, with the choices that had to wait for the nodes and the matrix.
     """
 
-    def __init__(self, nodes: Nodes, problem: Problem, scheme: Scheme, spacing: Array | float | None = None) -> None:
+    def __init__(self, nodes: Nodes, problem: Problem, scheme: Scheme) -> None:
         self.nodes = nodes
         self.problem = problem
         self.scheme = scheme
-        self.spacing = spacing
         self.rows = BoundaryRows(nodes, problem.boundary, with_ghosts=scheme.discretization.takes_ghost_nodes)
         self.space = scheme.discretization.on(nodes, self.rows.ghosts, reused=problem.operator.varies_in_time)
+        self.equations = scheme.discretization.equations(self.space, nodes)
+        self._flux_sizes: Array | None = None
         self.system, linear_solver = self._system(problem.operator)
         self.method: Method = filled_in(
             scheme.method,
@@ -51,10 +52,12 @@ class Assembly:
         matrix_varies = operator.varies_in_time or _any_varies(flux_coefficients)
         data_varies = _any_varies([source, *(each.value for each in rows.conditions)])
 
-        matrix = _memoised(partial(self._matrix, operator), matrix_varies)
-        solver_name, linear_solver = self.scheme.linear_solver(matrix(0.0), matrix_varies)
+        matrices = _memoised(partial(self._matrices, operator), matrix_varies)
+        first_matrix, mass = matrices(0.0)
+        solver_name, linear_solver = self.scheme.linear_solver(first_matrix, self.space.points, matrix_varies)
         system = System(
-            matrix=matrix,
+            matrix=lambda time: matrices(time)[0],
+            mass=mass,
             unconstrained=_memoised(lambda time: self.space.matrix(operator, time=time), operator.varies_in_time),
             data=_memoised(partial(self._data, source), data_varies),
             evolving=rows.evolving,
@@ -70,33 +73,61 @@ class Assembly:
             system.treatment = self.scheme.treatment.start
         return system, solver_name
 
-    def _matrix(self, operator: Operator, time: float) -> csr_matrix:
-        """The operator on the evolving rows, and alpha + beta n · ∇ on those of flux conditions."""
+    def _matrices(self, operator: Operator, time: float) -> tuple[csr_matrix, csr_matrix | None]:
+        """K and M: the operator on the evolving rows, and alpha + beta n · ∇ on those of flux conditions."""
+        rows, equations = self.rows, self.equations
+        terms = self._sampled(lambda points: operator.terms(points, time))
+        matrix, mass = equations.matrices(terms, rows.evolving)
+        if operator.integral:
+            abscissae, weights = operator.integral(rows.targets, time)
+            if mass is None:
+                matrix = matrix + self.space.integrate(abscissae, rows.evolving[:, None] * weights)
+            else:
+                matrix = matrix + mass @ self.space.integrate(abscissae, weights)
+        return matrix + self._flux_matrix(time) if rows.fluxes else matrix, mass
+
+    def _flux_matrix(self, time: float) -> csr_matrix:
+        """Each row is divided by its size at the start, so that it compares with a Dirichlet row in any units."""
         rows, dimension = self.rows, self.nodes.dimension
-        terms = self.scheme.discretization.stabilised(operator.terms(self.nodes.points, time), self.spacing)
-        terms = {orders: rows.evolving * rows.padded(coefficient) for orders, coefficient in terms.items()}
+        alphas, slopes = [], []
         for flux in rows.fluxes:
             assert flux.alpha and flux.beta and flux.normals is not None
             at = rows.targets[flux.rows]
-            slopes = flux.beta(at, time, flux.normals)[:, None] * flux.normals
-            flux_terms = {along(dimension): flux.alpha(at, time, flux.normals)}
-            flux_terms.update({along(dimension, axis): slopes[:, axis] for axis in range(dimension)})
-            for orders, coefficient in flux_terms.items():
-                terms.setdefault(orders, np.zeros(len(rows.targets)))[flux.rows] = coefficient
-        matrix = self.space.combine(terms, None if rows.ghosts is None else rows.targets)
-        if operator.integral:
-            abscissae, weights = operator.integral(rows.targets, time)
-            matrix = matrix + self.space.integrate(abscissae, rows.evolving[:, None] * weights)
-        return matrix
+            alphas.append(flux.alpha(at, time, flux.normals))
+            slopes.append(flux.beta(at, time, flux.normals)[:, None] * flux.normals)
+        terms = {along(dimension, axis): slope for axis, slope in enumerate(np.vstack(slopes).T)}
+        numbers = np.concatenate([flux.rows for flux in rows.fluxes])
+        matrix = self.space.combine({along(dimension): np.concatenate(alphas), **terms}, rows.targets[numbers])
+        if self._flux_sizes is None:
+            self._flux_sizes = np.ones(len(rows.targets))
+            self._flux_sizes[numbers] = np.where((sizes := row_sizes(matrix)) > 0, sizes, 1)
+        shape = len(rows.targets), len(numbers)
+        return csr_matrix((1 / self._flux_sizes[numbers], (numbers, np.arange(len(numbers)))), shape=shape) @ matrix
 
     def _data(self, source: Field | None, time: float) -> Array:
         """The source on the evolving rows, and the value of its condition on each of the others."""
         data = np.zeros(len(self.rows.targets))
         if source:
-            data[: len(self.nodes)] = source(self.nodes.points, time)
+            (sampled,) = self._sampled(lambda points: {(): source(points, time)}).values()
+            data = self.equations.load(sampled)
         for condition in self.rows.conditions:
             data[condition.rows] = condition.value(self.rows.targets[condition.rows], time, condition.normals)
-        return data
+        return data if self._flux_sizes is None else data / self._flux_sizes
+
+    def _sampled(self, fields: Callable[[Array], Terms]) -> Terms:
+        """Fields at the points of the equations. Those that are known at the nodes alone are interpolated."""
+        points = self.equations.points
+        if len(points) == len(self.nodes):
+            return fields(points)
+        try:
+            return fields(points)
+        except ValueError:
+            return {key: self._from_nodes @ values for key, values in fields(self.nodes.points).items()}
+
+    @cached_property
+    def _from_nodes(self) -> csr_matrix:
+        points = self.equations.points
+        return self.scheme.discretization.on(self.nodes).combine({along(points.shape[1]): np.ones(len(points))}, points)
 
 
 def _any_varies(fields: list[Field | None]) -> bool:

@@ -2,15 +2,19 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from nodegen.nodes import Array
 from rbffd.equations.fields import Field
 from rbffd.errors import SolveError
+from rbffd.method import filled_in
 from rbffd.pipeline.assembly import Assembly
 from rbffd.pipeline.snapshot import Snapshot
-from rbffd.stepping.system import System
+from rbffd.pipeline.time_scales import time_control
+from rbffd.stepping.system import System, TimeControl
 
 Callback = Callable[[Snapshot], object]
 
@@ -18,31 +22,42 @@ _BLOW_UP = 1e12  # times the size of the data, beyond which no digit of a soluti
 _FORCING_SAMPLES = 12
 
 
-def march(assembly: Assembly, save_at: Sequence[float] = (), callback: Callback | None = None) -> Snapshot:
-    """The solution at the problem's duration. Steps end exactly at each event and at each of `save_at`."""
+def march(
+    assembly: Assembly, save_at: Sequence[float] = (), callback: Callback | None = None, steps: int | None = None
+) -> Snapshot:
+    """The solution at the problem's duration. Steps end exactly at each event and at each of `save_at`.
+
+    steps: in place of the scheme's.
+    """
     problem, nodes, stepper = assembly.problem, assembly.nodes, assembly.scheme.stepper
     assert problem.duration is not None and problem.initial is not None and stepper is not None
 
-    def snapshot(time: float, state: Array) -> Snapshot:
-        return Snapshot(nodes, assembly.space, assembly.method, time, state)
+    method = filled_in(assembly.method, steps=steps) if steps else assembly.method
+    all_steps = method.steps or 1
+    control = time_control(assembly) if stepper.chooses_steps and not stepper.is_exact else TimeControl()
 
-    system = assembly.system
+    def snapshot(time: float, state: Array) -> Snapshot:
+        return Snapshot(nodes, assembly.space, method, time, state)
+
+    system = replace(assembly.system, time_control=control)
     state = assembly.rows.padded(Field("initial", problem.initial)(nodes.points))
     if stepper.starts_on_boundary:
-        state = system.complete(state, 0.0)
+        state = system.started(state, 0.0)
     saved = {}
     start = 0.0
+    times = [start]
     for end in sorted({problem.duration, *save_at, *(event.time for event in problem.events)}):
         if end > start:
             # By the square root, because each stretch starts afresh from what may be a new kink.
-            steps = math.ceil((assembly.scheme.steps or 1) * math.sqrt((end - start) / problem.duration))
+            steps = math.ceil(all_steps * math.sqrt((end - start) / problem.duration))
             before = state
             with np.errstate(over="ignore", invalid="ignore"):
                 for time, state in stepper.advance(system, before, start, end, steps):
+                    times.append(time)
                     if callback:
                         callback(snapshot(time, state))
             _refuse_blow_up(state, before, system, start, end)
-        rate = system.rate(state, end) if end == problem.duration else None
+        rate = partial(system.rate, state, end)
         for event in (event for event in problem.events if event.time == end):
             if event.update:
                 updated = Field("update of an event", event.update(snapshot(end, state)))(nodes.points)
@@ -50,11 +65,11 @@ def march(assembly: Assembly, save_at: Sequence[float] = (), callback: Callback 
                 if assembly.rows.ghosts is not None:
                     state = system.complete(state, end)
             if event.operator:
-                system = assembly.system_for(event.operator)
+                system = replace(assembly.system_for(event.operator), time_control=control)
         if end in save_at:
             saved[end] = snapshot(end, state)
         start = end
-    return Snapshot(nodes, assembly.space, assembly.method, start, state, rate=rate, saved=saved)
+    return Snapshot(nodes, assembly.space, method, start, state, rate=rate, times=times, saved=saved)
 
 
 def _refuse_blow_up(state: Array, before: Array, system: System, start: float, end: float) -> None:

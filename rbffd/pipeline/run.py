@@ -1,28 +1,38 @@
 """One solve on nodes that are placed already."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
-from nodegen.nodes import Array, Nodes
+import numpy as np
+
+from nodegen.nodes import Nodes
 from rbffd._support.timing import Stopwatch
 from rbffd.equations.problem import Problem
+from rbffd.errors import AccuracyWarning, SolveError
 from rbffd.pipeline.assembly import Assembly
 from rbffd.pipeline.march import Callback, march
-from rbffd.pipeline.scheme import Scheme
+from rbffd.pipeline.scheme import DEFAULT_STEPS, Scheme
 from rbffd.pipeline.snapshot import Snapshot
 from rbffd.pipeline.steady import steady_state
 from rbffd.space.shape import cross_validated
 
+# Empirical, for a stepper whose number of steps was left out; changes are relative to the solution.
+_CHANGE_TO_STOP = 2e-4
+_CHANGE_TO_WARN = 1e-2
+_MOST_STEPS = 12_800
+_MOST_NODE_STEPS = 10_000_000
 
-def assemble(nodes: Nodes, problem: Problem, scheme: Scheme, spacing: Array | float | None = None) -> Assembly:
+
+def assemble(nodes: Nodes, problem: Problem, scheme: Scheme) -> Assembly:
     """The problem's rows. A shape to be cross-validated is found first, on a solution with the usual shape."""
     if scheme.validates_shape:
-        pilot = run(Assembly(nodes, problem, replace(scheme, validates_shape=False), spacing), Stopwatch())
+        pilot = run(Assembly(nodes, problem, replace(scheme, validates_shape=False)), Stopwatch())
         discretization = scheme.discretization
         stencils, coordinates = discretization.sample_stencils(nodes)
         kernel = cross_validated(discretization.kernel, discretization.degree, coordinates, pilot.values[stencils])
         scheme = scheme.with_kernel(kernel)
-    return Assembly(nodes, problem, scheme, spacing)
+    return Assembly(nodes, problem, scheme)
 
 
 def run(
@@ -32,7 +42,31 @@ def run(
     watch.lap("weights")
     if assembly.problem.duration is None:
         solution = Snapshot(assembly.nodes, assembly.space, assembly.method, 0.0, steady_state(assembly.system))
+    elif assembly.scheme.lacks_steps:
+        solution = _with_enough_steps(assembly, save_at)
+        if callback:
+            solution = march(assembly, save_at, callback, solution.method.steps)
     else:
         solution = march(assembly, save_at, callback)
     watch.lap("solve")
+    return solution
+
+
+def _with_enough_steps(assembly: Assembly, save_at: Sequence[float]) -> Snapshot:
+    """Double the steps until that hardly changes the solution."""
+    steps = DEFAULT_STEPS
+    try:
+        coarse = march(assembly, save_at, steps=steps // 2).values
+    except SolveError:  # too few for a stepper that is partly explicit
+        coarse = np.full(len(assembly.nodes), np.inf)
+    while True:
+        solution = march(assembly, save_at, steps=steps)
+        change = np.abs(solution.values - coarse).max() / max(np.abs(solution.values).max(), 1e-300)
+        if change <= _CHANGE_TO_STOP or 2 * steps > min(_MOST_STEPS, _MOST_NODE_STEPS // len(coarse)):
+            break
+        coarse = solution.values
+        steps *= 2
+    if change > _CHANGE_TO_WARN:
+        message = f"the solution still changes by {change:.0%} from {steps // 2} steps to {steps}; give method.steps"
+        warnings.warn(message, AccuracyWarning, stacklevel=4)
     return solution

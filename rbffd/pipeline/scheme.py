@@ -4,17 +4,20 @@ from dataclasses import dataclass, replace
 
 from scipy.sparse import csr_matrix
 
+from nodegen.nodes import Array
 from rbffd.errors import InputError
 from rbffd.linear import choice as linear
 from rbffd.linear.base import LinearSolver
-from rbffd.method import Method, filled_in
+from rbffd.method import Method, asks_for_scattered, filled_in
 from rbffd.space.base import Demands, Discretization, SpaceChoices
+from rbffd.space.choice import discretization_for
 from rbffd.space.kernels import Kernel, as_kernel
 from rbffd.stepping.base import StepChoices, Stepper, Treatment
 from rbffd.stepping.choice import STEPPERS, TREATMENTS
 
 DEFAULT_ACCURACY = 1e-10
 DEFAULT_STEPS = 100
+DEFAULT_TIME_ACCURACY = 1e-5  # empirical: about the error in space of the default nodes
 
 
 @dataclass(frozen=True)
@@ -23,7 +26,8 @@ class Scheme:
 
     method: their names, for the user to read.
     stepper, treatment: None without time, and without an obstacle.
-    steps: None if the stepper chooses its own.
+    steps: None if the stepper chooses its own, or if they are still to be found.
+    time_tolerance, time_accuracy: for a stepper that chooses; absolute, or else relative if that is 0.
     has_known_order: whether the order in time is that of the library's own choice, and so at least that in space.
     validates_shape: whether the kernel's shape is still to be cross-validated on a first solution.
     """
@@ -37,10 +41,22 @@ class Scheme:
     accuracy: float
     has_known_order: bool
     validates_shape: bool
+    time_tolerance: float = 0.0
+    time_accuracy: float = DEFAULT_TIME_ACCURACY
 
     @property
     def is_exact_in_time(self) -> bool:
         return self.stepper is not None and self.stepper.is_exact
+
+    @property
+    def lacks_steps(self) -> bool:
+        return self.stepper is not None and not self.stepper.chooses_steps and self.steps is None
+
+    def with_degree(self, degree: int) -> "Scheme":
+        """The scheme with stencils of another degree, and the kernel that suits it."""
+        discretization = self.discretization.with_degree(degree)
+        method = filled_in(self.method, degree=degree, kernel=f"phs{discretization.kernel.power}")
+        return replace(self, method=method, discretization=discretization)
 
     def with_kernel(self, kernel: Kernel) -> "Scheme":
         """The scheme with a kernel whose shape is settled."""
@@ -48,29 +64,40 @@ class Scheme:
         discretization = replace(self.discretization, kernel=kernel)
         return replace(self, method=method, discretization=discretization, validates_shape=False)
 
-    def linear_solver(self, matrix: csr_matrix, matrix_varies: bool) -> tuple[str | LinearSolver, LinearSolver]:
+    def linear_solver(
+        self, matrix: csr_matrix, points: Array, matrix_varies: bool
+    ) -> tuple[str | LinearSolver, LinearSolver]:
         """The linear solver for systems like this matrix: as a `Method` spells it, and as a function."""
         given = self.method.linear_solver
         if not isinstance(given, str):
             return given, given
         if given != "auto":
-            return given, linear.named(given, self.accuracy, with_fallback=False)
+            return given, linear.named(given, self.accuracy, matrix, points, with_fallback=False)
         refactorises = any(part and part.refactorises for part in (self.stepper, self.treatment))
         reused = not (matrix_varies or refactorises)
         name = linear.choose(matrix, self.demands.dimension, self.demands.is_steady, reused)
-        return name, linear.named(name, self.accuracy, with_fallback=True)
+        return name, linear.named(name, self.accuracy, matrix, points, with_fallback=True)
+
+
+def kind_for(method: Method, *, is_product: bool) -> type[Discretization]:
+    """The kind of discretization that a method names, or else the one that suits it and the layout."""
+    return discretization_for(method.space, is_product=is_product and not asks_for_scattered(method))
 
 
 def resolve(method: Method, kind: type[Discretization], demands: Demands) -> Scheme:
     """Choose whatever `method` leaves out, for this kind of discretization and a problem with these demands."""
     kernel = None if method.kernel is None else as_kernel(method.kernel, method.shape)
-    discretization = kind.resolve(SpaceChoices(kernel, method.degree, method.stencil_size), demands)
+    chosen = SpaceChoices(kernel, method.degree, method.stencil_size, method.oversampling, method.hyperviscosity)
+    discretization = kind.resolve(chosen, demands)
     names: dict[str, object] = {
         "space": kind.name,
         "degree": discretization.degree,
         "kernel": method.kernel or f"phs{discretization.kernel.power}",
+        **discretization.choices,
     }
     choices = StepChoices(method.theta, method.rannacher, method.penalty)
+    if demands.has_free_boundary and method.obstacle == method.stepper == "auto":
+        method = filled_in(method, obstacle=discretization.usual_treatment(demands.dimension))
 
     stepper = None
     if not demands.is_steady:
@@ -79,6 +106,8 @@ def resolve(method: Method, kind: type[Discretization], demands: Demands) -> Sch
         names["stepper"] = name
         if stepper.is_exact and (demands.matrix_varies or demands.has_free_boundary):
             raise InputError(f"stepper {name!r} needs an operator that is constant in time, and no obstacle")
+        if stepper.chooses_steps and demands.has_free_boundary:
+            raise InputError(f"stepper {name!r} takes no obstacle")
 
     treatment = None
     if demands.has_free_boundary:
@@ -92,7 +121,7 @@ def resolve(method: Method, kind: type[Discretization], demands: Demands) -> Sch
         discretization=discretization,
         stepper=stepper,
         treatment=treatment,
-        steps=None if is_exact or demands.is_steady else method.steps or DEFAULT_STEPS,
+        steps=None if stepper is None or stepper.chooses_steps else method.steps,
         accuracy=method.accuracy or DEFAULT_ACCURACY,
         has_known_order=keeps_order and (method.stepper == "auto" or is_exact),
         validates_shape=method.shape == "loocv",
@@ -101,10 +130,11 @@ def resolve(method: Method, kind: type[Discretization], demands: Demands) -> Sch
 
 def _usual_stepper(method: Method, demands: Demands) -> str:
     if demands.has_free_boundary:
-        treatment = "policy" if method.obstacle == "auto" else method.obstacle
-        return TREATMENTS[treatment](StepChoices()).usual_stepper
-    if not (demands.matrix_varies or demands.data_varies or method.steps):
+        return TREATMENTS[method.obstacle](StepChoices()).usual_stepper
+    if not (demands.matrix_varies or demands.data_varies or demands.is_convective or method.steps):
         return "exponential"
+    if not (method.steps or demands.starts_from_kink):
+        return "adaptive"
     # BDF2 needs one factorisation only. Where each step needs its own anyway, a higher order costs nothing.
     return "bdf4" if demands.matrix_varies or demands.starts_from_kink else "bdf2"
 

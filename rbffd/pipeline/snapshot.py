@@ -1,5 +1,6 @@
 """A discrete solution at one time, as the library itself sees it. `Solution` is the user's view of one."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from nodegen.nodes import Array, Nodes
@@ -12,7 +13,8 @@ class Snapshot:
     """`state` holds the values at the nodes, followed by those at any ghost nodes.
 
     method: with every choice filled in.
-    rate: ∂u/∂t on the evolving rows; known at the end of a solve only.
+    rate: gives ∂u/∂t on the evolving rows, at the end of a solve in time.
+    times: those of the steps that led to it, from 0.
     saved: earlier snapshots, by time.
     """
 
@@ -21,7 +23,8 @@ class Snapshot:
     method: Method
     time: float
     state: Array
-    rate: Array | None = None
+    rate: Callable[[], Array] | None = None
+    times: list[float] = field(default_factory=list)
     saved: dict[float, "Snapshot"] = field(default_factory=dict)
 
     @property

@@ -9,7 +9,7 @@ from nodegen.compiled import compiled
 from nodegen.nodes import Array, Nodes
 from rbffd._support.sparse import trusted_csr
 from rbffd.equations.operators import Orders, Terms
-from rbffd.space.base import Demands, Discretization, Space, SpaceChoices
+from rbffd.space.base import Demands, Discretization, Errors, Ghosts, Space, SpaceChoices
 from rbffd.space.classical import classical_weights
 from rbffd.space.weights import Stencils, default_kernel
 
@@ -27,7 +27,7 @@ class AxisStencils(Discretization):
 
     name = "axis"
     needs_product_layout = True
-    has_regular_errors = True
+    errors = Errors.REGULAR
     spacing_factor = 1.0
 
     @classmethod
@@ -49,7 +49,7 @@ class AxisStencils(Discretization):
     def boundary_layers(self) -> int:
         return max(self.least_intervals // 2, 1)
 
-    def on(self, nodes: Nodes, ghosts: Array | None = None, *, reused: bool = False) -> "Axis":
+    def on(self, nodes: Nodes, ghosts: Ghosts | None = None, *, reused: bool = False) -> "Axis":
         assert nodes.axes is not None and ghosts is None
         shortest = min(map(len, nodes.axes))
         stencils = Stencils.checked(1, self.stencil_size, self.degree, self.kernel, shortest)
@@ -115,10 +115,10 @@ class Axis(Space):
         if size == self.stencils.degree + 1:
             return classical_weights(self._lines[:, 0], at, first, size, order), np.concatenate(starts)
         stencils = (first[:, None] + np.arange(size)).astype(np.int32)
-        mix = np.eye(order + 1)[None].repeat(len(first), axis=0)
+        mix = np.eye(order + 1)[None, None].repeat(len(first), axis=0)
         derivatives = tuple((k,) for k in range(order + 1))
-        weights = self.stencils.weights(self._lines, at[:, None], stencils, derivatives, mix)
-        return weights, np.concatenate(starts)
+        weights = self.stencils.weights(self._lines, at[:, None, None], stencils, derivatives, mix)
+        return weights[:, :, 0], np.concatenate(starts)
 
 
 @compiled

@@ -6,7 +6,9 @@ as extra rows of P and A. Work arrays are (rows, columns, lanes).
 """
 
 import math
+import operator
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,46 +22,75 @@ from rbffd.space.kernels import chain_rule
 _BLOCK = 4  # rows that share each load in the factorisation
 
 
-@cache
-def tables(power: int, degree: int, derivatives: tuple[Orders, ...]) -> tuple[Array, Array, Array]:
-    """Describe the basis and the derivatives as integer arrays.
+# A stencil with a smaller pivot goes to LAPACK. Both are on the scale of a stencil of unit radius.
+_LEAST_MONOMIAL_PIVOT = 1e-9
+_LEAST_KERNEL_PIVOT = 1e-7
+
+
+class Tables(NamedTuple):
+    """The basis and the derivatives, as integer arrays.
 
     recipes: each monomial as (an earlier monomial, the axis to multiply it by).
-    wanted: each derivative as (its order, the monomial that survives it at the centre or -1, the value there).
-    terms: the chain rule for ±r^power as rows (derivative, factor, power of r, exponents...).
+    orders: the total order of each derivative.
+    monomial_terms: rows (derivative, monomial, factor, the monomial that is left).
+    kernel_terms: the chain rule for ±r^power as rows (derivative, factor, power of r, exponents...).
     """
+
+    recipes: Array
+    orders: Array
+    monomial_terms: Array
+    kernel_terms: Array
+
+
+@cache
+def tables(power: int, degree: int, derivatives: tuple[Orders, ...]) -> Tables:
     exponents = monomials(len(derivatives[0]), degree)
+    position = {monomial: k for k, monomial in enumerate(exponents)}
     recipes = [(0, 0)]
     for monomial in exponents[1:]:
         axis = int(np.argmax(monomial))
-        recipes.append((exponents.index(tuple(e - (k == axis) for k, e in enumerate(monomial))), axis))
-    wanted = [
-        (sum(orders), exponents.index(orders) if orders in exponents else -1, math.prod(map(math.factorial, orders)))
-        for orders in derivatives
+        recipes.append((position[tuple(e - (k == axis) for k, e in enumerate(monomial))], axis))
+    monomial_terms = [
+        (index, position[monomial], factor, position[tuple(map(operator.sub, monomial, orders))])
+        for index, orders in enumerate(derivatives)
+        for monomial in exponents
+        if (factor := math.prod(map(math.perm, monomial, orders)))
     ]
     sign = (-1) ** ((power + 1) // 2)
-    terms = [
+    kernel_terms = [
         (index, sign * factor * math.prod(range(power, power - 2 * depth, -2)), power - 2 * depth, *powers)
         for index, orders in enumerate(derivatives)
         for factor, depth, powers in chain_rule(orders)
     ]
-    return np.array(recipes, np.int64), np.array(wanted, np.int64), np.array(terms, np.int64)
+    return Tables(
+        np.array(recipes, np.int64),
+        np.array([sum(orders) for orders in derivatives], np.int64),
+        np.array(monomial_terms, np.int64).reshape(-1, 4),
+        np.array(kernel_terms, np.int64),
+    )
 
 
 @compiled
 def solve_stencils(
-    points: Array, at: Array, stencils: Array, mix: Array, power: int, recipes: Array, wanted: Array, terms: Array
+    points: Array, at: Array, stencils: Array, mix: Array, power: int, tables: Tables
 ) -> tuple[Array, Array]:
-    """Weights (operators, m, n) for `stencils` (m, n) at `at`, and which stencils (m,) were too near to singular.
+    """Weights (operators, m, targets, n) on `stencils` (m, n), and which stencils (m,) were too near to singular.
 
-    mix: (m, operators, derivatives), the coefficient of each derivative in each operator.
+    at: (m, targets, dimension), the points at which each stencil is used.
+    mix: (m, targets, operators, derivatives), the coefficient of each derivative in each operator there.
     """
     count, size = stencils.shape
-    operators, monomial_count, dimension = mix.shape[1], len(recipes), points.shape[1]
-    rows = size + operators + _BLOCK
-    weights, failed = np.empty((operators, count, size)), np.zeros(count, np.bool_)
-    x, scaled_mix = _work(size, dimension), _work(operators, len(wanted))
-    p, a, pivots = _work(rows, monomial_count), _work(rows, size + 1 - size % 2), _work(size, 1)
+    _, targets, operators, derivatives = mix.shape
+    monomial_count, dimension = len(tables.recipes), points.shape[1]
+    sides = targets * operators
+    weights = np.empty((operators, count, targets, size))
+    failed = np.zeros(count, np.bool_)
+    x, z, scaled_mix = _work(size, dimension), _work(targets, dimension), _work(sides, derivatives)
+    p = _work(size + sides + _BLOCK, monomial_count)
+    a = _work(size + sides + _BLOCK, size + 1 - size % 2)
+    pivots, sums = _work(size, 1), _work(max(derivatives, monomial_count), 1)
+    highest = tables.orders.max()
+    powers = _work(dimension + 1, highest + 1)
     order = np.empty((size, WIDTH), np.uint64)
     for start in range(0, count, WIDTH):
         for lane in range(WIDTH):
@@ -67,24 +98,29 @@ def solve_stencils(
             for i in range(size):
                 order[i, lane] = i
             for axis in range(dimension):
+                centre = at[stencil, 0, axis]
                 for i in range(size):
-                    x[i, axis, lane] = points[np.uint32(stencils[stencil, i]), axis] - at[stencil, axis]
-            for r in range(operators):
-                for k in range(len(wanted)):
-                    scaled_mix[r, k, lane] = mix[stencil, r, k]
-        _scale_to_unit_radius(x, scaled_mix, wanted)
-        _fill_monomials(p, x, scaled_mix, recipes, wanted)
-        _eliminate_monomials(p, x, order, size + operators, pivots)
-        _fill_kernels(a, x, scaled_mix, power, terms)
-        _factorise(a, p, size, operators, pivots)
-        _substitute(a, p, size, operators)
+                    x[i, axis, lane] = points[np.uint32(stencils[stencil, i]), axis] - centre
+                for t in range(targets):
+                    z[t, axis, lane] = at[stencil, t, axis] - centre
+            for r in range(sides):
+                for k in range(derivatives):
+                    scaled_mix[r, k, lane] = mix[stencil, r // operators, r % operators, k]
+        _scale_to_unit_radius(x, z, scaled_mix, tables.orders)
+        _fill_monomials(p, x, z, scaled_mix, tables.recipes, tables.monomial_terms, sums)
+        _eliminate_monomials(p, x, order, size + sides, pivots)
+        _fill_kernels(a, x, power)
+        _fill_kernel_sides(a, x, z, scaled_mix, power, tables.kernel_terms, powers, sums)
+        _factorise(a, p, size, sides, pivots)
+        _substitute(a, p, size, sides)
         for lane in range(min(WIDTH, count - start)):
             for i in range(size):
-                if not abs(pivots[i, 0, lane]) > (1e-9 if i < monomial_count else 1e-7):
+                least = _LEAST_MONOMIAL_PIVOT if i < monomial_count else _LEAST_KERNEL_PIVOT
+                if not abs(pivots[i, 0, lane]) > least:
                     failed[start + lane] = True
-            for r in range(operators):
+            for r in range(sides):
                 for i in range(size):
-                    weights[r, start + lane, order[i, lane]] = a[size + r, i, lane]
+                    weights[r % operators, start + lane, r // operators, order[i, lane]] = a[size + r, i, lane]
     return weights, failed
 
 
@@ -94,7 +130,7 @@ def _work(rows: int, columns: int) -> Array:
 
 
 @compiled
-def _scale_to_unit_radius(x: Array, mix: Array, wanted: Array) -> None:
+def _scale_to_unit_radius(x: Array, z: Array, mix: Array, orders: Array) -> None:
     furthest = splat(1e-300)
     for i in range(len(x)):
         square = splat(0.0)
@@ -105,25 +141,32 @@ def _scale_to_unit_radius(x: Array, mix: Array, wanted: Array) -> None:
     for i in range(len(x)):
         for axis in range(x.shape[1]):
             store(x, (i, axis), load(x, (i, axis)) * shrink)
+    for t in range(len(z)):
+        for axis in range(z.shape[1]):
+            store(z, (t, axis), load(z, (t, axis)) * shrink)
     for r in range(len(mix)):
-        for k in range(len(wanted)):
-            for _ in range(wanted[k, 0]):
+        for k in range(len(orders)):
+            for _ in range(orders[k]):
                 store(mix, (r, k), load(mix, (r, k)) * shrink)
 
 
 @compiled
-def _fill_monomials(p: Array, x: Array, mix: Array, recipes: Array, wanted: Array) -> None:
-    size = len(x)
+def _fill_monomials(p: Array, x: Array, z: Array, mix: Array, recipes: Array, terms: Array, at_target: Array) -> None:
+    size, operators = len(x), len(mix) // len(z)
     for i in range(size):
         store(p, (i, 0), splat(1.0))
         for j in range(1, len(recipes)):
             store(p, (i, j), load(p, (i, recipes[j, 0])) * load(x, (i, recipes[j, 1])))
-    for r in range(len(mix)):
-        for j in range(len(recipes)):
-            store(p, (size + r, j), splat(0.0))
-        for k in range(len(wanted)):
-            if wanted[k, 1] >= 0:
-                store(p, (size + r, wanted[k, 1]), load(mix, (r, k)) * splat(wanted[k, 2]))
+    for t in range(len(z)):
+        store(at_target, 0, splat(1.0))
+        for j in range(1, len(recipes)):
+            store(at_target, j, load(at_target, recipes[j, 0]) * load(z, (t, recipes[j, 1])))
+        for r in range(t * operators, (t + 1) * operators):
+            for j in range(len(recipes)):
+                store(p, (size + r, j), splat(0.0))
+            for k in range(len(terms)):
+                term = load(mix, (r, terms[k, 0])) * splat(terms[k, 2]) * load(at_target, terms[k, 3])
+                store(p, (size + r, terms[k, 1]), load(p, (size + r, terms[k, 1])) + term)
 
 
 @compiled
@@ -154,7 +197,7 @@ def _eliminate_monomials(p: Array, x: Array, order: Array, rows: int, pivots: Ar
 
 
 @compiled
-def _fill_kernels(a: Array, x: Array, mix: Array, power: int, terms: Array) -> None:
+def _fill_kernels(a: Array, x: Array, power: int) -> None:
     size, dimension = x.shape[:2]
     sign = splat(1.0 if power % 4 == 3 else -1.0)
     for i in range(size):
@@ -167,21 +210,43 @@ def _fill_kernels(a: Array, x: Array, mix: Array, power: int, terms: Array) -> N
             for _ in range(power // 2):
                 value = value * square
             store(a, (i, j), value)
-        square = splat(1e-40)  # keeps the negative powers finite at the centre, where their terms vanish
-        for axis in range(dimension):
-            square = square + load(x, (i, axis)) * load(x, (i, axis))
-        distance = sqrt(square)
-        for r in range(len(mix)):
-            store(a, (size + r, i), splat(0.0))
-        for term in range(len(terms)):
-            value = splat(terms[term, 1])
+
+
+@compiled
+def _fill_kernel_sides(
+    a: Array, x: Array, z: Array, mix: Array, power: int, terms: Array, powers: Array, sums: Array
+) -> None:
+    """Each operator applied to each node's kernel. `powers` takes those of the offsets, and last r^(power - 2k)."""
+    size, dimension = x.shape[:2]
+    operators, derivatives, highest = len(mix) // len(z), mix.shape[1], powers.shape[1] - 1
+    for t in range(len(z)):
+        for i in range(size):
+            square = splat(1e-32)  # keeps the negative powers finite at the centre, where their terms vanish
             for axis in range(dimension):
-                for _ in range(terms[term, 3 + axis]):
-                    value = value * (splat(0.0) - load(x, (i, axis)))
-            for _ in range(abs(terms[term, 2])):
-                value = value * distance if terms[term, 2] > 0 else value / distance
-            for r in range(len(mix)):
-                store(a, (size + r, i), load(a, (size + r, i)) + value * load(mix, (r, terms[term, 0])))
+                offset = load(z, (t, axis)) - load(x, (i, axis))
+                square = square + offset * offset
+                store(powers, (axis, 0), splat(1.0))
+                for k in range(highest):
+                    store(powers, (axis, k + 1), load(powers, (axis, k)) * offset)
+            radial = sqrt(square)
+            for _ in range(power // 2):
+                radial = radial * square
+            inverse = splat(1.0) / square
+            for k in range(highest + 1):
+                store(powers, (dimension, k), radial)
+                radial = radial * inverse
+            for k in range(derivatives):
+                store(sums, k, splat(0.0))
+            for term in range(len(terms)):
+                value = splat(terms[term, 1]) * load(powers, (dimension, (power - terms[term, 2]) // 2))
+                for axis in range(dimension):
+                    value = value * load(powers, (axis, terms[term, 3 + axis]))
+                store(sums, terms[term, 0], load(sums, terms[term, 0]) + value)
+            for r in range(t * operators, (t + 1) * operators):
+                total = splat(0.0)
+                for k in range(derivatives):
+                    total = total + load(mix, (r, k)) * load(sums, k)
+                store(a, (size + r, i), total)
 
 
 @compiled

@@ -10,7 +10,7 @@ from scipy.sparse import csr_matrix
 from nodegen.nodes import Array, Nodes
 from rbffd.equations.operators import Orders, Terms, along
 from rbffd.errors import AccuracyWarning, InputError
-from rbffd.space.base import Cost, Demands, Discretization, Space, SpaceChoices
+from rbffd.space.base import Cost, Demands, Discretization, Ghosts, Space, SpaceChoices
 from rbffd.space.basis import Basis
 from rbffd.space.kernels import Kernel, polyharmonic
 from rbffd.space.weights import refuse_degenerate
@@ -50,7 +50,7 @@ class GlobalCollocation(Discretization):
     def cost(self, dimension: int) -> Cost:
         return Cost(is_dense=self.is_dense, max_nodes=_MAX_NODES)
 
-    def on(self, nodes: Nodes, ghosts: Array | None = None, *, reused: bool = False) -> "Global":
+    def on(self, nodes: Nodes, ghosts: Ghosts | None = None, *, reused: bool = False) -> "Global":
         self.check_size(len(nodes))
         return Global(nodes.points, self.kernel, self.degree)
 

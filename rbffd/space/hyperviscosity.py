@@ -1,30 +1,49 @@
 """Hyperviscosity: a high power of the Laplacian, which damps the shortest waves and leaves long ones alone.
 
-Scattered stencils amplify modes along which the equation itself hardly diffuses.
+Scattered stencils amplify modes along which the equation itself hardly diffuses. With the spacing h, the roughness
+R = (-h² Δ / π²)^k is about 1 on the shortest wave, and vanishes on the polynomials that a stencil reproduces.
+Collocation subtracts damping · R u from the operator. Least squares subtracts Rᵀ damping R u, which can only take
+energy out, even beside a boundary.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from nodegen.nodes import Array
-from rbffd.equations.operators import Terms, along
+from rbffd.equations.operators import Terms
 from rbffd.space.basis import monomials
 
-_POWER = 3
+
+class Hyperviscosity(NamedTuple):
+    """strength: the damping of the shortest wave, over the operator's own rate. power: k."""
+
+    strength: float
+    power: int
+
+    def roughness(self, spacing: Array, dimension: int) -> Terms:
+        coefficient = (-((spacing / math.pi) ** 2)) ** self.power
+        return {
+            tuple(2 * half for half in halves): _multinomial(halves) * coefficient
+            for halves in monomials(dimension, self.power)
+            if sum(halves) == self.power
+        }
+
+    def damping(self, terms: Terms, spacing: Array) -> Array:
+        """strength · (trace A / h² + |b| / h) for the operator A : ∇∇ + b · ∇ + c, and alike for higher orders."""
+        rate = np.zeros(len(spacing))
+        for order in {sum(orders) for orders in terms} - {0}:
+            along_axes = [np.abs(value) for orders, value in terms.items() if sum(orders) == max(orders) == order]
+            if along_axes:
+                size = np.linalg.norm(along_axes, axis=0) if order % 2 else np.sum(along_axes, axis=0)
+                rate += size / spacing**order
+        return self.strength * rate
 
 
-def hyperviscosity(terms: Terms, spacing: Array | float, strength: float) -> Terms:
-    """The terms of strength · h⁴ (trace A + |b| h) Δ³, for the operator A : ∇∇ + b · ∇ + c and the spacing h."""
-    dimension = len(next(iter(terms)))
-    diffusion = sum(terms[along(dimension, axis, axis)] for axis in range(dimension))
-    speed = np.linalg.norm([terms[along(dimension, axis)] for axis in range(dimension)], axis=0)
-    coefficient = strength * spacing ** (2 * _POWER - 2) * (diffusion + speed * spacing)
-    return {
-        tuple(2 * half for half in halves): _multinomial(halves) * coefficient
-        for halves in monomials(dimension, _POWER)
-        if sum(halves) == _POWER
-    }
+def damped(terms: Terms, damping: Array, roughness: Terms) -> Terms:
+    """The operator less damping · R."""
+    return terms | {orders: terms.get(orders, 0) - damping * value for orders, value in roughness.items()}
 
 
 def _multinomial(parts: tuple[int, ...]) -> int:

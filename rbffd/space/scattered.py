@@ -1,37 +1,46 @@
-"""RBF-FD on scattered nodes: every point takes its nearest nodes as its stencil."""
+"""RBF-FD on scattered nodes, by collocation or by least squares."""
 
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+import os
+from dataclasses import dataclass, replace
+from functools import partial
 
-import numba
 import numpy as np
 from scipy.sparse import csr_matrix
 
 from nodegen.nodes import Array, Nodes
-from rbffd.equations.operators import Orders, Terms
-from rbffd.space.base import Cost, Demands, Discretization, Space, SpaceChoices
-from rbffd.space.hyperviscosity import hyperviscosity
-from rbffd.space.kernels import polyharmonic
-from rbffd.space.neighbours import Search, neighbour_search
+from rbffd.equations.operators import Terms
+from rbffd.errors import InputError
+from rbffd.space.base import Collocation, Cost, Demands, Discretization, Equations, Errors, Ghosts, Space, SpaceChoices
+from rbffd.space.hyperviscosity import Hyperviscosity, damped
+from rbffd.space.kernels import Kernel, polyharmonic
+from rbffd.space.least_squares import LeastSquares
+from rbffd.space.nearest import Nearest
+from rbffd.space.sight import search_in_sight
 from rbffd.space.weights import Stencils, default_degree, default_kernel
 
-_CHUNK = 1024  # stencils searched and solved at a time; a multiple of the lanes, so threads never change a result
+# Stability, measured by experiments/stability.py.
+_LEAST_SQUARES_DEGREE = {1: 5, 2: 5, 3: 4}
+_HIGH_DEGREE = {1: 6, 2: 6, 3: 4}
+_LEAST_SQUARES_VISCOSITY = 10.0
+# The first release's `price` gave r⁹ this much with collocation, and programs that spell r⁹ out rely on it.
+_RELEASED_KERNEL, _RELEASED_VISCOSITY = polyharmonic(9), 10.0
 
-# Stability, measured by experiments/choices.py: for an equation that hardly diffuses in places.
-_VISCOUS_KERNEL = polyharmonic(9)  # smooth enough for the third power of the Laplacian
-_VISCOUS_STENCILS = {2: (5, 54), 3: (4, 80)}  # the degree and the size, by dimension
-_VISCOSITY = 0.01
+_AROUND = {1: 2, 2: 6, 3: 12}  # the nodes that touch one, when they are packed closely
+_TRUSTED_DERIVATIVES = 6  # of a kernel that has them all, since higher ones lose their digits
 
 
 @dataclass(frozen=True)
 class ScatteredStencils(Discretization):
-    """Collocation: the PDE holds at each node, with weights on its nearest nodes.
+    """Collocation where the equation diffuses in every direction, and else least squares with hyperviscosity.
 
-    viscosity: the strength of the hyperviscosity, relative to the local diffusion.
+    oversampling: the points at which the PDE is sampled, for each node; 1 is collocation.
+    viscosity: the strength of the hyperviscosity, relative to the operator.
+    mends: whether a degenerate stencil may be given other nodes, as it may unless the user chose the stencils.
     """
 
+    oversampling: int = 1
     viscosity: float = 0.0
+    mends: bool = False
 
     name = "scattered"
     takes_ghost_nodes = True
@@ -39,27 +48,79 @@ class ScatteredStencils(Discretization):
 
     @classmethod
     def resolve(cls, choices: SpaceChoices, demands: Demands) -> "ScatteredStencils":
-        kernel, degree, size = choices.kernel, choices.degree, choices.stencil_size
-        if demands.is_degenerate and demands.dimension > 1 and (kernel, degree, size) == (None, None, None):
-            kernel = _VISCOUS_KERNEL
-            degree, size = _VISCOUS_STENCILS[demands.dimension]
+        kernel, degree, size, oversampling, viscosity = choices
+        is_spelled_out = (kernel, degree, size) != (None, None, None)
+        if oversampling is None:
+            needs_least_squares = demands.is_degenerate and not is_spelled_out
+            oversampling = demands.dimension + 1 if needs_least_squares else 1
+        if viscosity is None and oversampling > 1:
+            viscosity = _LEAST_SQUARES_VISCOSITY
+        elif viscosity is None:
+            is_as_released = demands.starts_from_kink and kernel == _RELEASED_KERNEL
+            viscosity = _RELEASED_VISCOSITY if is_as_released else 0.0
+
+        is_high_order = demands.wants_high_order and not is_spelled_out
         if degree is None:
             degree = default_degree(demands.order)
-        viscosity = _VISCOSITY if demands.is_degenerate and kernel == _VISCOUS_KERNEL else 0.0
-        return cls(kernel or default_kernel(demands.order), degree, size, viscosity)
+            if oversampling > 1 and not demands.has_free_boundary:
+                degree = max(degree, _LEAST_SQUARES_DEGREE.get(demands.dimension, degree))
+            elif is_high_order:
+                degree = max(degree, _HIGH_DEGREE.get(demands.dimension, degree))
+        if kernel is None:
+            kernel = kernel_for(degree, demands.order) if viscosity or is_high_order else default_kernel(demands.order)
+        if viscosity and kernel.smoothness < 4:
+            raise InputError("hyperviscosity needs a kernel with derivatives of order 4 or more, such as 'phs9'")
+        return cls(kernel, degree, size, oversampling, viscosity, mends=not is_spelled_out)
+
+    @property
+    def choices(self) -> dict[str, object]:
+        return {"oversampling": self.oversampling, "hyperviscosity": self.viscosity}
+
+    @property
+    def errors(self) -> Errors:
+        return Errors.NOISY if self.degree >= 5 and self.mends else Errors.ERRATIC
+
+    def with_degree(self, degree: int) -> "ScatteredStencils":
+        kernel = (
+            kernel_for(degree, 2) if self.viscosity else polyharmonic(min(degree + 1, int(os.environ.get("KP", 7))))
+        )
+        return replace(self, degree=degree, kernel=kernel)
+
+    def usual_treatment(self, dimension: int) -> str:
+        """Wide stencils make a factorisation dear, and splitting needs only one."""
+        return "policy" if dimension == 1 else "splitting"
 
     def cost(self, dimension: int) -> Cost:
-        return Cost() if dimension == 1 else Cost(per_node=3, per_step=4)
+        return Cost() if dimension == 1 else Cost(per_node=2, per_step=1)
 
-    def on(self, nodes: Nodes, ghosts: Array | None = None, *, reused: bool = False) -> "Scattered":
-        points = nodes.points if ghosts is None else np.vstack([nodes.points, ghosts])
+    def on(self, nodes: Nodes, ghosts: Ghosts | None = None, *, reused: bool = False) -> Nearest:
+        points = anchors = nodes.points
+        if ghosts is not None:
+            points = np.vstack([nodes.points, ghosts.points])
+            anchors = np.vstack([nodes.points, ghosts.anchors])
         stencils = Stencils.checked(nodes.dimension, self.stencil_size, self.degree, self.kernel, len(points))
-        return Scattered(points, stencils, reused=reused)
+        search = partial(search_in_sight, nodes, points, anchors, stencils.size)
+        return Nearest(points, stencils, search, reused=reused, mends=self.mends)
 
-    def stabilised(self, terms: Terms, spacing: Array | float | None) -> Terms:
-        if not self.viscosity or spacing is None:
-            return terms
-        return {**terms, **hyperviscosity(terms, spacing, self.viscosity)}
+    def equations(self, space: Space, nodes: Nodes) -> Equations:
+        if self.oversampling == 1 and not self.viscosity:
+            return Collocation(space, nodes)
+        assert isinstance(space, Nearest)
+        own = space if len(space.points) == len(nodes) else self.on(nodes)
+        around = own.search(nodes.points, min(_AROUND.get(nodes.dimension, 24) + 1, len(nodes)))[:, 1:]
+        distances = np.linalg.norm(nodes.points[around[:, : 2 * nodes.dimension]] - nodes.points[:, None], axis=2)
+        spacing = distances.mean(axis=1)
+        viscosity = Hyperviscosity(self.viscosity, self._laplacian_power) if self.viscosity else None
+        if self.oversampling > 1:
+            return LeastSquares(space, nodes, spacing, around, self.oversampling, viscosity)
+        assert viscosity
+        return DampedCollocation(space, nodes, spacing, viscosity)
+
+    @property
+    def _laplacian_power(self) -> int:
+        """The least that vanishes on the stencil's polynomials, if the kernel is smooth enough for it."""
+        smoothness = self.kernel.smoothness if self.kernel.power else min(self.kernel.smoothness, _TRUSTED_DERIVATIVES)
+        return min(max(self.degree // 2 + 1, 2), int(smoothness) // 2)
 
     def sample_stencils(self, nodes: Nodes) -> tuple[Array, Array]:
         """The stencils of some two hundred nodes."""
@@ -67,76 +128,19 @@ class ScatteredStencils(Discretization):
         return stencils, nodes.points[stencils]
 
 
-class Scattered(Space):
-    """With `reused`, the weights of each derivative are kept, for coefficients that change from step to step."""
+class DampedCollocation(Collocation):
+    def __init__(self, space: Space, nodes: Nodes, spacing: Array, viscosity: Hyperviscosity) -> None:
+        super().__init__(space, nodes)
+        self.spacing = spacing
+        self.viscosity = viscosity
 
-    def __init__(self, points: Array, stencils: Stencils, search: Search | None = None, reused: bool = False) -> None:
-        self.points = points
-        self.stencils = stencils
-        self.stencil_size = stencils.size
-        self.search = search
-        self.reused = reused
-        self._kept: dict[tuple[bytes, tuple[Orders, ...]], tuple[Array, Array]] = {}
+    def matrices(self, terms: Terms, is_equation: Array) -> tuple[csr_matrix, None]:
+        damping = self.viscosity.damping(terms, self.spacing)
+        roughness = self.viscosity.roughness(self.spacing, self.points.shape[1])
+        return super().matrices(damped(terms, damping, roughness), is_equation)
 
-    def __getstate__(self) -> dict[str, object]:
-        return {**self.__dict__, "search": None, "_kept": {}}
 
-    def neighbours(self, at: Array) -> Array:
-        """The stencils (m, size) of the points `at`."""
-        self.search = self.search or neighbour_search(self.points)
-        return self.search(at, self.stencils.size)
-
-    def combine(self, terms: Terms, at: Array | None = None) -> csr_matrix:
-        at = self.points if at is None else at
-        if not self.reused:
-            return self.combine_each([terms], at)[0]
-        key = at.tobytes(), tuple(terms)
-        if key not in self._kept:
-            self._kept = {key: self._separate(tuple(terms), at)}
-        weights, columns = self._kept[key]
-        return self._sparse(np.einsum("km,kmn->mn", list(terms.values()), weights), columns.copy())
-
-    def combine_each(self, operators: Sequence[Terms], at: Array) -> list[csr_matrix]:
-        """Several matrices from one search and one factorisation of each stencil."""
-        derivatives = tuple(sorted({orders for terms in operators for orders in terms}))
-
-        def mix(rows: slice) -> Array:
-            zero = np.zeros(len(at[rows]))
-            table = [
-                [terms[orders][rows] if orders in terms else zero for orders in derivatives] for terms in operators
-            ]
-            return np.ascontiguousarray(np.transpose(table, (2, 0, 1)))
-
-        weights, columns = self._solve(at, derivatives, len(operators), mix)
-        return [self._sparse(each, columns.copy() if k else columns) for k, each in enumerate(weights)]
-
-    def derivatives(self, values: Array, orders: list[Orders], at: Array | None = None) -> Array:
-        weights, columns = self._separate(tuple(orders), self.points if at is None else at)
-        return np.einsum("kmn,...mn->...km", weights, values[..., columns])
-
-    def _separate(self, derivatives: tuple[Orders, ...], at: Array) -> tuple[Array, Array]:
-        identity = np.eye(len(derivatives))
-        return self._solve(at, derivatives, len(identity), lambda rows: np.tile(identity, (len(at[rows]), 1, 1)))
-
-    def _solve(
-        self, at: Array, derivatives: tuple[Orders, ...], operators: int, mix: Callable[[slice], Array]
-    ) -> tuple[Array, Array]:
-        weights = np.empty((operators, len(at), self.stencils.size))
-        columns = np.empty((len(at), self.stencils.size), np.int32)
-
-        def solve_chunk(rows: slice) -> None:
-            columns[rows] = self.neighbours(at[rows])
-            weights[:, rows] = self.stencils.weights(self.points, at[rows], columns[rows], derivatives, mix(rows))
-
-        chunks = [slice(start, start + _CHUNK) for start in range(0, len(at), _CHUNK)]
-        if len(chunks) == 1:
-            solve_chunk(chunks[0])
-        elif chunks:
-            self.neighbours(at[:1])  # the tree is built once, before the threads need it
-            with ThreadPoolExecutor(numba.get_num_threads()) as pool:
-                list(pool.map(solve_chunk, chunks))
-        return weights, columns
-
-    def _sparse(self, weights: Array, columns: Array) -> csr_matrix:
-        starts = self.stencils.size * np.arange(len(weights) + 1)
-        return csr_matrix((weights.ravel(), columns.ravel(), starts), shape=(len(weights), len(self.points)))
+def kernel_for(degree: int, order: int) -> Kernel:
+    """The smoothest spline that this degree can carry, up to what its hyperviscosity needs."""
+    power = min(2 * degree + 1, 11 + 2 * (degree > 9), max(9, 2 * degree - 1))
+    return polyharmonic(max(power, 5, order + 1 + order % 2))

@@ -11,8 +11,9 @@ from rbffd._support import checks
 from rbffd.equations.operators import Operator, as_operator
 from rbffd.errors import InputError
 from rbffd.space.kernels import Kernel, as_kernel
+from rbffd.space.nearest import Nearest
 from rbffd.space.neighbours import neighbour_search
-from rbffd.space.scattered import Scattered
+from rbffd.space.sight import search_in_sight
 from rbffd.space.weights import MAX_DEGREE, Stencils, default_degree, default_kernel
 
 
@@ -35,7 +36,8 @@ def weight_matrix(  # type: ignore[misc]
 ) -> csr_matrix | list[csr_matrix]:
     """The sparse matrix (m, n) that applies `operator` to values at `points` (n, dimension).
 
-    A list of operators gives a list of matrices, from one search and one factorisation.
+    A list of operators gives a list of matrices, from one search and one factorisation. Given `Nodes`, whose
+    boundary is known, the default search keeps each stencil to its own side of a cut or a hole.
 
     at: points (m, dimension) at which the operator is applied; by default the nodes.
     stencil_size, degree, kernel: by default r⁵ with degree 4 on twice as many nodes as there are monomials;
@@ -55,6 +57,9 @@ def weight_matrix(  # type: ignore[misc]
     degree = default_degree(order) if degree is None else checks.integer("degree", degree, -1, MAX_DEGREE)
     shaped = as_kernel(kernel or default_kernel(order), shape)
     stencils = Stencils.checked(nodes.shape[1], stencil_size, degree, shaped, len(nodes))
-    search = neighbour_search(nodes, tree, metric, **(metric_parameters or {}))
-    matrices = Scattered(nodes, stencils, search).combine_each(operators, targets)
+    if isinstance(points, Nodes) and tree is None and metric == "euclidean":
+        search = search_in_sight(points, nodes, nodes, stencils.size)
+    else:
+        search = neighbour_search(nodes, tree, metric, **(metric_parameters or {}))
+    matrices = Nearest(nodes, stencils, lambda: search).combine_each(operators, targets)
     return matrices if isinstance(operator, Sequence) else matrices[0]

@@ -15,6 +15,7 @@ from rbffd.space.kernels import Kernel, polyharmonic
 MAX_STENCIL_SIZE = 1000
 MAX_DEGREE = 16
 
+_ENTRIES_AT_A_TIME = 1_000_000
 _DUPLICATE_GAP = 1e-7  # of a stencil's radius; closer nodes leave the weights no correct digit
 _FLAT_RATIO = 1e-11  # of the least to the largest singular value of the monomials, under which they count as dependent
 
@@ -57,41 +58,54 @@ class Stencils:
         return Stencils(size, degree, kernel)
 
     def weights(self, points: Array, at: Array, stencils: Array, derivatives: tuple[Orders, ...], mix: Array) -> Array:
-        """Weights (operators, m, size) at the points `at` (m, dimension) on `stencils` (m, size) of node indices.
+        """Weights (operators, m, targets, size) on `stencils` (m, size) of node indices.
 
-        mix: (m, operators, len(derivatives)), the coefficient of each derivative in each operator.
+        at: (m, targets, dimension), the points at which each stencil is used.
+        mix: (m, targets, operators, len(derivatives)), the coefficient of each derivative in each operator there.
         """
-        self.kernel.require(max(map(sum, derivatives)))
-        power = self.kernel.power
-        if power is None or power % 2 == 0 or self.degree < power // 2:
-            return self.pivoted_weights(points, at, stencils, derivatives, mix)
-        weights, failed = batched.solve_stencils(
-            points,
-            np.array(at, order="C"),
-            stencils,
-            np.array(mix, order="C"),
-            power,
-            *batched.tables(power, self.degree, derivatives),
-        )
+        weights, failed = self.quick_weights(points, at, stencils, derivatives, mix)
         if failed.any():
             weights[:, failed] = self.pivoted_weights(points, at[failed], stencils[failed], derivatives, mix[failed])
         return weights
 
-    def pivoted_weights(
+    def quick_weights(
         self, points: Array, at: Array, stencils: Array, derivatives: tuple[Orders, ...], mix: Array
+    ) -> tuple[Array, Array]:
+        """As `weights`, by the vectorised kernel alone; and which stencils (m,) that could not solve."""
+        self.kernel.require(max(map(sum, derivatives)))
+        power = self.kernel.power
+        if power is None or power % 2 == 0 or self.degree < power // 2:
+            return np.empty((mix.shape[2], *at.shape[:2], self.size)), np.ones(len(at), dtype=bool)
+        tables = batched.tables(power, self.degree, derivatives)
+        return batched.solve_stencils(
+            points, np.array(at, order="C"), stencils, np.array(mix, order="C"), power, tables
+        )
+
+    def pivoted_weights(
+        self,
+        points: Array,
+        at: Array,
+        stencils: Array,
+        derivatives: tuple[Orders, ...],
+        mix: Array,
+        *,
+        is_checked: bool = True,
     ) -> Array:
         """As `weights`, by LU on the whole saddle system."""
-        weights = np.empty((mix.shape[1], len(at), self.size))
-        chunk = max(1, 1_000_000 // self.size**2)
+        _, targets, operators, _ = mix.shape
+        weights = np.empty((operators, len(at), targets, self.size))
+        chunk = max(1, _ENTRIES_AT_A_TIME // self.size**2)
         for rows in (slice(start, start + chunk) for start in range(0, len(at), chunk)):
             basis = Basis(points[stencils[rows]], self.kernel, self.degree)
-            refuse_degenerate(basis, stencils[rows])
-            columns = np.stack([basis.derivative(at[rows, None], orders)[:, 0] for orders in derivatives], axis=2)
+            if is_checked:
+                refuse_degenerate(basis, stencils[rows])
+            applied = np.array([basis.derivative(at[rows], orders) for orders in derivatives])
+            sides = np.einsum("kstb,stok->sbto", applied, mix[rows])
             try:
-                solved = np.linalg.solve(basis.saddle(), columns @ mix[rows].swapaxes(1, 2))
+                solved = np.linalg.solve(basis.saddle(), sides.reshape(*sides.shape[:2], -1))
             except np.linalg.LinAlgError:
                 raise InputError("a stencil's matrix is singular; use a smaller shape, or a higher degree") from None
-            weights[:, rows] = solved[:, : self.size].transpose(2, 0, 1)
+            weights[:, rows] = solved.reshape(sides.shape)[:, : self.size].transpose(3, 0, 2, 1)
         return weights
 
 

@@ -21,7 +21,8 @@ class StepChoices(NamedTuple):
 class Stepper(NamedTuple):
     """A way to advance a `System` in time.
 
-    is_exact: whether it leaves no error in time. It then chooses its own steps, and needs a constant matrix.
+    chooses_steps: whether it finds its own steps. It then takes no obstacle.
+    is_exact: whether it leaves no error in time. It then needs a constant matrix.
     refactorises: whether each step has a matrix of its own.
     implicit_weight: the share of each step that is taken implicitly.
     usual_treatment: the treatment of an obstacle that suits it.
@@ -29,6 +30,7 @@ class Stepper(NamedTuple):
     """
 
     advance: Advance
+    chooses_steps: bool = False
     is_exact: bool = False
     refactorises: bool = False
     implicit_weight: float = 1.0

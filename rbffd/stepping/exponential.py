@@ -72,7 +72,9 @@ def _advance(system: System, values: Array, start: float, length: float) -> Arra
     growth = np.diag(np.arange(1, len(sizes)) * sizes[1:] / sizes[:-1], -1)
     resolvent = np.linalg.inv(np.eye(len(sizes)) - _SHIFT * growth)
 
-    solve, evolving = system.factorised(shift, start), system.evolving.astype(float)
+    solve = system.factorised(shift, start)
+    # A mass matrix couples the boundary values to the others, so then they are part of the state.
+    evolving = system.evolving.astype(float) if system.mass is None else np.ones(size)
     basis, hessenberg = np.empty((_MAX_VECTORS + 1, size + len(sizes))), np.zeros((_MAX_VECTORS, _MAX_VECTORS + 1))
     basis[0] = 0
     basis[0, :size], basis[0, size] = evolving * values, sizes[0]
@@ -84,7 +86,7 @@ def _advance(system: System, values: Array, start: float, length: float) -> Arra
     for count in range(1, _MAX_VECTORS + 1):
         old, new = basis[count - 1], basis[count]
         new[size:] = resolvent @ old[size:]
-        new[:size] = evolving * solve(old[:size] + new[size:] @ powers, old[:size])
+        new[:size] = evolving * solve(system.weighted(old[:size]) + new[size:] @ powers, old[:size])
         exhausted = orthonormalise(basis, count, hessenberg[count - 1], 2) < 1e-13
         if not np.isfinite(hessenberg[count - 1, count]):
             return None

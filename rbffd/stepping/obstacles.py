@@ -5,8 +5,7 @@ import numpy as np
 from nodegen.compiled import compiled
 from nodegen.nodes import Array
 from rbffd.errors import SolveError
-from rbffd.linear.base import shifted
-from rbffd.linear.krylov import row_product
+from rbffd.linear.base import row_product, shifted
 from rbffd.stepping.system import ObstacleStep, System
 
 _RELAXATIONS = (1.5, 1.2, 1.0, 0.7)  # tried in turn
@@ -16,7 +15,7 @@ _DIVERGED = 1e4  # times the first sweep's change
 
 def projection(system: System) -> ObstacleStep:
     """Step freely, then lift the result onto the obstacle: the Bermudan approximation, of first order."""
-    return lambda beta, rhs, time, guess: np.maximum(system.factorised(beta, time)(rhs, guess), system.floor(time))
+    return lambda beta, rhs, time, guess: np.maximum(system.free_step(beta, rhs, time, guess), system.floor(time))
 
 
 def splitting(system: System) -> ObstacleStep:
@@ -28,7 +27,7 @@ def splitting(system: System) -> ObstacleStep:
     push = np.zeros(len(system.evolving))
 
     def step(beta: float, rhs: Array, time: float, guess: Array) -> Array:
-        free = system.factorised(beta, time)(rhs + beta * push, guess) - beta * push
+        free = system.free_step(beta, rhs + beta * push, time, guess) - beta * push
         values = np.maximum(free, system.floor(time))
         push[:] = (values - free) / beta
         return values
@@ -41,7 +40,8 @@ def psor(system: System) -> ObstacleStep:
     relaxations = list(_RELAXATIONS)
 
     def step(beta: float, rhs: Array, time: float, guess: Array) -> Array:
-        matrix, floor = shifted(system.matrix(time), *system.rows(beta)), system.floor(time)
+        matrix, floor = shifted(*system.rows(beta, time)), system.floor(time)
+        rhs = system.right_side(beta, rhs, time)
         target = system.accuracy * np.abs(rhs).max()
         while relaxations:
             values = np.maximum(guess, floor)

@@ -20,7 +20,9 @@ def iterated_penalty(system: System, penalty: Penalty | None = None) -> Obstacle
     """
 
     def step(beta: float, rhs: Array, time: float, guess: Array) -> Array:
-        matrix, floor, (diagonal, scale) = system.matrix(time), system.floor(time), system.rows(beta)
+        matrix, diagonal, scale = system.rows(beta, time)
+        rhs = system.right_side(beta, rhs, time)
+        floor = system.floor(time)
         strength = _strength(system, time, penalty)
         epsilon = penalty[1] if penalty else max(_EPSILON_SHARE * beta * strength.max(), 1e-300)
         # Newton's method on gap × source = βCε, as in an interior-point method, keeps both positive.
@@ -57,7 +59,7 @@ def linear_penalty(system: System, penalty: Penalty | None = None, theta: float 
         strength = _strength(system, time, penalty) / theta
         epsilon = penalty[1] if penalty else max(beta * strength.max(), 1e-300)
         gap = np.maximum(guess - system.floor(time), 0) + epsilon
-        return system.factorised(beta, time)(rhs + beta * epsilon * strength / gap, guess)
+        return system.free_step(beta, rhs + beta * epsilon * strength / gap, time, guess)
 
     return step
 

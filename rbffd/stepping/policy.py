@@ -4,12 +4,13 @@ import numpy as np
 
 from nodegen.compiled import compiled
 from nodegen.nodes import Array
+from rbffd._support import work
 from rbffd.linear import direct, skyline
-from rbffd.linear.base import shifted
-from rbffd.linear.krylov import row_product
+from rbffd.linear.base import row_product, shifted
 from rbffd.stepping.system import ObstacleStep, System
 
 _MAX_SWITCHES = 6  # wide stencils give no M-matrix, so a node on the free boundary can switch for ever
+_SOUND = 1e-11  # the mean residual, over the right-hand side, under which no pivoting was needed
 
 
 def policy(system: System) -> ObstacleStep:
@@ -18,12 +19,16 @@ def policy(system: System) -> ObstacleStep:
     factors: list[skyline.Skyline] = []
 
     def step(beta: float, rhs: Array, time: float, guess: Array) -> Array:
-        matrix, floor, (diagonal, scale) = system.matrix(time), system.floor(time), system.rows(beta)
+        matrix, diagonal, scale = system.rows(beta, time)
+        rhs = system.right_side(beta, rhs, time)
+        floor = system.floor(time)
         parts = matrix.indptr, matrix.indices, matrix.data
         if system.linear_solver is direct.banded:
             if not factors or system.matrix_varies:
                 factors[:] = [skyline.allocate(matrix)]
-            values, is_sound = _banded_policy(factors[0], *parts, diagonal, scale, rhs, floor, guess, held)
+            values, is_sound, rows = _banded_policy(factors[0], *parts, diagonal, scale, rhs, floor, guess, held)
+            width = skyline.entries(factors[0]) / len(rhs)
+            work.spend(work.PER_CALL + rows * (work.PER_ENTRY * width + work.PER_MULTIPLICATION * width**2 / 4))
             if is_sound:
                 return values
         switches = np.zeros(len(rhs), np.int64)
@@ -77,8 +82,11 @@ def _banded_policy(
     floor: Array,
     guess: Array,
     held: Array,
-) -> tuple[Array, bool]:
-    """Each round resumes the factorisation at the first row that changed. Also says whether the residual is small."""
+) -> tuple[Array, bool, int]:
+    """Each round resumes the factorisation at the first row that changed.
+
+    Gives the values, whether their residual is small, and how many rows were factorised.
+    """
     size = len(rhs)
     switches, forward = np.zeros(size, np.int64), np.zeros(len(factors[0]))
     now_diagonal, now_scale, now_rhs, values = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
@@ -86,7 +94,9 @@ def _banded_policy(
         values[row] = floor[row] if held[row] else max(guess[row], floor[row])
     _revise(ends, columns, data, diagonal, scale, rhs, floor, values, held, switches)  # a good guess saves a round
     resume = np.int64(0)
+    factorised = np.int64(0)
     while resume < size:
+        factorised += size - resume
         for row in range(resume, size):
             now_diagonal[row], now_scale[row] = (1.0, 0.0) if held[row] else (diagonal[row], scale[row])
             now_rhs[row] = floor[row] if held[row] else rhs[row]
@@ -99,4 +109,4 @@ def _banded_policy(
         if now_scale[row] != 0:
             coupled = now_scale[row] * row_product(columns, data, ends[row], ends[row + 1], values)
             residual += abs((now_diagonal[row] * values[row] + coupled - now_rhs[row]) * factors[6][row])
-    return values, residual <= 1e-11 * size * largest
+    return values, residual <= _SOUND * size * largest, int(factorised)

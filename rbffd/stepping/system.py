@@ -2,22 +2,54 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_matrix
 
 from nodegen.nodes import Array
-from rbffd.linear.base import LinearSolver, Solve, shifted
+from rbffd.linear.base import LinearSolver, Solve, product, row_sizes, shifted, summed
 
 Steps = Iterator[tuple[float, Array]]
 ObstacleStep = Callable[[float, Array, float, Array], Array]  # from beta, rhs, time and a guess, the values
 
+_KEPT_FACTORISATIONS = 2
+_ROUNDING = 1e-11  # of the solution: the least tolerance in time, of which each step may take a thousandth
+_MASS_ACCURACY = 1e-7
+_MASS_ITERATIONS = 150
+
+
+class Rows(NamedTuple):
+    """The matrix diag(diagonal) + diag(scale) @ matrix, not yet formed."""
+
+    matrix: csr_matrix
+    diagonal: Array
+    scale: Array
+
+
+class TimeControl(NamedTuple):
+    """What a stepper that chooses its steps must achieve over the whole `duration`.
+
+    absolute: the tolerance; or if that is 0, `relative` times the solution's size, or times `least_size` if that is more.
+    """
+
+    duration: float = 1.0
+    longest_step: float = np.inf
+    absolute: float = 0.0
+    relative: float = 0.0
+    least_size: float = 0.0
+
+    def tolerance(self, values: Array) -> float:
+        size = float(np.abs(values).max())
+        return max(self.absolute or self.relative * max(size, self.least_size), _ROUNDING * size)
+
 
 @dataclass
 class System:
-    """u' = K u + f on the `evolving` rows, and K u = f or u = f (the `fixed` rows) on the boundary; all (n,).
+    """M u' = K u + f on the `evolving` rows, and K u = f or u = f (the `fixed` rows) on the boundary; all (n,).
 
     matrix, data, obstacle: K, f and the lower bound on u, as functions of time.
+    mass: M, or None for the identity. Its other rows are empty.
     unconstrained: the matrix with the PDE in every row.
     treatment: makes the function that takes an implicit step with the obstacle.
     accuracy: how closely, relative to the solution, iterations must converge.
@@ -32,6 +64,8 @@ class System:
     accuracy: float
     matrix_varies: bool
     data_varies: bool
+    mass: csr_matrix | None = None
+    time_control: TimeControl = TimeControl()
     obstacle: Callable[[float], Array] | None = None
     treatment: "Callable[[System], ObstacleStep] | None" = None
     _factors: dict[tuple[float, float], Solve] = field(default_factory=dict, init=False)
@@ -44,32 +78,52 @@ class System:
 
     def rate(self, values: Array, time: float) -> Array:
         """L u + f, and zero on the rows of boundary conditions."""
-        return np.where(self.evolving, self.matrix(time) @ values + self.data(time), 0.0)
+        weighted_rate = np.where(self.evolving, self.matrix(time) @ values + self.data(time), 0.0)
+        return weighted_rate if self.mass is None else self._unweighted(weighted_rate)
 
     def implicit(self, beta: float, rhs: Array, time: float, guess: Array | None = None) -> Array:
         """Solve u - beta (L u + f) = rhs at `time`, with the boundary conditions and the obstacle."""
-        data = self.data(time)
-        full = np.where(self.evolving, rhs + beta * data, data)
         guess = rhs if guess is None else guess
         if self.obstacle is None or self.treatment is None:
-            return self.factorised(beta, time)(full, guess)
+            return self.free_step(beta, rhs, time, guess)
         self._constrained = self._constrained or self.treatment(self)
-        return self._constrained(beta, full, time, guess)
+        return self._constrained(beta, rhs, time, guess)
 
-    def rows(self, beta: float) -> tuple[Array, Array]:
-        """The implicit matrix as diag(first) + diag(second) @ K."""
-        return self._diagonal, np.where(self.evolving, -beta, self._has_flux)
+    def free_step(self, beta: float, rhs: Array, time: float, guess: Array) -> Array:
+        """The same, without the obstacle."""
+        return self.factorised(beta, time)(self.right_side(beta, rhs, time), guess)
 
-    def steady_rows(self) -> tuple[Array, Array]:
-        """The matrix of the steady problem as diag(first) + diag(second) @ K."""
-        return self.fixed.astype(float), self.rows(1.0)[1]
+    def right_side(self, beta: float, rhs: Array, time: float) -> Array:
+        """That of the implicit matrix: M rhs + beta f, and the values of the boundary conditions."""
+        data = self.data(time)
+        return np.where(self.evolving, self.weighted(rhs) + beta * data, data)
+
+    def weighted(self, values: Array) -> Array:
+        """M values, on the evolving rows."""
+        return values if self.mass is None else product(self.mass, values)
+
+    def rows(self, beta: float, time: float) -> Rows:
+        """The implicit matrix: M - beta K, with the boundary conditions."""
+        scale = np.where(self.evolving, -beta, self._has_flux)
+        if self.mass is None or beta == 0:
+            return Rows(self.matrix(time), self._diagonal, scale)
+        return Rows(summed(self.mass, self.matrix(time), scale), 1.0 * self.fixed, 1.0 - self.fixed)
+
+    def steady_rows(self) -> Rows:
+        """-K with the boundary conditions; times `steady_unit`, so that all rows are of one size in any units."""
+        return Rows(self.matrix(0.0), 1.0 * self.fixed, np.where(self.evolving, -self.steady_unit(), self._has_flux))
+
+    def steady_unit(self) -> float:
+        """A time in which a typical node responds to its neighbours."""
+        sizes = row_sizes(self.matrix(0.0))[self.evolving]
+        return 1 / float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
 
     def factorised(self, beta: float, time: float) -> Solve:
-        """A solver for the implicit matrix. The last two are kept."""
+        """A solver for the implicit matrix. With a `beta` of 0, its evolving rows are those of the identity."""
         key = float(f"{beta:.12e}"), time if self.matrix_varies else 0.0
         if key not in self._factors:
-            self._factors = dict(list(self._factors.items())[-1:])
-            self._factors[key] = self.linear_solver(shifted(self.matrix(time), *self.rows(beta)))
+            self._factors = dict(list(self._factors.items())[1 - _KEPT_FACTORISATIONS :])
+            self._factors[key] = self.linear_solver(shifted(*self.rows(beta, time)))
         return self._factors[key]
 
     def complete(self, values: Array, time: float) -> Array:
@@ -77,12 +131,29 @@ class System:
         full = np.where(self.evolving, values, self.data(time))
         return full if self._diagonal.all() else self.factorised(0.0, time)(full, values)
 
+    def started(self, values: Array, time: float) -> Array:
+        """Initial values with the boundary conditions enforced. A jump at a Dirichlet node keeps its integrals M u."""
+        completed = self.complete(values, time)
+        jump = np.where(self.fixed, values - completed, 0.0)
+        if self.mass is None or np.abs(jump).max() <= self.accuracy * np.abs(completed).max():
+            return completed
+        return self.complete(completed + self._unweighted(self.mass @ jump), time)
+
     def floor(self, time: float) -> Array:
         """The obstacle on the evolving rows, and minus infinity on the others."""
         obstacle = self.obstacle(time) if self.obstacle else -np.inf
         if self._floor is None or self._floor[0] is not obstacle:
             self._floor = obstacle, np.where(self.evolving, obstacle, -np.inf)
         return self._floor[1]
+
+    def _unweighted(self, weighted: Array) -> Array:
+        """M⁻¹ on the evolving rows, and 0 on the others. M is so well conditioned that it needs no preconditioner."""
+        from scipy.sparse.linalg import gmres
+
+        assert self.mass is not None
+        matrix = shifted(self.mass, 1.0 - self.evolving, 1.0 * self.evolving)
+        solution, has_failed = gmres(matrix, weighted, rtol=_MASS_ACCURACY, restart=_MASS_ITERATIONS, maxiter=1)
+        return self.linear_solver(matrix)(weighted, solution) if has_failed else solution
 
     def fresh(self) -> "System":
         """The same system, without the memory that an obstacle treatment keeps from step to step."""

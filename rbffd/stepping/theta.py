@@ -35,6 +35,7 @@ def boundary_update(
     free = replace(
         system,
         matrix=system.unconstrained,
+        mass=None,
         data=lambda time: np.where(system.evolving, system.data(time), 0.0),
         evolving=np.ones_like(system.evolving),
         fixed=np.zeros_like(system.fixed),

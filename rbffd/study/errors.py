@@ -17,7 +17,7 @@ from rbffd.equations.problem import Problem
 from rbffd.errors import InputError
 from rbffd.finance.job import Job
 from rbffd.method import Method
-from rbffd.solver import solve
+from rbffd.solver import solve_once
 from rbffd.study.plots import plot_convergence
 from rbffd.study.subject import Methods, Subject, as_subject, default_sizes, dimension, labelled, run
 
@@ -71,7 +71,7 @@ def convergence(
 
 def _finer(subject: Problem | Job, method: Method, over: str) -> Any:
     if isinstance(subject, Problem):
-        solution = solve(subject, method)
+        solution = solve_once(subject, method)
         return lambda points: solution(points)
     if over == "steps":
         return replace(subject, method=method).price().value
@@ -90,7 +90,7 @@ def _measure(subject: Problem | Job, exact: Any, method: Method) -> Row:
 def _measure_once(subject: Problem | Job, exact: Any, method: Method) -> Row:
     start = time.perf_counter()
     if isinstance(subject, Problem):
-        solution = solve(subject, method)
+        solution = solve_once(subject, method)
         seconds, used, phases = time.perf_counter() - start, solution.method, solution.seconds
         error = solution.values - Field("exact", exact)(solution.points, solution.time)
     else:

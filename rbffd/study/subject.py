@@ -61,10 +61,9 @@ class Prepared(NamedTuple):
     problem: Problem
     scheme: Scheme
     states: Array
-    spacing: Array | float | None = None
 
     def assemble(self) -> Assembly:
-        return pipeline.assemble(self.nodes, self.problem, self.scheme, self.spacing)
+        return pipeline.assemble(self.nodes, self.problem, self.scheme)
 
 
 def prepare(subject: Problem | Job, method: Method) -> Prepared:
@@ -78,7 +77,7 @@ def prepare(subject: Problem | Job, method: Method) -> Prepared:
         raise InputError("this job needs no solve: its maturity or volatility is 0, or its barrier has been hit")
     equation, problem, scheme = solvers[-1].prepare(solvers[-1].model, 1.0)
     states = equation.sampling.states / equation.grid.carry(option.maturity)
-    return Prepared(equation.mesh.nodes, problem, scheme, states, equation.mesh.spacing)
+    return Prepared(equation.mesh.nodes, problem, scheme, states)
 
 
 def labelled(subject: Problem | Job, methods: Methods | None) -> dict[str, Method]:

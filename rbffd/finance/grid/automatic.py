@@ -27,9 +27,22 @@ _MAX_PROBE_SHARE = 0.15  # of a variance, which may spread over many times its o
 
 _SPARE_INTERVALS = 0.9  # empirical: beyond a stencil's, so that the next level has more on every axis
 _HALTON_SPACING = 1.3  # empirical: the holes among Halton points, over the spacing of as many even ones
+# Speed, empirical.
+_SMOOTHING_AT_TENTH = 1.9
+_SMOOTHING_GROWTH = 0.7
+_MOST_SMOOTHING = 2.4
+_FADE = 2  # spacings
 _ON_THE_FACE = 1e-6  # spacings
 _LOG_LEVELS = Sides(-7.0, 14.0)  # from fewer nodes than a stencil to more than memory holds
 _BISECTIONS = 18
+
+
+def _scattered_smoothing(spacing: float) -> float:
+    """By how much more kinks are smoothed on scattered nodes, which alias shorter waves than a lattice does.
+
+    What they alias falls as h² only, so on finer nodes the kernel must be wider, in spacings.
+    """
+    return min(max(_SMOOTHING_AT_TENTH - _SMOOTHING_GROWTH * math.log(10 * spacing), 1), _MOST_SMOOTHING)
 
 
 class _Line(NamedTuple):
@@ -135,8 +148,10 @@ class AutomaticGrid(Grid):
                     is_far |= face.holds(points)
                 elif math.isfinite(self.ranges[axis].barriers[side]):
                     is_on_barrier |= face.holds(points)
-                else:
+                elif self.discretization.needs_product_layout or self.ranges[axis].ends(level)[side] == 0:
                     open_faces.append(face)
+                else:  # wide stencils would carry the noise of a sudden change far inside
+                    open_faces.append(face._replace(fade=_FADE * line.gap))
         parts = {"far": np.flatnonzero(is_far), "barrier": np.flatnonzero(is_on_barrier)}
         return Mesh(Nodes(points, parts, axes=nodes.axes), spacing, tuple(open_faces))
 
@@ -202,4 +217,4 @@ class AutomaticGrid(Grid):
             return self.layout(box, count), spacing
         if self.layout == "halton":
             return nodegen.halton(box, count=count), _HALTON_SPACING * spacing
-        return nodegen.smooth(box, radius=spacing), spacing
+        return nodegen.smooth(box, radius=spacing), _scattered_smoothing(spacing) * spacing

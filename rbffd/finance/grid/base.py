@@ -13,14 +13,25 @@ from rbffd.space.coordinates import CoordinateMap
 
 
 class OpenFace(NamedTuple):
-    """A face of the domain on which no value is known. Points beyond `position` along `axis` lie on it."""
+    """A face of the domain on which no value is known. Points beyond `position` along `axis` lie on it.
+
+    fade: the distance over which the diffusion across it fades out; with 0, it is dropped on the face alone.
+    """
 
     axis: int
     outward: int
     position: float
+    fade: float = 0.0
 
     def holds(self, points: Array) -> Array:
         return self.outward * (points[:, self.axis] - self.position) >= 0
+
+    def share_inside(self, points: Array) -> Array:
+        """(n,), from 0 on the face to 1 inside."""
+        if self.fade == 0:
+            return 1.0 - self.holds(points)
+        depth = np.clip(self.outward * (self.position - points[:, self.axis]) / self.fade, 0, 1)
+        return depth * (2 - depth)
 
 
 class Mesh(NamedTuple):

@@ -71,10 +71,11 @@ class FreeBoundaryResolution(Resolution):
     def __init__(self, truncation: Truncation, discretization: Discretization) -> None:
         super().__init__(truncation, discretization)
         self.is_slanted = truncation.claim.payoff.has_corners
-        if discretization.needs_product_layout:  # then only the first axis needs the spacing of a free boundary
+        if discretization.needs_product_layout and not self.is_slanted:
+            self.cross_pace = self.pace
+        if not discretization.is_dense:  # only the first axis needs the spacing of a free boundary
             self.spot_weight = 0.12
             self.factor_weight = 0.315
-            self.cross_pace = 1.0 if self.is_slanted else self.pace
 
     def first_spacing(self) -> float:
         spacing = _SECOND_ORDER_SPACING * math.sqrt(self.over_time_value)

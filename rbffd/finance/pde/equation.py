@@ -46,10 +46,11 @@ class Equation:
         far_states = sampling.states[nodes.boundary["far"]]
         far = far_values(self.model, self.grid, far_states, as_polynomials=is_exact_in_time)
         changes = [Event(time_left, operator=operator) for time_left, operator in operators.items() if time_left > 0]
+        values = {"far": far, "barrier": self._barrier_values()}
         return Problem(
             nodes,
             operators[0.0],
-            boundary={"far": Dirichlet(far), "barrier": Dirichlet(self._barrier_values())},
+            boundary={name: Dirichlet(value) for name, value in values.items() if len(nodes.boundary[name])},
             initial=sampling.at_maturity,
             duration=self.claim.maturity,
             obstacle=sampling.intrinsic if self.claim.exercise.has_free_boundary else None,

@@ -68,10 +68,11 @@ class Generator:
         drift, covariance, rate = _in_coordinates(self._over_numeraire(states, time), derivatives)
         for face in self.mesh.open_faces:
             # Nothing is known of the outside, so nothing may diffuse across the face, or drift in from there.
-            on_face = np.flatnonzero(face.holds(points))
-            covariance[face.axis, :, on_face] = 0
-            covariance[:, face.axis, on_face] = 0
-            drift[face.axis, on_face] = face.outward * np.minimum(face.outward * drift[face.axis, on_face], 0)
+            share = face.share_inside(points)
+            covariance[face.axis] *= share
+            covariance[:, face.axis] *= share
+            from_outside = np.maximum(face.outward * drift[face.axis], 0)
+            drift[face.axis] -= face.outward * (1 - share) * from_outside
 
         size = len(drift)
         jump_intensity = self.jumps[1].sum() if self.jumps else 0.0

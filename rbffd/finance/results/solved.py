@@ -92,8 +92,9 @@ class Solved(ValueFunction):
     def _nodal_rate(self) -> Array:
         """∂u/∂τ at the nodes."""
         snapshot = self.snapshot
-        rate = snapshot.rate
-        if rate is None or self.equation.barrier_prices:  # a barrier's value that changes has no rate of its own
+        if snapshot.rate and not self.equation.barrier_prices:
+            rate = snapshot.rate()
+        else:  # a barrier's value that changes has no rate of its own
             rate = snapshot.space.matrix(self.equation.generator.today, time=snapshot.time) @ snapshot.values
         return np.where(self._is_on_obstacle, 0.0, rate)
 

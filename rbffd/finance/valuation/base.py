@@ -7,7 +7,7 @@ import numpy as np
 
 from nodegen.nodes import Array
 from rbffd._support.timing import Stopwatch
-from rbffd.accuracy.estimate import ERRATIC, REGULAR, Convergence
+from rbffd.accuracy.estimate import BY_ERRORS, ERRATIC, Convergence
 from rbffd.accuracy.ladder import Refinable
 from rbffd.finance.contracts.claim import Claim
 from rbffd.finance.models.base import Model
@@ -45,11 +45,16 @@ class Valuation(Refinable):
 
     @property
     def convergence(self) -> Convergence:
-        return REGULAR if all(solver.has_regular_errors for solver in self.solvers) else ERRATIC
+        kinds = {solver.errors for solver in self.solvers}
+        return BY_ERRORS[kinds.pop()] if len(kinds) == 1 else ERRATIC
 
     @property
     def rounding(self) -> float:
         return _ROUNDING * self.claim.magnitude(self.states)
+
+    @property
+    def work(self) -> float:
+        return max(solver.budget.work for solver in self.solvers)
 
     def is_affordable(self, level: float) -> bool:
         return all(solver.is_affordable(level) for solver in self.solvers)

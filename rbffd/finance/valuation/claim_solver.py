@@ -13,14 +13,13 @@ from rbffd.finance.contracts.claim import Claim
 from rbffd.finance.grid.automatic import AutomaticGrid
 from rbffd.finance.grid.base import Grid
 from rbffd.finance.grid.fixed import FixedGrid
-from rbffd.finance.models.base import Model, has_jumps
+from rbffd.finance.models.base import Model, asset_count, has_jumps
 from rbffd.finance.pde.equation import BarrierPrices, Equation
 from rbffd.finance.results.solved import Solved
 from rbffd.method import SCATTERED_LAYOUTS, Method, filled_in
 from rbffd.pipeline.run import assemble, run
-from rbffd.pipeline.scheme import Scheme, resolve
-from rbffd.space.base import Demands
-from rbffd.space.choice import discretization_for
+from rbffd.pipeline.scheme import Scheme, kind_for, resolve
+from rbffd.space.base import Demands, Errors
 
 # Acceptance, empirical: how closely iterations converge. The estimate sets a share of the tolerance aside for them.
 _ACCURACY_SHARE = 0.1  # of the relative tolerance
@@ -34,6 +33,9 @@ _MORE_STEPS_WITHOUT_ESTIMATE = 2  # with a given number of nodes, the error shou
 _LEAST_STEPS_WITHOUT_ESTIMATE = 40
 _MOST_STEPS_ON_A_LINE = 2000
 _MOST_STEPS_WITH_MORE_FACTORS = 100
+# Speed, measured on American puts: n steps of BDF2 with splitting leave 0.004 / n^1.25 of the strike.
+_SPLITTING_ERROR = 0.004
+_SPLITTING_ORDER = 1.25
 
 
 class Prepared(NamedTuple):
@@ -65,21 +67,16 @@ class ClaimSolver:
         self.budget = budget(len(model.factors), cost, method.max_nodes)
 
     @property
-    def has_regular_errors(self) -> bool:
-        """Whether errors fall steadily at a high order. Kinks that cannot be smoothed leave two, and erratically."""
-        claim, model = self.grid.claim, self.model
-        has_events_at_barrier = claim.corridor.levels and (model.dividends or claim.exercise.dates)
-        has_cash_dividends = any(each.cash for each in model.dividends)
-        if claim.exercise.has_free_boundary or has_events_at_barrier or has_cash_dividends or not model.smooth:
-            return False
-        return self.scheme.has_known_order and self.scheme.discretization.has_regular_errors
+    def errors(self) -> Errors:
+        is_high_order = _is_smooth(self.model, self.grid.claim) and self.scheme.has_known_order
+        return self.scheme.discretization.errors if is_high_order else Errors.ERRATIC
 
     def is_affordable(self, level: float) -> bool:
         return self.budget.allows(self.grid.node_count(level), self.steps(level))
 
     def steps(self, level: float) -> int | None:
         given, has_known_order = self.given, self.scheme.has_known_order
-        if self.scheme.is_exact_in_time:
+        if self.scheme.stepper and self.scheme.stepper.chooses_steps:
             return None
         if given.nodes:
             return given.steps or self._steps_for(given.nodes)
@@ -87,7 +84,9 @@ class ClaimSolver:
         if given.steps:
             return round(given.steps * (level if has_known_order else level**2))
         steps = self.grid.steps(level)
-        return steps if has_known_order else round(_MORE_STEPS_AT_LOW_ORDER * steps * level)
+        if has_known_order:
+            return steps
+        return round(max(_MORE_STEPS_AT_LOW_ORDER * steps * level, self._steps_for_splitting(level)))
 
     def prepare(
         self, model: Model, level: float, *, steps: int | None = None, barrier_prices: BarrierPrices | None = None
@@ -105,7 +104,10 @@ class ClaimSolver:
                 )
         equation = Equation(model, self.grid, mesh, smooths=self.given.smoothing, barrier_prices=barrier_prices)
         problem = equation.problem(is_exact_in_time=scheme.is_exact_in_time)
-        return Prepared(equation, problem, replace(scheme, steps=steps or self.steps(level)))
+        time_accuracy = _ACCURACY_SHARE * self.relative_tolerance / level**2
+        return Prepared(
+            equation, problem, replace(scheme, steps=steps or self.steps(level), time_accuracy=time_accuracy)
+        )
 
     def solve(
         self,
@@ -118,21 +120,22 @@ class ClaimSolver:
         """stops: times to maturity at which steps must end. callback: called with the solution after each step."""
         equation, problem, scheme = prepared
         watch.lap("nodes")
-        assembly = assemble(equation.mesh.nodes, problem, scheme, equation.mesh.spacing)
+        assembly = assemble(equation.mesh.nodes, problem, scheme)
         after_step = (lambda snapshot: callback(Solved(equation, snapshot))) if callback else None
         solution = run(assembly, watch, stops, after_step)
         equation.refuse_instability(solution)
         return Solved(equation, solution)
 
     def _resolved(self, claim: Claim, method: Method, *, is_product: bool) -> Scheme:
-        kind = discretization_for(method.space, is_product=is_product)
+        kind = kind_for(method, is_product=is_product)
         demands = Demands(
             dimension=len(self.model.factors),
             order=2,
             has_free_boundary=claim.exercise.has_free_boundary,
-            is_degenerate=method.coordinates == "auto",  # stretches make the diffusion vanish far out
+            is_degenerate=method.coordinates == "auto" and len(self.model.factors) > asset_count(self.model),
             matrix_varies=not self.model.constant_in_time,
             starts_from_kink=True,
+            wants_high_order=method.coordinates == "auto" and _is_smooth(self.model, claim),
         )
         if method.layout == "auto":
             method = filled_in(method, layout="adapted" if kind.needs_product_layout else "smooth")
@@ -145,7 +148,26 @@ class ClaimSolver:
         accuracy = max(accuracy, _TIGHTEST_ACCURACY)
         return replace(scheme, accuracy=accuracy, method=filled_in(scheme.method, accuracy=accuracy))
 
+    def _steps_for_splitting(self, level: float) -> float:
+        """If the library chose it: enough for its error to fall with h², from about the tolerance."""
+        if self.given.stepper != "auto" or self.given.obstacle != "auto":
+            return 0.0
+        return (_SPLITTING_ERROR * level**2 / self.relative_tolerance) ** (1 / _SPLITTING_ORDER)
+
     def _steps_for(self, nodes: int) -> int:
         more = _MORE_STEPS_WITHOUT_ESTIMATE if self.scheme.has_known_order else _MORE_STEPS_AT_LOW_ORDER
         most = _MOST_STEPS_ON_A_LINE if len(self.model.factors) == 1 else _MOST_STEPS_WITH_MORE_FACTORS
-        return min(max(more * self.grid.steps(self.grid.level_for(nodes)), _LEAST_STEPS_WITHOUT_ESTIMATE), most)
+        level = self.grid.level_for(nodes)
+        steps = min(max(more * self.grid.steps(level), _LEAST_STEPS_WITHOUT_ESTIMATE), most)
+        return (
+            steps
+            if self.scheme.has_known_order
+            else max(steps, round(min(self._steps_for_splitting(level), _MOST_STEPS_ON_A_LINE)))
+        )
+
+
+def _is_smooth(model: Model, claim: Claim) -> bool:
+    """Whether a high order can be kept. Kinks that cannot be smoothed leave two."""
+    has_events_at_barrier = claim.corridor.levels and (model.dividends or claim.exercise.dates)
+    has_cash_dividends = any(each.cash for each in model.dividends)
+    return model.smooth and not (claim.exercise.has_free_boundary or has_events_at_barrier or has_cash_dividends)

@@ -1,0 +1,73 @@
+"""Nodes on the surface of an implicit domain."""
+
+import itertools
+
+import numpy as np
+
+from nodegen.domains import Ball, Box, Implicit, unit
+from nodegen.nodes import Array, NodeError, check_count
+from nodegen.radius import Radius, along_curve, radii
+from nodegen.repulsion import repel, thin
+
+# Empirical; lengths are in radii.
+_FIRST_CELLS = 8  # along the longest side
+_CELL = 0.6  # the side at which a cell gives one sample
+_LEVEL_MARGIN = 1.5  # by which a function that is no true distance may overstate how far the surface is
+_CLEARANCE = 0.85  # leaves as many nodes as one radius apart would
+_REPULSION_ROUNDS = 3  # each finds the neighbours anew
+_OUTSIDE_BOX = 1e-6  # of the domain's size
+
+
+def surface_points(domain: Implicit, radius: Radius, iterations: int) -> Array:
+    """Points (k, dimension), one radius apart: samples near the surface are projected, thinned and spread."""
+    if isinstance(domain, Ball) and domain.dimension == 2:
+        return _on_circle(domain, radius)
+    points, has_arrived = domain.project(_samples(domain, radius))
+    points = points[has_arrived]
+    if len(points) == 0 or (Box(domain.lower, domain.upper).distance(points) > _OUTSIDE_BOX * domain.size).any():
+        raise NodeError("the surface of an implicit domain must lie within lower and upper, and the radius fit it")
+    normals = unit(domain.gradient(points))
+    is_kept = thin(points, _CLEARANCE * radii(radius, points), normals=normals)
+    points, normals = points[is_kept], normals[is_kept]
+
+    def stay_on_surface(old: Array, new: Array) -> Array:
+        new, has_arrived = domain.project(new)
+        is_same_face = (domain.gradient(new) * normals).sum(axis=1) > 0
+        return np.where((has_arrived & is_same_face)[:, None], new, old)
+
+    for _ in range(_REPULSION_ROUNDS if domain.dimension > 1 else 0):
+        points = repel(points, points[:0], radius, stay_on_surface, iterations, 6 * domain.dimension - 8, normals)
+    return points
+
+
+def _on_circle(ball: Ball, radius: Radius) -> Array:
+    def position(lengths: Array) -> Array:
+        angles = lengths / ball.radius
+        return ball.centre + ball.radius * np.column_stack([np.cos(angles), np.sin(angles)])
+
+    return position(along_curve(position, np.linspace(0, 2 * np.pi * ball.radius, 4), radius)[:-1])
+
+
+def _samples(domain: Implicit, radius: Radius) -> Array:
+    """The centres of cells that the surface may cross, which are halved until they are smaller than the radius."""
+    side = domain.size / _FIRST_CELLS
+    counts = np.ceil((domain.upper - domain.lower) / side + 0.5)
+    # Off the middle by an odd share, so that no centre lies on a plane of symmetry, where the gradient vanishes.
+    lines = [side * (np.arange(count) - count / 2 + 0.5137) for count in counts]
+    centres = (domain.lower + domain.upper) / 2 + np.array(list(itertools.product(*lines)))
+    halves = np.array(list(itertools.product((-0.25, 0.25), repeat=domain.dimension)))
+    samples = [centres[:0]]
+    while len(centres):
+        check_count(len(centres), least=0)
+        centres = centres[np.abs(domain.depth(centres)) < _LEVEL_MARGIN * side * np.sqrt(domain.dimension) / 2]
+        if len(centres) == 0:
+            break
+        # The radius need mean nothing outside the domain, so ask for it on the surface.
+        depths = domain.depth(centres)
+        feet = centres + depths[:, None] * unit(domain.gradient(centres))
+        local = radii(radius, np.clip(feet, domain.lower, domain.upper), checked=False)
+        is_small = (side <= _CELL * local) | ~(local > 0) | (side < domain.rounding)
+        samples.append(feet[is_small & (np.abs(depths) < side * np.sqrt(domain.dimension) / 2)])
+        centres = (centres[~is_small, None] + side * halves).reshape(-1, domain.dimension)
+        side /= 2
+    return np.vstack(samples)

@@ -1,0 +1,140 @@
+"""Cheap signs that one solve is plainly wrong. Passing them proves nothing; a tolerance gives an estimate.
+
+The thresholds are empirical, and set so that only errors of several percent or more are reported.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from nodegen.nodes import Array
+from rbffd.accuracy.surprise import surprise_matrix, surprise_on_grid
+from rbffd.equations.character import character_of
+from rbffd.equations.fields import Field
+from rbffd.pipeline.assembly import Assembly
+from rbffd.pipeline.snapshot import Snapshot
+from rbffd.space.neighbours import Search
+from rbffd.space.sight import search_in_sight
+
+_SAMPLED_NODES = 600
+_DEGREE = 2
+
+# Of the solution's range.
+_ROUGH = 0.01  # a surprise that counts, if it is found along a good part of a line
+_WILD = 0.08  # one that counts on its own
+_JUMP = 0.25  # between neighbouring Dirichlet values, near which no solution can be smooth
+_LINE_SHARE = 0.2  # of the nodes in one line across the domain
+_JUMP_NEIGHBOURS = 8  # times the dimension squared: the nodes around a jump that are excused
+
+_UNSEEN_DATA = 0.3  # of their integral, by which data may differ between the nodes from what the nodes show
+_GROWTH = 2  # times the maximum principle's bound
+_LARGEST_EXPONENT = 700
+
+
+def symptoms(assembly: Assembly, solution: Snapshot) -> Iterator[str]:
+    """A sentence for the first that is found."""
+    nodes = assembly.nodes
+    advice = "use more nodes, or give solve a tol"
+    if (growth := _excess_growth(assembly, solution)) > _GROWTH:
+        yield (
+            f"the solution has grown to {growth:.2g} times what this equation allows, so the method is unstable here; "
+            "leave the stencils to their defaults, or use oversampling and hyperviscosity"
+        )
+        return
+    search = getattr(assembly.space, "search", None) if assembly.rows.ghosts is None else None
+    search = search or search_in_sight(nodes, nodes.points, nodes.points, 0)
+    if (where := _rough_place(assembly, solution, search)) is not None:
+        yield f"the nodes do not resolve the solution near {where.round(6)}, or the method is unstable there; {advice}"
+        return
+    for name in ("source", "initial"):
+        if callable(given := getattr(assembly.problem, name)) and not _is_seen(assembly, Field(name, given), search):
+            yield f"the nodes do not resolve the {name} function; {advice}"
+
+
+def _excess_growth(assembly: Assembly, solution: Snapshot) -> float:
+    """The solution's size over the maximum principle's bound e^(cT) (max |data| + T max |f|); 0 if there is none."""
+    problem, rows, points = assembly.problem, assembly.rows, assembly.nodes.points
+    if problem.duration is None or problem.initial is None or problem.events or problem.operator.integral:
+        return 0.0
+    size = np.abs(solution.values).max()
+    bound = np.abs(Field("initial", problem.initial)(points)).max()
+    if size <= _GROWTH * bound:
+        return 0.0
+    varies = assembly.system.data_varies or assembly.system.matrix_varies or callable(problem.obstacle)
+    reaction = forcing = 0.0
+    for time in solution.times if varies else [0.0]:
+        if time == 0 or problem.operator.varies_in_time:
+            character = character_of(problem.operator.terms(points, time), is_steady=False)
+            if character.order > 2:
+                return 0.0
+            reaction = max(reaction, character.reaction.max())
+        for condition in rows.conditions:
+            at = rows.targets[condition.rows]
+            value = np.abs(condition.value(at, time, condition.normals))
+            if condition.alpha and condition.beta:
+                alpha, beta = condition.alpha(at, time, condition.normals), condition.beta(at, time, condition.normals)
+                if (alpha * beta < 0).any() or value[alpha == 0].any():  # it feeds the solution at a rate unknown
+                    return 0.0
+                value = value / np.where(alpha == 0, 1, np.abs(alpha))
+            bound = max(bound, value.max())
+        if problem.source is not None:
+            forcing = max(forcing, np.abs(Field("source", problem.source)(points, time)).max())
+        if problem.obstacle is not None:
+            bound = max(bound, Field("obstacle", problem.obstacle)(points, time).max())
+    bound = (bound + problem.duration * forcing) * np.exp(min(reaction * problem.duration, _LARGEST_EXPONENT))
+    return size / bound if bound > 0 else 0.0
+
+
+def _rough_place(assembly: Assembly, solution: Snapshot, search: Search) -> Array | None:
+    nodes, values, problem = assembly.nodes, solution.values, assembly.problem
+    # What is left of a solution that has all but decayed, or is all but constant, may be noise.
+    start = 0.0 if problem.initial is None else np.abs(Field("initial", problem.initial)(nodes.points)).max()
+    extent = max(np.ptp(values), 1e-3 * start, 1e-6 * np.abs(values).max())
+    if extent == 0:
+        return None
+    rows = np.unique([*range(0, len(nodes), 1 + len(nodes) // _SAMPLED_NODES), values.argmin(), values.argmax()])
+    if nodes.axes is None:
+        surprises = np.abs(surprise_matrix(nodes, search, _DEGREE, rows) @ values) / extent
+    else:
+        rows = np.arange(len(nodes))
+        surprises = surprise_on_grid(nodes, values) / extent
+    if surprises.max() <= _ROUGH:
+        return None
+    surprises[np.isin(rows, _near_jumps(assembly, values, extent, search))] = 0
+    rough_nodes = (surprises > _ROUGH).mean() * len(nodes)
+    line = len(nodes) ** (1 - 1 / nodes.dimension)
+    if surprises.max() > _WILD or rough_nodes > max(_LINE_SHARE * line, 3 * nodes.dimension**2):
+        return nodes.points[rows[surprises.argmax()]]
+    return None
+
+
+def _near_jumps(assembly: Assembly, values: Array, extent: float, search: Search) -> Array:
+    """The nodes around places where the Dirichlet values themselves jump."""
+    nodes, is_fixed = assembly.nodes, assembly.rows.fixed[: len(assembly.nodes)]
+    fixed = np.flatnonzero(is_fixed)
+    if len(fixed) == 0 or nodes.dimension == 1:
+        return fixed[:0]
+    around = search(nodes.points[fixed], min(_JUMP_NEIGHBOURS * nodes.dimension**2, len(nodes)))
+    touching = around[:, : 3**nodes.dimension]
+    jumps = is_fixed[touching] & (np.abs(values[touching] - values[fixed, None]) > _JUMP * extent)
+    return around[jumps.any(axis=1)].ravel()
+
+
+def _is_seen(assembly: Assembly, field: Field, search: Search) -> bool:
+    """Whether a function, halfway between neighbouring nodes, is about the mean of its values at them."""
+    nodes = assembly.nodes
+    inner = nodes.interior
+    if len(inner) == 0:
+        return True
+    time = (assembly.problem.duration or 0.0) / np.sqrt(2) if field.name == "source" else 0.0
+    others = search(nodes.points[inner], min(2 + nodes.dimension, len(nodes)))[:, 1:]
+    first, second = np.repeat(inner, others.shape[1]), others.ravel()
+    nodal = field(nodes.points, time)
+    try:
+        between = field((nodes.points[first] + nodes.points[second]) / 2, time)
+    except ValueError:  # it is known at the nodes alone
+        return True
+    volumes = np.linalg.norm(nodes.points[first] - nodes.points[second], axis=1) ** nodes.dimension
+    misses = np.abs(between - (nodal[first] + nodal[second]) / 2)
+    sizes = np.maximum(np.abs(between), np.abs(nodal[first] + nodal[second]) / 2)
+    return bool(misses @ volumes <= _UNSEEN_DATA * (sizes @ volumes))

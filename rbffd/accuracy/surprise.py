@@ -1,0 +1,55 @@
+"""How far each nodal value lies from what its neighbours predict: a measure of where a function is not resolved."""
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from nodegen.nodes import Array, Nodes
+from rbffd._support.threads import in_chunks
+from rbffd.equations.operators import along
+from rbffd.space.basis import monomials
+from rbffd.space.kernels import polyharmonic
+from rbffd.space.neighbours import Search
+from rbffd.space.weights import Stencils
+
+_CHUNK = 128
+_NEIGHBOURS_PER_MONOMIAL = 1.7  # speed, empirical: fewer than a stencil has, since no stability is at stake
+
+
+def surprise_matrix(nodes: Nodes, search: Search, degree: int, rows: Array) -> csr_matrix:
+    """The matrix (len(rows), n) of (u - its interpolant from the neighbours alone) / (1 + Σ |weights|) at these nodes.
+
+    The divisor evens out the boundary, where the neighbours extrapolate. A node whose neighbours cannot carry the
+    degree gets a row of zeros.
+    """
+    points, dimension = nodes.points, nodes.dimension
+    needed = len(monomials(dimension, degree))
+    size = min(max(round(_NEIGHBOURS_PER_MONOMIAL * needed), 2 * dimension + 2), len(nodes) - 1)
+    columns = np.zeros((len(rows), size + 1), np.int32)
+    weights = np.zeros((len(rows), size + 1))
+    rule = Stencils(size, degree, polyharmonic(3))
+
+    def solve(run: slice) -> None:
+        at = points[rows[run]]
+        columns[run] = search(at, size + 1)
+        neighbours = np.ascontiguousarray(columns[run, 1:])
+        found, failed = rule.quick_weights(
+            points, at[:, None], neighbours, (along(dimension),), np.ones((len(at), 1, 1, 1))
+        )
+        row = np.column_stack([np.ones(len(at)), -np.where(failed[:, None], 0.0, found[0, :, 0])])
+        weights[run] = ~failed[:, None] * row / np.abs(row).sum(axis=1, keepdims=True)
+
+    if size >= needed:
+        in_chunks(solve, len(rows), _CHUNK)
+    ends = (size + 1) * np.arange(len(rows) + 1)
+    return csr_matrix((weights.ravel(), columns.ravel(), ends), shape=(len(rows), len(nodes)))
+
+
+def surprise_on_grid(nodes: Nodes, values: Array) -> Array:
+    """The same (n,) on a product layout: the largest fourth difference along an axis, over 16."""
+    assert nodes.axes is not None
+    grid = values.reshape([len(axis) for axis in nodes.axes])
+    largest = np.zeros_like(grid)
+    for axis in np.flatnonzero(np.array(grid.shape) > 4):
+        padding = [(2, 2) if other == axis else (0, 0) for other in range(grid.ndim)]
+        largest = np.maximum(largest, np.pad(np.abs(np.diff(grid, 4, axis)) / 16, padding))
+    return largest.ravel()

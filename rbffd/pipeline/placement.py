@@ -1,0 +1,80 @@
+"""The nodes that `solve` places on a domain."""
+
+import numpy as np
+
+import nodegen
+from nodegen.domains import Box, Domain
+from nodegen.features import SPACINGS_ACROSS, resolving_radius
+from nodegen.nodes import Nodes
+from nodegen.radius import Radius
+from nodegen.scatter import expected_count, radius_for
+from rbffd.method import Method, filled_in
+from rbffd.pipeline.scheme import kind_for
+
+# Empirical. They bear on the speed and the error of a solve without a tolerance.
+_ADAPTED_WIDTH = 0.5  # of each side: a mild crowding at the centre, since nothing says where nodes are needed
+_MOST_FOR_FEATURES = {2: 60_000, 3: 30_000}  # nodes that thin parts may raise the default to
+_DEEPEST_REFINEMENT = 1000  # of the radius, at small features
+_LEAST_LINES = 9  # of a product layout, across a thin box
+_SPACINGS_PER_THICKNESS = 3  # along a thin box, so that the solution's ends are resolved
+
+
+def with_layout(domain: Domain, method: Method) -> Method:
+    """The method with its layout chosen. A box that is too thin for scattered nodes gets a product layout."""
+    if method.layout != "auto":
+        return method
+    is_product = kind_for(method, is_product=False).needs_product_layout
+    if isinstance(domain, Box) and kind_for(method, is_product=True).needs_product_layout:
+        across = (domain.upper - domain.lower).min() / SPACINGS_ACROSS
+        most = _MOST_FOR_FEATURES.get(domain.dimension, np.inf)
+        is_product |= expected_count(domain, across) > most and method.kernel is None
+    return filled_in(method, layout="cartesian" if is_product else "smooth")
+
+
+def place(domain: Domain, method: Method) -> Nodes:
+    """The method's layout, which is chosen already. Without a number of nodes, small features get more than usual."""
+    kind = kind_for(method, is_product=False)
+    count = method.nodes or kind.default_nodes(domain.dimension)
+    kind.check_size(count)
+    may_add = method.nodes is None and not kind.is_dense
+    if callable(method.layout):
+        return method.layout(domain, count)
+    if method.layout == "halton":
+        return nodegen.halton(domain, count=count)
+    if method.layout == "smooth":
+        radius = feature_radius(domain, count) if may_add else None
+        return nodegen.smooth(domain, radius=radius) if callable(radius) else nodegen.smooth(domain, count=count)
+    lines = _lines(domain, count, may_add) if isinstance(domain, Box) else count
+    if method.layout == "adapted":
+        return nodegen.adapted(domain, count=lines, centre=(domain.lower + domain.upper) / 2, width=_ADAPTED_WIDTH)
+    return nodegen.cartesian(domain, count=lines)
+
+
+def feature_radius(domain: Domain, count: int) -> Radius:
+    """That of about `count` nodes, lowered where the domain has small features as far as can be afforded."""
+    usual = radius_for(domain, 1.0, count)
+    least = usual / _DEEPEST_REFINEMENT
+    while True:
+        radius = resolving_radius(domain, usual, least)
+        if not callable(radius) or expected_count(domain, radius) <= max(_MOST_FOR_FEATURES[domain.dimension], count):
+            return radius
+        least *= 2
+
+
+def _lines(box: Box, count: int, may_add: bool) -> list[int] | int:
+    """Along each axis, if an even grid of `count` would have too few across the box."""
+    sides = box.upper - box.lower
+    is_thin = np.zeros(len(sides), dtype=bool)
+    least = min(_LEAST_LINES, int(count ** (1 / len(sides)) + 1e-9))
+    while True:
+        others = count / least ** is_thin.sum()
+        spacing = (sides[~is_thin].prod() / others) ** (1 / (~is_thin).sum())
+        if not (newly := ~is_thin & (sides / spacing < least - 0.5)).any():
+            break
+        is_thin |= newly
+    if not is_thin.any():
+        return count
+    if may_add:
+        affordable = spacing * (count / max(_MOST_FOR_FEATURES.get(len(sides), 0), count)) ** (1 / (~is_thin).sum())
+        spacing = min(spacing, max(sides.min() / _SPACINGS_PER_THICKNESS, affordable))
+    return np.where(is_thin, least, np.round(sides / spacing)).astype(int).tolist()

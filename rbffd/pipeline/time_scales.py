@@ -1,0 +1,86 @@
+"""How fast a problem's data change, and how large they can make its solution. Steps are chosen by both."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from nodegen.nodes import Array
+from rbffd.equations.fields import Field
+from rbffd.pipeline.assembly import Assembly
+from rbffd.stepping.system import TimeControl
+
+# Acceptance: a pulse that is shorter than the duration over the number of samples can go unseen.
+_TIME_SAMPLES = 1024
+_TIME_SAMPLES_WITH_TOLERANCE = 4096
+_POINT_SAMPLES = 300
+_LEAST_STEPS = 64
+_SEEN = 0.25  # of the data's range: the most by which a sample may differ from the line between two steps
+_SIZE_SAMPLES = 8
+
+
+def time_control(assembly: Assembly) -> TimeControl:
+    duration, scheme = assembly.problem.duration, assembly.scheme
+    assert duration is not None
+    times = np.linspace(0, duration, 1 + (_TIME_SAMPLES_WITH_TOLERANCE if scheme.time_tolerance else _TIME_SAMPLES))
+    steps = _LEAST_STEPS
+    peaks = []
+    for data in _varying_data(assembly):
+        samples = np.array([data(time) for time in times])
+        steps = max(steps, _steps_that_see(samples))
+        peaks.append(times[np.abs(samples).max(axis=1).argmax()])
+    size = 0.0 if scheme.time_tolerance else _forced_size(assembly, peaks, duration / _SIZE_SAMPLES)
+    return TimeControl(duration, duration / steps, scheme.time_tolerance, scheme.time_accuracy, size)
+
+
+def _varying_data(assembly: Assembly) -> list[Callable[[float], Array]]:
+    """Functions of time that give each field at some of its points."""
+    problem, points, rows = assembly.problem, assembly.nodes.points, assembly.rows
+    functions: list[Callable[[float], Array]] = []
+
+    def add(function: Callable[[Array, float], Array], at: Array) -> None:
+        stride = 1 + len(at) // _POINT_SAMPLES
+        try:
+            function(at[::stride], 0.0)
+            functions.append(lambda time: function(at[::stride], time))
+        except ValueError:  # it is known at all of its nodes only
+            functions.append(lambda time: function(at, time)[::stride])
+
+    if problem.source is not None and (source := Field("source", problem.source)).varies_in_time:
+        add(source, points)
+    if problem.operator.varies_in_time:
+        add(lambda at, time: np.concatenate(list(problem.operator.terms(at, time).values())), points)
+    for condition in rows.conditions:
+        for field in (condition.value, condition.alpha, condition.beta):
+            if field and field.varies_in_time:
+                functions.append(partial(_on_boundary, field, rows.targets[condition.rows], condition.normals))
+    return functions
+
+
+def _on_boundary(field: Field, at: Array, normals: Array | None, time: float) -> Array:
+    return field(at, time, normals)[:: 1 + len(at) // _POINT_SAMPLES]
+
+
+def _steps_that_see(samples: Array) -> int:
+    """The fewest equal steps that pass over no feature of these samples (2^k + 1, m). A jump cannot be passed over."""
+    intervals = len(samples) - 1
+    allowed = _SEEN * np.ptp(samples, axis=0).max()
+    steps = _LEAST_STEPS
+    while steps < intervals:
+        within = samples[:-1].reshape(steps, -1, samples.shape[1])
+        ends = samples[:: intervals // steps]
+        above = within.max(axis=1) - np.maximum(ends[:-1], ends[1:])
+        below = np.minimum(ends[:-1], ends[1:]) - within.min(axis=1)
+        if max(above.max(), below.max()) <= allowed:
+            break
+        steps *= 2
+    return steps if steps == _LEAST_STEPS else 2 * steps  # since the steps will lie elsewhere than these
+
+
+def _forced_size(assembly: Assembly, peaks: list[float], length: float) -> float:
+    """The largest response of the system to its data, over an implicit step of this length."""
+    system = assembly.system
+    solve = system.factorised(length, 0.0)
+    rest = np.zeros(len(system.evolving))
+    times = [*peaks, *(length * np.arange(_SIZE_SAMPLES + 1))]
+    return max(float(np.abs(solve(system.right_side(length, rest, time), rest)).max()) for time in times)

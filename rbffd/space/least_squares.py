@@ -1,0 +1,197 @@
+"""Least-squares RBF-FD: the PDE is sampled at several points around each node, and holds there on average.
+
+With E the matrix of interpolation from the nodes to those points, A that of the operator, and W their quadrature
+weights, the rows are Eᵀ W E u' = Eᵀ W (A u + f). So the residual is orthogonal to every nodal function. As in
+Galerkin's method, the scheme then inherits the equation's own balance of energy, but for errors of quadrature and for
+the small jumps between the interpolants of neighbouring stencils.
+"""
+
+from functools import cache
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from nodegen.compiled import compiled
+from nodegen.domains import unit
+from nodegen.nodes import Array, Nodes
+from rbffd._support.sparse import trusted_csr
+from rbffd._support.threads import in_chunks
+from rbffd.equations.operators import Terms, along
+from rbffd.space.base import Equations
+from rbffd.space.hyperviscosity import Hyperviscosity, damped
+from rbffd.space.nearest import Nearest
+
+# Stability, measured by experiments/stability.py.
+_SAMPLE_RADIUS = 0.35  # of the way from a node to a neighbour
+_LEAST_ALIGNMENT = 0.3  # the cosine under which no neighbour lies in a direction, which then leads outside
+_NEARNESS = 0.5  # the cosine that is given up for a neighbour that is nearer by one spacing
+_POINTWISE_SHARE = 0.05  # of the hyperviscosity, added as collocation adds it: it reaches modes that R hardly sees
+
+_REPULSION_ROUNDS = 200
+_CHUNK = 512  # rows
+
+
+class LeastSquares(Equations):
+    """Each node's stencil serves `oversampling` points near it."""
+
+    def __init__(
+        self,
+        space: Nearest,
+        nodes: Nodes,
+        spacing: Array,
+        neighbours: Array,
+        oversampling: int,
+        viscosity: Hyperviscosity | None,
+    ) -> None:
+        """spacing: (n,). neighbours: (n, k), the nodes that lie around each."""
+        self.space = space
+        self.viscosity = viscosity
+        self.centres = nodes.points
+        self.samples = _samples(nodes.points, neighbours, oversampling)
+        self.points = self.samples.reshape(-1, nodes.dimension)
+        self.spacing = np.repeat(spacing, oversampling)
+        self.volumes = (self.spacing.reshape(-1, oversampling) / spacing.max()) ** nodes.dimension
+
+    def matrices(self, terms: Terms, is_equation: Array) -> tuple[csr_matrix, csr_matrix]:
+        identity = {along(self.points.shape[1]): np.ones(len(self.points))}
+        operators = [identity, terms]
+        damping = np.zeros(len(self.points))
+        if self.viscosity:
+            roughness = self.viscosity.roughness(self.spacing, self.points.shape[1])
+            damping = self.viscosity.damping(terms, self.spacing)
+            operators = [identity, damped(terms, _POINTWISE_SHARE * damping, roughness), roughness]
+        weights, stencils = self.space.weights(operators, self.centres, self.samples)
+        size = len(self.space.points)
+        # Each row is scaled by the volume around its node, so that the rows of the mass add up to about 1.
+        scales = np.zeros(size)
+        scales[: len(self.centres)] = is_equation[: len(self.centres)] / self.volumes.sum(axis=1)
+        self._tests = weights[0], stencils, scales
+        return _normal_equations(weights, self.volumes, damping.reshape(self.volumes.shape), stencils, scales)
+
+    def load(self, source: Array) -> Array:
+        values, stencils, scales = self._tests
+        shares = np.einsum("st,stn->sn", self.volumes * source.reshape(self.volumes.shape), values)
+        return scales * np.bincount(stencils.ravel(), shares.ravel(), len(scales))
+
+
+def _samples(points: Array, neighbours: Array, count: int) -> Array:
+    """Points (n, count, dimension) part of the way from each node to neighbours all around it.
+
+    Lying between nodes, they are inside the domain. A direction with no neighbour gives the node itself.
+    """
+    total, dimension = points.shape
+    offsets = points[neighbours] - points[:, None]
+    lengths = np.linalg.norm(offsets, axis=2)
+    first = offsets[:, 0] / lengths[:, :1]
+    directions = _spread_directions(dimension, count)
+    # Reflect the pattern so that its first direction points at the nearest neighbour.
+    mirror = first - directions[0]
+    mirror /= np.maximum(np.linalg.norm(mirror, axis=1, keepdims=True), 1e-12)
+    turned = directions - 2 * (mirror @ directions.T)[:, :, None] * mirror[:, None]
+    alignment = np.einsum("nti,nki->ntk", turned, offsets / lengths[:, :, None])
+    best = (alignment - _NEARNESS * (lengths / lengths[:, :1])[:, None]).argmax(axis=2)
+    is_inside = alignment.max(axis=2) > _LEAST_ALIGNMENT
+    steps = np.take_along_axis(offsets, best[:, :, None], axis=1)
+    return points[:, None] + _SAMPLE_RADIUS * is_inside[:, :, None] * steps
+
+
+@cache
+def _spread_directions(dimension: int, count: int) -> Array:
+    """Unit vectors (count, dimension) that have repelled one another."""
+    if dimension == 1:
+        return np.resize([1.0, -1.0], (count, 1))
+    directions = unit(np.random.default_rng(0).normal(size=(count, dimension)))
+    for _ in range(_REPULSION_ROUNDS):
+        apart = directions[:, None] - directions
+        force = (apart / np.maximum((apart**2).sum(axis=2, keepdims=True), 1e-6) ** 1.5).sum(axis=1)
+        directions = unit(directions + force / np.linalg.norm(force, axis=1).max() / count)
+    return directions
+
+
+def _normal_equations(
+    weights: Array, volumes: Array, damping: Array, stencils: Array, scales: Array
+) -> tuple[csr_matrix, csr_matrix]:
+    """Eᵀ W A - Rᵀ W damping R and Eᵀ W E, which share a pattern, with their rows times `scales`.
+
+    weights: E, A and then R if there is damping, each (stencils, samples, size). volumes, damping: (stencils, samples).
+    """
+    size = len(scales)
+    places, starts = _places(stencils, size)
+
+    def rows(run: slice) -> tuple[Array, Array, Array, Array]:
+        return _rows(weights, volumes, damping, stencils, scales[run], places, starts[run.start : run.stop + 1], size)
+
+    matrix, mass, columns, lengths = map(np.concatenate, zip(*in_chunks(rows, size, _CHUNK), strict=True))
+    ends = np.concatenate([[0], np.cumsum(lengths)]).astype(np.int32)
+    return trusted_csr(matrix, columns, ends, (size, size)), trusted_csr(
+        mass, columns.copy(), ends.copy(), (size, size)
+    )
+
+
+@compiled
+def _places(stencils: Array, nodes: int) -> tuple[Array, Array]:
+    """Where each node stands in the flattened stencils: at places[starts[node] : starts[node + 1]]."""
+    flat = stencils.ravel()
+    starts = np.zeros(nodes + 2, np.int64)
+    for node in flat:
+        starts[node + 2] += 1
+    for node in range(nodes + 1):
+        starts[node + 1] += starts[node]
+    places = np.empty(len(flat), np.int64)
+    for place in range(len(flat)):
+        places[starts[flat[place] + 1]] = place
+        starts[flat[place] + 1] += 1
+    return places, starts
+
+
+@compiled
+def _rows(
+    weights: Array,
+    volumes: Array,
+    damping: Array,
+    stencils: Array,
+    scales: Array,
+    places: Array,
+    starts: Array,
+    nodes: int,
+) -> tuple[Array, Array, Array, Array]:
+    """Some rows of both matrices: their entries, their columns, and the length of each row."""
+    values, applied, roughness = weights[0], weights[1], weights[-1]
+    _, samples, size = values.shape
+    room = 5 * len(scales) * size + nodes + 1
+    matrix, mass, columns = np.empty(room), np.empty(room), np.empty(room, np.int32)
+    lengths = np.zeros(len(scales), np.int64)
+    sums, last_row = np.zeros((nodes, 2)), np.full(nodes, -1, np.int32)
+    local_matrix, local_mass = np.empty(size), np.empty(size)
+    filled = 0
+    for row in range(len(scales)):
+        if scales[row] == 0:
+            continue
+        if filled + nodes >= len(columns):
+            matrix, mass = np.concatenate((matrix, matrix)), np.concatenate((mass, mass))
+            columns = np.concatenate((columns, columns))
+        first = filled
+        for k in range(starts[row], starts[row + 1]):
+            stencil = np.uint32(places[k] // size)
+            own = np.uint32(places[k] - stencil * size)
+            for j in range(size):
+                local_matrix[j] = local_mass[j] = 0.0
+            for sample in range(samples):
+                test = volumes[stencil, sample] * values[stencil, sample, own]
+                penalty = volumes[stencil, sample] * damping[stencil, sample] * roughness[stencil, sample, own]
+                for j in range(size):
+                    local_matrix[j] += test * applied[stencil, sample, j] - penalty * roughness[stencil, sample, j]
+                    local_mass[j] += test * values[stencil, sample, j]
+            for j in range(size):
+                column = np.uint32(stencils[stencil, j])
+                sums[column, 0] += local_matrix[j]
+                sums[column, 1] += local_mass[j]
+                columns[np.uint64(filled)] = column  # kept only if it is new, without a branch
+                filled += last_row[column] != row
+                last_row[column] = row
+        for entry in range(first, filled):
+            column = np.uint32(columns[entry])
+            matrix[entry], mass[entry] = scales[row] * sums[column, 0], scales[row] * sums[column, 1]
+            sums[column, 0] = sums[column, 1] = 0.0
+        lengths[row] = filled - first
+    return matrix[:filled], mass[:filled], columns[:filled], lengths

@@ -1,0 +1,46 @@
+"""Other nodes for a stencil whose nearest ones lie on too few lines, as in a wedge or along a wall."""
+
+import numpy as np
+from scipy import linalg
+
+from nodegen.nodes import Array
+from rbffd.space.basis import monomials
+
+# Empirical.
+CANDIDATES = 3  # times the stencil's size
+_DISTANCE_POWER = 3  # by which far nodes count for less, so that the stencil stays as small as it can
+_LEAST_PIVOT = 1e-7  # of the first, under which a polynomial cannot be told from the others
+_LEAST_GAP = 1e-4  # of the stencil's radius, between two of its nodes
+
+
+def mended(offsets: Array, size: int, degree: int) -> tuple[Array, int]:
+    """Which `size` of some candidates to take, and the highest degree, up to the one given, that they can carry.
+
+    offsets: (k, dimension), from the stencil's centre to the candidates, nearest first.
+
+    Pivoted QR picks one node for each monomial, as far from dependent as it can. The nearest fill the other places.
+    """
+    distances = np.linalg.norm(offsets, axis=1)
+    radius = distances[size - 1]
+    gaps = np.linalg.norm(offsets[:, None] - offsets, axis=2)
+    is_twin = np.tril(gaps < _LEAST_GAP * radius, -1).any(axis=1)
+    usable = np.flatnonzero(~is_twin)
+
+    # Polynomials are the same in any affine frame, so take the one in which a thin set of nodes is round.
+    frame, extents, _ = np.linalg.svd(offsets[usable].T, full_matrices=False)
+    rounded = offsets[usable] @ frame / np.maximum(extents, _LEAST_PIVOT * extents[0])
+    rounded /= np.abs(rounded).max()
+    nearness = np.maximum(distances[usable] / radius, 1) ** -_DISTANCE_POWER
+    picked = usable[:0]
+    for lower in range(degree, 0, -1):
+        exponents = np.array(monomials(offsets.shape[1], lower))
+        if len(exponents) > len(usable):
+            continue
+        values = np.polynomial.chebyshev.chebvander(rounded, lower)[:, np.arange(offsets.shape[1]), exponents]
+        triangle, order = linalg.qr(values.prod(axis=2).T * nearness, mode="r", pivoting=True)
+        pivots = np.abs(np.diag(triangle))
+        if pivots[-1] > _LEAST_PIVOT * pivots[0]:
+            picked, degree = usable[order[: len(exponents)]], lower
+            break
+    rest = np.setdiff1d(usable, picked)
+    return np.sort(np.concatenate([picked, rest, np.flatnonzero(is_twin)])[:size]), degree

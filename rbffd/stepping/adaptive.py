@@ -1,0 +1,129 @@
+"""BDF of varying order, on steps that are chosen to an accuracy.
+
+Let P be the polynomial through the last k + 1 solutions. A step to t solves
+
+    u - P(t) = β (u' - P'(t)),
+
+which has order k for any β, and is the usual BDF when the step is β (1 + 1/2 + ... + 1/k). So β can stay the same while
+the step or the order changes a little, and one factorisation serves many steps. u - P(t) measures the error.
+"""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from nodegen.nodes import Array
+from rbffd.errors import SolveError
+from rbffd.stepping.system import Steps, System
+
+_HIGHEST_ORDER = 5  # derived: the sixth is hardly stable
+# Acceptance, empirical: a step may err by its share of the tolerance, by length, but at least by this share.
+_LEAST_SHARE = 1e-3
+
+# Speed, empirical.
+_FIRST_BETA = 2.0**-7  # of the longest step
+_SAFETY = 0.8
+_MOST_GROWTH = 4
+_MOST_GROWTH_WITH_HIGHER_ORDER = 2  # whose first step also corrects the slope that the lower order left
+_MOST_SHRINKING = 16
+_SHORTEST = 1e-11  # of the interval: data that jump in time are passed at this step, whatever the error
+_MOST_STEPS = 1_000_000
+
+
+def adaptive_bdf(system: System, values: Array, start: float, end: float, steps: int) -> Steps:
+    """It starts with implicit Euler steps, of which the first is accepted only with the second."""
+    control = system.time_control
+    longest = min(control.longest_step, (end - start) / 4)
+    history: deque[tuple[float, Array]] = deque([(start, values)], maxlen=_HIGHEST_ORDER + 2)
+    beta = _FIRST_BETA * longest
+    order = 1
+    settled = 0  # steps since the order or β changed
+    is_under_way = was_rejected = False
+    for _ in range(_MOST_STEPS):
+        now = history[-1][0]
+        count = math.ceil((end - now) / (beta * _harmonic(order)) - 1e-9)
+        time = end if count == 1 else now + (end - now) / count
+        if len(history) == 1:
+            history.append((now + beta, system.implicit(beta, values, now + beta)))
+            continue
+
+        predicted, slope = _extrapolated(history, order, time)
+        values = system.implicit(beta, predicted - beta * slope, time, predicted)
+        share = max((time - now) / control.duration, _LEAST_SHARE)
+        allowed = share * control.tolerance(values)
+        error = _error(system, values - predicted, order)
+        if not error <= allowed:  # much of a stiff error dies within the step itself
+            damped = system.factorised(beta, time)(system.evolving * system.weighted(values - predicted), 0 * values)
+            error = min(error, _error(system, damped, order))
+        if not error <= allowed and beta > _SHORTEST * (end - start):
+            beta /= _power_of_two(min(max(1 / _growth(error, allowed, order), 2) * 1.4, _MOST_SHRINKING))
+            if not is_under_way:
+                history.pop()
+                values = history[0][1]
+            elif was_rejected:
+                order = max(order - 1, 1)
+            settled, was_rejected = 0, True
+            continue
+
+        if not is_under_way:
+            yield history[-1]
+            is_under_way = True
+        yield time, values
+        if time == end:
+            return
+        settled, was_rejected = settled + 1, False
+        if settled > order:
+            new_order, new_beta = _best(system, history, (time, values), order, beta, allowed, longest)
+            if (new_order, new_beta) != (order, beta):
+                order, beta, settled = new_order, new_beta, 0
+        history.append((time, values))
+    raise SolveError(f"{_MOST_STEPS:,} steps did not reach t = {end:g}; give method.steps, or a looser tol")
+
+
+def _best(
+    system: System, history: deque, latest: tuple[float, Array], order: int, beta: float, allowed: float, longest: float
+) -> tuple[int, float]:
+    """The order, within one of this, that allows the longest step; and β, changed by a power of two."""
+    time, values = latest
+    step = time - history[-1][0]
+    best_length, best = 0.0, (order, beta)
+    for candidate in range(max(order - 1, 1), min(order + 1, _HIGHEST_ORDER, len(history) - 1) + 1):
+        error = _error(system, values - _extrapolated(history, candidate, time)[0], candidate)
+        wanted = step * _growth(error, allowed, candidate)
+        most = _MOST_GROWTH_WITH_HIGHER_ORDER if candidate > order else _MOST_GROWTH
+        factor = _power_of_two(min(min(wanted, longest) / (beta * _harmonic(candidate)), most))
+        if wanted > best_length and (factor >= 1 or candidate == order):
+            best_length, best = wanted, (candidate, beta * max(factor, 1))
+    return best
+
+
+def _extrapolated(history: deque, order: int, time: float) -> tuple[Array, Array]:
+    """P(time) and P'(time), for the polynomial of this degree through the latest solutions."""
+    times, solutions = zip(*list(history)[-order - 1 :], strict=True)
+    lagrange = [math.prod((time - other) / (own - other) for other in times if other != own) for own in times]
+    slopes = [
+        weight * sum(1 / (time - other) for other in times if other != own)
+        for own, weight in zip(times, lagrange, strict=True)
+    ]
+    value, slope = np.array([lagrange, slopes]) @ np.array(solutions)
+    return value, slope
+
+
+def _error(system: System, correction: Array, order: int) -> float:
+    """The correction is the difference of order k + 1, and a step adds 1 / (k + 1) of that to the error."""
+    return float(np.abs(correction[system.evolving]).max(initial=0)) / (order + 1)
+
+
+def _growth(error: float, allowed: float, order: int) -> float:
+    if not math.isfinite(error):
+        return 1 / _MOST_SHRINKING
+    return _SAFETY * ((allowed + 1e-300) / (error + 1e-300)) ** (1 / (order + 1))
+
+
+def _harmonic(order: int) -> float:
+    return sum(1 / k for k in range(1, order + 1))
+
+
+def _power_of_two(at_most: float) -> float:
+    return 2.0 ** math.floor(math.log2(at_most))
