@@ -12,6 +12,7 @@ import QuantLib as ql
 
 import rbffd
 from experiments import peer, references
+from experiments.honesty import summary
 from experiments.output import Output
 from rbffd.study import Table
 
@@ -108,23 +109,7 @@ def run(count: int, seed: int) -> Iterator[dict[str, Any]]:
 
 def main(output: Output) -> None:
     rows = list(run(len(KINDS) if output.quick else 4400, seed=2027))
-    summary = []
-    for kind in (*dict.fromkeys(KINDS), "all"):
-        mine = Table([row for row in rows if kind in (row["kind"], "all")])
-        errors, converged = mine["error_over_tol"], mine["converged"].astype(bool)
-        summary.append(
-            {
-                "kind": kind,
-                "contracts": len(errors),
-                "converged": int(converged.sum()),
-                "within_tol": int((errors <= 1).sum()),
-                "worst_converged_over_tol": errors[converged].max(),
-                "worst_error_over_estimate": (errors / mine["estimate_over_tol"]).max(),
-                "median_seconds": np.median(mine["seconds"]),
-                "worst_seconds": mine["seconds"].max(),
-            }
-        )
-    output.publish("sweep", Table(summary))
+    output.publish("sweep", summary(rows))
 
 
 if __name__ == "__main__":

@@ -47,7 +47,7 @@ class Method:
         classical finite differences) or "global" (collocation on all nodes).
     layout: "smooth" (an advancing front), "adapted" (a sinh grid), "cartesian", "halton", or a function from a domain
         and a count to `Nodes`.
-    nodes: about how many. In `price` this means one solve, and no error estimate. `solve` with a tolerance starts there.
+    nodes: about how many. In `price` this means one solve, and no error estimate. `solve` with a `tol` starts there.
     max_nodes: the most nodes that refinement to a tolerance may use.
     stencil_size: the number of nodes in each stencil.
     degree: of the polynomials that are differentiated exactly; -1 for none.
@@ -61,7 +61,8 @@ class Method:
     rannacher: how many of their opening steps are each taken as two implicit Euler steps.
     obstacle: its treatment: "policy", "splitting", "projection", "psor", "penalty" or "linear_penalty".
     penalty: (C, ε) of the penalty methods' source Cε / (u + ε - obstacle).
-    linear_solver: "banded", "lu", "dense", "gmres", "amg", or a function from a matrix to `solve(rhs, guess)`.
+    linear_solver: "banded", "lu", "frontal", "dense", "gmres", "amg", or a function from a matrix to
+        `solve(rhs, guess)`.
     accuracy: how closely iterations must converge, relative to the solution.
     coordinates: in `price`, a fixed domain that is "linear", "log" or "exponential" in the spot. It needs `nodes`.
     bounds: that domain's [lower, upper] for each factor.

@@ -4,19 +4,21 @@ These constants are empirical. Those marked so bear on acceptance, since the est
 than the last everywhere; the others bear on speed.
 """
 
-import os
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from nodegen.domains import Domain
 from nodegen.grading import limited, sampled_radius
 from nodegen.nodes import Array, Nodes
-from nodegen.radius import Radius, radii
+from nodegen.radius import Radius, RadiusFunction, radii
 from nodegen.repulsion import nearest
 from nodegen.scatter import Scatter, radius_for
-from rbffd.accuracy.corners import corners_of
+from rbffd.accuracy.corners import corners_of, singularities
 from rbffd.accuracy.estimate import ERRATIC
 from rbffd.accuracy.indicator import Indicator
 from rbffd.accuracy.spikes import spikes_of
@@ -32,30 +34,36 @@ FIRST_NODES = {1: 30, 2: 160, 3: 600}
 _FIRST_DEGREE = 4
 _HIGHEST_DEGREE = {1: 10, 2: 10, 3: 6}
 _HIGHEST_DEGREE_OF_LEAST_SQUARES = 8
-_GAIN_WORTH_A_DEGREE = float(os.environ.get("GW", 4))  # of two degrees, which cost about as much as twice the nodes
-_SLOPE = float(os.environ.get("SL", 0.2))  # of the radius
+_LEAST_GAIN_BY_DEGREE = 2.5  # of two degrees, under which the solution is not smooth on these nodes
+_SAMPLED_NODES = 2000  # at which that gain is measured
+_WORK_POWER = 1.3  # a node's work grows as this power of its stencil's size
+_FADING_GAIN = 2  # by which each further two degrees are expected to gain less
+
+# The radius grows by at most these over the degree, per unit of distance: a wider stencil needs a gentler grading.
+_SLOPE = 0.8
+_CORNER_SLOPE = 0.56  # at which a stencil reaches two thirds of the way to the corner
 
 _LEAST_SHRINKING = 1.2  # acceptance: of the radius everywhere, in each round
 _LEAST_SHRINKING_WITH_HIGHER_DEGREE = 1.08  # acceptance: the data must be sampled elsewhere too
 _MOST_SHRINKING = 4
 _MOST_GROWTH = 3.5  # of the number of nodes
-_SPACINGS_AROUND_CORNER = 2.5
-_CORNER_EMPHASIS = 5  # acceptance: a singular corner's error is about this many times the surprise beside it
-_SINGULAR = 3  # times the surprise further out, above which a corner counts as singular
-_MOST_CORNER_SHRINKING = 1e4
+_CORNER_SHARE = 0.15  # of the error: small, since the nodes at a corner grow only as its logarithm
 _LEAST_RADIUS = 300  # times the domain's rounding
 
 _SPACINGS_PER_SPIKE = 1.5  # in its width
 _NEGLIGIBLE_SPIKE = 0.01  # acceptance: of the tolerance
 _UNIFORM_SHRINKING = (1.3, 1.8)
+_UNIFORM_LEAST_GROWTH = 1.5  # of the number of nodes
 _UNIFORM_ORDER = 4
 
 
-class Round(NamedTuple):
-    """A solve, and a measure of its error that is right up to a constant factor."""
+class Plan(NamedTuple):
+    """For the next round. radii: (n,), at the present nodes. work: that of reaching the target in this way."""
 
-    solution: Snapshot
-    roughness: float
+    degree: int
+    radii: Array
+    nodes: float
+    work: float
 
 
 class Refiner(ABC):
@@ -99,7 +107,7 @@ class Uniform(Refiner):
 
     def refine(self, solution: Snapshot | None, gain: float) -> float:
         shrinking = float(np.clip(gain ** (1 / _UNIFORM_ORDER), *_UNIFORM_SHRINKING))
-        self.count = round(self.count * max(shrinking**self.domain.dimension, 1.5))
+        self.count = round(self.count * max(shrinking**self.domain.dimension, _UNIFORM_LEAST_GROWTH))
         return self.count
 
 
@@ -113,10 +121,10 @@ class Adaptive(Refiner):
         self.domain = domain
         self.wanted_at = wanted_at
         self.corners = corners_of(domain, problem.boundary)
+        self.graded: set[tuple[float, ...]] = set()  # the corners that have been found singular
         self.chooses_degree = (method.degree, method.stencil_size, method.kernel) == (None, None, None)
         self.degree = self.highest_degree = _FIRST_DEGREE
-        self.count = float(method.nodes or first_count(method, domain.dimension))
-        self.radius = self._first_radius(round(self.count), tolerance)
+        self.radius = self._first_radius(method.nodes or first_count(method, domain.dimension), tolerance)
 
     def nodes(self) -> Nodes:
         self.placed = Scatter(self.radius).nodes(self.domain, np.empty((0, self.domain.dimension)))
@@ -140,70 +148,70 @@ class Adaptive(Refiner):
 
     def roughness(self, solution: Snapshot) -> float:
         self.errors = self.indicator.errors(solution)
-        self.singular = self._singular_corners()
-        for node, _ in self.singular:
-            self.errors[node] *= _CORNER_EMPHASIS
+        gain_by_degree = partial(self.indicator.gain_by_degree, solution)
+        self.singular = singularities(self.corners, self.placed.points, self.errors, gain_by_degree)
+        for corner in self.singular:
+            self.errors[corner.node] = corner.error
         return float(np.linalg.norm(self.errors))
 
     def refine(self, solution: Snapshot | None, gain: float) -> float:
         if solution is None:
-            shrinking = np.full(len(self.spacing), _UNIFORM_SHRINKING[1])
-            self.degree = max(self.degree - 2, min(self.degree, _FIRST_DEGREE))
+            degree = max(self.degree - 2, min(self.degree, _FIRST_DEGREE))
+            plan = self._plan(degree, np.full(len(self.spacing), _UNIFORM_SHRINKING[1]))
         else:
-            shrinking = self._shrinking(solution, gain)
-        least = _LEAST_RADIUS * self.domain.rounding
-        points = self.placed.points
-        wanted = limited(points, np.maximum(self.spacing / shrinking, least), _SLOPE)
-        self.radius = sampled_radius(points, wanted, _SLOPE, between=True)
-        self.is_at_least_radius = bool((self.spacing < 1.01 * least).any())
-        return float(
-            np.minimum((self.spacing / wanted) ** self.domain.dimension, _MOST_SHRINKING**self.domain.dimension).sum()
-        )
+            self.graded |= {tuple(self.placed.points[corner.node]) for corner in self.singular}
+            plan = min(self._plans(solution, gain), key=lambda plan: plan.work)
+        self.degree = plan.degree
+        radius = sampled_radius(self.placed.points, plan.radii, _slope(_SLOPE, plan.degree), between=True)
+        self.radius = self._graded_to_corners(radius, plan.degree)
+        return plan.nodes
 
-    def _shrinking(self, solution: Snapshot, gain: float) -> Array:
-        """The factor (n,) by which the radius shrinks at each node. It may raise the degree too."""
-        least = _LEAST_SHRINKING
-        order = self.degree
-        by_degree = self.indicator.gain_by_degree(solution) if self.degree < self.highest_degree else 0.0
+    def _plans(self, solution: Snapshot, gain: float) -> Iterator[Plan]:
+        """One for this degree, and one for each higher degree that promises to gain."""
+        target = float(np.linalg.norm(self.errors)) / gain
+        yield self._plan_for(target, self.errors, self.degree, _LEAST_SHRINKING)
+        if self.degree >= self.highest_degree:
+            return
         errors = self.errors
-        singular_nodes = [node for node, _ in self.singular]
-        is_smooth = ~np.isin(np.arange(len(errors)), singular_nodes)
-        target = float(np.linalg.norm(errors)) / gain
-        while (
-            by_degree > _GAIN_WORTH_A_DEGREE
-            and self.degree < self.highest_degree
-            and np.linalg.norm(errors[is_smooth]) > target / 2
-        ):
-            self.degree += 2
+        is_smooth = ~np.isin(np.arange(len(errors)), [corner.node for corner in self.singular])
+        by_degree = self.indicator.gain_by_degree(solution, np.arange(0, len(errors), 1 + len(errors) // _SAMPLED_NODES))
+        for degree in range(self.degree + 2, self.highest_degree + 1, 2):
+            if by_degree < _LEAST_GAIN_BY_DEGREE:
+                return
             errors = np.where(is_smooth, errors / by_degree, errors)
-            by_degree /= 2
-            least = _LEAST_SHRINKING_WITH_HIGHER_DEGREE
-        order = self.degree
+            yield self._plan_for(target, errors, degree, _LEAST_SHRINKING_WITH_HIGHER_DEGREE)
+            by_degree /= _FADING_GAIN
 
-        threshold = _threshold(errors, target, order, self.domain.dimension, least)
-        shrinking = np.clip((errors / threshold) ** (1 / order), least, _MOST_SHRINKING)
-        for node, power in self.singular:
-            needed = max(errors[node] / threshold, 4) ** (1 / power)
-            shrinking[node] = min(needed, _MOST_CORNER_SHRINKING)
-        return shrinking
+    def _plan_for(self, target: float, errors: Array, degree: int, least: float) -> Plan:
+        """The nodes that bring the 2-norm of the `errors` (n,) down to `target`, as far as one round may."""
+        threshold = _threshold(errors, target, degree, self.domain.dimension, least)
+        shrinking = np.clip((errors / threshold) ** (1 / degree), least, _MOST_SHRINKING)
+        squares_left = shrinking**self.domain.dimension * (errors / shrinking**degree) ** 2
+        for corner in self.singular:
+            shrinking[corner.node] = corner.shrinking(_CORNER_SHARE * target / len(self.singular))
+            squares_left[corner.node] = 0
+        plan = self._plan(degree, shrinking)
+        shortfall = max(np.sqrt(squares_left.sum()) / max(target, 1e-300), 1)
+        return plan._replace(work=plan.work * shortfall ** (self.domain.dimension / degree))
 
-    def _singular_corners(self) -> list[tuple[int, float]]:
-        """The node at each corner where the surprise peaks, and the power there. It takes the peak as its own."""
-        if len(self.corners.points) == 0:
-            return []
-        points, errors = self.placed.points, self.errors
-        distances, around = nearest(points, self.corners.points, 60)
-        singular = []
-        for power, nodes, gaps in zip(self.corners.powers, around, distances, strict=True):
-            peak = errors[nodes[:12]].max()
-            if (
-                gaps[0] <= self.domain.rounding
-                and peak > _SINGULAR * np.sqrt(np.mean(errors[nodes[20:]] ** 2))
-                and peak > errors.max() / 300
-            ):
-                errors[nodes[0]] = peak
-                singular.append((int(nodes[0]), float(power)))
-        return singular
+    def _plan(self, degree: int, shrinking: Array) -> Plan:
+        points, dimension = self.placed.points, self.domain.dimension
+        wanted = np.maximum(self.spacing / shrinking, _LEAST_RADIUS * self.domain.rounding)
+        wanted = limited(points, wanted, _slope(_SLOPE, degree))
+        local = self._graded_to_corners(lambda at: wanted[nearest(points, at, 1)[1][:, 0]], degree)(points)
+        nodes = float((np.minimum(self.spacing / local, _MOST_SHRINKING) ** dimension).sum())
+        # A cone of slope s holds about π / s² nodes for each factor e of its radius.
+        depths = [np.log(self.spacing[corner.node] / wanted[corner.node]) for corner in self.singular]
+        nodes += np.pi * sum(depths) / _slope(_CORNER_SLOPE, degree) ** 2
+        return Plan(degree, wanted, nodes, nodes * len(monomials(dimension, degree)) ** _WORK_POWER)
+
+    def _graded_to_corners(self, radius: RadiusFunction, degree: int) -> RadiusFunction:
+        if not self.graded:
+            return radius
+        corners = np.array(sorted(self.graded))
+        at_corners = radius(corners)
+        slope = _slope(_CORNER_SLOPE, degree)
+        return lambda at: np.minimum(radius(at), (at_corners + slope * cdist(at, corners)).min(axis=1))
 
     def _first_radius(self, count: int, tolerance: float) -> Radius:
         """Even, but for the domain's small features, and for those spikes of the data that could matter."""
@@ -214,17 +222,16 @@ class Adaptive(Refiner):
         if len(spikes.points) == 0:
             return radius
         character = character_of(problem.operator.terms(spikes.points, 0.0), is_steady=problem.duration is None)
-        rate = np.maximum(character.principal[:, 0], 0) / (spikes.widths * domain.size) + 1 / (
-            problem.duration or np.inf
-        )
+        diffusion = np.maximum(character.principal[:, 0], 0)
+        rate = diffusion / (spikes.widths * domain.size) + 1 / (problem.duration or np.inf)
         effects = spikes.heights / np.where(spikes.are_sources, np.maximum(rate, 1e-300), 1)
         matters = effects > _NEGLIGIBLE_SPIKE * tolerance
         if not matters.any():
             return radius
         points = spikes.points[matters]
-        at_spikes = sampled_radius(
-            points, limited(points, spikes.widths[matters] / _SPACINGS_PER_SPIKE, _SLOPE), _SLOPE, between=False
-        )
+        slope = _slope(_SLOPE, _FIRST_DEGREE)
+        wanted = limited(points, spikes.widths[matters] / _SPACINGS_PER_SPIKE, slope)
+        at_spikes = sampled_radius(points, wanted, slope, between=False)
         return lambda at: np.minimum(radii(radius, at), at_spikes(at))
 
 
@@ -232,6 +239,10 @@ def first_count(method: Method, dimension: int) -> int:
     """Enough for several stencils."""
     size = method.stencil_size or 2 * len(monomials(dimension, method.degree or 0))
     return max(FIRST_NODES[dimension], 3 * size)
+
+
+def _slope(times_degree: float, degree: int) -> float:
+    return times_degree / max(degree, _FIRST_DEGREE)
 
 
 def _threshold(errors: Array, target: float, order: int, dimension: int, least: float) -> float:

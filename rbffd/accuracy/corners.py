@@ -4,18 +4,44 @@ Between sides that meet at the angle ω that power is π / ω, or π / 2ω where
 It holds for the Laplacian; for other operators it is a guess, which only decides how fast nodes are graded.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from nodegen.domains import Box, Domain
 from nodegen.nodes import Array
-from nodegen.outline import SHARP_TURN
+from nodegen.outline import SHARP_TURN, Ring
 from nodegen.polygon import Polygon
+from nodegen.repulsion import nearest
 from rbffd.equations.conditions import Condition, Dirichlet
 
 _HIGHEST_POWER = 2.0  # derived: at a right angle a source leaves r² log r, and sharper corners do no worse
+
+# Empirical.
+_SLIGHT_TURN, _LONG_EDGE = 0.005, 0.05  # radians, and of the domain's size: such a bend is meant, and not digitised
+_NEAR, _AROUND = 12, 100  # ranks of the nodes around a corner, by distance
+_SMOOTH_GAIN = 6  # by two degrees, above which the solution counts as smooth
+_SINGULAR = 5  # times the surprise further out, above which a corner counts as singular
+_SINGULAR_IF_MILD = 20  # the same for the highest power, which most solutions do not have
+_NEGLIGIBLE = 1 / 20  # of the largest surprise
+_EMPHASIS = 5  # acceptance: a singular corner's error is about this many times the surprise beside it
+_LEAST_GAIN = 4  # in each round
+_MOST_SHRINKING = 1e5
+_UNKNOWN_POWER, _MOST_SHRINKING_AT_UNKNOWN = 1.0, 16
+
+
+class Singularity(NamedTuple):
+    """The node at a corner, the power of the solution there, and the error that it causes."""
+
+    node: int
+    power: float
+    error: float
+    most_shrinking: float = _MOST_SHRINKING
+
+    def shrinking(self, wanted_error: float) -> float:
+        """The factor by which the spacing at the corner must shrink: the error goes as its power."""
+        return min(max(self.error / wanted_error, _LEAST_GAIN) ** (1 / self.power), self.most_shrinking)
 
 
 class Corners(NamedTuple):
@@ -37,5 +63,32 @@ def corners_of(domain: Domain, boundary: Mapping[str, Condition] | Condition) ->
     by_ring = np.split(is_dirichlet, np.cumsum([len(ring) for ring in domain.rings])[:-1])
     is_mixed = is_dirichlet != np.concatenate([np.roll(each, 1) for each in by_ring])
     powers = np.minimum(np.pi / domain.angles / np.where(is_mixed, 2, 1), _HIGHEST_POWER)
-    is_corner = is_mixed | (np.abs(domain.angles - np.pi) > SHARP_TURN)
+    turns = np.abs(domain.angles - np.pi)
+    lengths = np.concatenate([Ring(ring).edge_lengths for ring in domain.rings])
+    is_corner = is_mixed | (turns > SHARP_TURN) | ((turns > _SLIGHT_TURN) & (lengths > _LONG_EDGE * domain.size))
     return Corners(domain.starts[is_corner], powers[is_corner])
+
+
+def singularities(
+    corners: Corners, points: Array, surprises: Array, gain_by_degree: Callable[[Array], float]
+) -> list[Singularity]:
+    """Those corners at which the surprises (n,) of the nodes at `points` peak, and a higher degree would not help.
+
+    The highest peak counts too, wherever it is, if it is a lone one.
+
+    gain_by_degree: from some nodes, the factor by which two degrees cut their surprise.
+    """
+    found = []
+    places = np.vstack([corners.points, points[surprises.argmax()]])
+    for power, nodes in zip([*corners.powers, None], nearest(points, places, _AROUND)[1], strict=True):
+        peak = float(surprises[nodes[:_NEAR]].max())
+        further_out = np.median(surprises[nodes[len(nodes) // 2 :]])
+        is_mild = power is None or power > 0.99 * _HIGHEST_POWER
+        stands_out = peak > max(further_out * (_SINGULAR_IF_MILD if is_mild else _SINGULAR), _NEGLIGIBLE * surprises.max())
+        if not stands_out or gain_by_degree(nodes[:_NEAR]) > _SMOOTH_GAIN:
+            continue
+        if power is not None:
+            found.append(Singularity(int(nodes[0]), float(power), _EMPHASIS * peak))
+        elif not any(each.node in nodes for each in found) and (surprises > peak / _SINGULAR).sum() <= _NEAR:
+            found.append(Singularity(int(nodes[0]), _UNKNOWN_POWER, peak, _MOST_SHRINKING_AT_UNKNOWN))
+    return found

@@ -47,9 +47,8 @@ class Indicator:
         at_ends = [np.abs(self.surprise @ each.values) for each in (solution, *solution.saved.values())]
         return np.max(at_ends, axis=0) + self.fed
 
-    def gain_by_degree(self, solution: Snapshot) -> float:
-        """The factor by which the last two degrees cut the surprise, which two more should do again."""
-        lower = surprise_matrix(self.nodes, self.search, self.degree - 3, np.arange(len(self.nodes)))
-        return float(
-            np.linalg.norm(lower @ solution.values) / (np.linalg.norm(self.surprise @ solution.values) + 1e-300)
-        )
+    def gain_by_degree(self, solution: Snapshot, rows: Array) -> float:
+        """The factor by which the last two degrees cut the surprise at these nodes; two more should do so again."""
+        lower = surprise_matrix(self.nodes, self.search, max(self.degree - 3, 0), rows) @ solution.values
+        own = self.surprise[rows] @ solution.values
+        return float(np.linalg.norm(lower) / (np.linalg.norm(own) + 1e-300))

@@ -5,7 +5,7 @@ then gives that of the later, as in `price`. These constants are empirical, and 
 """
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -40,9 +40,11 @@ _TIME_SHARE = 0.1  # of the error that a round aims at, for its time steps
 _AIM = 0.7  # of the tolerance, for the round before the last
 _LEAST_AIMED_GAIN = 5
 _MOST_AIMED_GAIN = 1e4
+_MOST_LIKELY_GAIN = 100
 _FIRST_STEPS = 24
 _MORE_STEPS = 2.5  # in each round, for a stepper that does not choose its own
 _FIRST_TIME_ACCURACY = 1e-3
+_STRIDE = 6  # one node in this many is compared first, and has a point beside it compared last
 _MOST_FAILURES = 3
 _MOST_IDLE_ROUNDS = 4  # in a row that bring the change down no further
 _ROUNDING = 1e-13  # of the solution's size
@@ -70,7 +72,7 @@ def refined(problem: Problem, method: Method, tolerance: float, save_at: Sequenc
     else:
         refiner = Uniform(domain, method, method.nodes or first_count(method, domain.dimension))
     rounds = _Rounds(problem, method, tolerance, save_at, watch, refiner)
-    with metered(budget(domain.dimension, Cost(per_node=2), method.max_nodes).work):
+    with metered(budget(domain.dimension, Cost(per_node=1.5), method.max_nodes).work):
         try:
             trouble = rounds.climb()
         except OutOfWork as problem_:
@@ -136,7 +138,8 @@ class _Rounds:
             if idle_rounds == _MOST_IDLE_ROUNDS:
                 return f"refining gains nothing near {self.worst.round(6)}, where the solution may be discontinuous"
             gain = float(np.clip(expected / (_AIM * self.tolerance), _LEAST_AIMED_GAIN, _MOST_AIMED_GAIN))
-            self.aim = expected / min(gain, 100)
+            least_aim = min(self.tolerance, (self.aim or np.inf) / _LEAST_AIMED_GAIN)
+            self.aim = max(expected / min(gain, _MOST_LIKELY_GAIN), least_aim)
             self.steps *= _MORE_STEPS
             if self.refiner.refine(self.solution, gain) > 2 * allowed.nodes:
                 return OUT_OF_BUDGET
@@ -166,9 +169,12 @@ class _Rounds:
                     return np.inf if change > ITERATION_SHARE * self.tolerance else 2 * change + reserve
                 return float(richardson_error(np.array(change), gain, 1)) + reserve
 
-            change, self.worst = _change(self.solution, solution, None)
-            if estimate(change) <= self.tolerance:
-                change = max(change, _change(self.solution, solution, _between(nodes))[0])
+            change = 0.0
+            for found, where in _changes(self.solution, solution):
+                if found >= change:
+                    change, self.worst = found, where
+                if estimate(change) > self.tolerance:
+                    break
             error = estimate(change)
             expected = change / min(max(gain - 1, 1), 1e3)
         if os.environ.get("SHOW"):
@@ -185,23 +191,34 @@ class _Rounds:
 EXACT = None
 
 
-def _change(earlier: Snapshot, later: Snapshot, points: Array | None) -> tuple[float, Array]:
-    """The largest difference at these points, or else at the later nodes, over all saved times; and where it is."""
-    at = later.nodes.points if points is None else points
+def _changes(earlier: Snapshot, later: Snapshot) -> Iterator[tuple[float, Array]]:
+    """The largest difference over all saved times, and where it is: at some later nodes, the rest, and between them."""
+    points = later.nodes.points
+    is_first = np.arange(len(points)) % _STRIDE == 0
+    for rows in (np.flatnonzero(is_first), np.flatnonzero(~is_first)):
+        yield _largest(_states(later)[:, rows] - _interpolated(earlier, points[rows]), points[rows])
+    between = _between(later.nodes)
+    yield _largest(_interpolated(later, between) - _interpolated(earlier, between), between)
 
-    def values(solution: Snapshot, is_nodal: bool) -> Array:
-        states = np.array([each.state for each in (solution, *solution.saved.values())])
-        return states[:, : len(at)] if is_nodal else solution.space.derivatives(states, [along(at.shape[1])], at)[:, 0]
 
-    differences = np.abs(values(later, points is None) - values(earlier, False)).max(axis=0)
-    return float(differences.max()), at[differences.argmax()]
+def _states(solution: Snapshot) -> Array:
+    return np.array([each.state for each in (solution, *solution.saved.values())])
+
+
+def _interpolated(solution: Snapshot, at: Array) -> Array:
+    return solution.space.derivatives(_states(solution), [along(at.shape[1])], at)[:, 0]
+
+
+def _largest(differences: Array, at: Array) -> tuple[float, Array]:
+    sizes = np.abs(differences).max(axis=0)
+    return float(sizes.max()), at[sizes.argmax()]
 
 
 def _between(nodes: Nodes) -> Array:
-    """A point beside each node, towards a neighbour; and on the boundary, where interpolation is worst, a second."""
-    points = nodes.points
-    neighbours = search_in_sight(nodes, points, points, 0)(points, min(2 * nodes.dimension + 2, len(nodes)))
-    on_boundary = np.setdiff1d(np.arange(len(nodes)), nodes.interior)
-    far = 0.6 * points + 0.4 * points[neighbours[:, -1]]
-    near = 0.7 * points[on_boundary] + 0.3 * points[neighbours[on_boundary, 1]]
-    return np.vstack([far, near])
+    """Points part of the way to a neighbour: from some nodes, and from all of the boundary, where stencils err most."""
+    is_chosen = np.ones(len(nodes), dtype=bool)
+    is_chosen[nodes.interior] = False
+    is_chosen[::_STRIDE] = True
+    points, chosen = nodes.points, nodes.points[is_chosen]
+    neighbours = search_in_sight(nodes, points, points, 0)(chosen, min(nodes.dimension + 2, len(nodes)))
+    return 0.6 * chosen + 0.4 * points[neighbours[:, -1]]

@@ -131,8 +131,8 @@ class Errors(Enum):
 class Cost(NamedTuple):
     """What a node costs to set up and to step, as multiples of what it costs with axis stencils."""
 
-    per_node: int = 1
-    per_step: int = 1
+    per_node: float = 1
+    per_step: float = 1
     is_dense: bool = False
     max_nodes: float = np.inf
 

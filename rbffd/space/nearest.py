@@ -13,6 +13,7 @@ from rbffd._support.sparse import trusted_csr
 from rbffd._support.threads import in_chunks
 from rbffd.equations.operators import Orders, Terms
 from rbffd.space import mending
+from rbffd.space.balance import Balanced
 from rbffd.space.base import Space
 from rbffd.space.neighbours import Search, neighbour_search
 from rbffd.space.weights import Stencils
@@ -25,7 +26,7 @@ class Nearest(Space):
     """make_search: builds the search for stencils; by default, for the nearest of all points.
 
     reused: keep the weights of each derivative, for coefficients that change from step to step.
-    mends: give a degenerate stencil other nodes or a lower degree, and do not refuse it.
+    mends: give a lopsided or degenerate stencil other nodes or a lower degree, and do not refuse it.
     """
 
     def __init__(
@@ -46,15 +47,20 @@ class Nearest(Space):
         self._kept: dict[tuple[bytes, tuple[Orders, ...]], tuple[Array, Array]] = {}
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "search"} | {"_kept": {}}
+        rebuilt = ("search", "_stencil_search")
+        return {name: value for name, value in vars(self).items() if name not in rebuilt} | {"_kept": {}}
 
     @cached_property
     def search(self) -> Search:
         return self.make_search()
 
+    @cached_property
+    def _stencil_search(self) -> Search:
+        return Balanced(self.search, self.points) if self.mends else self.search
+
     def neighbours(self, at: Array) -> Array:
         """The stencils (m, size) of the points `at`, nearest first."""
-        return self.search(at, self.stencils.size)
+        return self._stencil_search(at, self.stencils.size)
 
     def combine(self, terms: Terms, at: Array | None = None) -> csr_matrix:
         at = self.points if at is None else at
@@ -105,7 +111,7 @@ class Nearest(Space):
         weights = np.empty((operators, *at.shape[:2], self.stencils.size))
         columns = np.empty((len(at), self.stencils.size), np.int32)
         work.spend(work.PER_MULTIPLICATION * len(at) * self.stencils.size**2 * (self.stencils.size + 100))
-        search = self.search  # built once, before the threads need it
+        search = self._stencil_search  # built once, before the threads need it
 
         def solve_chunk(rows: slice) -> None:
             columns[rows] = search(centres[rows], self.stencils.size)

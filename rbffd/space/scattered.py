@@ -1,6 +1,5 @@
 """RBF-FD on scattered nodes, by collocation or by least squares."""
 
-import os
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -22,6 +21,7 @@ from rbffd.space.weights import Stencils, default_degree, default_kernel
 _LEAST_SQUARES_DEGREE = {1: 5, 2: 5, 3: 4}
 _HIGH_DEGREE = {1: 6, 2: 6, 3: 4}
 _LEAST_SQUARES_VISCOSITY = 10.0
+_HIGHEST_PLAIN_POWER = 7  # of the spline, on graded nodes without hyperviscosity
 # The first release's `price` gave r⁹ this much with collocation, and programs that spell r⁹ out rely on it.
 _RELEASED_KERNEL, _RELEASED_VISCOSITY = polyharmonic(9), 10.0
 
@@ -81,9 +81,7 @@ class ScatteredStencils(Discretization):
         return Errors.NOISY if self.degree >= 5 and self.mends else Errors.ERRATIC
 
     def with_degree(self, degree: int) -> "ScatteredStencils":
-        kernel = (
-            kernel_for(degree, 2) if self.viscosity else polyharmonic(min(degree + 1, int(os.environ.get("KP", 7))))
-        )
+        kernel = kernel_for(degree, 2) if self.viscosity else polyharmonic(min(degree + 1, _HIGHEST_PLAIN_POWER))
         return replace(self, degree=degree, kernel=kernel)
 
     def usual_treatment(self, dimension: int) -> str:
@@ -91,7 +89,8 @@ class ScatteredStencils(Discretization):
         return "policy" if dimension == 1 else "splitting"
 
     def cost(self, dimension: int) -> Cost:
-        return Cost() if dimension == 1 else Cost(per_node=2, per_step=1)
+        """The count of work done limits the steps, which with one factorisation for all are cheap."""
+        return Cost() if dimension == 1 else Cost(per_node=1.5, per_step=0.1)
 
     def on(self, nodes: Nodes, ghosts: Ghosts | None = None, *, reused: bool = False) -> Nearest:
         points = anchors = nodes.points

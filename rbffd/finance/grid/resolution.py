@@ -74,7 +74,7 @@ class FreeBoundaryResolution(Resolution):
         if discretization.needs_product_layout and not self.is_slanted:
             self.cross_pace = self.pace
         if not discretization.is_dense:  # only the first axis needs the spacing of a free boundary
-            self.spot_weight = 0.12
+            self.spot_weight = 0.12 if discretization.needs_product_layout else float(__import__('os').environ.get('SW',.12))
             self.factor_weight = 0.315
 
     def first_spacing(self) -> float:
