@@ -2,5 +2,6 @@
 
 NAMES = (
     "quantlib", "benchop", "sweep", "choices", "weights", "scale", "books", "startup",
+    "scattered", "stability", "manufactured", "adaptive",
     "milovanovic", "pena", "guarin", "rad", "belova", "theory",
 )  # fmt: skip

@@ -28,7 +28,7 @@ def hyperviscosity(output: Output) -> None:
     """The rightmost eigenvalue with the Feller condition violated. Without interest, a stable one is at most 0."""
     methods = {
         "r⁵, degree 4": Method(space="scattered", degree=4),
-        "default, with hyperviscosity": Method(space="scattered"),
+        "default: least squares": Method(space="scattered"),
     }
     rows = []
     for name in output.some(("benchop-slv-heston", "heston-feller-ten-years")):

@@ -79,7 +79,7 @@ def by_centres(output: Output, number: int, model: str, printed: dict[str, dict[
         for centres in output.some(printed[style]):
             values = collocation(case, centres)
             default = rbffd.price_job(
-                {**case.job, "method": {"space": "global", "nodes": max(centres, 64 * (model == "heston"))}}
+                {**case.job, "method": {"space": "global", "nodes": max(centres, 80 * (model == "heston"))}}
             )
             errors = {
                 "printed": printed[style][centres],

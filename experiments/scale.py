@@ -16,7 +16,12 @@ from rbffd.study import Table
 from rbffd.study.plots import curves, slope_guide
 
 # LU's fill, and the iterations that ILU needs, put 10⁶ nodes out of their reach.
-SIZES = {"amg": (10_000, 100_000, 1_000_000), "gmres": (10_000, 100_000), "lu": (10_000, 100_000)}
+SIZES = {
+    "amg": (10_000, 100_000, 1_000_000),
+    "gmres": (10_000, 100_000),
+    "frontal": (10_000, 100_000),
+    "lu": (10_000, 100_000),
+}
 
 
 def exact(x: np.ndarray) -> np.ndarray:

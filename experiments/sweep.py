@@ -14,7 +14,6 @@ import rbffd
 from experiments import peer, references
 from experiments.honesty import summary
 from experiments.output import Output
-from rbffd.study import Table
 
 KINDS = (
     "european",

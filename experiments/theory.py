@@ -2,13 +2,13 @@
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.patches import Circle
 
 import nodegen
 import rbffd
 from experiments.cases import CASES
 from experiments.output import Output
 from nodegen.front import advance
+from nodegen.scatter import boundary_points
 from rbffd import D, Method
 from rbffd._support.table import rows_of
 from rbffd._support.timing import Stopwatch
@@ -29,20 +29,24 @@ def small(columns: int = 1, width: float = 4.4) -> tuple[Figure, list]:
 
 
 def front(output: Output) -> None:
-    def radius(points: np.ndarray) -> np.ndarray:
-        return 0.03 + 0.06 * points[:, 0]
+    domain = nodegen.Polygon([[0, 0], [2, 0], [2, 0.6], [1.2, 0.6], [1.2, 1.2], [0, 1.2]])
+    fronts = []
 
-    points = advance(np.zeros(2), np.ones(2), radius, 0.03)
-    points = points[np.argsort(points[:, 1])]
-    count = next(k for k in range(100, len(points)) if 0.5 < points[k, 0] < 0.9)
-    placed, following = points[:count], points[count]
+    def radius(points: np.ndarray) -> np.ndarray:
+        return 0.035 + 0.03 * np.hypot(*(points - [1.2, 0.6]).T)
+
+    def watched(points: np.ndarray) -> np.ndarray:
+        fronts.append(points.copy())
+        return radius(points)
+
+    advance(boundary_points(domain, radius), watched, lambda points, local: domain.depth(points) > 0.3 * local)
+    placed = np.vstack(fronts[:4])
     figure, (ax,) = small(width=6)
-    for point, size in zip(placed, radius(placed), strict=True):
-        ax.add_patch(Circle(point, size, color="#dbe9f4", linewidth=0))
-    ax.scatter(*placed.T, s=9, color=BLUE, zorder=2, label="placed, with their radii")
-    ax.scatter(*following, s=70, color=RED, marker="*", zorder=3, label="next: the front's lowest point")
-    ax.set(xlim=(0, 1), ylim=(0, 0.52), aspect="equal", xlabel="x", ylabel="y")
-    ax.legend(fontsize=8, ncols=2, loc="upper center")
+    ax.scatter(*fronts[0].T, s=9, color="black", label="boundary")
+    ax.scatter(*np.vstack(fronts[1:3]).T, s=9, color=BLUE, label="two fronts")
+    ax.scatter(*fronts[3].T, s=9, color=RED, label="the third")
+    ax.set(aspect="equal", xlabel="x", ylabel="y")
+    ax.legend(fontsize=8, loc="upper right")
     output.publish("theory-front", Table(rows_of({"x": placed[:, 0], "y": placed[:, 1]})), figure)
 
 

@@ -57,9 +57,15 @@ def placing(counts: list[int]) -> Table:
         rows.append({"domain": "square", "nodes": len(nodes), "seconds": seconds})
     radius = 1.1 * counts[0] ** (-1 / 3)
     nodes, seconds = timed(
-        nodegen.smooth, nodegen.Ball([0, 0, 0], 1), radius=lambda x: radius * (1 + (x**2).sum(axis=1))
+        nodegen.smooth, nodegen.Ball([0, 0, 0], 1), radius=lambda x: radius * (1 + (x**2).sum(axis=1)), repeats=2
     )
     rows.append({"domain": "ball in 3-D", "nodes": len(nodes), "seconds": seconds})
+    for least in (1e-2, 1e-6):  # the radius grows from this to 1, in a square that holds about as many nodes each time
+        slope = np.sqrt(2 * np.pi * np.log(1 / least) / counts[0])
+        square = nodegen.Box([-1 / slope] * 2, [1 / slope] * 2)
+        graded = partial(nodegen.smooth, square, radius=lambda x, r=least, s=slope: r + s * np.hypot(*x.T))
+        nodes, seconds = timed(graded, repeats=2)
+        rows.append({"domain": f"radius from {least:g} to 1", "nodes": len(nodes), "seconds": seconds})
     return Table({**row, "microseconds_per_node": 1e6 * row["seconds"] / row["nodes"]} for row in rows)
 
 

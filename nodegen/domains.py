@@ -66,8 +66,12 @@ class Domain(ABC):
         """How far inside (n,) points lie. Near the boundary this is a length, even if `distance` is only a level."""
         return -self.distance(points)
 
+    def parts(self, points: Array) -> Parts:
+        """For each boundary part, the indices of the points on it and the outward normals there."""
+        return self.parts_within(points, np.full(len(points), self.rounding + _PRINTED_ROUNDING * self.size))
+
     @abstractmethod
-    def parts(self, points: Array, slack: Array) -> Parts:
+    def parts_within(self, points: Array, slack: Array) -> Parts:
         """For each boundary part, the indices of the points within their `slack` (n,) of it, and the normals there."""
 
     def walls(self) -> Walls | None:
@@ -94,7 +98,7 @@ class Domain(ABC):
 
     def labelled(self, points: Array, on_boundary: Array, slack: Array) -> Nodes:
         """Nodes, of which those with the indices `on_boundary` (k,) lie within `slack` (k,) of the boundary."""
-        parts = self.parts(points[on_boundary], slack)
+        parts = self.parts_within(points[on_boundary], slack)
         boundary = {name: on_boundary[indices] for name, (indices, _) in parts.items()}
         return Nodes(points, boundary, {name: normals for name, (_, normals) in parts.items()}, domain=self)
 
@@ -112,7 +116,7 @@ class Box(Domain):
     def distance(self, points: Array) -> Array:
         return np.maximum(self.lower - points, points - self.upper).max(axis=1)
 
-    def parts(self, points: Array, slack: Array) -> Parts:
+    def parts_within(self, points: Array, slack: Array) -> Parts:
         parts = {}
         for axis in range(self.dimension):
             for side, end in enumerate((self.lower[axis], self.upper[axis])):
@@ -168,7 +172,7 @@ class Implicit(Domain):
                 break
         return points, ~np.isin(np.arange(len(points)), moving)
 
-    def parts(self, points: Array, slack: Array) -> Parts:
+    def parts_within(self, points: Array, slack: Array) -> Parts:
         return {"surface": (np.arange(len(points)), unit(self.gradient(points)))}
 
 

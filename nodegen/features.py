@@ -38,7 +38,7 @@ def resolving_radius(domain: Domain, radius: float, least: float) -> Radius:
 
 
 def _thin_parts(domain: Domain, radius: float) -> tuple[Array, Array]:
-    """Boundary points, and a share of the thickness at each: the diameter of the largest ball that touches it inside."""
+    """Boundary points, and a share of the thickness at each: the width of the largest ball that touches it inside."""
     rim = boundary_points(domain, radius)
     nodes = domain.labelled(rim, np.arange(len(rim)), np.full(len(rim), domain.rounding))
     points = np.vstack([rim[part] for part in nodes.boundary.values()])

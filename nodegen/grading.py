@@ -57,3 +57,10 @@ def sampled_radius(points: Array, samples: Array, slope: float, *, between: bool
         return np.minimum(cones, (weights * near).sum(axis=1) / weights.sum(axis=1))
 
     return radius
+
+
+def with_cones(radius: RadiusFunction, tips: Array, at_tips: Array, slope: float) -> RadiusFunction:
+    """The radius, lowered to grow by at most `slope` from its values `at_tips` (k,) at a few `tips` (k, dimension)."""
+    from scipy.spatial.distance import cdist
+
+    return lambda at: np.minimum(radius(at), (at_tips + slope * cdist(at, tips)).min(axis=1))

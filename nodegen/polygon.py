@@ -54,7 +54,7 @@ class Polygon(Domain):
     def distance(self, points: Array) -> Array:
         return _distance(np.ascontiguousarray(points, dtype=float), self.starts, self.ends)
 
-    def parts(self, points: Array, slack: Array) -> Parts:
+    def parts_within(self, points: Array, slack: Array) -> Parts:
         parts = {}
         names = np.array(self.names)
         for name in dict.fromkeys(self.names):

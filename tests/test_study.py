@@ -72,7 +72,7 @@ def test_condition_estimates_match_exact_values_and_grow_as_they_should():
     second_differences = Method(space="axis", degree=2)
     steady = replace(HEAT, initial=None, duration=None)
     growth = study.conditioning(steady, sizes=[500, 2000], methods=second_differences)["condition"]
-    assert growth[1] / growth[0] == pytest.approx(4**3, rel=0.05)  # rows of h⁻² against boundary rows of 1
+    assert growth[1] / growth[0] == pytest.approx(4**2, rel=0.05)  # as h⁻², since all rows are of one size
 
 
 @pytest.mark.parametrize("nodes", [100, 2000])

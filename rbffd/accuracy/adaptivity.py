@@ -10,10 +10,9 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from nodegen.domains import Domain
-from nodegen.grading import limited, sampled_radius
+from nodegen.grading import limited, sampled_radius, with_cones
 from nodegen.nodes import Array, Nodes
 from nodegen.radius import Radius, RadiusFunction, radii
 from nodegen.repulsion import nearest
@@ -174,7 +173,9 @@ class Adaptive(Refiner):
             return
         errors = self.errors
         is_smooth = ~np.isin(np.arange(len(errors)), [corner.node for corner in self.singular])
-        by_degree = self.indicator.gain_by_degree(solution, np.arange(0, len(errors), 1 + len(errors) // _SAMPLED_NODES))
+        by_degree = self.indicator.gain_by_degree(
+            solution, np.arange(0, len(errors), 1 + len(errors) // _SAMPLED_NODES)
+        )
         for degree in range(self.degree + 2, self.highest_degree + 1, 2):
             if by_degree < _LEAST_GAIN_BY_DEGREE:
                 return
@@ -209,9 +210,7 @@ class Adaptive(Refiner):
         if not self.graded:
             return radius
         corners = np.array(sorted(self.graded))
-        at_corners = radius(corners)
-        slope = _slope(_CORNER_SLOPE, degree)
-        return lambda at: np.minimum(radius(at), (at_corners + slope * cdist(at, corners)).min(axis=1))
+        return with_cones(radius, corners, radius(corners), _slope(_CORNER_SLOPE, degree))
 
     def _first_radius(self, count: int, tolerance: float) -> Radius:
         """Even, but for the domain's small features, and for those spikes of the data that could matter."""

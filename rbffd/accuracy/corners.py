@@ -84,7 +84,9 @@ def singularities(
         peak = float(surprises[nodes[:_NEAR]].max())
         further_out = np.median(surprises[nodes[len(nodes) // 2 :]])
         is_mild = power is None or power > 0.99 * _HIGHEST_POWER
-        stands_out = peak > max(further_out * (_SINGULAR_IF_MILD if is_mild else _SINGULAR), _NEGLIGIBLE * surprises.max())
+        stands_out = peak > max(
+            further_out * (_SINGULAR_IF_MILD if is_mild else _SINGULAR), _NEGLIGIBLE * surprises.max()
+        )
         if not stands_out or gain_by_degree(nodes[:_NEAR]) > _SMOOTH_GAIN:
             continue
         if power is not None:

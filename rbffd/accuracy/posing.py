@@ -53,7 +53,7 @@ def _missing_conditions(assembly: Assembly, character: Character) -> Iterator[st
             flows_in &= not rows.has_condition.any()
         if (diffuses | flows_in).sum() > len(free) / 10 and (diffuses | flows_in).sum() > 2 * (nodes.dimension > 1):
             how = "diffuses across" if diffuses.any() else "flows in through"
-            yield f"boundary part {name!r} has no condition, but the equation {how} it, so the solution is not determined"
+            yield f"boundary part {name!r} has no condition, but the equation {how} it, which leaves the solution open"
 
 
 def _misread_functions(assembly: Assembly) -> Iterator[str]:

@@ -45,11 +45,11 @@ def surprise_matrix(nodes: Nodes, search: Search, degree: int, rows: Array) -> c
 
 
 def surprise_on_grid(nodes: Nodes, values: Array) -> Array:
-    """The same (n,) on a product layout: the largest fourth difference along an axis, over 16."""
+    """The same (n,) on a product layout: the largest sixth difference along an axis, over 2⁶."""
     assert nodes.axes is not None
     grid = values.reshape([len(axis) for axis in nodes.axes])
     largest = np.zeros_like(grid)
-    for axis in np.flatnonzero(np.array(grid.shape) > 4):
-        padding = [(2, 2) if other == axis else (0, 0) for other in range(grid.ndim)]
-        largest = np.maximum(largest, np.pad(np.abs(np.diff(grid, 4, axis)) / 16, padding))
+    for axis in np.flatnonzero(np.array(grid.shape) > 6):
+        padding = [(3, 3) if other == axis else (0, 0) for other in range(grid.ndim)]
+        largest = np.maximum(largest, np.pad(np.abs(np.diff(grid, 6, axis)) / 2**6, padding))
     return largest.ravel()

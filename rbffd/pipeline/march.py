@@ -56,7 +56,7 @@ def march(
                     times.append(time)
                     if callback:
                         callback(snapshot(time, state))
-            _refuse_blow_up(state, before, system, start, end)
+            _refuse_blow_up(state, before, system, times, start, end)
         rate = partial(system.rate, state, end)
         for event in (event for event in problem.events if event.time == end):
             if event.update:
@@ -72,11 +72,12 @@ def march(
     return Snapshot(nodes, assembly.space, method, start, state, rate=rate, times=times, saved=saved)
 
 
-def _refuse_blow_up(state: Array, before: Array, system: System, start: float, end: float) -> None:
+def _refuse_blow_up(state: Array, before: Array, system: System, times: list[float], start: float, end: float) -> None:
     size = np.abs(state).max()
     if size <= _BLOW_UP * np.abs(before).max():
         return
-    forcing = max(np.abs(system.data(time)).max() for time in np.linspace(start, end, _FORCING_SAMPLES))
+    samples = np.union1d(np.linspace(start, end, _FORCING_SAMPLES), np.clip(times, start, end))
+    forcing = max(np.abs(system.data(time)).max() for time in samples)
     if not size <= _BLOW_UP * (forcing * max(end - start, 1) + system.floor(end).max(initial=0)):
         raise SolveError(
             f"the solution diverged before t = {end:g}: the operator or the stepper is unstable on these nodes; "

@@ -1,12 +1,16 @@
 """The nodes that `solve` places on a domain."""
 
+import itertools
+
 import numpy as np
 
 import nodegen
 from nodegen.domains import Box, Domain
 from nodegen.features import SPACINGS_ACROSS, resolving_radius
+from nodegen.grading import with_cones
 from nodegen.nodes import Nodes
-from nodegen.radius import Radius
+from nodegen.polygon import Polygon
+from nodegen.radius import Radius, RadiusFunction
 from nodegen.scatter import expected_count, radius_for
 from rbffd.method import Method, filled_in
 from rbffd.pipeline.scheme import kind_for
@@ -15,6 +19,8 @@ from rbffd.pipeline.scheme import kind_for
 _ADAPTED_WIDTH = 0.5  # of each side: a mild crowding at the centre, since nothing says where nodes are needed
 _MOST_FOR_FEATURES = {2: 60_000, 3: 30_000}  # nodes that thin parts may raise the default to
 _DEEPEST_REFINEMENT = 1000  # of the radius, at small features
+_CORNER_REFINEMENT, _CORNER_SLOPE = 3, 0.1  # of the radius, in a domain with small features
+_LEAST_CORNER_TURN, _MOST_CORNERS = 1.0, 50  # radians; an outline with more such turns is jagged
 _LEAST_LINES = 9  # of a product layout, across a thin box
 _SPACINGS_PER_THICKNESS = 3  # along a thin box, so that the solution's ends are resolved
 
@@ -57,8 +63,21 @@ def feature_radius(domain: Domain, count: int) -> Radius:
     while True:
         radius = resolving_radius(domain, usual, least)
         if not callable(radius) or expected_count(domain, radius) <= max(_MOST_FOR_FEATURES[domain.dimension], count):
-            return radius
+            return _finer_at_corners(domain, radius) if callable(radius) else radius
         least *= 2
+
+
+def _finer_at_corners(domain: Domain, radius: RadiusFunction) -> RadiusFunction:
+    """A few spacings across a thin part resolve its profile, but not how that ends."""
+    if isinstance(domain, Polygon):
+        corners = domain.starts[np.abs(domain.angles - np.pi) > _LEAST_CORNER_TURN]
+    elif isinstance(domain, Box) and domain.dimension == 2:
+        corners = np.array(list(itertools.product(*zip(domain.lower, domain.upper, strict=True))))
+    else:
+        return radius
+    if not 0 < len(corners) <= _MOST_CORNERS:
+        return radius
+    return with_cones(radius, corners, radius(corners) / _CORNER_REFINEMENT, _CORNER_SLOPE)
 
 
 def _lines(box: Box, count: int, may_add: bool) -> list[int] | int:

@@ -20,7 +20,8 @@ _TIME_SAMPLES = 5  # of an operator that changes with time
 
 # Stability, measured by experiments/stability.py: collocation is stable with room to spare on this side of each.
 _LEAST_ISOTROPY = 0.1  # the least diffusion in any direction, over the most
-_MOST_PECLET = 1.0  # speed × spacing / the least diffusion
+# Speed × length / the least diffusion. The domain's length usually decides, so that refining keeps the method.
+_MOST_PECLET, _MOST_PECLET_OF_A_SPACING = 30.0, 3.0
 
 
 def set_up(problem: Problem, method: Method) -> tuple[Nodes, Scheme]:
@@ -84,4 +85,5 @@ def _is_convective(character: Character, nodes: Nodes) -> bool:
     if character.order > 2 or not character.drift.any():
         return False
     spacing = nearest(nodes.points, nodes.points, 2)[0][:, -1]
-    return bool((character.speed * spacing > _MOST_PECLET * character.principal[:, 0]).any())
+    length = np.maximum(np.ptp(nodes.points, axis=0).max() / _MOST_PECLET, spacing / _MOST_PECLET_OF_A_SPACING)
+    return bool((character.speed * length > character.principal[:, 0]).any())

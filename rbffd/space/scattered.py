@@ -21,6 +21,7 @@ from rbffd.space.weights import Stencils, default_degree, default_kernel
 _LEAST_SQUARES_DEGREE = {1: 5, 2: 5, 3: 4}
 _HIGH_DEGREE = {1: 6, 2: 6, 3: 4}
 _LEAST_SQUARES_VISCOSITY = 10.0
+_EVEN_RATIO, _UNEVENNESS_POWER, _MOST_UNEVENNESS = 1.25, 8, 20
 _HIGHEST_PLAIN_POWER = 7  # of the spline, on graded nodes without hyperviscosity
 # The first release's `price` gave r⁹ this much with collocation, and programs that spell r⁹ out rely on it.
 _RELEASED_KERNEL, _RELEASED_VISCOSITY = polyharmonic(9), 10.0
@@ -107,9 +108,11 @@ class ScatteredStencils(Discretization):
         assert isinstance(space, Nearest)
         own = space if len(space.points) == len(nodes) else self.on(nodes)
         around = own.search(nodes.points, min(_AROUND.get(nodes.dimension, 24) + 1, len(nodes)))[:, 1:]
-        distances = np.linalg.norm(nodes.points[around[:, : 2 * nodes.dimension]] - nodes.points[:, None], axis=2)
-        spacing = distances.mean(axis=1)
-        viscosity = Hyperviscosity(self.viscosity, self._laplacian_power) if self.viscosity else None
+        distances = np.linalg.norm(nodes.points[around] - nodes.points[:, None], axis=2)
+        touching = distances[:, : 2 * nodes.dimension]
+        spacing = touching.mean(axis=1)
+        strength = self.viscosity * (_unevenness(touching) if self.oversampling > 1 else 1)
+        viscosity = Hyperviscosity(strength, self._laplacian_power) if self.viscosity else None
         if self.oversampling > 1:
             return LeastSquares(space, nodes, spacing, around, self.oversampling, viscosity)
         assert viscosity
@@ -143,3 +146,12 @@ def kernel_for(degree: int, order: int) -> Kernel:
     """The smoothest spline that this degree can carry, up to what its hyperviscosity needs."""
     power = min(2 * degree + 1, 11 + 2 * (degree > 9), max(9, 2 * degree - 1))
     return polyharmonic(max(power, 5, order + 1 + order % 2))
+
+
+def _unevenness(distances: Array) -> float:
+    """The factor by which nodes with clumps and holes need more damping; 1 for even ones.
+
+    distances: (n, k), from each node to its nearest, which increase.
+    """
+    ratio = float(np.median(distances[:, -1] / np.maximum(distances[:, 0], 1e-300)))
+    return min(max(ratio / _EVEN_RATIO, 1) ** _UNEVENNESS_POWER, _MOST_UNEVENNESS)

@@ -30,7 +30,7 @@ class Rows(NamedTuple):
 class TimeControl(NamedTuple):
     """What a stepper that chooses its steps must achieve over the whole `duration`.
 
-    absolute: the tolerance; or if that is 0, `relative` times the solution's size, or times `least_size` if that is more.
+    absolute: the tolerance. If it is 0, that is `relative` times the larger of the solution's size and `least_size`.
     """
 
     duration: float = 1.0

@@ -27,11 +27,11 @@ _MAX_PROBE_SHARE = 0.15  # of a variance, which may spread over many times its o
 
 _SPARE_INTERVALS = 0.9  # empirical: beyond a stencil's, so that the next level has more on every axis
 _HALTON_SPACING = 1.3  # empirical: the holes among Halton points, over the spacing of as many even ones
-# Speed, empirical.
-_SMOOTHING_AT_TENTH = 1.9
-_SMOOTHING_GROWTH = 0.7
+# Speed, empirical, for scattered stencils.
+_SMOOTHING_AT_TENTH = 1.9  # the widening at a spacing of 0.1
+_SMOOTHING_GROWTH = 0.7  # for each factor e by which the spacing is less
 _MOST_SMOOTHING = 2.4
-_FADE = 2  # spacings
+_FADE = 2  # spacings, over which the diffusion across an open face fades out
 _ON_THE_FACE = 1e-6  # spacings
 _LOG_LEVELS = Sides(-7.0, 14.0)  # from fewer nodes than a stencil to more than memory holds
 _BISECTIONS = 18
@@ -102,6 +102,10 @@ class AutomaticGrid(Grid):
         self._lines_by_level: dict[float, list[_Line]] = {}
 
     @property
+    def _has_scattered_stencils(self) -> bool:
+        return not (self.discretization.needs_product_layout or self.discretization.is_dense)
+
+    @property
     def deviation(self) -> float:
         return self.ranges[0].deviation
 
@@ -148,7 +152,7 @@ class AutomaticGrid(Grid):
                     is_far |= face.holds(points)
                 elif math.isfinite(self.ranges[axis].barriers[side]):
                     is_on_barrier |= face.holds(points)
-                elif self.discretization.needs_product_layout or self.ranges[axis].ends(level)[side] == 0:
+                elif not self._has_scattered_stencils or self.ranges[axis].ends(level)[side] == 0:
                     open_faces.append(face)
                 else:  # wide stencils would carry the noise of a sudden change far inside
                     open_faces.append(face._replace(fade=_FADE * line.gap))
@@ -217,4 +221,5 @@ class AutomaticGrid(Grid):
             return self.layout(box, count), spacing
         if self.layout == "halton":
             return nodegen.halton(box, count=count), _HALTON_SPACING * spacing
-        return nodegen.smooth(box, radius=spacing), _scattered_smoothing(spacing) * spacing
+        widening = _scattered_smoothing(spacing) if self._has_scattered_stencils else 1
+        return nodegen.smooth(box, radius=spacing), widening * spacing

@@ -73,9 +73,12 @@ class FreeBoundaryResolution(Resolution):
         self.is_slanted = truncation.claim.payoff.has_corners
         if discretization.needs_product_layout and not self.is_slanted:
             self.cross_pace = self.pace
-        if not discretization.is_dense:  # only the first axis needs the spacing of a free boundary
-            self.spot_weight = 0.12 if discretization.needs_product_layout else float(__import__('os').environ.get('SW',.12))
+        # Only the first axis needs the spacing of a free boundary. But squeezing the others makes the diffusion
+        # anisotropic, and scattered stencils on spots alone use collocation, which is then unstable.
+        if not discretization.is_dense:
             self.factor_weight = 0.315
+        if discretization.needs_product_layout:
+            self.spot_weight = 0.12
 
     def first_spacing(self) -> float:
         spacing = _SECOND_ORDER_SPACING * math.sqrt(self.over_time_value)

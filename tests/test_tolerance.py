@@ -1,0 +1,130 @@
+"""`solve` to a tolerance, and its warnings without one."""
+
+import io
+import sys
+
+import numpy as np
+import pytest
+from tqdm import tqdm
+
+import nodegen
+import rbffd
+from experiments import adaptive, manufactured
+from experiments.elements import Numpy
+from rbffd import AccuracyWarning, D, Dirichlet, Method, Problem, laplacian, solve
+from rbffd.accuracy import budget
+
+SQUARE, LINE = nodegen.Box([0, 0], [1, 1]), nodegen.Interval(0, 1)
+
+
+def harmonic(x):
+    return np.exp(x[:, 0]) * np.sin(x[:, 1])
+
+
+def assert_within(solution, exact, tol):
+    between = (solution.points[:-1] + solution.points[-1]) / 2
+    error = max(np.abs(solution(at) - exact(at)).max() for at in (solution.points, between))
+    assert solution.converged
+    assert error <= min(tol, 2 * solution.error)
+
+
+@pytest.mark.parametrize("number", [0, 2, 4, 6, 8, 10, 12, 13])
+def test_manufactured_solutions_on_random_polygons(number):
+    row = manufactured.trial(11, number)
+    assert row["converged"] and row["error_over_tol"] <= 1
+
+
+def test_a_smooth_solution_raises_the_degree_and_not_the_nodes():
+    solution = solve(Problem(SQUARE, laplacian, boundary=Dirichlet(harmonic)), tol=1e-9)
+    assert_within(solution, harmonic, 1e-9)
+    assert solution.method.degree >= 8 and len(solution.values) < 1000
+
+
+@pytest.mark.parametrize(("case", "focus"), [(adaptive.CASES["corner"], [0, 0]), (adaptive.PEAK, [0.51, 0.117])])
+def test_nodes_move_to_a_corner_and_to_a_narrow_source(case, focus):
+    solution = adaptive.ours(case)
+    assert solution.converged
+    assert np.abs(solution.values - case.exact(*solution.points.T, Numpy)).max() <= case.tol
+    assert (np.linalg.norm(solution.points - focus, axis=1) < 0.03).mean() > 0.25
+
+
+def test_a_layer_on_a_line():
+    def exact(x):
+        return -np.expm1((x[:, 0] - 1) / 1e-4)
+
+    assert_within(solve(Problem(LINE, 1e-4 * D(2) - D(1), boundary=Dirichlet(exact)), tol=1e-6), exact, 1e-6)
+
+
+def test_a_ball_in_space():
+    def exact(x):
+        return 1 / np.linalg.norm(x - [2, 0, 0], axis=1)
+
+    assert_within(solve(Problem(nodegen.Ball([0, 0, 0], 1), laplacian, boundary=Dirichlet(exact)), tol=1e-3), exact, 1e-3)
+
+
+@pytest.mark.parametrize("method", [None, Method(space="axis"), Method(stepper="bdf2"), Method(degree=5)], ids=str)
+def test_the_tolerance_holds_at_every_saved_time(method):
+    def exact(x, t):
+        return np.exp(-((x[:, 0] - 0.4) ** 2) / (4 * (t + 1e-3))) * np.sqrt(1e-3 / (t + 1e-3))
+
+    problem = Problem(LINE, D(2), boundary=Dirichlet(exact), initial=exact, duration=0.05)
+    solution = solve(problem, method, tol=1e-4, save_at=[0.002])
+    assert_within(solution, lambda x: exact(x, 0.05), 1e-4)
+    assert_within(solution.saved[0.002], lambda x: exact(x, 0.002), 1e-4)
+
+
+def test_a_missed_tolerance_says_why():
+    problem = Problem(SQUARE, laplacian, source=1, boundary=Dirichlet(0))
+    with pytest.warns(AccuracyWarning, match="budget"):
+        assert not solve(problem, Method(max_nodes=600), tol=1e-9).converged
+    with pytest.warns(AccuracyWarning, match="rounding"):
+        assert not solve(Problem(LINE, D(2), source=1, boundary=Dirichlet(0)), tol=1e-18).converged
+
+
+def test_the_work_really_done_is_bounded_and_shown(monkeypatch):
+    class Terminal(io.StringIO):
+        def isatty(self):
+            return True
+
+    monkeypatch.setattr("tqdm.tqdm", lambda **given: tqdm(**given | {"delay": 0}))
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    monkeypatch.setattr("rbffd._support.work._QUIET_WORK", 0)
+    monkeypatch.setattr("rbffd.accuracy.rounds.budget", lambda *given: budget.budget(*given)._replace(work=1e8))
+    with pytest.warns(AccuracyWarning, match="budget of work"):
+        assert not solve(Problem(SQUARE, laplacian, source=1, boundary=Dirichlet(0)), tol=1e-10).converged
+    assert "of the budget" in sys.stderr.getvalue()
+
+
+@pytest.mark.parametrize("tol", [0, -1, np.nan, "tight"])
+def test_a_bad_tolerance_is_refused(tol):
+    with pytest.raises(rbffd.InputError, match="tol"):
+        solve(Problem(LINE, D(2), boundary=Dirichlet(0)), tol=tol)
+
+
+def ripple(x):
+    return np.sin(400 * x[:, 0])
+
+
+THREE_SIDES = dict.fromkeys(["xmin", "xmax", "ymin"], Dirichlet(0))
+DOUBTFUL = {
+    "do not resolve": Problem(SQUARE, 1e-6 * laplacian - D(1, 0), source=1, boundary=Dirichlet(0)),
+    "resolve the": Problem(SQUARE, laplacian, source=ripple, boundary=Dirichlet(0)),
+    "has no condition": Problem(SQUARE, laplacian, source=1, boundary=THREE_SIDES),
+    "not elliptic": Problem(SQUARE, D(2, 0) - 0.3 * D(0, 2), source=1, boundary=Dirichlet(0)),
+    "more than one condition": Problem(SQUARE, laplacian**2, source=1, boundary=Dirichlet(0)),
+    "not the solution": Problem(SQUARE, laplacian, source=lambda x, u: u + x[:, 0], boundary=Dirichlet(0)),
+}
+
+
+@pytest.mark.parametrize("words", DOUBTFUL)
+def test_a_plainly_wrong_solve_warns(words):
+    with pytest.warns(AccuracyWarning, match=words):
+        solve(DOUBTFUL[words], Method(nodes=600))
+
+
+def test_a_point_in_a_hole_warns():
+    plate = nodegen.Polygon([[0, 0], [3, 0], [3, 3], [0, 3]], holes=[[[1, 1], [2, 1], [2, 2], [1, 2]]])
+    solution = solve(Problem(plate, laplacian, boundary=Dirichlet(harmonic)), Method(nodes=600))
+    solution([[1, 1.5]])
+    with pytest.warns(AccuracyWarning, match="outside"):
+        solution([[1.05, 1.5]])
