@@ -57,10 +57,10 @@ def solve(
     assembly, snapshot, error, trouble = refined(problem, method, tolerance, times, watch)
     if after_step and problem.duration is not None:  # which is for the last round alone
         run(assembly, watch, times, after_step)
-    _warn(doubts(assembly))
+    is_doubtful = _warn(doubts(assembly))
     if trouble:
         _warn([f"the error estimate {error:.1e} exceeds tol={tolerance:.1e}: {trouble}"])
-    return solution_of(snapshot, watch.seconds, error, converged=not trouble)
+    return solution_of(snapshot, watch.seconds, error, converged=not (trouble or is_doubtful))
 
 
 def _warn(messages: Iterable[str]) -> bool:

@@ -59,7 +59,9 @@ def test_a_ball_in_space():
     def exact(x):
         return 1 / np.linalg.norm(x - [2, 0, 0], axis=1)
 
-    assert_within(solve(Problem(nodegen.Ball([0, 0, 0], 1), laplacian, boundary=Dirichlet(exact)), tol=1e-3), exact, 1e-3)
+    assert_within(
+        solve(Problem(nodegen.Ball([0, 0, 0], 1), laplacian, boundary=Dirichlet(exact)), tol=1e-3), exact, 1e-3
+    )
 
 
 @pytest.mark.parametrize("method", [None, Method(space="axis"), Method(stepper="bdf2"), Method(degree=5)], ids=str)
@@ -110,6 +112,7 @@ DOUBTFUL = {
     "do not resolve": Problem(SQUARE, 1e-6 * laplacian - D(1, 0), source=1, boundary=Dirichlet(0)),
     "resolve the": Problem(SQUARE, laplacian, source=ripple, boundary=Dirichlet(0)),
     "has no condition": Problem(SQUARE, laplacian, source=1, boundary=THREE_SIDES),
+    "eigenvalue": Problem(SQUARE, laplacian + 2 * np.pi**2, source=1, boundary=Dirichlet(0)),
     "not elliptic": Problem(SQUARE, D(2, 0) - 0.3 * D(0, 2), source=1, boundary=Dirichlet(0)),
     "more than one condition": Problem(SQUARE, laplacian**2, source=1, boundary=Dirichlet(0)),
     "not the solution": Problem(SQUARE, laplacian, source=lambda x, u: u + x[:, 0], boundary=Dirichlet(0)),
@@ -128,3 +131,52 @@ def test_a_point_in_a_hole_warns():
     solution([[1, 1.5]])
     with pytest.warns(AccuracyWarning, match="outside"):
         solution([[1.05, 1.5]])
+
+
+@pytest.mark.parametrize(("left", "right"), [(0.477, 0.662), (0.412, 0.656), (0.3, 0.52)])
+def test_jumps_in_the_initial_values_are_found(left, right):
+    waves = np.pi * np.arange(1, 60)
+
+    def exact(x):
+        amplitudes = 2 * (np.cos(waves * left) - np.cos(waves * right)) / waves
+        return np.sin(x * waves) @ (amplitudes * np.exp(-0.05 * waves**2))
+
+    def hat(x):
+        return 1.0 * ((left < x[:, 0]) & (x[:, 0] < right))
+
+    problem = Problem(LINE, D(2), boundary=Dirichlet(0), initial=hat, duration=0.05)
+    assert_within(solve(problem, tol=1e-3), exact, 1e-3)
+
+
+@pytest.mark.parametrize("width", [0.01, 0.05])
+def test_a_string_leaves_the_flat_tail_of_an_obstacle(width):
+    problem = Problem(LINE, D(2), boundary=Dirichlet(0), obstacle=lambda x: np.exp(-(((x[:, 0] - 0.25) / width) ** 2)))
+    assert solve(problem, tol=1e-3)([[0.7]])[0] == pytest.approx(0.4, abs=2e-3)
+    assert solve(problem, Method(nodes=2000))([[0.7]])[0] == pytest.approx(0.4, abs=2e-3)
+
+
+def test_a_narrow_obstacle_is_found():
+    problem = Problem(LINE, D(2), boundary=Dirichlet(0), obstacle=lambda x: 1 - ((x[:, 0] - 0.25) / 1e-3) ** 2)
+    assert_within(solve(problem, tol=1e-2), lambda x: np.minimum(x[:, 0] / 0.25, (1 - x[:, 0]) / 0.75), 1e-2)
+
+
+def test_an_obstacle_that_rises_briefly_is_found():
+    def obstacle(x, t):
+        return np.exp(-(((t - 0.44) / 0.004) ** 2)) + 0 * x[:, 0]
+
+    problem = Problem(LINE, D(2), boundary=rbffd.Neumann(0), initial=0, duration=1, obstacle=obstacle)
+    np.testing.assert_allclose(solve(problem, Method(nodes=20)).values, 1, atol=2e-2)
+
+
+def test_waves_that_the_first_rounds_cannot_see():
+    def exact(x):
+        return np.sin(200 * x[:, 0])
+
+    assert_within(solve(Problem(LINE, D(2) + 200**2, boundary=Dirichlet(exact)), tol=1e-3), exact, 1e-3)
+
+
+def test_a_small_hole_where_errors_fall_slowly():
+    ring = nodegen.Implicit(lambda x: np.maximum(np.hypot(*x.T) - 1, 0.02 - np.hypot(*x.T)), [-1.1, -1.1], [1.1, 1.1])
+    solution = solve(Problem(ring, laplacian, boundary=Dirichlet(lambda x: 1.0 * (np.hypot(*x.T) < 0.5))), tol=1e-3)
+    assert solution.converged
+    np.testing.assert_allclose(solution.values, np.log(np.hypot(*solution.points.T)) / np.log(0.02), atol=1e-3)

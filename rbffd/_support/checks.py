@@ -19,7 +19,7 @@ _NUMBERS: Any = (float, int, Real)  # the plain types first, since the abstract 
 
 def number(name: str, value: Any, least: float = -math.inf, most: float = math.inf, *, above: bool = False) -> float:
     """A finite number from `least` (excluded if `above`) to `most`."""
-    if isinstance(value, np.ndarray) and value.ndim == 0:
+    if isinstance(value, np.ndarray | np.floating) and value.ndim == 0:
         value = value.item()
     is_number = isinstance(value, _NUMBERS) and not isinstance(value, bool) and -1e300 < value < 1e300
     if not (is_number and least <= value <= most and not (above and value == least)):

@@ -17,7 +17,7 @@ from nodegen.nodes import Array, Nodes
 from nodegen.radius import Radius, RadiusFunction, radii
 from nodegen.repulsion import nearest
 from nodegen.scatter import Scatter, radius_for
-from rbffd.accuracy.corners import corners_of, singularities
+from rbffd.accuracy.corners import Singularity, corners_of, singularities
 from rbffd.accuracy.estimate import ERRATIC
 from rbffd.accuracy.indicator import Indicator
 from rbffd.accuracy.spikes import spikes_of
@@ -42,7 +42,7 @@ _FADING_GAIN = 2  # by which each further two degrees are expected to gain less
 _SLOPE = 0.8
 _CORNER_SLOPE = 0.56  # at which a stencil reaches two thirds of the way to the corner
 
-_LEAST_SHRINKING = 1.2  # acceptance: of the radius everywhere, in each round
+_LEAST_SHRINKING = 1.3  # acceptance: of the radius everywhere, so that an error of fourth order falls threefold
 _LEAST_SHRINKING_WITH_HIGHER_DEGREE = 1.08  # acceptance: the data must be sampled elsewhere too
 _MOST_SHRINKING = 4
 _MOST_GROWTH = 3.5  # of the number of nodes
@@ -120,6 +120,7 @@ class Adaptive(Refiner):
         self.domain = domain
         self.wanted_at = wanted_at
         self.corners = corners_of(domain, problem.boundary)
+        self.singular: list[Singularity] = []
         self.graded: set[tuple[float, ...]] = set()  # the corners that have been found singular
         self.chooses_degree = (method.degree, method.stencil_size, method.kernel) == (None, None, None)
         self.degree = self.highest_degree = _FIRST_DEGREE
@@ -156,6 +157,7 @@ class Adaptive(Refiner):
     def refine(self, solution: Snapshot | None, gain: float) -> float:
         if solution is None:
             degree = max(self.degree - 2, min(self.degree, _FIRST_DEGREE))
+            self.singular = []
             plan = self._plan(degree, np.full(len(self.spacing), _UNIFORM_SHRINKING[1]))
         else:
             self.graded |= {tuple(self.placed.points[corner.node]) for corner in self.singular}
@@ -201,9 +203,9 @@ class Adaptive(Refiner):
         wanted = limited(points, wanted, _slope(_SLOPE, degree))
         local = self._graded_to_corners(lambda at: wanted[nearest(points, at, 1)[1][:, 0]], degree)(points)
         nodes = float((np.minimum(self.spacing / local, _MOST_SHRINKING) ** dimension).sum())
-        # A cone of slope s holds about π / s² nodes for each factor e of its radius.
+        # A cone of slope s holds about π / s^dimension nodes for each factor e of its radius.
         depths = [np.log(self.spacing[corner.node] / wanted[corner.node]) for corner in self.singular]
-        nodes += np.pi * sum(depths) / _slope(_CORNER_SLOPE, degree) ** 2
+        nodes += np.pi * sum(depths) / _slope(_CORNER_SLOPE, degree) ** dimension
         return Plan(degree, wanted, nodes, nodes * len(monomials(dimension, degree)) ** _WORK_POWER)
 
     def _graded_to_corners(self, radius: RadiusFunction, degree: int) -> RadiusFunction:

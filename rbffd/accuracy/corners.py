@@ -13,14 +13,14 @@ from nodegen.domains import Box, Domain
 from nodegen.nodes import Array
 from nodegen.outline import SHARP_TURN, Ring
 from nodegen.polygon import Polygon
-from nodegen.repulsion import nearest
 from rbffd.equations.conditions import Condition, Dirichlet
 
 _HIGHEST_POWER = 2.0  # derived: at a right angle a source leaves r² log r, and sharper corners do no worse
 
 # Empirical.
 _SLIGHT_TURN, _LONG_EDGE = 0.005, 0.05  # radians, and of the domain's size: such a bend is meant, and not digitised
-_NEAR, _AROUND = 12, 100  # ranks of the nodes around a corner, by distance
+_NEAR, _AROUND = {1: 6, 2: 12, 3: 30}, {1: 24, 2: 100, 3: 300}  # the nodes beside a place, and those around it
+_MOST_LONE_PEAKS = 8
 _SMOOTH_GAIN = 6  # by two degrees, above which the solution counts as smooth
 _SINGULAR = 5  # times the surprise further out, above which a corner counts as singular
 _SINGULAR_IF_MILD = 20  # the same for the highest power, which most solutions do not have
@@ -74,23 +74,31 @@ def singularities(
 ) -> list[Singularity]:
     """Those corners at which the surprises (n,) of the nodes at `points` peak, and a higher degree would not help.
 
-    The highest peak counts too, wherever it is, if it is a lone one.
+    The highest peaks count too, wherever they are, if they are lone ones, as at a jump of data on a line.
 
     gain_by_degree: from some nodes, the factor by which two degrees cut their surprise.
     """
-    found = []
-    places = np.vstack([corners.points, points[surprises.argmax()]])
-    for power, nodes in zip([*corners.powers, None], nearest(points, places, _AROUND)[1], strict=True):
-        peak = float(surprises[nodes[:_NEAR]].max())
+    near, around = _NEAR[points.shape[1]], _AROUND[points.shape[1]]
+
+    def peak_of(nodes: Array, contrast: float) -> float:
+        """0 if it does not stand out."""
+        peak = float(surprises[nodes[:near]].max())
         further_out = np.median(surprises[nodes[len(nodes) // 2 :]])
-        is_mild = power is None or power > 0.99 * _HIGHEST_POWER
-        stands_out = peak > max(
-            further_out * (_SINGULAR_IF_MILD if is_mild else _SINGULAR), _NEGLIGIBLE * surprises.max()
-        )
-        if not stands_out or gain_by_degree(nodes[:_NEAR]) > _SMOOTH_GAIN:
-            continue
-        if power is not None:
+        stands_out = peak > max(contrast * further_out, _NEGLIGIBLE * surprises.max())
+        return peak if stands_out and gain_by_degree(nodes[:near]) <= _SMOOTH_GAIN else 0.0
+
+    found = []
+    unclaimed = surprises.copy()
+    for corner, power in zip(*corners, strict=True):
+        nodes = np.argsort(((points - corner) ** 2).sum(axis=1))[:around]
+        if peak := peak_of(nodes, _SINGULAR_IF_MILD if power > 0.99 * _HIGHEST_POWER else _SINGULAR):
             found.append(Singularity(int(nodes[0]), float(power), _EMPHASIS * peak))
-        elif not any(each.node in nodes for each in found) and (surprises > peak / _SINGULAR).sum() <= _NEAR:
-            found.append(Singularity(int(nodes[0]), _UNKNOWN_POWER, peak, _MOST_SHRINKING_AT_UNKNOWN))
+            unclaimed[nodes] = 0
+    for _ in range(_MOST_LONE_PEAKS):
+        nodes = np.argsort(((points - points[unclaimed.argmax()]) ** 2).sum(axis=1))[:around]
+        peak = peak_of(nodes, _SINGULAR_IF_MILD) if unclaimed.any() else 0.0
+        if not peak or (surprises[nodes] > peak / _SINGULAR).sum() > near:
+            break
+        found.append(Singularity(int(nodes[0]), _UNKNOWN_POWER, peak, _MOST_SHRINKING_AT_UNKNOWN))
+        unclaimed[nodes] = 0
     return found

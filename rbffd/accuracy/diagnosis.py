@@ -28,6 +28,7 @@ _JUMP_NEIGHBOURS = 8  # times the dimension squared: the nodes around a jump tha
 
 _UNSEEN_DATA = 0.3  # of their integral, by which data may differ between the nodes from what the nodes show
 _GROWTH = 2  # times the maximum principle's bound
+_RESONANCE = 1e4  # times the size that the data suggest
 _LARGEST_EXPONENT = 700
 
 
@@ -41,11 +42,17 @@ def symptoms(assembly: Assembly, solution: Snapshot) -> Iterator[str]:
             "leave the stencils to their defaults, or use oversampling and hyperviscosity"
         )
         return
+    if _is_resonant(assembly, solution):
+        yield "the operator has an eigenvalue at or near 0, so this problem may have no solution; give solve a tol"
+        return
     search = getattr(assembly.space, "search", None) if assembly.rows.ghosts is None else None
     search = search or search_in_sight(nodes, nodes.points, nodes.points, 0)
-    if (where := _rough_place(assembly, solution, search)) is not None:
-        yield f"the nodes do not resolve the solution near {where.round(6)}, or the method is unstable there; {advice}"
-        return
+    earliest = [each for time, each in sorted(solution.saved.items()) if 0 < time < solution.time][:1]
+    for snapshot in (solution, *earliest):  # diffusion smooths, so the earliest is the roughest
+        if (where := _rough_place(assembly, snapshot, search)) is not None:
+            place = f"{where.round(6)}" + (f" at t = {snapshot.time:g}" if snapshot.time else "")
+            yield f"the nodes do not resolve the solution near {place}, or the method is unstable there; {advice}"
+            return
     for name in ("source", "initial"):
         if callable(given := getattr(assembly.problem, name)) and not _is_seen(assembly, Field(name, given), search):
             yield f"the nodes do not resolve the {name} function; {advice}"
@@ -83,6 +90,25 @@ def _excess_growth(assembly: Assembly, solution: Snapshot) -> float:
             bound = max(bound, Field("obstacle", problem.obstacle)(points, time).max())
     bound = (bound + problem.duration * forcing) * np.exp(min(reaction * problem.duration, _LARGEST_EXPONENT))
     return size / bound if bound > 0 else 0.0
+
+
+def _is_resonant(assembly: Assembly, solution: Snapshot) -> bool:
+    """Whether a steady solution dwarfs both its boundary values and the source over the coefficient of u."""
+    problem, points = assembly.problem, assembly.nodes.points
+    if problem.duration is not None or problem.obstacle is not None:
+        return False
+    reaction = character_of(problem.operator.terms(points, 0.0), is_steady=True).reaction.max()
+    if reaction <= 0:
+        return False
+    rows = assembly.rows
+    source = 0.0 if problem.source is None else np.abs(Field("source", problem.source)(points, 0.0)).max()
+    expected = source / reaction
+    for condition in rows.conditions:
+        value = np.abs(condition.value(rows.targets[condition.rows], 0.0, condition.normals)).max(initial=0)
+        if condition.beta and value:  # a flux, which is in other units
+            return False
+        expected = max(expected, value)
+    return bool(np.abs(solution.values).max() > _RESONANCE * expected)
 
 
 def _rough_place(assembly: Assembly, solution: Snapshot, search: Search) -> Array | None:

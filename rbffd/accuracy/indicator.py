@@ -6,10 +6,12 @@ spreads out by diffusion until the end.
 """
 
 import numpy as np
+from scipy.sparse import csr_matrix
 
 from nodegen.nodes import Array, Nodes
 from rbffd.accuracy.surprise import surprise_matrix
 from rbffd.equations.character import character_of
+from rbffd.equations.fields import Field
 from rbffd.equations.problem import Problem
 from rbffd.pipeline.snapshot import Snapshot
 from rbffd.space.sight import search_in_sight
@@ -31,24 +33,34 @@ class Indicator:
         self.surprise = surprise_matrix(nodes, self.search, degree - 1, np.arange(len(nodes)))
         self.fed = np.zeros(len(nodes))
         self.time = 0.0
-        if problem.duration is not None:
+        self.initial = self.initial_share = np.zeros(len(nodes))
+        if problem.duration is not None and problem.initial is not None:
             character = character_of(problem.operator.terms(nodes.points, problem.duration / 2), is_steady=False)
             self.spreading = np.maximum(character.principal, 0) / spacing[:, None] ** 2
             self.rate = self.spreading.sum(axis=1) + character.speed / spacing
+            self.initial = Field("initial", problem.initial)(nodes.points)
+            self.initial_share = self._share_left(next(time for time in wanted_at if time > 0))
 
     def __call__(self, solution: Snapshot) -> None:
-        left = next(time for time in self.wanted_at if time >= solution.time) - self.time
-        share_left = 1 / np.sqrt((1 + 4 * np.pi * self.spreading * left).prod(axis=1))
+        share_left = self._share_left(next(time for time in self.wanted_at if time >= solution.time) - self.time)
         self.fed += (solution.time - self.time) * self.rate * share_left * np.abs(self.surprise @ solution.values)
         self.time = solution.time
 
     def errors(self, solution: Snapshot) -> Array:
         """(n,), in the solution's units."""
-        at_ends = [np.abs(self.surprise @ each.values) for each in (solution, *solution.saved.values())]
-        return np.max(at_ends, axis=0) + self.fed
+        return self._at_ends(self.surprise, solution, slice(None)) + self.fed
 
     def gain_by_degree(self, solution: Snapshot, rows: Array) -> float:
         """The factor by which the last two degrees cut the surprise at these nodes; two more should do so again."""
-        lower = surprise_matrix(self.nodes, self.search, max(self.degree - 3, 0), rows) @ solution.values
-        own = self.surprise[rows] @ solution.values
+        lower = self._at_ends(surprise_matrix(self.nodes, self.search, max(self.degree - 3, 0), rows), solution, rows)
+        own = self._at_ends(self.surprise[rows], solution, rows)
         return float(np.linalg.norm(lower) / (np.linalg.norm(own) + 1e-300))
+
+    def _at_ends(self, surprise: csr_matrix, solution: Snapshot, rows: Array | slice) -> Array:
+        """The largest surprise at the wanted times, and what is left of that in the initial values."""
+        wanted = np.max([np.abs(surprise @ each.values) for each in (solution, *solution.saved.values())], axis=0)
+        return wanted + self.initial_share[rows] * np.abs(surprise @ self.initial)
+
+    def _share_left(self, time: float) -> Array:
+        """The height (n,) to which diffusion brings an error of 1 at one node."""
+        return 1 / np.sqrt((1 + 4 * np.pi * self.spreading * time).prod(axis=1))

@@ -4,7 +4,6 @@ The change between two rounds, at the nodes and between them, is about the error
 then gives that of the later, as in `price`. These constants are empirical, and experiments/manufactured.py checks them.
 """
 
-import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -29,24 +28,28 @@ from rbffd.pipeline.run import assemble, run
 from rbffd.pipeline.scheme import Scheme, kind_for
 from rbffd.pipeline.setup import scheme_for
 from rbffd.pipeline.snapshot import Snapshot
+from rbffd.pipeline.time_scales import least_steps
 from rbffd.space.base import Cost
 from rbffd.space.sight import search_in_sight
 
 # Acceptance.
 _LEAST_GAIN = 1.5  # of a round over the last, under which their change says nothing
+_TRUSTED_POWER = 0.55  # of the fall in roughness, by which the error is believed to fall
 _TIME_SHARE = 0.1  # of the error that a round aims at, for its time steps
 
 # Speed.
-_AIM = 0.7  # of the tolerance, for the round before the last
-_LEAST_AIMED_GAIN = 5
+_AIM = 0.45  # of the tolerance, for the round before the last
+_LEAST_AIMED_GAIN = 6
 _MOST_AIMED_GAIN = 1e4
-_MOST_LIKELY_GAIN = 100
+_MOST_LIKELY_GAIN = 100  # of the coming round, for which its time steps are chosen
+_MOST_EXPECTED_GAIN = 1000  # of the last round
 _FIRST_STEPS = 24
 _MORE_STEPS = 2.5  # in each round, for a stepper that does not choose its own
 _FIRST_TIME_ACCURACY = 1e-3
 _STRIDE = 6  # one node in this many is compared first, and has a point beside it compared last
 _MOST_FAILURES = 3
-_MOST_IDLE_ROUNDS = 4  # in a row that bring the change down no further
+_MOST_IDLE_ROUNDS = 4  # in a row that bring the change down no further, and have it at one place
+_ONE_PLACE = 0.01  # of the nodes' extent
 _ROUNDING = 1e-13  # of the solution's size
 _ROUNDING_MARGIN = 1000
 
@@ -75,11 +78,31 @@ def refined(problem: Problem, method: Method, tolerance: float, save_at: Sequenc
     with metered(budget(domain.dimension, Cost(per_node=1.5), method.max_nodes).work):
         try:
             trouble = rounds.climb()
-        except OutOfWork as problem_:
-            trouble = str(problem_)
-    if rounds.assembly is None or rounds.solution is None:
+        except OutOfWork as exhausted:
+            trouble = str(exhausted)
+    if rounds.best is None:
         raise SolveError(trouble)
-    return Refined(rounds.assembly, rounds.solution, rounds.error, trouble)
+    return Refined(rounds.best.assembly, rounds.best.solution, rounds.best.error, trouble)
+
+
+class _Round(NamedTuple):
+    """roughness: the refiner's measure of the error, which is right up to a constant factor.
+
+    change: the largest since the round before, and `worst` (dimension,), where that is.
+    error: the cautious estimate. expected: the likely one, which guides refinement.
+    """
+
+    assembly: Assembly
+    solution: Snapshot
+    roughness: float
+    change: float
+    worst: Array
+    error: float
+    expected: float
+
+    @property
+    def rounding(self) -> float:
+        return _ROUNDING * float(np.abs(self.solution.values).max())
 
 
 class _Rounds:
@@ -98,10 +121,8 @@ class _Rounds:
         self.save_at = save_at
         self.watch = watch
         self.refiner = refiner
-        self.assembly: Assembly | None = None
-        self.solution: Snapshot | None = None
-        self.roughness = np.inf
-        self.error = np.inf
+        self.last: _Round | None = None
+        self.best: _Round | None = None
         self.aim = 0.0  # the error that the coming round should have; 0 before the first
         self.steps = float(method.steps or _FIRST_STEPS)
 
@@ -110,15 +131,14 @@ class _Rounds:
         failures = idle_rounds = 0
         least_change = np.inf
         while True:
-            nodes = self.refiner.nodes()
-            self.watch.lap("nodes")
-            nodes, scheme = scheme_for(self.problem, self.method, nodes)
+            nodes, scheme = scheme_for(self.problem, self.method, self.refiner.nodes())
             scheme = self._timed(self.refiner.scheme(scheme))
+            self.watch.lap("nodes")
             allowed = budget(nodes.dimension, scheme.discretization.cost(nodes.dimension), self.method.max_nodes)
-            if self.solution and not allowed.allows(len(nodes), scheme.steps):
+            if self.last and not allowed.allows(len(nodes), scheme.steps):
                 return OUT_OF_BUDGET
             try:
-                change, expected = self._round(nodes, scheme)
+                latest = self._round(nodes, scheme)
             except OutOfWork:
                 raise
             except SolveError as failure:
@@ -127,22 +147,31 @@ class _Rounds:
                     return str(failure)
                 self.refiner.refine(None, 1.0)
                 continue
-            if self.error <= self.tolerance:
+
+            earlier, self.last = self.last or latest, latest
+            if self.best is None or latest.roughness <= self.best.roughness or latest.error <= self.best.error < np.inf:
+                self.best = latest
+            if latest.error <= self.tolerance:
+                self.best = latest
                 return ""
-            assert self.solution
-            idle_rounds = idle_rounds + 1 if change > least_change / _LEAST_GAIN and np.isfinite(change) else 0
-            least_change = min(least_change, change)
-            rounding = _ROUNDING * np.abs(self.solution.values).max()
-            if change < _ROUNDING_MARGIN * rounding and (idle_rounds or self.tolerance < rounding):
+            is_idle = least_change / _LEAST_GAIN < latest.change < np.inf
+            least_change = min(least_change, latest.change)
+            if latest.change < _ROUNDING_MARGIN * latest.rounding and (is_idle or self.tolerance < latest.rounding):
                 return AT_ROUNDING
+            is_stuck = np.abs(latest.worst - earlier.worst).max() < _ONE_PLACE * np.ptp(nodes.points, axis=0).max()
+            idle_rounds = idle_rounds + 1 if is_idle and is_stuck else 0
             if idle_rounds == _MOST_IDLE_ROUNDS:
-                return f"refining gains nothing near {self.worst.round(6)}, where the solution may be discontinuous"
-            gain = float(np.clip(expected / (_AIM * self.tolerance), _LEAST_AIMED_GAIN, _MOST_AIMED_GAIN))
-            least_aim = min(self.tolerance, (self.aim or np.inf) / _LEAST_AIMED_GAIN)
-            self.aim = max(expected / min(gain, _MOST_LIKELY_GAIN), least_aim)
-            self.steps *= _MORE_STEPS
-            if self.refiner.refine(self.solution, gain) > 2 * allowed.nodes:
+                return f"refining gains nothing near {latest.worst.round(6)}, where the solution may be discontinuous"
+            if self._refine(latest) > 2 * allowed.nodes:
                 return OUT_OF_BUDGET
+
+    def _refine(self, latest: _Round) -> float:
+        """Set the aim of the next round, and return about how many nodes it takes."""
+        gain = float(np.clip(latest.expected / (_AIM * self.tolerance), _LEAST_AIMED_GAIN, _MOST_AIMED_GAIN))
+        least_aim = min(self.tolerance, (self.aim or np.inf) / _LEAST_AIMED_GAIN)
+        self.aim = max(latest.expected / min(gain, _MOST_LIKELY_GAIN), least_aim)
+        self.steps *= _MORE_STEPS
+        return self.refiner.refine(latest.solution, gain)
 
     def _timed(self, scheme: Scheme) -> Scheme:
         """The scheme with time steps that keep pace with the nodes."""
@@ -151,44 +180,43 @@ class _Rounds:
         steps = None if scheme.stepper.chooses_steps else round(self.steps)
         return replace(scheme, steps=steps, time_tolerance=_TIME_SHARE * self.aim, time_accuracy=_FIRST_TIME_ACCURACY)
 
-    def _round(self, nodes: Nodes, scheme: Scheme) -> tuple[float, float]:
-        """Solve, and return the change since the last round and the error that this one is expected to have."""
+    def _round(self, nodes: Nodes, scheme: Scheme) -> _Round:
         watcher = self.refiner.watcher(nodes, scheme)
         self.watch.lap("estimate")
         assembly = assemble(nodes, self.problem, scheme)
+        if scheme.steps and not self.last and (needed := least_steps(assembly)) > self.steps:
+            self.steps = needed
+            assembly = assemble(nodes, self.problem, self._timed(scheme))
         solution = run(assembly, self.watch, self.save_at, watcher)
         roughness = self.refiner.roughness(solution)
-        change, error, expected = np.inf, np.inf, roughness
-        if self.solution:
-            rounding = _ROUNDING * np.abs(solution.values).max()
-            reserve = max(ITERATION_SHARE * self.tolerance, rounding)
-            gain = self.roughness / roughness if roughness > _ROUNDING_MARGIN * rounding else np.inf
-
-            def estimate(change: float) -> float:
-                if gain < _LEAST_GAIN:
-                    return np.inf if change > ITERATION_SHARE * self.tolerance else 2 * change + reserve
-                return float(richardson_error(np.array(change), gain, 1)) + reserve
-
-            change = 0.0
-            for found, where in _changes(self.solution, solution):
-                if found >= change:
-                    change, self.worst = found, where
-                if estimate(change) > self.tolerance:
-                    break
-            error = estimate(change)
-            expected = change / min(max(gain - 1, 1), 1e3)
-        if os.environ.get("SHOW"):
-            print(
-                f"  n={len(nodes)} p={scheme.discretization.degree} ls={scheme.discretization.choices} steps={len(solution.times)} rough={roughness:.1e} change={change:.1e} expected={expected:.1e} error={error:.1e}",
-                f"true={np.abs(EXACT(nodes.points) - solution.values).max():.1e}" if EXACT else "",
-                len(getattr(self.refiner, "singular", ())),
-            )
-        self.assembly, self.solution, self.roughness, self.error = assembly, solution, roughness, error
+        latest = _Round(assembly, solution, roughness, np.inf, nodes.points[0], np.inf, roughness)
+        if self.last:
+            latest = _compared(self.last, latest, self.tolerance)
         self.watch.lap("estimate")
-        return change, expected
+        return latest
 
 
-EXACT = None
+def _compared(earlier: _Round, later: _Round, tolerance: float) -> _Round:
+    """The later round with its change and its errors."""
+    reserve = max(ITERATION_SHARE * tolerance, later.rounding)
+    is_resolved = later.roughness <= _ROUNDING_MARGIN * later.rounding
+    gain = np.inf if is_resolved else earlier.roughness / later.roughness
+    # Rounds that are both resolved differ by rounding alone, which does not fall, and may agree by chance.
+    is_noise = is_resolved and earlier.roughness <= _ROUNDING_MARGIN * later.rounding
+
+    def estimate(change: float) -> float:
+        if is_noise or gain < _LEAST_GAIN:
+            return np.inf if change > ITERATION_SHARE * tolerance else 2 * change + reserve
+        return float(richardson_error(np.array(change), gain, _TRUSTED_POWER)) + reserve
+
+    change, worst = 0.0, later.worst
+    for found, where in _changes(earlier.solution, later.solution):
+        if found >= change:
+            change, worst = found, where
+        if estimate(change) > tolerance:
+            break
+    expected = change / np.clip(gain - 1, 1, _MOST_EXPECTED_GAIN)
+    return later._replace(change=change, worst=worst, error=estimate(change), expected=float(expected))
 
 
 def _changes(earlier: Snapshot, later: Snapshot) -> Iterator[tuple[float, Array]]:

@@ -70,6 +70,8 @@ def _functions(problem: Problem, domain: Domain) -> Iterator[tuple[Function, str
             field = Field(name, given)
             for time in _times(problem, field.varies_in_time and name != "initial"):
                 yield partial(field, time=time), name
+                if name == "obstacle":  # a steep one has no width of its own, but the part that rises over 0 has
+                    yield partial(_positive_part, field, time), name
     operator = problem.operator
     if operator.varies_in_space:
         for time in _times(problem, operator.varies_in_time):
@@ -79,6 +81,10 @@ def _functions(problem: Problem, domain: Domain) -> Iterator[tuple[Function, str
                 return sum(np.sqrt(2 + k) * each for k, each in enumerate(operator.terms(points, time).values()))  # type: ignore[return-value]
 
             yield mixed, "operator"
+
+
+def _positive_part(field: Field, time: float, points: Array) -> Array:
+    return np.maximum(field(points, time), 0)
 
 
 class _Sampler:
@@ -118,7 +124,7 @@ class _Sampler:
         for axis in range(grid.ndim):
             rises = np.diff(grid, axis=axis, prepend=np.nan, append=np.nan)
             before, after = np.delete(rises, -1, axis), -np.delete(rises, 0, axis)
-            standing_out = np.where(before * after > 0, before + after, 0.0)
+            standing_out = np.where(before * after >= 0, before + after, 0.0)
             best = np.where(np.abs(standing_out) > np.abs(best), standing_out, best)
         return self._picked(best.ravel(), np.nanmax(np.abs(values), initial=0))
 

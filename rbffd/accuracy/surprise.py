@@ -11,7 +11,7 @@ from rbffd.space.kernels import polyharmonic
 from rbffd.space.neighbours import Search
 from rbffd.space.weights import Stencils
 
-_CHUNK = 128
+_CHUNK = 8192  # nodes of stencils
 _NEIGHBOURS_PER_MONOMIAL = 1.7  # speed, empirical: fewer than a stencil has, since no stability is at stake
 
 
@@ -39,7 +39,7 @@ def surprise_matrix(nodes: Nodes, search: Search, degree: int, rows: Array) -> c
         weights[run] = ~failed[:, None] * row / np.abs(row).sum(axis=1, keepdims=True)
 
     if size >= needed:
-        in_chunks(solve, len(rows), _CHUNK)
+        in_chunks(solve, len(rows), _CHUNK // size)
     ends = (size + 1) * np.arange(len(rows) + 1)
     return csr_matrix((weights.ravel(), columns.ravel(), ends), shape=(len(rows), len(nodes)))
 

@@ -78,7 +78,8 @@ def _refuse_blow_up(state: Array, before: Array, system: System, times: list[flo
         return
     samples = np.union1d(np.linspace(start, end, _FORCING_SAMPLES), np.clip(times, start, end))
     forcing = max(np.abs(system.data(time)).max() for time in samples)
-    if not size <= _BLOW_UP * (forcing * max(end - start, 1) + system.floor(end).max(initial=0)):
+    lift = max(system.floor(time).max(initial=0) for time in samples)
+    if not size <= _BLOW_UP * (forcing * max(end - start, 1) + lift):
         raise SolveError(
             f"the solution diverged before t = {end:g}: the operator or the stepper is unstable on these nodes; "
             "try more steps, a larger stencil_size, another layout, or hyperviscosity"

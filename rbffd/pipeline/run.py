@@ -15,6 +15,7 @@ from rbffd.pipeline.march import Callback, march
 from rbffd.pipeline.scheme import DEFAULT_STEPS, Scheme
 from rbffd.pipeline.snapshot import Snapshot
 from rbffd.pipeline.steady import steady_state
+from rbffd.pipeline.time_scales import least_steps
 from rbffd.space.shape import cross_validated
 
 # Empirical, for a stepper whose number of steps was left out; changes are relative to the solution.
@@ -54,7 +55,7 @@ def run(
 
 def _with_enough_steps(assembly: Assembly, save_at: Sequence[float]) -> Snapshot:
     """Double the steps until that hardly changes the solution."""
-    steps = DEFAULT_STEPS
+    steps = max(DEFAULT_STEPS, least_steps(assembly))
     try:
         coarse = march(assembly, save_at, steps=steps // 2).values
     except SolveError:  # too few for a stepper that is partly explicit

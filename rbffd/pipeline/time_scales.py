@@ -22,15 +22,27 @@ _SIZE_SAMPLES = 8
 def time_control(assembly: Assembly) -> TimeControl:
     duration, scheme = assembly.problem.duration, assembly.scheme
     assert duration is not None
-    times = np.linspace(0, duration, 1 + (_TIME_SAMPLES_WITH_TOLERANCE if scheme.time_tolerance else _TIME_SAMPLES))
+    steps, peaks = _survey(assembly, _TIME_SAMPLES_WITH_TOLERANCE if scheme.time_tolerance else _TIME_SAMPLES)
+    size = 0.0 if scheme.time_tolerance else _forced_size(assembly, peaks, duration / _SIZE_SAMPLES)
+    return TimeControl(duration, duration / steps, scheme.time_tolerance, scheme.time_accuracy, size)
+
+
+def least_steps(assembly: Assembly) -> int:
+    """The equal steps that it takes to see every pulse of the data; 1 if they have none."""
+    steps, _ = _survey(assembly, _TIME_SAMPLES_WITH_TOLERANCE)
+    return steps if steps > _LEAST_STEPS else 1
+
+
+def _survey(assembly: Assembly, intervals: int) -> tuple[int, list[float]]:
+    """The steps that see all data, and the time at which each field is largest."""
+    times = np.linspace(0, assembly.problem.duration or 0, 1 + intervals)
     steps = _LEAST_STEPS
     peaks = []
     for data in _varying_data(assembly):
         samples = np.array([data(time) for time in times])
         steps = max(steps, _steps_that_see(samples))
         peaks.append(times[np.abs(samples).max(axis=1).argmax()])
-    size = 0.0 if scheme.time_tolerance else _forced_size(assembly, peaks, duration / _SIZE_SAMPLES)
-    return TimeControl(duration, duration / steps, scheme.time_tolerance, scheme.time_accuracy, size)
+    return steps, peaks
 
 
 def _varying_data(assembly: Assembly) -> list[Callable[[float], Array]]:
@@ -46,8 +58,9 @@ def _varying_data(assembly: Assembly) -> list[Callable[[float], Array]]:
         except ValueError:  # it is known at all of its nodes only
             functions.append(lambda time: function(at, time)[::stride])
 
-    if problem.source is not None and (source := Field("source", problem.source)).varies_in_time:
-        add(source, points)
+    for name, given in (("source", problem.source), ("obstacle", problem.obstacle)):
+        if given is not None and (varying := Field(name, given)).varies_in_time:
+            add(varying, points)
     if problem.operator.varies_in_time:
         add(lambda at, time: np.concatenate(list(problem.operator.terms(at, time).values())), points)
     for condition in rows.conditions:
