@@ -20,10 +20,7 @@ from rbffd.study.plots import curves
 SPACES = ("axis", "scattered")
 _TURNS = 5
 _PATIENCE = 5  # seconds; a price that takes longer is timed once
-_BEYOND_REACH = {
-    ("Heston American put", "scattered"): 1e-3,
-    ("basket American put", "scattered"): 1e-3,
-}  # a tighter tol takes minutes
+_LEAST_TOL = 2e-5  # on scattered nodes, under which the budget runs out
 
 
 def ours(case: Case, repeats: int, **changes: Any) -> tuple[float, float, Any]:
@@ -35,9 +32,8 @@ def ours(case: Case, repeats: int, **changes: Any) -> tuple[float, float, Any]:
 
 def race(name: str, contest: Contest, tol: float, grid: Grid | None, turns: int) -> list[dict[str, Any]]:
     """The libraries take equally many turns, and each keeps its median time."""
-    spaces = [space for space in SPACES if tol >= _BEYOND_REACH.get((name, space), 0)]
-    first = {space: ours(contest.case, 1, tol=tol, method={"space": space}) for space in spaces}
-    our_times: dict[str, list[float]] = {space: [] for space in spaces}
+    first = {space: ours(contest.case, 1, tol=tol, method={"space": space}) for space in SPACES}
+    our_times: dict[str, list[float]] = {space: [] for space in SPACES}
     their_times = []
     for turn in range(turns):
         their_times.append(contest.solve(grid, slice(turn % 3, turn % 3 + 1))[1] if grid else np.nan)
@@ -72,7 +68,7 @@ def work_precision(output: Output) -> None:
         case, mine = contest.case, []
         for space in SPACES[: 1 if contest is THREE_ASSETS else 2]:
             tols = [share * case.job["tol"] for share in (100, 10, 1, 0.1)]
-            for tol in output.some(tol for tol in tols if tol >= _BEYOND_REACH.get((name, space), 0)):
+            for tol in output.some(tol for tol in tols if tol > _LEAST_TOL or space == "axis"):
                 error, seconds, _ = ours(case, 2, tol=tol, method={"space": space})
                 mine.append({"method": f"rbffd, {space}", "error": error, "seconds": seconds})
         grids = [tuple(round(share * size) for size in contest.usual_grid) for share in (0.25, 0.35, 0.5, 0.7, 1, 1.4)]

@@ -4,6 +4,7 @@ The thresholds are empirical, and set so that only errors of several percent or 
 """
 
 from collections.abc import Iterator
+from functools import cache, partial
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from rbffd.equations.character import character_of
 from rbffd.equations.fields import Field
 from rbffd.pipeline.assembly import Assembly
 from rbffd.pipeline.snapshot import Snapshot
+from rbffd.space.nearest import Nearest
 from rbffd.space.neighbours import Search
 from rbffd.space.sight import search_in_sight
 
@@ -34,7 +36,6 @@ _LARGEST_EXPONENT = 700
 
 def symptoms(assembly: Assembly, solution: Snapshot) -> Iterator[str]:
     """A sentence for the first that is found."""
-    nodes = assembly.nodes
     advice = "use more nodes, or give solve a tol"
     if (growth := _excess_growth(assembly, solution)) > _GROWTH:
         yield (
@@ -45,8 +46,7 @@ def symptoms(assembly: Assembly, solution: Snapshot) -> Iterator[str]:
     if _is_resonant(assembly, solution):
         yield "the operator has an eigenvalue at or near 0, so this problem may have no solution; give solve a tol"
         return
-    search = getattr(assembly.space, "search", None) if assembly.rows.ghosts is None else None
-    search = search or search_in_sight(nodes, nodes.points, nodes.points, 0)
+    search = _search(assembly)
     earliest = [each for time, each in sorted(solution.saved.items()) if 0 < time < solution.time][:1]
     for snapshot in (solution, *earliest):  # diffusion smooths, so the earliest is the roughest
         if (where := _rough_place(assembly, snapshot, search)) is not None:
@@ -56,6 +56,15 @@ def symptoms(assembly: Assembly, solution: Snapshot) -> Iterator[str]:
     for name in ("source", "initial"):
         if callable(given := getattr(assembly.problem, name)) and not _is_seen(assembly, Field(name, given), search):
             yield f"the nodes do not resolve the {name} function; {advice}"
+
+
+def _search(assembly: Assembly) -> Search:
+    """That of the stencils if it will do, and else one that is built when it is first used."""
+    nodes = assembly.nodes
+    if isinstance(assembly.space, Nearest) and assembly.rows.ghosts is None:
+        return assembly.space.search
+    built = cache(partial(search_in_sight, nodes, nodes.points, nodes.points, 0))
+    return lambda at, count: built()(at, count)
 
 
 def _excess_growth(assembly: Assembly, solution: Snapshot) -> float:
@@ -153,7 +162,12 @@ def _is_seen(assembly: Assembly, field: Field, search: Search) -> bool:
     if len(inner) == 0:
         return True
     time = (assembly.problem.duration or 0.0) / np.sqrt(2) if field.name == "source" else 0.0
-    others = search(nodes.points[inner], min(2 + nodes.dimension, len(nodes)))[:, 1:]
+    if nodes.axes is None:
+        others = search(nodes.points[inner], min(2 + nodes.dimension, len(nodes)))[:, 1:]
+    else:  # the next node along each axis
+        shape = [len(axis) for axis in nodes.axes]
+        ahead = np.array(np.unravel_index(inner, shape))[:, :, None] + np.eye(len(shape), dtype=int)[:, None]
+        others = np.ravel_multi_index(tuple(ahead), shape, mode="clip")
     first, second = np.repeat(inner, others.shape[1]), others.ravel()
     nodal = field(nodes.points, time)
     try:
