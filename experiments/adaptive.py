@@ -19,7 +19,11 @@ SQUARE = [[0.0, 0.0], [1.0, 0.0], [1.0, 1.0], [0.0, 1.0]]
 L_SHAPE = [[0.0, 0.0], [1.0, 0.0], [1.0, 1.0], [-1.0, 1.0], [-1.0, -1.0], [0.0, -1.0]]
 _STEEPNESS, _SHARPNESS = 200, 1e5
 _REPEATS = 3
-PEERS = {"ngsolve": (with_ngsolve, (3, 5, 8)), "scikit_fem": (with_scikit_fem, (3, 4))}
+PEERS = {
+    "ngsolve_to_degree_5": (with_ngsolve, (3, 5)),
+    "ngsolve": (with_ngsolve, (3, 5, 8)),
+    "scikit_fem": (with_scikit_fem, (3, 4)),
+}
 
 
 def _corner(x: Any, y: Any, m: Any) -> Any:

@@ -36,7 +36,7 @@ def with_ngsolve(case: Poisson, degree: int) -> tuple[int, float]:
     for start, end in zip(corners, [*corners[1:], corners[0]], strict=True):
         outline.Append(["line", start, end], bc="wall")
     mesh = ng.Mesh(outline.GenerateMesh(maxh=0.25))
-    exact, source = case.exact(ng.x, ng.y, ng), ng.CF(case.source(ng.x, ng.y, ng))
+    exact, source = case.exact(ng.x, ng.y, ng), ng.Parameter(0) + case.source(ng.x, ng.y, ng)  # a plain 0 gives no form
     while True:
         space = ng.H1(mesh, order=degree, dirichlet="wall")
         trial, test = space.TnT()

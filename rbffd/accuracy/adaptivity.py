@@ -35,6 +35,7 @@ _HIGHEST_DEGREE = {1: 10, 2: 10, 3: 6}
 _HIGHEST_DEGREE_OF_LEAST_SQUARES = 8
 _LEAST_GAIN_BY_DEGREE = 2.5  # of two degrees, under which the solution is not smooth on these nodes
 _SAMPLED_NODES = 2000  # at which that gain is measured
+_DECISIVE_GAIN_BY_DEGREE = 25  # above which the first degree is left, since one round's cost understates the gain
 _WORK_POWER = 1.3  # a node's work grows as this power of its stencil's size
 _FADING_GAIN = 2  # by which each further two degrees are expected to gain less
 
@@ -170,14 +171,12 @@ class Adaptive(Refiner):
     def _plans(self, solution: Snapshot, gain: float) -> Iterator[Plan]:
         """One for this degree, and one for each higher degree that promises to gain."""
         target = float(np.linalg.norm(self.errors)) / gain
-        yield self._plan_for(target, self.errors, self.degree, _LEAST_SHRINKING)
-        if self.degree >= self.highest_degree:
-            return
         errors = self.errors
+        sampled = np.arange(0, len(errors), 1 + len(errors) // _SAMPLED_NODES)
+        by_degree = self.indicator.gain_by_degree(solution, sampled) if self.degree < self.highest_degree else 0.0
+        if by_degree < _DECISIVE_GAIN_BY_DEGREE or self.singular or self.degree > _FIRST_DEGREE:
+            yield self._plan_for(target, errors, self.degree, _LEAST_SHRINKING)
         is_smooth = ~np.isin(np.arange(len(errors)), [corner.node for corner in self.singular])
-        by_degree = self.indicator.gain_by_degree(
-            solution, np.arange(0, len(errors), 1 + len(errors) // _SAMPLED_NODES)
-        )
         for degree in range(self.degree + 2, self.highest_degree + 1, 2):
             if by_degree < _LEAST_GAIN_BY_DEGREE:
                 return
