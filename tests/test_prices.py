@@ -205,3 +205,18 @@ def test_a_volatility_of_20_warns():
 def test_four_assets_are_refused():
     with pytest.raises(InputError, match="4 assets; at most 3"):
         rbffd.MultiBlackScholes(rate=0, volatility=[0.2] * 4, correlation=0)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_every_row_of_a_volatility_table_counts(seed):
+    """A table that is flat in the spot is Black-Scholes at its integrated variance."""
+    random = np.random.default_rng(seed)
+    spike = random.uniform(0.05, 0.9) + np.array([0, 0.003, 0.006])
+    times = np.sort([0, *spike, *random.uniform(0, 1, 4 * seed), 1])
+    rows = random.uniform(0.15, 0.35, len(times))
+    rows[times == spike[1]] = 1.5
+    variance = np.diff(times) @ (rows[1:] ** 2 + rows[1:] * rows[:-1] + rows[:-1] ** 2) / 3
+    model = rbffd.LocalVolatility(rate=0.03, times=times, spots=[50, 200], volatility=np.column_stack([rows, rows]))
+    result = rbffd.price(model, rbffd.Option("call", strike=100, maturity=1), spot=100, tol=1e-3)
+    true = references.black_scholes("call", 100, 100, 1, 0.03, np.sqrt(variance), 0)
+    assert result.converged and abs(result.value[0] - true) <= 1e-3

@@ -20,6 +20,9 @@ Callback = Callable[[Snapshot], object]
 
 _BLOW_UP = 1e12  # times the size of the data, beyond which no digit of a solution can be trusted
 _FORCING_SAMPLES = 12
+# Acceptance: of the steps, for a stretch whose operator varies. It can do so however short the stretch is, and
+# refinement sees that only if these steps multiply with the others.
+_LEAST_SHARE = 0.3
 
 
 def march(
@@ -49,7 +52,8 @@ def march(
     for end in sorted({problem.duration, *save_at, *(event.time for event in problem.events)}):
         if end > start:
             # By the square root, because each stretch starts afresh from what may be a new kink.
-            steps = math.ceil(all_steps * math.sqrt((end - start) / problem.duration))
+            share = math.sqrt((end - start) / problem.duration)
+            steps = math.ceil(all_steps * (max(share, _LEAST_SHARE) if system.matrix_varies else share))
             before = state
             with np.errstate(over="ignore", invalid="ignore"):
                 for time, state in stepper.advance(system, before, start, end, steps):

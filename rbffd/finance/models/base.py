@@ -40,6 +40,7 @@ class Model(ABC):
 
     factors: the variables of the state; by default one positive spot.
     dividends: discrete ones, in the order of time.
+    breakpoints: times at which the coefficients jump or bend, which the steps then hit exactly.
 
     Three promises make it faster:
 
@@ -51,6 +52,7 @@ class Model(ABC):
     rate: Parameter
     factors: Sequence[Factor] = (Factor("spot"),)
     dividends: Sequence[Dividend] = ()
+    breakpoints: Sequence[float] = ()
     constant_in_time = False
     scales = False
     smooth = False
@@ -118,9 +120,10 @@ def has_jumps(model: Model) -> bool:
 
 
 def curve_times(model: Model, maturity: float) -> list[float]:
-    """Today, the times at which one of the model's curves changes, and maturity."""
+    """Today, the model's breakpoints, the times at which one of its curves changes, and maturity."""
     parameters = [each for value in vars(model).values() for each in (value if isinstance(value, tuple) else [value])]
     changes = {time for each in parameters if isinstance(each, Curve) for time in each.changes if time < maturity}
+    changes |= {float(time) for time in model.breakpoints if 0 < time < maturity}
     return [0.0, *sorted(changes), maturity]
 
 

@@ -42,7 +42,7 @@ class LocalVolatility(SingleAsset):
             raise InputError(f"volatility has shape {table.shape}; it needs {len(times)} rows (times) of {len(spots)}")
         parameter("volatility", table.min(), suspect=SUSPECT_VOLATILITY)
         checks.settle(self, times=tuple(times.tolist()), spots=tuple(spots.tolist()), _table=(times, spots, table))
-        checks.settle(self, volatility=tuple(map(tuple, table.tolist())))
+        checks.settle(self, volatility=tuple(map(tuple, table.tolist())), breakpoints=_bends(times, table))
 
     def covariance(self, state: Array, time: float) -> ArrayLike:
         spot = state[:, 0]
@@ -63,3 +63,9 @@ class LocalVolatility(SingleAsset):
         model = copy.copy(self)
         checks.settle(model, _shift=self._shift + shift)
         return model
+
+
+def _bends(times: Array, table: Array) -> tuple[float, ...]:
+    """The times of the rows, but for those that equal both of their neighbours."""
+    changes = np.diff(table, axis=0, prepend=table[:1], append=table[-1:]).any(axis=1)
+    return tuple(times[changes[:-1] | changes[1:]].tolist())
