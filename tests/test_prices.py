@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import rbffd
-from experiments import recipes, references, sweep
+from experiments import recipes, references, scattered, sweep
 from experiments.cases import CASES
 from rbffd import AccuracyWarning, BlackScholes, InputError, Method, Option
 
@@ -220,3 +220,15 @@ def test_every_row_of_a_volatility_table_counts(seed):
     result = rbffd.price(model, rbffd.Option("call", strike=100, maturity=1), spot=100, tol=1e-3)
     true = references.black_scholes("call", 100, 100, 1, 0.03, np.sqrt(variance), 0)
     assert result.converged and abs(result.value[0] - true) <= 1e-3
+
+
+@pytest.mark.parametrize("number", [0, 1, 3, 4, 5, 9, 39])
+def test_a_slice_of_the_sweep_on_scattered_nodes(number):
+    row = scattered.trial(2027, number)
+    assert row["converged"] and row["error_over_tol"] <= 1, row
+
+
+@pytest.mark.parametrize("name", ["benchop-slv-heston", "milovanovic-heston-european"])
+def test_heston_on_scattered_nodes_reaches_the_default_tolerance(name):
+    found, result = error(name, tol=None, method={"space": "scattered"})
+    assert result.converged and found <= result.tol and result.method.oversampling == 3

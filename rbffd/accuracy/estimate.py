@@ -46,9 +46,9 @@ REGULAR = Convergence(
 ERRATIC = Convergence(
     levels_needed=3, trusted_order=1.7, highest_order=3, usual_order=2, least_ratio=1.5, first_level=1 / 1.5
 )
-# Scattered nodes of high order. Small ratios keep the third level cheap.
+# Scattered nodes of high order. Coarser levels than the first are hardly wider than a stencil, and agree by chance.
 NOISY = Convergence(
-    levels_needed=3, trusted_order=2.5, highest_order=5, usual_order=4, least_ratio=1.4, first_level=1 / 1.4
+    levels_needed=3, trusted_order=2.5, highest_order=5, usual_order=4, least_ratio=1.4, first_level=1.0
 )
 BY_ERRORS = {Errors.REGULAR: REGULAR, Errors.NOISY: NOISY, Errors.ERRATIC: ERRATIC}
 

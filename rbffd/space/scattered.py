@@ -22,6 +22,7 @@ _LEAST_SQUARES_DEGREE = {1: 5, 2: 5, 3: 4}
 _HIGH_DEGREE = {1: 6, 2: 6, 3: 4}
 _LEAST_SQUARES_VISCOSITY = 10.0
 _EVEN_RATIO, _UNEVENNESS_POWER, _MOST_UNEVENNESS = 1.25, 8, 20
+_HIGHEST_POWER = 11  # of the spline, for prices: a smoother one aliases less of a payoff's kink
 _HIGHEST_PLAIN_POWER = 7  # of the spline, on graded nodes without hyperviscosity
 # The first release's `price` gave r⁹ this much with collocation, and programs that spell r⁹ out rely on it.
 _RELEASED_KERNEL, _RELEASED_VISCOSITY = polyharmonic(9), 10.0
@@ -67,8 +68,10 @@ class ScatteredStencils(Discretization):
                 degree = max(degree, _LEAST_SQUARES_DEGREE.get(demands.dimension, degree))
             elif is_high_order:
                 degree = max(degree, _HIGH_DEGREE.get(demands.dimension, degree))
-        if kernel is None:
-            kernel = kernel_for(degree, demands.order) if viscosity or is_high_order else default_kernel(demands.order)
+        if kernel is None and is_high_order:
+            kernel = polyharmonic(min(2 * degree + 1, _HIGHEST_POWER))
+        elif kernel is None:
+            kernel = kernel_for(degree, demands.order) if viscosity else default_kernel(demands.order)
         if viscosity and kernel.smoothness < 4:
             raise InputError("hyperviscosity needs a kernel with derivatives of order 4 or more, such as 'phs9'")
         return cls(kernel, degree, size, oversampling, viscosity, mends=not is_spelled_out)
@@ -144,8 +147,8 @@ class DampedCollocation(Collocation):
 
 def kernel_for(degree: int, order: int) -> Kernel:
     """The smoothest spline that this degree can carry, up to what its hyperviscosity needs."""
-    power = min(2 * degree + 1, 11 + 2 * (degree > 9), max(9, 2 * degree - 1))
-    return polyharmonic(max(power, 5, order + 1 + order % 2))
+    needed = 9 if degree <= 5 else 11 if degree <= 9 else 13  # for a power of the Laplacian above the degree
+    return polyharmonic(max(min(2 * degree + 1, needed), 5, order + 1 + order % 2))
 
 
 def _unevenness(distances: Array) -> float:
