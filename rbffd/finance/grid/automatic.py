@@ -29,8 +29,8 @@ _SPARE_INTERVALS = 0.9  # empirical: beyond a stencil's, so that the next level 
 _HALTON_SPACING = 1.3  # empirical: the holes among Halton points, over the spacing of as many even ones
 # Speed, empirical, for scattered stencils.
 _SMOOTHING_AT_TENTH = 1.9  # the widening at a spacing of 0.1
-_SMOOTHING_GROWTH = 0.7  # for each factor e by which the spacing is less
-_MOST_SMOOTHING = 2.4
+_SMOOTHING_GROWTH = 1.0  # for each factor e by which the spacing is less
+_MOST_SMOOTHING = 3.2
 _FADE = 2  # spacings, over which the diffusion across an open face fades out
 _ON_THE_FACE = 1e-6  # spacings
 _LOG_LEVELS = Sides(-7.0, 14.0)  # from fewer nodes than a stencil to more than memory holds

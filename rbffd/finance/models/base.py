@@ -15,6 +15,8 @@ from rbffd.errors import InputError
 from rbffd.finance.market.curves import SUSPECT_RATE, Curve, Parameter, moved, parameter, value_at
 from rbffd.finance.market.dividends import Dividend, dividend_list
 
+_NEAR_ZERO = 1e-10
+
 
 @dataclass(frozen=True)
 class Factor:
@@ -153,3 +155,14 @@ def coefficients(model: Model, state: Array, time: float) -> Coefficients:
         where = state[np.argmin(np.isfinite(table).all(axis=(0, 1)))]
         raise InputError(f"model: the drift, covariance or rate is not finite at the state {where}, time {time:g}")
     return Coefficients(table[0], table[1:-1], table[-1, 0])
+
+
+def violates_feller(model: Model, state: Array) -> bool:
+    """Whether a nonnegative factor v can reach 0 from this state (factors,): there, drift < covariance / 2v."""
+    for axis, factor in enumerate(model.factors):
+        if factor.range == "nonnegative":
+            near_zero = np.where(np.arange(len(state)) == axis, _NEAR_ZERO, state)
+            drift, covariance, _ = coefficients(model, near_zero[None], 0.0)
+            if drift[axis, 0] < covariance[axis, axis, 0] / (2 * _NEAR_ZERO):
+                return True
+    return False

@@ -67,5 +67,5 @@ class LocalVolatility(SingleAsset):
 
 def _bends(times: Array, table: Array) -> tuple[float, ...]:
     """The times of the rows, but for those that equal both of their neighbours."""
-    changes = np.diff(table, axis=0, prepend=table[:1], append=table[-1:]).any(axis=1)
+    changes = np.abs(np.diff(table, axis=0, prepend=table[:1], append=table[-1:])).max(axis=1) > 0
     return tuple(times[changes[:-1] | changes[1:]].tolist())

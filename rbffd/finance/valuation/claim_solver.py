@@ -13,7 +13,7 @@ from rbffd.finance.contracts.claim import Claim
 from rbffd.finance.grid.automatic import AutomaticGrid
 from rbffd.finance.grid.base import Grid
 from rbffd.finance.grid.fixed import FixedGrid
-from rbffd.finance.models.base import Model, asset_count, has_jumps
+from rbffd.finance.models.base import Model, asset_count, has_jumps, violates_feller
 from rbffd.finance.pde.equation import BarrierPrices, Equation
 from rbffd.finance.results.solved import Solved
 from rbffd.method import SCATTERED_LAYOUTS, Method, filled_in
@@ -52,6 +52,7 @@ class ClaimSolver:
     def __init__(self, model: Model, claim: Claim, states: Array, tolerance: float, method: Method) -> None:
         self.model = model
         self.given = method
+        self.states = states
         self.relative_tolerance = tolerance / claim.magnitude(states)
         self.scheme = self._resolved(claim, method, is_product=method.layout not in SCATTERED_LAYOUTS)
         discretization, layout = self.scheme.discretization, self.scheme.method.layout
@@ -128,6 +129,10 @@ class ClaimSolver:
 
     def _resolved(self, claim: Claim, method: Method, *, is_product: bool) -> Scheme:
         kind = kind_for(method, is_product=is_product)
+        # The smoothest splines are less stable beside a boundary that the state reaches and the diffusion does not.
+        wants_high_order = method.coordinates == "auto" and _is_smooth(self.model, claim)
+        if wants_high_order and not kind.needs_product_layout:
+            wants_high_order = not violates_feller(self.model, self.states[0])
         demands = Demands(
             dimension=len(self.model.factors),
             order=2,
@@ -135,7 +140,7 @@ class ClaimSolver:
             is_degenerate=method.coordinates == "auto" and len(self.model.factors) > asset_count(self.model),
             matrix_varies=not self.model.constant_in_time,
             starts_from_kink=True,
-            wants_high_order=method.coordinates == "auto" and _is_smooth(self.model, claim),
+            wants_high_order=wants_high_order,
         )
         if method.layout == "auto":
             method = filled_in(method, layout="adapted" if kind.needs_product_layout else "smooth")
