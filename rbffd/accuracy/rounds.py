@@ -36,6 +36,7 @@ from rbffd.space.sight import search_in_sight
 _LEAST_GAIN = 1.5  # of a round over the last, under which their change says nothing
 _TRUSTED_POWER = 0.55  # of the fall in roughness, by which the error is believed to fall
 _TIME_SHARE = 0.1  # of the error that a round aims at, for its time steps
+_LEAST_AIM = 0.1  # of the tolerance: time steps then err by less than the share that is set aside
 
 # Speed.
 _AIM = 0.45  # of the tolerance, for the round before the last
@@ -168,7 +169,7 @@ class _Rounds:
     def _refine(self, latest: _Round) -> float:
         """Set the aim of the next round, and return about how many nodes it takes."""
         gain = float(np.clip(latest.expected / (_AIM * self.tolerance), _LEAST_AIMED_GAIN, _MOST_AIMED_GAIN))
-        least_aim = min(self.tolerance, (self.aim or np.inf) / _LEAST_AIMED_GAIN)
+        least_aim = np.clip((self.aim or np.inf) / _LEAST_AIMED_GAIN, _LEAST_AIM * self.tolerance, self.tolerance)
         self.aim = max(latest.expected / min(gain, _MOST_LIKELY_GAIN), least_aim)
         self.steps *= _MORE_STEPS
         return self.refiner.refine(latest.solution, gain)
@@ -204,10 +205,13 @@ def _compared(earlier: _Round, later: _Round, tolerance: float) -> _Round:
     # Rounds that are both resolved differ by rounding alone, which does not fall, and may agree by chance.
     is_noise = is_resolved and earlier.roughness <= _ROUNDING_MARGIN * later.rounding
 
+    # A smaller change than the earlier round led us to expect is taken for chance.
+    least_error = earlier.expected / gain if np.isfinite(earlier.change) and gain > 0 else 0.0
+
     def estimate(change: float) -> float:
         if is_noise or gain < _LEAST_GAIN:
             return np.inf if change > ITERATION_SHARE * tolerance else 2 * change + reserve
-        return float(richardson_error(np.array(change), gain, _TRUSTED_POWER)) + reserve
+        return max(float(richardson_error(np.array(change), gain, _TRUSTED_POWER)), least_error) + reserve
 
     change, worst = 0.0, later.worst
     for found, where in _changes(earlier.solution, later.solution):

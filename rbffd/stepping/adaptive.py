@@ -14,6 +14,7 @@ from collections import deque
 import numpy as np
 
 from nodegen.nodes import Array
+from rbffd._support import work
 from rbffd.errors import SolveError
 from rbffd.stepping.system import Steps, System
 
@@ -29,6 +30,7 @@ _MOST_GROWTH_WITH_HIGHER_ORDER = 2  # whose first step also corrects the slope t
 _MOST_SHRINKING = 16
 _SHORTEST = 1e-11  # of the interval: data that jump in time are passed at this step, whatever the error
 _MOST_STEPS = 1_000_000
+_WORK_OF_A_STEP, _WORK_OF_A_NODE = 15 * work.PER_CALL, 500  # besides its solve: mostly in evaluating the data
 
 
 def adaptive_bdf(system: System, values: Array, start: float, end: float, steps: int) -> Steps:
@@ -41,6 +43,7 @@ def adaptive_bdf(system: System, values: Array, start: float, end: float, steps:
     settled = 0  # steps since the order or β changed
     is_under_way = was_rejected = False
     for _ in range(_MOST_STEPS):
+        work.spend(_WORK_OF_A_STEP + _WORK_OF_A_NODE * len(values))
         now = history[-1][0]
         count = math.ceil((end - now) / (beta * _harmonic(order)) - 1e-9)
         time = end if count == 1 else now + (end - now) / count
