@@ -22,7 +22,8 @@ from rbffd.accuracy.estimate import ERRATIC
 from rbffd.accuracy.indicator import Indicator
 from rbffd.accuracy.spikes import spikes_of
 from rbffd.equations.character import character_of
-from rbffd.equations.problem import Problem
+from rbffd.equations.conditions import Dirichlet
+from rbffd.equations.problem import Problem, conditions_of
 from rbffd.method import Method, filled_in
 from rbffd.pipeline.placement import feature_radius, place
 from rbffd.pipeline.scheme import Scheme
@@ -139,9 +140,15 @@ class Adaptive(Refiner):
         self.highest_degree = _HIGHEST_DEGREE[self.domain.dimension]
         if usual.demands.has_free_boundary:  # across which the second derivative jumps
             self.highest_degree = _FIRST_DEGREE
+        elif usual.demands.is_degenerate and not usual.demands.is_steady and self._has_flux:
+            self.highest_degree = _FIRST_DEGREE  # wider stencils of least squares let modes grow beside a flux
         elif usual.demands.is_degenerate:
             self.highest_degree = min(self.highest_degree, _HIGHEST_DEGREE_OF_LEAST_SQUARES)
         return usual.with_degree(self.degree)
+
+    @property
+    def _has_flux(self) -> bool:
+        return not all(isinstance(each, Dirichlet) for each in conditions_of(self.problem))
 
     def watcher(self, nodes: Nodes, scheme: Scheme) -> Indicator:
         self.indicator = Indicator(self.problem, nodes, self.spacing, self.degree, self.wanted_at)

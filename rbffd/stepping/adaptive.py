@@ -29,6 +29,7 @@ _MOST_GROWTH = 4
 _MOST_GROWTH_WITH_HIGHER_ORDER = 2  # whose first step also corrects the slope that the lower order left
 _MOST_SHRINKING = 16
 _SHORTEST = 1e-11  # of the interval: data that jump in time are passed at this step, whatever the error
+_TINY, _MOST_TINY_STEPS = 1e-7, 1000  # of the interval, and in a row: after a jump, steps recover far sooner
 _MOST_STEPS = 1_000_000
 _WORK_OF_A_STEP, _WORK_OF_A_NODE = 15 * work.PER_CALL, 500  # besides its solve: mostly in evaluating the data
 
@@ -38,13 +39,20 @@ def adaptive_bdf(system: System, values: Array, start: float, end: float, steps:
     control = system.time_control
     longest = min(control.longest_step, (end - start) / 4)
     history: deque[tuple[float, Array]] = deque([(start, values)], maxlen=_HIGHEST_ORDER + 2)
-    beta = _FIRST_BETA * longest
+    least = _least_beta(system, end - start)
+    beta = max(_FIRST_BETA * longest, min(least, longest))
     order = 1
     settled = 0  # steps since the order or β changed
+    tiny_steps = 0
     is_under_way = was_rejected = False
     for _ in range(_MOST_STEPS):
         work.spend(_WORK_OF_A_STEP + _WORK_OF_A_NODE * len(values))
         now = history[-1][0]
+        tiny_steps = tiny_steps + 1 if beta < _TINY * (end - start) else 0
+        if tiny_steps > _MOST_TINY_STEPS:
+            raise SolveError(
+                f"the steps collapsed at t = {now:g}, where a mode grows; try other nodes, or method.steps"
+            )
         count = math.ceil((end - now) / (beta * _harmonic(order)) - 1e-9)
         time = end if count == 1 else now + (end - now) / count
         if len(history) == 1:
@@ -59,8 +67,9 @@ def adaptive_bdf(system: System, values: Array, start: float, end: float, steps:
         if not error <= allowed:  # much of a stiff error dies within the step itself
             damped = system.factorised(beta, time)(system.evolving * system.weighted(values - predicted), 0 * values)
             error = min(error, _error(system, damped, order))
-        if not error <= allowed and beta > _SHORTEST * (end - start):
+        if not error <= allowed and beta > least:
             beta /= _power_of_two(min(max(1 / _growth(error, allowed, order), 2) * 1.4, _MOST_SHRINKING))
+            beta = max(beta, least)
             if not is_under_way:
                 history.pop()
                 values = history[0][1]
@@ -82,6 +91,15 @@ def adaptive_bdf(system: System, values: Array, start: float, end: float, steps:
                 order, beta, settled = new_order, new_beta, 0
         history.append((time, values))
     raise SolveError(f"{_MOST_STEPS:,} steps did not reach t = {end:g}; give method.steps, or a looser tol")
+
+
+def _least_beta(system: System, interval: float) -> float:
+    """Flux conditions beside a mass matrix can leave spurious modes that grow far faster than any node responds.
+
+    A step that is as long as a node's own time damps them, and a shorter one would follow them.
+    """
+    has_flux = not (system.evolving | system.fixed).all()
+    return max(_SHORTEST * interval, system.steady_unit() if has_flux and system.mass is not None else 0.0)
 
 
 def _best(
