@@ -180,3 +180,8 @@ def test_a_small_hole_where_errors_fall_slowly():
     solution = solve(Problem(ring, laplacian, boundary=Dirichlet(lambda x: 1.0 * (np.hypot(*x.T) < 0.5))), tol=1e-3)
     assert solution.converged
     np.testing.assert_allclose(solution.values, np.log(np.hypot(*solution.points.T)) / np.log(0.02), atol=1e-3)
+
+
+def test_least_squares_stays_stable_in_time_beside_flux_conditions():
+    row = manufactured.trial(2027, 101)
+    assert row["converged"] and row["error_over_tol"] <= 1
