@@ -29,7 +29,7 @@ from rbffd.pipeline.scheme import Scheme, kind_for
 from rbffd.pipeline.setup import scheme_for
 from rbffd.pipeline.snapshot import Snapshot
 from rbffd.pipeline.time_scales import least_steps
-from rbffd.space.base import Cost
+from rbffd.space.scattered import SCATTERED_COST
 from rbffd.space.sight import search_in_sight
 
 # Acceptance.
@@ -76,7 +76,7 @@ def refined(problem: Problem, method: Method, tolerance: float, save_at: Sequenc
     else:
         refiner = Uniform(domain, method, method.nodes or first_count(method, domain.dimension))
     rounds = _Rounds(problem, method, tolerance, save_at, watch, refiner)
-    with metered(budget(domain.dimension, Cost(per_node=1.5), method.max_nodes).work):
+    with metered(budget(domain.dimension, SCATTERED_COST, method.max_nodes).work):
         try:
             trouble = rounds.climb()
         except OutOfWork as exhausted:

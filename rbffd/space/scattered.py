@@ -27,6 +27,9 @@ _HIGHEST_PLAIN_POWER = 7  # of the spline, on graded nodes without hyperviscosit
 # The first release's `price` gave r⁹ this much with collocation, and programs that spell r⁹ out rely on it.
 _RELEASED_KERNEL, _RELEASED_VISCOSITY = polyharmonic(9), 10.0
 
+SCATTERED_COST = Cost(per_node=1.5, per_step=0.1)  # empirical; it decides only when refinement gives up
+_LEAST_NOISY_DEGREE = 5  # acceptance, empirical: under it, errors may fall at second order only
+
 _AROUND = {1: 2, 2: 6, 3: 12}  # the nodes that touch one, when they are packed closely
 _TRUSTED_DERIVATIVES = 6  # of a kernel that has them all, since higher ones lose their digits
 
@@ -82,7 +85,7 @@ class ScatteredStencils(Discretization):
 
     @property
     def errors(self) -> Errors:
-        return Errors.NOISY if self.degree >= 5 and self.mends else Errors.ERRATIC
+        return Errors.NOISY if self.degree >= _LEAST_NOISY_DEGREE and self.mends else Errors.ERRATIC
 
     def with_degree(self, degree: int) -> "ScatteredStencils":
         kernel = kernel_for(degree, 2) if self.viscosity else polyharmonic(min(degree + 1, _HIGHEST_PLAIN_POWER))
@@ -94,7 +97,7 @@ class ScatteredStencils(Discretization):
 
     def cost(self, dimension: int) -> Cost:
         """The count of work done limits the steps, which with one factorisation for all are cheap."""
-        return Cost() if dimension == 1 else Cost(per_node=1.5, per_step=0.1)
+        return Cost() if dimension == 1 else SCATTERED_COST
 
     def on(self, nodes: Nodes, ghosts: Ghosts | None = None, *, reused: bool = False) -> Nearest:
         points = anchors = nodes.points
