@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 from scipy import integrate, stats
-from scipy.special import ndtr
+from scipy.special import log_ndtr, ndtr, owens_t
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
 
 
 def black(sign: int, forward: Any, strike: Any, deviation: Any) -> Any:
@@ -16,14 +18,65 @@ def black(sign: int, forward: Any, strike: Any, deviation: Any) -> Any:
     return sign * (forward * ndtr(sign * d) - strike * ndtr(sign * (d - deviation)))
 
 
+def lognormal(payoff: str, forward: Any, deviation: Any, strike: Any) -> Any:
+    """Any of the four payoffs on a lognormal forward, undiscounted."""
+    sign = 1 if payoff.endswith("call") else -1
+    if not payoff.startswith("digital"):
+        return black(sign, forward, strike, deviation)
+    with np.errstate(divide="ignore"):
+        return ndtr(sign * (np.log(forward / np.maximum(strike, 0)) / deviation - deviation / 2))
+
+
+def normal(payoff: str, mean: float, deviation: float, strike: float) -> float:
+    """The same on a normal one."""
+    d = (mean - strike) / deviation * (1 if payoff.endswith("call") else -1)
+    return ndtr(d) if payoff.startswith("digital") else deviation * (d * ndtr(d) + stats.norm.pdf(d))
+
+
 def black_scholes(
     payoff: str, spot: Any, strike: float, maturity: float, rate: float, volatility: float, dividend_yield: float = 0.0
 ) -> Any:
-    sign, deviation = 1 if payoff.endswith("call") else -1, volatility * math.sqrt(maturity)
-    forward, discount = np.asarray(spot) * math.exp((rate - dividend_yield) * maturity), math.exp(-rate * maturity)
-    if payoff.startswith("digital"):
-        return discount * ndtr(sign * (np.log(forward / strike) / deviation - deviation / 2))
-    return discount * black(sign, forward, strike, deviation)
+    forward = np.asarray(spot) * math.exp((rate - dividend_yield) * maturity)
+    return math.exp(-rate * maturity) * lognormal(payoff, forward, volatility * math.sqrt(maturity), strike)
+
+
+def single_barrier(option: Any, spot: float, model: Any) -> float:
+    """A European call or put by the method of images, in logarithms so that it holds at any volatility."""
+    barrier, maturity, sign = option.barrier, option.maturity, 1 if option.payoff == "call" else -1
+    variance = model.volatility**2 * maturity
+    deviation, discount = math.sqrt(variance), math.exp(-model.rate * maturity)
+    travel = (model.rate - model.dividend_yield) * maturity - variance / 2
+    level = math.log((barrier.lower or barrier.upper) / spot)
+    alive = (level, math.inf) if barrier.lower else (-math.inf, level)
+
+    def moment(power: float, lower: float, upper: float) -> float:
+        """E (S / spot)^power over the paths that survive, and end between these logarithms."""
+        total = 0.0
+        for weight, start in ((1, 0.0), (-1, 2 * level)):
+            mean = start + travel
+            near, far = (np.array([lower, upper]) - mean - power * variance) / deviation
+            near, far = (-near, -far) if near > 0 else (far, near)
+            exponent = start * travel / variance + power * mean + power**2 * variance / 2
+            total += weight * (math.exp(exponent + log_ndtr(near)) - math.exp(exponent + log_ndtr(far)))
+        return total
+
+    strike = math.log(option.strike / spot)
+    paying = (max(alive[0], strike), alive[1]) if sign > 0 else (alive[0], min(alive[1], strike))
+    out = discount * sign * (spot * moment(1, *paying) - option.strike * moment(0, *paying)) if np.diff(paying) > 0 else 0
+    if barrier.knock == "in":
+        plain = black_scholes(
+            option.payoff, spot, option.strike, maturity, model.rate, model.volatility, model.dividend_yield
+        )
+        return plain - out + barrier.rebate * discount * moment(0, *alive)
+    if not barrier.rebate:
+        return out
+    toward, root = travel * np.sign(level), math.sqrt(travel**2 + 2 * model.rate * maturity * variance)
+    distance = abs(level)
+    hit = sum(
+        math.exp(distance * (toward - each) / variance + log_ndtr((each - distance) / deviation))
+        for each in (root, -root)
+    )
+    return out + barrier.rebate * hit
 
 
 def _parity(payoff: str, call: Any, spot: Any, strike: float, maturity: float, model: Any) -> Any:
@@ -48,10 +101,14 @@ def heston(payoff: str, spot: float, variance: float, strike: float, maturity: f
     end = 10.0
     while abs(integrand(end)) * end > 1e-14 and end < 1e6:
         end *= 1.5
-    edges = np.concatenate([np.linspace(0, 5, 21), np.geomspace(5, end, 6000)[1:]])
-    nodes, weights = np.polynomial.legendre.leggauss(16)
-    half = np.diff(edges)[:, None] / 2
-    integral = (integrand(edges[:-1, None] + half * (1 + nodes)).real * half * weights).sum()
+    integral = np.inf
+    for panels in (30, 100, 400, 1600, 6400):
+        edges = np.concatenate([np.linspace(0, 5, 21), np.geomspace(5, end, panels)[1:]])
+        half = np.diff(edges)[:, None] / 2
+        coarser = integral
+        integral = (integrand(edges[:-1, None] + half * (1 + _NODES)).real * half * _WEIGHTS).sum()
+        if abs(integral - coarser) < 1e-13:
+            break
     call = math.exp(-model.rate * maturity) * (forward - math.sqrt(forward * strike) / math.pi * integral)
     return float(_parity(payoff, call, spot, strike, maturity, model))
 
@@ -74,13 +131,53 @@ def basket(
             forward * np.exp(sum(r * z - r**2 / 2 for r, z in zip(row, normals, strict=False)))
             for forward, row in zip(forwards, root, strict=True)
         ]
-        return black(1 if payoff == "call" else -1, grown[-1], strike - sum(grown[:-1]), root[-1, -1])
+        return lognormal(payoff, grown[-1], root[-1, -1], strike - sum(grown[:-1]))
 
     if len(spots) == 2:
-        return math.exp(-model.rate * maturity) * _normal_mean(given, 100_001)
+        return math.exp(-model.rate * maturity) * _normal_mean(given, 20_001)
     return math.exp(-model.rate * maturity) * _normal_mean(
-        lambda a: _normal_mean(lambda b: given(a[:, None], b), 801), 801
+        lambda a: _normal_mean(lambda b: given(a[:, None], b), 401), 401
     )
+
+
+def _orthant(mean: Any, covariance: Any) -> float:
+    """The chance that two or three normal variables are all positive: by Owen's T, given the first of three."""
+
+    def of_two(means: Any, covariance: Any) -> Any:
+        deviations = np.sqrt(np.diag(covariance))
+        h, k = means[0] / deviations[0] + 1e-200, means[1] / deviations[1] + 1e-200
+        rho = covariance[0, 1] / deviations.prod()
+        wedges = sum(owens_t(a, (b / a - rho) / math.sqrt(1 - rho**2)) for a, b in ((h, k), (k, h)))
+        return (ndtr(h) + ndtr(k) - (np.sign(h) != np.sign(k))) / 2 - wedges
+
+    if len(mean) == 2:
+        return float(of_two(mean, covariance))
+    deviation = math.sqrt(covariance[0, 0])
+    slopes = covariance[0, 1:] / deviation
+    rest = covariance[1:, 1:] - np.outer(slopes, slopes)
+
+    def given(first: Any) -> Any:
+        return stats.norm.pdf(first) * of_two(mean[1:, None] + slopes[:, None] * first, rest)
+
+    return integrate.fixed_quad(given, np.clip(-mean[0] / deviation, -9, 9), 9, n=400)[0]
+
+
+def rainbow(option: Any, spots: Sequence[float], model: Any) -> float:
+    """On the highest or lowest of two or three assets: a sum over the asset that leads, as in Johnson (1987)."""
+    sign, side = 1 if option.payoff.endswith("call") else -1, 1 if option.on == "max" else -1
+    covariance = np.outer(model.volatility, model.volatility) * model.correlation * option.maturity
+    forwards = np.multiply(spots, np.exp((model.rate - np.array(model.dividend_yield)) * option.maturity))
+    mean = np.log(forwards / option.strike) - np.diag(covariance) / 2
+    total = 0.0
+    for leader, unit in enumerate(np.eye(len(spots))):
+        margins = side * (unit - np.eye(len(spots)))
+        margins[leader] = sign * unit
+        in_cash, in_asset = (
+            _orthant(margins @ (mean + tilt), margins @ covariance @ margins.T) for tilt in (0, covariance[leader])
+        )
+        is_digital = option.payoff.startswith("digital")
+        total += in_cash if is_digital else sign * (forwards[leader] * in_asset - option.strike * in_cash)
+    return math.exp(-model.rate * option.maturity) * total
 
 
 def cev(payoff: str, spot: Any, strike: float, maturity: float, model: Any) -> Any:
@@ -99,5 +196,5 @@ def merton(payoff: str, spot: float, strike: float, maturity: float, model: Any)
     counts, mean = np.arange(200), model.jump_mean + model.jump_volatility**2 / 2
     growth = model.rate - model.dividend_yield - model.jump_intensity * math.expm1(mean)
     deviations = np.sqrt(model.volatility**2 * maturity + counts * model.jump_volatility**2)
-    prices = black(1 if payoff == "call" else -1, spot * np.exp(growth * maturity + counts * mean), strike, deviations)
+    prices = lognormal(payoff, spot * np.exp(growth * maturity + counts * mean), deviations, strike)
     return float(math.exp(-model.rate * maturity) * stats.poisson.pmf(counts, model.jump_intensity * maturity) @ prices)

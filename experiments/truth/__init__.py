@@ -1,0 +1,1 @@
+"""Values and Greeks by other means than rbffd's, each with its own uncertainty. They share only the models' fields."""
