@@ -62,7 +62,9 @@ def single_barrier(option: Any, spot: float, model: Any) -> float:
 
     strike = math.log(option.strike / spot)
     paying = (max(alive[0], strike), alive[1]) if sign > 0 else (alive[0], min(alive[1], strike))
-    out = discount * sign * (spot * moment(1, *paying) - option.strike * moment(0, *paying)) if np.diff(paying) > 0 else 0
+    out = (
+        discount * sign * (spot * moment(1, *paying) - option.strike * moment(0, *paying)) if np.diff(paying) > 0 else 0
+    )
     if barrier.knock == "in":
         plain = black_scholes(
             option.payoff, spot, option.strike, maturity, model.rate, model.volatility, model.dividend_yield

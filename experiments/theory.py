@@ -129,8 +129,8 @@ def estimate(output: Output) -> None:
     parsed, rows = as_job(job), []
     for tol in output.some(np.geomspace(1e-3, 1e-7, 9)):
         solves = Solves(Request(parsed.model, parsed.contract, parsed.states, tol, Method()), Stopwatch())
-        error = np.abs(solves.finest.values(parsed.states) - true).max()
-        rows.append({"tol": tol, "estimate": solves.error.max(), "error": error})
+        error = np.abs(solves.finest.read("value", parsed.states) - true).max()
+        rows.append({"tol": tol, "estimate": solves.errors["value"].max(), "error": error})
     table = Table(rows)
     ax.loglog(table["tol"], table["tol"], "--", color="black", linewidth=1, label="tol")
     ax.loglog(table["tol"], table["estimate"], "o-", color=BLUE, markersize=4, label="estimate")

@@ -95,10 +95,10 @@ def test_delta_and_gamma_match_the_prices_nearby(name):
 @pytest.mark.parametrize("name", ["rad-american", "benchop-1a", "milovanovic-heston-european"])
 def test_value_and_gamma_are_hardly_negative_before_they_are_clamped(name):
     job = as_job({**CASES[name].job, "at": {**CASES[name].job["at"], "spot": np.linspace(40, 250, 801)}})
-    raw = Solves(Request(job.model, job.contract, job.states, job.tol, job.method), Stopwatch()).finest
+    raw = Solves(Request(job.model, job.contract, job.states, job.tol, job.method), Stopwatch()).finest.function
     value, _, gamma, _ = raw.greeks(job.states)
     assert value.min() > -0.1 * job.tol
-    assert gamma[:, 0].min() > -1e-4 * gamma[:, 0].max()
+    assert gamma[:, 0, 0].min() > -1e-4 * gamma[:, 0, 0].max()
 
 
 def test_american_gamma_has_no_wiggles():

@@ -24,6 +24,8 @@ _LEAST_STEPS = 3  # between two events, on the coarsest grid
 def sizes(model: Any, option: Any) -> tuple[int, int, int]:
     """The intervals along each factor, and the steps, of the coarsest grid."""
     is_american = option.exercise == "american"
+    if is_american and (option.on, option.payoff) in (("max", "put"), ("min", "call")):
+        return 32, 32, 140  # splitting is slow to settle on the ridge, where the payoff pushes with a point force
     if len(model.factors) == 2:
         return (56, 56, 32) if option.on != "spot" else (80, 22, 48 if is_american else 24)
     if model.jumps(np.inf):
@@ -41,7 +43,9 @@ class Solution:
         x_intervals, y_intervals, steps = sizes(model, option)
         self.x = lines.spot_line(like or model, option, state, 0, x_intervals, fineness)
         y = None
-        if option.on != "spot":
+        if option.on in ("max", "min"):  # so that the ridge where both are equal runs through nodes
+            self.x = y = lines.spot_line(model, option, state, int(np.argmax(model.volatility)), x_intervals, fineness)
+        elif option.on != "spot":
             y = lines.spot_line(like or model, option, state, 1, y_intervals, fineness)
         elif len(state) == 2:
             y = lines.factor_line(model, state, option.maturity, y_intervals, fineness)

@@ -52,7 +52,11 @@ def spot_line(model: Any, option: Any, state: Array, axis: int, intervals: int, 
     width = deviation * (0.15 if is_random else 0.4)
     if model.factors[axis].range == "positive":
         width = min(width, 0.3 * spot)
+    if option.exercise == "american" and option.on == "spot":  # the spot may lie beside the exercise boundary
+        soonest = min(soonest, 0.3 if is_random else 0.07)
     clusters = [(spot, width * soonest)]
+    if option.on in ("max", "min"):
+        clusters = [(each, width * soonest) for each in state]
     if option.on == "spot":
         clusters.append((option.strike, width * latest))
 

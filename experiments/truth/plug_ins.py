@@ -118,7 +118,10 @@ class Schwartz(rbffd.Model):
         speed = self.log_spot.speed
         _, deviation = self.log_spot.law(0, maturity)
         pulled, _ = integrate.fixed_quad(
-            np.vectorize(lambda time: speed * self.level(time) * math.exp(speed * (time - maturity))), 0, maturity, n=200
+            np.vectorize(lambda time: speed * self.level(time) * math.exp(speed * (time - maturity))),
+            0,
+            maturity,
+            n=200,
         )
         forward = state[0] ** math.exp(-speed * maturity) * math.exp(pulled + deviation**2 / 2)
         return math.exp(-self.rate * maturity) * lognormal(payoff, forward, deviation, strike)

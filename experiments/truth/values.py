@@ -78,7 +78,9 @@ def _formula(model: Any, option: Any, breakpoints: Sequence[float]) -> Formula |
 def _by_strike(formula: Formula, model: Any, option: Any, state: Array) -> float:
     """A digital is the slope of the plain option in its strike; here by differences of fourth order."""
     payoff, step = option.payoff.removeprefix("digital_"), 2e-3 * _deviations(model, option, state)[0]
-    prices = [formula(model, replace(option, payoff=payoff, strike=option.strike + k * step), state) for k in (-2, -1, 1, 2)]
+    prices = [
+        formula(model, replace(option, payoff=payoff, strike=option.strike + k * step), state) for k in (-2, -1, 1, 2)
+    ]
     return np.dot([1, -8, 8, -1], prices) / (12 * step) * (1 if payoff == "put" else -1)
 
 
@@ -117,7 +119,10 @@ def _slopes(value: Callable[[Any], float], model: Any, option: Any, state: Array
         up, down = (value(model.shifted(name, sign * step * size, asset)) for sign in (1, -1))
         return (up - down) / (2 * step * size)
 
-    return {greek: np.array([slope(*each) for each in by_asset]) for greek, by_asset in _parameters(model, option, state).items()}
+    return {
+        greek: np.array([slope(*each) for each in by_asset])
+        for greek, by_asset in _parameters(model, option, state).items()
+    }
 
 
 def _bumped(formula: Formula, model: Any, option: Any, state: Array, step: float) -> Greeks:
@@ -132,7 +137,9 @@ def _bumped(formula: Formula, model: Any, option: Any, state: Array, step: float
         greeks["theta"] = model.rate * value - moves[0]
     elif model.constant_in_time:
         longer, shorter = (replace(option, maturity=option.maturity * (1 + sign * step)) for sign in (1, -1))
-        greeks["theta"] = (formula(model, shorter, state) - formula(model, longer, state)) / (2 * step * option.maturity)
+        greeks["theta"] = (formula(model, shorter, state) - formula(model, longer, state)) / (
+            2 * step * option.maturity
+        )
     return greeks | _slopes(lambda moved: formula(moved, option, state), model, option, state, step)
 
 

@@ -38,6 +38,10 @@ class Convergence(NamedTuple):
     least_ratio: float
     first_level: float
 
+    def of_derivatives(self) -> "Convergence":
+        """That of a solution's derivatives, which lose an order."""
+        return self._replace(trusted_order=max(self.trusted_order - 1, 1), usual_order=max(self.usual_order - 1, 1))
+
 
 REGULAR = Convergence(
     levels_needed=2, trusted_order=3, highest_order=10, usual_order=5, least_ratio=1.3, first_level=1.0

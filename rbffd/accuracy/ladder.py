@@ -6,14 +6,15 @@ between levels covers the errors of space, time and evaluation, and of truncatio
 
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 import numpy as np
 
 from nodegen.nodes import Array
 from rbffd._support.work import OutOfWork, metered
-from rbffd.accuracy.estimate import ITERATION_SHARE, Convergence, discretization_error
+from rbffd.accuracy.estimate import Convergence, discretization_error
 from rbffd.errors import SolveError
 
 Solved = TypeVar("Solved")
@@ -53,70 +54,100 @@ class Refinable(ABC):
         """Under a tight budget two levels can share the least grid that holds a stencil, and agree for no reason."""
 
 
+@dataclass
+class Gauge(Generic[Solved]):
+    """Something that is read from each solve, and how closely it is wanted.
+
+    read: gives the readings (probes, n, ...) that stand for each of n answers. Two levels can agree at one point by
+        chance, but hardly at its neighbours as well.
+    reserve: the error, shaped like one answer, that is set aside for iterations and rounding.
+    """
+
+    read: Callable[[Solved], Array]
+    tolerance: float
+    convergence: Convergence
+    reserve: Array | float
+
+
 class Ladder(Generic[Solved]):
     """The solves so far, coarsest first, with their `levels`; and as `trouble`, why refinement stopped short."""
 
-    def __init__(self, subject: Refinable, tolerance: float) -> None:
+    def __init__(self, subject: Refinable) -> None:
         self.subject = subject
-        self.tolerance = tolerance
         self.levels: list[float] = []
         self.solves: list[Solved] = []
         self.trouble = ""
 
-    def climb(self, solve: Callable[[float], Solved], read: Callable[[Solved], Array]) -> Array:
-        """Refine until the error estimate (n,), which is returned, is within the tolerance.
+    def climb(
+        self,
+        solve: Callable[[float], Solved],
+        gauges: Sequence[Gauge[Solved]],
+        gives_up: Callable[[Solved], bool] | None = None,
+    ) -> list[Array]:
+        """Refine until each gauge's error estimate (n, ...), which is returned, is within its tolerance.
 
-        read: from a solve, the readings (probes, n) that stand for each of n answers. Two levels can agree at one
-            point by chance, but hardly at its neighbours as well.
+        gives_up: sees the first solve. If it finds that another grid would do better, nothing is returned.
         """
         with metered(self.subject.work):
-            return self._climb(solve, read)
+            return self._climb(solve, gauges, gives_up)
 
-    def _climb(self, solve: Callable[[float], Solved], read: Callable[[Solved], Array]) -> Array:
+    def _climb(
+        self,
+        solve: Callable[[float], Solved],
+        gauges: Sequence[Gauge[Solved]],
+        gives_up: Callable[[Solved], bool] | None,
+    ) -> list[Array]:
         subject = self.subject
         least_ratio = subject.convergence.least_ratio
         level = self._first_level()
-        readings: list[Array] = []
+        histories: list[list[Array]] = [[] for _ in gauges]
+        errors: list[Array] = []
         failures = 0
         while True:
             try:
                 solved = solve(level)
-                reading = read(solved)
+                if gives_up and not self.solves and gives_up(solved):
+                    return []
+                readings = [gauge.read(solved) for gauge in gauges]
             except OutOfWork as problem:
-                if not readings:
+                if not errors:
                     raise SolveError(str(problem)) from None
                 self.trouble = str(problem)
-                return self._estimate(readings[-3:])
+                return errors
             except SolveError as problem:
                 failures += 1
                 self.trouble = str(problem)
                 level *= least_ratio
                 if failures < _MAX_FAILURES and subject.is_affordable(level):
                     continue
-                if not readings:
+                if not errors:
                     raise
-                return np.full(readings[-1].shape[1], np.inf)
+                return [np.full(error.shape, np.inf) for error in errors]
             self.levels.append(level)
             self.solves.append(solved)
-            readings.append(reading)
-            error = self._estimate(readings[-3:])
-            if error.max() <= self.tolerance:
+            for history, reading in zip(histories, readings, strict=True):
+                history.append(reading)
+            errors = [self._estimate(gauge, history[-3:]) for gauge, history in zip(gauges, histories, strict=True)]
+            missed = [k for k, gauge in enumerate(gauges) if not errors[k].max() <= gauge.tolerance]
+            if not missed:
                 self.trouble = ""
-                return error
-            if len(self.levels) > 3 and error.max() < _ROUNDING_MARGIN * subject.rounding:
+                return errors
+            if len(self.levels) > 3 and missed[0] == 0 and errors[0].max() < _ROUNDING_MARGIN * subject.rounding:
                 self.trouble = AT_ROUNDING
-                return error
-            ratio = self._next_ratio(readings) if np.isfinite(error.max()) else least_ratio
+                return errors
+            ratio = least_ratio
+            if np.isfinite(errors[0].max()):
+                ratio = max(self._next_ratio(gauges[k], histories[k]) for k in missed)
             if not subject.is_affordable(level * ratio):
                 ratio = least_ratio
             level *= ratio
             if not subject.is_affordable(level):
                 self.trouble = OUT_OF_BUDGET
-                return error
+                return errors
 
-    def error(self, read: Callable[[Solved], Array]) -> Array:
-        """The error estimate (n,) of other readings of the same solves."""
-        return self._estimate([read(solved) for solved in self.solves[-3:]])
+    def error(self, gauge: Gauge[Solved]) -> Array:
+        """The error estimate (n, ...) of other readings of the same solves."""
+        return self._estimate(gauge, [gauge.read(solved) for solved in self.solves[-3:]])
 
     def _first_level(self) -> float:
         """The usual one, or a coarser one that leaves room in the budget for a second."""
@@ -126,19 +157,16 @@ class Ladder(Generic[Solved]):
             level /= convergence.least_ratio
         return level
 
-    def _estimate(self, readings: list[Array]) -> Array:
-        subject = self.subject
-        if len(readings) < subject.convergence.levels_needed or not subject.is_finer(self.levels[-1], self.levels[-2]):
-            return np.full(readings[-1].shape[1], np.inf)
+    def _estimate(self, gauge: Gauge[Solved], readings: list[Array]) -> Array:
+        if len(readings) < gauge.convergence.levels_needed or not self.subject.is_finer(*self.levels[:-3:-1]):
+            return np.full(readings[-1].shape[1:], np.inf)
         changes = [np.abs(fine - coarse).max(axis=0) for coarse, fine in itertools.pairwise(readings)]
-        reserve = max(ITERATION_SHARE * self.tolerance, subject.rounding)
-        return discretization_error(changes, self.levels, subject.convergence) + reserve
+        return discretization_error(changes, self.levels, gauge.convergence) + gauge.reserve
 
-    def _next_ratio(self, readings: list[Array]) -> float:
+    def _next_ratio(self, gauge: Gauge[Solved], readings: list[Array]) -> float:
         """A change measures the coarser level's error, so go as far as would bring this level's within tolerance."""
-        convergence = self.subject.convergence
-        order = convergence.usual_order
+        order = gauge.convergence.usual_order
         change = float(np.abs(readings[-1] - readings[-2]).max())
         latest_error = change / (self.levels[-1] / self.levels[-2]) ** order
-        needed = (latest_error / self.tolerance) ** (1 / order)
-        return min(max(needed, convergence.least_ratio), _MAX_RATIO)
+        needed = (latest_error / gauge.tolerance) ** (1 / order)
+        return min(max(needed, gauge.convergence.least_ratio), _MAX_RATIO)

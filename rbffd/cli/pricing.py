@@ -4,6 +4,7 @@ import argparse
 import json
 import math
 import sys
+from collections.abc import Mapping
 from typing import Any
 
 from rbffd._support.table import Table, rows_of
@@ -40,8 +41,13 @@ def _as_json(result: Result) -> str:
     def finite(value: Any) -> Any:
         return [finite(each) for each in value] if isinstance(value, list) else value if math.isfinite(value) else None
 
-    arrays = {name: None if (array := getattr(result, name)) is None else finite(array.tolist()) for name in _ARRAYS}
+    def lists(arrays: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: None if array is None else finite(array.tolist()) for name, array in arrays.items()}
+
+    arrays = lists({name: getattr(result, name) for name in (*_ARRAYS, "cross_gamma")})
     rest = {
+        "sensitivities": lists(result.sensitivities),
+        "errors": lists(result.errors),
         "converged": result.converged,
         "tol": result.tol,
         "method": chosen_fields(result.method),
@@ -58,8 +64,8 @@ def _as_text(job: Job, result: Result) -> str:
     }
     decimals = min(max(1 - math.floor(math.log10(result.tol)), 2), 14)
     columns.update(value=[f"{each:.{decimals}f}" for each in result.value], error=[f"{e:.1e}" for e in result.error])
-    for name in _ARRAYS[2:]:
-        if (array := getattr(result, name)) is not None:
+    for name, array in ({name: getattr(result, name) for name in _ARRAYS[2:]} | result.sensitivities).items():
+        if array is not None:
             by_asset = {f"{name}{k + 1}": each for k, each in enumerate(array.T)} if array.ndim > 1 else {name: array}
             columns.update({key: each.tolist() for key, each in by_asset.items()})
     method = result.method

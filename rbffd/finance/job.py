@@ -7,7 +7,6 @@ from typing import Any
 from rbffd._support import checks
 from rbffd._support.checks import record
 from rbffd.errors import InputError, brief
-from rbffd.finance.contracts.claim import payoff_of
 from rbffd.finance.contracts.option import Option
 from rbffd.finance.models.base import Model
 from rbffd.finance.models.black_scholes import BlackScholes
@@ -18,7 +17,7 @@ from rbffd.finance.models.merton import Merton
 from rbffd.finance.models.multi_black_scholes import MultiBlackScholes
 from rbffd.finance.models.sabr import SABR
 from rbffd.finance.models.states import as_states
-from rbffd.finance.pricing import default_tolerance, price
+from rbffd.finance.pricing import price, tolerances_of
 from rbffd.finance.results.result import Result
 from rbffd.method import Method
 
@@ -41,7 +40,7 @@ class Job:
     contract: Any
     at: Any
     method: Any = None
-    tol: float | None = None
+    tol: Any = None
     greeks: Any = ()
 
     def __post_init__(self) -> None:
@@ -58,7 +57,7 @@ class Job:
 
     @property
     def tolerance(self) -> float:
-        return self.tol or default_tolerance(payoff_of(self.contract, self.model), self.states)
+        return tolerances_of(self.tol, self.model, self.contract, self.states)["value"]
 
     def price(self) -> Result:
         return price(self.model, self.contract, tol=self.tol, method=self.method, greeks=self.greeks, **self.at)

@@ -7,13 +7,12 @@ accuracy    asks for finer levels until they agree
 results     reads values and Greeks from the last
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from numpy.typing import ArrayLike
 
 from nodegen.nodes import Array
 from rbffd._support import checks
-from rbffd.errors import InputError, brief
 from rbffd.finance.contracts.claim import payoff_of
 from rbffd.finance.contracts.option import Option
 from rbffd.finance.contracts.payoff import Payoff
@@ -33,7 +32,7 @@ def price(
     option: Option,
     *,
     spot: ArrayLike,
-    tol: float | None = None,
+    tol: float | Mapping[str, float] | None = None,
     method: Method | None = None,
     greeks: Sequence[str] = (),
     **state: ArrayLike,
@@ -43,25 +42,33 @@ def price(
     spot: a number or a list; for several assets, a list of lists.
     state: today's value of each other factor, such as `variance` under Heston, broadcast against `spot`.
     tol: absolute, in the price's units; by default 1e-5 of the strike (of the spot without one; of 1 for a digital).
+        For Greeks too, give tolerances by name: {"value": 1e-3, "gamma": 1e-6}.
     method: any choices that you want to make yourself. With `nodes` there is one solve and no error estimate.
-    greeks: any of "vega" and "rho", which cost extra solves.
+    greeks: any of "vega", "rho" and the names of the model's parameters and factors. Most cost two extra solves.
+        A parameter that has a Greek's name is written "model.rho".
     """
     method = Method() if method is None else method
     check_supported(model, option, method)
     states = as_states(model, {"spot": spot, **state})
-    wanted = _greek_names(greeks)
-    if tol is None:
-        tol = default_tolerance(payoff_of(option, model), states)
-    tolerance = checks.number("tol", tol, 0, above=True)
-    return warned(Request(model, option, states, tolerance, method, wanted).result())
+    tolerances = tolerances_of(tol, model, option, states)
+    tolerance = tolerances.pop("value")
+    wanted = sensitivities.checked(model, greeks)
+    wanted += sensitivities.checked(model, [name for name in tolerances if name not in wanted], "key in tol")
+    return warned(Request(model, option, states, tolerance, method, wanted, tolerances).result())
+
+
+def tolerances_of(
+    tol: float | Mapping[str, float] | None, model: Model, option: Option, states: Array
+) -> dict[str, float]:
+    """By name. That of the value is always there."""
+    given = dict(tol) if isinstance(tol, Mapping) else {} if tol is None else {"value": tol}
+    if "value" not in given:
+        given["value"] = default_tolerance(payoff_of(option, model), states)
+    return {
+        name: checks.number("tol" if name == "value" else f"tol of {name}", each, 0, above=True)
+        for name, each in given.items()
+    }
 
 
 def default_tolerance(payoff: Payoff, states: Array) -> float:
     return DEFAULT_RELATIVE_TOLERANCE * payoff.notional(states)
-
-
-def _greek_names(greeks: object) -> tuple[str, ...]:
-    if not isinstance(greeks, str | list | tuple | set):
-        raise InputError(f"greeks is {brief(greeks)}; it must be a list of any of {', '.join(sensitivities.NAMES)}")
-    listed = [greeks] if isinstance(greeks, str) else greeks
-    return tuple(checks.choice("greeks", name, sensitivities.NAMES) for name in listed)

@@ -23,6 +23,7 @@ _FORCING_SAMPLES = 12
 # Acceptance: of the steps, for a stretch whose operator varies. It can do so however short the stretch is, and
 # refinement sees that only if these steps multiply with the others.
 _LEAST_SHARE = 0.3
+_LAST_STEP_IF_VARYING = 0.2  # empirical: such an operator may change fastest where graded steps are longest
 
 
 def march(
@@ -37,7 +38,9 @@ def march(
 
     method = filled_in(assembly.method, steps=steps) if steps else assembly.method
     all_steps = method.steps or 1
-    control = time_control(assembly) if stepper.chooses_steps and not stepper.is_exact else TimeControl()
+    control = TimeControl()
+    if stepper.chooses_steps and not stepper.is_exact:
+        control = time_control(assembly)
 
     def snapshot(time: float, state: Array) -> Snapshot:
         return Snapshot(nodes, assembly.space, method, time, state)
@@ -49,11 +52,19 @@ def march(
     saved = {}
     start = 0.0
     times = [start]
-    for end in sorted({problem.duration, *save_at, *(event.time for event in problem.events)}):
+    ends = sorted({problem.duration, *save_at, *(event.time for event in problem.events)})
+    # Each stretch in which the operator varies errs alike, by about the fourth power of its steps.
+    share_if_varying = max(_LEAST_SHARE, len(ends) ** -0.25 if assembly.scheme.least_share else 0)
+    for end in ends:
         if end > start:
             # By the square root, because each stretch starts afresh from what may be a new kink.
             share = math.sqrt((end - start) / problem.duration)
-            steps = math.ceil(all_steps * (max(share, _LEAST_SHARE) if system.matrix_varies else share))
+            least_share = max(share_if_varying if system.matrix_varies else 0, assembly.scheme.least_share)
+            steps = math.ceil(all_steps * max(share, least_share))
+            last_step = _LAST_STEP_IF_VARYING if system.matrix_varies and len(ends) > 1 else 1.0
+            if end == problem.duration:
+                last_step = min(last_step, assembly.scheme.last_step)
+            system.time_control = control._replace(last_step=last_step)
             before = state
             with np.errstate(over="ignore", invalid="ignore"):
                 for time, state in stepper.advance(system, before, start, end, steps):

@@ -28,6 +28,8 @@ class Scheme:
     stepper, treatment: None without time, and without an obstacle.
     steps: None if the stepper chooses its own, or if they are still to be found.
     time_tolerance, time_accuracy: for a stepper that chooses; absolute, or else relative if that is 0.
+    least_share: of the steps, for a stretch between events however short.
+    last_step: as in `TimeControl`.
     has_known_order: whether the order in time is that of the library's own choice, and so at least that in space.
     validates_shape: whether the kernel's shape is still to be cross-validated on a first solution.
     """
@@ -43,6 +45,8 @@ class Scheme:
     validates_shape: bool
     time_tolerance: float = 0.0
     time_accuracy: float = DEFAULT_TIME_ACCURACY
+    least_share: float = 0.0
+    last_step: float = 1.0
 
     @property
     def is_exact_in_time(self) -> bool:

@@ -28,9 +28,10 @@ class Rows(NamedTuple):
 
 
 class TimeControl(NamedTuple):
-    """What a stepper that chooses its steps must achieve over the whole `duration`.
+    """What a stepper must achieve over the whole `duration`.
 
     absolute: the tolerance. If it is 0, that is `relative` times the larger of the solution's size and `least_size`.
+    last_step: for graded steps, the share of its usual length to which the last of a stretch is to shrink.
     """
 
     duration: float = 1.0
@@ -38,6 +39,7 @@ class TimeControl(NamedTuple):
     absolute: float = 0.0
     relative: float = 0.0
     least_size: float = 0.0
+    last_step: float = 1.0
 
     def tolerance(self, values: Array) -> float:
         size = float(np.abs(values).max())

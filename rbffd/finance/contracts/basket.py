@@ -3,7 +3,7 @@
 import numpy as np
 
 from nodegen.nodes import Array
-from rbffd.finance.contracts.payoff import PayoffCoordinates, SmoothedStep, StrikePayoff
+from rbffd.finance.contracts.payoff import PayoffCoordinates, Rights, SmoothedStep, StrikePayoff
 from rbffd.space.coordinates import LinearMix
 
 
@@ -26,7 +26,7 @@ class Basket(StrikePayoff):
     def kink_spots(self) -> tuple[float, ...]:
         return (self.strike / self.weights[0],) if self.assets == 1 else ()
 
-    def coordinates(self, covariance: Array, has_free_boundary: bool) -> PayoffCoordinates:
+    def coordinates(self, covariance: Array, exercise: Rights) -> PayoffCoordinates:
         if self.assets == 1:
             into_the_money = self.sign * np.sign(self.weights[0])
             return PayoffCoordinates(LinearMix(np.diag([into_the_money] + [1.0] * (len(self.weights) - 1))))

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -25,6 +25,15 @@ class Numeraire(NamedTuple):
 
     def __call__(self, states: Array) -> Array:
         return self.cash + states @ self.weights
+
+
+class Rights(Protocol):
+    """What a payoff needs to know of the rights of exercise."""
+
+    has_free_boundary: bool
+
+    @property
+    def is_early(self) -> bool: ...
 
 
 class PayoffCoordinates(NamedTuple):
@@ -104,7 +113,7 @@ class Payoff(ABC):
         """The amount of which the default tolerance is a share."""
 
     @abstractmethod
-    def coordinates(self, covariance: Array, has_free_boundary: bool) -> PayoffCoordinates:
+    def coordinates(self, covariance: Array, exercise: Rights) -> PayoffCoordinates:
         """The coordinates that suit its kinks, given the covariance (factors, factors) of the state at maturity.
 
         The first should grow into the money, so that policy iteration refactorises only the last rows.

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nodegen.nodes import Array
-from rbffd.finance.contracts.payoff import PayoffCoordinates, SmoothedStep, StrikePayoff
+from rbffd.finance.contracts.payoff import PayoffCoordinates, Rights, SmoothedStep, StrikePayoff
 from rbffd.space.coordinates import LinearMix
 
 # Speed, empirical. The turn is no simple fraction of a right angle, so that no kink runs along a line of nodes.
@@ -62,8 +62,8 @@ class Rainbow(StrikePayoff):
         error_order = 2 if self.is_digital else 3
         return 2 * total(1.0) - total(2 ** (1 / error_order))
 
-    def coordinates(self, covariance: Array, has_free_boundary: bool) -> PayoffCoordinates:
-        if has_free_boundary and not self.is_convex and len(self.weights) == 2:
+    def coordinates(self, covariance: Array, exercise: Rights) -> PayoffCoordinates:
+        if exercise.is_early and not self.is_convex and len(self.weights) == 2:
             # A concave kink is exercised, so the price keeps it. Let a line of nodes run along it.
             mean_and_difference = np.array([[0.5, 0.5], [1, -1]])
             return PayoffCoordinates(LinearMix(self.sign * mean_and_difference), has_ridge=True)
@@ -74,7 +74,7 @@ class Rainbow(StrikePayoff):
         upward = directions * np.sign(directions.sum(axis=0) + 1e-9)
         matrix = np.eye(len(self.weights))
         matrix[:assets, :assets] = self.sign * upward[:, ::-1].T
-        if has_free_boundary and variances[0] > _LEAST_VARIANCE_RATIO * variances[-1]:
+        if exercise.has_free_boundary and variances[0] > _LEAST_VARIANCE_RATIO * variances[-1]:
             # An obstacle cannot be smoothed, so turn the grid until the errors along each kink average out.
             to_equal_variance = np.sqrt(variances[-1] / variances[::-1])
             matrix[:assets] = _rotation(assets) @ (to_equal_variance[:, None] * matrix[:assets])

@@ -1,7 +1,7 @@
 """The grid that `price` chooses: even nodes in a box, under coordinates whose stretches make them crowd."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ import numpy as np
 import nodegen
 from nodegen.domains import Domain
 from nodegen.nodes import Array, Nodes
+from rbffd._support import checks
 from rbffd.finance.contracts.claim import Claim
 from rbffd.finance.contracts.payoff import Numeraire
 from rbffd.finance.grid.axis_range import Sides
@@ -19,11 +20,18 @@ from rbffd.finance.grid.resolution import resolution_for
 from rbffd.finance.grid.truncation import Truncation
 from rbffd.finance.models.base import Model, has_positive_spots
 from rbffd.space.base import Discretization
-from rbffd.space.coordinates import Affine, AxisMap, Stretch
+from rbffd.space.coordinates import Affine, AxisMap, Cluster, Stretch
 
 # Acceptance, empirical: how far beside each point levels are compared.
 PROBE_DISTANCE = 0.25  # standard deviations, and at most this much in a logarithm
+_NEAR_PROBE_SHARE = 0.35  # of that
 _MAX_PROBE_SHARE = 0.15  # of a variance, which may spread over many times its own size
+
+# Empirical, for the Greeks beside an exercise boundary.
+_CELLS_SPOILT = 5  # of the first solve, from the boundary
+_CELLS_UNCERTAIN = 0.1  # in where that solve puts it
+_FOCUS_WEIGHT = 1.2
+_FOCUS_SCALE = 2.0  # in stretched coordinates: the distance from it at which the usual steps and shifts would do
 
 _SPARE_INTERVALS = 0.9  # empirical: beyond a stencil's, so that the next level has more on every axis
 _HALTON_SPACING = 1.3  # empirical: the holes among Halton points, over the spacing of as many even ones
@@ -90,9 +98,11 @@ class AutomaticGrid(Grid):
         self.resolution = resolution_for(truncation, discretization)
         self.first_spacing = self.resolution.first_spacing()
         axes = [clustered(truncation, self.resolution, axis) for axis in range(truncation.factors)]
+        self.axes = axes
         self.ranges = [axis.range for axis in axes]
 
         self.claim = truncation.claim
+        self.state = states[0]
         self.coordinate_map = replace(truncation.coordinate_map, stretches=[self._stretch(axis) for axis in axes])
         self.velocity = truncation.velocity
         self.is_aligned = not claim.payoff.has_corners
@@ -162,16 +172,40 @@ class AutomaticGrid(Grid):
     def beside(self, states: Array) -> Array:
         """To either side along each axis."""
         model, unstretched = self.truncation.model, self.truncation.coordinate_map
-        deviations = np.array([each.deviation for each in self.ranges])
+        deviations = np.array([min(each.range.deviation, each.scale) for each in self.axes])
         if has_positive_spots(model):
             deviations = np.minimum(deviations, 1)
         shifts = PROBE_DISTANCE * np.diag(deviations)[: self.resolution.probed_axes]
+        if self.claim.exercise.has_free_boundary:  # levels can agree that a point is exercised, but not where that ends
+            shifts = np.vstack([shifts, _NEAR_PROBE_SHARE * shifts])
         here = unstretched.coordinates(states)
         moved = unstretched.states(np.vstack([here + sign * shift for shift in shifts for sign in (-1, 1)]))
         moved = moved.reshape(-1, *states.shape)
         is_nonnegative = [each.range == "nonnegative" for each in model.factors]
         kept_near = np.clip(moved, (1 - _MAX_PROBE_SHARE) * states, (1 + _MAX_PROBE_SHARE) * states)
         return np.where(is_nonnegative, kept_near, moved)
+
+    def focused(self, spots: Array, edges: Sequence[float], pilot: Mesh) -> "AutomaticGrid | None":
+        """The grid with a cluster at the spot that is nearest to any of these edges, if that is near on this mesh."""
+        truncation, first = self.truncation, self.axes[0]
+        distances = np.abs(np.subtract.outer(spots, edges))
+        spot, edge = divmod(int(np.argmin(distances)), len(edges))
+        position = truncation.position(spots[spot])
+        distance = abs(truncation.position(edges[edge]) - position)
+        slope, _ = self.coordinate_map.stretches[0].slopes(np.array(position))
+        cell = float(np.min(pilot.spacing) / slope)
+        if distance > _CELLS_SPOILT * cell or self.layout == "cartesian":
+            return None
+        distance = max(distance, _CELLS_UNCERTAIN * cell)
+        clusters = [*first.clusters, Cluster(position, distance, _FOCUS_WEIGHT)]
+        axes = [first._replace(clusters=clusters, scale=min(first.scale, 2 * distance)), *self.axes[1:]]
+        return checks.amended(
+            self,
+            axes=axes,
+            coordinate_map=replace(self.coordinate_map, stretches=[self._stretch(axis) for axis in axes]),
+            sharpness=min(distance * float(slope) / _FOCUS_SCALE, 1),
+            _lines_by_level={},
+        )
 
     def _stretch(self, axis: ClusteredAxis) -> AxisMap:
         ends = axis.range.ends(1.0)
@@ -199,7 +233,7 @@ class AutomaticGrid(Grid):
             ends = Sides(ends.lower - shift, ends.upper - shift)
 
         def far_layers(side: int) -> int:
-            if axis >= self.claim.payoff.kinked_axes or math.isfinite(along.barriers[side]):
+            if axis >= self.claim.payoff.kinked_axes or math.isfinite(along.barriers[side]) or along.reverts:
                 return 0
             if axis == 0 and 0 in along.limits:  # more layers might lie where the model is not defined
                 return int(unstretched[side] != 0)

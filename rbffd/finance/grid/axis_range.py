@@ -41,6 +41,7 @@ class AxisRange(NamedTuple):
     deviation: the state's standard deviation at maturity.
     limits: what the state cannot pass, as a variance cannot pass 0.
     barriers: where those lie that are within reach.
+    reverts: whether the drift pulls the state back from both ends, so that they need no values.
     """
 
     core: Sides
@@ -50,6 +51,7 @@ class AxisRange(NamedTuple):
     deviation: float
     limits: Sides = UNBOUNDED
     barriers: Sides = UNBOUNDED
+    reverts: bool = False
 
     def is_within(self, position: float, reaches: float) -> bool:
         """Whether a position is nearer to the core than this many times the reach."""

@@ -49,15 +49,19 @@ class Grid(ABC):
     """The unknown is the price over `numeraire`, at the coordinates of a state that is carried forward to maturity.
 
     claim: the claim without any barrier that is out of reach.
+    state: (factors,), one of those at which the price is wanted.
     velocity: (factors,), the yearly growth by which spots are carried forward.
     is_aligned: whether the payoff's kink lies squarely across the first axis, which grows into the money.
+    sharpness: the distance from the states to an exercise boundary on which it is focused, over the usual scale.
     """
 
     claim: Claim
+    state: Array
     coordinate_map: CoordinateMap
     numeraire: Numeraire
     velocity: Array
     is_aligned: bool
+    sharpness = 1.0
 
     @abstractmethod
     def mesh(self, level: float) -> Mesh:

@@ -7,10 +7,13 @@ All these constants are empirical.
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from rbffd.finance.grid.axis_range import AxisRange, Sides
 from rbffd.finance.grid.resolution import MAX_DEVIATIONS_TRAVELLED, Resolution
 from rbffd.finance.grid.truncation import LEAST_WIDTH, Truncation
-from rbffd.finance.models.base import has_positive_spots
+from rbffd.finance.models.base import coefficients, has_positive_spots
+from rbffd.finance.models.breakpoints import MOMENT
 from rbffd.space.coordinates import Cluster
 
 # Across kinks.
@@ -20,6 +23,13 @@ _KINK_REACHES = 1.3  # a kink further from the core than this many reaches gets 
 _EVENT_WEIGHT = 0.7
 _SHARPENING = 1.35  # times the central deviation over the largest: a kink stays sharp where the volatility is low
 _SHARPEST = 0.12
+
+# For events that come soon after today, or soon before maturity. All are shares of the kink's width.
+_SOON = 0.5
+_LEAST_SPREAD_OF_KINK = 2  # times the root of the tolerance, which is relative to the time value
+_LEAST_SPREAD_OF_JUMP = 30  # times the relative tolerance
+_SPREAD_FROM_SINGULAR_START = 0.1  # as of a local volatility whose skew grows without bound towards today
+_MOST_MOVES = 2  # of a sharp kink by dividends, that are followed
 
 # At barriers.
 _BARRIER_WIDTH = 0.5  # of the kink's width, or of the boundary layer
@@ -54,10 +64,14 @@ _RIDGE_WIDTH, _RIDGE_WEIGHT = 0.02, 0.6
 
 
 class ClusteredAxis(NamedTuple):
-    """The clusters along an axis, and its range, which is widened to hold them."""
+    """The clusters along an axis, and its range, which is widened to hold them.
+
+    scale: the length over which the solution may change near the states today, if that is less than a deviation.
+    """
 
     clusters: list[Cluster]
     range: AxisRange
+    scale: float = math.inf
 
 
 def clustered(truncation: Truncation, resolution: Resolution, axis: int) -> ClusteredAxis:
@@ -65,7 +79,8 @@ def clustered(truncation: Truncation, resolution: Resolution, axis: int) -> Clus
     if axis == 1 and truncation.has_ridge and along.is_within(0.0, 1):
         return ClusteredAxis([Cluster(0.0, _RIDGE_WIDTH * along.deviation, _RIDGE_WEIGHT)], along.including([0.0]))
     if truncation.claim.payoff.has_corners:
-        return _around_core(along, _CORNER_WIDTH * along.deviation, _CORNER_WEIGHT)
+        around = _around_core(along, _CORNER_WIDTH * along.deviation, _CORNER_WEIGHT)
+        return _sharp_today(truncation, around, along.core, _KINK_WIDTH * along.deviation)
     if axis == 0:
         return _across_kinks(truncation)
     if axis < truncation.assets:
@@ -113,6 +128,7 @@ def _across_kinks(truncation: Truncation) -> ClusteredAxis:
     candidates += [
         Cluster(at, width, _EVENT_WEIGHT) for at in _kinks_of_events(truncation) if distance_to_kink(at) > width
     ]
+    candidates += _before_last_event(truncation, kinks, width)
     clusters = list(filter(matters, candidates))
     for barrier in filter(math.isfinite, along.barriers):
         clusters.append(_at_barrier(truncation, barrier, width, distance_to_kink(barrier)))
@@ -122,11 +138,68 @@ def _across_kinks(truncation: Truncation) -> ClusteredAxis:
     widened = along.including(cluster.centre for cluster in clusters)
     if max(along.travel) > _LONG_TRAVEL * along.deviation:
         clusters.append(_along_travel(along, widened.core))
-    return ClusteredAxis(clusters, widened)
+    return _sharp_today(truncation, ClusteredAxis(clusters, widened), along.core, width)
+
+
+def _sharp_today(truncation: Truncation, axis: ClusteredAxis, core: Sides, width: float) -> ClusteredAxis:
+    """The axis with a cluster at the states, if the solution there may be much sharper than a kink of this width."""
+    scale = width * _share_before_first_event(truncation)
+    if scale >= _SOON * width:
+        return axis
+    at_states = Cluster(core.middle, core.length / 2 + scale, _EVENT_WEIGHT)
+    clusters = [*axis.clusters, at_states] if at_states.width < _SOON * width else axis.clusters
+    return ClusteredAxis(clusters, axis.range, scale)
+
+
+def _event_times(truncation: Truncation) -> list[float]:
+    dates = [time for time in truncation.claim.exercise.dates if time > 0]
+    return dates + [time for time, _ in truncation.forwards.dividends]
+
+
+def _spread_share(truncation: Truncation, time: float) -> float:
+    """How far a kink spreads in this time, over how far it does by maturity; but no less than could matter.
+
+    An event that meets a kink before it has spread over a spacing h errs by about h², and one that meets a jump by h.
+    """
+    relative = truncation.relative_tolerance
+    if truncation.claim.payoff.has_jump:
+        least = _LEAST_SPREAD_OF_JUMP * relative
+    else:
+        least = _LEAST_SPREAD_OF_KINK * math.sqrt(relative / min(truncation.axes[0].deviation, 1))
+    return max(math.sqrt(time / truncation.claim.maturity), least)
+
+
+def _before_last_event(truncation: Truncation, kinks: list[float], width: float) -> list[Cluster]:
+    """An event shortly before maturity finds the payoff's kinks still sharp. A dividend then moves them elsewhere."""
+    maturity = truncation.claim.maturity
+    share = _spread_share(truncation, maturity - max(_event_times(truncation), default=0.0))
+    if share > _SOON:
+        return []
+    clusters = [Cluster(kink, share * width, _EVENT_WEIGHT) for kink in kinks]
+    spots = truncation.claim.payoff.kink_spots()
+    for time, dividend in truncation.forwards.dividends[::-1][:_MOST_MOVES]:
+        spots = tuple(dividend.before(spot) for spot in spots)
+        if (share := _spread_share(truncation, maturity - time)) < _SOON:
+            clusters += [
+                Cluster(truncation.position(spot, maturity - time), share * width, _EVENT_WEIGHT) for spot in spots
+            ]
+    return clusters
+
+
+def _share_before_first_event(truncation: Truncation) -> float:
+    """An event soon after today may leave a kink beside the states, which is then still sharp."""
+    claim = truncation.claim
+    if any(0 < time <= MOMENT * claim.maturity for time in truncation.model.breakpoints):
+        return _SPREAD_FROM_SINGULAR_START
+    if not (claim.exercise.is_early or claim.corridor.levels):
+        return 1.0
+    return _spread_share(truncation, min(_event_times(truncation), default=claim.maturity))
 
 
 def _kink_width(truncation: Truncation) -> float:
     width = _KINK_WIDTH * truncation.axes[0].deviation
+    if truncation.factors == 1 and not truncation.model.scales:
+        return width * _volatility_at_kink(truncation)
     if truncation.factors == truncation.assets:
         return width
     paths = truncation.paths
@@ -134,13 +207,32 @@ def _kink_width(truncation: Truncation) -> float:
     return width * min(max(_SHARPENING * central_share, _SHARPEST), 1)
 
 
+def _volatility_at_kink(truncation: Truncation) -> float:
+    """Over that at the states, halfway to maturity; if that is less than 1."""
+    spots = np.array([truncation.states[0, 0], *truncation.claim.payoff.kink_spots()])
+    kind = truncation.model.factors[0].range
+    if kind != "real" and spots.min() <= 0:
+        return 1.0
+    variances = coefficients(truncation.model, spots[:, None], truncation.claim.maturity / 2).covariance[0, 0]
+    if kind == "positive":
+        variances = variances / spots**2
+    return max(math.sqrt(abs(variances.min()) / variances[0]), _SHARPEST) if variances[0] > 0 else 1.0
+
+
 def _at_barrier(truncation: Truncation, barrier: float, kink_width: float, distance_to_kink: float) -> Cluster:
     along = truncation.axes[0]
     layer = along.deviation**2 / max(*along.travel, 1e-300)  # the thickness of a boundary layer against the drift
     share = _BARRIER_WIDTH if truncation.factors == 1 else _BARRIER_WIDTH_WITH_MORE_FACTORS
     width = share * min(kink_width, layer)
-    if distance_to_kink > _ON_THE_BARRIER * kink_width:
-        width = min(width, distance_to_kink / _WIDTHS_FROM_BARRIER_TO_KINK)
+    distances = [distance_to_kink]
+    lower = truncation.claim.corridor.lower
+    if lower > 0 and barrier == truncation.position(lower):  # a dividend knocks out the spots up to a new kink
+        distances += [
+            abs(truncation.position(each.before(lower)) - barrier) for _, each in truncation.forwards.dividends
+        ]
+    for distance in distances:
+        if distance > _ON_THE_BARRIER * kink_width:
+            width = min(width, distance / _WIDTHS_FROM_BARRIER_TO_KINK)
     return Cluster(barrier, width, _BARRIER_WEIGHT)
 
 
@@ -180,7 +272,8 @@ def _from_kink(truncation: Truncation, kink: float, width: float) -> list[Cluste
     centre_share, width_share = (_FANNED_CENTRE, _FANNED_WIDTH) if is_fanned else (_BOUNDARY_CENTRE, _BOUNDARY_WIDTH)
     clusters = [Cluster(kink + start + centre_share * length, min(width_share * length, _WIDEST), 1.0)]
     if start > length / 2:
-        clusters.append(Cluster(kink, width, _WEIGHT_OF_DISTANT_STRIKE))
+        is_cheap = truncation.factors == 1 or truncation.forwards.dividends
+        clusters.append(Cluster(kink, width, 1.0 if is_cheap else _WEIGHT_OF_DISTANT_STRIKE))
     return clusters
 
 

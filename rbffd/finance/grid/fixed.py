@@ -47,6 +47,7 @@ class FixedGrid(Grid):
                 f"coordinates {method.coordinates!r} needs a positive strike and spot, and two factors at most"
             )
         self.claim = claim
+        self.state = states[0]
         self.layout = method.layout
         self.count = method.nodes or 0
         self.assets = assets

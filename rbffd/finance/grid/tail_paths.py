@@ -33,8 +33,10 @@ class TailPaths(NamedTuple):
 
     central: (times, starts, factors), the paths without noise.
     extreme: (times, paths, starts, factors).
-    covariance: (factors, factors), accumulated along the central paths; a low one, if they differ.
+    covariance: (factors, factors), accumulated along the central paths, less what mean reversion forgets; a low one,
+        if they differ.
     peak_variance: the most that the first factor accumulates along any path.
+    reversion: (factors,), the yearly rate at which the drift pulls each factor back.
     """
 
     times: Array
@@ -42,6 +44,7 @@ class TailPaths(NamedTuple):
     extreme: Array
     covariance: Array
     peak_variance: float
+    reversion: Array
 
 
 def tail_paths(model: Model, starts: Array, maturity: float, tail: float, numeraire: Numeraire) -> TailPaths:
@@ -73,12 +76,13 @@ def tail_paths(model: Model, starts: Array, maturity: float, tail: float, numera
                 anchor, position, velocity, stage * (end - start), reversion, is_logarithmic, limits
             )
         positions.append(position)
-        accumulated += (end - start) * local
+        exponent = (end - start) * np.add.outer(reversion, reversion)
+        accumulated = np.exp(-exponent) * accumulated - (end - start) * np.expm1(-exponent) / exponent * local
 
     by_push = np.reshape(positions, (len(times), -1, count, size))
     central = accumulated[:count]
     low = (1 - _MEAN_SHARE) * central[np.argmin(central[:, 0, 0])] + _MEAN_SHARE * central.mean(axis=0)
-    return TailPaths(times, by_push[:, 0], by_push[:, 1:], low, accumulated[:, 0, 0].max())
+    return TailPaths(times, by_push[:, 0], by_push[:, 1:], low, accumulated[:, 0, 0].max(), reversion)
 
 
 def jump_reach(sizes: Array, intensities: Array, maturity: float, tail: float) -> tuple[float, float]:

@@ -29,6 +29,7 @@ _LEAST_TAIL_OF_OTHER_FACTORS = 0.5  # of a normal law's; they may revert, or be 
 _LEAST_SHARE_OF_TRAVEL = 1e-3
 _LEAST_REACH = 10 * LEAST_WIDTH
 
+_STRONG_REVERSION = 0.3  # empirical: its rate times the maturity, from which a far field with frozen drift is useless
 _RUIN_SHARE = 0.1  # empirical: a spot under this share of the tolerance is as good as 0
 _MAX_ITO_TRAVEL = 1  # empirical: the most of Itô's term, in a logarithm, that the moving frame follows
 
@@ -59,7 +60,7 @@ class Truncation:
         self.paths = self._tail_paths()
 
         scales: list[AxisMap] = [Logarithm() if each.range == "positive" else Affine() for each in model.factors]
-        mix, self.has_ridge = claim.payoff.coordinates(self.paths.covariance, claim.exercise.has_free_boundary)
+        mix, self.has_ridge = claim.payoff.coordinates(self.paths.covariance, claim.exercise)
         self.coordinate_map = CoordinateMap(scales, mix, [Affine()] * self.factors)
         self.forwards = claim.forwards(model, inverse_by_axis(scales, self.paths.extreme[-1, :, 0]))
         self.far_field_is_exact = self.forwards.is_exact
@@ -74,6 +75,8 @@ class Truncation:
             if model.scales and not claim.exercise.has_free_boundary:
                 self.velocity = self._frame_velocity()
             self.axes = self._ranges()
+        if self.assets == 1 and not self.far_field_is_exact:
+            self.axes[0] = self.axes[0]._replace(reverts=self.paths.reversion[0] * claim.maturity > _STRONG_REVERSION)
 
     @property
     def time_value(self) -> float:

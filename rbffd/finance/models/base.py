@@ -76,7 +76,10 @@ class Model(ABC):
         return None
 
     def shifted(self, name: str, shift: float, asset: int = 0) -> "Model":
-        """The model with "volatility" or "rate" moved by `shift`, for vega and rho."""
+        """The model with a parameter moved by `shift`: "volatility" for vega, "rate" for rho, or any other.
+
+        asset: which entry is moved, if the parameter is a tuple.
+        """
         if not hasattr(self, name):
             raise InputError(f"greeks: {type(self).__name__} has no {name} to move; define its method `shifted`")
         model, old = copy.copy(self), getattr(self, name)

@@ -66,6 +66,15 @@ class MultiBlackScholes(Model):
         noise = (state * [value_at(each, time) for each in self.volatility]).T
         return np.array(self.correlation)[:, :, None] * noise[:, None] * noise
 
+    def shifted(self, name: str, shift: float, asset: int = 0) -> Model:
+        """The entries of the correlation are its pairs: (1, 2), (1, 3), (2, 3)."""
+        if name != "correlation":
+            return super().shifted(name, shift, asset)
+        matrix = np.array(self.correlation)
+        first, second = np.transpose(np.triu_indices(len(matrix), 1))[asset]
+        matrix[[first, second], [second, first]] += shift
+        return checks.amended(self, correlation=tuple(map(tuple, matrix.tolist())))
+
 
 def _is_list(value: object) -> bool:
     return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)

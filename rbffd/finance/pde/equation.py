@@ -15,7 +15,9 @@ from rbffd.finance.pde.events import events
 from rbffd.finance.pde.far_field import far_values
 from rbffd.finance.pde.generator import Generator
 from rbffd.finance.pde.sampling import Sampling
+from rbffd.pipeline.march import Callback
 from rbffd.pipeline.snapshot import Snapshot
+from rbffd.space.upwinding import upwinded
 
 BarrierPrices = Callable[[Array, float], Array]  # from states (k, factors) and the time left, prices (k,)
 
@@ -28,21 +30,34 @@ _LARGEST_EXPONENT = 50
 
 
 class Equation:
-    """barrier_prices: what the barrier pays, if that is not the claim's own rebate."""
+    """barrier_prices: what the barrier pays, if that is not the claim's own rebate.
+
+    upwinding: the half-width of classical stencils that are to lean against a dominant drift; 0 for none.
+    """
 
     def __init__(
-        self, model: Model, grid: Grid, mesh: Mesh, *, smooths: bool, barrier_prices: BarrierPrices | None = None
+        self,
+        model: Model,
+        grid: Grid,
+        mesh: Mesh,
+        *,
+        smooths: bool,
+        upwinding: int = 0,
+        barrier_prices: BarrierPrices | None = None,
     ) -> None:
         self.model = model
         self.grid = grid
         self.claim = grid.claim
         self.mesh = mesh
         self.barrier_prices = barrier_prices
+        self.upwinding = upwinding
         self.sampling = Sampling(model, grid, mesh, smooths)
         self.generator = Generator(model, grid, mesh, self.sampling.states)
 
-    def problem(self, *, is_exact_in_time: bool) -> Problem:
+    def problem(self, *, is_exact_in_time: bool, before_exercise: Callback | None = None) -> Problem:
         nodes, sampling, operators = self.mesh.nodes, self.sampling, self.generator.operators
+        if self.upwinding and nodes.axes:
+            operators = {time: upwinded(each, nodes.axes, self.upwinding) for time, each in operators.items()}
         far_states = sampling.states[nodes.boundary["far"]]
         far = far_values(self.model, self.grid, far_states, as_polynomials=is_exact_in_time)
         changes = [Event(time_left, operator=operator) for time_left, operator in operators.items() if time_left > 0]
@@ -54,7 +69,7 @@ class Equation:
             initial=sampling.at_maturity,
             duration=self.claim.maturity,
             obstacle=sampling.intrinsic if self.claim.exercise.has_free_boundary else None,
-            events=changes + events(sampling),
+            events=changes + events(sampling, before_exercise),
         )
 
     def refuse_instability(self, solution: Snapshot) -> None:
@@ -73,7 +88,7 @@ class Equation:
         if not is_within(growth * largest):
             raise SolveError(
                 f"space {solution.method.space!r} is unstable on these nodes for this model: the solution breaks "
-                "the bounds on a price; use more nodes, or leave the method to its defaults"
+                "the bounds on a price; try more nodes, a tighter tol, or another space"
             )
 
     def _barrier_values(self) -> FieldLike:

@@ -10,30 +10,39 @@ from rbffd.equations.problem import Event
 from rbffd.finance.market.dividends import Dividend, dividends_until
 from rbffd.finance.pde.far_field import FarField
 from rbffd.finance.pde.sampling import Sampling, smoothed_step
+from rbffd.pipeline.march import Callback
 from rbffd.pipeline.snapshot import Snapshot
-from rbffd.space.smoothing import Sampler, interpolation
+from rbffd.space.smoothing import Sampler, interpolation, maximum_over_obstacle
 
 _LEAST_SPOT = 1e-100  # stands for 0 in a logarithm
 _INSIDE_BOX = 1e-9
 
 
-def events(sampling: Sampling) -> list[Event]:
+def events(sampling: Sampling, before_exercise: Callback | None = None) -> list[Event]:
     """In time to maturity. Going back in time, a dividend comes before the right to exercise ahead of it."""
     maturity = sampling.claim.maturity
     dividends = dividends_until(sampling.model.dividends, maturity)
     exercise_times = sampling.claim.exercise.event_times([time for time, _ in dividends])
     drops = [Event(maturity - time, update=partial(_pay, sampling, each, time)) for time, each in reversed(dividends)]
-    rights = [Event(maturity - time, update=partial(_exercise, sampling)) for time in exercise_times if time > 0]
+    rights = [
+        Event(maturity - time, update=partial(_exercise, sampling, before_exercise))
+        for time in exercise_times
+        if time > 0
+    ]
     return drops + rights
 
 
-def _exercise(sampling: Sampling, after: Snapshot) -> Array:
+def _exercise(sampling: Sampling, observe: Callback | None, after: Snapshot) -> Array:
     """max(V, intrinsic value)."""
+    if observe:
+        observe(after)
     grid, payoff = sampling.grid, sampling.claim.payoff
     carry = grid.carry(after.time)
     plain = np.maximum(after.values, payoff.intrinsic(sampling.states / carry) / sampling.numeraire)
     if not sampling.smooths:
         return plain
+    if sampling.claim.exercise.has_free_boundary and grid.is_aligned and (axes := sampling.mesh.nodes.axes):
+        return maximum_over_obstacle(after.values, sampling.intrinsic, len(axes[0]))
     sampler = sampling.finely
     intrinsic = payoff.smoothed_intrinsic(sampler.states / carry, smoothed_step(sampler, carry))
     first_orders = [along(len(carry), axis) for axis in range(len(carry))]
@@ -73,7 +82,7 @@ def _before_dividend(sampling: Sampling, sampler: Sampler, dividend: Dividend, t
         prices = corridor.rebate + (prices - corridor.rebate) * stays_above(corridor.lower)
     else:
         # Under the domain, the far field is continued past a spot of 0, so that the kink there can be smoothed.
-        far_field = FarField(sampling.model, sampling.claim, sampler.states)
+        far_field = FarField(sampling.model, grid, sampler.states)
         prices = np.where(is_inside, prices, far_field.value(time, dropped))
         if dividend.cash:
             without_spot = np.column_stack([np.zeros(len(dropped)), dropped[:, 1:]])

@@ -10,7 +10,6 @@ from numpy.polynomial import chebyshev
 
 from nodegen.nodes import Array
 from rbffd.equations.fields import FieldLike
-from rbffd.finance.contracts.claim import Claim
 from rbffd.finance.grid.base import Grid
 from rbffd.finance.models.base import Model
 
@@ -26,9 +25,10 @@ _TO_COEFFICIENTS = np.linalg.inv(np.vander(_FIT_SAMPLES, increasing=True))
 class FarField:
     """With the growth and the short rate frozen at `states` (n, factors). It knows of no barriers."""
 
-    def __init__(self, model: Model, claim: Claim, states: Array) -> None:
-        self.claim = claim
-        self.forwards = claim.forwards(model, states)
+    def __init__(self, model: Model, grid: Grid, states: Array) -> None:
+        self.claim = grid.claim
+        # The other factors are frozen at today's values, since they would not stay at an extreme of the domain.
+        self.forwards = grid.claim.forwards(model, np.where(grid.claim.payoff.depends_on, states, grid.state))
 
     def value(self, time: float, states: Array) -> Array:
         """The value (n,) at a calendar time, just after any dividend, of the best exercise at a stop of the forward."""
@@ -56,7 +56,7 @@ def far_values(model: Model, grid: Grid, states: Array, *, as_polynomials: bool)
     as_polynomials: fit it by pieces, as an integrator that is exact in time needs.
     """
     maturity = grid.claim.maturity
-    far_field = FarField(model, grid.claim, states)
+    far_field = FarField(model, grid, states)
     numeraire = grid.numeraire(states)
     is_moving = grid.velocity.any()
 

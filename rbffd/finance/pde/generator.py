@@ -17,9 +17,9 @@ from nodegen.nodes import Array
 from rbffd.equations.operators import Operator, Terms, along
 from rbffd.finance.grid.base import Grid, Mesh
 from rbffd.finance.models.base import Coefficients, Model, coefficients, curve_times, has_jumps
+from rbffd.finance.models.breakpoints import INSET, MOMENT
 from rbffd.space.coordinates import MapDerivatives
 
-_INSET = 1e-9  # of a piece, which keeps its ends from seeing the next piece's coefficients
 _NEGLIGIBLE_CORRELATION = 1e-12
 _SAME_LOG_SPOT = 12  # decimals
 _GROWTH_SAMPLES = 17  # times in each piece, where coefficients change with time
@@ -54,7 +54,7 @@ class Generator:
 
     def _operator(self, start: float, end: float) -> Operator:
         """The operator between two calendar times."""
-        inset = _INSET * (end - start)
+        inset = (end - start) * (INSET if end - start > MOMENT * self.grid.claim.maturity else 0.5)
         return Operator(
             partial(self._terms, start + inset, end - inset),
             varies_in_space=True,

@@ -9,7 +9,7 @@ from rbffd.finance.contracts.payoff import SmoothedStep
 from rbffd.finance.grid.base import Grid, Mesh
 from rbffd.finance.market.dividends import dividends_until
 from rbffd.finance.models.base import Model
-from rbffd.space.smoothing import LevelFunction, Sampler, moved_before_kink
+from rbffd.space.smoothing import LevelFunction, Sampler, maximum_over_obstacle
 
 # Speed, empirical: a dividend on the eve of expiry interpolates the kink before it has spread, so it must be smoother.
 _EVE = 0.9  # of the maturity
@@ -59,7 +59,7 @@ class Sampling:
         if axes is None or claim.payoff.has_corners:
             return plain
         if self.grid.is_aligned:
-            return moved_before_kink(plain, self._smoothed(plain), self.intrinsic > 0, len(axes[0]))
+            return maximum_over_obstacle(np.zeros(len(plain)), self.intrinsic, len(axes[0]))
         return self._smoothed(plain)
 
     def _smoothed(self, plain: Array) -> Array:

@@ -49,7 +49,7 @@ class Noiseless(ValueFunction):
             is_settled |= ~claim.corridor.contains(states)
         drift, _, rate = coefficients(self.model, states, 0.0)
         theta = np.where(is_settled, 0.0, rate * value - (drift.T * delta).sum(axis=1))
-        return Greeks(value, delta, np.zeros_like(states), theta)
+        return Greeks(value, delta, np.zeros((*states.shape, states.shape[1])), theta)
 
     def _value(self, state: Array) -> float:
         """From one state (1, factors)."""

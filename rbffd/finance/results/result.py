@@ -1,13 +1,18 @@
 """What `price` returns."""
 
 import warnings
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Protocol
+from functools import cached_property
+from typing import NamedTuple, Protocol
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from nodegen.nodes import Array
 from rbffd.errors import AccuracyWarning
+from rbffd.finance.results.exercise_region import Intervals
+from rbffd.finance.results.sensitivities import ALWAYS, ON_REQUEST
 from rbffd.method import Method
 
 
@@ -16,7 +21,48 @@ class Source(Protocol):
 
     def at(self, state: dict[str, ArrayLike]) -> "Result": ...
 
-    def exercise_boundary(self) -> tuple[Array, Array]: ...
+    def error(self, name: str) -> Array: ...
+
+    def exercise_history(self) -> list[tuple[float, Intervals]]: ...
+
+    @property
+    def is_call(self) -> bool: ...
+
+
+class ExerciseRegion(NamedTuple):
+    """At the calendar time `times[i]`, it pays to exercise at spots from `lower[i]` to `upper[i]`; all (k,)."""
+
+    times: Array
+    lower: Array
+    upper: Array
+
+
+class _Errors(Mapping[str, Array]):
+    """Each estimate is made when it is first read, since that of a sensitivity costs more solves."""
+
+    def __init__(self, source: Source, names: list[str], known: dict[str, Array]) -> None:
+        self._source = source
+        self._names = names
+        self._known = known
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self._names:
+            raise KeyError(f"{name!r} is not among {', '.join(self._names)}; ask for it with `greeks`")
+        if name not in self._known:
+            self._known[name] = self._source.error(name)
+        return self._known[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._names
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def __repr__(self) -> str:
+        return repr(dict(self))
 
 
 @dataclass(eq=False, kw_only=True)
@@ -26,10 +72,12 @@ class Result:
     value: the price. One that comes out under 0 is given as 0.
     error: an estimate of the absolute error of each value; NaN if `method.nodes` fixed the size.
     delta, gamma: by the spot. Where the price is known to be convex, a gamma under 0 is given as 0.
+    cross_gamma: (points, factors, factors), all second derivatives by the spots and any other factors.
     theta: per year of calendar time.
     vega, rho: per unit of volatility and rate; None unless asked for.
-    converged: whether every `error` is within `tol`.
-    tol: the tolerance that was asked for, or the default.
+    sensitivities: by name, those to the other parameters and factors that were asked for.
+    converged: whether every `error` is within `tol`, and every Greek that has a tolerance within that.
+    tol: the tolerance of the value that was asked for, or the default.
     method: the method of the last solve, with every choice filled in.
     seconds: the time that each phase took, over all solves.
     condition: after global collocation, the condition number of its interpolation matrix.
@@ -39,9 +87,11 @@ class Result:
     error: Array
     delta: Array
     gamma: Array
+    cross_gamma: Array = field(default_factory=lambda: np.empty(0), repr=False)
     theta: Array
     vega: Array | None
     rho: Array | None
+    sensitivities: dict[str, Array] = field(default_factory=dict)
     converged: bool
     tol: float
     method: Method = field(repr=False)
@@ -50,23 +100,38 @@ class Result:
     _source: Source = field(repr=False)
     _trouble: str = field(repr=False)
 
+    @cached_property
+    def errors(self) -> Mapping[str, Array]:
+        """By name, an estimate of the absolute error of the value and of each Greek, shaped like it."""
+        asked = [name for name in ON_REQUEST if getattr(self, name) is not None]
+        return _Errors(self._source, [*ALWAYS, *asked, *self.sensitivities], {"value": self.error})
+
     def at(self, spot: ArrayLike, **state: ArrayLike) -> "Result":
         """The result at other points: from the same solves if they are good enough there, and else from new ones."""
         return warned(self._source.at({"spot": spot, **state}))
 
     def exercise_boundary(self) -> tuple[Array, Array]:
-        """Calendar times and the spots at which exercise begins; NaN where it does not, within the domain.
+        """Calendar times, and the spots nearest the strike at which exercise begins; NaN where it does not.
 
         Under a model with more factors, those are held at their values at the first point.
         """
-        return self._source.exercise_boundary()
+        history = self._source.exercise_history()
+        interval, edge = (0, 0) if self._source.is_call else (-1, 1)
+        spots = [intervals[interval][edge] if intervals else np.nan for _, intervals in history]
+        return np.array([time for time, _ in history]), np.array(spots)
+
+    def exercise_region(self) -> ExerciseRegion:
+        """All the spots at which it pays to exercise: a row for each interval of them, at each time that has any.
+
+        At the time of a dividend this is just before it. Other factors are held as for `exercise_boundary`.
+        """
+        rows = [(time, *interval) for time, intervals in self._source.exercise_history() for interval in intervals]
+        return ExerciseRegion(*np.reshape(rows, (-1, 3)).T)
 
 
 def shortfall(result: Result) -> str:
     """Why a result that was refined missed its tolerance; empty if it did not."""
-    if not result._trouble:
-        return ""
-    return f"the error estimate {result.error.max():.1e} exceeds tol={result.tol:.1e}: {result._trouble}"
+    return result._trouble
 
 
 def warned(result: Result) -> Result:

@@ -1,69 +1,87 @@
-"""Vega and rho, by central differences between solves on the same nodes.
+"""Which parameter each sensitivity moves, and by how much. It is a central difference of solves on the same nodes."""
 
-The sizes of the shifts are empirical. They bear on these Greeks alone, and on no price.
-"""
-
-import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Iterable
+from numbers import Real
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from nodegen.nodes import Array
-from rbffd.finance.contracts.claim import Claim
-from rbffd.finance.models.base import Model, asset_count, coefficients
-from rbffd.finance.results.value_function import Greeks
+from rbffd.errors import InputError, brief, unknown
+from rbffd.finance.market.curves import Curve
+from rbffd.finance.models.base import Model, asset_count
+from rbffd.finance.models.scales import effects, neighbourhood
 
-NAMES = ("vega", "rho")
+ALWAYS = ("value", "delta", "gamma", "cross_gamma", "theta")
+ON_REQUEST = {"vega": "volatility", "rho": "rate"}  # with the parameter that each moves
+PREFIX = "model."  # for a parameter that has a Greek's name, as Heston's theta and rho have
 
-_SHIFT = 2e-3  # of the volatility; and for the rate, what moves the forward by this many standard deviations
-_WIDENING_WITH_FREE_BOUNDARY = 5  # a boundary that crosses a node makes the price slightly rough in a parameter
-_LEAST_VOLATILITY = 1e-4
-_LEAST_RATE_SHIFT = 1e-6
-_LEAST_YEARS = 10  # over which the rate's shift may add up to `_SHIFT`
+# Empirical. They bear on these Greeks alone, and on no price.
+_LEAST_SIZE = 0.05  # of a parameter whose own value says nothing of its scale, such as a rate of 0
+_TRIAL = 1e-7  # of that size
+_DISTANCES = np.array([-1.0, 0.0, 1.0])
 
 
-@dataclass
-class Sensitivities:
-    """revalue: the values (n,) at `states` under a model that differs a little."""
+class Shift(NamedTuple):
+    """size: a change in the parameter, or in one entry of it, that would change the price entirely."""
 
-    model: Model
-    claim: Claim
-    states: Array
-    revalue: Callable[[Model], Array]
+    parameter: str
+    entry: int
+    size: float
 
-    def vega(self, greeks: Greeks, is_noiseless: bool) -> Array:
-        """(n, assets), per unit of volatility. Where that is a factor, it is by today's value of that factor."""
-        names = [factor.name for factor in self.model.factors]
-        if "variance" in names:
-            column = [names.index("variance")]
-            return 2 * np.sqrt(self.states[:, column]) * greeks.delta[:, column]
-        if "volatility" in names:
-            return greeks.delta[:, [names.index("volatility")]]
-        if is_noiseless:
-            return np.zeros((len(self.states), asset_count(self.model)))
-        own = getattr(self.model, "volatility", None)
-        sizes = [own] if isinstance(own, float) else self._volatilities()
-        shifts = [_SHIFT * max(size, _LEAST_VOLATILITY) for size in sizes]
-        return np.column_stack([self._slope("volatility", shift, asset) for asset, shift in enumerate(shifts)])
 
-    def rho(self) -> Array:
-        """(n,), per unit of rate."""
-        maturity = self.claim.maturity
-        if maturity == 0:
-            return np.zeros(len(self.states))
-        shift = _SHIFT * self._volatilities().max() / math.sqrt(maturity)
-        return self._slope("rate", min(max(shift, _LEAST_RATE_SHIFT), _SHIFT / max(maturity, _LEAST_YEARS)))
+def checked(model: Model, given: object, what: str = "greeks") -> tuple[str, ...]:
+    """The names of the Greeks that are asked for, beyond those that every result has."""
+    if not isinstance(given, str | list | tuple | set):
+        raise InputError(f"greeks is {brief(given)}; it must be a list of vega, rho, or parameters of the model")
+    names: Iterable[str] = [given] if isinstance(given, str) else given
+    if not names:
+        return ()
+    own = [*_parameters(model), *(factor.name for factor in model.factors[asset_count(model) :])]
+    greeks = [*ALWAYS, *ON_REQUEST]
+    known = [*greeks, *own, *(PREFIX + name for name in own)]
+    for name in names:
+        if not isinstance(name, str) or name not in known:
+            raise unknown(what, name, [*greeks, *(PREFIX + each if each in greeks else each for each in own)])
+    return tuple(dict.fromkeys(name for name in names if name not in ALWAYS))
 
-    def _volatilities(self) -> Array:
-        """(assets,), of the log spots at the first state, halfway to maturity."""
-        spots = slice(asset_count(self.model))
-        covariance = coefficients(self.model, self.states[:1], self.claim.maturity / 2).covariance[:, :, 0]
-        return np.sqrt(np.diag(covariance))[spots] / np.maximum(np.abs(self.states[0, spots]), 1e-300)
 
-    def _slope(self, parameter: str, shift: float, asset: int = 0) -> Array:
-        if self.claim.exercise.has_free_boundary:
-            shift *= _WIDENING_WITH_FREE_BOUNDARY
-        up = self.revalue(self.model.shifted(parameter, shift, asset))
-        down = self.revalue(self.model.shifted(parameter, -shift, asset))
-        return (up - down) / (2 * shift)
+def factor_of(model: Model, name: str) -> int | None:
+    """The factor by whose value today this Greek is a derivative, if it is one."""
+    factors = [factor.name for factor in model.factors]
+    candidates = ("variance", "volatility") if name == "vega" else () if name == "rho" else (name.removeprefix(PREFIX),)
+    return next((factors.index(each) for each in candidates if each in factors), None)
+
+
+def shifts(model: Model, name: str, state: Array, deviation: Array, maturity: float) -> list[Shift]:
+    """One for each entry of the parameter that this Greek moves."""
+    parameter = ON_REQUEST.get(name, name.removeprefix(PREFIX))
+    values = _parameters(model).get(parameter, [0.0] * (asset_count(model) if name == "vega" else 1))
+    states = neighbourhood(model, state, deviation, _DISTANCES)
+    unmoved = effects(model, states, maturity / 2, deviation, maturity)
+    found = []
+    for entry, value in enumerate(values):
+        size = max(abs(value), _LEAST_SIZE)
+        moved = effects(model.shifted(parameter, _TRIAL * size, entry), states, maturity / 2, deviation, maturity)
+        effect = float(np.abs(moved - unmoved).max()) / _TRIAL
+        found.append(Shift(parameter, entry, size / max(effect, 1)))
+    return found
+
+
+def _parameters(model: Model) -> dict[str, list[float]]:
+    """The public attributes that are numbers, curves, or tuples of them; each with a value for every entry."""
+    found = {}
+    for name in dir(model):
+        value: Any = (
+            None if name.startswith("_") or name in ("breakpoints", "times", "spots") else getattr(model, name, None)
+        )
+        if name == "correlation" and isinstance(value, tuple) and np.ndim(value) == 2:
+            value = tuple(np.array(value)[np.triu_indices(len(value), 1)])
+        if name == "volatility" and (callable(value) or np.ndim(value) == 2):
+            value = 0.0  # a surface, which is moved in parallel
+        entries = [
+            each(0.0) if isinstance(each, Curve) else each for each in (value if isinstance(value, tuple) else [value])
+        ]
+        if entries and all(isinstance(each, Real) and not isinstance(each, bool) for each in entries):
+            found[name] = entries
+    return found

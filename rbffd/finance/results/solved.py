@@ -56,8 +56,17 @@ class Solved(ValueFunction):
         unknown, on_obstacle = self.snapshot.space.derivatives(nodal, [along(len(self.carry))], self._locate(carried))
         return self._outcome(states, self.grid.numeraire(carried) * unknown[0], on_obstacle[0]).value
 
+    def waiting_values(self, states: Array) -> Array:
+        """The solution itself, whatever a right of exercise or a barrier would make of it."""
+        carried = states * self.carry
+        unknown = self.snapshot.space.derivatives(self.snapshot.values, [along(len(self.carry))], self._locate(carried))
+        return self.grid.numeraire(carried) * unknown[0]
+
     def greeks(self, states: Array) -> Greeks:
-        """For V = N u at the carried state x: V' = N u' + N' u, V'' = N u'' + 2 N' u', and θ = -N ∂u/∂τ - a x · V'."""
+        """For V = N u at the carried state x: ∇V = N ∇u + u ∇N, ∇∇V = N ∇∇u + ∇N ∇uᵀ + ∇u ∇Nᵀ.
+
+        And θ = -N ∂u/∂τ - a x · ∇V.
+        """
         grid, size = self.grid, len(self.carry)
         carried = states * self.carry
         derivatives, rate, on_obstacle = self._interpolated(self._locate(carried))
@@ -66,7 +75,8 @@ class Solved(ValueFunction):
 
         numeraire = grid.numeraire(carried)
         delta = numeraire[:, None] * slope + np.outer(unknown, grid.numeraire.weights)
-        gamma = numeraire[:, None] * curvature + 2 * grid.numeraire.weights * slope
+        mixed = slope[:, :, None] * grid.numeraire.weights
+        hessian = numeraire[:, None, None] * curvature + mixed + mixed.swapaxes(1, 2)
         theta = -numeraire * rate - (delta * carried) @ grid.velocity
 
         outcome = self._outcome(states, numeraire * unknown, on_obstacle)
@@ -75,7 +85,7 @@ class Solved(ValueFunction):
         return Greeks(
             value=outcome.value,
             delta=np.where(is_open[:, None], delta * self.carry, settled_delta),
-            gamma=np.where(is_open[:, None], gamma * self.carry**2, 0.0),
+            hessian=np.where(is_open[:, None, None], hessian * np.outer(self.carry, self.carry), 0.0),
             theta=np.where(is_open, theta, 0.0),
         )
 
@@ -127,14 +137,14 @@ class Solved(ValueFunction):
         return np.where(is_usable, residual / np.where(is_usable, diffusion, 1), 0.0)
 
     def _by_state(self, derivatives: dict[Orders, Array], carried: Array) -> tuple[Array, Array]:
-        """The chain rule: first and second derivatives (n, factors) along each factor, from those in coordinates."""
+        """The chain rule: the gradient (n, factors) and Hessian (n, factors, factors), from those in coordinates."""
         size = carried.shape[1]
         gradient = np.array([derivatives[along(size, i)] for i in range(size)])
         second = np.array([[derivatives[along(size, i, j)] for j in range(size)] for i in range(size)])
         jacobian, hessian = self.grid.coordinate_map.derivatives(carried)
         slope = np.einsum("kin,kn->ni", jacobian, gradient)
-        through_jacobian = np.einsum("kin,lin,kln->ni", jacobian, jacobian, second)
-        return slope, through_jacobian + np.einsum("kiin,kn->ni", hessian, gradient)
+        through_jacobian = np.einsum("kin,ljn,kln->nij", jacobian, jacobian, second)
+        return slope, through_jacobian + np.einsum("kijn,kn->nij", hessian, gradient)
 
     def _outcome(self, states: Array, value: Array, on_obstacle: Array) -> _Outcome:
         claim = self.claim

@@ -8,11 +8,11 @@ from rbffd.pipeline.snapshot import Snapshot
 
 
 class Greeks(NamedTuple):
-    """value, theta: (n,). delta, gamma: the first and second derivatives along each factor, (n, factors)."""
+    """value, theta: (n,). delta: (n, factors), and hessian: (n, factors, factors), by the factors."""
 
     value: Array
     delta: Array
-    gamma: Array
+    hessian: Array
     theta: Array
 
 

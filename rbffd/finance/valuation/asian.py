@@ -95,6 +95,8 @@ class Asian(Valuation):
         return _Restored(reduced, self.inner.solve(reduced, level, watch))
 
     def probes(self, states: Array) -> Array:
+        if not self.solvers:
+            return states[None]
         step = math.exp(PROBE_DISTANCE * min(self.solvers[0].grid.deviation, 1))
         return np.array([states, states / step, states * step])
 
@@ -126,8 +128,8 @@ class _Restored(ValueFunction):
         leverage = reduced.debt / states
         value = reduced.prepaid * states * inner.value[:, None]
         delta = reduced.prepaid * (inner.value[:, None] + leverage * inner.delta)
-        gamma = reduced.prepaid * leverage**2 * inner.gamma / states
+        gamma = reduced.prepaid * leverage**2 * inner.hessian[:, 0] / states
         # The change in a day that also adds to the average, from the pricing equation.
         theta = value_at(model.rate, 0.0) * value - model.growth(0.0) * states * delta
         theta -= (value_at(model.volatility, 0.0) * states) ** 2 * gamma / 2
-        return Greeks(value[:, 0], delta, gamma, theta[:, 0])
+        return Greeks(value[:, 0], delta, gamma[:, None], theta[:, 0])

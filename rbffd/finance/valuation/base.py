@@ -16,6 +16,9 @@ from rbffd.finance.valuation.claim_solver import ClaimSolver
 
 # Acceptance, empirical: the least error, relative to the claim's magnitude, that an estimate ever reports.
 _ROUNDING = 2e-13
+# Empirical. A boundary that crosses a node makes the price rough in a parameter, so it should cross a few.
+_SHIFT = 2e-3
+_SHIFT_WITH_FREE_BOUNDARY = 4e-2
 
 
 class Valuation(Refinable):
@@ -38,6 +41,17 @@ class Valuation(Refinable):
     def probes(self, states: Array) -> Array:
         """Where levels are compared (copies, n, factors): at these states, and beside them."""
         return np.concatenate([states[None], self.solvers[0].grid.beside(states)])
+
+    def focused(self, pilot: ValueFunction, *, for_greeks: bool) -> "Valuation | None":
+        """The valuation on a better grid, if a first solve shows the need. for_greeks: whether any has a tolerance."""
+        return None
+
+    @property
+    def shift_share(self) -> float:
+        """How far to move a parameter at level 1, as a share of what would change the price entirely."""
+        if not (self.solvers and self.claim.exercise.has_free_boundary):
+            return _SHIFT
+        return _SHIFT_WITH_FREE_BOUNDARY * self.solvers[0].grid.sharpness
 
     def error_without_refinement(self, states: Array) -> float:
         """Unknown, unless nothing had to be solved."""

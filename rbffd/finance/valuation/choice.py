@@ -19,6 +19,7 @@ from rbffd.method import Method
 # Acceptance: a time value is neglected only if it is under both of these, and then it counts towards the error.
 _NEGLIGIBLE_TIME_VALUE = 1e-5  # of the claim's magnitude; empirical, and where solves begin to be costly
 _NEGLIGIBLE_SHARE = 0.5  # of the tolerance
+_REACH = 3  # derived: of the bound on the time value, which is two deviations
 
 
 def valuation_of(
@@ -33,7 +34,7 @@ def valuation_of(
     if claim.maturity == 0:
         return WithoutNoise(claim, states, tolerance, knocks_in)
     if not keeps_rights:
-        claim = _without_idle_rights(model, claim, states)
+        claim = without_idle_rights(model, claim, states)
 
     valuation: Valuation
     if not knocks_in:
@@ -47,11 +48,11 @@ def valuation_of(
     neglected = time_value * claim.magnitude(states)
     is_negligible = time_value < _NEGLIGIBLE_TIME_VALUE and neglected < _NEGLIGIBLE_SHARE * tolerance
     if time_value == 0 or (is_negligible and not method.nodes):
-        return WithoutNoise(claim, states, tolerance, knocks_in, neglected)
+        return WithoutNoise(claim, states, tolerance, knocks_in, neglected, reach=_REACH * time_value)
     return valuation
 
 
-def _without_idle_rights(model: Model, claim: Claim, states: Array) -> Claim:
+def without_idle_rights(model: Model, claim: Claim, states: Array) -> Claim:
     """Spare the free boundary where waiting never loses, as for a call on an asset without a yield."""
     if not claim.exercise.has_free_boundary or claim.corridor.levels:
         return claim

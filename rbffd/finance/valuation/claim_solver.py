@@ -4,7 +4,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from nodegen.nodes import Array
+from rbffd._support import checks
 from rbffd._support.timing import Stopwatch
 from rbffd.accuracy.budget import budget
 from rbffd.equations.problem import Problem
@@ -15,6 +18,7 @@ from rbffd.finance.grid.base import Grid
 from rbffd.finance.grid.fixed import FixedGrid
 from rbffd.finance.models.base import Model, asset_count, has_jumps, violates_feller
 from rbffd.finance.pde.equation import BarrierPrices, Equation
+from rbffd.finance.results.exercise_region import exercised_intervals
 from rbffd.finance.results.solved import Solved
 from rbffd.method import SCATTERED_LAYOUTS, Method, filled_in
 from rbffd.pipeline.run import assemble, run
@@ -26,6 +30,13 @@ _ACCURACY_SHARE = 0.1  # of the relative tolerance
 _LOOSEST_ACCURACY = 1e-7
 _TIGHTEST_ACCURACY = 1e-13
 _SHARE_OF_EACH_STEP = 1e-3  # errors of iteration add up over the steps
+
+# Acceptance: of the steps, for a stretch between events however short. Refinement sees its error only if they multiply.
+_LEAST_SHARE_OF_STEPS = 0.25
+_LEAST_SHARE_WITH_BARRIER = 0.8  # where each event leaves a jump
+
+# Acceptance, empirical: in this share of the maturity, the kink of one date has not spread over a spacing by the next.
+_CLOSE_DATES = 0.06
 
 # Empirical, for speed: steps as multiples of those that the grid suggests.
 _MORE_STEPS_AT_LOW_ORDER = 4
@@ -47,9 +58,15 @@ class Prepared(NamedTuple):
 
 
 class ClaimSolver:
-    """given: the user's method. scheme: its parts, with every choice made that does not depend on the level."""
+    """given: the user's method. scheme: its parts, with every choice made that does not depend on the level.
 
-    def __init__(self, model: Model, claim: Claim, states: Array, tolerance: float, method: Method) -> None:
+    in_step: whether it must take the same steps as another solver, and so cannot choose its own.
+    """
+
+    def __init__(
+        self, model: Model, claim: Claim, states: Array, tolerance: float, method: Method, *, in_step: bool = False
+    ) -> None:
+        self.in_step = in_step
         self.model = model
         self.given = method
         self.states = states
@@ -90,9 +107,18 @@ class ClaimSolver:
         return round(max(_MORE_STEPS_AT_LOW_ORDER * steps * level, self._steps_for_splitting(level)))
 
     def prepare(
-        self, model: Model, level: float, *, steps: int | None = None, barrier_prices: BarrierPrices | None = None
+        self,
+        model: Model,
+        level: float,
+        *,
+        steps: int | None = None,
+        barrier_prices: BarrierPrices | None = None,
+        before_exercise: Callable[[Solved], object] | None = None,
     ) -> Prepared:
-        """Place the nodes and write the equation down, under a model that may differ a little from the grid's."""
+        """Place the nodes and write the equation down, under a model that may differ a little from the grid's.
+
+        before_exercise: called with the value of waiting, at each right of exercise that lasts for a moment.
+        """
         mesh = self.grid.mesh(self.grid.level_for(self.given.nodes) if self.given.nodes else level)
         scheme = self.scheme
         if scheme.discretization.needs_product_layout and mesh.nodes.axes is None:
@@ -103,12 +129,43 @@ class ClaimSolver:
                 raise InputError(
                     f"space {self.given.space!r} needs a product layout, which these coordinates do not give"
                 )
-        equation = Equation(model, self.grid, mesh, smooths=self.given.smoothing, barrier_prices=barrier_prices)
-        problem = equation.problem(is_exact_in_time=scheme.is_exact_in_time)
-        time_accuracy = _ACCURACY_SHARE * self.relative_tolerance / level**2
-        return Prepared(
-            equation, problem, replace(scheme, steps=steps or self.steps(level), time_accuracy=time_accuracy)
+        equation = Equation(
+            model,
+            self.grid,
+            mesh,
+            smooths=self.given.smoothing,
+            upwinding=self._upwinding(scheme),
+            barrier_prices=barrier_prices,
         )
+        observe = (lambda snapshot: before_exercise(Solved(equation, snapshot))) if before_exercise else None
+        problem = equation.problem(is_exact_in_time=scheme.is_exact_in_time, before_exercise=observe)
+        time_accuracy = _ACCURACY_SHARE * self.relative_tolerance / level**2
+        least_share = _LEAST_SHARE_WITH_BARRIER if self.grid.claim.corridor.levels else _LEAST_SHARE_OF_STEPS
+        scheme = replace(
+            scheme,
+            steps=steps or self.steps(level),
+            time_accuracy=time_accuracy,
+            least_share=0.0 if self.given.nodes else least_share,
+            last_step=self.grid.sharpness,
+        )
+        return Prepared(equation, problem, scheme)
+
+    def focused(self, pilot: Solved, *, for_greeks: bool) -> "ClaimSolver | None":
+        """The solver with nodes and steps that crowd where a state lies beside today's exercise boundary, if one does.
+
+        The second derivative jumps there, which spoils the Greeks for some spacings and some steps around. With more
+        factors this is costly, and so is done only `for_greeks`.
+        """
+        grid, states = self.grid, self.states
+        is_worthwhile = asset_count(self.model) == 1 and (for_greeks or len(self.model.factors) == 1)
+        if not (isinstance(grid, AutomaticGrid) and grid.claim.exercise.has_free_boundary and is_worthwhile):
+            return None
+        intervals = exercised_intervals(pilot, states[0], is_continuous=True)
+        edges = [
+            edge for each in intervals for edge in each if 0 < edge < np.inf and edge not in grid.claim.corridor.levels
+        ]
+        focused = grid.focused(states[:, 0], edges, pilot.equation.mesh) if edges else None
+        return checks.amended(self, grid=focused) if focused else None
 
     def solve(
         self,
@@ -127,6 +184,12 @@ class ClaimSolver:
         equation.refuse_instability(solution)
         return Solved(equation, solution)
 
+    def _upwinding(self, scheme: Scheme) -> int:
+        """Stencils that the user spells out are run as spelled."""
+        given, discretization = self.given, scheme.discretization
+        is_default = given.coordinates == "auto" and given.degree is None and given.stencil_size is None
+        return discretization.boundary_layers if is_default and discretization.needs_product_layout else 0
+
     def _resolved(self, claim: Claim, method: Method, *, is_product: bool) -> Scheme:
         kind = kind_for(method, is_product=is_product)
         # The smoothest splines are less stable beside a boundary that the state reaches and the diffusion does not.
@@ -139,6 +202,7 @@ class ClaimSolver:
             has_free_boundary=claim.exercise.has_free_boundary,
             is_degenerate=method.coordinates == "auto" and len(self.model.factors) > asset_count(self.model),
             matrix_varies=not self.model.constant_in_time,
+            data_varies=self.in_step,
             starts_from_kink=True,
             wants_high_order=wants_high_order,
         )
@@ -175,4 +239,13 @@ def _is_smooth(model: Model, claim: Claim) -> bool:
     """Whether a high order can be kept. Kinks that cannot be smoothed leave two."""
     has_events_at_barrier = claim.corridor.levels and (model.dividends or claim.exercise.dates)
     has_cash_dividends = any(each.cash for each in model.dividends)
-    return model.smooth and not (claim.exercise.has_free_boundary or has_events_at_barrier or has_cash_dividends)
+    has_events_at_corners = claim.payoff.has_corners and claim.exercise.is_early
+    times = sorted({*claim.exercise.dates, claim.maturity} - {0.0})
+    has_close_dates = min(np.diff(times[:-1]), default=np.inf) < _CLOSE_DATES * claim.maturity
+    return (
+        model.smooth
+        and not has_close_dates
+        and not (
+            claim.exercise.has_free_boundary or has_events_at_corners or has_events_at_barrier or has_cash_dividends
+        )
+    )

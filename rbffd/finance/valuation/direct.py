@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nodegen.nodes import Array
+from rbffd._support import checks
 from rbffd._support.timing import Stopwatch
 from rbffd.finance.contracts.claim import Claim
 from rbffd.finance.contracts.corridor import Corridor
@@ -26,6 +27,12 @@ class Direct(Valuation):
         (solver,) = self.solvers
         solved = solver.solve(solver.prepare(model, level), watch)
         return _KnockedOut(self.claim.corridor, solved) if self.claim.corridor.levels else solved
+
+    def focused(self, pilot: ValueFunction, *, for_greeks: bool) -> Valuation | None:
+        solved = pilot.inside if isinstance(pilot, _KnockedOut) else pilot
+        assert isinstance(solved, Solved)
+        solver = self.solvers[0].focused(solved, for_greeks=for_greeks)
+        return checks.amended(self, solvers=[solver]) if solver else None
 
 
 @dataclass
@@ -50,6 +57,6 @@ class _KnockedOut(ValueFunction):
         return Greeks(
             value=np.where(is_alive, greeks.value, self.corridor.rebate),
             delta=greeks.delta * is_alive[:, None],
-            gamma=greeks.gamma * is_alive[:, None],
+            hessian=greeks.hessian * is_alive[:, None, None],
             theta=greeks.theta * is_alive,
         )

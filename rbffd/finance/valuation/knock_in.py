@@ -15,7 +15,7 @@ from rbffd.finance.results.solved import Solved
 from rbffd.finance.results.value_function import Greeks, ValueFunction
 from rbffd.finance.valuation.base import Valuation
 from rbffd.finance.valuation.claim_solver import ClaimSolver
-from rbffd.method import Method, filled_in
+from rbffd.method import Method
 from rbffd.pipeline.snapshot import Snapshot
 
 
@@ -38,14 +38,12 @@ class KnockInWithExercise(Valuation):
     """With early exercise, in plus out is not the plain option. The barrier takes the plain option's value."""
 
     def __init__(self, model: Model, claim: Claim, states: Array, tolerance: float, method: Method) -> None:
-        if method.stepper == "auto":
-            method = filled_in(method, stepper="bdf4")  # both solves must take the same steps
         at_barriers = [np.column_stack([np.full(len(states), at), states[:, 1:]]) for at in claim.corridor.levels]
         plain = replace(claim, corridor=Corridor())
-        solvers = [ClaimSolver(model, plain, np.vstack([states, *at_barriers]), tolerance, method)]
+        solvers = [ClaimSolver(model, plain, np.vstack([states, *at_barriers]), tolerance, method, in_step=True)]
         if len(waiting := states[claim.corridor.contains(states)]):
             only_rebate = replace(claim, exercise=EUROPEAN, units=0.0, cash=claim.corridor.rebate)
-            solvers.append(ClaimSolver(model, only_rebate, waiting, tolerance, method))
+            solvers.append(ClaimSolver(model, only_rebate, waiting, tolerance, method, in_step=True))
         super().__init__(claim, states, solvers)
 
     def solve(self, model: Model, level: float, watch: Stopwatch) -> ValueFunction:

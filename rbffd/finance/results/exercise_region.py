@@ -1,0 +1,65 @@
+"""The spots at which it pays to exercise, at one time."""
+
+import numpy as np
+
+from nodegen.nodes import Array
+from rbffd.finance.results.solved import Solved
+
+Intervals = list[tuple[float, float]]  # of the spot, in increasing order
+
+# Empirical: the nodes, counted back from the first that is exercised, that lie clear of the boundary's noise.
+_NEAREST_CLEAR = 3
+_FURTHEST_CLEAR = 7
+_ON_THE_PAYOFF = 1e-12
+
+
+def exercised_intervals(solved: Solved, state: Array, *, is_continuous: bool) -> Intervals:
+    """With the other factors as in `state`. An interval that reaches the domain's end is continued to the spot's.
+
+    is_continuous: whether the solution lies on the obstacle there. Otherwise it is the value of waiting.
+    """
+    claim = solved.claim
+    line = _line(solved, state)
+    spots, intrinsic = line[:, 0], claim.payoff.intrinsic(line)
+    time_value = solved.waiting_values(line) - intrinsic
+    rounding = _ON_THE_PAYOFF * np.abs(intrinsic)
+    is_exercised = (time_value <= (rounding if is_continuous else -rounding)) & (intrinsic > 0)
+    edge = _touching if is_continuous else _crossing
+
+    least = 0.0 if solved.equation.model.factors[0].range != "real" else -np.inf
+    intervals = []
+    for start, stop in np.flatnonzero(np.diff(is_exercised, prepend=False, append=False)).reshape(-1, 2):
+        lower, upper = max(claim.corridor.lower, least), claim.corridor.upper
+        if start > 0:
+            lower = edge(spots, time_value, intrinsic, start)
+        if stop < len(spots):
+            upper = edge(spots[::-1], time_value[::-1], intrinsic[::-1], len(spots) - stop)
+        intervals.append((lower, upper))
+    return intervals
+
+
+def _line(solved: Solved, state: Array) -> Array:
+    """States (k, factors) along the first axis through `state`, as closely as the nodes lie, without the far field."""
+    mesh, coordinate_map = solved.equation.mesh, solved.grid.coordinate_map
+    along_first = np.unique(mesh.nodes.points[mesh.nodes.interior, 0])
+    if mesh.nodes.axes is None and mesh.nodes.dimension > 1:
+        along_first = np.arange(along_first[0], along_first[-1], np.min(mesh.spacing))
+    others = np.tile(coordinate_map.coordinates(state[None])[0, 1:], (len(along_first), 1))
+    line = coordinate_map.states(np.column_stack([along_first, others])) / solved.carry
+    return line[np.argsort(line[:, 0])]
+
+
+def _crossing(spots: Array, time_value: Array, intrinsic: Array, first: int) -> float:
+    """The edge before the `first` node that is exercised, where the value of waiting crosses the payoff."""
+    return float(np.interp(0, time_value[[first, first - 1]], spots[[first, first - 1]]))
+
+
+def _touching(spots: Array, time_value: Array, intrinsic: Array, first: int) -> float:
+    """The same where the time value vanishes like a square: extrapolate the spot as a parabola in its root."""
+    clear = slice(first - _FURTHEST_CLEAR, first - _NEAREST_CLEAR + 1)
+    if first <= _FURTHEST_CLEAR or min(intrinsic[clear].min(), time_value[clear].min()) <= 0:
+        return float(spots[first - 1 : first + 1].mean())  # a kink has not yet spread, or another edge is near
+    roots = np.sqrt(time_value[clear])
+    edge = np.linalg.lstsq(np.vander(roots / roots.max(), 3), spots[clear], rcond=None)[0][-1]
+    bracket = spots[first - _NEAREST_CLEAR + 1], spots[min(first + 1, len(spots) - 1)]
+    return float(np.clip(edge, min(bracket), max(bracket)))

@@ -1,0 +1,74 @@
+"""Where an option is exercised over its life, from a solve of its own on a wide domain."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from nodegen.nodes import Array
+from rbffd._support.timing import Stopwatch
+from rbffd.finance.contracts.claim import Claim
+from rbffd.finance.contracts.corridor import Corridor
+from rbffd.finance.contracts.option import Option
+from rbffd.finance.models import scales
+from rbffd.finance.models.base import Model, has_jumps, has_positive_spots
+from rbffd.finance.results.exercise_region import Intervals, exercised_intervals
+from rbffd.finance.results.solved import Solved
+from rbffd.finance.valuation.choice import without_idle_rights
+from rbffd.finance.valuation.claim_solver import ClaimSolver
+from rbffd.method import Method, filled_in
+
+# Empirical. A price needs only the spots that its own can reach, but a boundary may lie anywhere.
+_SPOT_RATIOS = (1 / 20, 20)  # to the strike
+_DEVIATIONS = (-8, 8)  # from the strike, for a spot that may be negative
+_NODES = {1: 2500, 2: 12_000, 3: 40_000}  # by the number of factors
+_NODES_WITH_JUMPS = 500
+_STEPS = {1: 150, 2: 40, 3: 25}
+
+
+def exercise_history(
+    model: Model, option: Option, state: Array, tolerance: float, method: Method
+) -> list[tuple[float, Intervals]]:
+    """For each calendar time with a right of exercise at which a step ends, in order. A knock-in is taken as hit."""
+    claim = Claim.of(option, model)
+    if option.barrier and option.barrier.knock == "in":
+        claim = replace(claim, corridor=Corridor())
+    claim = without_idle_rights(model, claim, state[None])
+    if claim.maturity == 0 or not claim.exercise.is_early:
+        return [(0.0, []), (claim.maturity, [])]
+    states = state[None]
+    if not method.nodes:
+        states = _widely(model, claim, state)
+        size = len(state)
+        nodes = _NODES_WITH_JUMPS if has_jumps(model) or method.space == "global" else _NODES[size]
+        method = filled_in(method, nodes=nodes, steps=_STEPS[size])
+    found: dict[float, Intervals] = {}
+
+    def record(solved: Solved, is_continuous: bool) -> None:
+        time = claim.maturity - solved.solution.time
+        if claim.exercise.has_free_boundary or not is_continuous:
+            found[time] = exercised_intervals(solved, state, is_continuous=is_continuous)
+
+    solver = ClaimSolver(model, claim, states, tolerance, method)
+    prepared = solver.prepare(model, 1.0, before_exercise=lambda solved: record(solved, False))
+    today = solver.solve(prepared, Stopwatch(), callback=lambda solved: record(solved, True))
+    if claim.exercise.allows(0.0):
+        record(today, claim.exercise.has_free_boundary)
+    if option.exercise == "american" and not claim.exercise.has_free_boundary:
+        found.setdefault(claim.maturity, [])
+    return sorted(found.items())
+
+
+def _widely(model: Model, claim: Claim, state: Array) -> Array:
+    """States (k, factors) whose spots span all that could matter, inside any barriers."""
+    kinks = np.array(claim.payoff.kink_spots())
+    if has_positive_spots(model):
+        spots = np.outer(np.where(kinks > 0, kinks, state[0]), _SPOT_RATIOS).ravel()
+    else:
+        spots = np.add.outer(
+            kinks, np.multiply(_DEVIATIONS, scales.deviations(model, state, claim.maturity)[0])
+        ).ravel()
+    least = -np.inf if model.factors[0].range == "real" else 0.0
+    states = np.tile(state, (len(spots) + 1, 1))
+    states[1:, 0] = spots
+    states[:, 0] = np.clip(states[:, 0], max(claim.corridor.lower, least), claim.corridor.upper)
+    return states
