@@ -1,43 +1,32 @@
 """`price` on scattered nodes: a sweep of Heston and basket contracts, and a race on QuantLib's usual grids."""
 
-import time
-import warnings
+import itertools
+from dataclasses import replace
 from typing import Any
-
-import numpy as np
 
 import rbffd
 from experiments.contests import CONTESTS
+from experiments.draws import Draw
 from experiments.honesty import summary
 from experiments.output import Output
 from experiments.quantlib import race
-from experiments.sweep import draw
-from rbffd.finance.job import as_job
+from experiments.sweep import judged
+from experiments.truth.values import truth
 from rbffd.study import Table
 
-KINDS = ("heston", "basket", "heston", "spread", "heston")
-_AMERICAN_EVERY = 3
+CELLS = (("heston", "european"), ("assets", "european"), ("heston", "american"))
+CELLS += (("heston", "european"), ("assets", "european"), ("assets", "american"))
 
 
 def trial(seed: int, number: int) -> dict[str, Any]:
-    """At the default `tol`. For an American, axis stencils at a third of it give the true value."""
-    kind = KINDS[number % len(KINDS)]
-    job, true = draw(kind, np.random.default_rng([seed, number]))
-    job["tol"] = None
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", rbffd.AccuracyWarning)
-        if number % _AMERICAN_EVERY == _AMERICAN_EVERY - 1:
-            kind, job["contract"]["exercise"] = f"American {kind}", "american"
-            true = rbffd.price_job({**job, "tol": as_job(job).tolerance / 3}).value[0]
-        start = time.perf_counter()
-        try:
-            result = rbffd.price_job({**job, "method": {"space": "scattered"}})
-            converged, error, estimate = result.converged, abs(result.value[0] - true), result.error[0]
-        except rbffd.SolveError:
-            converged, error, estimate = False, np.inf, np.nan
-    tol = as_job(job).tolerance
-    over_tol = {"error_over_tol": error / tol, "estimate_over_tol": estimate / tol}
-    return {"number": number, "kind": kind, "converged": converged, **over_tol, "seconds": time.perf_counter() - start}
+    """Heston, baskets and spreads of two assets, at the default `tol`."""
+    model, contract = CELLS[number % len(CELLS)]
+    drawn = (Draw(model, contract, seed, number, attempt) for attempt in itertools.count())
+    draw = next(each for each in drawn if len(each.state) == 2 and each.terms.get("on", "basket") == "basket")
+    case = replace(draw.case(), tol=1e-5 * draw.strike)
+    true = truth(case.model, case.option, case.state)
+    row = judged(case, true, with_sensitivities=False, method=rbffd.Method(space="scattered"))
+    return {"number": number, "kind": f"{contract} {model}", **row}
 
 
 def main(output: Output) -> None:

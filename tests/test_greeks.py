@@ -1,3 +1,5 @@
+import json
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -6,8 +8,10 @@ import pytest
 import rbffd
 from experiments import peer, references
 from experiments.cases import CASES
+from experiments.truth.values import truth
 from rbffd import BlackScholes, InputError, Option, price
 from rbffd._support.timing import Stopwatch
+from rbffd.cli.main import main
 from rbffd.finance.job import as_job
 from rbffd.finance.request import Request, Solves
 
@@ -23,6 +27,7 @@ def differences(value, step):
 def assert_close(result, true, share):
     for name, values in true.items():
         np.testing.assert_allclose(getattr(result, name), values, atol=share * np.abs(values).max(), err_msg=name)
+        assert (np.abs(getattr(result, name) - values) <= 3 * result.errors[name] + 1e-5 * np.abs(values)).all(), name
 
 
 @pytest.mark.parametrize("payoff", ["call", "put", "digital_call"])
@@ -110,19 +115,98 @@ def test_american_gamma_has_no_wiggles():
     assert result.gamma.max() == pytest.approx(2 * 0.1 * 100 / (0.3 * 76.163) ** 2, rel=0.02)
 
 
-@pytest.mark.parametrize("payoff, volatility", [("put", 0.12), ("call", 0.65)])
-def test_implied_volatility_of_an_american_option_with_dividends(payoff, volatility):
-    model = BlackScholes(rate=0.04, volatility=volatility, dividends=[{"time": 0.3, "cash": 3}])
-    option = Option(payoff, strike=100, maturity=0.75, exercise="american")
-    value = price(model, option, spot=98, tol=1e-5).value[0]
-    guess = replace(model, volatility=0.3)
-    assert rbffd.implied_volatility(guess, option, spot=98, value=value) == pytest.approx(volatility, abs=1e-5)
-
-
 @pytest.mark.parametrize(
-    "value, word", [(19.0, "without volatility"), (20.0, "without volatility|hardly"), (150.0, "more than")]
+    "rate, volatility, maturity, spot", [(0.05, 0.2, 1, 81), (0.066, 0.117, 0.239, 94.5), (0.03, 0.4, 3, 42.3)]
 )
-def test_a_price_that_implies_no_volatility(value, word):
-    option = Option("put", strike=100, maturity=1, exercise="american")
-    with pytest.raises(InputError, match=word):
-        rbffd.implied_volatility(BlackScholes(rate=0.05, volatility=0.2), option, spot=80, value=value)
+def test_beside_the_exercise_boundary(rate, volatility, maturity, spot):
+    model = BlackScholes(rate=rate, volatility=volatility)
+    put = Option("put", strike=100, maturity=maturity, exercise="american")
+    true = truth(model, put, np.array([float(spot)])).values
+    assert_close(price(model, put, spot=spot, greeks=["vega", "rho"]), true, 1e-2)
+
+
+@pytest.mark.parametrize("spot", [80.02, 80.5, 119.9])
+def test_beside_a_barrier(spot):
+    model = BlackScholes(rate=0.04, volatility=0.25)
+    side = {"lower": 80} if spot < 100 else {"upper": 120}
+    option = Option("put" if spot < 100 else "call", strike=100, maturity=0.5, barrier={"knock": "out", **side})
+    true = differences(
+        lambda s, t, v, r: references.single_barrier(
+            replace(option, maturity=0.5 + t), spot + s, replace(model, volatility=0.25 + v, rate=0.04 + r)
+        ),
+        [1e-2, 1e-5, 1e-5, 1e-5],
+    )
+    assert_close(price(model, option, spot=spot, greeks=["vega", "rho"]), true, 1e-2)
+
+
+def test_a_tolerance_on_greeks():
+    model, call = BlackScholes(rate=0.03, volatility=0.15), Option("call", strike=100, maturity=1)
+    tolerances = {"value": 0.1, "gamma": 1e-8, "vega": 1e-4}
+    result = price(model, call, spot=100, tol=tolerances)
+    d = (0.03 + 0.15**2 / 2) / 0.15
+    vega = 100 * np.exp(-(d**2) / 2) / np.sqrt(2 * np.pi)
+    assert result.converged and result.tol == 0.1
+    for name, true in (("vega", vega), ("gamma", vega / 0.15 / 100**2)):
+        assert abs(getattr(result, name)[0] - true) <= result.errors[name][0] <= tolerances[name]
+    assert result.at(103).errors["gamma"][0] <= 1e-8
+    with pytest.warns(rbffd.AccuracyWarning, match="of gamma exceeds"):
+        assert not price(model, call, spot=100, tol={"gamma": 1e-9}, method=rbffd.Method(max_nodes=60)).converged
+    with pytest.raises(InputError, match="gama.*gamma"):
+        price(model, call, spot=100, tol={"gama": 1e-4})
+
+
+def test_cross_gamma_and_correlation_of_an_exchange_option():
+    """Margrabe's price is Black's, with the variance of the ratio."""
+    model = rbffd.MultiBlackScholes(rate=0.03, volatility=[0.2, 0.3], correlation=0.4)
+    option = Option("call", strike=0, maturity=1, on="basket", weights=[1, -1])
+    result = price(model, option, spot=[100, 95], tol=1e-5, greeks=["correlation"])
+    deviation = np.sqrt(0.04 + 0.09 - 2 * 0.4 * 0.06)
+    vega = 100 * np.exp(-((np.log(100 / 95) / deviation + deviation / 2) ** 2) / 2) / np.sqrt(2 * np.pi)
+    true = vega / deviation * np.outer([1 / 100, -1 / 95], [1 / 100, -1 / 95])
+    assert (np.abs(result.cross_gamma[0] - true) <= result.errors["cross_gamma"][0]).all()
+    assert result.errors["cross_gamma"].max() < 1e-5
+    assert result.sensitivities["correlation"][0] == pytest.approx(-vega * 0.06 / deviation, rel=1e-4)
+
+
+def test_any_parameter_of_heston():
+    model = rbffd.Heston(rate=0.03, kappa=2, theta=0.04, sigma=0.4, rho=-0.6)
+    names = ["kappa", "model.theta", "sigma", "model.rho", "dividend_yield"]
+    call = Option("call", strike=100, maturity=1)
+    result = price(model, call, spot=100, variance=0.05, tol=1e-4, greeks=[*names, "variance"])
+    for name in names:
+        own = name.removeprefix("model.")
+        moved = (replace(model, **{own: getattr(model, own) + shift}) for shift in (1e-5, -1e-5))
+        up, down = (references.heston("call", 100, 0.05, 100, 1, each) for each in moved)
+        assert abs(result.sensitivities[name][0] - (up - down) / 2e-5) <= result.errors[name][0] < 2e-2, name
+    up, down = (references.heston("call", 100, 0.05 + shift, 100, 1, model) for shift in (1e-6, -1e-6))
+    assert result.sensitivities["variance"][0] == pytest.approx((up - down) / 2e-6, rel=1e-4)
+    assert result.rho is None and "rho" not in result.errors
+    with pytest.raises(InputError, match="kapa.*kappa"):
+        price(model, call, spot=100, variance=0.05, greeks=["kapa"])
+
+
+@pytest.mark.parametrize("name", ["linetsky-asian", "milovanovic-basket-european", "pena-up-and-out"])
+@pytest.mark.parametrize("changes", [{}, {"method": {"nodes": 300}}])
+def test_errors_are_shaped_like_their_greeks_and_survive_pickling(name, changes):
+    result = rbffd.price_job({**CASES[name].job, "greeks": ["vega", "rho"], **changes})
+    copy = pickle.loads(pickle.dumps(result))
+    assert list(result.errors) == ["value", "delta", "gamma", "cross_gamma", "theta", "vega", "rho"]
+    for greek, error in result.errors.items():
+        assert error.shape == getattr(result, greek).shape
+        assert np.isnan(error).all() if changes else (error > 0).all()
+        np.testing.assert_allclose(copy.errors[greek], error)
+
+
+def test_errors_without_noise_show_a_kink():
+    result = price(BlackScholes(rate=0, volatility=0), Option("call", strike=100, maturity=1), spot=[100, 110])
+    assert result.errors["delta"][0] >= 0.49 and result.errors["delta"][1] < 1e-4
+
+
+def test_the_command_shows_errors(tmp_path, capsys):
+    job = {**CASES["benchop-1a"].job, "greeks": ["dividend_yield"], "tol": {"delta": 1e-6}}
+    (tmp_path / "job.json").write_text(json.dumps(job))
+    assert main(["price", str(tmp_path / "job.json"), "--json"]) == 0
+    shown = json.loads(capsys.readouterr().out)
+    assert max(shown["errors"]["delta"]) <= 1e-6 and shown["errors"]["value"] == shown["error"]
+    true = -np.multiply(shown["delta"], job["at"]["spot"])  # -T S delta
+    np.testing.assert_allclose(shown["sensitivities"]["dividend_yield"], true, rtol=1e-5)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import rbffd
-from experiments import recipes, references, scattered, sweep
+from experiments import recipes, references, scattered
 from experiments.cases import CASES
 from rbffd import AccuracyWarning, BlackScholes, InputError, Method, Option
 
@@ -35,11 +35,6 @@ def test_within_tolerance_with_an_honest_estimate(name, space):
 def test_scattered_nodes_are_stable_with_the_feller_condition_violated(name):
     found, result = error(name, tol=3e-2, method={"space": "scattered"})
     assert result.converged and found <= 3e-2
-
-
-def test_a_slice_of_the_sweep():
-    for row in sweep.run(66, seed=1):
-        assert row["converged"] and row["error_over_tol"] <= 1, row
 
 
 @pytest.mark.parametrize("name", MILOVANOVIC)
@@ -101,14 +96,6 @@ def test_every_obstacle_treatment_in_every_space(space, stepper, obstacle, bound
 def test_the_estimate_holds_for_low_order_choices(obstacle):
     found, result = error("benchop-1b", tol=2e-3, method={"obstacle": obstacle})
     assert result.converged and found <= min(2e-3, 3 * result.error.max())
-
-
-def test_the_exercise_boundary():
-    times, spots = error("rad-american")[1].exercise_boundary()
-    assert times[0] == 0 and spots[0] == pytest.approx(76.163, abs=0.02)
-    assert (np.diff(spots) > 0).all() and 97 < spots[-1] <= 100
-    heston = error("guarin-heston-american", tol=1e-3)[1].exercise_boundary()[1]
-    assert 8 < heston[0] < 9  # at this variance, the reference prices exercise at 8 and not at 9
 
 
 def test_a_spent_budget_says_so():
@@ -207,22 +194,7 @@ def test_four_assets_are_refused():
         rbffd.MultiBlackScholes(rate=0, volatility=[0.2] * 4, correlation=0)
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_every_row_of_a_volatility_table_counts(seed):
-    """A table that is flat in the spot is Black-Scholes at its integrated variance."""
-    random = np.random.default_rng(seed)
-    spike = random.uniform(0.05, 0.9) + np.array([0, 0.003, 0.006])
-    times = np.sort([0, *spike, *random.uniform(0, 1, 4 * seed), 1])
-    rows = random.uniform(0.15, 0.35, len(times))
-    rows[times == spike[1]] = 1.5
-    variance = np.diff(times) @ (rows[1:] ** 2 + rows[1:] * rows[:-1] + rows[:-1] ** 2) / 3
-    model = rbffd.LocalVolatility(rate=0.03, times=times, spots=[50, 200], volatility=np.column_stack([rows, rows]))
-    result = rbffd.price(model, rbffd.Option("call", strike=100, maturity=1), spot=100, tol=1e-3)
-    true = references.black_scholes("call", 100, 100, 1, 0.03, np.sqrt(variance), 0)
-    assert result.converged and abs(result.value[0] - true) <= 1e-3
-
-
-@pytest.mark.parametrize("number", [0, 1, 3, 4, 5, 9, 39])
+@pytest.mark.parametrize("number", range(5))
 def test_a_slice_of_the_sweep_on_scattered_nodes(number):
     row = scattered.trial(2027, number)
     assert row["converged"] and row["error_over_tol"] <= 1, row

@@ -38,7 +38,10 @@ def truth(model: Any, option: Any, state: Array, breakpoints: Sequence[float] = 
     coarse, middle, fine = (_as_in_a_result(model, state, level) for level in levels)
     values = {name: (4 * fine[name] - middle[name]) / 3 for name in fine}
     earlier = {name: (4 * middle[name] - coarse[name]) / 3 for name in fine}
-    return Truth(values, {name: np.abs(values[name] - earlier[name]) for name in fine})
+    uncertainties = {name: np.abs(values[name] - earlier[name]) for name in fine}
+    for name in fine.keys() - {"value"}:  # rounding and free boundaries can keep a Greek from extrapolating
+        uncertainties[name] += np.abs(values[name] - fine[name])
+    return Truth(values, uncertainties)
 
 
 def _formula(model: Any, option: Any, breakpoints: Sequence[float]) -> Formula | None:

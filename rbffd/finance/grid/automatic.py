@@ -30,8 +30,8 @@ _MAX_PROBE_SHARE = 0.15  # of a variance, which may spread over many times its o
 # Empirical, for the Greeks beside an exercise boundary.
 _CELLS_SPOILT = 5  # of the first solve, from the boundary
 _CELLS_UNCERTAIN = 0.1  # in where that solve puts it
-_FOCUS_WEIGHT = 1.2
-_FOCUS_SCALE = 2.0  # in stretched coordinates: the distance from it at which the usual steps and shifts would do
+_FOCUS_WEIGHT = 1.6
+_FOCUS_SCALE = 3.5  # in stretched coordinates: the distance from it at which the usual steps and shifts would do
 
 _SPARE_INTERVALS = 0.9  # empirical: beyond a stencil's, so that the next level has more on every axis
 _HALTON_SPACING = 1.3  # empirical: the holes among Halton points, over the spacing of as many even ones
@@ -196,7 +196,7 @@ class AutomaticGrid(Grid):
         cell = float(np.min(pilot.spacing) / slope)
         if distance > _CELLS_SPOILT * cell or self.layout == "cartesian":
             return None
-        distance = max(distance, _CELLS_UNCERTAIN * cell)
+        distance = max(distance - _CELLS_UNCERTAIN * cell, _CELLS_UNCERTAIN * cell / 2)
         clusters = [*first.clusters, Cluster(position, distance, _FOCUS_WEIGHT)]
         axes = [first._replace(clusters=clusters, scale=min(first.scale, 2 * distance)), *self.axes[1:]]
         return checks.amended(

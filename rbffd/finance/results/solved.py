@@ -16,6 +16,7 @@ from rbffd.pipeline.snapshot import Snapshot
 _EXERCISED_SHARE = 0.95
 # Empirical, for gamma alone: with less diffusion than this share of drift × spacing, the PDE would magnify errors.
 _LEAST_DIFFUSION = 0.1
+_ONE_SIDED = 3  # spacings from a barrier, within which stencils are
 
 _ON_THE_OBSTACLE = 1e-13
 _INSIDE_BOX = 1e-9
@@ -120,13 +121,18 @@ class Solved(ValueFunction):
         )
         rate = rates[along(size)]
         across = along(size, 0, 0)
-        straddles_boundary = np.abs(on_obstacle[across]) > _ROUNDING
-        if straddles_boundary.any():
-            derivatives[across] += straddles_boundary * self._curvature_correction(derivatives, rate, at)
+        is_rough = (np.abs(on_obstacle[across]) > _ROUNDING) | self._is_beside_barrier(at)
+        if is_rough.any():
+            derivatives[across] += is_rough * self._curvature_correction(derivatives, rate, at)
         return derivatives, rate, on_obstacle[along(size)]
 
+    def _is_beside_barrier(self, at: Array) -> Array:
+        mesh = self.equation.mesh
+        barriers = np.unique(mesh.nodes.points[mesh.nodes.boundary["barrier"], 0])
+        return (np.abs(at[:, :1] - barriers) < _ONE_SIDED * np.min(mesh.spacing)).any(axis=1)
+
     def _curvature_correction(self, derivatives: dict[Orders, Array], rate: Array, at: Array) -> Array:
-        """The second derivative jumps at the free boundary, but the PDE gives it from quantities that do not."""
+        """The second derivative jumps at a free boundary, and is one-sided at a barrier. The PDE gives it better."""
         snapshot, operator, size = self.snapshot, self.equation.generator.today, at.shape[1]
         terms = operator.terms(at, snapshot.time)
         residual = rate - sum(coefficient * derivatives[orders] for orders, coefficient in terms.items())

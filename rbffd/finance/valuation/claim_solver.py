@@ -86,7 +86,7 @@ class ClaimSolver:
 
     @property
     def errors(self) -> Errors:
-        is_high_order = _is_smooth(self.model, self.grid.claim) and self.scheme.has_known_order
+        is_high_order = _is_smooth(self.model, self.grid.claim) and self.scheme.has_known_order and not self.in_step
         return self.scheme.discretization.errors if is_high_order else Errors.ERRATIC
 
     def is_affordable(self, level: float) -> bool:

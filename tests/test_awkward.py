@@ -1,0 +1,148 @@
+"""Inputs on which levels of refinement could agree on a wrong price, or fail to give one."""
+
+import math
+
+import numpy as np
+import pytest
+
+import rbffd
+from experiments import draws, references, sweep
+from experiments.truth import plug_ins
+from experiments.truth.plug_ins import Reverting
+from rbffd import BlackScholes, LocalVolatility, Option, price
+
+CALL = Option("call", strike=100, maturity=1)
+
+
+def assert_right(result, true, accuracy=0.0):
+    found = np.abs(result.value - true).max()
+    assert result.converged and found <= min(result.tol, 3 * result.error.max()) + accuracy
+
+
+@pytest.mark.parametrize("number", range(len(draws.CELLS)))
+def test_one_contract_of_each_cell_of_the_sweep(number):
+    row = sweep.trial(1, number)
+    assert row["converged"] and row["error_over_tol"] <= 1, row
+    assert all(row.get(name, 0) <= 3 for name in sweep.GREEKS), row
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_every_row_of_a_volatility_table_counts(seed):
+    """A table that is flat in the spot is Black-Scholes at its integrated variance."""
+    random = np.random.default_rng(seed)
+    spike = random.uniform(0.05, 0.9) + np.array([0, 0.003, 0.006])
+    times = np.sort([0, *spike, *random.uniform(0, 1, 4 * seed), 1])
+    rows = random.uniform(0.15, 0.35, len(times))
+    rows[times == spike[1]] = 1.5
+    variance = np.diff(times) @ (rows[1:] ** 2 + rows[1:] * rows[:-1] + rows[:-1] ** 2) / 3
+    model = rbffd.LocalVolatility(rate=0.03, times=times, spots=[50, 200], volatility=np.column_stack([rows, rows]))
+    result = rbffd.price(model, rbffd.Option("call", strike=100, maturity=1), spot=100, tol=1e-3)
+    true = references.black_scholes("call", 100, 100, 1, 0.03, np.sqrt(variance), 0)
+    assert result.converged and abs(result.value[0] - true) <= 1e-3
+
+
+@pytest.mark.parametrize("day", [0.001, 0.167, 0.5, 0.9965])
+@pytest.mark.parametrize("shape", ["box", "bell"])
+def test_a_day_of_earnings_in_a_function(day, shape):
+    def variance(time):
+        days = (time - day) * 365
+        return 0.04 + 1.5 * (0 < days < 1 if shape == "box" else math.exp(-((days - 0.5) ** 2) * 40))
+
+    times = (np.arange(365_000) + 0.5) / 365_000
+    mean = 0.04 + 1.5 / 365 if shape == "box" else np.mean([variance(time) for time in times])
+    model = LocalVolatility(rate=0.03, volatility=lambda spot, time: math.sqrt(variance(time)))
+    true = references.black_scholes("call", 100, 100, 1, 0.03, math.sqrt(mean))
+    assert_right(price(model, CALL, spot=100, tol=1e-3), true)
+
+
+def test_a_model_can_name_a_spike_that_is_too_narrow_to_find():
+    class Announcement(rbffd.Model):
+        rate, breakpoints = 0.0, (0.3, 0.30001)
+
+        def drift(self, state, time):
+            return [0.0]
+
+        def covariance(self, state, time):
+            return [[(0.04 + 1000 * (0.3 < time < 0.30001)) * state[:, 0] ** 2]]
+
+    true = references.black_scholes("call", 100, 100, 1, 0, math.sqrt(0.05))
+    assert_right(price(Announcement(), CALL, spot=100), true)
+
+
+@pytest.mark.parametrize("strike", [80, 100, 115])
+def test_a_power_law_surface_gives_its_own_implied_volatilities(strike):
+    theta, eta, rho, k = 0.04, 0.8, -0.6, math.log(strike / 100)
+    phi = eta / math.sqrt(theta * (1 + theta))
+    total_variance = theta * (1 + rho * phi * k + math.sqrt((phi * k + rho) ** 2 + 1 - rho**2)) / 2
+    model = LocalVolatility(rate=0, volatility=draws.power_law_surface(100, 0.2, eta, rho))
+    true = references.black_scholes("call", 100, strike, 1, 0, math.sqrt(total_variance))
+    assert_right(price(model, Option("call", strike=strike, maturity=1), spot=100), true)
+
+
+@pytest.mark.parametrize("days_before_expiry", [1e-4, 0.04, 1, 3, 12])
+def test_a_right_that_is_worth_nothing_shortly_before_expiry(days_before_expiry):
+    dates = [2 - days_before_expiry / 365]
+    result = price(
+        BlackScholes(rate=0.01, volatility=0.4), Option("call", strike=100, maturity=2, exercise=dates), spot=90
+    )
+    assert_right(result, references.black_scholes("call", 90, 100, 2, 0.01, 0.4))
+    pair = rbffd.MultiBlackScholes(rate=0.03, volatility=[0.2, 0.3], correlation=0.5)
+    basket = Option("call", strike=100, maturity=2, on="basket", weights=[0.5, 0.5], exercise=dates)
+    assert_right(price(pair, basket, spot=[120, 100]), references.basket("call", [120, 100], [0.5, 0.5], 100, 2, pair))
+
+
+def test_a_dividend_tomorrow_beside_a_barrier():
+    """By quadrature of the density of the paths that survive."""
+    model = BlackScholes(
+        rate=-0.004, volatility=0.357, dividends=[{"time": t, "cash": 0.312} for t in (0.00274, 0.446)]
+    )
+    option = Option("digital_call", strike=100, maturity=0.478, barrier={"knock": "out", "lower": 129.81})
+    assert_right(price(model, option, spot=134.24), 0.086847944, 1e-8)
+
+
+def test_an_american_call_with_a_yield_and_a_cash_dividend():
+    """QuantLib's finite differences give 17.836399 on 4,000 by 4,000."""
+    model = BlackScholes(rate=0.067, volatility=0.419, dividend_yield=0.005, dividends=[{"time": 0.117, "cash": 2.57}])
+    option = Option("call", strike=100, maturity=0.36, exercise="american")
+    assert_right(price(model, option, spot=112.71), 17.836393, 2e-6)
+
+
+@pytest.mark.parametrize("volatility", [1e-7, 1e-5, 1e-3])
+@pytest.mark.parametrize("knock, side, level", [("out", "upper", 101), ("in", "upper", 101), ("out", "lower", 99.99)])
+def test_a_barrier_at_a_vanishing_volatility(volatility, knock, side, level):
+    model = BlackScholes(rate=0.03, volatility=volatility, dividend_yield=0.01)
+    option = Option("put", strike=105, maturity=1, barrier={"knock": knock, side: level, "rebate": 4})
+    assert_right(price(model, option, spot=100, tol=1e-3), references.single_barrier(option, 100, model), 1e-6)
+
+
+def test_a_barrier_where_the_variance_is_mostly_near_zero():
+    """By an ADI scheme on 960 by 384 nodes, extrapolated."""
+    model = rbffd.Heston(rate=0.05, kappa=0.3, theta=0.025, sigma=1.15, rho=0)
+    option = Option("put", strike=100, maturity=1, barrier={"knock": "out", "upper": 74})
+    assert_right(price(model, option, spot=65, variance=0.025, tol=1e-3), 26.822862, 2e-4)
+
+
+PLUG_INS = {
+    "Ornstein-Uhlenbeck": (plug_ins.OrnsteinUhlenbeck(0.03, Reverting(8, 100, 30)), [130.0], 100),
+    "Bachelier": (plug_ins.OrnsteinUhlenbeck(0.03, Reverting(-0.03, 0, 20)), [-5.0], 10),
+    "Schwartz": (plug_ins.Schwartz(0.03, Reverting(5, math.log(100), 0.3)), [110.0], 100),
+    "seasonal": (plug_ins.Seasonal(0.03, Reverting(3, math.log(100), 0.4)), [70.0], 100),
+    "Vasicek": (plug_ins.Vasicek(0.0, Reverting(1.5, 0.04, 0.01)), [-0.01], 0.035),
+    "Cox-Ingersoll-Ross": (plug_ins.CoxIngersollRoss(0.0, Reverting(2, 0.04, 0.45)), [0.02], 0.04),
+    "displaced": (plug_ins.Displaced(0.02, 0.15, 60), [95.0], 100),
+    "Gibson-Schwartz": (plug_ins.GibsonSchwartz(0.03, 0.35, Reverting(1.2, 0.05, 0.4), 0.7), [100.0, 0.1], 100),
+    "random interest": (plug_ins.RandomInterest(0.0, 0.2, Reverting(0.1, 0.03, 0.015), -0.4), [100.0, 0.02], 110),
+}
+
+
+@pytest.mark.parametrize("name", PLUG_INS)
+@pytest.mark.parametrize("payoff, maturity", [("put", 1), ("call", 5), ("digital_call", 0.25)])
+def test_plug_ins_against_their_closed_forms(name, payoff, maturity):
+    model, state, strike = PLUG_INS[name]
+    named = {factor.name: value for factor, value in zip(model.factors, state, strict=True)}
+    result = price(model, Option(payoff, strike=strike, maturity=maturity), **named)
+    assert_right(result, model.exact(payoff, state, strike, maturity))
+
+
+def test_the_closed_form_of_schwartzs_model():
+    assert PLUG_INS["Schwartz"][0].exact("put", [110], 100, 1) == pytest.approx(3.4361, abs=5e-5)
