@@ -8,7 +8,7 @@ from rbffd.errors import AccuracyWarning, InputError, SolveError
 from rbffd.files.book import price_book
 from rbffd.files.job_file import read_job
 from rbffd.finance.contracts.option import Barrier, Option
-from rbffd.finance.implied import implied_volatility
+from rbffd.finance.implied.quotes import implied_volatility
 from rbffd.finance.job import price_job
 from rbffd.finance.market.curves import Curve
 from rbffd.finance.market.dividends import Dividend

@@ -55,6 +55,25 @@ def test_a_day_of_earnings_in_a_function(day, shape):
     assert_right(price(model, CALL, spot=100, tol=1e-3), true)
 
 
+@pytest.mark.parametrize(
+    "volatility, variance",
+    [(lambda t: 0.8 * np.exp(-50 * (1 - t)), 0.0064), (lambda t: 0.2 + 0.15 * np.cos(2 * np.pi * 52 * t), 0.05125)],
+)
+def test_a_volatility_that_swells_or_swings(volatility, variance):
+    result = price(
+        LocalVolatility(rate=0.03, volatility=lambda spot, time: volatility(time) + 0 * spot), CALL, spot=100
+    )
+    assert_right(result, references.black_scholes("call", 100, 100, 1, 0.03, math.sqrt(variance)))
+
+
+@pytest.mark.parametrize("is_day", [lambda t: np.allclose(t, 0.5, 0, 0.5 / 365), lambda t: np.abs(t - 0.5) < 0.5 / 365])
+def test_a_function_that_was_written_for_one_time_is_not_misread_at_many(is_day):
+    model = LocalVolatility(rate=0, volatility=lambda spot, time: 0 * spot + np.where(is_day(time), 1.2, 0.2))
+    assert_right(
+        price(model, CALL, spot=100), references.black_scholes("call", 100, 100, 1, 0, math.sqrt(0.04 + 1.4 / 365))
+    )
+
+
 def test_a_model_can_name_a_spike_that_is_too_narrow_to_find():
     class Announcement(rbffd.Model):
         rate, breakpoints = 0.0, (0.3, 0.30001)
@@ -67,6 +86,10 @@ def test_a_model_can_name_a_spike_that_is_too_narrow_to_find():
 
     true = references.black_scholes("call", 100, 100, 1, 0, math.sqrt(0.05))
     assert_right(price(Announcement(), CALL, spot=100), true)
+    for wrong in (0.3, [np.nan], "soon"):
+        Announcement.breakpoints = wrong
+        with pytest.raises(rbffd.InputError, match="breakpoints"):
+            price(Announcement(), CALL, spot=100)
 
 
 @pytest.mark.parametrize("strike", [80, 100, 115])

@@ -60,3 +60,21 @@ def test_no_region_where_waiting_never_loses_or_there_is_no_right():
     assert len(result.exercise_region().times) == 0 and np.isnan(result.exercise_boundary()[1]).all()
     with pytest.raises(InputError, match="American or Bermudan"):
         price(model, Option("call", strike=100, maturity=1), spot=100).exercise_region()
+
+
+@pytest.mark.parametrize("exponent, true", [(-1, 74.8), (0, 78.6), (0.25, 79.3)])
+def test_the_boundary_where_the_volatility_explodes_towards_zero(exponent, true):
+    """By implicit differences on 6,001 nodes, good to about 0.3."""
+    model = rbffd.CEV(rate=0.05, volatility=0.2 * 100 ** (1 - exponent), exponent=exponent)
+    times, lower, upper = price(model, american("put", 1), spot=100).exercise_region()
+    assert (np.diff(times) > 0).all() and (np.diff(upper) > 0).all() and (lower == 0).all()
+    assert upper[0] == pytest.approx(true, abs=0.4) and upper[-1] > 99
+
+
+@pytest.mark.parametrize(
+    "volatility, maturity, exercise", [(0.01, 1, "american"), (0.2, 1e-4, "american"), (0.2, 1, [0, 1e-6, 0.5])]
+)
+def test_ripples_make_no_islands(volatility, maturity, exercise):
+    put = Option("put", strike=100, maturity=maturity, exercise=exercise)
+    times, lower, _ = price(BlackScholes(rate=0.05, volatility=volatility), put, spot=100).exercise_region()
+    assert (np.diff(times) > 0).all() and (lower == 0).all()

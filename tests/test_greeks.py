@@ -198,7 +198,10 @@ def test_errors_are_shaped_like_their_greeks_and_survive_pickling(name, changes)
 
 
 def test_errors_without_noise_show_a_kink():
-    result = price(BlackScholes(rate=0, volatility=0), Option("call", strike=100, maturity=1), spot=[100, 110])
+    result = price(
+        BlackScholes(rate=0, volatility=0), Option("call", strike=100, maturity=1), spot=[100, 110], greeks=["vega"]
+    )
+    assert result.errors["vega"][0] > 100 / np.sqrt(2 * np.pi) > 1e3 * result.errors["vega"][1]
     assert result.errors["delta"][0] >= 0.49 and result.errors["delta"][1] < 1e-4
 
 
@@ -210,3 +213,19 @@ def test_the_command_shows_errors(tmp_path, capsys):
     assert max(shown["errors"]["delta"]) <= 1e-6 and shown["errors"]["value"] == shown["error"]
     true = -np.multiply(shown["delta"], job["at"]["spot"])  # -T S delta
     np.testing.assert_allclose(shown["sensitivities"]["dividend_yield"], true, rtol=1e-5)
+
+
+@pytest.mark.parametrize("name, variance", [("kappa", 0.04), ("theta", 0.04), ("sigma", 0.04), ("rho", 0)])
+def test_a_parameter_or_a_variance_of_zero(name, variance):
+    model = rbffd.Heston(**{"rate": 0.03, "kappa": 2, "theta": 0.04, "sigma": 0.4, "rho": -0.6, name: 0})
+    result = price(model, Option("call", strike=100, maturity=1), spot=100, variance=variance, greeks=[f"model.{name}"])
+    first, second = (
+        references.heston("call", 100, variance, 100, 1, replace(model, **{name: at})) for at in (1e-4, 2e-4)
+    )
+    true = (second - first) / 1e-4
+    assert abs(result.sensitivities[f"model.{name}"][0] - true) <= 3 * result.errors[f"model.{name}"][0] + 1e-3 * abs(
+        true
+    )
+    assert (
+        result.sensitivities[f"model.{name}"][0] == pytest.approx(true, rel=0.02) and result.errors["gamma"][0] < 1e-3
+    )

@@ -53,7 +53,7 @@ def _formula(model: Any, option: Any, breakpoints: Sequence[float]) -> Formula |
         return None
     if kind is rbffd.BlackScholes and option.exercise == "american" and not barrier:
         has_two_boundaries = max(model.rate, model.dividend_yield) < 0
-        return None if has_two_boundaries else _integral_equation
+        return None if has_two_boundaries else integral_equation
     if option.exercise != "european":
         return None
     if barrier:
@@ -87,7 +87,7 @@ def _by_strike(formula: Formula, model: Any, option: Any, state: Array) -> float
     return np.dot([1, -8, 8, -1], prices) / (12 * step) * (1 if payoff == "put" else -1)
 
 
-def _integral_equation(model: Any, option: Any, state: Array) -> float:
+def integral_equation(model: Any, option: Any, state: Array) -> float:
     """QuantLib counts whole days, so the maturity is made a year by scaling time."""
     years = option.maturity
     rates = {"rate": model.rate * years, "dividend_yield": model.dividend_yield * years}

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -22,12 +23,14 @@ class Operator:
 
     terms: from points (n, dimension) and a time, the coefficient (n,) of each derivative.
     integral: from the same, the points (n, q, dimension) and weights (n, q) of a non-local term.
+    terms_over: from points and many times (k,), the coefficients (k, n); if that is quicker than one by one.
     """
 
     terms: Expansion
     varies_in_space: bool = False
     varies_in_time: bool = False
     integral: Quadrature | None = None
+    terms_over: Callable[[Array, Array], Terms] | None = None
 
     __array_ufunc__ = None  # so that `array * operator` comes here
 
@@ -84,7 +87,7 @@ class Operator:
         if self.integral or second.integral:
             raise InputError("an operator with an integral term cannot be combined with another")
         in_space, in_time = self.varies_in_space or second.varies_in_space, self.varies_in_time or second.varies_in_time
-        return replace(self, terms=terms, varies_in_space=in_space, varies_in_time=in_time)
+        return replace(self, terms=terms, varies_in_space=in_space, varies_in_time=in_time, terms_over=None)
 
 
 def D(*orders: int) -> Operator:
@@ -99,6 +102,7 @@ def D(*orders: int) -> Operator:
     return Operator(terms)
 
 
+@cache
 def along(dimension: int, *axes: int) -> Orders:
     """The orders of the derivative taken once along each of `axes`."""
     return tuple(axes.count(axis) for axis in range(dimension))

@@ -29,6 +29,10 @@ def failure(reason: object) -> Outcome:
     return [None] * 5 + [" ".join(str(reason).split())]
 
 
+def _is_ok(outcome: Outcome) -> bool:
+    return outcome[-1].startswith("ok")
+
+
 @dataclass
 class Chain:
     """Rows at `states` (k, factors). Their strikes are `scales` (k,) times the job's; its own points are unused."""
@@ -41,23 +45,39 @@ class Chain:
     remark: str
 
     def outcomes(self) -> list[Outcome]:
-        """Price all rows at once. A row that this does not serve is priced alone, so that it harms no other."""
-        try:
-            outcomes = self._together()
-        except (InputError, SolveError) as problem:
-            outcomes = [failure(problem)] * len(self.rows)
-        except Exception as problem:  # one row's surprise must not end the book
-            outcomes = [failure(f"{type(problem).__name__}: {problem}")] * len(self.rows)
-        if len(self.rows) == 1:
-            return outcomes
-        return [each if each[-1].startswith("ok") else self._alone(k) for k, each in enumerate(outcomes)]
+        """Price all rows at once. Those that this does not serve may have been harmed by others.
 
-    def _alone(self, k: int) -> Outcome:
-        own = slice(k, k + 1)
-        alone = replace(
-            self, rows=self.rows[own], states=self.states[own], scales=self.scales[own], tolerances=self.tolerances[own]
+        So the likeliest of them is tried alone. If that serves it, the rest are tried in halves, as they are after an
+        exception. If not, the fault is not in the sharing, and they keep what they have.
+        """
+        outcomes = self._attempt()
+        missed = [k for k, each in enumerate(outcomes) if not _is_ok(each)]
+        if len(self.rows) == 1 or not missed:
+            return outcomes
+        has_raised = outcomes[missed[0]][0] is None  # as one bad row can make them all do
+        missed.sort(key=lambda k: self.states[k, 0] / self.scales[k])
+        likeliest = min(missed, key=lambda k: (outcomes[k][1] or 0) / self.tolerances[k])
+        missed.remove(likeliest)
+        (outcomes[likeliest],) = self._part([likeliest])._attempt()
+        if has_raised or _is_ok(outcomes[likeliest]):
+            for half in filter(None, (missed[: len(missed) // 2], missed[len(missed) // 2 :])):
+                for k, outcome in zip(half, self._part(half).outcomes(), strict=True):
+                    outcomes[k] = outcome
+        return outcomes
+
+    def _attempt(self) -> list[Outcome]:
+        try:
+            return self._together()
+        except (InputError, SolveError) as problem:
+            return [failure(problem)] * len(self.rows)
+        except Exception as problem:  # one row's surprise must not end the book
+            return [failure(f"{type(problem).__name__}: {problem}")] * len(self.rows)
+
+    def _part(self, some: list[int]) -> "Chain":
+        rows = [self.rows[k] for k in some]
+        return replace(
+            self, rows=rows, states=self.states[some], scales=self.scales[some], tolerances=self.tolerances[some]
         )
-        return alone.outcomes()[0]
 
     def _together(self) -> list[Outcome]:
         job, scales, assets = self.job, self.scales, asset_count(self.job.model)

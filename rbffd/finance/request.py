@@ -36,6 +36,7 @@ class Request:
 
     greeks: those that not every result has.
     greek_tolerances: by name, for those that must meet one.
+    needs_greeks: whether any will be read, so that a grid should be focused for them.
     """
 
     model: Model
@@ -45,6 +46,7 @@ class Request:
     method: Method
     greeks: tuple[str, ...] = ()
     greek_tolerances: Mapping[str, float] = field(default_factory=dict)
+    needs_greeks: bool = True
 
     @cached_property
     def shifts(self) -> dict[str, list[Shift]]:
@@ -120,7 +122,7 @@ class Solves:
             self.valuation = focused or self.valuation
             return focused is not None
 
-        for pilot in (refocuses, None):
+        for pilot in (refocuses, None) if request.needs_greeks else (None,):
             self.ladder = Ladder(self.valuation)
             gauges = [self._gauge(name, request.states, watch) for name in names]
             if errors := self.ladder.climb(lambda level: self._solve(level, watch), gauges, gives_up=pilot):
@@ -138,7 +140,11 @@ class Solves:
             return np.full(reading.shape, self.valuation.error_without_refinement(states))
         # Without noise a Greek is exact, unless a kink lies near enough for the neglected noise to reach it.
         changes = [np.abs(self.finest.read(name, probe) - reading) for probe in self.valuation.probes(states)]
-        return np.max(changes, axis=0) + self.valuation.rounding / self.request.unit(name)
+        error = np.max(changes, axis=0) + self.valuation.rounding / self.request.unit(name)
+        if name == "vega":  # at a kink the value grows as the deviation, by its jump in slope over √(2π)
+            spots = states[:, : error.shape[1]]
+            error += self.error("delta", states) * np.abs(spots) * np.sqrt(self.request.option.maturity)
+        return error
 
     def result(self, request: Request, errors: dict[str, Array], watch: Stopwatch) -> Result:
         """For the same request, or for one at other states."""

@@ -22,6 +22,9 @@ def check_supported(model: Model, option: Option, method: Method) -> None:
     for name, given, kind in (("model", model, Model), ("option", option, Option), ("method", method, Method)):
         if not isinstance(given, kind):
             raise InputError(f"{name} is {brief(given)}; it must be an rbffd.{kind.__name__}")
+    has_none = isinstance(model.breakpoints, list | tuple) and not model.breakpoints
+    if not has_none and checks.numbers("breakpoints of the model", model.breakpoints).ndim == 0:
+        raise InputError(f"breakpoints of the model is {brief(model.breakpoints)}; it must be a list of times")
     _check_underlying(model, option)
     _check_method(model, method)
     for what in _unsupported(model, option):

@@ -10,7 +10,7 @@ from nodegen.nodes import Array
 from rbffd._support import work
 from rbffd.errors import SolveError
 from rbffd.linear import frontal, skyline
-from rbffd.linear.base import Solve, row_sizes
+from rbffd.linear.base import Solve, product, row_sizes
 from rbffd.linear.dissection import Ordering, dissected
 
 _SINGULAR = "the system matrix is singular; check that the boundary conditions determine the solution"
@@ -18,6 +18,20 @@ MAX_BANDED_WORK = 3e10
 # How well factors must recover a known solution.
 _BACKWARD_ERROR = 1e-10  # more shows that pivoting is needed
 _FORWARD_ERROR = 1e-4  # more shows that the matrix is singular, or nearly so
+_KNOWN = 1 + 0.5 * np.sin(np.arange(4093))
+
+
+class Banded:
+    """A `Solve` whose factors compiled code can use too."""
+
+    def __init__(self, factors: skyline.Skyline, size: int) -> None:
+        self.factors = factors
+        self.cost = work.PER_ENTRY * skyline.entries(factors)
+        self.ones = np.ones(size)
+
+    def __call__(self, rhs: Array, guess: Array) -> Array:
+        work.spend(work.PER_CALL + self.cost)
+        return skyline.substitute(self.factors, self.ones, rhs, np.zeros(len(self.factors[0])), 0)
 
 
 def banded(matrix: csr_matrix) -> Solve:
@@ -26,15 +40,10 @@ def banded(matrix: csr_matrix) -> Solve:
     if multiplications > MAX_BANDED_WORK:
         return sparse_lu(matrix)
     work.spend(work.PER_MULTIPLICATION * multiplications)
-    factors = skyline.allocate(matrix)
-    cost = work.PER_CALL + work.PER_ENTRY * skyline.entries(factors)
-    ones = np.ones(matrix.shape[0])
-    skyline.factorise(factors, matrix.indptr, matrix.indices, matrix.data, 0 * ones, ones, 0)
-
-    def solve(rhs: Array, guess: Array) -> Array:
-        work.spend(cost)
-        return skyline.substitute(factors, ones, rhs, np.zeros(len(factors[0])), 0)
-
+    solve = Banded(skyline.allocate(matrix), matrix.shape[0])
+    skyline.factorise(
+        solve.factors, matrix.indptr, matrix.indices, matrix.data, np.zeros(len(solve.ones)), solve.ones, 0
+    )
     return solve if _is_sound(matrix, solve) else sparse_lu(matrix)
 
 
@@ -99,9 +108,9 @@ def dense_lu(matrix: csr_matrix) -> Solve:
 
 def _is_sound(matrix: csr_matrix, solve: Solve, *, is_pivoted: bool = False) -> bool:
     """Whether the factors recover a known solution; and unless they are pivoted, as well as pivoting would."""
-    known = 1 + 0.5 * np.sin(np.arange(matrix.shape[0]))
+    known = _KNOWN[: matrix.shape[0]] if matrix.shape[0] <= len(_KNOWN) else np.resize(_KNOWN, matrix.shape[0])
     with np.errstate(all="ignore"):
-        miss = solve(matrix @ known, known) - known
+        miss = solve(product(matrix, known), known) - known
         worst = np.abs(miss).max()
         if is_pivoted or not _BACKWARD_ERROR < worst < _FORWARD_ERROR:
             return bool(worst < _FORWARD_ERROR)

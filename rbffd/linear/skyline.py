@@ -18,9 +18,7 @@ Skyline = tuple[Array, Array, Array, Array, Array, Array, Array]
 
 def work(matrix: csr_matrix) -> float:
     """About how many multiplications the factorisation takes."""
-    first, stop = _envelope(matrix.indptr, matrix.indices)
-    rows = np.arange(len(first))
-    return float((rows - first).astype(float) @ (stop - rows))
+    return _work(matrix.indptr, matrix.indices)
 
 
 def entries(factors: Skyline) -> int:
@@ -30,12 +28,30 @@ def entries(factors: Skyline) -> int:
 
 def allocate(matrix: csr_matrix) -> Skyline:
     """Room for the factors of any matrix with this pattern."""
-    first, stop = _envelope(matrix.indptr, matrix.indices)
-    own = np.arange(len(first)) & -WIDTH
-    left = first & -WIDTH
-    lower_ends, upper_ends = np.cumsum(own + WIDTH - left), np.cumsum(stop - own)
-    lower, upper = aligned_zeros(lower_ends[-1]), aligned_zeros(upper_ends[-1])
-    return first, stop, lower_ends - own - WIDTH, upper_ends - stop, lower, upper, np.zeros(len(first))
+    return room_for(matrix.indptr, matrix.indices)
+
+
+@compiled
+def _work(ends: Array, columns: Array) -> float:
+    first, stop = _envelope(ends, columns)
+    multiplications = 0.0
+    for row in range(len(first)):
+        multiplications += float(row - first[row]) * (stop[row] - row)
+    return multiplications
+
+
+@compiled
+def room_for(ends: Array, columns: Array) -> Skyline:
+    first, stop = _envelope(ends, columns)
+    lower_at, upper_at = np.empty_like(first), np.empty_like(first)
+    lower_end = upper_end = 0
+    for row in range(len(first)):
+        own = row & -WIDTH
+        lower_end += own + WIDTH - (first[row] & -WIDTH)
+        upper_end += stop[row] - own
+        lower_at[row] = lower_end - own - WIDTH
+        upper_at[row] = upper_end - stop[row]
+    return first, stop, lower_at, upper_at, aligned_zeros(lower_end), aligned_zeros(upper_end), np.zeros(len(first))
 
 
 @compiled

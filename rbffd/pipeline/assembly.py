@@ -14,7 +14,8 @@ from rbffd.linear.base import row_sizes
 from rbffd.method import Method, filled_in
 from rbffd.pipeline.boundary import BoundaryRows
 from rbffd.pipeline.scheme import Scheme
-from rbffd.stepping.system import System
+from rbffd.space.axis import Axis
+from rbffd.stepping.system import Matrices, System
 
 
 class Assembly:
@@ -55,11 +56,14 @@ class Assembly:
         matrices = _memoised(partial(self._matrices, operator), matrix_varies)
         first_matrix, mass = matrices(0.0)
         solver_name, linear_solver = self.scheme.linear_solver(first_matrix, self.space.points, matrix_varies)
+        obstacle = None if problem.obstacle is None else Field("obstacle", problem.obstacle)
         system = System(
             matrix=lambda time: matrices(time)[0],
             mass=mass,
             unconstrained=_memoised(lambda time: self.space.matrix(operator, time=time), operator.varies_in_time),
             data=_memoised(partial(self._data, source), data_varies),
+            data_over=partial(self._data_over, source),
+            matrices_over=None if _any_varies([obstacle]) else self._tabulator(operator, first_matrix, matrix_varies),
             evolving=rows.evolving,
             fixed=rows.fixed,
             linear_solver=linear_solver,
@@ -67,11 +71,19 @@ class Assembly:
             matrix_varies=matrix_varies,
             data_varies=data_varies,
         )
-        if problem.obstacle is not None and self.scheme.treatment:
-            obstacle = Field("obstacle", problem.obstacle)
+        if obstacle and self.scheme.treatment:
             system.obstacle = _memoised(lambda t: rows.padded(obstacle(self.nodes.points, t)), obstacle.varies_in_time)
             system.treatment = self.scheme.treatment.start
         return system, solver_name
+
+    def _tabulator(self, operator: Operator, first: csr_matrix, varies: bool) -> Callable[[Array], Matrices] | None:
+        if not varies:
+            constant = Matrices(first.indptr, first.indices, first.data[None])
+            return lambda times: constant
+        space, terms_over = self.space, operator.terms_over
+        if terms_over is None or operator.integral or self.rows.fluxes or not isinstance(space, Axis):
+            return None
+        return lambda times: Matrices(*space.combine_many(terms_over(self.nodes.points, times), self.rows.evolving))
 
     def _matrices(self, operator: Operator, time: float) -> tuple[csr_matrix, csr_matrix | None]:
         """K and M: the operator on the evolving rows, and alpha + beta n · ∇ on those of flux conditions."""
@@ -111,8 +123,16 @@ class Assembly:
             (sampled,) = self._sampled(lambda points: {(): source(points, time)}).values()
             data = self.equations.load(sampled)
         for condition in self.rows.conditions:
-            data[condition.rows] = condition.value(self.rows.targets[condition.rows], time, condition.normals)
+            data[condition.rows] = condition.value(condition.points, time, condition.normals)
         return data if self._flux_sizes is None else data / self._flux_sizes
+
+    def _data_over(self, source: Field | None, times: Array) -> Array:
+        if source or self.rows.fluxes:
+            return np.array([self._data(source, time) for time in times.tolist()])
+        data = np.zeros((len(times), len(self.rows.targets)))
+        for condition in self.rows.conditions:
+            data[:, condition.rows] = condition.value.over(condition.points, times, condition.normals)
+        return data
 
     def _sampled(self, fields: Callable[[Array], Terms]) -> Terms:
         """Fields at the points of the equations. Those that are known at the nodes alone are interpolated."""

@@ -19,9 +19,10 @@ _GHOST_CLEARANCE = 0.4
 
 
 class ConditionRows(NamedTuple):
-    """The `rows` (k,) that hold u = value, or with `alpha` and `beta`, alpha u + beta ∂u/∂n = value."""
+    """The `rows` (k,) that hold u = value at `points`; or with `alpha` and `beta`, alpha u + beta ∂u/∂n = value."""
 
     rows: Array
+    points: Array
     normals: Array | None
     value: Field
     alpha: Field | None = None
@@ -78,10 +79,10 @@ class BoundaryRows:
             if with_ghosts:
                 rows = self._add_ghosts(rows)
             alpha, beta = Field("alpha", condition.alpha), Field("beta", condition.beta)
-            self.conditions.append(ConditionRows(rows, normals, value, alpha, beta))
+            self.conditions.append(ConditionRows(rows, self.targets[rows], normals, value, alpha, beta))
         else:
             self.fixed[rows] = True
-            self.conditions.append(ConditionRows(rows, normals, value))
+            self.conditions.append(ConditionRows(rows, self.targets[rows], normals, value))
         self.evolving[rows] = False
 
     def _add_ghosts(self, boundary: Array) -> Array:

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from nodegen.nodes import Array
 from rbffd.equations.fields import Field
+from rbffd.equations.problem import Event
 from rbffd.errors import SolveError
 from rbffd.method import filled_in
 from rbffd.pipeline.assembly import Assembly
@@ -35,59 +35,68 @@ def march(
     """
     problem, nodes, stepper = assembly.problem, assembly.nodes, assembly.scheme.stepper
     assert problem.duration is not None and problem.initial is not None and stepper is not None
-
     method = filled_in(assembly.method, steps=steps) if steps else assembly.method
-    all_steps = method.steps or 1
-    control = TimeControl()
-    if stepper.chooses_steps and not stepper.is_exact:
-        control = time_control(assembly)
+    control = time_control(assembly) if stepper.chooses_steps and not stepper.is_exact else TimeControl()
+    events: dict[float, list[Event]] = {end: [] for end in (problem.duration, *save_at)}
+    to_save = set(save_at)
+    for event in problem.events:
+        events.setdefault(event.time, []).append(event)
 
     def snapshot(time: float, state: Array) -> Snapshot:
         return Snapshot(nodes, assembly.space, method, time, state)
 
-    system = replace(assembly.system, time_control=control)
+    system = assembly.system.fresh()
     state = assembly.rows.padded(Field("initial", problem.initial)(nodes.points))
     if stepper.starts_on_boundary:
         state = system.started(state, 0.0)
     saved = {}
-    start = 0.0
-    times = [start]
-    ends = sorted({problem.duration, *save_at, *(event.time for event in problem.events)})
-    # Each stretch in which the operator varies errs alike, by about the fourth power of its steps.
-    share_if_varying = max(_LEAST_SHARE, len(ends) ** -0.25 if assembly.scheme.least_share else 0)
-    for end in ends:
-        if end > start:
-            # By the square root, because each stretch starts afresh from what may be a new kink.
-            share = math.sqrt((end - start) / problem.duration)
-            least_share = max(share_if_varying if system.matrix_varies else 0, assembly.scheme.least_share)
-            steps = math.ceil(all_steps * max(share, least_share))
-            last_step = _LAST_STEP_IF_VARYING if system.matrix_varies and len(ends) > 1 else 1.0
-            if end == problem.duration:
-                last_step = min(last_step, assembly.scheme.last_step)
-            system.time_control = control._replace(last_step=last_step)
-            before = state
-            with np.errstate(over="ignore", invalid="ignore"):
-                for time, state in stepper.advance(system, before, start, end, steps):
+    times = [start := 0.0]
+    with np.errstate(over="ignore", invalid="ignore"):
+        for end in sorted(events):
+            if end > start:
+                share, last_step = _pace(assembly, system, (end - start) / problem.duration, len(events), end)
+                system.time_control = control if last_step == 1 else control._replace(last_step=last_step)
+                before = state
+                for time, state in stepper.advance(system, before, start, end, math.ceil((method.steps or 1) * share)):
                     times.append(time)
                     if callback:
                         callback(snapshot(time, state))
-            _refuse_blow_up(state, before, system, times, start, end)
-        rate = partial(system.rate, state, end)
-        for event in (event for event in problem.events if event.time == end):
-            if event.update:
-                updated = Field("update of an event", event.update(snapshot(end, state)))(nodes.points)
-                state = assembly.rows.padded(updated)
-                if assembly.rows.ghosts is not None:
-                    state = system.complete(state, end)
-            if event.operator:
-                system = replace(assembly.system_for(event.operator), time_control=control)
-        if end in save_at:
-            saved[end] = snapshot(end, state)
-        start = end
+                _refuse_blow_up(state, before, system, times, start, end)
+            rate = partial(system.rate, state, end)
+            for event in events[end]:
+                if event.update:
+                    state = _updated(assembly, system, event.update(snapshot(end, state)), end)
+                if event.operator:
+                    system = assembly.system_for(event.operator)
+            if end in to_save:
+                saved[end] = snapshot(end, state)
+            start = end
     return Snapshot(nodes, assembly.space, method, start, state, rate=rate, times=times, saved=saved)
 
 
+def _pace(assembly: Assembly, system: System, length: float, stretches: int, end: float) -> tuple[float, float]:
+    """For a stretch of this share of the duration: its share of the steps, and by how much its last is to shrink."""
+    scheme = assembly.scheme
+    share = max(math.sqrt(length), scheme.least_share)  # since each starts afresh from what may be a new kink
+    last_step = scheme.last_step if end == assembly.problem.duration else 1.0
+    if not system.matrix_varies or stretches == 1:
+        return share, last_step
+    # Each such stretch errs alike, by about the fourth power of its steps.
+    share = max(share, _LEAST_SHARE, stretches**-0.25 if scheme.least_share else 0)
+    return share, min(last_step, _LAST_STEP_IF_VARYING)
+
+
+def _updated(assembly: Assembly, system: System, values: Array, time: float) -> Array:
+    """The state from what an event's update gave."""
+    is_plain = isinstance(values, np.ndarray) and values.shape == (len(assembly.nodes),) and values.dtype == float
+    if not (is_plain and math.isfinite(values.sum())):
+        values = Field("update of an event", values)(assembly.nodes.points)
+    return values if assembly.rows.ghosts is None else system.complete(assembly.rows.padded(values), time)
+
+
 def _refuse_blow_up(state: Array, before: Array, system: System, times: list[float], start: float, end: float) -> None:
+    if state @ state <= _BLOW_UP**2 * (before @ before) < np.inf:
+        return
     size = np.abs(state).max()
     if size <= _BLOW_UP * np.abs(before).max():
         return

@@ -1,6 +1,7 @@
 """Axis stencils on a product layout: one-dimensional weights along each axis, multiplied together."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -11,19 +12,25 @@ from rbffd._support.sparse import trusted_csr
 from rbffd.equations.operators import Orders, Terms
 from rbffd.space.base import Demands, Discretization, Errors, Ghosts, Space, SpaceChoices
 from rbffd.space.classical import classical_weights
+from rbffd.space.upwinding import with_upwind_terms, with_upwind_weights
 from rbffd.space.weights import Stencils, default_kernel
 
 # Speed, measured by experiments/choices.py: a higher degree widens the band by more than it saves in nodes.
 _DEGREE = 6
 # Speed, derived: the second derivative jumps at a free boundary, so a high degree gains nothing there.
 _DEGREE_WITH_FREE_BOUNDARY = 4
+_USUAL_ROW = 49  # entries, for which room is made at first
 
 
 @dataclass(frozen=True)
 class AxisStencils(Discretization):
-    """By default a stencil has one node more than its degree, which makes its weights classical finite differences."""
+    """By default a stencil has one node more than its degree, which makes its weights classical finite differences.
+
+    leans_upwind: whether they do so where the drift outweighs the diffusion.
+    """
 
     stencil_size: int
+    leans_upwind: bool = False
 
     name = "axis"
     needs_product_layout = True
@@ -39,7 +46,8 @@ class AxisStencils(Discretization):
             usual = _DEGREE_WITH_FREE_BOUNDARY if demands.has_free_boundary else _DEGREE
             degree = max(usual, demands.order + 2)
         centred_size = max(degree + 1 + degree % 2, 3)
-        return cls(choices.kernel or default_kernel(demands.order), degree, size or centred_size)
+        leans_upwind = demands.may_lean_upwind and choices.degree is None and size is None  # or else run as spelled
+        return cls(choices.kernel or default_kernel(demands.order), degree, size or centred_size, leans_upwind)
 
     @property
     def least_intervals(self) -> int:
@@ -53,7 +61,7 @@ class AxisStencils(Discretization):
         assert nodes.axes is not None and ghosts is None
         shortest = min(map(len, nodes.axes))
         stencils = Stencils.checked(1, self.stencil_size, self.degree, self.kernel, shortest)
-        return Axis(nodes.points, nodes.axes, stencils)
+        return Axis(nodes.points, nodes.axes, stencils, self.leans_upwind)
 
     def sample_stencils(self, nodes: Nodes) -> tuple[Array, Array]:
         """The stencils of the middle line along the first axis."""
@@ -67,58 +75,103 @@ class AxisStencils(Discretization):
 class Axis(Space):
     """`axes` are the coordinates along each axis, and `points` their product."""
 
-    def __init__(self, points: Array, axes: tuple[Array, ...], stencils: Stencils) -> None:
+    def __init__(self, points: Array, axes: tuple[Array, ...], stencils: Stencils, leans_upwind: bool = False) -> None:
         self.points = points
         self.axes = axes
         self.stencils = stencils
+        self.leans_upwind = leans_upwind
         self.stencil_size = stencils.size
         self.shape = np.array([len(axis) for axis in axes])
-        self._lines = np.concatenate(axes)[:, None]  # all axes end to end, so that one call gives all their weights
-        self._offsets = np.cumsum(self.shape) - self.shape
+        self._lines = np.concatenate(axes)  # all axes end to end, so that one call gives all their weights
         self._at_nodes: dict[int, tuple[Array, Array, Array]] = {}
 
     def combine(self, terms: Terms, at: Array | None = None) -> csr_matrix:
-        orders = np.array(list(terms))
-        weights, starts, rows = self._weights(at, int(orders.max()))
-        coefficients = np.array(list(terms.values()))
-        data, columns, ends = _multiply_out(weights, starts, rows, self.shape, orders, coefficients)
-        return trusted_csr(data, columns, ends, (len(rows), len(self.points)))
+        coefficients = np.array(list(terms.values()))[:, None]
+        ends, columns, data = self._multiplied(tuple(terms), coefficients, at)
+        return trusted_csr(data[0], columns, ends, (len(ends) - 1, len(self.points)))
+
+    def combine_many(self, terms: Terms, is_wanted: Array) -> tuple[Array, Array, Array]:
+        """For coefficients (k, n) at the nodes, k matrices with one CSR pattern: its ends, its columns, and the data.
+
+        is_wanted: (n,), the rows that are not left empty.
+        """
+        return self._multiplied(tuple(terms), np.array(list(terms.values())) * is_wanted, None)
 
     def derivatives(self, values: Array, orders: list[Orders], at: Array | None = None) -> Array:
-        weights, starts, rows = self._weights(at, max(map(max, orders)))
+        table, highest = _as_table(tuple(orders))
+        weights, starts, rows = self._weights(at, highest)
         functions = np.ascontiguousarray(values.reshape(-1, len(self.points)), dtype=float)
-        found = _contract(weights, starts, rows, self.shape, np.array(orders), functions)
+        found = _contract(weights, starts, rows, self.shape, table, functions)
         return found.reshape(*values.shape[:-1], len(orders), len(rows))
+
+    def _multiplied(
+        self, orders: tuple[Orders, ...], coefficients: Array, at: Array | None
+    ) -> tuple[Array, Array, Array]:
+        table, highest = _as_table(orders)
+        weights, starts, rows = self._weights(at, highest)
+        if self.leans_upwind and at is None and highest == 2:
+            table, coefficients = with_upwind_terms(table, coefficients, self._lines, rows)
+        return _multiply_out(weights, starts, rows, self.shape, table, coefficients)
 
     def _weights(self, at: Array | None, order: int) -> tuple[Array, Array, Array]:
         """Weights (order + 1, k, size) on k runs of nodes, their starts (k,), and each point's runs (m, axes)."""
-        if at is not None:
-            weights, starts = self._along_axes(list(at.T), order)
-            return weights, starts, np.arange(at.size).reshape(at.shape[::-1]).T.copy()
-        if order not in self._at_nodes:
-            weights, starts = self._along_axes(list(self.axes), order)
-            positions = np.concatenate([np.arange(size) for size in self.shape])
-            weights[0] = starts[:, None] + np.arange(self.stencils.size) == positions[:, None]  # exact, hence sparse
-            rows = np.indices(tuple(self.shape)).reshape(len(self.shape), -1).T + self._offsets
-            self._at_nodes[order] = weights, starts, np.ascontiguousarray(rows)
-        return self._at_nodes[order]
-
-    def _along_axes(self, coordinates: list[Array], order: int) -> tuple[Array, Array]:
+        if at is None and order in self._at_nodes:
+            return self._at_nodes[order]
         size = self.stencils.size
-        starts = []
-        for axis, wanted in zip(self.axes, coordinates, strict=True):
-            # An odd stencil is centred on the nearest node, and an even one on the cell.
-            middle = np.searchsorted((axis[1:] + axis[:-1]) / 2 if size % 2 else axis, wanted)
-            starts.append(np.minimum(np.maximum(middle - size // 2, 0), len(axis) - size))
-        first = np.concatenate([start + offset for start, offset in zip(starts, self._offsets, strict=True)])
-        at = np.concatenate(coordinates)
+        points = self.points[:0] if at is None else np.ascontiguousarray(at)
+        positions, firsts, starts, rows = _runs(self._lines, self.shape, size, points, at is None)
         if size == self.stencils.degree + 1:
-            return classical_weights(self._lines[:, 0], at, first, size, order), np.concatenate(starts)
-        stencils = (first[:, None] + np.arange(size)).astype(np.int32)
-        mix = np.eye(order + 1)[None, None].repeat(len(first), axis=0)
-        derivatives = tuple((k,) for k in range(order + 1))
-        weights = self.stencils.weights(self._lines, at[:, None, None], stencils, derivatives, mix)
-        return weights[:, :, 0], np.concatenate(starts)
+            weights = classical_weights(self._lines, positions, firsts, size, order)
+        else:
+            stencils = (firsts[:, None] + np.arange(size)).astype(np.int32)
+            mix = np.eye(order + 1)[None, None].repeat(len(firsts), axis=0)
+            derivatives = tuple((k,) for k in range(order + 1))
+            found = self.stencils.weights(self._lines[:, None], positions[:, None, None], stencils, derivatives, mix)
+            weights = np.ascontiguousarray(found[:, :, 0])
+            if at is None:  # exact, hence sparse
+                weights[0] = stencils == np.arange(len(firsts))[:, None]
+        if at is None:
+            if self.leans_upwind and order == 2:
+                weights = with_upwind_weights(weights, self._lines, self.shape, starts)
+            self._at_nodes[order] = weights, starts, rows
+        return weights, starts, rows
+
+
+@cache
+def _as_table(orders: tuple[Orders, ...]) -> tuple[Array, int]:
+    return np.array(orders), max(map(max, orders))
+
+
+@compiled
+def _runs(lines: Array, shape: Array, size: int, points: Array, is_at_nodes: bool) -> tuple[Array, Array, Array, Array]:
+    """A run of nodes for each coordinate of each point; or for the nodes themselves, for each entry of `lines`.
+
+    Gives the position (k,) at which each is used, where it starts in `lines` and along its own axis, and the runs
+    (m, axes) of each point. An odd stencil is centred on the nearest node, and an even one on the cell.
+    """
+    axes = len(shape)
+    count = len(lines) if is_at_nodes else points.size
+    positions, firsts, starts = np.empty(count), np.empty(count, np.int64), np.empty(count, np.int64)
+    rows = np.empty((shape.prod() if is_at_nodes else len(points), axes), np.int64)
+    offset = run = 0
+    stride = len(rows)
+    for axis in range(axes):
+        length = shape[axis]
+        line = lines[offset : offset + length]
+        stride //= length
+        for row in range(len(rows)):
+            rows[row, axis] = run + (row // stride % length if is_at_nodes else row)
+        for k in range(length if is_at_nodes else len(points)):
+            position = line[k] if is_at_nodes else points[k, axis]
+            middle = np.searchsorted(line, position)
+            if size % 2 and middle > 0 and (middle == length or position <= (line[middle - 1] + line[middle]) / 2):
+                middle -= 1
+            positions[run] = position
+            starts[run] = min(max(middle - size // 2, 0), length - size)
+            firsts[run] = offset + starts[run]
+            run += 1
+        offset += length
+    return positions, firsts, starts, rows
 
 
 @compiled
@@ -145,21 +198,28 @@ def _contract(weights: Array, starts: Array, rows: Array, shape: Array, orders: 
 def _multiply_out(
     weights: Array, starts: Array, rows: Array, shape: Array, orders: Array, coefficients: Array
 ) -> tuple[Array, Array, Array]:
-    """CSR arrays of a sum of Kronecker products, with `orders` (terms, axes) and `coefficients` (terms, m)."""
+    """The CSR ends, columns and data (k, entries) of k sums of Kronecker products.
+
+    orders: (terms, axes). coefficients: (terms, k, m).
+    """
     count, axes = rows.shape
-    size = weights.shape[2]
+    size, matrices = weights.shape[2], coefficients.shape[1]
     box = size**axes
-    data, columns = np.empty(16 * count + box), np.empty(16 * count + box, np.int32)
+    room = count * min(box, _USUAL_ROW) + box
+    data, columns = np.empty((matrices, room)), np.empty(room, np.int32)
     ends, slots = np.zeros(count + 1, np.int32), np.full(shape.prod(), -1, np.int64)
     factors, indices = np.empty((2, box)), np.empty((2, box), np.int64)
     filled = 0
     for row in range(count):
-        if filled + box > len(data):
-            data, columns = np.concatenate((data, data)), np.concatenate((columns, columns))
+        if filled + box > len(columns):
+            data, columns = _widened(data, filled, 2 * len(columns)), np.concatenate((columns, columns))
         for term in range(len(orders)):
-            if coefficients[term, row] == 0:
+            is_used = False
+            for matrix in range(matrices):
+                is_used |= coefficients[term, matrix, row] != 0
+            if not is_used:
                 continue
-            factors[0, 0], indices[0, 0], length = coefficients[term, row], 0, 1
+            factors[0, 0], indices[0, 0], length = 1.0, 0, 1
             for axis in range(axes):
                 line, old, grown = rows[row, axis], axis % 2, 0
                 for j in range(size):
@@ -173,8 +233,21 @@ def _multiply_out(
             for k in range(length):
                 column = indices[axes % 2, k]
                 if slots[column] < ends[row]:
-                    slots[column], data[filled], columns[filled] = filled, 0.0, column
+                    slots[column], columns[filled] = filled, column
+                    for matrix in range(matrices):
+                        data[matrix, filled] = 0.0
                     filled += 1
-                data[slots[column]] += factors[axes % 2, k]
+                for matrix in range(matrices):
+                    data[matrix, slots[column]] += coefficients[term, matrix, row] * factors[axes % 2, k]
         ends[row + 1] = filled
-    return data[:filled], columns[:filled], ends
+    return ends, columns[:filled], _widened(data, filled, filled)
+
+
+@compiled
+def _widened(data: Array, filled: int, room: int) -> Array:
+    """A copy of the first `filled` columns, with room for so many."""
+    copy = np.empty((len(data), room))
+    for matrix in range(len(data)):
+        for k in range(filled):
+            copy[matrix, k] = data[matrix, k]
+    return copy

@@ -106,6 +106,7 @@ class Demands(NamedTuple):
     matrix_varies, data_varies: whether the coefficients change with time, and whether sources or boundary values do.
     starts_from_kink: whether the initial values are rough, so that the first steps must be short.
     wants_high_order: whether the solution is known to be smooth, and is wanted to a tolerance.
+    may_lean_upwind: whether the equation is one of drift and diffusion on even lines, so that stencils could.
     """
 
     dimension: int
@@ -118,6 +119,7 @@ class Demands(NamedTuple):
     data_varies: bool = False
     starts_from_kink: bool = False
     wants_high_order: bool = False
+    may_lean_upwind: bool = False
 
 
 class Errors(Enum):

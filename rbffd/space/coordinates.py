@@ -101,15 +101,21 @@ class Stretch:
         return centre + width * np.sinh(y / weight)
 
     def slopes(self, x: Array) -> tuple[Array | float, Array | float]:
-        first: Array | float = 0.0
-        second: Array | float = 0.0
-        for centre, width, weight in self.clusters:
-            offset = x - centre
-            square = width**2 + offset**2
-            slope = weight / np.sqrt(square)
-            first = first + slope
-            second = second - slope * offset / square
-        return first, second
+        first, second = _stretch_slopes(x.ravel(), self.centres, self.widths, self.weights)
+        return first.reshape(x.shape), second.reshape(x.shape)
+
+
+@compiled
+def _stretch_slopes(x: Array, centres: Array, widths: Array, weights: Array) -> tuple[Array, Array]:
+    first, second = np.zeros(len(x)), np.zeros(len(x))
+    for k in range(len(centres)):
+        for i in range(len(x)):
+            offset = x[i] - centres[k]
+            square = widths[k] ** 2 + offset**2
+            slope = weights[k] / np.sqrt(square)
+            first[i] += slope
+            second[i] -= slope * offset / square
+    return first, second
 
 
 @compiled
@@ -127,6 +133,9 @@ def _unstretch(y: Array, centres: Array, widths: Array, weights: Array) -> Array
             low = min(low, alone)
             high = max(high, alone)
         guess = (low + high) / 2
+        extrapolated = 2 * x[i - 1] - x[i - 2] if i > 1 else guess  # which is close, along a line of nodes
+        if low < extrapolated < high:
+            guess = extrapolated
         for step in range(1, _NEWTON_STEPS + 1):
             miss, slope = -y[i], 0.0
             for k in range(len(centres)):
@@ -189,26 +198,48 @@ class CoordinateMap:
     def derivatives(self, states: Array) -> MapDerivatives:
         """By the chain rule. With z = mix(scale(x)), the Hessian of stretch(z) is stretch'' ∇z ∇zᵀ + stretch' ∇∇z."""
         scaled = forward_by_axis(self.scales, states)
-        scale_slope, scale_bend = _slopes(self.scales, states)
-        stretch_slope, stretch_bend = _slopes(self.stretches, self.mix.forward(scaled))
+        scale_slopes = _slopes(self.scales, states)
+        stretch_slopes = _slopes(self.stretches, self.mix.forward(scaled))
         mix_slope, mix_bend = self.mix.derivatives(scaled)
 
-        gradients = mix_slope * scale_slope
-        hessian = (stretch_bend[:, None] * gradients)[:, :, None] * gradients[:, None]
-        for variable in range(len(scale_slope)):
-            hessian[:, variable, variable] += stretch_slope * mix_slope[:, variable] * scale_bend[variable]
-        if mix_bend is not None:
-            hessian[0] += stretch_slope[0] * scale_slope[:, None] * scale_slope * mix_bend
-        return MapDerivatives(stretch_slope[:, None] * gradients, hessian)
+        bend = np.empty((0, 0, 0)) if mix_bend is None else np.ascontiguousarray(mix_bend)
+        return MapDerivatives(*_chain_rule(scale_slopes, np.ascontiguousarray(mix_slope), bend, stretch_slopes))
+
+
+@compiled
+def _chain_rule(scale: Array, mix_slope: Array, mix_bend: Array, stretch: Array) -> tuple[Array, Array]:
+    """scale, stretch: (2, dimension, n), their first and second derivatives."""
+    _, size, count = scale.shape
+    jacobian, hessian = np.empty((size, size, count)), np.empty((size, size, size, count))
+    for k in range(size):
+        for i in range(size):
+            for n in range(count):
+                mix = mix_slope[k, :, n if mix_slope.shape[2] > 1 else 0]
+                gradient = mix[i] * scale[0, i, n]
+                jacobian[k, i, n] = stretch[0, k, n] * gradient
+                for j in range(size):
+                    bend = mix[i] * scale[1, i, n] if i == j else 0.0
+                    if k == 0 and len(mix_bend):
+                        bend += scale[0, i, n] * scale[0, j, n] * mix_bend[i, j, n]
+                    hessian[k, i, j, n] = (
+                        stretch[1, k, n] * gradient * mix[j] * scale[0, j, n] + stretch[0, k, n] * bend
+                    )
+    return jacobian, hessian
 
 
 def forward_by_axis(maps: Sequence[AxisMap], points: Array) -> Array:
     """Each column of `points` (n, dimension) under its own map."""
-    return np.array([each.forward(x) for each, x in zip(maps, points.T, strict=True)]).T
+    mapped = np.empty(points.shape)
+    for axis, each in enumerate(maps):
+        mapped[:, axis] = each.forward(points[:, axis])
+    return mapped
 
 
 def inverse_by_axis(maps: Sequence[AxisMap], points: Array) -> Array:
-    return np.array([each.inverse(y) for each, y in zip(maps, points.T, strict=True)]).T
+    mapped = np.empty(points.shape)
+    for axis, each in enumerate(maps):
+        mapped[:, axis] = each.inverse(points[:, axis])
+    return mapped
 
 
 def _slopes(maps: Sequence[AxisMap], points: Array) -> Array:

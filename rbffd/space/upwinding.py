@@ -5,47 +5,73 @@ one-sided ones beside a boundary from which it blows make them grow. So the shar
 that is positive, is differenced on nodes that lie upwind by one more than downwind.
 """
 
-import math
-from dataclasses import replace
-from functools import cache
-
 import numpy as np
 
+from nodegen.compiled import compiled
 from nodegen.nodes import Array
-from rbffd.equations.operators import Operator, Terms, along
+from rbffd.space.classical import classical_weights
+
+# Where the weights for a drift of each sign stand, after those of the orders 0, 1 and 2.
+_FROM_ABOVE, _FROM_BELOW = 3, 4
 
 
-def upwinded(operator: Operator, lines: tuple[Array, ...], half_width: int) -> Operator:
-    """For stencils of 2 `half_width` + 1 nodes, on the product of these lines."""
-    size = len(lines)
+@compiled
+def with_upwind_weights(weights: Array, lines: Array, shape: Array, starts: Array) -> Array:
+    """The weights (3, k, size) at the nodes of all axes, and after them two more of the first derivative.
 
-    def terms(points: Array, time: float) -> Terms:
-        found = dict(operator.terms(points, time))
-        for axis, line in enumerate(lines):
-            gap, drift = line[1] - line[0], found[along(size, axis)]
-            excess = np.abs(drift) - 2 * found[along(size, axis, axis)] / gap
-            if excess.max() <= 0:
-                continue
-            below = np.rint((points[:, axis] - line[0]) / gap).astype(int)
-            above = len(line) - 1 - below
-            upwind, downwind = np.where(drift > 0, (above, below), (below, above))
-            reach = np.minimum(upwind, half_width) * (downwind >= half_width) * (excess > 0)
-            for order, errors in enumerate(_taylor_errors(half_width).T):
-                if (error := errors[reach]).any():
-                    orders = along(size, *[axis] * order)
-                    found[orders] = found.get(orders, 0) + excess * error * np.sign(drift) ** order * gap ** (order - 1)
-        return found
+    Those are the usual ones where a stencil has no node upwind, or already leans that way.
+    """
+    _, count, size = weights.shape
+    half = size // 2
+    extended = np.empty((5, count, size))
+    for kind in range(5):
+        for run in range(count):
+            for j in range(size):
+                extended[kind, run, j] = weights[kind if kind < _FROM_ABOVE else 1, run, j]
+    run = 0
+    for length in shape:
+        for below in range(length):
+            above = length - 1 - below
+            for kind, upwind, downwind in ((_FROM_ABOVE, above, below), (_FROM_BELOW, below, above)):
+                reach = min(upwind, half)
+                if reach > 0 and downwind >= half:
+                    back = reach - 1 if kind == _FROM_ABOVE else reach
+                    leaning = classical_weights(lines, lines[run : run + 1], np.full(1, run - back), 2 * reach, 1)
+                    first = below - back - starts[run]
+                    for j in range(size):
+                        extended[kind, run, j] = leaning[1, 0, j - first] if 0 <= j - first < 2 * reach else 0.0
+            run += 1
+    return extended
 
-    return replace(operator, terms=terms)
 
-
-@cache
-def _taylor_errors(half_width: int) -> Array:
-    """(reach, order): the slope on the nodes from 1 - reach to reach is ∂ + Σ error h^(order - 1) ∂^order."""
-    errors = np.zeros((half_width + 1, 2 * half_width + 1))
-    for reach in range(1, half_width + 1):
-        offsets = np.arange(1.0 - reach, reach + 1)
-        weights = np.linalg.inv(np.vander(offsets, increasing=True))[1]
-        for order in range(2 * reach, 2 * half_width + 1):
-            errors[reach, order] = weights @ offsets**order / math.factorial(order)
-    return errors
+@compiled
+def with_upwind_terms(orders: Array, coefficients: Array, lines: Array, rows: Array) -> tuple[Array, Array]:
+    """Terms (terms, axes) and their coefficients (terms, k, n), with part of each drift moved to two new terms."""
+    terms, axes = orders.shape
+    new_orders = np.zeros((terms + 2 * axes, axes), np.int64)
+    new = np.zeros((len(new_orders), coefficients.shape[1], len(rows)))
+    pure = np.full((axes, 3), -1)  # the term of each order along each axis alone
+    for term in range(terms):
+        for axis in range(axes):
+            new_orders[term, axis] = orders[term, axis]
+            if orders[term, axis] == orders[term].sum():
+                pure[axis, orders[term, axis]] = term
+        for k in range(coefficients.shape[1]):
+            for row in range(len(rows)):
+                new[term, k, row] = coefficients[term, k, row]
+    for axis in range(axes):
+        drift, diffusion, added = pure[axis, 1], pure[axis, 2], terms + 2 * axis
+        new_orders[added, axis] = _FROM_ABOVE
+        new_orders[added + 1, axis] = _FROM_BELOW
+        if drift < 0 or diffusion < 0:
+            continue
+        gap = lines[rows[0, axis] + 1] - lines[rows[0, axis]]
+        for k in range(coefficients.shape[1]):
+            for row in range(len(rows)):
+                speed = new[drift, k, row]
+                excess = abs(speed) - 2 * new[diffusion, k, row] / gap
+                if excess > 0:
+                    moved = excess if speed > 0 else -excess
+                    new[drift, k, row] -= moved
+                    new[added + (speed < 0), k, row] = moved
+    return new_orders, new

@@ -1,11 +1,13 @@
 """Backward differentiation formulas."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
 from nodegen.compiled import compiled
 from nodegen.nodes import Array
+from rbffd.stepping.multistep import Plan, follow
 from rbffd.stepping.system import Steps, System
 
 # Measured on u' = -λ u for all λ: more would carry the initial kink into later steps, and fewer would cost accuracy.
@@ -39,16 +41,17 @@ def graded_bdf(order: int, system: System, values: Array, start: float, end: flo
     The short first steps resolve a kink in the data and the fast start of a free boundary, and they let the formula
     climb from first order without losing accuracy.
     """
-    roots = _root_times(steps, system.time_control.last_step)
-    betas, weights = _graded_formulas(roots, order)
-    times = start + (end - start) * roots**2
+    shares, betas, weights = _graded_plan(steps, system.time_control.last_step, order)
+    times = start + (end - start) * shares
     times[-1] = end
-    history = np.tile(values, (order, 1))
-    for k in range(1, len(roots)):
-        rhs, guess = weights[k] @ history
-        values = system.implicit(betas[k] * (end - start), rhs, times[k], guess)
-        history[k % order] = values
-        yield times[k], values
+    return follow(Plan(times, (end - start) * betas, weights), system, values)
+
+
+@lru_cache(maxsize=128)
+def _graded_plan(steps: int, last_step: float, order: int) -> Plan:
+    """For a stretch from 0 to 1."""
+    roots = _root_times(steps, last_step)
+    return Plan(roots**2, *_graded_formulas(roots, order))
 
 
 def _root_times(steps: int, last_step: float) -> Array:

@@ -5,13 +5,21 @@ import math
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from nodegen.compiled import compiled
 from nodegen.nodes import Array
+from rbffd._support import work
 from rbffd.errors import SolveError
+from rbffd.linear import skyline
+from rbffd.linear.direct import Banded
 from rbffd.linear.krylov import orthonormalise
+from rbffd.linear.skyline import substitute
+from rbffd.linear.small import divided, first_column_of_exponential
 from rbffd.stepping.system import Steps, System
 
 _SHIFT = 0.07  # of the interval
-_MAX_VECTORS, _MAX_HALVINGS = 48, 9
+_MAX_VECTORS, _MAX_HALVINGS = 48, 12
+_VECTORS_BETWEEN_LOOKS = 3
+_EXHAUSTED = 1e-13  # the length of a new vector under which the basis holds the whole solution
 _SAMPLES = (1 + chebyshev.chebpts1(7)) / 2  # none at an end, where an event may make the data jump
 _TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(2 * _SAMPLES - 1, len(_SAMPLES) - 1))
 _TO_POWERS = np.linalg.inv(np.vander(_SAMPLES, increasing=True))
@@ -40,64 +48,153 @@ def exponential(system: System, values: Array, start: float, end: float, steps: 
             )
 
 
-def _first_column_of_exponential(matrix: Array) -> Array:
-    """Padé's approximant of degree 4, squared. Scipy's expm wakes the BLAS threads, which slows a price by a third."""
-    halvings = max(math.frexp(np.abs(matrix).sum(axis=0).max())[1] + 3, 0)
-    identity, small = np.eye(len(matrix)), matrix / 2.0 ** min(halvings, 1000)
-    square = small @ small
-    odd = small @ (identity / 2 + square / 84)
-    excess = np.linalg.solve(identity + square @ (3 / 28 * identity + square / 1680) - odd, 2 * odd)
-    for _ in range(halvings):
-        excess = 2 * excess + excess @ excess  # exp - 1 keeps the digits of the slow modes
-    return identity[0] + excess[:, 0]
-
-
 def _advance(system: System, values: Array, start: float, length: float) -> Array | None:
     """The values one interval later, or None if it is too long.
 
-    Data that are a polynomial in time join the state as its powers, which makes the system homogeneous.
+    Data that are a polynomial in time join the state as its powers, which makes the system homogeneous. With the
+    Arnoldi basis V and matrix H of the resolvent (I - shift L)⁻¹, the answer is V exp((I - H⁻¹) length / shift) e₁.
     """
     size, shift = len(values), _SHIFT * length
-    target = system.accuracy * max(float(np.abs(values).max()), 1e-300)
-    samples = np.array([system.data(start + length * s) for s in _SAMPLES[: None if system.data_varies else 1]])
-    samples = samples * np.where(system.evolving, shift, 1.0)
-    target = max(target, system.accuracy * float(np.abs(samples).max()))
-    powers = samples
-    if system.data_varies:
-        if np.abs(_TO_CHEBYSHEV[-1] @ samples).max() > 10 * target:
-            return None
-        powers = _TO_POWERS @ samples
-    sizes = np.maximum.accumulate(np.abs(powers).max(axis=1)[::-1])[::-1] + 1e-3 * target
-    powers = powers / sizes[:, None]
-    growth = np.diag(np.arange(1, len(sizes)) * sizes[1:] / sizes[:-1], -1)
-    resolvent = np.linalg.inv(np.eye(len(sizes)) - _SHIFT * growth)
-
-    solve = system.factorised(shift, start)
+    samples = system.data_over(start + length * _SAMPLES[: None if system.data_varies else 1])
     # A mass matrix couples the boundary values to the others, so then they are part of the state.
-    evolving = system.evolving.astype(float) if system.mass is None else np.ones(size)
-    basis, hessenberg = np.empty((_MAX_VECTORS + 1, size + len(sizes))), np.zeros((_MAX_VECTORS, _MAX_VECTORS + 1))
-    basis[0] = 0
-    basis[0, :size], basis[0, size] = evolving * values, sizes[0]
-    norm = np.linalg.norm(basis[0])
+    is_state = system.evolving if system.mass is None else np.ones(size, dtype=bool)
+    powers, resolvent, basis, norm, target = _set_out(
+        samples, values, system.evolving, is_state, shift, system.accuracy
+    )
+    if not target:
+        return None
     if norm == 0:
         return values
-    basis[0] /= norm
-    previous, first_look = None, int(-2 * np.log10(system.accuracy))  # each vector gains about half a digit
-    for count in range(1, _MAX_VECTORS + 1):
-        old, new = basis[count - 1], basis[count]
-        new[size:] = resolvent @ old[size:]
-        new[:size] = evolving * solve(system.weighted(old[:size]) + new[size:] @ powers, old[:size])
-        exhausted = orthonormalise(basis, count, hessenberg[count - 1], 2) < 1e-13
-        if not np.isfinite(hessenberg[count - 1, count]):
+    hessenberg = np.zeros((_MAX_VECTORS, _MAX_VECTORS + 1))
+    solve = system.factorised(shift, start)
+
+    def extend(count: int, wanted: int) -> int:
+        """To this many vectors after the first, or until there are no more."""
+        if isinstance(solve, Banded) and system.mass is None:
+            work.spend(work.PER_CALL + (wanted - count) * solve.cost)
+            return _extend_banded(
+                solve.factors, solve.ones, is_state, powers, resolvent, basis, hessenberg, count, wanted
+            )
+        for k in range(count, wanted):
+            old, new = basis[k], basis[k + 1]
+            new[size:] = resolvent @ old[size:]
+            new[:size] = is_state * solve(system.weighted(old[:size]) + new[size:] @ powers, old[:size])
+            if not orthonormalise(basis, k + 1, hessenberg[k], 2) >= _EXHAUSTED:
+                return k + 1
+        return wanted
+
+    count = extend(0, int(-2 * math.log10(system.accuracy)))  # each vector gains about half a digit
+    previous = None
+    while True:
+        current = norm * _combined(hessenberg, basis, count, size)
+        remainder = hessenberg[count - 1, count]
+        if not math.isfinite(remainder):
             return None
-        if exhausted or (count >= first_look and (count - first_look) % 3 == 0):
-            with np.errstate(all="ignore"):  # an early Ritz value may lie far to the right
-                try:
-                    generator = (np.eye(count) - np.linalg.inv(hessenberg[:count, :count].T)) / _SHIFT
-                    current = norm * _first_column_of_exponential(generator) @ basis[:count, :size]
-                except np.linalg.LinAlgError:
-                    return None
-                if exhausted or (previous is not None and np.abs(current - previous).max() < target):
-                    return current
-            previous = current
-    return None
+        if remainder < _EXHAUSTED or (previous is not None and _differs_less(current, previous, target)):
+            return current
+        if count + _VECTORS_BETWEEN_LOOKS > _MAX_VECTORS:
+            return None
+        previous = current
+        count = extend(count, count + _VECTORS_BETWEEN_LOOKS)
+
+
+@compiled
+def _set_out(
+    samples: Array, values: Array, evolving: Array, is_state: Array, shift: float, accuracy: float
+) -> tuple[Array, Array, Array, float, float]:
+    """From the data at `_SAMPLES`, or at one time if they are constant.
+
+    Gives their powers (p, n), each scaled to about 1; the resolvent (p, p) of the powers' own growth; a basis with its
+    first vector; that vector's norm; and the error that is allowed, which is 0 if the data are no polynomial.
+    """
+    count, size = samples.shape
+    powers, sizes = np.zeros((count, size)), np.zeros(count)
+    largest, highest_term = 1e-300, 0.0
+    for row in range(size):
+        largest = max(largest, abs(values[row]))
+        term = 0.0
+        for k in range(count):
+            sample = samples[k, row] * (shift if evolving[row] else 1.0)
+            if sample != 0:
+                largest = max(largest, abs(sample))
+                term += _TO_CHEBYSHEV[-1, k] * sample
+                for power in range(count):
+                    powers[power, row] += _TO_POWERS[power, k] * sample if count > 1 else sample
+        highest_term = max(highest_term, abs(term))
+    target = accuracy * largest
+
+    biggest = 0.0
+    for power in range(count - 1, -1, -1):
+        for row in range(size):
+            biggest = max(biggest, abs(powers[power, row]))
+        sizes[power] = biggest + 1e-3 * target
+        for row in range(size):
+            powers[power, row] /= sizes[power]
+    resolvent = np.zeros((count, count))
+    for power in range(count):
+        resolvent[power, power] = 1.0
+        for lower in range(power):
+            resolvent[power, lower] = _SHIFT * power * sizes[power] / sizes[power - 1] * resolvent[power - 1, lower]
+
+    basis = np.empty((_MAX_VECTORS + 1, size + count))
+    for row in range(size + count):
+        basis[0, row] = values[row] if row < size and is_state[row] else 0.0
+    basis[0, size] = sizes[0]
+    norm = orthonormalise(basis, np.int64(0), np.zeros(1), 1)
+    return powers, resolvent, basis, norm, target if count == 1 or highest_term <= 10 * target else 0.0
+
+
+@compiled
+def _extend_banded(
+    factors: skyline.Skyline,
+    ones: Array,
+    is_state: Array,
+    powers: Array,
+    resolvent: Array,
+    basis: Array,
+    hessenberg: Array,
+    count: int,
+    wanted: int,
+) -> int:
+    size = len(ones)
+    rhs = np.empty(size)
+    for k in range(count, wanted):
+        for row in range(size):
+            rhs[row] = basis[k, row]
+        for power in range(len(powers)):
+            grown = 0.0
+            for lower in range(power + 1):
+                grown += resolvent[power, lower] * basis[k, size + lower]
+            basis[k + 1, size + power] = grown
+            for row in range(size):
+                rhs[row] += grown * powers[power, row]
+        solved = substitute(factors, ones, rhs, np.zeros(len(factors[0])), np.int64(0))
+        for row in range(size):
+            basis[k + 1, row] = solved[row] if is_state[row] else 0.0
+        if not orthonormalise(basis, k + 1, hessenberg[k], 2) >= _EXHAUSTED:
+            return k + 1
+    return wanted
+
+
+@compiled
+def _combined(hessenberg: Array, basis: Array, count: int, size: int) -> Array:
+    """V exp((I - H⁻¹) / `_SHIFT`) e₁ on the first `count` vectors. An early Ritz value may make it overflow."""
+    small, generator = np.empty((count, count)), np.empty((count, count))
+    for i in range(count):
+        for j in range(count):
+            small[i, j] = hessenberg[j, i]
+            generator[i, j] = (hessenberg[j, i] - (i == j)) / _SHIFT
+    weights = first_column_of_exponential(divided(small, generator))
+    result = np.zeros(size)
+    for k in range(count):
+        for row in range(size):
+            result[row] += weights[k] * basis[k, row]
+    return result
+
+
+@compiled
+def _differs_less(first: Array, second: Array, target: float) -> bool:
+    for row in range(len(first)):  # noqa: SIM110, since numba has no generators
+        if not abs(first[row] - second[row]) < target:
+            return False
+    return True

@@ -26,9 +26,8 @@ def policy(system: System) -> ObstacleStep:
         if system.linear_solver is direct.banded:
             if not factors or system.matrix_varies:
                 factors[:] = [skyline.allocate(matrix)]
-            values, is_sound, rows = _banded_policy(factors[0], *parts, diagonal, scale, rhs, floor, guess, held)
-            width = skyline.entries(factors[0]) / len(rhs)
-            work.spend(work.PER_CALL + rows * (work.PER_ENTRY * width + work.PER_MULTIPLICATION * width**2 / 4))
+            values, is_sound, rows = banded_policy(factors[0], *parts, diagonal, scale, rhs, floor, guess, held)
+            spend_on_rows(factors[0], rows)
             if is_sound:
                 return values
         switches = np.zeros(len(rhs), np.int64)
@@ -39,6 +38,12 @@ def policy(system: System) -> ObstacleStep:
                 return np.where(held, floor, guess)
 
     return step
+
+
+def spend_on_rows(factors: skyline.Skyline, rows: int) -> None:
+    """Count the work of factorising so many rows."""
+    width = skyline.entries(factors) / len(factors[0])
+    work.spend(work.PER_CALL + rows * (work.PER_ENTRY * width + work.PER_MULTIPLICATION * width**2 / 4))
 
 
 @compiled
@@ -71,7 +76,7 @@ def _revise(
 
 
 @compiled
-def _banded_policy(
+def banded_policy(
     factors: skyline.Skyline,
     ends: Array,
     columns: Array,

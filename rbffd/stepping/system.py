@@ -8,6 +8,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from nodegen.nodes import Array
+from rbffd.linear import skyline
 from rbffd.linear.base import LinearSolver, Solve, product, row_sizes, shifted, summed
 
 Steps = Iterator[tuple[float, Array]]
@@ -25,6 +26,14 @@ class Rows(NamedTuple):
     matrix: csr_matrix
     diagonal: Array
     scale: Array
+
+
+class Matrices(NamedTuple):
+    """CSR matrices with one pattern: `data` is (matrices, entries)."""
+
+    ends: Array
+    columns: Array
+    data: Array
 
 
 class TimeControl(NamedTuple):
@@ -51,6 +60,9 @@ class System:
     """M u' = K u + f on the `evolving` rows, and K u = f or u = f (the `fixed` rows) on the boundary; all (n,).
 
     matrix, data, obstacle: K, f and the lower bound on u, as functions of time.
+    data_over: f at many times (k,), as (k, n).
+    matrices_over: the same for K, or only one if it is constant; None if they are too costly to hold at once, or if
+        the obstacle moves.
     mass: M, or None for the identity. Its other rows are empty.
     unconstrained: the matrix with the PDE in every row.
     treatment: makes the function that takes an implicit step with the obstacle.
@@ -60,6 +72,8 @@ class System:
     matrix: Callable[[float], csr_matrix]
     unconstrained: Callable[[float], csr_matrix]
     data: Callable[[float], Array]
+    data_over: Callable[[Array], Array]
+    matrices_over: Callable[[Array], Matrices] | None
     evolving: Array
     fixed: Array
     linear_solver: LinearSolver
@@ -76,11 +90,13 @@ class System:
     def __post_init__(self) -> None:
         self._diagonal = (self.evolving | self.fixed).astype(float)
         self._has_flux = 1 - self._diagonal
+        self._has_any_flux = self._has_flux.any()
+        self._room: tuple[Array, skyline.Skyline] | None = None
         self._floor: tuple[Array | float, Array] | None = None
 
     def rate(self, values: Array, time: float) -> Array:
         """L u + f, and zero on the rows of boundary conditions."""
-        weighted_rate = np.where(self.evolving, self.matrix(time) @ values + self.data(time), 0.0)
+        weighted_rate = np.where(self.evolving, product(self.matrix(time), values) + self.data(time), 0.0)
         return weighted_rate if self.mass is None else self._unweighted(weighted_rate)
 
     def implicit(self, beta: float, rhs: Array, time: float, guess: Array | None = None) -> Array:
@@ -128,16 +144,24 @@ class System:
             self._factors[key] = self.linear_solver(shifted(*self.rows(beta, time)))
         return self._factors[key]
 
+    def room(self, matrices: Matrices) -> skyline.Skyline:
+        """For the banded factors of matrices with this pattern."""
+        if self._room is None or self._room[0] is not matrices.ends:
+            self._room = matrices.ends, skyline.room_for(matrices.ends, matrices.columns)
+        return self._room[1]
+
     def complete(self, values: Array, time: float) -> Array:
         """The values with the boundary conditions enforced."""
         full = np.where(self.evolving, values, self.data(time))
-        return full if self._diagonal.all() else self.factorised(0.0, time)(full, values)
+        return self.factorised(0.0, time)(full, values) if self._has_any_flux else full
 
     def started(self, values: Array, time: float) -> Array:
         """Initial values with the boundary conditions enforced. A jump at a Dirichlet node keeps its integrals M u."""
         completed = self.complete(values, time)
+        if self.mass is None:
+            return completed
         jump = np.where(self.fixed, values - completed, 0.0)
-        if self.mass is None or np.abs(jump).max() <= self.accuracy * np.abs(completed).max():
+        if np.abs(jump).max() <= self.accuracy * np.abs(completed).max():
             return completed
         return self.complete(completed + self._unweighted(self.mass @ jump), time)
 

@@ -37,6 +37,7 @@ def boundary_update(
         matrix=system.unconstrained,
         mass=None,
         data=lambda time: np.where(system.evolving, system.data(time), 0.0),
+        matrices_over=None,
         evolving=np.ones_like(system.evolving),
         fixed=np.zeros_like(system.fixed),
     )

@@ -1,5 +1,6 @@
 """Rights of exercise before maturity. Times are calendar times in years."""
 
+import bisect
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -25,7 +26,8 @@ class Exercise:
         return self.has_free_boundary or bool(self.dates)
 
     def allows(self, time: float) -> bool:
-        return time in self.dates
+        after = bisect.bisect_right(self.dates, time)
+        return after > 0 and self.dates[after - 1] == time
 
     def event_times(self, dividend_times: Sequence[float]) -> set[float]:
         """When the value must be lifted to the payoff, outside the steps of a solve."""

@@ -198,14 +198,20 @@ class AutomaticGrid(Grid):
             return None
         distance = max(distance - _CELLS_UNCERTAIN * cell, _CELLS_UNCERTAIN * cell / 2)
         clusters = [*first.clusters, Cluster(position, distance, _FOCUS_WEIGHT)]
-        axes = [first._replace(clusters=clusters, scale=min(first.scale, 2 * distance)), *self.axes[1:]]
-        return checks.amended(
-            self,
-            axes=axes,
-            coordinate_map=replace(self.coordinate_map, stretches=[self._stretch(axis) for axis in axes]),
-            sharpness=min(distance * float(slope) / _FOCUS_SCALE, 1),
-            _lines_by_level={},
-        )
+        focused = self._with_first_axis(first._replace(clusters=clusters, scale=min(first.scale, 2 * distance)))
+        focused.sharpness = min(distance * float(slope) / _FOCUS_SCALE, 1)
+        return focused
+
+    def widened(self, spots: Sequence[float]) -> "AutomaticGrid":
+        """The grid with its first axis extended to these spots, as far as barriers allow, and its clusters kept."""
+        first = self.axes[0]
+        return self._with_first_axis(first._replace(range=first.range.including(map(self.truncation.position, spots))))
+
+    def _with_first_axis(self, first: ClusteredAxis) -> "AutomaticGrid":
+        axes = [first, *self.axes[1:]]
+        coordinate_map = replace(self.coordinate_map, stretches=[self._stretch(axis) for axis in axes])
+        ranges = [axis.range for axis in axes]
+        return checks.amended(self, axes=axes, ranges=ranges, coordinate_map=coordinate_map, _lines_by_level={})
 
     def _stretch(self, axis: ClusteredAxis) -> AxisMap:
         ends = axis.range.ends(1.0)

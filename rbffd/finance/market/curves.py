@@ -4,6 +4,7 @@ import bisect
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,7 @@ class Curve:
             raise InputError(f"times has {len(times)} entries and values {len(values)}; give one value for each time")
         checks.settle(self, times=tuple(times.tolist()), values=tuple(values.tolist()))
 
-    @property
+    @cached_property
     def changes(self) -> Sequence[float]:
         """The times at which the value changes."""
         after_today = self.times[1:] if self.times[0] == 0 else self.times
@@ -49,8 +50,14 @@ class Curve:
 Parameter = float | Curve
 
 
-def value_at(parameter: Parameter, time: float) -> float:
-    return parameter(time) if isinstance(parameter, Curve) else parameter
+def value_at(parameter: Parameter, time: Any) -> Any:
+    """At one time, or at an array of them."""
+    if not isinstance(parameter, Curve):
+        return parameter
+    if not isinstance(time, np.ndarray):
+        return parameter(time)
+    distinct, positions = np.unique(time, return_inverse=True)
+    return np.array([parameter(each) for each in distinct.tolist()])[positions]
 
 
 def moved(parameter: Parameter, shift: float) -> Parameter:

@@ -1,6 +1,8 @@
 """What a pricing model must say about itself."""
 
 import copy
+import itertools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -105,7 +107,7 @@ class SingleAsset(Model):
         }
         checks.settle(self, dividends=dividend_list(self.dividends), **rates)
 
-    def growth(self, time: float) -> float:
+    def growth(self, time: Any) -> Any:
         return value_at(self.rate, time) - value_at(self.dividend_yield, time)
 
     def drift(self, state: Array, time: float) -> ArrayLike:
@@ -140,24 +142,37 @@ class Coefficients(NamedTuple):
     rate: Array
 
 
-def coefficients(model: Model, state: Array, time: float) -> Coefficients:
+def coefficients(model: Model, state: Array, time: Any) -> Coefficients:
     """A model's coefficients at states (n, factors) and a calendar time, checked."""
     count, size = state.shape
-    table = np.empty((size + 2, size, count))
+    table = np.empty((size * (size + 1) + 1, count))
     given: list[Any] = [model.drift(state, time), model.covariance(state, time), model.discount(state, time)]
     try:
-        for row, entries in zip(table, [given[0], *given[1], [given[2]] * size], strict=True):
-            for target, entry in zip(row, entries, strict=True):
-                target[:] = entry
+        rows = [given[0], *given[1]]
+        if list(map(len, rows)) != [size] * (size + 1):
+            raise ValueError
+        for k, entry in enumerate(itertools.chain(*rows, given[2:])):
+            table[k] = entry
     except (TypeError, ValueError):
         raise InputError(
             f"model: {type(model).__name__} has {size} factors, so drift must return a list of {size} entries and "
             f"covariance {size} lists of {size}, each entry a number or an array (n,)"
         ) from None
-    if not np.isfinite(table.sum()):
-        where = state[np.argmin(np.isfinite(table).all(axis=(0, 1)))]
-        raise InputError(f"model: the drift, covariance or rate is not finite at the state {where}, time {time:g}")
-    return Coefficients(table[0], table[1:-1], table[-1, 0])
+    if not math.isfinite(np.add.reduce(table, axis=None)):
+        first = np.argmin(np.isfinite(table).all(axis=0))
+        where = f"the state {state[first]}, time {np.broadcast_to(time, count)[first]:g}"
+        raise InputError(f"model: the drift, covariance or rate is not finite at {where}")
+    return Coefficients(table[:size], table[size:-1].reshape(size, size, count), table[-1])
+
+
+def coefficients_over(model: Model, states: Array, times: Array) -> Coefficients:
+    """The same at each of k times in turn, with k n columns."""
+    if len(times) == 1:
+        return coefficients(model, states, float(times[0]))
+    if vars(type(model)).get("_takes_a_time_for_each_state"):  # which a user's subclass does not inherit
+        return coefficients(model, np.tile(states, (len(times), 1)), np.repeat(times, len(states)))
+    each = [coefficients(model, states, time) for time in times.tolist()]
+    return Coefficients(*(np.concatenate(parts, axis=-1) for parts in zip(*each, strict=True)))
 
 
 def violates_feller(model: Model, state: Array) -> bool:

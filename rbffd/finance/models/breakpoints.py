@@ -51,7 +51,7 @@ def with_breakpoints(model: Model, state: Array, maturity: float, relative_toler
     gap = maturity / min(max(_SAMPLES_A_YEAR * maturity, _LEAST_SAMPLES), _MOST_SAMPLES)
 
     def sample(times: Array) -> Array:
-        return np.array([effects(model, states, time, deviation, maturity) for time in times])
+        return effects(model, states, times, deviation, maturity)
 
     def spread(start: float, end: float, count: int) -> Array:
         return start + (end - start) * (np.arange(count) + 0.5) / count

@@ -20,7 +20,7 @@ class Forwards:
     That is exact when neither depends on the state, as under every built-in model.
 
     times: from today to maturity. Between two of them the coefficients are constant.
-    growths, rates: for each such piece, (n, factors) and (n,).
+    growths, rates: (pieces, n, factors) and (pieces, n).
     stops: the times, and those of the dividends.
     """
 
@@ -37,17 +37,27 @@ class Forwards:
         if jumps := model.jumps(np.inf):
             sizes, intensities = jumps
             growth_by_jumps = intensities @ np.expm1(sizes)
-        self.growths: list[Array] = []
-        self.rates: list[Array] = []
-        for start, end in itertools.pairwise(self.times):
-            drift, _, rate = coefficients(model, states, (start + end) / 2)
-            growth = drift.T / np.maximum(states, 1e-300) if self.is_logarithmic else drift.T
-            self.growths.append(np.where(moving, growth + growth_by_jumps, 0.0))
-            self.rates.append(rate)
+        self.growths = np.empty((len(self.times) - 1, *states.shape))
+        self.rates = np.empty(self.growths.shape[:2])
+        units = moving / np.maximum(states, 1e-300) if self.is_logarithmic else moving
+        for piece, (start, end) in enumerate(itertools.pairwise(self.times)):
+            drift, _, self.rates[piece] = coefficients(model, states, (start + end) / 2)
+            self.growths[piece] = drift.T * units
+        if jumps:
+            self.growths += moving * growth_by_jumps
+
+        self._drops: dict[float, tuple[float, float]] = {}
+        for time, dividend in self.dividends:
+            kept, cash = self.drop_at(time)
+            self._drops[time] = kept * (1 - (dividend.proportion or 0)), -dividend.drop(-cash)
 
     @property
     def is_exact(self) -> bool:
-        return all(np.ptp(each, axis=0).max() < _SAME_RATE for each in (*self.growths, *self.rates))
+        return all(np.abs(each - each[:, :1]).max() < _SAME_RATE for each in (self.growths, self.rates))
+
+    def drop_at(self, time: float) -> tuple[float, float]:
+        """Any dividends at this time leave of the spot the first of these times it, less the second."""
+        return self._drops.get(time, (1.0, 0.0))
 
     def advance(self, states: Array, start: float, length: float | Array) -> tuple[Array, Array]:
         """The states and the discount factors `length` after `start`, with no stop between."""
@@ -58,8 +68,7 @@ class Forwards:
 
     def after_dividends(self, states: Array, time: float) -> Array:
         """The states after any dividends at this time."""
-        for paid_at, dividend in self.dividends:
-            if paid_at == time:
-                spots = np.maximum(dividend.drop(states[:, 0]), 0)
-                states = np.column_stack([spots, states[:, 1:]])
-        return states
+        if time not in self._drops:
+            return states
+        kept, cash = self._drops[time]
+        return np.column_stack([np.maximum(kept * states[:, 0] - cash, 0), states[:, 1:]])

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from nodegen.compiled import compiled
 from nodegen.nodes import Array
 from rbffd._support import checks
+from rbffd._support.elementwise import at_times
 from rbffd.errors import InputError
 from rbffd.finance.market.curves import SUSPECT_VOLATILITY, parameter
 from rbffd.finance.models.base import Model, SingleAsset
@@ -31,6 +33,7 @@ class LocalVolatility(SingleAsset):
     _shift: float = field(default=0.0, init=False, repr=False)
     _table: Any = field(default=None, init=False, repr=False, compare=False)
     constant_in_time = smooth = False
+    _takes_a_time_for_each_state = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -41,20 +44,23 @@ class LocalVolatility(SingleAsset):
         if table.shape != (len(times), len(spots)):
             raise InputError(f"volatility has shape {table.shape}; it needs {len(times)} rows (times) of {len(spots)}")
         parameter("volatility", table.min(), suspect=SUSPECT_VOLATILITY)
-        checks.settle(self, times=tuple(times.tolist()), spots=tuple(spots.tolist()), _table=(times, spots, table))
+        checks.settle(
+            self,
+            times=tuple(times.tolist()),
+            spots=tuple(spots.tolist()),
+            _table=(times, spots, np.ascontiguousarray(table)),
+        )
         checks.settle(self, volatility=tuple(map(tuple, table.tolist())), breakpoints=_bends(times, table))
 
-    def covariance(self, state: Array, time: float) -> ArrayLike:
+    def covariance(self, state: Array, time: Any) -> ArrayLike:
         spot = state[:, 0]
         if callable(self.volatility):
-            volatility = np.asarray(self.volatility(spot, time), dtype=float)
-            if (volatility < 0).any():
-                raise InputError(f"volatility is negative at time {time:g}, down to {volatility.min():g}")
+            volatility = at_times(self.volatility, spot, time)
+            if volatility.min(initial=0) < 0:
+                when = np.broadcast_to(time, spot.shape)[np.argmin(volatility)]
+                raise InputError(f"volatility is negative at time {when:g}, down to {volatility.min():g}")
         else:
-            times, spots, table = self._table
-            row, share = divmod(float(np.interp(time, times, np.arange(len(times)))), 1)
-            between = (1 - share) * table[int(row)] + share * table[min(int(row) + 1, len(times) - 1)]
-            volatility = np.interp(spot, spots, between)
+            volatility = _bilinear(*self._table, np.full(len(spot), time, dtype=float), np.array(spot, dtype=float))
         return [[((volatility + self._shift) * spot) ** 2]]
 
     def shifted(self, name: str, shift: float, asset: int = 0) -> Model:
@@ -69,3 +75,23 @@ def _bends(times: Array, table: Array) -> tuple[float, ...]:
     """The times of the rows, but for those that equal both of their neighbours."""
     changes = np.abs(np.diff(table, axis=0, prepend=table[:1], append=table[-1:])).max(axis=1) > 0
     return tuple(times[changes[:-1] | changes[1:]].tolist())
+
+
+@compiled
+def _bilinear(times: Array, spots: Array, table: Array, at_times: Array, at_spots: Array) -> Array:
+    values = np.empty(len(at_spots))
+    for k in range(len(values)):
+        row, next_row, later = _cell(times, at_times[k])
+        column, next_column, higher = _cell(spots, at_spots[k])
+        lower_edge = (1 - later) * table[row, column] + later * table[next_row, column]
+        upper_edge = (1 - later) * table[row, next_column] + later * table[next_row, next_column]
+        values[k] = (1 - higher) * lower_edge + higher * upper_edge
+    return values
+
+
+@compiled
+def _cell(line: Array, position: float) -> tuple[int, int, float]:
+    """The entries to either side, and the share of the way between them. Beyond an end, both are that end."""
+    after = int(np.searchsorted(line, position))
+    before, after = max(after - 1, 0), min(after, len(line) - 1)
+    return before, after, (position - line[before]) / (line[after] - line[before]) if after > before else 0.0

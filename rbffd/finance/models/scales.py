@@ -3,17 +3,28 @@
 import numpy as np
 
 from nodegen.nodes import Array
-from rbffd.finance.models.base import Model, coefficients
+from rbffd.finance.models.base import Model, asset_count, coefficients, coefficients_over
 
-_LEAST_DEVIATION = 1e-7  # of the factor itself, or of 1 if that is 0
+# All empirical, and rough. The first two are shares of the factor itself, or of 1 if that is 0.
+_LEAST_DEVIATION = 1e-7
+_LEAST_DEVIATION_OF_OTHERS = 0.1  # than spots; the price is smooth in them even without their noise
+_TIME_TO_RISE = 0.25  # years
+_SHARES = np.array([0.03, 0.5, 0.97])  # of the maturity
 
 
 def deviations(model: Model, state: Array, maturity: float) -> Array:
     """Roughly those (factors,) at maturity, from a state (factors,); but at most a positive factor's own size."""
-    covariance = coefficients(model, state[None], maturity / 2).covariance[:, :, 0]
-    found = np.sqrt(np.abs(np.diag(covariance)) * maturity)
+    is_spot = np.arange(len(state)) < asset_count(model)
+    typical = state
+    if not is_spot.all() or model.factors[0].range == "nonnegative":  # a variance of 0 today will not stay so
+        drift = coefficients(model, state[None], 0.0).drift[:, 0]
+        is_rising = [factor.range == "nonnegative" for factor in model.factors] & (drift > 0)
+        typical = state + is_rising * drift * min(maturity / 2, _TIME_TO_RISE)
+    times = maturity * (_SHARES[1:2] if model.constant_in_time else _SHARES)
+    variances = np.einsum("iin->in", coefficients_over(model, typical[None], times).covariance).mean(axis=1)
+    least = np.where(is_spot, _LEAST_DEVIATION, _LEAST_DEVIATION_OF_OTHERS) * np.where(typical == 0, 1, np.abs(typical))
     most = np.where([factor.range == "positive" for factor in model.factors], state, np.inf)
-    return np.clip(found, _LEAST_DEVIATION * np.where(state == 0, 1, np.abs(state)), most)
+    return np.minimum(np.maximum(np.sqrt(np.abs(variances) * maturity), least), most)
 
 
 def neighbourhood(model: Model, state: Array, deviation: Array, distances: Array) -> Array:
@@ -24,11 +35,12 @@ def neighbourhood(model: Model, state: Array, deviation: Array, distances: Array
     return np.where(is_bounded & (steps < 0), in_logarithms, state + steps)
 
 
-def effects(model: Model, states: Array, time: float, deviation: Array, maturity: float) -> Array:
-    """The coefficients at these states as one vector, in units in which a change of 1 throughout changes everything.
+def effects(model: Model, states: Array, times: Array, deviation: Array, maturity: float) -> Array:
+    """The coefficients at these states as a row for each time, in units in which a lasting change of 1 changes all.
 
     That is a drift of one deviation by maturity, as much variance again, or a discount of a factor e.
     """
-    drift, covariance, rate = coefficients(model, states, time)
+    drift, covariance, rate = coefficients_over(model, states, times)
     by_deviation = drift / deviation[:, None], covariance / np.outer(deviation, deviation)[:, :, None] / 2, rate
-    return maturity * np.concatenate([each.ravel() for each in by_deviation])
+    columns = np.concatenate([each.reshape(-1, len(times), len(states)) for each in by_deviation])
+    return maturity * columns.swapaxes(0, 1).reshape(len(times), -1)

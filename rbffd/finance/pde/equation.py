@@ -12,12 +12,11 @@ from rbffd.errors import SolveError
 from rbffd.finance.grid.base import Grid, Mesh
 from rbffd.finance.models.base import Model
 from rbffd.finance.pde.events import events
-from rbffd.finance.pde.far_field import far_values
+from rbffd.finance.pde.far_field import FarField
 from rbffd.finance.pde.generator import Generator
 from rbffd.finance.pde.sampling import Sampling
 from rbffd.pipeline.march import Callback
 from rbffd.pipeline.snapshot import Snapshot
-from rbffd.space.upwinding import upwinded
 
 BarrierPrices = Callable[[Array, float], Array]  # from states (k, factors) and the time left, prices (k,)
 
@@ -30,10 +29,7 @@ _LARGEST_EXPONENT = 50
 
 
 class Equation:
-    """barrier_prices: what the barrier pays, if that is not the claim's own rebate.
-
-    upwinding: the half-width of classical stencils that are to lean against a dominant drift; 0 for none.
-    """
+    """barrier_prices: what the barrier pays, if that is not the claim's own rebate."""
 
     def __init__(
         self,
@@ -42,7 +38,6 @@ class Equation:
         mesh: Mesh,
         *,
         smooths: bool,
-        upwinding: int = 0,
         barrier_prices: BarrierPrices | None = None,
     ) -> None:
         self.model = model
@@ -50,22 +45,23 @@ class Equation:
         self.claim = grid.claim
         self.mesh = mesh
         self.barrier_prices = barrier_prices
-        self.upwinding = upwinding
         self.sampling = Sampling(model, grid, mesh, smooths)
         self.generator = Generator(model, grid, mesh, self.sampling.states)
 
     def problem(self, *, is_exact_in_time: bool, before_exercise: Callback | None = None) -> Problem:
         nodes, sampling, operators = self.mesh.nodes, self.sampling, self.generator.operators
-        if self.upwinding and nodes.axes:
-            operators = {time: upwinded(each, nodes.axes, self.upwinding) for time, each in operators.items()}
         far_states = sampling.states[nodes.boundary["far"]]
-        far = far_values(self.model, self.grid, far_states, as_polynomials=is_exact_in_time)
+        values: dict[str, FieldLike] = {}
+        if len(far_states):
+            far = FarField(self.model, self.grid, far_states, is_polynomial=is_exact_in_time)
+            values["far"] = far if (constant := far.constant()) is None else constant
+        if len(nodes.boundary["barrier"]):
+            values["barrier"] = self._barrier_values()
         changes = [Event(time_left, operator=operator) for time_left, operator in operators.items() if time_left > 0]
-        values = {"far": far, "barrier": self._barrier_values()}
         return Problem(
             nodes,
             operators[0.0],
-            boundary={name: Dirichlet(value) for name, value in values.items() if len(nodes.boundary[name])},
+            boundary={name: Dirichlet(value) for name, value in values.items()},
             initial=sampling.at_maturity,
             duration=self.claim.maturity,
             obstacle=sampling.intrinsic if self.claim.exercise.has_free_boundary else None,
@@ -75,12 +71,14 @@ class Equation:
     def refuse_instability(self, solution: Snapshot) -> None:
         """Raise if a solution breaks the maximum principle by far more than an error of approximation could."""
         data = self._data(solution)
-        largest = np.abs(data).max()
+        least_datum = data.min()
+        largest = max(data.max(), -least_datum)
+        lowest, highest = solution.values.min(), solution.values.max()
         overshoot = _OVERSHOOT_WITH_EVENTS if self.model.dividends or self.claim.exercise.dates else _OVERSHOOT
 
         def is_within(bound: float) -> bool:
-            least = overshoot * min(data.min(), 0) - _UNDERSHOOT * bound
-            return least <= solution.values.min() and solution.values.max() <= overshoot * bound
+            least = overshoot * min(least_datum, 0) - _UNDERSHOOT * bound
+            return least <= lowest and highest <= overshoot * bound
 
         if is_within(largest):
             return
@@ -103,6 +101,10 @@ class Equation:
         data = [self.sampling.at_maturity, *(solution.values[part] for part in self.mesh.nodes.boundary.values())]
         if self.claim.exercise.is_early:
             data.append(np.maximum(self.sampling.intrinsic, 0))
-        if callable(at_barrier := self._barrier_values()) and len(self.mesh.nodes.boundary["barrier"]):
+        if (
+            self.barrier_prices
+            and callable(at_barrier := self._barrier_values())
+            and len(self.mesh.nodes.boundary["barrier"])
+        ):
             data += [at_barrier(None, time) for time in np.linspace(0, solution.time, _BARRIER_SAMPLES)]
         return np.concatenate(data)

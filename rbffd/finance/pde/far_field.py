@@ -3,93 +3,191 @@
 import bisect
 import itertools
 import math
-from collections.abc import Callable
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from nodegen.compiled import compiled
 from nodegen.nodes import Array
-from rbffd.equations.fields import FieldLike
+from rbffd.equations.fields import OverTime
 from rbffd.finance.grid.base import Grid
 from rbffd.finance.models.base import Model
 
-# Empirical, for speed: along a forward, neighbouring exercise dates are worth much the same, so the next few will do.
-_DATES_AHEAD = 4
-_SAME_TIME = 1e-13  # of the maturity
-_CONSTANCY_SAMPLES = (0, 0.1, 1)  # of the maturity
+# Empirical, for speed: along a forward, distant rights of exercise are worth much the same, so the next few will do.
+_RIGHTS_AHEAD = 8
+_VALUES_AT_ONCE = 200_000
 # Derived: one sample fewer than the exponential integrator takes, which then finds a polynomial and never halves.
-_FIT_SAMPLES = (1 + chebyshev.chebpts1(6)) / 2
-_TO_COEFFICIENTS = np.linalg.inv(np.vander(_FIT_SAMPLES, increasing=True))
+_SAMPLES = (1 + chebyshev.chebpts1(6)) / 2
 
 
-class FarField:
-    """With the growth and the short rate frozen at `states` (n, factors). It knows of no barriers."""
+class FarField(OverTime):
+    """The unknown at far nodes, by the time to maturity. It knows of no barriers.
 
-    def __init__(self, model: Model, grid: Grid, states: Array) -> None:
-        self.claim = grid.claim
-        # The other factors are frozen at today's values, since they would not stay at an extreme of the domain.
-        self.forwards = grid.claim.forwards(model, np.where(grid.claim.payoff.depends_on, states, grid.state))
+    Time is cut into pieces, in each of which every way of exercising has a value that is close to a polynomial.
 
-    def value(self, time: float, states: Array) -> Array:
-        """The value (n,) at a calendar time, just after any dividend, of the best exercise at a stop of the forward."""
-        claim, exercise = self.claim, self.claim.exercise
-        later = time + _SAME_TIME * claim.maturity
-        first_date = bisect.bisect_right(exercise.dates, later)
-        stops = sorted({*self.forwards.stops, *exercise.dates[first_date : first_date + _DATES_AHEAD]})
-
-        best = exercise.guaranteed(claim.payoff, states)
-        discount: Array | float = 1.0
-        for stop in stops[bisect.bisect_right(stops, later) :]:
-            states, factor = self.forwards.advance(states, time, stop - time)
-            discount = discount * factor
-            time = stop
-            if stop < claim.maturity:
-                if exercise.allows(stop):
-                    best = np.maximum(best, discount * claim.payoff(states))
-                states = self.forwards.after_dividends(states, stop)
-        return np.maximum(best, discount * claim.at_maturity(states))
-
-
-def far_values(model: Model, grid: Grid, states: Array, *, as_polynomials: bool) -> FieldLike:
-    """The unknown at far nodes with these carried states: constant, or as a function of the time to maturity.
-
-    as_polynomials: fit it by pieces, as an integrator that is exact in time needs.
+    states: (m, factors), the carried states of the nodes, at which the growth and the short rate are frozen.
+    is_polynomial: whether the best of those values is to be one as well, as an integrator that is exact in time needs.
     """
-    maturity = grid.claim.maturity
-    far_field = FarField(model, grid, states)
-    numeraire = grid.numeraire(states)
-    is_moving = grid.velocity.any()
 
-    def value(time_left: float) -> Array:
-        true_states = states / grid.carry(time_left) if is_moving else states
-        return far_field.value(maturity - time_left, true_states) / numeraire
+    def __init__(self, model: Model, grid: Grid, states: Array, *, is_polynomial: bool) -> None:
+        self.claim = claim = grid.claim
+        self.states = states
+        self.velocity = grid.velocity
+        self.numeraire = grid.numeraire(states)
+        self.is_polynomial = is_polynomial
+        # The other factors are frozen at today's values, since they would not stay at an extreme of the domain.
+        self.forwards = forwards = claim.forwards(model, np.where(claim.payoff.depends_on, states, grid.state))
 
-    stops = sorted({maturity - stop for stop in (*far_field.forwards.stops, *grid.claim.exercise.dates)})
-    if as_polynomials:
-        fastest_rate = max(np.abs(rate).max(initial=0) for rate in far_field.forwards.rates)
-        return _fitted(value, stops, fastest_rate + np.abs(grid.velocity).max())
-    if len(stops) == 2:
-        samples = np.array([value(share * maturity) for share in _CONSTANCY_SAMPLES])
-        if (samples == samples[0]).all():  # as when the far field is either exercised or worthless
-            return samples[0]
-    return lambda points, time_left: value(time_left)
+        fastest = np.abs(forwards.rates).max(initial=0) + np.abs(grid.velocity).max()
+        stops = sorted({*forwards.stops, *claim.exercise.dates})
+        times = stops[:1]
+        for start, end in itertools.pairwise(stops):  # halved until their length times that yearly rate is under 1
+            count = 2 ** math.ceil(math.log2(max(fastest * (end - start), 1)))
+            times += [start + (end - start) * k / count for k in range(1, count)] + [end]
+        rights = set(claim.exercise.dates)
+        # For each piece: its start and end, its curves, the dividends at its end, and whether a right is before them.
+        self.pieces = np.array(
+            [
+                (start, end, bisect.bisect_right(forwards.times, start) - 1, *forwards.drop_at(end), end in rights)
+                for start, end in itertools.pairwise(times)
+            ]
+        )
+        self.ends = claim.maturity - np.array(times[::-1])
+        self.choices = 1 + min(len(rights), _RIGHTS_AHEAD)
+        if claim.exercise.has_free_boundary:
+            self.choices = 2 + 2 * min(len(stops) - 2, _RIGHTS_AHEAD)
+        self.first, self.table = 0, self._tabulated(0, 1)
+
+    def constant(self) -> Array | None:
+        """The values (m,), if they never change; as where a far node is either exercised or worthless."""
+        if len(self.pieces) > 1:
+            return None
+        best = self.table[0].max(axis=0)
+        return best[0] if (best == best[0]).all() else None
+
+    def over(self, times: Array) -> Array:
+        values, first, last = _best(self.table, self.first, self.ends, times)
+        if len(values) == len(times):
+            return values
+        self.first, self.table = first, self._tabulated(first, last + 1)
+        return self.over(times)
+
+    def _tabulated(self, first: int, stop: int) -> Array:
+        """(pieces, choices, samples, m), for these pieces from maturity back, and for as many more as is convenient."""
+        convenient = _VALUES_AT_ONCE // (self.choices * len(_SAMPLES) * max(len(self.states), 1))
+        stop = min(max(stop, first + convenient), len(self.pieces))
+        forwards, claim = self.forwards, self.claim
+        states, discounts = _outcomes(
+            self.states,
+            self.velocity,
+            self.pieces,
+            forwards.growths,
+            forwards.rates,
+            forwards.is_logarithmic,
+            claim.exercise.has_free_boundary,
+            self.choices,
+            first,
+            stop,
+        )
+        table = discounts * claim.at_maturity(states.reshape(-1, len(self.velocity))).reshape(discounts.shape)
+        table /= self.numeraire
+        return table.max(axis=1, keepdims=True) if self.is_polynomial and self.choices > 1 else table
 
 
-def _fitted(value: Callable[[float], Array], stops: list[float], rate: float) -> Callable[[Array, float], Array]:
-    """A polynomial in time between each two stops, halved until its length times this yearly rate is under 1."""
-    ends = stops[:1]
-    for start, end in itertools.pairwise(stops):
-        pieces = 2 ** math.ceil(math.log2(max(rate * (end - start), 1)))
-        ends += [start + (end - start) * (k + 1) / pieces for k in range(pieces)]
-    fits: dict[int, Array] = {}
-    powers = np.arange(len(_FIT_SAMPLES))
+@compiled
+def _outcomes(
+    carried: Array,
+    velocity: Array,
+    pieces: Array,
+    growths: Array,
+    rates: Array,
+    is_logarithmic: bool,
+    is_american: bool,
+    choices: int,
+    first: int,
+    stop: int,
+) -> tuple[Array, Array]:
+    """The states at which each choice exercises (pieces, choices, samples, m, factors), and their discount factors.
 
-    def fitted(points: Array, time: float) -> Array:
-        piece = min(max(bisect.bisect_left(ends, time), 1), len(ends) - 1)
-        start = ends[piece - 1]
-        length = ends[piece] - start
-        if piece not in fits:
-            fits[piece] = _TO_COEFFICIENTS @ [value(start + length * share) for share in _FIT_SAMPLES]
-        return ((time - start) / length) ** powers @ fits[piece]
+    The first choice waits until maturity. An American's second exercises at once, and the rest before and after each
+    of the next stops. A Bermudan's exercise at the next dates. One that does not exist is discounted to 0.
+    """
+    count, size = carried.shape
+    states = np.zeros((stop - first, choices, len(_SAMPLES), count, size))
+    discounts = np.zeros((stop - first, choices, len(_SAMPLES), count))
+    moves, interest = np.empty((len(pieces), size)), np.empty(len(pieces))
+    now, discount = np.empty((len(_SAMPLES), size)), np.empty(len(_SAMPLES))
+    for node in range(count):
+        for piece in range(len(pieces)):
+            length, curve = pieces[piece, 1] - pieces[piece, 0], int(pieces[piece, 2])
+            interest[piece] = math.exp(-rates[curve, node] * length)
+            for factor in range(size):
+                move = growths[curve, node, factor] * length
+                moves[piece, factor] = math.exp(move) if is_logarithmic else move
 
-    return fitted
+        for row in range(stop - first):
+            own = len(pieces) - 1 - first - row
+            curve = int(pieces[own, 2])
+            for k in range(len(_SAMPLES)):
+                ahead = _SAMPLES[k] * (pieces[own, 1] - pieces[own, 0])
+                discount[k] = math.exp(-rates[curve, node] * ahead)
+                for factor in range(size):
+                    state = carried[node, factor] * math.exp(
+                        -velocity[factor] * (pieces[-1, 1] - pieces[own, 1] + ahead)
+                    )
+                    move = growths[curve, node, factor] * ahead
+                    now[k, factor] = state * math.exp(move) if is_logarithmic else state + move
+                    if is_american:
+                        states[row, 1, k, node, factor] = state
+                        discounts[row, 1, k, node] = 1.0
+
+            choice = 1 + is_american
+            for piece in range(own, len(pieces) - 1):
+                for is_after in (False, True):
+                    if is_after and (pieces[piece, 3] != 1 or pieces[piece, 4] != 0):
+                        for k in range(len(_SAMPLES)):
+                            now[k, 0] = max(now[k, 0] * pieces[piece, 3] - pieces[piece, 4], 0.0)
+                    if choice < choices and (is_american or (pieces[piece, 5] and not is_after)):
+                        _record(states[row, choice], discounts[row, choice], node, now, discount)
+                        choice += 1
+                for k in range(len(_SAMPLES)):
+                    discount[k] *= interest[piece + 1]
+                    for factor in range(size):
+                        move = moves[piece + 1, factor]
+                        now[k, factor] = now[k, factor] * move if is_logarithmic else now[k, factor] + move
+            _record(states[row, 0], discounts[row, 0], node, now, discount)
+    return states, discounts
+
+
+@compiled
+def _record(states: Array, discounts: Array, node: int, now: Array, discount: Array) -> None:
+    for k in range(len(now)):
+        discounts[k, node] = discount[k]
+        for factor in range(now.shape[1]):
+            states[k, node, factor] = now[k, factor]
+
+
+@compiled
+def _best(table: Array, first: int, ends: Array, times: Array) -> tuple[Array, int, int]:
+    """The best choice (k, m) at increasing times, or nothing if the table lacks one; and the first and last piece."""
+    pieces = np.empty(len(times), np.int64)
+    for k in range(len(times)):
+        pieces[k] = min(max(np.searchsorted(ends, times[k]), 1), len(ends) - 1) - 1
+    is_covered = first <= pieces[0] and pieces[-1] < first + len(table)
+    values = np.full((len(times) if is_covered else 0, table.shape[3]), -np.inf)
+    lagrange = np.empty(len(_SAMPLES))
+    for k in range(len(values)):
+        piece = pieces[k]
+        share = (times[k] - ends[piece]) / max(ends[piece + 1] - ends[piece], 1e-300)
+        for j in range(len(_SAMPLES)):
+            lagrange[j] = 1.0
+            for i in range(len(_SAMPLES)):
+                if i != j:
+                    lagrange[j] *= (share - _SAMPLES[i]) / (_SAMPLES[j] - _SAMPLES[i])
+        for samples in table[piece - first]:
+            for node in range(table.shape[3]):
+                value = samples[0, node]  # so that a constant comes out exactly
+                for j in range(1, len(_SAMPLES)):
+                    value += lagrange[j] * (samples[j, node] - samples[0, node])
+                values[k, node] = max(values[k, node], value)
+    return values, pieces[0], pieces[-1]

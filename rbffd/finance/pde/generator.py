@@ -9,20 +9,34 @@ Three changes of variable keep that form:
 """
 
 import itertools
-from functools import partial
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
+from nodegen.compiled import compiled
 from nodegen.nodes import Array
-from rbffd.equations.operators import Operator, Terms, along
+from rbffd.equations.operators import Operator, Orders, Terms, along
 from rbffd.finance.grid.base import Grid, Mesh
-from rbffd.finance.models.base import Coefficients, Model, coefficients, curve_times, has_jumps
+from rbffd.finance.models.base import Model, coefficients_over, curve_times, has_jumps
 from rbffd.finance.models.breakpoints import INSET, MOMENT
-from rbffd.space.coordinates import MapDerivatives
 
 _NEGLIGIBLE_CORRELATION = 1e-12
 _SAME_LOG_SPOT = 12  # decimals
 _GROWTH_SAMPLES = 17  # times in each piece, where coefficients change with time
+
+
+class _Geometry(NamedTuple):
+    """What the operator needs to know of some points, whatever the time.
+
+    inside, outward: (n, factors), along each axis the share that lies inside an open face, and that face's side.
+    """
+
+    states: Array
+    jacobian: Array
+    hessian: Array
+    inside: Array
+    outward: Array
 
 
 class Generator:
@@ -36,7 +50,7 @@ class Generator:
         self.grid = grid
         self.mesh = mesh
         self.states = states
-        self._at_nodes = states, grid.coordinate_map.derivatives(states)
+        self._at_nodes = self._geometry(mesh.nodes.points, states)
         self.jumps = self._jump_quadrature() if has_jumps(model) else None
         maturity = grid.claim.maturity
         self.pieces = list(itertools.pairwise(curve_times(model, maturity)))
@@ -49,58 +63,52 @@ class Generator:
     def fastest_growth(self) -> float:
         """The most negative rate of discount, as a yearly growth: the maximum principle allows no faster."""
         samples = 1 if self.model.constant_in_time else _GROWTH_SAMPLES
-        times = [start + (end - start) * (k + 0.5) / samples for start, end in self.pieces for k in range(samples)]
-        return max(0.0, *(-self._over_numeraire(self.states, time).rate.min() for time in times))
+        shares = (np.arange(samples) + 0.5) / samples
+        tables = (self._table(self._at_nodes, start + (end - start) * shares)[0] for start, end in self.pieces)
+        return max(0.0, *(table[0].max() for table in tables))
 
     def _operator(self, start: float, end: float) -> Operator:
         """The operator between two calendar times."""
-        inset = (end - start) * (INSET if end - start > MOMENT * self.grid.claim.maturity else 0.5)
+        maturity = self.grid.claim.maturity
+        inset = (end - start) * (INSET if end - start > MOMENT * maturity else 0.5)
+
+        def terms_over(points: Array, times_left: Array) -> Terms:
+            return self._terms(points, np.minimum(np.maximum(maturity - times_left, start + inset), end - inset))
+
+        def terms(points: Array, time_left: float) -> Terms:
+            time = min(max(maturity - time_left, start + inset), end - inset)
+            return {orders: each[0] for orders, each in self._terms(points, np.array([time])).items()}
+
         return Operator(
-            partial(self._terms, start + inset, end - inset),
+            terms,
             varies_in_space=True,
             varies_in_time=not self.model.constant_in_time,
             integral=self._landings if self.jumps else None,
+            terms_over=terms_over,
         )
 
-    def _terms(self, earliest: float, latest: float, points: Array, time_left: float) -> Terms:
-        time = min(max(self.grid.claim.maturity - time_left, earliest), latest)
-        states, derivatives = self._states_and_derivatives(points)
-        drift, covariance, rate = _in_coordinates(self._over_numeraire(states, time), derivatives)
+    def _terms(self, points: Array, times: Array) -> Terms:
+        """Coefficients (k, n) at calendar times (k,)."""
+        nodes = self.mesh.nodes.points
+        is_nodes = points is nodes or np.array_equal(points, nodes)  # whose geometry is kept
+        table, is_needed = self._table(self._at_nodes if is_nodes else self._geometry(points), times)
+        if self.jumps:
+            table[0] -= self.jumps[1].sum()
+        return {orders: table[k] for k, orders in enumerate(_orders(points.shape[1])) if is_needed[k]}
+
+    def _geometry(self, points: Array, states: Array | None = None) -> _Geometry:
+        coordinate_map = self.grid.coordinate_map
+        states = coordinate_map.states(points) if states is None else states
+        inside, outward = np.ones(points.shape), np.zeros(points.shape)
         for face in self.mesh.open_faces:
-            # Nothing is known of the outside, so nothing may diffuse across the face, or drift in from there.
             share = face.share_inside(points)
-            covariance[face.axis] *= share
-            covariance[:, face.axis] *= share
-            from_outside = np.maximum(face.outward * drift[face.axis], 0)
-            drift[face.axis] -= face.outward * (1 - share) * from_outside
+            inside[:, face.axis] *= share
+            outward[share < 1, face.axis] = face.outward
+        return _Geometry(np.ascontiguousarray(states), *coordinate_map.derivatives(states), inside, outward)
 
-        size = len(drift)
-        jump_intensity = self.jumps[1].sum() if self.jumps else 0.0
-        terms = {along(size): -rate - jump_intensity}
-        for i in range(size):
-            terms[along(size, i)] = drift[i]
-            terms[along(size, i, i)] = covariance[i, i] / 2
-            for j in range(i):  # a mixed term fills the stencil, so one that is only rounding error is left out
-                if (covariance[i, j] ** 2 > _NEGLIGIBLE_CORRELATION**2 * covariance[i, i] * covariance[j, j]).any():
-                    terms[along(size, i, j)] = covariance[i, j]
-        return terms
-
-    def _states_and_derivatives(self, points: Array) -> tuple[Array, MapDerivatives]:
-        """Those of the nodes are kept, since a model that changes with time asks for them at every step."""
-        if np.array_equal(points, self.mesh.nodes.points):
-            return self._at_nodes
-        states = self.grid.coordinate_map.states(points)
-        return states, self.grid.coordinate_map.derivatives(states)
-
-    def _over_numeraire(self, states: Array, time: float) -> Coefficients:
-        """Changes 1 and 2."""
-        numeraire = self.grid.numeraire
-        drift, covariance, rate = coefficients(self.model, states, time)
-        drift = drift - self.grid.velocity[:, None] * states.T
-        if not numeraire.weights.any():
-            return Coefficients(drift, covariance, rate)
-        tilt = numeraire.weights[:, None] / numeraire(states)
-        return Coefficients(drift + (covariance * tilt).sum(axis=1), covariance, rate - (drift * tilt).sum(axis=0))
+    def _table(self, geometry: _Geometry, times: Array) -> tuple[Array, Array]:
+        given = coefficients_over(self.model, geometry.states, times)
+        return _transformed(*given, *geometry, self.grid.velocity, *self.grid.numeraire)
 
     def _jump_quadrature(self) -> tuple[Array, Array] | None:
         """The sizes and intensities of the jumps, as finely as the closest nodes lie."""
@@ -123,9 +131,67 @@ class Generator:
         return inside.reshape(len(states), len(sizes), -1), intensities * numeraire_ratio
 
 
-def _in_coordinates(given: Coefficients, derivatives: MapDerivatives) -> Coefficients:
-    """Change 3."""
-    jacobian, hessian = derivatives
-    drift = (jacobian * given.drift).sum(axis=1) + np.einsum("kijn,ijn->kn", hessian, given.covariance) / 2
-    left_half = np.einsum("kin,ijn->kjn", jacobian, given.covariance)
-    return Coefficients(drift, np.einsum("kjn,ljn->kln", left_half, jacobian), given.rate)
+@cache
+def _orders(size: int) -> list[Orders]:
+    """The value, each first derivative, and each second one."""
+    seconds = [along(size, i, j) for i in range(size) for j in range(i + 1)]
+    return [along(size), *(along(size, i) for i in range(size)), *seconds]
+
+
+@compiled
+def _transformed(
+    drifts: Array,
+    covariances: Array,
+    rates: Array,
+    states: Array,
+    jacobian: Array,
+    hessian: Array,
+    inside: Array,
+    outward: Array,
+    velocity: Array,
+    cash: float,
+    weights: Array,
+) -> tuple[Array, Array]:
+    """The three changes: the coefficients (terms, k, n) of `_orders`, and whether each term is needed."""
+    count, size = states.shape
+    table = np.empty((1 + size + size * (size + 1) // 2, len(rates) // count, count))
+    is_needed = np.zeros(len(table), np.bool_)
+    drift, spread = np.empty(size), np.empty((size, size))
+    for column in range(len(rates)):
+        time, node = divmod(column, count)
+        numeraire = cash
+        for i in range(size):
+            numeraire += weights[i] * states[node, i]
+        rate = rates[column]
+        for i in range(size):
+            drift[i] = drifts[i, column] - velocity[i] * states[node, i]
+            rate -= drift[i] * weights[i] / numeraire
+            for j in range(size):
+                drift[i] += covariances[i, j, column] * weights[j] / numeraire
+        table[0, time, node] = -rate
+
+        for k in range(size):
+            speed = 0.0
+            for i in range(size):
+                speed += jacobian[k, i, node] * drift[i]
+                for j in range(size):
+                    speed += hessian[k, i, j, node] * covariances[i, j, column] / 2
+            # Nothing is known beyond an open face, so nothing may drift in from there, or diffuse across it.
+            table[1 + k, time, node] = speed * inside[node, k] if speed * outward[node, k] > 0 else speed
+            for m in range(k + 1):
+                total = 0.0
+                for i in range(size):
+                    for j in range(size):
+                        total += jacobian[k, i, node] * covariances[i, j, column] * jacobian[m, j, node]
+                spread[k, m] = total * inside[node, k] * inside[node, m]
+
+        term = 1 + size
+        for k in range(size):
+            for m in range(k + 1):
+                table[term, time, node] = spread[k, m] / 2 if k == m else spread[k, m]
+                # A mixed term fills the stencil, so one that is only rounding error is left out.
+                if k == m or spread[k, m] ** 2 > _NEGLIGIBLE_CORRELATION**2 * spread[k, k] * spread[m, m]:
+                    is_needed[term] = True
+                term += 1
+    is_needed[: 1 + size] = True
+    return table, is_needed

@@ -7,13 +7,8 @@ import numpy as np
 from nodegen.nodes import Array
 from rbffd.finance.contracts.payoff import SmoothedStep
 from rbffd.finance.grid.base import Grid, Mesh
-from rbffd.finance.market.dividends import dividends_until
 from rbffd.finance.models.base import Model
 from rbffd.space.smoothing import LevelFunction, Sampler, maximum_over_obstacle
-
-# Speed, empirical: a dividend on the eve of expiry interpolates the kink before it has spread, so it must be smoother.
-_EVE = 0.9  # of the maturity
-_WIDENING_ON_THE_EVE = 1.7
 
 
 class Sampling:
@@ -65,16 +60,15 @@ class Sampling:
     def _smoothed(self, plain: Array) -> Array:
         claim = self.claim
         sampler = self.finely if claim.payoff.has_corners else self.at_nodes
-        is_eve = any(time > _EVE * claim.maturity for time, _ in dividends_until(self.model.dividends, claim.maturity))
-        step = smoothed_step(sampler, np.ones(1), _WIDENING_ON_THE_EVE if is_eve else 1.0)
+        step = smoothed_step(sampler, np.ones(1))
         paid = claim.units * claim.payoff.smoothed(sampler.states, step) + claim.cash
         return sampler.project(paid / self.grid.numeraire(sampler.states), plain)
 
 
-def smoothed_step(sampler: Sampler, carry: Array, widening: float = 1.0) -> SmoothedStep:
+def smoothed_step(sampler: Sampler, carry: Array) -> SmoothedStep:
     """Steps at the zeros of functions of the true state, which is the carried one over `carry` (factors,)."""
 
     def step(level: LevelFunction, width: float) -> Array:
-        return sampler.step(lambda carried: level(carried / carry), widening * width)
+        return sampler.step(lambda carried: level(carried / carry), width)
 
     return step

@@ -10,16 +10,21 @@ Intervals = list[tuple[float, float]]  # of the spot, in increasing order
 # Empirical: the nodes, counted back from the first that is exercised, that lie clear of the boundary's noise.
 _NEAREST_CLEAR = 3
 _FURTHEST_CLEAR = 7
+_RIPPLE = 6  # nodes
 _ON_THE_PAYOFF = 1e-12
 
 
-def exercised_intervals(solved: Solved, state: Array, *, is_continuous: bool) -> Intervals:
-    """With the other factors as in `state`. An interval that reaches the domain's end is continued to the spot's.
+def exercised_intervals(
+    solved: Solved, state: Array, span: tuple[float, float] = (-np.inf, np.inf), *, is_continuous: bool
+) -> Intervals:
+    """With the other factors as in `state`. An interval that reaches an end of the domain, or of the `span` of spots,
+    is continued as far as the spot can go.
 
     is_continuous: whether the solution lies on the obstacle there. Otherwise it is the value of waiting.
     """
     claim = solved.claim
     line = _line(solved, state)
+    line = line[(span[0] <= line[:, 0]) & (line[:, 0] <= span[1])]
     spots, intrinsic = line[:, 0], claim.payoff.intrinsic(line)
     time_value = solved.waiting_values(line) - intrinsic
     rounding = _ON_THE_PAYOFF * np.abs(intrinsic)
@@ -28,7 +33,7 @@ def exercised_intervals(solved: Solved, state: Array, *, is_continuous: bool) ->
 
     least = 0.0 if solved.equation.model.factors[0].range != "real" else -np.inf
     intervals = []
-    for start, stop in np.flatnonzero(np.diff(is_exercised, prepend=False, append=False)).reshape(-1, 2):
+    for start, stop in _runs(is_exercised):
         lower, upper = max(claim.corridor.lower, least), claim.corridor.upper
         if start > 0:
             lower = edge(spots, time_value, intrinsic, start)
@@ -36,6 +41,18 @@ def exercised_intervals(solved: Solved, state: Array, *, is_continuous: bool) ->
             upper = edge(spots[::-1], time_value[::-1], intrinsic[::-1], len(spots) - stop)
         intervals.append((lower, upper))
     return intervals
+
+
+def _runs(is_exercised: Array) -> list[list[int]]:
+    """The start and stop of each. Wide stencils ripple beside a boundary, so a gap of a few nodes is none."""
+    padded = np.concatenate([[False], is_exercised, [False]])
+    runs: list[list[int]] = []
+    for start, stop in np.flatnonzero(padded[1:] != padded[:-1]).reshape(-1, 2).tolist():
+        if runs and start - runs[-1][1] <= _RIPPLE:
+            runs[-1][1] = stop
+        else:
+            runs.append([start, stop])
+    return runs
 
 
 def _line(solved: Solved, state: Array) -> Array:

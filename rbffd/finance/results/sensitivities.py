@@ -27,6 +27,7 @@ class Shift(NamedTuple):
 
     parameter: str
     entry: int
+    value: float
     size: float
 
 
@@ -58,13 +59,14 @@ def shifts(model: Model, name: str, state: Array, deviation: Array, maturity: fl
     parameter = ON_REQUEST.get(name, name.removeprefix(PREFIX))
     values = _parameters(model).get(parameter, [0.0] * (asset_count(model) if name == "vega" else 1))
     states = neighbourhood(model, state, deviation, _DISTANCES)
-    unmoved = effects(model, states, maturity / 2, deviation, maturity)
+    halfway = np.array([maturity / 2])
+    unmoved = effects(model, states, halfway, deviation, maturity)
     found = []
     for entry, value in enumerate(values):
         size = max(abs(value), _LEAST_SIZE)
-        moved = effects(model.shifted(parameter, _TRIAL * size, entry), states, maturity / 2, deviation, maturity)
+        moved = effects(model.shifted(parameter, _TRIAL * size, entry), states, halfway, deviation, maturity)
         effect = float(np.abs(moved - unmoved).max()) / _TRIAL
-        found.append(Shift(parameter, entry, size / max(effect, 1)))
+        found.append(Shift(parameter, entry, value, size / max(effect, 1)))
     return found
 
 

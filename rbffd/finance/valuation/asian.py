@@ -5,10 +5,10 @@ a martingale whose volatility is σ (holding(t) - z). This is Večeř's equation
 reduction, seen from a frame that moves with its drift.
 """
 
-import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -31,37 +31,38 @@ class Reduced(Model):
     factors = (Factor("spot", "real"),)
     rate = 0.0
     smooth = True
+    _takes_a_time_for_each_state = True
 
     def __init__(self, model: Model, option: Option) -> None:
         assert isinstance(model, BlackScholes)
         self.model = model
         self.maturity = option.maturity
         self.curves = model.rate, model.dividend_yield, model.volatility  # so that steps end where these change
-        self.pieces = list(itertools.pairwise(curve_times(model, option.maturity)))
-        yielded = sum(value_at(model.dividend_yield, start) * (end - start) for start, end in self.pieces)
-        grown = sum(model.growth(start) * (end - start) for start, end in self.pieces)
-        self.prepaid = math.exp(-yielded)
-        self.debt = (option.strike or 0.0) * math.exp(-grown)
+        times = np.array(curve_times(model, option.maturity))
+        self.ends, lengths = times[1:], np.diff(times)
+        self.growths = model.growth(times[:-1]) + np.zeros(len(lengths))
+        grown = self.growths * lengths
+        # For each piece of the curves: the exponential at its end, and the integral over all later pieces.
+        self.carries = np.exp(np.cumsum(grown) - grown.sum())
+        whole = self.carries * _integral(self.growths, lengths)
+        self.later = whole.sum() - np.cumsum(whole)
+        self.prepaid = math.exp(-np.sum(value_at(model.dividend_yield, times[:-1]) * lengths))
+        self.debt = (option.strike or 0.0) * math.exp(-grown.sum())
         if option.on == "average_strike":
             self.option = replace(option, on="spot", strike=1.0, payoff="put" if option.payoff == "call" else "call")
         else:
             self.option = replace(option, on="spot", strike=0.0)
 
-    def holding(self, time: float) -> float:
+    def holding(self, time: Any) -> Any:
         """The shares, in units of those that grow to one by maturity, that replicate the rest of the average.
 
-        That is (1 / T) ∫ exp(-∫ growth from s to T) ds, for s from `time` to T.
+        That is (1 / T) ∫ exp(-∫ growth from s to T) ds, for s from `time` to T; at one time, or at an array of them.
         """
         if self.maturity == 0:
             return 1.0
-        total = 0.0
-        carry = 1.0
-        for start, end in reversed(self.pieces):
-            length = max(end - max(start, time), 0)
-            growth = self.model.growth(start)
-            total += carry * (-math.expm1(-growth * length) / growth if growth else length)
-            carry *= math.exp(-growth * length)
-        return total / self.maturity
+        piece = np.minimum(np.searchsorted(self.ends, time), len(self.ends) - 1)
+        rest = _integral(self.growths[piece], self.ends[piece] - time)
+        return (self.later[piece] + self.carries[piece] * rest) / self.maturity
 
     def states(self, spots: Array) -> Array:
         return self.holding(0.0) - self.debt / spots
@@ -71,6 +72,12 @@ class Reduced(Model):
 
     def covariance(self, state: Array, time: float) -> ArrayLike:
         return [[(value_at(self.model.volatility, time) * (self.holding(time) - state[:, 0])) ** 2]]
+
+
+def _integral(growth: Any, length: Any) -> Any:
+    """∫ exp(-growth s) ds from 0 to `length`."""
+    growth = np.where(growth == 0, 1e-200, growth)
+    return -np.expm1(-growth * length) / growth
 
 
 class Asian(Valuation):

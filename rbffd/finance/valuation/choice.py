@@ -58,7 +58,7 @@ def without_idle_rights(model: Model, claim: Claim, states: Array) -> Claim:
         return claim
     # The halves and doubles show whether growth and interest depend on the state.
     forwards = claim.forwards(model, np.vstack([states, 0.5 * states, 2 * states]))
-    growths, rates = np.array(forwards.growths)[:, 0], np.array(forwards.rates)[:, 0]
+    growths, rates = forwards.growths[:, 0], forwards.rates[:, 0]
     if not (claim.payoff.waiting_never_loses(growths, rates) and forwards.is_exact):
         return claim
     return replace(claim, exercise=claim.exercise.if_waiting_never_loses([time for time, _ in forwards.dividends]))

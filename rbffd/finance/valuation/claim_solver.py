@@ -134,7 +134,6 @@ class ClaimSolver:
             self.grid,
             mesh,
             smooths=self.given.smoothing,
-            upwinding=self._upwinding(scheme),
             barrier_prices=barrier_prices,
         )
         observe = (lambda snapshot: before_exercise(Solved(equation, snapshot))) if before_exercise else None
@@ -184,12 +183,6 @@ class ClaimSolver:
         equation.refuse_instability(solution)
         return Solved(equation, solution)
 
-    def _upwinding(self, scheme: Scheme) -> int:
-        """Stencils that the user spells out are run as spelled."""
-        given, discretization = self.given, scheme.discretization
-        is_default = given.coordinates == "auto" and given.degree is None and given.stencil_size is None
-        return discretization.boundary_layers if is_default and discretization.needs_product_layout else 0
-
     def _resolved(self, claim: Claim, method: Method, *, is_product: bool) -> Scheme:
         kind = kind_for(method, is_product=is_product)
         # The smoothest splines are less stable beside a boundary that the state reaches and the diffusion does not.
@@ -205,6 +198,7 @@ class ClaimSolver:
             data_varies=self.in_step,
             starts_from_kink=True,
             wants_high_order=wants_high_order,
+            may_lean_upwind=method.coordinates == "auto",
         )
         if method.layout == "auto":
             method = filled_in(method, layout="adapted" if kind.needs_product_layout else "smooth")

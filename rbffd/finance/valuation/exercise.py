@@ -9,6 +9,7 @@ from rbffd._support.timing import Stopwatch
 from rbffd.finance.contracts.claim import Claim
 from rbffd.finance.contracts.corridor import Corridor
 from rbffd.finance.contracts.option import Option
+from rbffd.finance.grid.automatic import AutomaticGrid
 from rbffd.finance.models import scales
 from rbffd.finance.models.base import Model, has_jumps, has_positive_spots
 from rbffd.finance.results.exercise_region import Intervals, exercised_intervals
@@ -35,9 +36,15 @@ def exercise_history(
     claim = without_idle_rights(model, claim, state[None])
     if claim.maturity == 0 or not claim.exercise.is_early:
         return [(0.0, []), (claim.maturity, [])]
-    states = state[None]
+    span = _span(model, claim, state)
+    corridor = claim.corridor
+    # A price leaves out a barrier that is beyond its reach, and needs no solve past one.
+    near = [
+        np.clip(state[0], corridor.lower, corridor.upper),
+        *(at for at in corridor.levels if span[0] < at < span[1]),
+    ]
+    states = np.array([[spot, *state[1:]] for spot in near])
     if not method.nodes:
-        states = _widely(model, claim, state)
         size = len(state)
         nodes = _NODES_WITH_JUMPS if has_jumps(model) or method.space == "global" else _NODES[size]
         method = filled_in(method, nodes=nodes, steps=_STEPS[size])
@@ -46,9 +53,11 @@ def exercise_history(
     def record(solved: Solved, is_continuous: bool) -> None:
         time = claim.maturity - solved.solution.time
         if claim.exercise.has_free_boundary or not is_continuous:
-            found[time] = exercised_intervals(solved, state, is_continuous=is_continuous)
+            found[time] = exercised_intervals(solved, state, span, is_continuous=is_continuous)
 
     solver = ClaimSolver(model, claim, states, tolerance, method)
+    if isinstance(solver.grid, AutomaticGrid):
+        solver.grid = solver.grid.widened(span)
     prepared = solver.prepare(model, 1.0, before_exercise=lambda solved: record(solved, False))
     today = solver.solve(prepared, Stopwatch(), callback=lambda solved: record(solved, True))
     if claim.exercise.allows(0.0):
@@ -58,17 +67,12 @@ def exercise_history(
     return sorted(found.items())
 
 
-def _widely(model: Model, claim: Claim, state: Array) -> Array:
-    """States (k, factors) whose spots span all that could matter, inside any barriers."""
+def _span(model: Model, claim: Claim, state: Array) -> tuple[float, float]:
+    """The least and the greatest spot at which a boundary is looked for."""
     kinks = np.array(claim.payoff.kink_spots())
     if has_positive_spots(model):
-        spots = np.outer(np.where(kinks > 0, kinks, state[0]), _SPOT_RATIOS).ravel()
+        spots = np.outer(np.where(kinks > 0, kinks, state[0]), _SPOT_RATIOS)
     else:
-        spots = np.add.outer(
-            kinks, np.multiply(_DEVIATIONS, scales.deviations(model, state, claim.maturity)[0])
-        ).ravel()
+        spots = np.add.outer(kinks, np.multiply(_DEVIATIONS, scales.deviations(model, state, claim.maturity)[0]))
     least = -np.inf if model.factors[0].range == "real" else 0.0
-    states = np.tile(state, (len(spots) + 1, 1))
-    states[1:, 0] = spots
-    states[:, 0] = np.clip(states[:, 0], max(claim.corridor.lower, least), claim.corridor.upper)
-    return states
+    return max(min(spots.min(), state[0]), least), max(spots.max(), state[0])

@@ -52,11 +52,12 @@ class KnockInWithExercise(Valuation):
         history: list[Solved] = []
         plain = plain_solver.solve(plain_solver.prepare(model, level, steps=steps), watch, callback=history.append)
         times = np.array([each.solution.time for each in history])
+        midpoints = (times[1:] + times[:-1]) / 2
 
         def plain_prices(states: Array, time_left: float) -> Array:
             if time_left == 0:
                 return claim.payoff(states)
-            return history[np.argmin(np.abs(times - time_left))].values(states)
+            return history[np.searchsorted(midpoints, time_left)].values(states)
 
         waiting = None
         for solver in self.solvers[1:]:

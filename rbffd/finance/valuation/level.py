@@ -1,5 +1,7 @@
 """A valuation that is solved at one level of refinement, and read by the names of the Greeks."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from nodegen.nodes import Array
@@ -10,6 +12,8 @@ from rbffd.finance.results import sensitivities
 from rbffd.finance.results.sensitivities import Shift
 from rbffd.finance.results.value_function import Greeks, ValueFunction
 from rbffd.finance.valuation.base import Valuation
+
+_POINTS_AT_ONCE = 4000  # which bounds the memory of their stencils
 
 
 class Level:
@@ -29,7 +33,7 @@ class Level:
     def read(self, name: str, states: Array) -> Array:
         """(n, ...) at states (n, factors). The last axis of what is by asset, or by entry, is there even for one."""
         if name == "value":
-            return self.function.values(states)
+            return _in_chunks(self.function.values, states)
         if name in self.shifts:
             return np.column_stack([self._slope(shift, states) for shift in self.shifts[name]])
         greeks, spots = self.greeks(states), slice(asset_count(self.model))
@@ -49,15 +53,32 @@ class Level:
 
     def greeks(self, states: Array) -> Greeks:
         if self._latest is None or self._latest[0] is not states:
-            self._latest = states, self.function.greeks(states)
+            chunks = [self.function.greeks(chunk) for chunk in _chunks(states)]
+            joined = chunks[0] if len(chunks) == 1 else Greeks(*map(np.concatenate, zip(*chunks, strict=True)))
+            self._latest = states, joined
         return self._latest[1]
 
     def _slope(self, shift: Shift, states: Array) -> Array:
-        """The shift shrinks with the spacing, so that comparing levels measures its error too."""
+        """The step shrinks with the spacing, so that comparing levels measures its error too."""
         step = shift.size * self.valuation.shift_share / self.level
-        for sign in (1, -1):
-            if (shift, sign) not in self._moved:
-                moved = self.model.shifted(shift.parameter, sign * step, shift.entry)
+
+        def values(steps: int) -> Array:
+            if (shift, steps) not in self._moved:
+                moved = self.model.shifted(shift.parameter, steps * step, shift.entry)
                 moved = checks.amended(moved, breakpoints=self.model.breakpoints)
-                self._moved[shift, sign] = self.valuation.solve(moved, self.level, Stopwatch())
-        return (self._moved[shift, 1].values(states) - self._moved[shift, -1].values(states)) / (2 * step)
+                self._moved[shift, steps] = self.valuation.solve(moved, self.level, Stopwatch())
+            return _in_chunks(self._moved[shift, steps].values, states)
+
+        if 0 <= shift.value < step:  # a model may mean nothing with a parameter under 0
+            return (4 * values(1) - values(2) - 3 * self.read("value", states)) / (2 * step)
+        return (values(1) - values(-1)) / (2 * step)
+
+
+def _chunks(states: Array) -> list[Array]:
+    return [states[start : start + _POINTS_AT_ONCE] for start in range(0, len(states), _POINTS_AT_ONCE)]
+
+
+def _in_chunks(function: Callable[[Array], Array], states: Array) -> Array:
+    if len(states) <= _POINTS_AT_ONCE:
+        return function(states)
+    return np.concatenate([function(chunk) for chunk in _chunks(states)])
