@@ -19,10 +19,8 @@ def product(axes: Sequence[ArrayLike]) -> Nodes:
         raise NodeError("axes must each hold two or more increasing coordinates")
     shape = [len(line) for line in lines]
     check_count(np.prod(shape, dtype=float))
-    points = np.empty((*shape, len(lines)))
-    for axis, line in enumerate(lines):
-        points[..., axis] = line.reshape([-1] + [1] * (len(lines) - axis - 1))
-    numbers = np.arange(points.size // len(lines)).reshape(shape)
+    points = product_points(lines)
+    numbers = np.arange(len(points)).reshape(shape)
     boundary, normals = {}, {}
     for axis in range(len(lines)):
         for side in (0, 1):
@@ -30,7 +28,15 @@ def product(axes: Sequence[ArrayLike]) -> Nodes:
             boundary[name] = numbers.take(-side, axis).ravel()
             normals[name] = np.zeros((len(boundary[name]), len(lines)))
             normals[name][:, axis] = 2 * side - 1
-    return Nodes(points.reshape(-1, len(lines)), boundary, normals, axes=lines)
+    return Nodes(points, boundary, normals, axes=lines)
+
+
+def product_points(lines: Sequence[Array]) -> Array:
+    """(n, dimension), with the last axis varying fastest."""
+    points = np.empty((*map(len, lines), len(lines)))
+    for axis, line in enumerate(lines):
+        points[..., axis] = line.reshape([-1] + [1] * (len(lines) - axis - 1))
+    return points.reshape(-1, len(lines))
 
 
 def cartesian(domain: Domain, *, count: int | Sequence[int]) -> Nodes:

@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import MISSING, fields
+from functools import cache
 from numbers import Real
 from typing import Any, TypeVar
 
@@ -15,10 +16,13 @@ from rbffd.errors import InputError, brief, unknown
 Record = TypeVar("Record")
 
 _NUMBERS: Any = (float, int, Real)  # the plain types first, since the abstract one is slow to test
+_FEW = 8  # numbers, which are quicker to check one by one
 
 
 def number(name: str, value: Any, least: float = -math.inf, most: float = math.inf, *, above: bool = False) -> float:
     """A finite number from `least` (excluded if `above`) to `most`."""
+    if type(value) is float and least < value <= most and -1e300 < value < 1e300:
+        return value
     if isinstance(value, np.ndarray | np.floating) and value.ndim == 0:
         value = value.item()
     is_number = isinstance(value, _NUMBERS) and not isinstance(value, bool) and -1e300 < value < 1e300
@@ -45,9 +49,10 @@ def numbers(name: str, value: Any, least: float = -math.inf, most: float = math.
     if array.dtype.kind not in "iuf" or array.ndim > depth or array.size == 0:
         kind = "a list of numbers" + (", or a list of such lists" if depth > 1 else "")
         raise InputError(f"{name} is {brief(value)}; it must be a number or {kind}")
-    for extreme in (array.min(), array.max()):
-        number(name, extreme.item(), least, most)
-    return array.astype(float)
+    array = array.astype(float)
+    for extreme in array.ravel().tolist() if array.size <= _FEW else (array.min().item(), array.max().item()):
+        number(name, extreme, least, most)
+    return array
 
 
 def increasing(name: str, value: Any, least: float = 0.0) -> Array:
@@ -71,18 +76,29 @@ def record(name: str, kind: type[Record], given: Any) -> Record:
         return given
     if not isinstance(given, Mapping):
         raise InputError(f"{name} is {brief(given)}; it must be a table of keys and values")
-    known = {field.name: field for field in fields(kind) if field.init}  # type: ignore[arg-type]
+    known, required = _keys(kind)  # type: ignore[arg-type]
     for key in given:
         if key not in known:
             raise unknown(f"key in {name}", key, known)
-    if missing := [key for key, field in known.items() if field.default is MISSING and key not in given]:
+    if missing := [key for key in required if key not in given]:
         raise InputError(f"{name} lacks {', '.join(missing)}")
     return kind(**given)
 
 
+@cache
+def _keys(kind: Any) -> tuple[list[str], list[str]]:
+    """Those of a dataclass, and those of them that have no default."""
+    given = [field for field in fields(kind) if field.init]
+    return [field.name for field in given], [field.name for field in given if field.default is MISSING]
+
+
 def amended(frozen: Record, **values: Any) -> Record:
     """A copy of a frozen dataclass with other values. Its constructor, which may be a user's own, is not called."""
-    amendment = copy.copy(frozen)
+    if not type(frozen).__module__.startswith("rbffd"):  # a user's class may copy itself in its own way
+        amendment = copy.copy(frozen)
+    else:
+        amendment = object.__new__(type(frozen))
+        vars(amendment).update(vars(frozen))
     settle(amendment, **values)
     return amendment
 

@@ -1,6 +1,7 @@
 """Fields: the coefficients, sources and boundary values of a PDE, as users write them."""
 
 import inspect
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -60,7 +61,7 @@ class Field:
         if array.shape not in ((), (len(points),), (len(points), 1)):
             raise InputError(f"{self.name} has shape {array.shape} on {len(points)} points; it needs one number each")
         array = np.full(len(points), array) if array.ndim == 0 else array.ravel()
-        if not np.isfinite(array).all():
+        if not math.isfinite(np.add.reduce(array)) and not np.isfinite(array).all():
             first = np.argmin(np.isfinite(array))
             raise InputError(f"{self.name} is {array[first]} at point {first}, {points[first]}; it must be finite")
         return array

@@ -17,8 +17,9 @@ from rbffd.finance.models.merton import Merton
 from rbffd.finance.models.multi_black_scholes import MultiBlackScholes
 from rbffd.finance.models.sabr import SABR
 from rbffd.finance.models.states import as_states
-from rbffd.finance.pricing import price, tolerances_of
-from rbffd.finance.results.result import Result
+from rbffd.finance.pricing import DEFAULT_METHOD, request_for, tolerances_of
+from rbffd.finance.results.result import Result, warned
+from rbffd.finance.support import check_supported
 from rbffd.method import Method
 
 MODELS: dict[str, type[Model]] = {
@@ -50,7 +51,7 @@ class Job:
             kind = MODELS[checks.choice("type of model", self.model["type"], MODELS)]
             self.model = record("model", kind, {key: value for key, value in self.model.items() if key != "type"})
         self.contract = record("contract", Option, self.contract)
-        self.method = record("method", Method, {} if self.method is None else self.method)
+        self.method = DEFAULT_METHOD if self.method is None else record("method", Method, self.method)
         if not isinstance(self.at, Mapping):
             raise InputError(f"at is {brief(self.at)}; it must be a table with the key spot")
         self.states = as_states(self.model, self.at)
@@ -60,7 +61,8 @@ class Job:
         return tolerances_of(self.tol, self.model, self.contract, self.states)["value"]
 
     def price(self) -> Result:
-        return price(self.model, self.contract, tol=self.tol, method=self.method, greeks=self.greeks, **self.at)
+        check_supported(self.model, self.contract, self.method)
+        return warned(request_for(self.model, self.contract, self.states, self.tol, self.method, self.greeks).result())
 
 
 def as_job(job: Mapping[str, Any] | Job) -> Job:

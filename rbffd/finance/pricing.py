@@ -25,6 +25,7 @@ from rbffd.finance.support import check_supported
 from rbffd.method import Method
 
 DEFAULT_RELATIVE_TOLERANCE = 1e-5  # a tenth of a basis point
+DEFAULT_METHOD = Method()
 
 
 def price(
@@ -47,14 +48,20 @@ def price(
     greeks: any of "vega", "rho" and the names of the model's parameters and factors. Most cost two extra solves.
         A parameter that has a Greek's name is written "model.rho".
     """
-    method = Method() if method is None else method
+    method = DEFAULT_METHOD if method is None else method
     check_supported(model, option, method)
     states = as_states(model, {"spot": spot, **state})
+    return warned(request_for(model, option, states, tol, method, greeks).result())
+
+
+def request_for(
+    model: Model, option: Option, states: Array, tol: float | Mapping[str, float] | None, method: Method, greeks: object
+) -> Request:
     tolerances = tolerances_of(tol, model, option, states)
     tolerance = tolerances.pop("value")
     wanted = sensitivities.checked(model, greeks)
     wanted += sensitivities.checked(model, [name for name in tolerances if name not in wanted], "key in tol")
-    return warned(Request(model, option, states, tolerance, method, wanted, tolerances).result())
+    return Request(model, option, states, tolerance, method, wanted, tolerances)
 
 
 def tolerances_of(

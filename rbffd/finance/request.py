@@ -151,8 +151,7 @@ class Solves:
         finest, states, solution = self.finest, request.states, self.finest.function.solution
         tolerances = {"value": request.tolerance, **request.greek_tolerances}
         readings = {name: finest.read(name, states) for name in sensitivities.ALWAYS[1:]}
-        if self._is_convex():
-            readings["gamma"] = np.maximum(readings["gamma"], 0)  # anything less is noise
+        readings["gamma"] = np.maximum(readings["gamma"], 0 if self._is_convex() else -np.inf)  # any less is noise
         watch.lap("evaluate")
         asked = {name: _by_asset(finest.read(name, states)) for name in request.greeks}
         if asked:

@@ -14,7 +14,7 @@ NAMES = ("auto", "banded", "lu", "frontal", "dense", "gmres", "amg")
 
 # Speed, measured by experiments/scale.py.
 _BANDED_WORK = 3e8  # multiplications, beyond which dense fronts are quicker
-_BANDED_WORK_PER_ENTRY = 700  # the same, beside GMRES, for a matrix that is used once
+_BANDED_WORK_PER_ENTRY = 2500  # the same, beside GMRES, for a matrix that is used once
 _MOST_DIRECT_STEADY = 40_000  # rows
 _MOST_DIRECT = 150_000
 _MOST_DIRECT_IN_SPACE = 8000

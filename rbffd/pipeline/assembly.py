@@ -7,6 +7,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from nodegen.nodes import Array, Nodes
+from rbffd._support import work
 from rbffd.equations.fields import Field
 from rbffd.equations.operators import Operator, Terms, along
 from rbffd.equations.problem import Problem
@@ -16,6 +17,10 @@ from rbffd.pipeline.boundary import BoundaryRows
 from rbffd.pipeline.scheme import Scheme
 from rbffd.space.axis import Axis
 from rbffd.stepping.system import Matrices, System
+
+# Measured, for an operator that changes with time.
+_WORK_OF_A_TIME = work.PER_CALL
+_WORK_OF_AN_ENTRY = 20 * work.PER_ENTRY
 
 
 class Assembly:
@@ -83,7 +88,13 @@ class Assembly:
         space, terms_over = self.space, operator.terms_over
         if terms_over is None or operator.integral or self.rows.fluxes or not isinstance(space, Axis):
             return None
-        return lambda times: Matrices(*space.combine_many(terms_over(self.nodes.points, times), self.rows.evolving))
+
+        def tabulated(times: Array) -> Matrices:
+            matrices = Matrices(*space.combine_many(terms_over(self.nodes.points, times), self.rows.evolving))
+            work.spend(_WORK_OF_A_TIME * len(times) + _WORK_OF_AN_ENTRY * matrices.data.size)
+            return matrices
+
+        return tabulated
 
     def _matrices(self, operator: Operator, time: float) -> tuple[csr_matrix, csr_matrix | None]:
         """K and M: the operator on the evolving rows, and alpha + beta n · ∇ on those of flux conditions."""

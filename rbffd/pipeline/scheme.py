@@ -29,7 +29,7 @@ class Scheme:
     steps: None if the stepper chooses its own, or if they are still to be found.
     time_tolerance, time_accuracy: for a stepper that chooses; absolute, or else relative if that is 0.
     least_share: of the steps, for a stretch between events however short.
-    last_step: as in `TimeControl`.
+    last_step, very_last_step: as in `TimeControl`, for every stretch and for the last.
     has_known_order: whether the order in time is that of the library's own choice, and so at least that in space.
     validates_shape: whether the kernel's shape is still to be cross-validated on a first solution.
     """
@@ -47,6 +47,7 @@ class Scheme:
     time_accuracy: float = DEFAULT_TIME_ACCURACY
     least_share: float = 0.0
     last_step: float = 1.0
+    very_last_step: float = 1.0
 
     @property
     def is_exact_in_time(self) -> bool:

@@ -4,6 +4,7 @@ Derivatives put the points last: a Jacobian is (coordinate, variable, n), and a 
 variable, n).
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
@@ -37,6 +38,9 @@ class Affine:
     unit: float = 1.0
 
     def forward(self, x: Array) -> Array:
+        return (x - self.origin) / self.unit
+
+    def at(self, x: float) -> float:
         return (x - self.origin) / self.unit
 
     def inverse(self, y: Array) -> Array:
@@ -92,7 +96,11 @@ class Stretch:
         self.centres, self.widths, self.weights = np.array(clusters, dtype=float).T.copy()
 
     def forward(self, x: Array) -> Array:
-        return np.arcsinh((x[..., None] - self.centres) / self.widths) @ self.weights
+        return np.arcsinh((x[..., None] - self.centres) / self.widths).dot(self.weights)
+
+    def at(self, x: float) -> float:
+        """`forward` for one number."""
+        return sum(weight * math.asinh((x - centre) / width) for centre, width, weight in self.clusters)
 
     def inverse(self, y: Array) -> Array:
         if len(self.clusters) > 1:
@@ -159,13 +167,13 @@ class LinearMix:
 
     def __init__(self, matrix: Array) -> None:
         self.matrix = matrix
-        self.inverse_matrix = np.linalg.inv(matrix)
+        self.inverse_matrix = 1 / matrix if len(matrix) == 1 else np.linalg.inv(matrix)
 
     def forward(self, y: Array) -> Array:
-        return y @ self.matrix.T
+        return y.dot(self.matrix.T)
 
     def inverse(self, z: Array) -> Array:
-        return z @ self.inverse_matrix.T
+        return z.dot(self.inverse_matrix.T)
 
     def derivatives(self, y: Array) -> tuple[Array, Array | None]:
         """The Jacobian, and the Hessian of the first coordinate if that is curved."""

@@ -12,8 +12,8 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_matrix
 
-import nodegen
 from nodegen.compiled import compiled
+from nodegen.layouts import product_points
 from nodegen.nodes import Array, Nodes
 from rbffd.space.axis import Axis
 from rbffd.space.coordinates import CoordinateMap
@@ -120,9 +120,9 @@ class Sampler:
     def step(self, level: LevelFunction, width: float = 1.0) -> Array:
         """The smoothed step (n,) at the zero of a function of the state, at a multiple of the usual width."""
         here = level(self.states)
-        if (here >= -_ON_THE_STEP).all() or (here <= _ON_THE_STEP).all():
+        if here.min() >= -_ON_THE_STEP or here.max() <= _ON_THE_STEP:
             return np.full(len(here), float(here.sum() > 0))
-        slope = self._slope(here, lambda: np.array([level(nudged) - here for nudged in self._nudged]) / _NUDGE)
+        slope = self._slope(here, lambda: (level(self._nudged).reshape(-1, len(here)) - here) / _NUDGE)
         return smooth_step(here, slope, width * self.spacing)
 
     def maximum(self, first: Array, second: Array, gradient: Callable[[Array], Array]) -> Array:
@@ -145,11 +145,13 @@ class Sampler:
 
     def _slope(self, level: Array, gradient: Callable[[], Array]) -> Array:
         """The size (n,) of a level's gradient."""
-        return np.linalg.norm(gradient(), axis=0)
+        return np.hypot.reduce(np.abs(gradient()), axis=0)
 
     @cached_property
-    def _nudged(self) -> list[Array]:
-        return [self.coordinate_map.states(self.points + _NUDGE * axis) for axis in np.eye(self.points.shape[1])]
+    def _nudged(self) -> Array:
+        """The states (dimension × n, dimension) a little way along each axis in turn."""
+        size = self.points.shape[1]
+        return self.coordinate_map.states((self.points + _NUDGE * np.eye(size)[:, None]).reshape(-1, size))
 
 
 class FineSampler(Sampler):
@@ -164,7 +166,7 @@ class FineSampler(Sampler):
         self.lines = (*subdivided, *lines[axes:])
         self.nodal_shape = [len(line) for line in lines]
         self.shape = [len(line) for line in self.lines]
-        points = nodegen.product(self.lines).points
+        points = product_points(self.lines)
         super().__init__(coordinate_map, points, coordinate_map.states(points), spacing / parts)
 
     def lift(self, nodal: Array) -> Array:

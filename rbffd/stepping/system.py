@@ -1,13 +1,14 @@
 """The semi-discrete system that steppers advance."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_matrix
 
 from nodegen.nodes import Array
+from rbffd._support.checks import amended
 from rbffd.linear import skyline
 from rbffd.linear.base import LinearSolver, Solve, product, row_sizes, shifted, summed
 
@@ -183,4 +184,4 @@ class System:
 
     def fresh(self) -> "System":
         """The same system, without the memory that an obstacle treatment keeps from step to step."""
-        return replace(self)
+        return amended(self, _factors={}, _constrained=None)

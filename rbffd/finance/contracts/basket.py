@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from nodegen.compiled import compiled
 from nodegen.nodes import Array
 from rbffd.finance.contracts.payoff import PayoffCoordinates, Rights, SmoothedStep, StrikePayoff
 from rbffd.space.coordinates import LinearMix
@@ -15,10 +16,10 @@ class Basket(StrikePayoff):
         return not self.is_digital
 
     def intrinsic(self, states: Array) -> Array:
-        return self.sign * (states @ self.weights - self.strike)
+        return self.sign * (states.dot(self.weights) - self.strike)
 
     def slope(self, states: Array) -> Array:
-        return np.tile(self.sign * self.weights, (len(states), 1))
+        return np.full(states.shape, self.sign * self.weights)
 
     def smoothed(self, states: Array, step: SmoothedStep) -> Array:
         return self._smoothed_on(self.weights, states, step, 1.0)
@@ -28,8 +29,9 @@ class Basket(StrikePayoff):
 
     def coordinates(self, covariance: Array, exercise: Rights) -> PayoffCoordinates:
         if self.assets == 1:
-            into_the_money = self.sign * np.sign(self.weights[0])
-            return PayoffCoordinates(LinearMix(np.diag([into_the_money] + [1.0] * (len(self.weights) - 1))))
+            into_the_money = np.eye(len(self.weights))
+            into_the_money[0, 0] = self.sign if self.weights[0] > 0 else -self.sign
+            return PayoffCoordinates(LinearMix(into_the_money))
         # A call on U is a put on -U. Take the side on which some asset is long and the strike is not negative.
         is_long = (self.weights > 0).any() and (self.strike >= 0 or (self.weights >= 0).all())
         side = 1 if is_long else -1
@@ -51,12 +53,12 @@ class Moneyness(LinearMix):
         self.is_long = (weights > 0).astype(float)
         identity = np.eye(len(weights))
         largest = np.argmax(weights)
-        others = np.delete(identity - np.outer(self.is_long, identity[largest]), largest, axis=0)
-        super().__init__(np.vstack([sign * identity[largest], others]))
+        ratios = identity - self.is_long[:, None] * identity[largest]
+        super().__init__(np.array([sign * identity[largest], *ratios[:largest], *ratios[largest + 1 :]]))
 
     def _moneyness(self, y: Array) -> Array:
         spots = np.exp(y)
-        return np.log((spots @ self.long) / (spots @ self.short + self.strike))
+        return np.log(spots.dot(self.long) / (spots.dot(self.short) + self.strike))
 
     def forward(self, y: Array) -> Array:
         z = super().forward(y)
@@ -66,14 +68,29 @@ class Moneyness(LinearMix):
     def inverse(self, z: Array) -> Array:
         """Scaling all long assets alike changes the moneyness alone, by the logarithm of the scale."""
         y = super().inverse(z)
-        return y + np.outer(self.sign * z[:, 0] - self._moneyness(y), self.is_long)
+        return y + (self.sign * z[:, 0] - self._moneyness(y))[:, None] * self.is_long
 
     def derivatives(self, y: Array) -> tuple[Array, Array | None]:
         """With the shares p of the long side and q of the short: p - q, and diag(p - q) - p pᵀ + q qᵀ."""
-        spots = np.exp(y.T)
-        p = self.long[:, None] * spots / (self.long @ spots)
-        q = self.short[:, None] * spots / (self.short @ spots + self.strike)
-        jacobian = np.repeat(self.matrix[:, :, None], len(y), axis=2)
-        jacobian[0] = self.sign * (p - q)
-        hessian = np.eye(len(p))[:, :, None] * (p - q) - p[:, None] * p + q[:, None] * q
-        return jacobian, self.sign * hessian
+        return _moneyness_derivatives(np.exp(y), self.long, self.short, self.strike, self.sign, self.matrix)
+
+
+@compiled
+def _moneyness_derivatives(
+    spots: Array, long: Array, short: Array, strike: float, sign: int, matrix: Array
+) -> tuple[Array, Array]:
+    count, size = spots.shape
+    jacobian, hessian = np.empty((size, size, count)), np.empty((size, size, count))
+    p, q = np.empty(size), np.empty(size)
+    for n in range(count):
+        assets, debts = 0.0, strike
+        for i in range(size):
+            assets += long[i] * spots[n, i]
+            debts += short[i] * spots[n, i]
+        for i in range(size):
+            p[i], q[i] = long[i] * spots[n, i] / assets, short[i] * spots[n, i] / debts
+        for i in range(size):
+            for j in range(size):
+                jacobian[i, j, n] = matrix[i, j] if i else sign * (p[j] - q[j])
+                hessian[i, j, n] = sign * ((i == j) * (p[i] - q[i]) - p[i] * p[j] + q[i] * q[j])
+    return jacobian, hessian

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -24,7 +25,7 @@ class Numeraire(NamedTuple):
     weights: Array
 
     def __call__(self, states: Array) -> Array:
-        return self.cash + states @ self.weights
+        return self.cash + states.dot(self.weights)
 
 
 class Rights(Protocol):
@@ -148,7 +149,7 @@ class StrikePayoff(Payoff):
     assets: int
     has_positive_spots: bool
 
-    @property
+    @cached_property
     def depends_on(self) -> Array:
         return self.weights != 0
 
@@ -165,6 +166,10 @@ class StrikePayoff(Payoff):
         return (intrinsic > 0).astype(float) if self.is_digital else np.maximum(intrinsic, 0)
 
     def numeraire(self) -> Numeraire:
+        return self._numeraire
+
+    @cached_property
+    def _numeraire(self) -> Numeraire:
         """What the holder receives; or cash, where the payoff is bounded already."""
         received = np.maximum(self.sign * self.weights, 0)
         if self.is_digital or not self.has_positive_spots or not received.any():
@@ -210,4 +215,4 @@ class StrikePayoff(Payoff):
         long, short = np.maximum(weights, 0), np.maximum(-weights, 0)
         credit = max(-threshold, 0) + 1e-300
         debit = max(threshold, 0) + 1e-300
-        return step(lambda states: np.log(states @ long + credit) - np.log(states @ short + debit), width)
+        return step(lambda states: np.log(states.dot(long) + credit) - np.log(states.dot(short) + debit), width)

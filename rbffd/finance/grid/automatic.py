@@ -1,14 +1,15 @@
 """The grid that `price` chooses: even nodes in a box, under coordinates whose stretches make them crowd."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 import nodegen
 from nodegen.domains import Domain
+from nodegen.layouts import product_points
 from nodegen.nodes import Array, Nodes
 from rbffd._support import checks
 from rbffd.finance.contracts.claim import Claim
@@ -20,7 +21,7 @@ from rbffd.finance.grid.resolution import resolution_for
 from rbffd.finance.grid.truncation import Truncation
 from rbffd.finance.models.base import Model, has_positive_spots
 from rbffd.space.base import Discretization
-from rbffd.space.coordinates import Affine, AxisMap, Cluster, Stretch
+from rbffd.space.coordinates import Affine, Cluster, Stretch
 
 # Acceptance, empirical: how far beside each point levels are compared.
 PROBE_DISTANCE = 0.25  # standard deviations, and at most this much in a logarithm
@@ -28,7 +29,7 @@ _NEAR_PROBE_SHARE = 0.35  # of that
 _MAX_PROBE_SHARE = 0.15  # of a variance, which may spread over many times its own size
 
 # Empirical, for the Greeks beside an exercise boundary.
-_CELLS_SPOILT = 5  # of the first solve, from the boundary
+CELLS_SPOILT = 5  # of the first solve, from the boundary
 _CELLS_UNCERTAIN = 0.1  # in where that solve puts it
 _FOCUS_WEIGHT = 1.6
 _FOCUS_SCALE = 3.5  # in stretched coordinates: the distance from it at which the usual steps and shifts would do
@@ -53,31 +54,20 @@ def _scattered_smoothing(spacing: float) -> float:
     return min(max(_SMOOTHING_AT_TENTH - _SMOOTHING_GROWTH * math.log(10 * spacing), 1), _MOST_SMOOTHING)
 
 
-class _Line(NamedTuple):
+class _Line:
     """One axis at one level, in stretched coordinates.
 
     far_layers: at each end, the layers of nodes that take the far-field value; all but one lie beyond the end.
     """
 
-    ends: Sides
-    intervals: int
-    far_layers: tuple[int, int]
-
-    @property
-    def gap(self) -> float:
-        return self.ends.length / self.intervals
-
-    @property
-    def beyond(self) -> Sides:
-        return Sides(max(self.far_layers[0] - 1, 0), max(self.far_layers[1] - 1, 0))
-
-    @property
-    def nodes(self) -> int:
-        return self.intervals + 1 + int(sum(self.beyond))
-
-    @property
-    def outer_ends(self) -> Sides:
-        return self.ends.widened(self.beyond, self.gap)
+    def __init__(self, ends: Sides, intervals: int, far_layers: tuple[int, int]) -> None:
+        self.ends = ends
+        self.intervals = intervals
+        self.far_layers = far_layers
+        self.gap = ends.length / intervals
+        below, above = max(far_layers[0] - 1, 0), max(far_layers[1] - 1, 0)
+        self.nodes = below + intervals + 1 + above
+        self.outer_ends = Sides(ends.lower - below * self.gap, ends.upper + above * self.gap)
 
 
 class AutomaticGrid(Grid):
@@ -88,13 +78,13 @@ class AutomaticGrid(Grid):
         model: Model,
         claim: Claim,
         states: Array,
-        tolerance: float,
+        relative_tolerance: float,
         discretization: Discretization,
         layout: str | Callable[[Domain, int], Nodes],
     ) -> None:
         self.discretization = discretization
         self.layout = layout
-        self.truncation = truncation = Truncation(model, claim, states, tolerance)
+        self.truncation = truncation = Truncation(model, claim, states, relative_tolerance)
         self.resolution = resolution_for(truncation, discretization)
         self.first_spacing = self.resolution.first_spacing()
         axes = [clustered(truncation, self.resolution, axis) for axis in range(truncation.factors)]
@@ -103,7 +93,8 @@ class AutomaticGrid(Grid):
 
         self.claim = truncation.claim
         self.state = states[0]
-        self.coordinate_map = replace(truncation.coordinate_map, stretches=[self._stretch(axis) for axis in axes])
+        self.stretches = [self._stretch(axis) for axis in axes]
+        self.coordinate_map = replace(truncation.coordinate_map, stretches=self.stretches)
         self.velocity = truncation.velocity
         self.is_aligned = not claim.payoff.has_corners
         self.numeraire = claim.payoff.numeraire()
@@ -147,43 +138,41 @@ class AutomaticGrid(Grid):
     def mesh(self, level: float) -> Mesh:
         lines = self._lines(level)
         spacing = max(line.gap for line in lines[: self.claim.payoff.kinked_axes])
-        nodes, spacing = self._place(lines, spacing)
-        points = nodes.points
-        if nodes.axes is None:
-            points = points[np.argsort(points[:, 0])]  # which gives the matrix a narrow band
-
-        is_far = np.zeros(len(points), dtype=bool)
-        is_on_barrier = np.zeros(len(points), dtype=bool)
-        open_faces = []
+        points, axes, spacing = self._place(lines, spacing)
+        faces: dict[str, list[OpenFace]] = {"far": [], "barrier": [], "open": []}
         for axis, line in enumerate(lines):
             for side, outward in enumerate((-1, 1)):
                 face = OpenFace(axis, outward, line.ends[side] - outward * _ON_THE_FACE * line.gap)
                 if line.far_layers[side]:
-                    is_far |= face.holds(points)
+                    faces["far"].append(face)
                 elif math.isfinite(self.ranges[axis].barriers[side]):
-                    is_on_barrier |= face.holds(points)
+                    faces["barrier"].append(face)
                 elif not self._has_scattered_stencils or self.ranges[axis].ends(level)[side] == 0:
-                    open_faces.append(face)
+                    faces["open"].append(face)
                 else:  # wide stencils would carry the noise of a sudden change far inside
-                    open_faces.append(face._replace(fade=_FADE * line.gap))
-        parts = {"far": np.flatnonzero(is_far), "barrier": np.flatnonzero(is_on_barrier)}
-        return Mesh(Nodes(points, parts, axes=nodes.axes), spacing, tuple(open_faces))
+                    faces["open"].append(face._replace(fade=_FADE * line.gap))
+        parts = {name: _on_any(faces[name], points) for name in ("far", "barrier")}
+        return Mesh(Nodes(points, parts, axes=axes), spacing, tuple(faces["open"]))
 
     def beside(self, states: Array) -> Array:
         """To either side along each axis."""
         model, unstretched = self.truncation.model, self.truncation.coordinate_map
-        deviations = np.array([min(each.range.deviation, each.scale) for each in self.axes])
-        if has_positive_spots(model):
-            deviations = np.minimum(deviations, 1)
-        shifts = PROBE_DISTANCE * np.diag(deviations)[: self.resolution.probed_axes]
-        if self.claim.exercise.has_free_boundary:  # levels can agree that a point is exercised, but not where that ends
-            shifts = np.vstack([shifts, _NEAR_PROBE_SHARE * shifts])
-        here = unstretched.coordinates(states)
-        moved = unstretched.states(np.vstack([here + sign * shift for shift in shifts for sign in (-1, 1)]))
+        # At a free boundary levels can agree that a point is exercised, but not on where that ends.
+        shares = (-1, 1, -_NEAR_PROBE_SHARE, _NEAR_PROBE_SHARE) if self.claim.exercise.has_free_boundary else (-1, 1)
+        probed = self.axes[: self.resolution.probed_axes]
+        shifts = np.zeros((len(probed), len(shares), 1, len(self.axes)))
+        for axis, along in enumerate(probed):
+            distance = PROBE_DISTANCE * min(
+                along.range.deviation, along.scale, 1 if has_positive_spots(model) else math.inf
+            )
+            shifts[axis, :, 0, axis] = [share * distance for share in shares]
+        moved = unstretched.states((unstretched.coordinates(states) + shifts).reshape(-1, len(self.axes)))
         moved = moved.reshape(-1, *states.shape)
-        is_nonnegative = [each.range == "nonnegative" for each in model.factors]
-        kept_near = np.clip(moved, (1 - _MAX_PROBE_SHARE) * states, (1 + _MAX_PROBE_SHARE) * states)
-        return np.where(is_nonnegative, kept_near, moved)
+        for axis, factor in enumerate(model.factors):
+            if factor.range == "nonnegative":
+                own = states[:, axis]
+                moved[..., axis] = moved[..., axis].clip((1 - _MAX_PROBE_SHARE) * own, (1 + _MAX_PROBE_SHARE) * own)
+        return moved
 
     def focused(self, spots: Array, edges: Sequence[float], pilot: Mesh) -> "AutomaticGrid | None":
         """The grid with a cluster at the spot that is nearest to any of these edges, if that is near on this mesh."""
@@ -194,7 +183,7 @@ class AutomaticGrid(Grid):
         distance = abs(truncation.position(edges[edge]) - position)
         slope, _ = self.coordinate_map.stretches[0].slopes(np.array(position))
         cell = float(np.min(pilot.spacing) / slope)
-        if distance > _CELLS_SPOILT * cell or self.layout == "cartesian":
+        if distance > CELLS_SPOILT * cell or self.layout == "cartesian":
             return None
         distance = max(distance - _CELLS_UNCERTAIN * cell, _CELLS_UNCERTAIN * cell / 2)
         clusters = [*first.clusters, Cluster(position, distance, _FOCUS_WEIGHT)]
@@ -209,18 +198,24 @@ class AutomaticGrid(Grid):
 
     def _with_first_axis(self, first: ClusteredAxis) -> "AutomaticGrid":
         axes = [first, *self.axes[1:]]
-        coordinate_map = replace(self.coordinate_map, stretches=[self._stretch(axis) for axis in axes])
+        stretches = [self._stretch(axis) for axis in axes]
+        coordinate_map = replace(self.coordinate_map, stretches=stretches)
         ranges = [axis.range for axis in axes]
-        return checks.amended(self, axes=axes, ranges=ranges, coordinate_map=coordinate_map, _lines_by_level={})
+        return checks.amended(
+            self, axes=axes, ranges=ranges, stretches=stretches, coordinate_map=coordinate_map, _lines_by_level={}
+        )
 
-    def _stretch(self, axis: ClusteredAxis) -> AxisMap:
+    def _stretch(self, axis: ClusteredAxis) -> Affine | Stretch:
         ends = axis.range.ends(1.0)
-        length = Sides(*Stretch(axis.clusters).forward(np.array(ends))).length
+        stretch = Stretch(axis.clusters)
+        length = stretch.at(ends.upper) - stretch.at(ends.lower)
         # However slowly the solution varies, an axis must hold a whole stencil.
         least_length = (self.discretization.least_intervals + _SPARE_INTERVALS) * self.first_spacing
         growth = max(1.0, least_length / length)
         if self.layout == "cartesian":
             return Affine(ends.lower, ends.length / (growth * length))
+        if growth == 1:
+            return stretch
         return Stretch([cluster._replace(weight=cluster.weight * growth) for cluster in axis.clusters])
 
     def _lines(self, level: float) -> list[_Line]:
@@ -231,7 +226,8 @@ class AutomaticGrid(Grid):
     def _line(self, axis: int, level: float) -> _Line:
         along = self.ranges[axis]
         unstretched = along.ends(level)
-        ends = Sides(*self.coordinate_map.stretches[axis].forward(np.array(unstretched)).tolist())
+        stretch = self.stretches[axis]
+        ends = Sides(stretch.at(unstretched.lower), stretch.at(unstretched.upper))
         fineness = level**self.resolution.cross_pace if axis else level
         intervals = max(math.ceil(ends.length * fineness / self.first_spacing), self.discretization.least_intervals)
         if axis == 1 and self.truncation.has_ridge and ends.lower < 0 < ends.upper and self.layout != "cartesian":
@@ -248,18 +244,28 @@ class AutomaticGrid(Grid):
 
         return _Line(ends, intervals, (far_layers(0), far_layers(1)))
 
-    def _place(self, lines: list[_Line], spacing: float) -> tuple[Nodes, float]:
-        """The nodes, and the spacing that they come to."""
+    def _place(self, lines: list[_Line], spacing: float) -> tuple[Array, tuple[Array, ...] | None, float]:
+        """The points, their lines if they are a product, and the spacing that they come to."""
         is_scattered = callable(self.layout) or (self.layout in ("smooth", "halton") and len(lines) > 1)
         if not is_scattered:
-            return nodegen.product(
-                [line.outer_ends.lower + line.gap * np.arange(line.nodes) for line in lines]
-            ), spacing
+            axes = tuple(line.outer_ends.lower + line.gap * np.arange(line.nodes) for line in lines)
+            return product_points(axes), axes, spacing
         box = nodegen.Box(*np.transpose([line.outer_ends for line in lines]))
         count = math.prod(line.nodes for line in lines)
         if callable(self.layout):
-            return self.layout(box, count), spacing
-        if self.layout == "halton":
-            return nodegen.halton(box, count=count), _HALTON_SPACING * spacing
-        widening = _scattered_smoothing(spacing) if self._has_scattered_stencils else 1
-        return nodegen.smooth(box, radius=spacing), widening * spacing
+            nodes = self.layout(box, count)
+        elif self.layout == "halton":
+            nodes, spacing = nodegen.halton(box, count=count), _HALTON_SPACING * spacing
+        else:
+            nodes = nodegen.smooth(box, radius=spacing)
+            spacing *= _scattered_smoothing(spacing) if self._has_scattered_stencils else 1
+        if nodes.axes:
+            return nodes.points, nodes.axes, spacing
+        return nodes.points[np.argsort(nodes.points[:, 0])], None, spacing  # which gives the matrix a narrow band
+
+
+def _on_any(faces: list[OpenFace], points: Array) -> Array:
+    """The indices of the points on any of these faces."""
+    if not faces:
+        return np.empty(0, dtype=int)
+    return functools.reduce(np.logical_or, [face.holds(points) for face in faces]).nonzero()[0]

@@ -24,6 +24,9 @@ class Sides(NamedTuple):
     def widened(self, by: "Sides", times: float = 1.0) -> "Sides":
         return Sides(self.lower - times * by.lower, self.upper + times * by.upper)
 
+    def plus(self, other: "Sides", times: float = 1.0) -> "Sides":
+        return Sides(self.lower + times * other.lower, self.upper + times * other.upper)
+
     def clip(self, position: float) -> float:
         return min(max(position, self.lower), self.upper)
 
@@ -67,8 +70,6 @@ class AxisRange(NamedTuple):
         """The domain at a level of refinement."""
         growth = 1 + _GROWTH_ABOVE_FIRST_LEVEL * math.log(level) if level > 1 else level**_GROWTH_BELOW_FIRST_LEVEL
         open_ends = self.core.widened(self.margin, growth)
-        lower, upper = (
-            barrier if math.isfinite(barrier) else self.limits.clip(end)
-            for barrier, end in zip(self.barriers, open_ends, strict=True)
-        )
+        lower = max(open_ends.lower, self.limits.lower) if self.barriers.lower == -math.inf else self.barriers.lower
+        upper = min(open_ends.upper, self.limits.upper) if self.barriers.upper == math.inf else self.barriers.upper
         return Sides(lower, upper)

@@ -24,7 +24,7 @@ class OpenFace(NamedTuple):
     fade: float = 0.0
 
     def holds(self, points: Array) -> Array:
-        return self.outward * (points[:, self.axis] - self.position) >= 0
+        return points[:, self.axis] >= self.position if self.outward > 0 else points[:, self.axis] <= self.position
 
     def share_inside(self, points: Array) -> Array:
         """(n,), from 0 on the face to 1 inside."""

@@ -29,6 +29,7 @@ _SOON = 0.5
 _LEAST_SPREAD_OF_KINK = 2  # times the root of the tolerance, which is relative to the time value
 _LEAST_SPREAD_OF_JUMP = 30  # times the relative tolerance
 _SPREAD_FROM_SINGULAR_START = 0.1  # as of a local volatility whose skew grows without bound towards today
+_LEAST_TOP_UP = 0.3  # of an event's weight
 _MOST_MOVES = 2  # of a sharp kink by dividends, that are followed
 
 # At barriers.
@@ -124,12 +125,10 @@ def _across_kinks(truncation: Truncation) -> ClusteredAxis:
         is_alive = along.barriers.lower <= cluster.centre <= along.barriers.upper
         return is_alive and along.is_within(cluster.centre, _KINK_REACHES)
 
-    candidates = [cluster for kink in kinks for cluster in _from_kink(truncation, kink, width)]
-    candidates += [
-        Cluster(at, width, _EVENT_WEIGHT) for at in _kinks_of_events(truncation) if distance_to_kink(at) > width
-    ]
-    candidates += _before_last_event(truncation, kinks, width)
-    clusters = list(filter(matters, candidates))
+    clusters = [cluster for kink in kinks for cluster in _from_kink(truncation, kink, width) if matters(cluster)]
+    of_events = [Cluster(at, width, _EVENT_WEIGHT) for at in _kinks_of_events(truncation) if distance_to_kink(at) > width]
+    for cluster in filter(matters, of_events + _before_last_event(truncation, kinks, width)):
+        clusters = _topped_up(clusters, cluster)
     for barrier in filter(math.isfinite, along.barriers):
         clusters.append(_at_barrier(truncation, barrier, width, distance_to_kink(barrier)))
     if not clusters:
@@ -141,13 +140,20 @@ def _across_kinks(truncation: Truncation) -> ClusteredAxis:
     return _sharp_today(truncation, ClusteredAxis(clusters, widened), along.core, width)
 
 
+def _topped_up(clusters: list[Cluster], wanted: Cluster) -> list[Cluster]:
+    """With as much of another cluster as it takes to bring the nodes at its centre as close as it alone would."""
+    density = sum(each.weight / math.hypot(wanted.centre - each.centre, each.width) for each in clusters)
+    weight = wanted.weight - density * wanted.width
+    return [*clusters, wanted._replace(weight=weight)] if weight > _LEAST_TOP_UP * wanted.weight else clusters
+
+
 def _sharp_today(truncation: Truncation, axis: ClusteredAxis, core: Sides, width: float) -> ClusteredAxis:
     """The axis with a cluster at the states, if the solution there may be much sharper than a kink of this width."""
     scale = width * _share_before_first_event(truncation)
     if scale >= _SOON * width:
         return axis
     at_states = Cluster(core.middle, core.length / 2 + scale, _EVENT_WEIGHT)
-    clusters = [*axis.clusters, at_states] if at_states.width < _SOON * width else axis.clusters
+    clusters = _topped_up(axis.clusters, at_states) if at_states.width < _SOON * width else axis.clusters
     return ClusteredAxis(clusters, axis.range, scale)
 
 

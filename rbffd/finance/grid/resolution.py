@@ -18,6 +18,9 @@ _WIDEST_AT_FREE_BOUNDARY = 0.12
 _CLOSEST_AT_FREE_BOUNDARY = 0.004
 _SLANT_GAIN = 2.5  # a free boundary that crosses the grid at a slant errs less, because its errors average out
 
+_DIVIDEND_GAIN = 1.4  # and so does one that dividends interrupt
+_CROSS_PACE = float(__import__('os').environ.get('CP',0.6))
+
 _LEAST_STEPS = 11
 _STEPS_PER_DEVIATION_TRAVELLED = 4
 MAX_DEVIATIONS_TRAVELLED = 100  # beyond this, refinement is left to find out what is needed
@@ -71,19 +74,28 @@ class FreeBoundaryResolution(Resolution):
     def __init__(self, truncation: Truncation, discretization: Discretization) -> None:
         super().__init__(truncation, discretization)
         self.is_slanted = truncation.claim.payoff.has_corners
-        if discretization.needs_product_layout and not self.is_slanted:
-            self.cross_pace = self.pace
         # Only the first axis needs the spacing of a free boundary. But squeezing the others makes the diffusion
         # anisotropic, and scattered stencils on spots alone use collocation, which is then unstable.
         if not discretization.is_dense:
             self.factor_weight = 0.315
         if discretization.needs_product_layout:
             self.spot_weight = 0.12
+        if discretization.needs_product_layout and not self.is_slanted:
+            # The cost grows as the cube of the nodes along the others, and their errors fall faster than the first's.
+            self.cross_pace = _CROSS_PACE
+            coarser = (self._boundary_spacing() / _WIDEST_AT_FREE_BOUNDARY) ** (1 - _CROSS_PACE)
+            self.factor_weight *= coarser
+            self.spot_weight *= coarser
 
     def first_spacing(self) -> float:
+        if self.is_slanted:
+            return _SLANT_GAIN * self._boundary_spacing()
+        is_interrupted = self.truncation.forwards.dividends and self.discretization.needs_product_layout
+        return self._boundary_spacing() * (_DIVIDEND_GAIN if is_interrupted else 1)
+
+    def _boundary_spacing(self) -> float:
         spacing = _SECOND_ORDER_SPACING * math.sqrt(self.over_time_value)
-        spacing = min(max(spacing, _CLOSEST_AT_FREE_BOUNDARY), _WIDEST_AT_FREE_BOUNDARY)
-        return _SLANT_GAIN * spacing if self.is_slanted else spacing
+        return min(max(spacing, _CLOSEST_AT_FREE_BOUNDARY), _WIDEST_AT_FREE_BOUNDARY)
 
 
 def resolution_for(truncation: Truncation, discretization: Discretization) -> Resolution:

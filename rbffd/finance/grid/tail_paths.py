@@ -6,6 +6,7 @@ solve must cover. It follows mean reversion, and a variance that rises and drags
 """
 
 import itertools
+import math
 from functools import cache
 from typing import NamedTuple
 
@@ -14,16 +15,19 @@ import numpy as np
 from nodegen.compiled import compiled
 from nodegen.nodes import Array
 from rbffd.finance.contracts.payoff import Numeraire
-from rbffd.finance.models.base import Model, asset_count, coefficients, curve_times
+from rbffd.finance.models.base import Model, asset_count, coefficients, coefficients_over, curve_times
 
 # Empirical; the first two are shares of the maturity.
-_TIMES = np.array([0, 1 / 256, 1 / 64, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1])
+_TIMES = (0, 1 / 256, 1 / 64, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1)
 _PUSH_DURATIONS = np.array([1, 1 / 4, 1 / 16, 1 / 256])  # a brief push goes furthest against mean reversion
 _DIRECTIONS_IN_A_PLANE = 12
 _SPARE_LOG_MOVE = 8  # beyond the bound on a martingale, for its drift
 _MEAN_SHARE = 0.01  # of the mean covariance in the low one, which keeps that above 0
 _CHERNOFF_SLOPES = np.geomspace(0.1, 30, 24)  # over the largest jump; any slope gives a bound
 
+_WITHIN_A_STEP = (np.arange(8) + 0.5) / 8
+_POSITIVE, _NONNEGATIVE, _REAL = range(3)
+_RANGES = {"positive": _POSITIVE, "nonnegative": _NONNEGATIVE, "real": _REAL}
 _NUDGE = 1e-4  # of a factor, for the slope of its drift
 _LEAST_REVERSION = 1e-9  # keeps a division finite
 
@@ -47,41 +51,41 @@ class TailPaths(NamedTuple):
     reversion: Array
 
 
-def tail_paths(model: Model, starts: Array, maturity: float, tail: float, numeraire: Numeraire) -> TailPaths:
-    """Paths from `starts` (k, factors) that are `tail` standard deviations out, under the numeraire's measure."""
+def tail_paths(model: Model, starts: Array, maturity: float, tail: float, numeraires: list[Numeraire]) -> TailPaths:
+    """Paths from `starts` (k, factors) that are `tail` standard deviations out, under each numeraire's measure.
+
+    The central paths are those under the first.
+    """
     count, size = starts.shape
-    is_logarithmic = np.array([factor.range == "positive" for factor in model.factors])
-    origins = np.where(is_logarithmic, np.log(np.where(is_logarithmic, starts, 1)), starts)
-    limits = _limits(model, origins, is_logarithmic, tail)
-    reversion = _mean_reversion(model, starts, is_logarithmic)
+    ranges = np.array([_RANGES[factor.range] for factor in model.factors])
+    # A lognormal path's coefficients are the same wherever it goes, so they are needed only once for each piece.
+    is_lognormal = model.scales and model.constant_in_time and size == asset_count(model)
+    reversion = np.full(size, _LEAST_REVERSION) if is_lognormal else _mean_reversion(model, starts[0], ranges)
+    changes = curve_times(model, maturity)
+    times = np.array(sorted({*(maturity * share for share in _TIMES), *changes}))
+    measures = np.array([[each.cash, *each.weights] for each in numeraires])
+    positions, states, accumulated = _set_out(starts, ranges, len(times), len(measures) * len(_pushes(size)[0]))
+    shared = times, *_pushes(size), measures, ranges, reversion, tail, positions, states, accumulated
 
-    # A push of strength z / √τ for a time τ is as likely as z standard deviations.
-    directions, shares = _pushes(size)
-    durations = maturity * np.repeat(shares, count)
-    pushes = np.repeat(directions, count, axis=0) * tail / np.sqrt(durations)[:, None]
-
-    times = np.array(sorted({*(maturity * _TIMES), *curve_times(model, maturity)}))
-    positions = [np.tile(origins, (len(directions), 1))]
-    states = np.tile(starts, (len(directions), 1))
-    accumulated = np.zeros((len(pushes), size, size))
-    # The midpoint rule; but a lognormal path keeps its velocity, so one stage does.
-    stages = (1.0,) if model.scales and size == asset_count(model) else (0.5, 1.0)
-    for start, end in itertools.pairwise(times):
-        active = pushes * (durations > start)[:, None]
-        anchor = position = positions[-1]
-        for stage in stages:
+    def advance(first: int, last: int, stage: float) -> None:
+        start, end = times[first], times[last]
+        if model.constant_in_time or not len(model.breakpoints):
             drift, covariance, _ = coefficients(model, states, (start + end) / 2)
-            velocity, local = _velocity(states, drift, covariance, active, is_logarithmic, *numeraire)
-            position, states = _step(
-                anchor, position, velocity, stage * (end - start), reversion, is_logarithmic, limits
-            )
-        positions.append(position)
-        exponent = (end - start) * np.add.outer(reversion, reversion)
-        accumulated = np.exp(-exponent) * accumulated - (end - start) * np.expm1(-exponent) / exponent * local
+        else:  # it may change by orders of magnitude within a piece
+            drift, covariance, _ = coefficients_over(model, states, start + (end - start) * _WITHIN_A_STEP)
+        _advance(drift, covariance, first, last, stage, *shared)
 
-    by_push = np.reshape(positions, (len(times), -1, count, size))
+    if is_lognormal:
+        for first, last in itertools.pairwise(np.searchsorted(times, changes).tolist()):
+            advance(first, last, 1.0)
+    else:
+        for step in range(len(times) - 1):
+            advance(step, step + 1, 0.5)  # the midpoint rule
+            advance(step, step + 1, 1.0)
+
+    by_push = positions.reshape(len(times), -1, count, size)
     central = accumulated[:count]
-    low = (1 - _MEAN_SHARE) * central[np.argmin(central[:, 0, 0])] + _MEAN_SHARE * central.mean(axis=0)
+    low = (1 - _MEAN_SHARE) * central[central[:, 0, 0].argmin()] + _MEAN_SHARE / count * central.sum(axis=0)
     return TailPaths(times, by_push[:, 0], by_push[:, 1:], low, accumulated[:, 0, 0].max(), reversion)
 
 
@@ -114,77 +118,101 @@ def _pushes(size: int) -> tuple[Array, Array]:
     return np.vstack([np.zeros(size), pushed]), np.concatenate([[1], np.repeat(_PUSH_DURATIONS, len(directions))])
 
 
-def _limits(model: Model, origins: Array, is_logarithmic: Array, tail: float) -> Array:
-    """(2, factors). A positive martingale grows by a factor F with a likelihood of at most 1 / F."""
-    move = tail**2 / 2 + _SPARE_LOG_MOVE
-    in_logarithms = [origins.min(axis=0) - move, origins.max(axis=0) + move]
-    lowest = [0.0 if factor.range == "nonnegative" else -np.inf for factor in model.factors]
-    return np.where(is_logarithmic, in_logarithms, [lowest, [np.inf] * len(lowest)])
-
-
-def _mean_reversion(model: Model, starts: Array, is_logarithmic: Array) -> Array:
+def _mean_reversion(model: Model, start: Array, ranges: Array) -> Array:
     """The rate (factors,) at which the drift pulls each factor back, which an explicit step would overshoot."""
-    nudges = np.diag(_NUDGE * np.where(is_logarithmic, starts[0], 1))
-    states = np.vstack([starts[0], starts[0] + nudges])
+    is_logarithmic = ranges == _POSITIVE
+    states = start + _NUDGE * np.eye(len(start) + 1, len(start), -1) * np.where(is_logarithmic, start, 1)
     drift = coefficients(model, states, 0.0).drift.T / np.where(is_logarithmic, states, 1)
-    return np.maximum(np.diag(drift[0] - drift[1:]) / _NUDGE, _LEAST_REVERSION)
+    return np.maximum((drift[0] - drift[1:].diagonal()) / _NUDGE, _LEAST_REVERSION)
 
 
 @compiled
-def _velocity(
-    states: Array, drift: Array, covariance: Array, pushes: Array, is_logarithmic: Array, cash: float, weights: Array
-) -> tuple[Array, Array]:
-    """The velocity (n, factors) and the covariance C (n, factors, factors), in logarithms for positive factors.
+def _set_out(starts: Array, ranges: Array, times: int, pushes: int) -> tuple[Array, Array, Array]:
+    """Room for positions (times, paths, factors), with the first filled in; the states; and their covariances."""
+    count, size = starts.shape
+    positions, states = np.empty((times, pushes * count, size)), np.empty((pushes * count, size))
+    for path in range(len(states)):
+        for i in range(size):
+            states[path, i] = starts[path % count, i]
+            positions[0, path, i] = math.log(states[path, i]) if ranges[i] == _POSITIVE else states[path, i]
+    return positions, states, np.zeros((len(states), size, size))
 
-    The velocity is the drift, plus the numeraire's tilt C ∇log N, less Itô's ½ C, plus √C times the push.
+
+@compiled
+def _advance(
+    drifts: Array,
+    covariances: Array,
+    first: int,
+    last: int,
+    stage: float,
+    times: Array,
+    directions: Array,
+    durations: Array,
+    measures: Array,
+    ranges: Array,
+    reversion: Array,
+    tail: float,
+    positions: Array,
+    states: Array,
+    accumulated: Array,
+) -> None:
+    """Exponential Euler steps between two of the times, or this share of one, with the coefficients at `states`.
+
+    In logarithms for positive factors, the velocity is the drift, plus the numeraire's tilt C ∇log N, less Itô's ½ C,
+    plus √C times the push. A push of strength z / √τ for a time τ is as likely as z standard deviations.
+    Coefficients that are given at several times are averaged.
     """
-    count, size = states.shape
-    velocity = np.empty((count, size))
-    local = np.empty((count, size, size))
-    root = np.zeros((size, size))
-    units = np.empty(size)
-    for path in range(count):
-        numeraire = cash
+    paths, size = states.shape
+    count = paths // (len(directions) * len(measures))
+    samples = drifts.shape[1] // paths
+    drift, local, root = np.empty(size), np.empty((size, size)), np.zeros((size, size))
+    units, velocity = np.empty(size), np.empty(size)
+    # A positive martingale grows by a factor F with a likelihood of at most 1 / F.
+    furthest = tail**2 / 2 + _SPARE_LOG_MOVE
+    for path in range(paths):
+        measure, push = divmod(path // count, len(directions))
+        duration = durations[push] * times[-1]
         for i in range(size):
-            numeraire += weights[i] * states[path, i]
-            units[i] = states[path, i] if is_logarithmic[i] else 1.0
+            units[i] = states[path, i] if ranges[i] == _POSITIVE else 1.0
         for i in range(size):
-            total = drift[i, path] / units[i]
+            drift[i] = drifts[i, path::paths].sum() / (samples * units[i])
             for j in range(size):
-                local[path, i, j] = covariance[i, j, path] / (units[i] * units[j])
-                total += covariance[i, j, path] * weights[j] / (units[i] * numeraire)
-            if is_logarithmic[i]:
-                total -= local[path, i, i] / 2
+                local[i, j] = covariances[i, j, path::paths].sum() / (samples * units[i] * units[j])
             for j in range(i + 1):  # Cholesky's method, forgiving a singular matrix
-                rest = local[path, i, j]
+                rest = local[i, j]
                 for k in range(j):
                     rest -= root[i, k] * root[j, k]
                 if i == j:
-                    root[i, j] = np.sqrt(max(rest, 0.0))
+                    root[i, j] = math.sqrt(max(rest, 0.0))
                 else:
                     root[i, j] = rest / root[j, j] if root[j, j] > 0 else 0.0
-                total += root[i, j] * pushes[path, j]
-            velocity[path, i] = total
-    return velocity, local
 
-
-@compiled
-def _step(
-    anchor: Array,
-    position: Array,
-    velocity: Array,
-    length: float,
-    reversion: Array,
-    is_logarithmic: Array,
-    limits: Array,
-) -> tuple[Array, Array]:
-    """One exponential Euler step from `anchor`, with the velocity found at `position`: new positions and states."""
-    moved = np.empty_like(anchor)
-    states = np.empty_like(anchor)
-    for i in range(anchor.shape[1]):
-        damped_length = -np.expm1(-reversion[i] * length) / reversion[i]
-        for path in range(len(anchor)):
-            at_anchor = velocity[path, i] + reversion[i] * (position[path, i] - anchor[path, i])
-            moved[path, i] = min(max(anchor[path, i] + damped_length * at_anchor, limits[0, i]), limits[1, i])
-            states[path, i] = np.exp(moved[path, i]) if is_logarithmic[i] else moved[path, i]
-    return moved, states
+        for step in range(first, last):
+            length = stage * (times[step + 1] - times[step])
+            strength = tail / math.sqrt(duration) if duration > times[step] else 0.0
+            numeraire = measures[measure, 0]
+            for i in range(size):
+                numeraire += measures[measure, 1 + i] * states[path, i]
+            for i in range(size):
+                velocity[i] = drift[i] - (local[i, i] / 2 if ranges[i] == _POSITIVE else 0.0)
+                for j in range(size):
+                    unit = states[path, j] if ranges[j] == _POSITIVE else 1.0
+                    velocity[i] += local[i, j] * unit * measures[measure, 1 + j] / numeraire
+                    velocity[i] += root[i, j] * strength * directions[push, j]
+                    if stage == 1:
+                        forgotten = math.expm1(-(reversion[i] + reversion[j]) * length)
+                        accumulated[path, i, j] += forgotten * (
+                            accumulated[path, i, j] - local[i, j] / (reversion[i] + reversion[j])
+                        )
+            for i in range(size):
+                anchor = positions[step, path, i]
+                position = math.log(states[path, i]) if ranges[i] == _POSITIVE else states[path, i]
+                at_anchor = velocity[i] + reversion[i] * (position - anchor)
+                moved = anchor - math.expm1(-reversion[i] * length) / reversion[i] * at_anchor
+                if ranges[i] == _POSITIVE:
+                    origin = positions[0, path, i]
+                    moved = min(max(moved, origin - furthest), origin + furthest)
+                elif ranges[i] == _NONNEGATIVE:
+                    moved = max(moved, 0.0)
+                positions[step + 1, path, i] = moved
+                states[path, i] = math.exp(moved) if ranges[i] == _POSITIVE else moved

@@ -1,16 +1,19 @@
 """Truncation: the bounded domain that stands for all states, and the frame that moves with the drift."""
 
+import itertools
 import math
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
+from nodegen.compiled import compiled
 from nodegen.nodes import Array
 from rbffd.finance.contracts.claim import Claim
 from rbffd.finance.contracts.payoff import Numeraire
 from rbffd.finance.grid.axis_range import UNBOUNDED, AxisRange, Sides
 from rbffd.finance.grid.tail_paths import TailPaths, jump_reach, tail_paths
-from rbffd.finance.models.base import Model, asset_count, coefficients, has_jumps, has_positive_spots
+from rbffd.finance.models.base import Model, asset_count, has_jumps, has_positive_spots
 from rbffd.space.coordinates import Affine, AxisMap, CoordinateMap, Logarithm, inverse_by_axis
 
 LEAST_WIDTH = 1e-6  # of any feature, in a logarithm; it keeps a vanishing volatility from collapsing an axis
@@ -49,13 +52,13 @@ class Truncation:
     tail: the number of standard deviations that are as unlikely as that.
     """
 
-    def __init__(self, model: Model, claim: Claim, states: Array, tolerance: float) -> None:
+    def __init__(self, model: Model, claim: Claim, states: Array, relative_tolerance: float) -> None:
         self.model = model
         self.claim = claim
         self.states = states
         self.factors = len(model.factors)
         self.assets = asset_count(model)
-        self.relative_tolerance = _RELATIVE_TOLERANCES.clip(tolerance / claim.magnitude(states))
+        self.relative_tolerance = _RELATIVE_TOLERANCES.clip(relative_tolerance)
         self.tail = math.sqrt(-2 * math.log(self.relative_tolerance))
         self.paths = self._tail_paths()
 
@@ -81,14 +84,14 @@ class Truncation:
     @property
     def time_value(self) -> float:
         """A bound, relative to the claim's magnitude, on what the noise adds to the value without it."""
-        variance = self.paths.peak_variance + np.trace(self.paths.covariance[: self.assets, : self.assets])
+        variance = self.paths.peak_variance + sum(self.paths.covariance.diagonal()[: self.assets].tolist())
         is_abrupt = self.claim.payoff.has_jump or self.claim.corridor.levels
         if has_jumps(self.model) or not self.far_field_is_exact or (variance and is_abrupt):
             return math.inf
         interest = min(np.abs(self.forwards.rates).max() * self.claim.maturity, _LARGEST_EXPONENT)
         return 2 * math.sqrt(variance) * math.exp(interest)
 
-    @property
+    @cached_property
     def orientation(self) -> float:
         """On one asset, 1 if the first coordinate grows with the spot, and -1 if it falls."""
         return float(self.coordinate_map.mix.matrix[0, 0])
@@ -96,80 +99,71 @@ class Truncation:
     def position(self, spot: float, time_left: float = 0.0) -> float:
         """Where a value of the one spot lies on the first axis."""
         carried = spot * math.exp(self.velocity[0] * time_left)
-        return self.orientation * float(self.coordinate_map.scales[0].forward(np.array(carried)))
+        return self.orientation * (math.log(max(carried, 1e-300)) if has_positive_spots(self.model) else carried)
 
     def _tail_paths(self) -> TailPaths:
         """From the states that are outermost along any factor."""
         model, payoff, states = self.model, self.claim.payoff, self.states
-        starts = states[np.unique([states.argmin(axis=0), states.argmax(axis=0)])]
-        numeraire = payoff.numeraire()
-        paths = tail_paths(model, starts, self.claim.maturity, self.tail, numeraire)
-        if model.scales or not has_positive_spots(model):
-            return paths
-        # A likeliest path misses a tail that falls off as a power, but that tail is likely under the other measure.
-        spots = payoff.depends_on.astype(float)
-        other = Numeraire(1.0, 0 * spots) if numeraire.weights.any() else Numeraire(0.0, spots)
-        more = tail_paths(model, starts, self.claim.maturity, self.tail, other)
-        return paths._replace(extreme=np.concatenate([paths.extreme, more.extreme], axis=1))
+        starts = states[sorted({*states.argmin(axis=0).tolist(), *states.argmax(axis=0).tolist()})]
+        numeraires = [payoff.numeraire()]
+        if has_positive_spots(model) and not model.scales:
+            # A likeliest path misses a tail that falls off as a power, but that is likely under the other measure.
+            spots = payoff.depends_on.astype(float)
+            numeraires.append(Numeraire(1.0, 0 * spots) if numeraires[0].weights.any() else Numeraire(0.0, spots))
+        return tail_paths(model, starts, self.claim.maturity, self.tail, numeraires)
 
     def _frame_velocity(self) -> Array:
         """The drift of the log spots, but for a large share of it that is only Itô's term.
 
         That share is mild beside the diffusion, and following it would carry the spots out of floating point's range.
         """
-        spots, state = slice(self.assets), self.states[:1]
-        times = np.array(self.forwards.times)
-        drifts = [coefficients(self.model, state, middle).drift[spots, 0] for middle in (times[1:] + times[:-1]) / 2]
-        growth = np.diff(times) @ np.array(drifts) / state[0, spots]
-        travel = (self.paths.central[-1] - self.paths.central[0]).mean(axis=0)[spots]
-        followed = growth + np.clip(travel - growth, -_MAX_ITO_TRAVEL, _MAX_ITO_TRAVEL)
+        forwards, central = self.forwards, self.paths.central
+        lengths = [end - start for start, end in itertools.pairwise(forwards.times)]
+        growths = np.dot(lengths, forwards.growths[:, 0]).tolist()
+        travels = ((central[-1] - central[0]).sum(axis=0) / central.shape[1]).tolist()
         velocity = np.zeros(self.factors)
-        velocity[spots] = np.clip(followed, -_LARGEST_EXPONENT, _LARGEST_EXPONENT) / self.claim.maturity
+        for spot in range(self.assets):
+            followed = growths[spot] + Sides(-_MAX_ITO_TRAVEL, _MAX_ITO_TRAVEL).clip(travels[spot] - growths[spot])
+            velocity[spot] = Sides(-_LARGEST_EXPONENT, _LARGEST_EXPONENT).clip(followed) / self.claim.maturity
         return velocity
 
     def _ranges(self) -> list[AxisRange]:
-        """Distances are (2, axes): down, then up."""
         paths, maturity = self.paths, self.claim.maturity
-        carried = np.outer(maturity - paths.times, self.velocity)
-        travel = self._furthest(paths.central + carried[:, None])
-        noise = np.maximum(self._furthest(paths.extreme + carried[:, None, None]) - travel, 0)
-
-        is_spot = np.arange(self.factors) < self.assets
-        # The other factors may revert, so their paths tell their deviation.
-        deviations = np.where(is_spot, self._spot_deviations(), noise.mean(axis=0) / self.tail) + LEAST_WIDTH
-        normal_tail = self.tail * deviations * np.where(is_spot, 1, _LEAST_TAIL_OF_OTHER_FACTORS)
-        noise = np.maximum(noise, normal_tail - travel[::-1])
-        noise = noise + _LEAST_SHARE_OF_TRAVEL * travel.max(axis=0) + _LEAST_REACH
-
-        reach = travel + noise
-        margin = travel + self._margin_shares() * noise
-        leaps = self._leaps(reach[:, 0])
-        reach[:, 0] += leaps
-        margin[:, 0] += leaps
-        if self.far_field_is_exact and has_positive_spots(self.model) and self.assets == 1:
-            # Beyond this, the far-field value is within the tolerance whatever the volatility.
-            margin[:, 0] = np.minimum(margin[:, 0], travel[:, 0] + self.tail**2 / 2 + _SPARE_LOG_MARGIN)
-
+        every_path = np.concatenate([paths.central[:, None], paths.extreme], axis=1)
+        carried = every_path + ((maturity - paths.times)[:, None] * self.velocity)[:, None, None]
+        mixed = self.coordinate_map.mix.forward(carried.reshape(-1, self.factors)).reshape(carried.shape)
         points = self.coordinate_map.coordinates(self.states * np.exp(self.velocity * maturity))
-        core = np.array([points.min(axis=0), points.max(axis=0)])
-        by_axis = np.array([core, travel, reach, margin]).transpose(2, 0, 1).tolist()
+        jacobian, _ = self.coordinate_map.mix.derivatives(paths.central[len(paths.times) // 2])
+        extents = _extents(mixed, points, np.ascontiguousarray(jacobian), paths.covariance).tolist()
         return [
-            AxisRange(Sides(*core), Sides(*travel), Sides(*reach), Sides(*margin), deviations[axis], self._limits(axis))
-            for axis, (core, travel, reach, margin) in enumerate(by_axis)
+            self._range(axis, Sides(*each[:2]), Sides(*each[2:4]), Sides(*each[4:6]), each[6])
+            for axis, each in enumerate(extents)
         ]
 
-    def _furthest(self, paths: Array) -> Array:
-        """How far (2, axes) any of these paths (times, ..., factors) gets from its start."""
-        mixed = self.coordinate_map.mix.forward(paths.reshape(-1, self.factors)).reshape(paths.shape)
-        moves = (mixed - mixed[0]).reshape(-1, self.factors)
-        return np.array([-moves.min(axis=0), moves.max(axis=0)])
+    def _range(self, axis: int, core: Sides, travel: Sides, furthest: Sides, spot_deviation: float) -> AxisRange:
+        """travel, furthest: how far the central paths get, and how far any."""
+        noise = furthest.plus(travel, -1)
+        if axis < self.assets:
+            deviation = spot_deviation + LEAST_WIDTH
+            normal_tail = self.tail * deviation
+        else:  # it may revert, so its paths tell its deviation
+            deviation = noise.middle / self.tail + LEAST_WIDTH
+            normal_tail = self.tail * deviation * _LEAST_TAIL_OF_OTHER_FACTORS
+        spare = _LEAST_SHARE_OF_TRAVEL * max(travel) + _LEAST_REACH
+        noise = Sides(
+            max(noise.lower, normal_tail - travel.upper) + spare, max(noise.upper, normal_tail - travel.lower) + spare
+        )
 
-    def _spot_deviations(self) -> Array:
-        """√diag(J C Jᵀ), with the Jacobian J of the coordinates halfway along the central paths."""
-        halfway = self.paths.central[len(self.paths.times) // 2]
-        jacobian, _ = self.coordinate_map.mix.derivatives(halfway)
-        variances = np.einsum("kin,ij,kjn->kn", jacobian, self.paths.covariance, jacobian).mean(axis=1)
-        return np.sqrt(np.abs(variances))
+        reach = travel.plus(noise)
+        margin = travel.plus(noise, self._margin_shares()[axis])
+        if axis == 0:
+            leaps = self._leaps(reach)
+            reach, margin = reach.plus(leaps), margin.plus(leaps)
+            if self.far_field_is_exact and has_positive_spots(self.model) and self.assets == 1:
+                # Beyond this, the far-field value is within the tolerance whatever the volatility.
+                enough = self.tail**2 / 2 + _SPARE_LOG_MARGIN
+                margin = Sides(min(margin.lower, travel.lower + enough), min(margin.upper, travel.upper + enough))
+        return AxisRange(core, travel, reach, margin, deviation, self._limits(axis))
 
     def _margin_shares(self) -> list[float]:
         if self.claim.payoff.has_corners:
@@ -177,19 +171,20 @@ class Truncation:
         across = _MARGIN_WITH_EXACT_FAR_FIELD if self.far_field_is_exact else _MARGIN_WITH_ROUGH_FAR_FIELD
         return [across] + [_MARGIN_ALONG_KINKS] * (self.factors - 1)
 
-    def _leaps(self, reach: Array) -> Array:
-        """How much further (2,) jumps and dividends can move the one spot along the first axis, beyond this reach."""
-        by_spot = slice(None, None, -1 if self.orientation < 0 else 1)
+    def _leaps(self, reach: Sides) -> Sides:
+        """How much further jumps and dividends can move the one spot along the first axis, beyond this reach."""
         down = up = 0.0
         if jumps := self.model.jumps(np.inf):
             down, up = jump_reach(*jumps, self.claim.maturity, self.tail)
         if self.forwards.dividends:
-            lowest = self.states[:, 0].min() * math.exp(-min(reach[by_spot][0] + down, _LARGEST_EXPONENT))
+            lowest = float(self.states[:, 0].min()) * math.exp(
+                -min(reach[self.orientation < 0] + down, _LARGEST_EXPONENT)
+            )
             dropped = lowest
             for _, dividend in self.forwards.dividends:
                 dropped = dividend.drop(dropped)
             down -= math.log(max(dropped / lowest, _RUIN_SHARE * self.relative_tolerance))
-        return np.array([down, up])[by_spot]
+        return Sides(down, up) if self.orientation > 0 else Sides(up, down)
 
     def _limits(self, axis: int) -> Sides:
         if self.model.factors[axis].range != "nonnegative":
@@ -209,3 +204,31 @@ class Truncation:
             else:
                 barriers = barriers._replace(lower=position)
         return replace(self.claim, corridor=corridor), first._replace(barriers=barriers)
+
+
+@compiled
+def _extents(paths: Array, points: Array, jacobian: Array, covariance: Array) -> Array:
+    """For each axis: the least and greatest of the points; how far down and up the central paths get from their starts,
+    and how far any; and √(J C Jᵀ), averaged over the Jacobians (axes, factors, k).
+
+    paths: (times, pushes, starts, axes), with the central ones first.
+    """
+    times, pushes, starts, axes = paths.shape
+    extents = np.zeros((axes, 7))
+    for axis in range(axes):
+        extents[axis, 0], extents[axis, 1] = points[:, axis].min(), points[:, axis].max()
+        for time in range(times):
+            for push in range(pushes):
+                for start in range(starts):
+                    move = paths[time, push, start, axis] - paths[0, push, start, axis]
+                    side = int(move > 0)
+                    extents[axis, 4 + side] = max(extents[axis, 4 + side], abs(move))
+                    if push == 0:
+                        extents[axis, 2 + side] = max(extents[axis, 2 + side], abs(move))
+        variance = 0.0
+        for k in range(jacobian.shape[2]):
+            for i in range(axes):
+                for j in range(axes):
+                    variance += jacobian[axis, i, k] * covariance[i, j] * jacobian[axis, j, k]
+        extents[axis, 6] = math.sqrt(abs(variance) / jacobian.shape[2])
+    return extents

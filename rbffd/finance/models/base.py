@@ -115,7 +115,7 @@ class SingleAsset(Model):
 
 
 def asset_count(model: Model) -> int:
-    return sum(factor.name == "spot" for factor in model.factors)
+    return [factor.name for factor in model.factors].count("spot")
 
 
 def has_positive_spots(model: Model) -> bool:

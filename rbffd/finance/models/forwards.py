@@ -2,6 +2,7 @@
 
 import bisect
 import itertools
+from functools import cached_property
 
 import numpy as np
 
@@ -51,7 +52,7 @@ class Forwards:
             kept, cash = self.drop_at(time)
             self._drops[time] = kept * (1 - (dividend.proportion or 0)), -dividend.drop(-cash)
 
-    @property
+    @cached_property
     def is_exact(self) -> bool:
         return all(np.abs(each - each[:, :1]).max() < _SAME_RATE for each in (self.growths, self.rates))
 

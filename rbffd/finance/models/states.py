@@ -29,9 +29,10 @@ def as_states(model: Model, given: Mapping[str, Any]) -> Array:
             raise InputError(f"{factor.name} is needed: today's value, which {type(model).__name__} starts from")
         several = factor.name == "spot" and assets > 1
         values = checks.numbers(factor.name, given[factor.name], depth=1 + several)
+        least = float(values.min())
         if factor.range != "real":
-            checks.number(factor.name, values.min(), 0, above=factor.name == "spot" and factor.range == "positive")
-        if factor.range == "positive":
+            checks.number(factor.name, least, 0, above=factor.name == "spot" and factor.range == "positive")
+        if factor.range == "positive" and not LEAST_POSITIVE < least <= values.max() < MOST_POSITIVE:
             values = np.where(values == 0, _NEARLY_ZERO, values)  # a volatility of 0, as near as its logarithm can get
             checks.numbers(factor.name, values, LEAST_POSITIVE, MOST_POSITIVE, depth=2)
         if several and values.shape[-1:] != (assets,):
@@ -43,4 +44,7 @@ def as_states(model: Model, given: Mapping[str, Any]) -> Array:
             f"{' and '.join(names)} have different lengths, {sorted(lengths)}; give one value, or one each"
         )
     checks.number("the number of points in spot", max(lengths, default=1), most=MAX_POINTS)
-    return np.column_stack(np.broadcast_arrays(*columns))
+    states = np.empty((max(lengths, default=1), len(columns)))
+    for axis, column in enumerate(columns):
+        states[:, axis] = column
+    return states

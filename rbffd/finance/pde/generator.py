@@ -94,7 +94,7 @@ class Generator:
         table, is_needed = self._table(self._at_nodes if is_nodes else self._geometry(points), times)
         if self.jumps:
             table[0] -= self.jumps[1].sum()
-        return {orders: table[k] for k, orders in enumerate(_orders(points.shape[1])) if is_needed[k]}
+        return dict(itertools.compress(zip(_orders(points.shape[1]), table, strict=True), is_needed.tolist()))
 
     def _geometry(self, points: Array, states: Array | None = None) -> _Geometry:
         coordinate_map = self.grid.coordinate_map

@@ -29,7 +29,7 @@ class Sampling:
         points = mesh.nodes.points
         self.states = grid.coordinate_map.states(points)
         self.numeraire = grid.numeraire(self.states)
-        self.box = points.min(axis=0), points.max(axis=0)
+        self.box = (points[0], points[-1]) if mesh.nodes.axes else (points.min(axis=0), points.max(axis=0))
         self.at_nodes = Sampler(grid.coordinate_map, points, self.states, mesh.spacing)
 
     @cached_property
@@ -45,24 +45,28 @@ class Sampling:
     @cached_property
     def at_maturity(self) -> Array:
         claim, axes = self.claim, self.mesh.nodes.axes
-        plain = claim.at_maturity(self.states) / self.numeraire
         if not self.smooths:
-            return plain
+            return self._plain()
         if not claim.exercise.has_free_boundary:
-            return self._smoothed(plain)
+            return self._smoothed()
         # An obstacle would cut off the smoothed payoff's dips, which only a product grid can move out of its way.
         if axes is None or claim.payoff.has_corners:
-            return plain
+            return self._plain()
         if self.grid.is_aligned:
-            return maximum_over_obstacle(np.zeros(len(plain)), self.intrinsic, len(axes[0]))
-        return self._smoothed(plain)
+            return maximum_over_obstacle(np.zeros(len(self.states)), self.intrinsic, len(axes[0]))
+        return self._smoothed()
 
-    def _smoothed(self, plain: Array) -> Array:
+    def _plain(self) -> Array:
+        return self.claim.at_maturity(self.states) / self.numeraire
+
+    def _smoothed(self) -> Array:
         claim = self.claim
         sampler = self.finely if claim.payoff.has_corners else self.at_nodes
         step = smoothed_step(sampler, np.ones(1))
         paid = claim.units * claim.payoff.smoothed(sampler.states, step) + claim.cash
-        return sampler.project(paid / self.grid.numeraire(sampler.states), plain)
+        if sampler is self.at_nodes:
+            return paid / self.numeraire
+        return sampler.project(paid / self.grid.numeraire(sampler.states), self._plain())
 
 
 def smoothed_step(sampler: Sampler, carry: Array) -> SmoothedStep:

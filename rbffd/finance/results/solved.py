@@ -52,6 +52,8 @@ class Solved(ValueFunction):
         return bool(((wanted >= lower - _INSIDE_BOX) & (wanted <= upper + _INSIDE_BOX)).all())
 
     def values(self, states: Array) -> Array:
+        if not (self.claim.exercise.allows(0.0) or self.claim.corridor.levels):
+            return self.waiting_values(states)
         carried = states * self.carry
         nodal = np.array([self.snapshot.values, self._is_on_obstacle])
         unknown, on_obstacle = self.snapshot.space.derivatives(nodal, [along(len(self.carry))], self._locate(carried))
@@ -75,20 +77,33 @@ class Solved(ValueFunction):
         slope, curvature = self._by_state(derivatives, carried)
 
         numeraire = grid.numeraire(carried)
-        delta = numeraire[:, None] * slope + np.outer(unknown, grid.numeraire.weights)
+        delta = numeraire[:, None] * slope + unknown[:, None] * grid.numeraire.weights
         mixed = slope[:, :, None] * grid.numeraire.weights
         hessian = numeraire[:, None, None] * curvature + mixed + mixed.swapaxes(1, 2)
         theta = -numeraire * rate - (delta * carried) @ grid.velocity
 
-        outcome = self._outcome(states, numeraire * unknown, on_obstacle)
+        greeks = Greeks(numeraire * unknown, delta * self.carry, hessian * self.carry * self.carry[:, None], theta)
+        if not (self.claim.exercise.allows(0.0) or self.claim.corridor.levels):
+            return greeks
+        outcome = self._outcome(states, greeks.value, on_obstacle)
         is_open = ~(outcome.is_exercised | outcome.is_dead)
+        if is_open.all():
+            return greeks
         settled_delta = outcome.is_exercised[:, None] * self.claim.payoff.slope(states)
         return Greeks(
             value=outcome.value,
-            delta=np.where(is_open[:, None], delta * self.carry, settled_delta),
-            hessian=np.where(is_open[:, None, None], hessian * np.outer(self.carry, self.carry), 0.0),
+            delta=np.where(is_open[:, None], greeks.delta, settled_delta),
+            hessian=np.where(is_open[:, None, None], greeks.hessian, 0.0),
             theta=np.where(is_open, theta, 0.0),
         )
+
+    def is_near_boundary(self, states: Array, spacings: float) -> bool:
+        """Whether any state may lie so near to an exercise boundary. On more than a line this is not looked into."""
+        mesh = self.equation.mesh
+        if mesh.nodes.dimension > 1 or mesh.nodes.axes is None:
+            return True
+        edges = mesh.nodes.axes[0][1:][self._is_on_obstacle[1:] != self._is_on_obstacle[:-1]]
+        return bool((np.abs(self._locate(states * self.carry) - edges) < spacings * np.min(mesh.spacing)).any())
 
     @cached_property
     def _is_on_obstacle(self) -> Array:
@@ -98,7 +113,8 @@ class Solved(ValueFunction):
         return self.snapshot.values <= obstacle + _ON_THE_OBSTACLE * np.abs(obstacle)
 
     def _locate(self, carried: Array) -> Array:
-        return np.clip(self.grid.coordinate_map.coordinates(carried), *self.equation.sampling.box)
+        lower, upper = self.equation.sampling.box
+        return np.minimum(np.maximum(self.grid.coordinate_map.coordinates(carried), lower), upper)
 
     def _nodal_rate(self) -> Array:
         """∂u/∂τ at the nodes."""
@@ -121,7 +137,9 @@ class Solved(ValueFunction):
         )
         rate = rates[along(size)]
         across = along(size, 0, 0)
-        is_rough = (np.abs(on_obstacle[across]) > _ROUNDING) | self._is_beside_barrier(at)
+        is_rough = np.abs(on_obstacle[across]) > _ROUNDING
+        if self.claim.corridor.levels:
+            is_rough |= self._is_beside_barrier(at)
         if is_rough.any():
             derivatives[across] += is_rough * self._curvature_correction(derivatives, rate, at)
         return derivatives, rate, on_obstacle[along(size)]

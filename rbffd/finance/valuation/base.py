@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -57,12 +58,12 @@ class Valuation(Refinable):
         """Unknown, unless nothing had to be solved."""
         return np.nan
 
-    @property
+    @cached_property
     def convergence(self) -> Convergence:
         kinds = {solver.errors for solver in self.solvers}
         return BY_ERRORS[kinds.pop()] if len(kinds) == 1 else ERRATIC
 
-    @property
+    @cached_property
     def rounding(self) -> float:
         return _ROUNDING * self.claim.magnitude(self.states)
 

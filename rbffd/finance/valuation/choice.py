@@ -45,9 +45,10 @@ def valuation_of(
         valuation = KnockInByParity(model, claim, states, tolerance, method)
 
     time_value = max((solver.grid.time_value for solver in valuation.solvers), default=0.0)
+    if time_value >= _NEGLIGIBLE_TIME_VALUE:
+        return valuation
     neglected = time_value * claim.magnitude(states)
-    is_negligible = time_value < _NEGLIGIBLE_TIME_VALUE and neglected < _NEGLIGIBLE_SHARE * tolerance
-    if time_value == 0 or (is_negligible and not method.nodes):
+    if time_value == 0 or (neglected < _NEGLIGIBLE_SHARE * tolerance and not method.nodes):
         return WithoutNoise(claim, states, tolerance, knocks_in, neglected, reach=_REACH * time_value)
     return valuation
 
@@ -57,7 +58,7 @@ def without_idle_rights(model: Model, claim: Claim, states: Array) -> Claim:
     if not claim.exercise.has_free_boundary or claim.corridor.levels:
         return claim
     # The halves and doubles show whether growth and interest depend on the state.
-    forwards = claim.forwards(model, np.vstack([states, 0.5 * states, 2 * states]))
+    forwards = claim.forwards(model, np.concatenate([states, 0.5 * states, 2 * states]))
     growths, rates = forwards.growths[:, 0], forwards.rates[:, 0]
     if not (claim.payoff.waiting_never_loses(growths, rates) and forwards.is_exact):
         return claim

@@ -1,7 +1,8 @@
 """One claim under one model, ready to be solved at any level of refinement."""
 
+import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from rbffd.accuracy.budget import budget
 from rbffd.equations.problem import Problem
 from rbffd.errors import InputError
 from rbffd.finance.contracts.claim import Claim
-from rbffd.finance.grid.automatic import AutomaticGrid
+from rbffd.finance.grid.automatic import CELLS_SPOILT, AutomaticGrid
 from rbffd.finance.grid.base import Grid
 from rbffd.finance.grid.fixed import FixedGrid
 from rbffd.finance.models.base import Model, asset_count, has_jumps, violates_feller
@@ -34,6 +35,9 @@ _SHARE_OF_EACH_STEP = 1e-3  # errors of iteration add up over the steps
 # Acceptance: of the steps, for a stretch between events however short. Refinement sees its error only if they multiply.
 _LEAST_SHARE_OF_STEPS = 0.25
 _LEAST_SHARE_WITH_BARRIER = 0.8  # where each event leaves a jump
+# Measured on American puts, whose boundary returns, and fast, at the end of each stretch between dividends.
+_LEAST_SHARE_BETWEEN_DIVIDENDS = 0.5
+_LAST_STEP_BETWEEN_DIVIDENDS = 0.3
 
 # Acceptance, empirical: in this share of the maturity, the kink of one date has not spread over a spacing by the next.
 _CLOSE_DATES = 0.06
@@ -70,12 +74,13 @@ class ClaimSolver:
         self.model = model
         self.given = method
         self.states = states
-        self.relative_tolerance = tolerance / claim.magnitude(states)
+        self.magnitude = claim.magnitude(states)
+        self.relative_tolerance = tolerance / self.magnitude
         self.scheme = self._resolved(claim, method, is_product=method.layout not in SCATTERED_LAYOUTS)
         discretization, layout = self.scheme.discretization, self.scheme.method.layout
         self.grid: Grid
         if method.coordinates == "auto":
-            self.grid = AutomaticGrid(model, claim, states, tolerance, discretization, layout)
+            self.grid = AutomaticGrid(model, claim, states, self.relative_tolerance, discretization, layout)
         else:
             self.grid = FixedGrid(model, claim, states, self.scheme.method)
         discretization.check_size(method.nodes or 0)
@@ -84,10 +89,21 @@ class ClaimSolver:
             cost = cost._replace(is_dense=True)
         self.budget = budget(len(model.factors), cost, method.max_nodes)
 
-    @property
+    @cached_property
     def errors(self) -> Errors:
         is_high_order = _is_smooth(self.model, self.grid.claim) and self.scheme.has_known_order and not self.in_step
         return self.scheme.discretization.errors if is_high_order else Errors.ERRATIC
+
+    @property
+    def least_share(self) -> float:
+        claim = self.grid.claim
+        if claim.corridor.levels:
+            return _LEAST_SHARE_WITH_BARRIER
+        return _LEAST_SHARE_BETWEEN_DIVIDENDS if self._exercises_between_dividends else _LEAST_SHARE_OF_STEPS
+
+    @property
+    def _exercises_between_dividends(self) -> bool:
+        return self.grid.claim.exercise.has_free_boundary and bool(self.model.dividends)
 
     def is_affordable(self, level: float) -> bool:
         return self.budget.allows(self.grid.node_count(level), self.steps(level))
@@ -139,13 +155,13 @@ class ClaimSolver:
         observe = (lambda snapshot: before_exercise(Solved(equation, snapshot))) if before_exercise else None
         problem = equation.problem(is_exact_in_time=scheme.is_exact_in_time, before_exercise=observe)
         time_accuracy = _ACCURACY_SHARE * self.relative_tolerance / level**2
-        least_share = _LEAST_SHARE_WITH_BARRIER if self.grid.claim.corridor.levels else _LEAST_SHARE_OF_STEPS
-        scheme = replace(
+        scheme = checks.amended(
             scheme,
             steps=steps or self.steps(level),
             time_accuracy=time_accuracy,
-            least_share=0.0 if self.given.nodes else least_share,
-            last_step=self.grid.sharpness,
+            least_share=0.0 if self.given.nodes else self.least_share,
+            last_step=_LAST_STEP_BETWEEN_DIVIDENDS if self._exercises_between_dividends else 1.0,
+            very_last_step=self.grid.sharpness,
         )
         return Prepared(equation, problem, scheme)
 
@@ -158,6 +174,8 @@ class ClaimSolver:
         grid, states = self.grid, self.states
         is_worthwhile = asset_count(self.model) == 1 and (for_greeks or len(self.model.factors) == 1)
         if not (isinstance(grid, AutomaticGrid) and grid.claim.exercise.has_free_boundary and is_worthwhile):
+            return None
+        if not pilot.is_near_boundary(states, CELLS_SPOILT + 1):
             return None
         intervals = exercised_intervals(pilot, states[0], is_continuous=True)
         edges = [
@@ -186,9 +204,10 @@ class ClaimSolver:
     def _resolved(self, claim: Claim, method: Method, *, is_product: bool) -> Scheme:
         kind = kind_for(method, is_product=is_product)
         # The smoothest splines are less stable beside a boundary that the state reaches and the diffusion does not.
-        wants_high_order = method.coordinates == "auto" and _is_smooth(self.model, claim)
-        if wants_high_order and not kind.needs_product_layout:
-            wants_high_order = not violates_feller(self.model, self.states[0])
+        wants_high_order = method.coordinates == "auto" and not kind.needs_product_layout
+        wants_high_order = (
+            wants_high_order and _is_smooth(self.model, claim) and not violates_feller(self.model, self.states[0])
+        )
         demands = Demands(
             dimension=len(self.model.factors),
             order=2,
@@ -209,7 +228,7 @@ class ClaimSolver:
         if not scheme.is_exact_in_time:
             accuracy *= _SHARE_OF_EACH_STEP
         accuracy = max(accuracy, _TIGHTEST_ACCURACY)
-        return replace(scheme, accuracy=accuracy, method=filled_in(scheme.method, accuracy=accuracy))
+        return checks.amended(scheme, accuracy=accuracy, method=filled_in(scheme.method, accuracy=accuracy))
 
     def _steps_for_splitting(self, level: float) -> float:
         """If the library chose it: enough for its error to fall with h², from about the tolerance."""
@@ -235,7 +254,7 @@ def _is_smooth(model: Model, claim: Claim) -> bool:
     has_cash_dividends = any(each.cash for each in model.dividends)
     has_events_at_corners = claim.payoff.has_corners and claim.exercise.is_early
     times = sorted({*claim.exercise.dates, claim.maturity} - {0.0})
-    has_close_dates = min(np.diff(times[:-1]), default=np.inf) < _CLOSE_DATES * claim.maturity
+    has_close_dates = any(b - a < _CLOSE_DATES * claim.maturity for a, b in itertools.pairwise(times[:-1]))
     return (
         model.smooth
         and not has_close_dates

@@ -38,7 +38,7 @@ class Level:
             return np.column_stack([self._slope(shift, states) for shift in self.shifts[name]])
         greeks, spots = self.greeks(states), slice(asset_count(self.model))
         if name in sensitivities.ALWAYS:
-            gamma = np.einsum("nii->ni", greeks.hessian)[:, spots]
+            gamma = greeks.hessian.diagonal(0, 1, 2)[:, spots]
             return {
                 "delta": greeks.delta[:, spots],
                 "gamma": gamma,
