@@ -1,7 +1,7 @@
 """Benchmarks, figures and the papers' tables. Run each from the checkout: python -m experiments.NAME."""
 
 NAMES = (
-    "quantlib", "benchop", "sweep", "choices", "weights", "scale", "books", "startup",
+    "quantlib", "benchop", "growth", "sweep", "choices", "weights", "scale", "books", "startup",
     "scattered", "stability", "manufactured", "adaptive",
     "milovanovic", "pena", "guarin", "rad", "belova", "theory",
 )  # fmt: skip

@@ -44,6 +44,10 @@ CASES = {
     # A separate RBF-FD code on 12,210 and 23,770 nodes.
     "milovanovic-basket-american": _case(
         _PAIR, _option("put", 100, 1, **_BASKET, **_AMERICAN), _DIAGONAL, 1e-3, [10.28338, 4.0561, 1.26014], 3e-5),
+    # Quarterly dividends. The sweep's finite differences agree.
+    "listed-put": _case(
+        {**_lognormal(0.04, 0.3), "dividends": [{"time": (30 + 90 * k) / 360, "cash": 0.8} for k in range(8)]},
+        _option("put", 100, 2, **_AMERICAN), {"spot": [100]}, 1e-3, [15.71469], 1e-5),
     # Heston's integral.
     "milovanovic-heston-european": _case(
         {"type": "heston", "rate": 0.03, "kappa": 2, "theta": 0.0225, "sigma": 0.25, "rho": -0.5},

@@ -42,6 +42,15 @@ def _basket(processes: Any, *grid: int) -> Any:
     return ql.Fd2dBlackScholesVanillaEngine(*processes, 0.5, *grid)
 
 
+def _with_dividends(process: Any, *grid: int) -> Any:
+    job = CASES["listed-put"].job
+    dividends = job["model"]["dividends"]
+    dates = [peer.date(each["time"], job["contract"]["maturity"]) for each in dividends]
+    return ql.FdBlackScholesVanillaEngine(
+        process, ql.DividendVector(dates, [each["cash"] for each in dividends]), *grid
+    )
+
+
 CONTESTS = {
     "Heston call": Contest(
         CASES["milovanovic-heston-european"],
@@ -55,6 +64,7 @@ CONTESTS = {
     "American put": Contest(
         CASES["benchop-1b"], ql.FdBlackScholesVanillaEngine, (6400, 1600), ((80, 80), (905, 226), (10240, 905))
     ),
+    "listed put": Contest(CASES["listed-put"], _with_dividends, (1600, 400)),
     "Heston American put": Contest(
         at_points(CASES["guarin-heston-american"], slice(1, 4)),
         ql.FdHestonVanillaEngine,

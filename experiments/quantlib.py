@@ -1,6 +1,6 @@
 """Against QuantLib's finite-difference engines: ratios at given errors, and error against time.
 
-Ours is a warm `price_job` for all three spots, with its error estimate. Theirs is one solve for one spot.
+Ours is a warm `price_job` for all its spots, with its error estimate. Theirs is one solve for one spot.
 """
 
 import time
@@ -36,7 +36,8 @@ def race(name: str, contest: Contest, tol: float, grid: Grid | None, turns: int)
     our_times: dict[str, list[float]] = {space: [] for space in SPACES}
     their_times = []
     for turn in range(turns):
-        their_times.append(contest.solve(grid, slice(turn % 3, turn % 3 + 1))[1] if grid else np.nan)
+        point = turn % len(contest.case.value)
+        their_times.append(contest.solve(grid, slice(point, point + 1))[1] if grid else np.nan)
         for space, (_, seconds, _) in first.items():
             is_quick = seconds < _PATIENCE
             our_times[space].append(ours(contest.case, 1, tol=tol, method={"space": space})[1] if is_quick else seconds)
@@ -58,15 +59,33 @@ def ratios(output: Output) -> None:
     for name, contest in CONTESTS.items():
         for tol, grid in list(zip(ERRORS, contest.grids, strict=True))[: 1 if output.quick else None]:
             rows += race(name, contest, tol, grid, 1 if output.quick else _TURNS)
-    output.publish("quantlib-ratios", Table(rows))
+    figure, (ax,) = panels(1)
+    figure.set_size_inches(8.6, 4.6)
+    for k, name in enumerate(CONTESTS):
+        for space, style in zip(SPACES, ("o-", "x:"), strict=True):
+            mine = Table([row for row in rows if (row["case"], row["space"]) == (name, space)])
+            ax.loglog(mine["tol"], mine["ratio"], style, color=f"C{k}", label=name if space == "axis" else None)
+    ax.axhline(1, color="black", linewidth=1)
+    ax.invert_xaxis()
+    ax.set(xlabel="error", ylabel="our speed over QuantLib's", title="Axis stencils (solid), scattered RBF-FD (dotted)")
+    figure.legend(loc="outside right center")
+    output.publish("quantlib-ratios", Table(rows), figure)
+
+
+def usual_grids(output: Output) -> None:
+    """On grids that a user might pick without a search."""
+    rows = race("listed put", CONTESTS["listed put"], 1e-2, (400, 200), 1 if output.quick else _TURNS)
+    for name, contest in [] if output.quick else CONTESTS.items():
+        rows += race(name, contest, contest.case.job["tol"], contest.usual_grid, _TURNS)
+    output.publish("quantlib-usual", Table(rows))
 
 
 def work_precision(output: Output) -> None:
     figure, axs = panels(3, 2)
     rows = []
-    for ax, (name, contest) in zip(axs, {**CONTESTS, "three-asset spread": THREE_ASSETS}.items(), strict=True):
+    for ax, (name, contest) in zip(axs, CONTESTS.items(), strict=True):
         case, mine = contest.case, []
-        for space in SPACES[: 1 if contest is THREE_ASSETS else 2]:
+        for space in SPACES:
             tols = [share * case.job["tol"] for share in (100, 10, 1, 0.1)]
             for tol in output.some(tol for tol in tols if tol > _LEAST_TOL or space == "axis"):
                 error, seconds, _ = ours(case, 2, tol=tol, method={"space": space})
@@ -106,6 +125,7 @@ def three_assets(output: Output) -> None:
 
 
 def main(output: Output) -> None:
+    usual_grids(output)
     ratios(output)
     work_precision(output)
     three_assets(output)

@@ -1,18 +1,15 @@
-"""`price` on scattered nodes: a sweep of Heston and basket contracts, and a race on QuantLib's usual grids."""
+"""`price` on scattered nodes: a sweep of Heston and basket contracts."""
 
 import itertools
 from dataclasses import replace
 from typing import Any
 
 import rbffd
-from experiments.contests import CONTESTS
 from experiments.draws import Draw
 from experiments.honesty import summary
 from experiments.output import Output
-from experiments.quantlib import race
 from experiments.sweep import judged
 from experiments.truth.values import truth
-from rbffd.study import Table
 
 CELLS = (("heston", "european"), ("assets", "european"), ("heston", "american"))
 CELLS += (("heston", "european"), ("assets", "european"), ("assets", "american"))
@@ -30,11 +27,6 @@ def trial(seed: int, number: int) -> dict[str, Any]:
 
 
 def main(output: Output) -> None:
-    contests = [(name, each) for name, each in CONTESTS.items() if name != "American put"]
-    rows = []
-    for name, contest in contests[1:2] if output.quick else contests:
-        rows += race(name, contest, contest.case.job["tol"], contest.usual_grid, 1 if output.quick else 5)
-    output.publish("scattered-ratios", Table(rows))
     output.publish("scattered-sweep", summary([trial(2027, number) for number in range(2 if output.quick else 100)]))
 
 

@@ -9,6 +9,7 @@ import rbffd
 from experiments import draws, references, sweep
 from experiments.truth import plug_ins
 from experiments.truth.plug_ins import Reverting
+from experiments.truth.values import truth
 from rbffd import BlackScholes, LocalVolatility, Option, price
 
 CALL = Option("call", strike=100, maturity=1)
@@ -121,6 +122,17 @@ def test_a_dividend_tomorrow_beside_a_barrier():
     )
     option = Option("digital_call", strike=100, maturity=0.478, barrier={"knock": "out", "lower": 129.81})
     assert_right(price(model, option, spot=134.24), 0.086847944, 1e-8)
+
+
+def test_a_boundary_that_vanishes_in_one_step_pins_no_node():
+    """Just after each dividend, going back in time. The value is that of the sweep's own finite differences."""
+    dividends = [{"time": 0.087936, "cash": 16.1666}, {"time": 0.2026015, "cash": 2.2341}]
+    model = BlackScholes(rate=0.045647, volatility=0.58408, dividends=dividends)
+    barrier = {"knock": "out", "lower": 253.884, "rebate": 10.0629}
+    option = Option("call", strike=503.143, maturity=0.2027397, exercise="american", barrier=barrier)
+    assert_right(
+        price(model, option, spot=359.6, tol=1e-3), truth(model, option, np.array([359.6])).values["value"], 1e-4
+    )
 
 
 def test_an_american_call_with_a_yield_and_a_cash_dividend():

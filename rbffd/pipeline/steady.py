@@ -9,7 +9,6 @@ from rbffd.stepping.system import System
 
 _NULL_RESIDUAL = 1e-13  # of each row's size: a matrix that gives no more than this on constants is singular
 _FOREVER = 1e16  # times the system's own unit of time: an implicit step so long that only the steady terms count
-_NO_RISE = 1e-12  # of the sum of the solution's sizes
 
 
 def steady_state(system: System) -> Array:
@@ -19,20 +18,6 @@ def steady_state(system: System) -> Array:
     if not system.fixed.any() and (np.abs(matrix @ np.ones(len(data))) <= _NULL_RESIDUAL * row_sizes(matrix)).all():
         raise InputError("boundary: any constant could be added to this solution; give a Dirichlet or Robin condition")
     if system.obstacle is not None:
-        return _over_obstacle(system, start)
+        return system.implicit(_FOREVER * system.steady_unit(), start, 0.0)
     rows = system.steady_rows()
     return system.linear_solver(shifted(*rows))(np.where(system.evolving, -rows.scale * data, data), start)
-
-
-def _over_obstacle(system: System, start: Array) -> Array:
-    """Policy iteration freezes nodes that keep switching, even far ahead of a free boundary that has yet to reach them.
-
-    So it is repeated, which thaws them, for as long as that lifts the solution.
-    """
-    length = _FOREVER * system.steady_unit()
-    values = system.implicit(length, start, 0.0)
-    while True:
-        lifted = system.implicit(length, start, 0.0, values)
-        if not (lifted - values).sum() > _NO_RISE * np.abs(values).sum():
-            return values
-        values = lifted

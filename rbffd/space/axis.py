@@ -19,7 +19,7 @@ from rbffd.space.weights import Stencils, default_kernel
 _DEGREE = 6
 # Speed, derived: the second derivative jumps at a free boundary, so a high degree gains nothing there.
 _DEGREE_WITH_FREE_BOUNDARY = 4
-_USUAL_ROW = 49  # entries, for which room is made at first
+_USUAL_ROW = 50  # entries, for which room is made at first
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ class Axis(Space):
     def combine(self, terms: Terms, at: Array | None = None) -> csr_matrix:
         coefficients = np.array(list(terms.values()))[:, None]
         ends, columns, data = self._multiplied(tuple(terms), coefficients, at)
-        return trusted_csr(data[0], columns, ends, (len(ends) - 1, len(self.points)))
+        return trusted_csr(data[0, : len(columns)], columns, ends, (len(ends) - 1, len(self.points)))
 
     def combine_many(self, terms: Terms, is_wanted: Array) -> tuple[Array, Array, Array]:
         """For coefficients (k, n) at the nodes, k matrices with one CSR pattern: its ends, its columns, and the data.
@@ -111,6 +111,9 @@ class Axis(Space):
         weights, starts, rows = self._weights(at, highest)
         if self.leans_upwind and at is None and highest == 2:
             table, coefficients = with_upwind_terms(table, coefficients, self._lines, rows)
+            if len(table) > len(orders) and len(weights) == highest + 1:
+                weights = with_upwind_weights(weights, self._lines, self.shape, starts)
+                self._at_nodes[highest] = weights, starts, rows
         return _multiply_out(weights, starts, rows, self.shape, table, coefficients)
 
     def _weights(self, at: Array | None, order: int) -> tuple[Array, Array, Array]:
@@ -131,8 +134,6 @@ class Axis(Space):
             if at is None:  # exact, hence sparse
                 weights[0] = stencils == np.arange(len(firsts))[:, None]
         if at is None:
-            if self.leans_upwind and order == 2:
-                weights = with_upwind_weights(weights, self._lines, self.shape, starts)
             self._at_nodes[order] = weights, starts, rows
         return weights, starts, rows
 
@@ -198,7 +199,7 @@ def _contract(weights: Array, starts: Array, rows: Array, shape: Array, orders: 
 def _multiply_out(
     weights: Array, starts: Array, rows: Array, shape: Array, orders: Array, coefficients: Array
 ) -> tuple[Array, Array, Array]:
-    """The CSR ends, columns and data (k, entries) of k sums of Kronecker products.
+    """The CSR ends, columns and data (k, entries or more) of k sums of Kronecker products.
 
     orders: (terms, axes). coefficients: (terms, k, m).
     """
@@ -240,7 +241,7 @@ def _multiply_out(
                 for matrix in range(matrices):
                     data[matrix, slots[column]] += coefficients[term, matrix, row] * factors[axes % 2, k]
         ends[row + 1] = filled
-    return ends, columns[:filled], _widened(data, filled, filled)
+    return ends, columns[:filled], data
 
 
 @compiled

@@ -222,15 +222,15 @@ def _chain_rule(scale: Array, mix_slope: Array, mix_bend: Array, stretch: Array)
     for k in range(size):
         for i in range(size):
             for n in range(count):
-                mix = mix_slope[k, :, n if mix_slope.shape[2] > 1 else 0]
-                gradient = mix[i] * scale[0, i, n]
+                at = n if mix_slope.shape[2] > 1 else 0
+                gradient = mix_slope[k, i, at] * scale[0, i, n]
                 jacobian[k, i, n] = stretch[0, k, n] * gradient
                 for j in range(size):
-                    bend = mix[i] * scale[1, i, n] if i == j else 0.0
+                    bend = mix_slope[k, i, at] * scale[1, i, n] if i == j else 0.0
                     if k == 0 and len(mix_bend):
                         bend += scale[0, i, n] * scale[0, j, n] * mix_bend[i, j, n]
                     hessian[k, i, j, n] = (
-                        stretch[1, k, n] * gradient * mix[j] * scale[0, j, n] + stretch[0, k, n] * bend
+                        stretch[1, k, n] * gradient * mix_slope[k, j, at] * scale[0, j, n] + stretch[0, k, n] * bend
                     )
     return jacobian, hessian
 

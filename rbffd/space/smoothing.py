@@ -56,39 +56,37 @@ def _smooth_step(distances: Array, widths: Array) -> Array:
     return step
 
 
+@compiled
 def maximum_over_obstacle(values: Array, obstacle: Array, lines: int) -> Array:
     """The larger of two smooth functions, corrected where they cross so that it stays above the second.
 
     A smoothed kink would dip under the obstacle, which would then cut the dips off. All arrays are (n,), on a product
     layout with `lines` even nodes along its first axis.
+
+    Let their difference d cross 0 at θ spacings before a node. By Euler and Maclaurin, the sum over the nodes of
+    max(d, 0) φ falls short of its integral by φ (d' B₂ / 2 + d'' B₃ / 6) + φ' d' B₃ / 3, with Bernoulli's polynomials
+    at θ. That is made up on this node and the next, which keeps two moments to third order.
     """
-    return obstacle + _positive_part((values - obstacle).reshape(lines, -1)).ravel()
-
-
-@compiled
-def _positive_part(excess: Array) -> Array:
-    """max(d, 0) along the first axis, with the sum and first moment of the true function, to third order.
-
-    Let d cross 0 at θ spacings before a node. By Euler and Maclaurin, the sum over the nodes of max(d, 0) φ falls
-    short of its integral by φ (d' B₂ / 2 + d'' B₃ / 6) + φ' d' B₃ / 3, with Bernoulli's polynomials at θ. That is
-    made up on this node and the next.
-    """
-    result = np.maximum(excess, 0)
-    for i in range(1, len(excess) - 1):
-        for j in range(excess.shape[1]):
-            for side in (-1, 1):
-                under, first, second = excess[i - side, j], excess[i, j], excess[i + side, j]
-                if under <= 0 < first < second:
-                    bend = second - 2 * first + under
-                    middle_slope = (second - under) / 2
-                    slope = math.sqrt(max(middle_slope**2 - 2 * bend * first, 0.0))
-                    theta = min(2 * first / (middle_slope + slope), 1.0)
-                    b2 = theta**2 - theta + 1 / 6
-                    b3 = theta * (theta - 0.5) * (theta - 1)
-                    total = slope * b2 / 2 + bend * b3 / 6
-                    on_second = slope * b3 / 3 - theta * total
-                    result[i, j] += total - on_second
-                    result[i + side, j] += on_second
+    stride = len(values) // lines
+    result = np.empty(len(values))
+    for node in range(len(values)):
+        result[node] = max(values[node], obstacle[node])
+    for node in range(stride, len(values) - stride):
+        for side in (-stride, stride):
+            under = values[node - side] - obstacle[node - side]
+            first = values[node] - obstacle[node]
+            second = values[node + side] - obstacle[node + side]
+            if under <= 0 < first < second:
+                bend = second - 2 * first + under
+                middle_slope = (second - under) / 2
+                slope = math.sqrt(max(middle_slope**2 - 2 * bend * first, 0.0))
+                theta = min(2 * first / (middle_slope + slope), 1.0)
+                b2 = theta**2 - theta + 1 / 6
+                b3 = theta * (theta - 0.5) * (theta - 1)
+                total = slope * b2 / 2 + bend * b3 / 6
+                on_second = slope * b3 / 3 - theta * total
+                result[node] += total - on_second
+                result[node + side] += on_second
     return result
 
 

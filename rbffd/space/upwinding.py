@@ -46,7 +46,10 @@ def with_upwind_weights(weights: Array, lines: Array, shape: Array, starts: Arra
 
 @compiled
 def with_upwind_terms(orders: Array, coefficients: Array, lines: Array, rows: Array) -> tuple[Array, Array]:
-    """Terms (terms, axes) and their coefficients (terms, k, n), with part of each drift moved to two new terms."""
+    """Terms (terms, axes) and their coefficients (terms, k, n), with part of each drift moved to two new terms.
+
+    If none is moved, they are returned as they are.
+    """
     terms, axes = orders.shape
     new_orders = np.zeros((terms + 2 * axes, axes), np.int64)
     new = np.zeros((len(new_orders), coefficients.shape[1], len(rows)))
@@ -59,6 +62,7 @@ def with_upwind_terms(orders: Array, coefficients: Array, lines: Array, rows: Ar
         for k in range(coefficients.shape[1]):
             for row in range(len(rows)):
                 new[term, k, row] = coefficients[term, k, row]
+    has_moved = False
     for axis in range(axes):
         drift, diffusion, added = pure[axis, 1], pure[axis, 2], terms + 2 * axis
         new_orders[added, axis] = _FROM_ABOVE
@@ -71,7 +75,8 @@ def with_upwind_terms(orders: Array, coefficients: Array, lines: Array, rows: Ar
                 speed = new[drift, k, row]
                 excess = abs(speed) - 2 * new[diffusion, k, row] / gap
                 if excess > 0:
+                    has_moved = True
                     moved = excess if speed > 0 else -excess
                     new[drift, k, row] -= moved
                     new[added + (speed < 0), k, row] = moved
-    return new_orders, new
+    return (new_orders, new) if has_moved else (orders, coefficients)

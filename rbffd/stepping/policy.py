@@ -10,6 +10,7 @@ from rbffd.linear.base import row_product, shifted
 from rbffd.stepping.system import ObstacleStep, System
 
 _MAX_SWITCHES = 6  # wide stencils give no M-matrix, so a node on the free boundary can switch for ever
+_NO_RISE = 1e-12
 _SOUND = 1e-11  # the mean residual, over the right-hand side, under which no pivoting was needed
 
 
@@ -31,10 +32,14 @@ def policy(system: System) -> ObstacleStep:
             if is_sound:
                 return values
         switches = np.zeros(len(rhs), np.int64)
+        highest = -np.inf
         while True:
             solve = system.linear_solver(shifted(matrix, np.where(held, 1.0, diagonal), np.where(held, 0.0, scale)))
             guess = solve(np.where(held, floor, rhs), guess)
-            if _revise(*parts, diagonal, scale, rhs, floor, guess, held, switches) == len(rhs):
+            if _revise(*parts, diagonal, scale, rhs, floor, guess, held, switches) < len(rhs):
+                continue
+            has_thawed, highest = _thaw(guess, switches, highest)
+            if not has_thawed or _revise(*parts, diagonal, scale, rhs, floor, guess, held, switches) == len(rhs):
                 return np.where(held, floor, guess)
 
     return step
@@ -76,6 +81,21 @@ def _revise(
 
 
 @compiled
+def _thaw(values: Array, switches: Array, highest: float) -> tuple[bool, float]:
+    """A boundary that moves over many nodes in one step can freeze some in passing, which then pin the solution down.
+
+    So frozen nodes get another chance, for as long as that lifts the sum of the values above its `highest` so far.
+    """
+    if switches.max() < _MAX_SWITCHES:
+        return False, highest
+    total = values.sum()
+    if not total > highest + _NO_RISE * abs(total):
+        return False, highest
+    switches[:] = 0
+    return True, total
+
+
+@compiled
 def banded_policy(
     factors: skyline.Skyline,
     ends: Array,
@@ -100,6 +120,7 @@ def banded_policy(
     _revise(ends, columns, data, diagonal, scale, rhs, floor, values, held, switches)  # a good guess saves a round
     resume = np.int64(0)
     factorised = np.int64(0)
+    highest = -np.inf
     while resume < size:
         factorised += size - resume
         for row in range(resume, size):
@@ -108,6 +129,10 @@ def banded_policy(
         skyline.factorise(factors, ends, columns, data, now_diagonal, now_scale, resume)
         values = skyline.substitute(factors, now_scale, now_rhs, forward, resume)
         resume = _revise(ends, columns, data, diagonal, scale, rhs, floor, values, held, switches)
+        if resume == size:
+            has_thawed, highest = _thaw(values, switches, highest)
+            if has_thawed:
+                resume = _revise(ends, columns, data, diagonal, scale, rhs, floor, values, held, switches)
     residual, largest = 0.0, 0.0
     for row in range(size):
         largest = max(largest, abs(now_rhs[row]))

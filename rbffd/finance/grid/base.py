@@ -9,6 +9,7 @@ import numpy as np
 from nodegen.nodes import Array, Nodes
 from rbffd.finance.contracts.claim import Claim
 from rbffd.finance.contracts.payoff import Numeraire
+from rbffd.finance.models.forwards import Forwards
 from rbffd.space.coordinates import CoordinateMap
 
 
@@ -52,6 +53,7 @@ class Grid(ABC):
     state: (factors,), one of those at which the price is wanted.
     velocity: (factors,), the yearly growth by which spots are carried forward.
     is_aligned: whether the payoff's kink lies squarely across the first axis, which grows into the money.
+    forwards: those of the model that it was made for, if they are the same from every state.
     sharpness: the distance from the states to an exercise boundary on which it is focused, over the usual scale.
     """
 
@@ -62,6 +64,7 @@ class Grid(ABC):
     velocity: Array
     is_aligned: bool
     sharpness = 1.0
+    forwards: Forwards | None = None
 
     @abstractmethod
     def mesh(self, level: float) -> Mesh:

@@ -126,7 +126,9 @@ def _across_kinks(truncation: Truncation) -> ClusteredAxis:
         return is_alive and along.is_within(cluster.centre, _KINK_REACHES)
 
     clusters = [cluster for kink in kinks for cluster in _from_kink(truncation, kink, width) if matters(cluster)]
-    of_events = [Cluster(at, width, _EVENT_WEIGHT) for at in _kinks_of_events(truncation) if distance_to_kink(at) > width]
+    of_events = [
+        Cluster(at, width, _EVENT_WEIGHT) for at in _kinks_of_events(truncation) if distance_to_kink(at) > width
+    ]
     for cluster in filter(matters, of_events + _before_last_event(truncation, kinks, width)):
         clusters = _topped_up(clusters, cluster)
     for barrier in filter(math.isfinite, along.barriers):

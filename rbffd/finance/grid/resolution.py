@@ -19,7 +19,11 @@ _CLOSEST_AT_FREE_BOUNDARY = 0.004
 _SLANT_GAIN = 2.5  # a free boundary that crosses the grid at a slant errs less, because its errors average out
 
 _DIVIDEND_GAIN = 1.4  # and so does one that dividends interrupt
-_CROSS_PACE = float(__import__('os').environ.get('CP',0.6))
+_CROSS_PACE = 0.6
+_CROSS_POWER = 0.4  # the first spacing along the other axes falls as this power of that along the first
+_STEPS_WITH_MORE_FACTORS, _THEIR_ORDER = 0.31, 2.6  # a boundary that is fanned out crosses nodes at every step
+
+_USUAL_LAST_LEVEL = 1.51
 
 _LEAST_STEPS = 11
 _STEPS_PER_DEVIATION_TRAVELLED = 4
@@ -58,11 +62,19 @@ class Resolution:
             spacing = min(spacing, max(_SECOND_ORDER_SPACING * math.sqrt(relative), _CLOSEST_FOR_ROUGH_COEFFICIENTS))
         return spacing * self.discretization.spacing_factor
 
+    def cross_fineness(self, level: float) -> float:
+        """Along each axis but the first. If the usual levels are not enough, these may well be why."""
+        usual = min(level, _USUAL_LAST_LEVEL)
+        return usual**self.cross_pace * level / usual
+
     def steps(self, level: float) -> int:
         first = self.truncation.axes[0]
-        for_accuracy = max(_FOURTH_ORDER_STEPS * self.over_time_value ** (-1 / 4), _LEAST_STEPS)
+        for_accuracy = max(self._steps_for_accuracy(), _LEAST_STEPS)
         travelled = min(max(first.travel) / first.deviation, MAX_DEVIATIONS_TRAVELLED)
         return math.ceil((for_accuracy + _STEPS_PER_DEVIATION_TRAVELLED * travelled) * level**self.pace)
+
+    def _steps_for_accuracy(self) -> float:
+        return _FOURTH_ORDER_STEPS * self.over_time_value ** (-1 / 4)
 
 
 class FreeBoundaryResolution(Resolution):
@@ -83,7 +95,7 @@ class FreeBoundaryResolution(Resolution):
         if discretization.needs_product_layout and not self.is_slanted:
             # The cost grows as the cube of the nodes along the others, and their errors fall faster than the first's.
             self.cross_pace = _CROSS_PACE
-            coarser = (self._boundary_spacing() / _WIDEST_AT_FREE_BOUNDARY) ** (1 - _CROSS_PACE)
+            coarser = (self._boundary_spacing() / _WIDEST_AT_FREE_BOUNDARY) ** (1 - _CROSS_POWER)
             self.factor_weight *= coarser
             self.spot_weight *= coarser
 
@@ -92,6 +104,11 @@ class FreeBoundaryResolution(Resolution):
             return _SLANT_GAIN * self._boundary_spacing()
         is_interrupted = self.truncation.forwards.dividends and self.discretization.needs_product_layout
         return self._boundary_spacing() * (_DIVIDEND_GAIN if is_interrupted else 1)
+
+    def _steps_for_accuracy(self) -> float:
+        if self.truncation.factors == 1:
+            return super()._steps_for_accuracy()
+        return _STEPS_WITH_MORE_FACTORS * self.over_time_value ** (-1 / _THEIR_ORDER)
 
     def _boundary_spacing(self) -> float:
         spacing = _SECOND_ORDER_SPACING * math.sqrt(self.over_time_value)

@@ -67,21 +67,21 @@ def tail_paths(model: Model, starts: Array, maturity: float, tail: float, numera
     positions, states, accumulated = _set_out(starts, ranges, len(times), len(measures) * len(_pushes(size)[0]))
     shared = times, *_pushes(size), measures, ranges, reversion, tail, positions, states, accumulated
 
-    def advance(first: int, last: int, stage: float) -> None:
-        start, end = times[first], times[last]
+    def advance(first: int, last: int, looks_ahead: bool) -> None:
+        start, end = times[first], times[max(last, 1)]
         if model.constant_in_time or not len(model.breakpoints):
             drift, covariance, _ = coefficients(model, states, (start + end) / 2)
         else:  # it may change by orders of magnitude within a piece
             drift, covariance, _ = coefficients_over(model, states, start + (end - start) * _WITHIN_A_STEP)
-        _advance(drift, covariance, first, last, stage, *shared)
+        _advance(drift, covariance, first, last, looks_ahead, *shared)
 
     if is_lognormal:
         for first, last in itertools.pairwise(np.searchsorted(times, changes).tolist()):
-            advance(first, last, 1.0)
-    else:
+            advance(first, last, False)
+    else:  # the midpoint rule, with each midpoint foreseen by the coefficients of the step before
+        advance(0, 0, True)
         for step in range(len(times) - 1):
-            advance(step, step + 1, 0.5)  # the midpoint rule
-            advance(step, step + 1, 1.0)
+            advance(step, step + 1, step + 2 < len(times))
 
     by_push = positions.reshape(len(times), -1, count, size)
     central = accumulated[:count]
@@ -144,7 +144,7 @@ def _advance(
     covariances: Array,
     first: int,
     last: int,
-    stage: float,
+    looks_ahead: bool,
     times: Array,
     directions: Array,
     durations: Array,
@@ -156,7 +156,7 @@ def _advance(
     states: Array,
     accumulated: Array,
 ) -> None:
-    """Exponential Euler steps between two of the times, or this share of one, with the coefficients at `states`.
+    """Exponential Euler steps between two of the times, with the coefficients at `states`; and maybe half of the next.
 
     In logarithms for positive factors, the velocity is the drift, plus the numeraire's tilt C ∇log N, less Itô's ½ C,
     plus √C times the push. A push of strength z / √τ for a time τ is as likely as z standard deviations.
@@ -166,7 +166,7 @@ def _advance(
     count = paths // (len(directions) * len(measures))
     samples = drifts.shape[1] // paths
     drift, local, root = np.empty(size), np.empty((size, size)), np.zeros((size, size))
-    units, velocity = np.empty(size), np.empty(size)
+    units, sampled_at, velocity = np.empty(size), np.empty(size), np.empty(size)
     # A positive martingale grows by a factor F with a likelihood of at most 1 / F.
     furthest = tail**2 / 2 + _SPARE_LOG_MOVE
     for path in range(paths):
@@ -174,10 +174,14 @@ def _advance(
         duration = durations[push] * times[-1]
         for i in range(size):
             units[i] = states[path, i] if ranges[i] == _POSITIVE else 1.0
+            sampled_at[i] = math.log(states[path, i]) if ranges[i] == _POSITIVE else states[path, i]
         for i in range(size):
-            drift[i] = drifts[i, path::paths].sum() / (samples * units[i])
-            for j in range(size):
-                local[i, j] = covariances[i, j, path::paths].sum() / (samples * units[i] * units[j])
+            drift[i] = 0.0
+            local[i] = 0.0
+            for column in range(path, samples * paths, paths):
+                drift[i] += drifts[i, column] / (samples * units[i])
+                for j in range(size):
+                    local[i, j] += covariances[i, j, column] / (samples * units[i] * units[j])
             for j in range(i + 1):  # Cholesky's method, forgiving a singular matrix
                 rest = local[i, j]
                 for k in range(j):
@@ -187,8 +191,8 @@ def _advance(
                 else:
                     root[i, j] = rest / root[j, j] if root[j, j] > 0 else 0.0
 
-        for step in range(first, last):
-            length = stage * (times[step + 1] - times[step])
+        for step in range(first, last + looks_ahead):
+            length = (times[step + 1] - times[step]) / (1 if step < last else 2)
             strength = tail / math.sqrt(duration) if duration > times[step] else 0.0
             numeraire = measures[measure, 0]
             for i in range(size):
@@ -199,15 +203,14 @@ def _advance(
                     unit = states[path, j] if ranges[j] == _POSITIVE else 1.0
                     velocity[i] += local[i, j] * unit * measures[measure, 1 + j] / numeraire
                     velocity[i] += root[i, j] * strength * directions[push, j]
-                    if stage == 1:
+                    if step < last:
                         forgotten = math.expm1(-(reversion[i] + reversion[j]) * length)
                         accumulated[path, i, j] += forgotten * (
                             accumulated[path, i, j] - local[i, j] / (reversion[i] + reversion[j])
                         )
             for i in range(size):
                 anchor = positions[step, path, i]
-                position = math.log(states[path, i]) if ranges[i] == _POSITIVE else states[path, i]
-                at_anchor = velocity[i] + reversion[i] * (position - anchor)
+                at_anchor = velocity[i] + reversion[i] * (sampled_at[i] - anchor)
                 moved = anchor - math.expm1(-reversion[i] * length) / reversion[i] * at_anchor
                 if ranges[i] == _POSITIVE:
                     origin = positions[0, path, i]

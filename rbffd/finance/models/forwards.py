@@ -27,6 +27,7 @@ class Forwards:
 
     def __init__(self, model: Model, maturity: float, states: Array, moving: Array) -> None:
         """states: (n, factors). moving: (factors,), whether each factor is followed or held still."""
+        self.model = model
         self.dividends = dividends_until(model.dividends, maturity)
         self.times = curve_times(model, maturity)
         if not model.constant_in_time and not isinstance(model, SingleAsset):

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from nodegen.compiled import compiled
 from nodegen.nodes import Array
 from rbffd.equations.operators import along
 from rbffd.finance.market.dividends import Dividend
@@ -15,9 +16,11 @@ _LEAST_SPOT = 1e-100  # stands for 0 in a logarithm
 class Drop:
     """The spot cannot drop past a floor: a lower barrier, where it gets the rebate, or else 0, where it stays.
 
-    Under the domain V is continued as the straight line that it is in the far field, and through the floor too, so
-    that the kink there can be smoothed. So each node needs V at three spots: its own after the drop, and two near the
-    floor. On a product layout only the first coordinate moves, and one node stands for its whole line.
+    Under the domain V is continued as the straight line that it is in the far field, and through 0 too, so that
+    the kink there can be smoothed. At a barrier it may be steep, and is continued as a constant. So each node needs
+    V at three spots: its own after the drop, and two near the floor.
+
+    On a product layout only the first coordinate moves, and one node stands for its whole line.
     """
 
     def __init__(self, sampling: Sampling, dividend: Dividend, after: Snapshot) -> None:
@@ -44,7 +47,7 @@ class Drop:
 
         found = grid.coordinate_map.states(at)
         _, edge, inner = found[:, 0].reshape(3, count) / carry[0]
-        beyond = np.minimum(dropped - edge, 0) / (inner - edge)
+        beyond = (floor == 0) * np.minimum(dropped - edge, 0) / (inner - edge)
         weights = np.array([np.ones(count), -beyond, beyond])
         survives = self._survives(sampling, dividend.before(floor), carry)[::stride]
         weights *= survives
@@ -53,13 +56,14 @@ class Drop:
             weights[1] += (1 - survives) * (1 - beyond)
             weights[2] += (1 - survives) * beyond
         numeraire = sampling.numeraire[::stride]
-        self.weights = (weights * grid.numeraire(found).reshape(3, count) / numeraire)[:, :, None]
-        self.rebate = (corridor.rebate * (floor > 0) * (1 - survives) / numeraire)[:, None]
+        self.weights = weights * grid.numeraire(found).reshape(3, count) / numeraire
+        self.rebate = corridor.rebate * (floor > 0) * (1 - survives) / numeraire
 
     def __call__(self, values: Array) -> Array:
-        prices = self.matrix @ values.reshape(self.matrix.shape[1], -1)
-        weighted = self.weights * prices.reshape(3, len(self.rebate), -1)
-        return (weighted[0] + weighted[1] + weighted[2] + self.rebate).ravel()
+        matrix = self.matrix
+        return _applied(
+            matrix.indptr, matrix.indices, matrix.data, self.weights, self.rebate, np.ascontiguousarray(values)
+        )
 
     @staticmethod
     def _survives(sampling: Sampling, threshold: float, carry: Array) -> Array:
@@ -71,3 +75,21 @@ class Drop:
         if sampling.model.factors[0].range == "positive" and threshold > 0:
             return step(lambda states: np.log(states[:, 0] / threshold + 1e-300), 1.0)
         return step(lambda states: states[:, 0] - threshold, 1.0)
+
+
+@compiled
+def _applied(ends: Array, columns: Array, data: Array, weights: Array, rebate: Array, values: Array) -> Array:
+    """rebate + Σ weights × (the CSR matrix's three blocks of rows) @ values, along each line of the first axis."""
+    count = len(rebate)
+    lines = len(values) // count
+    result = np.empty(len(values))
+    for node in range(count):
+        for line in range(lines):
+            total = rebate[node]
+            for block in range(3):
+                if weights[block, node] != 0:
+                    row = block * count + node
+                    for k in range(ends[row], ends[row + 1]):
+                        total += weights[block, node] * data[k] * values[columns[k] * lines + line]
+            result[node * lines + line] = total
+    return result

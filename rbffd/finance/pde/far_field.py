@@ -35,8 +35,11 @@ class FarField(OverTime):
         self.velocity = grid.velocity
         self.numeraire = grid.numeraire(states)
         self.is_polynomial = is_polynomial
-        # The other factors are frozen at today's values, since they would not stay at an extreme of the domain.
-        self.forwards = forwards = claim.forwards(model, np.where(claim.payoff.depends_on, states, grid.state))
+        forwards = grid.forwards
+        if forwards is None or forwards.model is not model:
+            # The other factors are frozen at today's values, since they would not stay at an extreme of the domain.
+            forwards = claim.forwards(model, np.where(claim.payoff.depends_on, states, grid.state))
+        self.forwards = forwards
 
         fastest = np.abs(forwards.rates).max(initial=0) + np.abs(grid.velocity).max()
         stops = sorted({*forwards.stops, *claim.exercise.dates})
@@ -118,11 +121,12 @@ def _outcomes(
     moves, interest = np.empty((len(pieces), size)), np.empty(len(pieces))
     now, discount = np.empty((len(_SAMPLES), size)), np.empty(len(_SAMPLES))
     for node in range(count):
+        frozen = node % rates.shape[1]  # where the coefficients were taken, which may not matter
         for piece in range(len(pieces)):
             length, curve = pieces[piece, 1] - pieces[piece, 0], int(pieces[piece, 2])
-            interest[piece] = math.exp(-rates[curve, node] * length)
+            interest[piece] = math.exp(-rates[curve, frozen] * length)
             for factor in range(size):
-                move = growths[curve, node, factor] * length
+                move = growths[curve, frozen, factor] * length
                 moves[piece, factor] = math.exp(move) if is_logarithmic else move
 
         for row in range(stop - first):
@@ -130,12 +134,12 @@ def _outcomes(
             curve = int(pieces[own, 2])
             for k in range(len(_SAMPLES)):
                 ahead = _SAMPLES[k] * (pieces[own, 1] - pieces[own, 0])
-                discount[k] = math.exp(-rates[curve, node] * ahead)
+                discount[k] = math.exp(-rates[curve, frozen] * ahead)
                 for factor in range(size):
                     state = carried[node, factor] * math.exp(
                         -velocity[factor] * (pieces[-1, 1] - pieces[own, 1] + ahead)
                     )
-                    move = growths[curve, node, factor] * ahead
+                    move = growths[curve, frozen, factor] * ahead
                     now[k, factor] = state * math.exp(move) if is_logarithmic else state + move
                     if is_american:
                         states[row, 1, k, node, factor] = state

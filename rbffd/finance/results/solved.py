@@ -98,12 +98,15 @@ class Solved(ValueFunction):
         )
 
     def is_near_boundary(self, states: Array, spacings: float) -> bool:
-        """Whether any state may lie so near to an exercise boundary. On more than a line this is not looked into."""
-        mesh = self.equation.mesh
-        if mesh.nodes.dimension > 1 or mesh.nodes.axes is None:
+        """Whether any state may lie so near to an exercise boundary. Scattered nodes are not looked into."""
+        mesh, at = self.equation.mesh, self._locate(states * self.carry)
+        if mesh.nodes.axes is None:
             return True
-        edges = mesh.nodes.axes[0][1:][self._is_on_obstacle[1:] != self._is_on_obstacle[:-1]]
-        return bool((np.abs(self._locate(states * self.carry) - edges) < spacings * np.min(mesh.spacing)).any())
+        first, *others = mesh.nodes.axes
+        nearest = [np.abs(line - position).argmin() for line, position in zip(others, at[0, 1:], strict=True)]
+        is_exercised = self._is_on_obstacle.reshape([len(line) for line in mesh.nodes.axes])[:, *nearest]
+        edges = first[1:][is_exercised[1:] != is_exercised[:-1]]
+        return bool((np.abs(at[:, :1] - edges) < spacings * np.min(mesh.spacing)).any())
 
     @cached_property
     def _is_on_obstacle(self) -> Array:

@@ -14,7 +14,7 @@ from rbffd.accuracy.budget import budget
 from rbffd.equations.problem import Problem
 from rbffd.errors import InputError
 from rbffd.finance.contracts.claim import Claim
-from rbffd.finance.grid.automatic import CELLS_SPOILT, AutomaticGrid
+from rbffd.finance.grid.automatic import FOCUS_FOR_GREEKS, FOCUS_FOR_VALUES, AutomaticGrid
 from rbffd.finance.grid.base import Grid
 from rbffd.finance.grid.fixed import FixedGrid
 from rbffd.finance.models.base import Model, asset_count, has_jumps, violates_feller
@@ -92,12 +92,16 @@ class ClaimSolver:
     @cached_property
     def errors(self) -> Errors:
         is_high_order = _is_smooth(self.model, self.grid.claim) and self.scheme.has_known_order and not self.in_step
-        return self.scheme.discretization.errors if is_high_order else Errors.ERRATIC
+        if not is_high_order:
+            return Errors.ERRATIC
+        errors = self.scheme.discretization.errors
+        # The errors of steps fall at another order than those of the nodes, and can cancel them at one level.
+        return Errors.NOISY if errors is Errors.REGULAR and not self.scheme.is_exact_in_time else errors
 
     @property
     def least_share(self) -> float:
         claim = self.grid.claim
-        if claim.corridor.levels:
+        if claim.corridor.levels or self.in_step:
             return _LEAST_SHARE_WITH_BARRIER
         return _LEAST_SHARE_BETWEEN_DIVIDENDS if self._exercises_between_dividends else _LEAST_SHARE_OF_STEPS
 
@@ -169,19 +173,20 @@ class ClaimSolver:
         """The solver with nodes and steps that crowd where a state lies beside today's exercise boundary, if one does.
 
         The second derivative jumps there, which spoils the Greeks for some spacings and some steps around. With more
-        factors this is costly, and so is done only `for_greeks`.
+        factors this is costly, so unless it is `for_greeks`, it is done only as far as the value needs it.
         """
         grid, states = self.grid, self.states
-        is_worthwhile = asset_count(self.model) == 1 and (for_greeks or len(self.model.factors) == 1)
+        is_worthwhile = asset_count(self.model) == 1
+        cells = FOCUS_FOR_GREEKS if for_greeks or len(self.model.factors) == 1 else FOCUS_FOR_VALUES
         if not (isinstance(grid, AutomaticGrid) and grid.claim.exercise.has_free_boundary and is_worthwhile):
             return None
-        if not pilot.is_near_boundary(states, CELLS_SPOILT + 1):
+        if not pilot.is_near_boundary(states, cells.upper + 1):
             return None
         intervals = exercised_intervals(pilot, states[0], is_continuous=True)
         edges = [
             edge for each in intervals for edge in each if 0 < edge < np.inf and edge not in grid.claim.corridor.levels
         ]
-        focused = grid.focused(states[:, 0], edges, pilot.equation.mesh) if edges else None
+        focused = grid.focused(states[:, 0], edges, pilot.equation.mesh, cells) if edges else None
         return checks.amended(self, grid=focused) if focused else None
 
     def solve(
