@@ -64,7 +64,7 @@ CONTESTS = {
     "American put": Contest(
         CASES["benchop-1b"], ql.FdBlackScholesVanillaEngine, (6400, 1600), ((80, 80), (905, 226), (10240, 905))
     ),
-    "listed put": Contest(CASES["listed-put"], _with_dividends, (1600, 400)),
+    "listed put": Contest(CASES["listed-put"], _with_dividends, (1600, 400), ((7, 160), (7, 160), (1280, 905))),
     "Heston American put": Contest(
         at_points(CASES["guarin-heston-american"], slice(1, 4)),
         ql.FdHestonVanillaEngine,

@@ -16,6 +16,8 @@ from experiments.truth.differences import Solution
 Formula = Callable[[Any, Any, Array], float]  # of the model, the option and the state
 Greeks = dict[str, Any]
 
+_SPOILT = 0.015  # deviations
+
 
 class Truth(NamedTuple):
     """Both by the names of a `Result`. A Greek that cannot be had is left out."""
@@ -41,7 +43,20 @@ def truth(model: Any, option: Any, state: Array, breakpoints: Sequence[float] = 
     uncertainties = {name: np.abs(values[name] - earlier[name]) for name in fine}
     for name in fine.keys() - {"value"}:  # rounding and free boundaries can keep a Greek from extrapolating
         uncertainties[name] += np.abs(values[name] - fine[name])
-    return Truth(values, uncertainties)
+    return without_spoilt_greeks(Truth(values, uncertainties), model, option, state, breakpoints)
+
+
+def without_spoilt_greeks(true: Truth, model: Any, option: Any, state: Array, breakpoints: Sequence[float]) -> Truth:
+    """Finite differences give none just beside their own exercise boundary, where gamma jumps."""
+    if option.exercise != "american" or option.on != "spot" or _formula(model, option, breakpoints):
+        return true
+    coarse = Solution(model, option, state, 1, breakpoints)
+    reach = _SPOILT * _deviations(model, option, state)[0]
+    first, last = np.searchsorted(coarse.x, [state[0] - reach, state[0] + reach])
+    near = coarse.is_exercised()[max(first - 1, 0) : last + 1]
+    if near.all() or not near.any():
+        return true
+    return Truth(*({"value": each["value"]} for each in true))
 
 
 def _formula(model: Any, option: Any, breakpoints: Sequence[float]) -> Formula | None:

@@ -25,9 +25,14 @@ from rbffd.finance.results.result import Result
 from rbffd.finance.results.sensitivities import Shift
 from rbffd.finance.valuation.base import Valuation
 from rbffd.finance.valuation.choice import valuation_of
+from rbffd.finance.valuation.claim_solver import TIGHTEST_ACCURACY
 from rbffd.finance.valuation.exercise import exercise_history
 from rbffd.finance.valuation.level import Level
-from rbffd.method import Method
+from rbffd.method import Method, filled_in
+
+# Empirical: how closely iterations converge, where a difference over a small shift will magnify what they leave.
+_ACCURACY_FOR_SHIFTS = 1e-9
+_SHARE_FOR_SHIFTS = 1e-4  # of the relative tolerance
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,9 +70,8 @@ class Request:
     def surveyed_model(self) -> Model:
         if self.model.constant_in_time:
             return self.model
-        magnitude = payoff_of(self.option, self.model).magnitude(self.states) or 1.0
         middle = np.median(self.states, axis=0)
-        return with_breakpoints(self.model, middle, self.option.maturity, self.accuracy / magnitude)
+        return with_breakpoints(self.model, middle, self.option.maturity, self._relative_accuracy)
 
     def unit(self, name: str) -> Array:
         """The change in what a Greek is a derivative by, over which the price changes entirely; shaped like it."""
@@ -84,15 +88,23 @@ class Request:
         return np.array([np.sqrt(size) if is_by_root else size])
 
     def valuation(self) -> Valuation:
+        method = self.method
+        if self.shifts and not method.accuracy:
+            accuracy = min(_ACCURACY_FOR_SHIFTS, _SHARE_FOR_SHIFTS * self._relative_accuracy)
+            method = filled_in(method, accuracy=max(accuracy, TIGHTEST_ACCURACY))
         keeps_rights = bool(self.shifts.keys() - {"vega"})
         return valuation_of(
-            self.surveyed_model, self.option, self.states, self.accuracy, self.method, keeps_rights=keeps_rights
+            self.surveyed_model, self.option, self.states, self.accuracy, method, keeps_rights=keeps_rights
         )
 
     def result(self) -> Result:
         watch = Stopwatch()
         solves = Solves(self, watch)
         return solves.result(self, solves.errors, watch)
+
+    @property
+    def _relative_accuracy(self) -> float:
+        return self.accuracy / (payoff_of(self.option, self.model).magnitude(self.states) or 1.0)
 
     @cached_property
     def _deviations(self) -> Array:

@@ -14,6 +14,9 @@ from nodegen.nodes import Array
 LOWEST = 1e-4
 _MOST_SAMPLES = 5
 _LONGEST_STEP = 2.0  # as a factor, from the nearest sample
+_LEAST_ROUGHNESS = 1.0  # acceptance, empirical
+_RESOLUTION = 3  # times a price's error over vega: how far apart two samples must lie to give a slope
+_FURTHEST_BLUR = 5e-3  # of the volatility; a limit on that
 _ITERATIONS = 60
 _SETTLED = 1e-12
 
@@ -40,14 +43,15 @@ def roots(
     by_samples = np.empty((_MOST_SAMPLES + 1, 3))
     for i, quote in enumerate(quotes):
         low, high = LOWEST, highest
-        distances = np.full(len(tried), np.inf)
+        distances, blurs = np.full(len(tried), np.inf), np.zeros(len(tried))
         for k, volatility in enumerate(tried):
             if prices[k, i] + errors[k, i] < quote or prices[k, i] <= floors[i]:
                 low = max(low, volatility)
             if prices[k, i] - errors[k, i] > quote:
                 high = min(high, volatility)
             if prices[k, i] > floors[i]:
-                distances[k] = abs(volatility - guesses[i])
+                blurs[k] = _RESOLUTION * errors[k, i] / (_black(proxies[i], volatility)[1] + 1e-300)
+                distances[k] = abs(volatility - guesses[i]) + min(blurs[k], volatility)
 
         count = 0
         while count < _MOST_SAMPLES and len(tried) and distances.min() < np.inf:
@@ -55,24 +59,23 @@ def roots(
             nodes[count], noises[count] = tried[k], errors[k, i]
             premiums[count] = prices[k, i] - _black(proxies[i], tried[k])[0]
             count += 1
-            for other in range(len(tried)):  # the nearest first; and of two at one volatility, the later
-                if tried[other] == tried[k]:
-                    if prices[other, i] > floors[i]:
-                        noises[count - 1] = errors[other, i]
-                        premiums[count - 1] += prices[other, i] - prices[k, i]
-                        k = other
+            for other in range(len(tried)):  # one that is too near for its noise would give any slope
+                if abs(tried[other] - tried[k]) <= min(blurs[k] + blurs[other], _FURTHEST_BLUR * tried[k]):
                     distances[other] = np.inf
         if len(tried):
             low = max(low, min(guesses[i], high) / _LONGEST_STEP)
             high = min(high, max(guesses[i], low) * _LONGEST_STEP)
 
         for used in range(min(count, 1), count + 1):
-            by_samples[used] = _root(quote, proxies[i], nodes[:used], premiums, noises, low, high, guesses[i])
+            by_samples[used] = _root(quote, proxies[i], nodes[:used], premiums, noises, low, high, highest, guesses[i])
         found[i], vegas[i], _ = by_samples[count]
         for used in range(2, count + 1):
             root, vega, noise = by_samples[used]
             # Two roots can agree by chance, so the next must as well.
             change = max(abs(root - by_samples[used - 1, 0]), abs(root - by_samples[min(used + 1, count), 0]))
+            # Nor is the premium believed to be smoother than one that changes by itself when the volatility does.
+            reach = np.abs(nodes[:used] / root - 1).prod()
+            change = max(change, _LEAST_ROUGHNESS * reach * abs(premiums[0]) / vega) if vega > 0 else change
             if vega > 0 and change + noise / vega < misses[i]:
                 found[i], vegas[i], misses[i] = root, vega, change + noise / vega
     return found, misses, vegas
@@ -80,34 +83,43 @@ def roots(
 
 @compiled
 def _root(
-    quote: float, proxy: Array, nodes: Array, premiums: Array, noises: Array, low: float, high: float, guess: float
+    quote: float,
+    proxy: Array,
+    nodes: Array,
+    premiums: Array,
+    noises: Array,
+    low: float,
+    high: float,
+    highest: float,
+    guess: float,
 ) -> tuple[float, float, float]:
     """By Newton's method, kept in a bracket: the root, vega, and the noise in the price there.
 
     If the bracket holds no root, this gives the best place to look next, with a vega of 0.
     """
-    under = _excess(quote, proxy, nodes, premiums, noises, low)[0] < 0
-    over = _excess(quote, proxy, nodes, premiums, noises, high)[0] > 0
-    if not (under and over):
-        if len(nodes) == 0 and high > _LONGEST_STEP**2 * low:
-            return guess, 0.0, 0.0
-        is_bracketed = high < _LONGEST_STEP**2 * low * (1 - _SETTLED) and low < guess * _LONGEST_STEP
-        end = high if under else low
-        is_open = end in (guess * _LONGEST_STEP, guess / _LONGEST_STEP) or not is_bracketed
-        return end if is_open else math.sqrt(low * high), 0.0, 0.0
-    root, vega, noise = min(max(guess, low), high), 0.0, 0.0
+    under, over = low, high
+    root = min(max(guess, low), high)
+    excess = 0.0
     for _ in range(_ITERATIONS):
         excess, vega, noise = _excess(quote, proxy, nodes, premiums, noises, root)
-        if excess < 0:
-            low = root
-        else:
-            high = root
         if abs(excess) < _SETTLED * root * vega:
-            break
+            return root, vega, noise
+        if excess < 0:
+            under = root
+        else:
+            over = root
         root -= excess / vega
-        if not low < root < high:
-            root = math.sqrt(low * high)
-    return root, vega, noise
+        if not under < root < over:
+            root = math.sqrt(under * over)
+    if under > low and over < high:  # it has a root, though rounding hides where
+        return root, max(vega, 0.0), noise
+    if len(nodes) == 0 and high > _LONGEST_STEP**2 * low * (1 + _SETTLED):  # before any price
+        return guess, 0.0, 0.0
+    is_known = high < guess * _LONGEST_STEP if excess < 0 else low > guess / _LONGEST_STEP
+    end = high if excess < 0 else low
+    if is_known and LOWEST < end < highest:  # a price there has shown that the root is not beyond
+        return math.sqrt(low * high), 0.0, 0.0
+    return end, 0.0, 0.0
 
 
 @compiled

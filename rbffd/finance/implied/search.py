@@ -23,6 +23,7 @@ _LEAST_HIGHEST = 50.0
 # Speed, empirical.
 _GUESSES = (0.05, 2.0)  # between which the model's own volatility is taken, where Black's formula gives none
 _NEAR = 2e-3  # of the volatility: a root that may be further off than this is tried by one solve, without an estimate
+_ASIDE = 2e-2  # of the volatility
 _ROUGH_TOLERANCE = 1e-4  # of the volatility, for such a solve
 _ROUGH_ERROR = 3  # times its tolerance; it bears on the slope only, since the root is then tried again
 _FEW = 3  # quotes; more need accurate prices throughout, to interpolate between
@@ -80,13 +81,22 @@ class Search:
             # The root that lies furthest from all that were tried, or else the least certain one.
             gaps = np.abs(found - tried[:, None]).min(axis=0, initial=self.highest)
             target = int(np.argmax(np.where(self.is_open, np.minimum(misses, gaps + self.tol), -1)))
-            is_far = not len(tried) or min(misses[target], abs(found - earlier)[target]) > _NEAR * found[target]
+            is_far = min(misses[target], abs(found - earlier)[target]) > _NEAR * found[target]
+            is_far = is_far if len(tried) else self._has_premium
             is_rough = vegas[target] == 0 or (is_far and self.is_open.sum() <= _FEW)
-            row = self._priced(found[target], target, vegas, is_rough)
-            tried = np.append(tried, found[target])
+            trial = found[target]
+            if vegas[target] > 0 and misses[target] == np.inf and gaps[target] < _NEAR * trial:
+                trial, is_rough = trial * (1 + _ASIDE), True  # all that lacks is a slope
+            row = self._priced(trial, target, vegas, is_rough)
+            tried = np.append(tried, trial)
             prices, errors = np.vstack([prices, row[0]]), np.vstack([errors, row[1]])
         for k in np.flatnonzero(self.is_open).tolist():
             self._fail(k, "which hardly depends on the volatility, so that it implies none")
+
+    @property
+    def _has_premium(self) -> bool:
+        """Whether Black's formula gives no more than a guess."""
+        return self.option.exercise != "european" or self.option.on != "spot" or bool(self.model.dividends)
 
     def _priced(self, volatility: float, target: int, vegas: Array, is_rough: bool) -> Array:
         """The prices and their errors (2, n) of all open quotes, as accurate as the target and most others need."""

@@ -29,7 +29,7 @@ from rbffd.space.base import Demands, Errors
 # Acceptance, empirical: how closely iterations converge. The estimate sets a share of the tolerance aside for them.
 _ACCURACY_SHARE = 0.1  # of the relative tolerance
 _LOOSEST_ACCURACY = 1e-7
-_TIGHTEST_ACCURACY = 1e-13
+TIGHTEST_ACCURACY = 1e-13
 _SHARE_OF_EACH_STEP = 1e-3  # errors of iteration add up over the steps
 
 # Acceptance: of the steps, for a stretch between events however short. Refinement sees its error only if they multiply.
@@ -173,11 +173,12 @@ class ClaimSolver:
         """The solver with nodes and steps that crowd where a state lies beside today's exercise boundary, if one does.
 
         The second derivative jumps there, which spoils the Greeks for some spacings and some steps around. With more
-        factors this is costly, so unless it is `for_greeks`, it is done only as far as the value needs it.
+        factors or jumps this is costly, so unless it is `for_greeks`, it is done only as far as the value needs it.
         """
         grid, states = self.grid, self.states
-        is_worthwhile = asset_count(self.model) == 1
-        cells = FOCUS_FOR_GREEKS if for_greeks or len(self.model.factors) == 1 else FOCUS_FOR_VALUES
+        is_worthwhile = asset_count(self.model) == 1 and not self.scheme.discretization.is_dense
+        is_cheap = len(self.model.factors) == 1 and not has_jumps(self.model)
+        cells = FOCUS_FOR_GREEKS if for_greeks or is_cheap else FOCUS_FOR_VALUES
         if not (isinstance(grid, AutomaticGrid) and grid.claim.exercise.has_free_boundary and is_worthwhile):
             return None
         if not pilot.is_near_boundary(states, cells.upper + 1):
@@ -232,7 +233,7 @@ class ClaimSolver:
         accuracy = min(_ACCURACY_SHARE * self.relative_tolerance, _LOOSEST_ACCURACY)
         if not scheme.is_exact_in_time:
             accuracy *= _SHARE_OF_EACH_STEP
-        accuracy = max(accuracy, _TIGHTEST_ACCURACY)
+        accuracy = max(accuracy, TIGHTEST_ACCURACY)
         return checks.amended(scheme, accuracy=accuracy, method=filled_in(scheme.method, accuracy=accuracy))
 
     def _steps_for_splitting(self, level: float) -> float:

@@ -21,9 +21,9 @@ from rbffd.method import Method, filled_in
 # Empirical. A price needs only the spots that its own can reach, but a boundary may lie anywhere.
 _SPOT_RATIOS = (1 / 20, 20)  # to the strike
 _DEVIATIONS = (-8, 8)  # from the strike, for a spot that may be negative
-_NODES = {1: 2500, 2: 12_000, 3: 40_000}  # by the number of factors
+_NODES = {1: 2500, 2: 6000, 3: 20_000}  # by the number of factors
 _NODES_WITH_JUMPS = 500
-_STEPS = {1: 150, 2: 40, 3: 25}
+_STEPS = {1: 150, 2: 30, 3: 20}
 
 
 def exercise_history(
