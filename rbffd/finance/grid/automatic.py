@@ -21,21 +21,12 @@ from rbffd.finance.grid.resolution import resolution_for
 from rbffd.finance.grid.truncation import Truncation
 from rbffd.finance.models.base import Model, has_positive_spots
 from rbffd.space.base import Discretization
-from rbffd.space.coordinates import Affine, Cluster, Stretch
+from rbffd.space.coordinates import Affine, Stretch
 
 # Acceptance, empirical: how far beside each point levels are compared.
 PROBE_DISTANCE = 0.25  # standard deviations, and at most this much in a logarithm
 _NEAR_PROBE_SHARE = 0.35  # of that
 _MAX_PROBE_SHARE = 0.15  # of a variance, which may spread over many times its own size
-
-# Empirical, for states beside an exercise boundary.
-# The least width of a focus, and the greatest distance from the boundary that gets one; in cells of the first solve.
-FOCUS_FOR_GREEKS = Sides(0.05, 5)
-FOCUS_FOR_VALUES = Sides(1.5, 1.5)
-_CELLS_UNCERTAIN = 0.1  # in where that solve puts it
-_FOCUS_WEIGHT = 1.6
-_CROSS_FOCUS_WIDTH, _CROSS_FOCUS_WEIGHT = 0.25, 0.13  # the width is in deviations
-_FOCUS_SCALE = 3.5  # in stretched coordinates: the distance from it at which the usual steps and shifts would do
 
 _SPARE_INTERVALS = 0.9  # empirical: beyond a stencil's, so that the next level has more on every axis
 _HALTON_SPACING = 1.3  # empirical: the holes among Halton points, over the spacing of as many even ones
@@ -178,44 +169,14 @@ class AutomaticGrid(Grid):
                 moved[..., axis] = moved[..., axis].clip((1 - _MAX_PROBE_SHARE) * own, (1 + _MAX_PROBE_SHARE) * own)
         return moved
 
-    def focused(self, spots: Array, edges: Sequence[float], pilot: Mesh, cells: Sides) -> "AutomaticGrid | None":
-        """The grid with a cluster at the spot that is nearest to any of these edges, if that is near on this mesh."""
-        truncation, first = self.truncation, self.axes[0]
-        distances = np.abs(np.subtract.outer(spots, edges))
-        spot, edge = divmod(int(np.argmin(distances)), len(edges))
-        position = truncation.position(spots[spot])
-        distance = abs(truncation.position(edges[edge]) - position)
-        slope, _ = self.coordinate_map.stretches[0].slopes(np.array(position))
-        cell = float(np.min(pilot.spacing) / slope)
-        if distance > cells.upper * cell or self.layout == "cartesian":
-            return None
-        distance = max(distance - _CELLS_UNCERTAIN * cell, cells.lower * cell)
-        clusters = [
-            *first.clusters,
-            Cluster(position, distance, _FOCUS_WEIGHT if cells == FOCUS_FOR_GREEKS else _FOCUS_WEIGHT / 3),
-        ]
-        # The boundary lies at a slant to the other axes, so they must resolve it too.
-        others = [
-            axis._replace(
-                clusters=[*axis.clusters, Cluster(at, _CROSS_FOCUS_WIDTH * axis.range.deviation, _CROSS_FOCUS_WEIGHT)]
-            )
-            for axis, at in zip(
-                self.axes[1:],
-                truncation.coordinate_map.coordinates(truncation.states[[spot]])[0, 1:].tolist(),
-                strict=True,
-            )
-        ]
-        focused = self._with_axes([first._replace(clusters=clusters, scale=min(first.scale, 2 * distance)), *others])
-        focused.sharpness = min(distance * float(slope) / _FOCUS_SCALE, 1)
-        return focused
-
     def widened(self, spots: Sequence[float]) -> "AutomaticGrid":
         """The grid with its first axis extended to these spots, as far as barriers allow, and its clusters kept."""
         first = self.axes[0]
         wider = first._replace(range=first.range.including(map(self.truncation.position, spots)))
-        return self._with_axes([wider, *self.axes[1:]])
+        return self.with_axes([wider, *self.axes[1:]])
 
-    def _with_axes(self, axes: list[ClusteredAxis]) -> "AutomaticGrid":
+    def with_axes(self, axes: list[ClusteredAxis]) -> "AutomaticGrid":
+        """The grid with other clusters or ranges."""
         stretches = [self._stretch(axis) for axis in axes]
         coordinate_map = replace(self.coordinate_map, stretches=stretches)
         ranges = [axis.range for axis in axes]

@@ -14,7 +14,8 @@ from rbffd.accuracy.budget import budget
 from rbffd.equations.problem import Problem
 from rbffd.errors import InputError
 from rbffd.finance.contracts.claim import Claim
-from rbffd.finance.grid.automatic import FOCUS_FOR_GREEKS, FOCUS_FOR_VALUES, AutomaticGrid
+from rbffd.finance.grid import focus
+from rbffd.finance.grid.automatic import AutomaticGrid
 from rbffd.finance.grid.base import Grid
 from rbffd.finance.grid.fixed import FixedGrid
 from rbffd.finance.models.base import Model, asset_count, has_jumps, violates_feller
@@ -172,22 +173,21 @@ class ClaimSolver:
     def focused(self, pilot: Solved, *, for_greeks: bool) -> "ClaimSolver | None":
         """The solver with nodes and steps that crowd where a state lies beside today's exercise boundary, if one does.
 
-        The second derivative jumps there, which spoils the Greeks for some spacings and some steps around. With more
-        factors or jumps this is costly, so unless it is `for_greeks`, it is done only as far as the value needs it.
+        With more factors or jumps that is costly, so unless it is `for_greeks`, it goes only as far as the value needs.
         """
         grid, states = self.grid, self.states
         is_worthwhile = asset_count(self.model) == 1 and not self.scheme.discretization.is_dense
         is_cheap = len(self.model.factors) == 1 and not has_jumps(self.model)
-        cells = FOCUS_FOR_GREEKS if for_greeks or is_cheap else FOCUS_FOR_VALUES
+        wanted = focus.FOR_GREEKS if for_greeks or is_cheap else focus.FOR_VALUES
         if not (isinstance(grid, AutomaticGrid) and grid.claim.exercise.has_free_boundary and is_worthwhile):
             return None
-        if not pilot.is_near_boundary(states, cells.upper + 1):
+        if not pilot.is_near_boundary(states, wanted.reach + 1):
             return None
         intervals = exercised_intervals(pilot, states[0], is_continuous=True)
         edges = [
             edge for each in intervals for edge in each if 0 < edge < np.inf and edge not in grid.claim.corridor.levels
         ]
-        focused = grid.focused(states[:, 0], edges, pilot.equation.mesh, cells) if edges else None
+        focused = focus.focused(grid, edges, pilot.equation.mesh, wanted) if edges else None
         return checks.amended(self, grid=focused) if focused else None
 
     def solve(
