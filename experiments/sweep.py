@@ -15,9 +15,10 @@ from experiments.output import Output
 from experiments.truth.values import Truth, truth
 from rbffd.study import Table
 
-SEED = 2028
+SEED, NUMBERS = 2028, range(800, 3800)  # the first 800, and other seeds, are for development
 GREEKS = ("delta", "gamma", "theta", "vega", "rho")
 _LEAST_TOL = 5  # times the uncertainty of the independent value, which could not otherwise judge it
+_CHECKED_AGAIN = 0.7  # of the tolerance: a greater error is measured again, against grids that are three times as fine
 _GREEK_ROUNDING = 1e-12
 
 
@@ -35,7 +36,7 @@ def judged(case: draws.Case, true: Truth, *, with_sensitivities: bool = True, **
             return {**row, "seconds": time.perf_counter() - start}
     row["seconds"] = time.perf_counter() - start - result.seconds.get("greeks", 0)
     row["error_over_tol"] = abs(result.value[0] - true.values["value"][0]) / tol
-    row.update(converged=result.converged, estimate_over_tol=result.error[0] / tol)
+    row.update(value=result.value[0], tol=tol, converged=result.converged, estimate_over_tol=result.error[0] / tol)
     for name in (name for name in GREEKS if name in true.values and name in result.errors):
         excess = np.abs(np.ravel(getattr(result, name)) - true.values[name]) - true.uncertainties[name]
         row[name] = (excess / (np.ravel(result.errors[name]) + _GREEK_ROUNDING)).max()
@@ -46,7 +47,12 @@ def trial(seed: int, number: int) -> dict[str, Any]:
     case = draws.case(seed, number)
     model, contract = draws.CELLS[number % len(draws.CELLS)]
     true = truth(case.model, case.option, case.state, case.breakpoints)
-    return {"number": number, "model": model, "contract": contract, **judged(case, true)}
+    row = judged(case, true, with_sensitivities=len(case.state) < 3)  # three assets would take 24 more solves
+    row["was_checked_again"] = row["converged"] and row["error_over_tol"] > _CHECKED_AGAIN
+    if row["was_checked_again"]:  # since the independent value is at times less certain than it seems
+        finer = truth(case.model, case.option, case.state, case.breakpoints, finer=3)
+        row["error_over_tol"] = abs(row["value"] - finer.values["value"][0]) / row["tol"]
+    return {"number": number, "model": model, "contract": contract, **row}
 
 
 def greek_summary(rows: list[dict[str, Any]]) -> Table:
@@ -66,7 +72,7 @@ def publish(output: Output, rows: list[dict[str, Any]]) -> None:
     ):
         output.publish(name, summary([{**row, "kind": kind.format(**row)} for row in rows]))
     output.publish("sweep-greeks", greek_summary(rows))
-    print("tol was raised for", sum(row["tol_was_raised"] for row in rows))
+    print({key: sum(bool(row[key]) for row in rows) for key in ("tol_was_raised", "was_checked_again")})
     print(Table([row for row in rows if not (row["converged"] and row["error_over_tol"] <= 1)]))
 
 
@@ -74,7 +80,7 @@ def main(output: Output) -> None:
     if output.quick:
         return publish(output, [trial(SEED, number) for number in (0, 3, 9)])
     with ProcessPoolExecutor() as pool:
-        publish(output, list(pool.map(partial(trial, SEED), range(60 * len(draws.CELLS)), chunksize=10)))
+        publish(output, list(pool.map(partial(trial, SEED), NUMBERS, chunksize=10)))
 
 
 if __name__ == "__main__":

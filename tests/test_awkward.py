@@ -135,6 +135,24 @@ def test_a_boundary_that_vanishes_in_one_step_pins_no_node():
     )
 
 
+@pytest.mark.parametrize("time", [0.02, 0.1, 0.5])
+def test_a_call_is_exercised_before_the_stock_is_paid_out_whole(time):
+    model = BlackScholes(rate=0.05, volatility=0.25, dividends=[{"time": time, "proportion": 1}])
+    spots = np.array([60, 100, 150])
+    result = price(model, Option("call", strike=100, maturity=1, exercise="american"), spot=spots)
+    assert_right(result, references.black_scholes("call", spots, 100, time, 0.05, 0.25))
+
+
+def test_a_function_that_changes_its_argument_or_takes_no_array():
+    def careless(spot, time):
+        spot /= 100
+        return 0.2
+
+    assert_right(price(LocalVolatility(rate=0.05, volatility=careless), CALL, spot=100), 10.450584, 1e-6)
+    with pytest.raises(rbffd.InputError, match="volatility must take an array"):
+        price(LocalVolatility(rate=0.05, volatility=lambda spot, time: 0.2 if spot > 0 else 0.3), CALL, spot=100)
+
+
 def test_an_american_call_with_a_yield_and_a_cash_dividend():
     """QuantLib's finite differences give 17.836399 on 4,000 by 4,000."""
     model = BlackScholes(rate=0.067, volatility=0.419, dividend_yield=0.005, dividends=[{"time": 0.117, "cash": 2.57}])
@@ -143,7 +161,10 @@ def test_an_american_call_with_a_yield_and_a_cash_dividend():
 
 
 @pytest.mark.parametrize("volatility", [1e-7, 1e-5, 1e-3])
-@pytest.mark.parametrize("knock, side, level", [("out", "upper", 101), ("in", "upper", 101), ("out", "lower", 99.99)])
+@pytest.mark.parametrize(
+    "knock, side, level",
+    [("out", "upper", 101), ("in", "upper", 101), ("out", "lower", 99.99), ("out", "upper", 100.03)],
+)
 def test_a_barrier_at_a_vanishing_volatility(volatility, knock, side, level):
     model = BlackScholes(rate=0.03, volatility=volatility, dividend_yield=0.01)
     option = Option("put", strike=105, maturity=1, barrier={"knock": knock, side: level, "rebate": 4})

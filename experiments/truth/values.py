@@ -26,17 +26,18 @@ class Truth(NamedTuple):
     uncertainties: Greeks
 
 
-def truth(model: Any, option: Any, state: Array, breakpoints: Sequence[float] = ()) -> Truth:
-    """breakpoints: times at which the model's coefficients are not smooth."""
+def truth(model: Any, option: Any, state: Array, breakpoints: Sequence[float] = (), finer: int = 1) -> Truth:
+    """breakpoints: times at which the model's coefficients are not smooth. finer: a multiple of the usual grids."""
+    grids = [finer, 2 * finer, 4 * finer]
     if formula := _formula(model, option, breakpoints):
         # Central differences with steps that halve have errors that fall as those of the grids do.
         levels = [_bumped(formula, model, option, state, step) for step in (4e-3, 2e-3, 1e-3)]
     elif option.on.startswith("average"):
-        levels = [_bumped(_asian(fineness), model, option, state, 8e-3 / fineness) for fineness in (1, 2, 4)]
+        levels = [_bumped(_asian(fineness), model, option, state, 8e-3 / fineness) for fineness in grids]
     elif len(state) == 3:
-        levels = [_by_numeraire(model, option, state, fineness) for fineness in (1, 2, 4)]
+        levels = [_by_numeraire(model, option, state, fineness) for fineness in grids]
     else:
-        levels = [_solved(model, option, state, fineness, breakpoints) for fineness in (1, 2, 4)]
+        levels = [_solved(model, option, state, fineness, breakpoints) for fineness in grids]
     coarse, middle, fine = (_as_in_a_result(model, state, level) for level in levels)
     values = {name: (4 * fine[name] - middle[name]) / 3 for name in fine}
     earlier = {name: (4 * middle[name] - coarse[name]) / 3 for name in fine}

@@ -23,17 +23,18 @@ def at_times(function: Callable[[Array, Any], Any], x: Array, time: float | Arra
     """For x (n,), at one time or at a time (n,) for each entry.
 
     The call with all times counts only if it raises nothing, and agrees with a plain call at the last of them.
+    The function gets copies, which it may change.
     """
     if not isinstance(time, np.ndarray):
-        return np.asarray(function(x, time), dtype=float)
+        return np.asarray(function(x.copy(), time), dtype=float)
     edges = [0, *(np.flatnonzero(time[1:] != time[:-1]) + 1).tolist(), len(time)]
 
     def plainly(start: int, stop: int) -> Array:
-        return np.asarray(function(x[start:stop], float(time[start])), dtype=float)
+        return np.asarray(function(x[start:stop].copy(), float(time[start])), dtype=float)
 
     try:
         with warnings.catch_warnings(action="error"):
-            values = np.array(function(x, time.view(_Elementwise)), dtype=float)
+            values = np.array(function(x.copy(), time.copy().view(_Elementwise)), dtype=float)
         if values.shape == x.shape and np.abs(values[edges[-2] :] - plainly(*edges[-2:])).max() <= 1e-13:
             return values
     except Exception:

@@ -54,7 +54,9 @@ ERRATIC = Convergence(
 NOISY = Convergence(
     levels_needed=3, trusted_order=2.5, highest_order=5, usual_order=4, least_ratio=1.4, first_level=1.0
 )
-BY_ERRORS = {Errors.REGULAR: REGULAR, Errors.NOISY: NOISY, Errors.ERRATIC: ERRATIC}
+# Coefficients with kinks, which the nodes sample at random.
+ROUGH = ERRATIC._replace(highest_order=2)
+BY_ERRORS = {Errors.ROUGH: ROUGH, Errors.REGULAR: REGULAR, Errors.NOISY: NOISY, Errors.ERRATIC: ERRATIC}
 
 
 def richardson_error(change: Array, ratio: float, order: float) -> Array:
@@ -64,7 +66,7 @@ def richardson_error(change: Array, ratio: float, order: float) -> Array:
 
 
 def least_error(earlier_change: Array, earlier_ratio: float, ratio: float, order: float) -> Array:
-    """The finest level's error, from the change before the last one, if errors fall as h^order."""
+    """The finest level's error, from an earlier change and the `ratio` of levels since, if errors fall as h^order."""
     middle_error = earlier_change / (earlier_ratio**order - 1)
     return middle_error / ratio**order
 
@@ -78,11 +80,12 @@ def stall_factor(earlier_change: Array, change: Array) -> float:
 
 
 def discretization_error(changes: Sequence[Array], levels: Sequence[float], convergence: Convergence) -> Array:
-    """The error (n,) of the last of these levels, from the last one or two `changes` (n,) between them."""
+    """The error (n,) of the last of these levels, from the last one to three `changes` (n,) between them."""
     ratio = levels[-1] / levels[-2]
     error = richardson_error(changes[-1], ratio, convergence.trusted_order)
     if len(changes) == 1:
         return error
-    earlier_ratio = levels[-2] / levels[-3]
-    error = np.maximum(error, least_error(changes[-2], earlier_ratio, ratio, convergence.highest_order))
+    for back in range(2, len(changes) + 1):
+        earlier_ratio, since = levels[-back] / levels[-back - 1], levels[-1] / levels[-back]
+        error = np.maximum(error, least_error(changes[-back], earlier_ratio, since, convergence.highest_order))
     return error * stall_factor(changes[-2], changes[-1])

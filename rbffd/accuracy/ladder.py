@@ -24,6 +24,7 @@ _MAX_RATIO = 1.8  # of a level to the one before, since a prediction over a long
 _LOWEST_LEVEL = 0.05  # to which a small budget can push the first level
 _MAX_FAILURES = 5  # of solves that diverge, since a finer one often does not
 _ROUNDING_MARGIN = 300  # an estimate within this many rounding errors is taken to have stopped falling
+_LEVELS_COMPARED = 4  # acceptance, empirical: three can agree by chance
 
 OUT_OF_BUDGET = "the budget of nodes and steps ran out (method.max_nodes raises it)"
 AT_ROUNDING = "rounding errors allow no less"
@@ -127,7 +128,10 @@ class Ladder(Generic[Solved]):
             self.solves.append(solved)
             for history, reading in zip(histories, readings, strict=True):
                 history.append(reading)
-            errors = [self._estimate(gauge, history[-3:]) for gauge, history in zip(gauges, histories, strict=True)]
+            errors = [
+                self._estimate(gauge, history[-_LEVELS_COMPARED:])
+                for gauge, history in zip(gauges, histories, strict=True)
+            ]
             missed = [k for k, gauge in enumerate(gauges) if not errors[k].max() <= gauge.tolerance]
             if not missed:
                 self.trouble = ""
@@ -147,7 +151,7 @@ class Ladder(Generic[Solved]):
 
     def error(self, gauge: Gauge[Solved]) -> Array:
         """The error estimate (n, ...) of other readings of the same solves."""
-        return self._estimate(gauge, [gauge.read(solved) for solved in self.solves[-3:]])
+        return self._estimate(gauge, [gauge.read(solved) for solved in self.solves[-_LEVELS_COMPARED:]])
 
     def _first_level(self) -> float:
         """The usual one, or a coarser one that leaves room in the budget for a second."""

@@ -49,6 +49,8 @@ def price(
         A parameter that has a Greek's name is written "model.rho".
     """
     method = DEFAULT_METHOD if method is None else method
+    if isinstance(method, Mapping):
+        method = checks.record("method", Method, method)
     check_supported(model, option, method)
     states = as_states(model, {"spot": spot, **state})
     return warned(request_for(model, option, states, tol, method, greeks).result())

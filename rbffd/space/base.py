@@ -128,6 +128,7 @@ class Errors(Enum):
     REGULAR = "steadily, at a high order"
     NOISY = "at a high order, but by fits"
     ERRATIC = "at what may be a low order, and by fits"
+    ROUGH = "at no more than second order, and by fits"
 
 
 class Cost(NamedTuple):

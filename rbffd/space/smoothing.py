@@ -125,7 +125,8 @@ class Sampler:
 
     def maximum(self, first: Array, second: Array, gradient: Callable[[Array], Array]) -> Array:
         """The larger of two smooth functions on the points. `gradient` (axes, n) differentiates at the nodes."""
-        level = (first - second) / np.hypot(second, np.abs(first).max() + 1e-300)
+        size = max(np.abs(first).max(), np.abs(second).mean())  # the first may be nothing, after a ruinous dividend
+        level = (first - second) / np.hypot(second, size + 1e-300)
         if (level >= 0).all():
             return first
         slope = self._slope(level, lambda: gradient(level))

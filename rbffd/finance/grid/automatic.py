@@ -214,7 +214,7 @@ class AutomaticGrid(Grid):
             ends = Sides(ends.lower - shift, ends.upper - shift)
 
         def far_layers(side: int) -> int:
-            if axis >= self.claim.payoff.kinked_axes or math.isfinite(along.barriers[side]) or along.reverts:
+            if axis >= self.claim.payoff.kinked_axes or math.isfinite(along.barriers[side]) or along.is_outflow[side]:
                 return 0
             if axis == 0 and 0 in along.limits:  # more layers might lie where the model is not defined
                 return int(unstretched[side] != 0)

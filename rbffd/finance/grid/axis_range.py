@@ -44,7 +44,7 @@ class AxisRange(NamedTuple):
     deviation: the state's standard deviation at maturity.
     limits: what the state cannot pass, as a variance cannot pass 0.
     barriers: where those lie that are within reach.
-    reverts: whether the drift pulls the state back from both ends, so that they need no values.
+    is_outflow: whether the drift carries the state so firmly away from each end that it needs no values.
     """
 
     core: Sides
@@ -54,7 +54,7 @@ class AxisRange(NamedTuple):
     deviation: float
     limits: Sides = UNBOUNDED
     barriers: Sides = UNBOUNDED
-    reverts: bool = False
+    is_outflow: tuple[bool, bool] = (False, False)
 
     def is_within(self, position: float, reaches: float) -> bool:
         """Whether a position is nearer to the core than this many times the reach."""

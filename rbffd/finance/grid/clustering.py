@@ -12,7 +12,7 @@ import numpy as np
 from rbffd.finance.grid.axis_range import AxisRange, Sides
 from rbffd.finance.grid.resolution import MAX_DEVIATIONS_TRAVELLED, Resolution
 from rbffd.finance.grid.truncation import LEAST_WIDTH, Truncation
-from rbffd.finance.models.base import coefficients, has_positive_spots
+from rbffd.finance.models.base import coefficients, has_positive_spots, violates_feller
 from rbffd.finance.models.breakpoints import MOMENT
 from rbffd.space.coordinates import Cluster
 
@@ -56,7 +56,7 @@ _WIDEST_CROSS = 2.5  # in a logarithm
 _DEVIATIONS_TO_DOUBLE_WEIGHT = 10  # for points that are spread far along another factor
 _MARGINS_TO_ZERO = 1.35  # a variance whose margin comes this near to 0 is solved down to 0
 _WIDTH_AT_ZERO = 0.5  # of the usual variance
-_WIDTH_AT_ZERO_WITH_BARRIER = 0.1  # the solution is singular where a barrier meets a variance of 0
+_WIDTH_AT_ZERO_WITH_BARRIER = 0.1  # the solution is singular where a barrier or a free boundary meets a variance of 0
 _LEAST_USUAL_VARIANCE = 0.02  # of the highest
 
 # For kinks that no coordinate follows, and for one that stays.
@@ -106,7 +106,11 @@ def _at_zero(truncation: Truncation, axis: int, weight: float) -> ClusteredAxis:
     highest = along.core.upper + along.travel.upper
     lowest_peak = truncation.paths.central[:, :, axis].max(axis=0).min()
     usual = max(lowest_peak, _LEAST_USUAL_VARIANCE * highest, LEAST_WIDTH)
-    share = _WIDTH_AT_ZERO_WITH_BARRIER if truncation.claim.corridor.levels else _WIDTH_AT_ZERO
+    claim = truncation.claim
+    is_singular = claim.corridor.levels or (
+        claim.exercise.has_free_boundary and violates_feller(truncation.model, truncation.states[0])
+    )
+    share = _WIDTH_AT_ZERO_WITH_BARRIER if is_singular else _WIDTH_AT_ZERO
     down_to_zero = along._replace(margin=Sides(math.inf, along.margin.upper))
     return ClusteredAxis([Cluster(0.0, share * usual, weight)], down_to_zero)
 

@@ -33,6 +33,8 @@ _LEAST_SHARE_OF_TRAVEL = 1e-3
 _LEAST_REACH = 10 * LEAST_WIDTH
 
 _STRONG_REVERSION = 0.3  # empirical: its rate times the maturity, from which a far field with frozen drift is useless
+_STRONG_TRAVEL = 5  # empirical: in deviations, from which the same holds beside a barrier
+_ROOM_BEHIND = 0.1  # empirical: of that travel, so that no state lies among the one-sided stencils
 _RUIN_SHARE = 0.1  # empirical: a spot under this share of the tolerance is as good as 0
 _MAX_ITO_TRAVEL = 1  # empirical: the most of Itô's term, in a logarithm, that the moving frame follows
 
@@ -78,8 +80,8 @@ class Truncation:
             if model.scales and not claim.exercise.has_free_boundary:
                 self.velocity = self._frame_velocity()
             self.axes = self._ranges()
-        if self.assets == 1 and not self.far_field_is_exact:
-            self.axes[0] = self.axes[0]._replace(reverts=self.paths.reversion[0] * claim.maturity > _STRONG_REVERSION)
+        if self.assets == 1:
+            self.axes[0] = self._with_outflows(self.axes[0])
 
     @property
     def time_value(self) -> float:
@@ -190,6 +192,17 @@ class Truncation:
         if self.model.factors[axis].range != "nonnegative":
             return UNBOUNDED
         return Sides(0.0, math.inf) if self.coordinate_map.mix.matrix[axis, axis] > 0 else Sides(-math.inf, 0.0)
+
+    def _with_outflows(self, first: AxisRange) -> AxisRange:
+        """The far field knows neither of mean reversion nor of barriers, and a strong drift cannot smooth that over."""
+        if not self.far_field_is_exact and self.paths.reversion[0] * self.claim.maturity > _STRONG_REVERSION:
+            return first._replace(is_outflow=(True, True))
+        if not self.claim.corridor.levels or max(first.travel) < _STRONG_TRAVEL * first.deviation or self.factors > 1:
+            return first
+        is_rising = first.travel.upper > first.travel.lower
+        room = _ROOM_BEHIND * max(first.travel)
+        margin = first.margin.plus(Sides(room, 0) if is_rising else Sides(0, room))
+        return first._replace(margin=margin, is_outflow=(is_rising, not is_rising))
 
     def _within_reach(self, first: AxisRange) -> tuple[Claim, AxisRange]:
         """The claim without its distant barriers, and the first axis with the others."""

@@ -32,6 +32,7 @@ _TRIALS, _TRIALS_FOR_EACH_QUOTE = 40, 4
 # Acceptance.
 _PRICE_SHARE = 0.5  # of the tolerance, by which a price's error may move the root
 _LEAST_PRICE_TOLERANCE = 1e-11  # of the strike: rounding
+_LEAST_AMERICAN_TOLERANCE = 1e-9  # of the strike: what the budget allows at second order
 
 
 class Search:
@@ -52,6 +53,8 @@ class Search:
         self.units = units
         self.tol = tol
         self.size = abs(option.strike or 0) or float(spots.max())
+        is_american = option.exercise == "american"
+        self.least_tolerance = self.size * (_LEAST_AMERICAN_TOLERANCE if is_american else _LEAST_PRICE_TOLERANCE)
         self.highest = max(_MOST_DEVIATIONS / math.sqrt(option.maturity), _LEAST_HIGHEST)
         self.failures: dict[int, Exception] = {}
         self.volatilities = np.full(len(quotes), np.nan)
@@ -91,7 +94,7 @@ class Search:
             tried = np.append(tried, trial)
             prices, errors = np.vstack([prices, row[0]]), np.vstack([errors, row[1]])
         for k in np.flatnonzero(self.is_open).tolist():
-            self._fail(k, "which hardly depends on the volatility, so that it implies none")
+            self.failures[k] = SolveError(f"the search for the volatility did not settle near {found[k]:g}; raise tol")
 
     @property
     def _has_premium(self) -> bool:
@@ -104,11 +107,11 @@ class Search:
         row = np.full((2, len(is_open)), np.nan)
         if is_rough:
             vega = vegas[target] or self.size * math.sqrt(self.option.maturity) / 100
-            tolerance = max(_ROUGH_TOLERANCE * volatility * vega, _LEAST_PRICE_TOLERANCE * self.size)
+            tolerance = max(_ROUGH_TOLERANCE * volatility * vega, self.least_tolerance)
         else:
             usual = np.median(vegas[is_open & (vegas > 0)]) / _WIDEST_TOLERANCES if is_open.sum() > 1 else np.inf
             tolerance = _PRICE_SHARE * self.tol * min(vegas[target], usual)
-            tolerance = max(tolerance, _LEAST_PRICE_TOLERANCE * self.size)
+            tolerance = max(tolerance, self.least_tolerance)
         request = Request(model, self.option, self.states[is_open], tolerance, Method(), needs_greeks=False)
         try:
             if is_rough:
@@ -170,9 +173,9 @@ class Search:
                     self._too_low(k, limit)
         for k in np.flatnonzero(self.is_open & (found >= self.highest)).tolist():
             self._fail(k, f"more than the option is worth at a volatility of {self.highest:.0%}")
-        is_flat = (vegas > 0) & (_PRICE_SHARE * self.tol * vegas < _LEAST_PRICE_TOLERANCE * self.size)
+        is_flat = (vegas > 0) & (self.tol * vegas < self.least_tolerance)
         for k in np.flatnonzero(self.is_open & (is_flat | (found <= LOWEST))).tolist():
-            self._fail(k, "which hardly depends on the volatility, so that it implies none")
+            self._fail(k, "which hardly depends on the volatility, so that it implies none to this tol")
 
     def _too_low(self, k: int, limit: float) -> None:
         self._fail(k, f"but the option is worth {limit * self.units[k]:g} even without volatility")

@@ -55,7 +55,13 @@ class LocalVolatility(SingleAsset):
     def covariance(self, state: Array, time: Any) -> ArrayLike:
         spot = state[:, 0]
         if callable(self.volatility):
-            volatility = at_times(self.volatility, spot, time)
+            try:
+                volatility = np.broadcast_to(at_times(self.volatility, spot, time), spot.shape)
+            except (TypeError, ValueError) as problem:
+                raise InputError(
+                    "volatility must take an array of spots (n,) and one time, and give one number or an array (n,); "
+                    f"numpy.vectorize can adapt it. It failed with: {problem}"
+                ) from problem
             if volatility.min(initial=0) < 0:
                 when = np.broadcast_to(time, spot.shape)[np.argmin(volatility)]
                 raise InputError(f"volatility is negative at time {when:g}, down to {volatility.min():g}")

@@ -93,6 +93,8 @@ class ClaimSolver:
     @cached_property
     def errors(self) -> Errors:
         is_high_order = _is_smooth(self.model, self.grid.claim) and self.scheme.has_known_order and not self.in_step
+        if not self.model.smooth:
+            return Errors.ROUGH
         if not is_high_order:
             return Errors.ERRATIC
         errors = self.scheme.discretization.errors
