@@ -28,7 +28,8 @@ def test_implied_volatility_of_an_american_option_with_dividends(payoff, volatil
 
 
 @pytest.mark.parametrize(
-    "value, word", [(19.0, "without volatility"), (20.0, "without volatility|hardly"), (150.0, "more than")]
+    "value, word",
+    [(19.0, "without volatility"), (20.0, "without volatility|hardly"), (20 + 1e-9, "hardly"), (150.0, "more than")],
 )
 def test_a_price_that_implies_no_volatility(value, word):
     option = Option("put", strike=100, maturity=1, exercise="american")

@@ -28,10 +28,11 @@ _ROUGH_TOLERANCE = 1e-4  # of the volatility, for such a solve
 _ROUGH_ERROR = 3  # times its tolerance; it bears on the slope only, since the root is then tried again
 _FEW = 3  # quotes; more need accurate prices throughout, to interpolate between
 _WIDEST_TOLERANCES = 3  # the median over the tightest, among quotes that are priced together
-_TRIALS, _TRIALS_FOR_EACH_QUOTE = 40, 4
+_MOST_TRIALS, _MOST_ROUGH_TRIALS = 10, 80  # for one quote
 # Acceptance.
 _PRICE_SHARE = 0.5  # of the tolerance, by which a price's error may move the root
 _LEAST_PRICE_TOLERANCE = 1e-11  # of the strike: rounding
+_LEAST_TIME_VALUE = 5e-8  # of the strike: it grows as a square, so under this a price's error hides it
 _LEAST_AMERICAN_TOLERANCE = 1e-9  # of the strike: what the budget allows at second order
 
 
@@ -67,12 +68,17 @@ class Search:
         proxies, floors, ceilings = self._bounds()
         for k in np.flatnonzero(quotes <= floors).tolist():
             self._too_low(k, floors[k])
+        for k in np.flatnonzero(
+            self.is_open & (floors > 0) & (quotes < floors + _LEAST_TIME_VALUE * self.size)
+        ).tolist():
+            self._fail(k, "which is so near to what exercise pays that it hardly depends on the volatility")
         for k in np.flatnonzero(quotes >= ceilings).tolist():
             self._fail(k, "more than the option is worth at any volatility")
 
         tried, prices, errors = np.empty(0), np.empty((0, count)), np.empty((0, count))
         found = np.full(count, min(max(value_at(self.model.volatility, 0.0), _GUESSES[0]), _GUESSES[1]))
-        for _ in range(_TRIALS + _TRIALS_FOR_EACH_QUOTE * count):
+        effort = np.zeros(count)
+        while True:
             earlier = found
             found, misses, vegas = roots(quotes, proxies, floors, found, self.highest, tried, prices, errors)
             is_done = self.is_open & (misses <= self.tol)
@@ -90,11 +96,16 @@ class Search:
             trial = found[target]
             if vegas[target] > 0 and misses[target] == np.inf and gaps[target] < _NEAR * trial:
                 trial, is_rough = trial * (1 + _ASIDE), True  # all that lacks is a slope
+            effort[target] += 1 / (_MOST_ROUGH_TRIALS if is_rough else _MOST_TRIALS)
+            if effort[target] > 1:
+                self.failures[target] = SolveError(
+                    f"the search did not settle near a volatility of {trial:g}; raise tol"
+                )
+                self.is_open[target] = False
+                continue
             row = self._priced(trial, target, vegas, is_rough)
             tried = np.append(tried, trial)
             prices, errors = np.vstack([prices, row[0]]), np.vstack([errors, row[1]])
-        for k in np.flatnonzero(self.is_open).tolist():
-            self.failures[k] = SolveError(f"the search for the volatility did not settle near {found[k]:g}; raise tol")
 
     @property
     def _has_premium(self) -> bool:
