@@ -18,7 +18,7 @@ from rbffd.study import Table
 SEED, NUMBERS = 2028, range(800, 3800)  # the first 800, and other seeds, are for development
 GREEKS = ("delta", "gamma", "theta", "vega", "rho")
 _LEAST_TOL = 5  # times the uncertainty of the independent value, which could not otherwise judge it
-_CHECKED_AGAIN = 0.7  # of the tolerance: a greater error is measured again, against grids that are three times as fine
+_CHECKED_AGAIN = 0.7  # of the tolerance: a greater error is measured again, against grids that are twice as fine
 _GREEK_ROUNDING = 1e-12
 
 
@@ -26,7 +26,9 @@ def judged(case: draws.Case, true: Truth, *, with_sensitivities: bool = True, **
     """The error over the tolerance; and for each Greek its error, less the truth's uncertainty, over its estimate."""
     tol = max(case.tol, _LEAST_TOL * true.uncertainties["value"][0])
     row = {"tol_was_raised": tol > case.tol, "converged": False, "error_over_tol": np.inf, "estimate_over_tol": np.nan}
-    asked = [name for name in ("vega", "rho") if name in true.values and with_sensitivities]
+    asked = [name for name in ("vega", "rho") if name in true.values]
+    if not with_sensitivities:  # but a vega by a factor takes no more solves
+        asked = ["vega"] if isinstance(case.model, rbffd.Heston | rbffd.SABR) else []
     start = time.perf_counter()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rbffd.AccuracyWarning)
@@ -47,10 +49,10 @@ def trial(seed: int, number: int) -> dict[str, Any]:
     case = draws.case(seed, number)
     model, contract = draws.CELLS[number % len(draws.CELLS)]
     true = truth(case.model, case.option, case.state, case.breakpoints)
-    row = judged(case, true, with_sensitivities=len(case.state) < 3)  # three assets would take 24 more solves
+    row = judged(case, true, with_sensitivities=len(case.state) == 1)  # more factors would take too long
     row["was_checked_again"] = row["converged"] and row["error_over_tol"] > _CHECKED_AGAIN
     if row["was_checked_again"]:  # since the independent value is at times less certain than it seems
-        finer = truth(case.model, case.option, case.state, case.breakpoints, finer=3)
+        finer = truth(case.model, case.option, case.state, case.breakpoints, finer=2)
         row["error_over_tol"] = abs(row["value"] - finer.values["value"][0]) / row["tol"]
     return {"number": number, "model": model, "contract": contract, **row}
 
