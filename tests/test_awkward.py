@@ -27,6 +27,12 @@ def test_one_contract_of_each_cell_of_the_sweep(number):
     assert all(row.get(name, 0) <= 3 for name in sweep.GREEKS), row
 
 
+@pytest.mark.parametrize("number", [1065, 3165, 3299])
+def test_a_knock_out_with_early_exercise_beside_dividends_or_far_from_its_mean(number):
+    row = sweep.trial(2028, number)
+    assert row["converged"] and row["error_over_tol"] <= 1, row
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_every_row_of_a_volatility_table_counts(seed):
     """A table that is flat in the spot is Black-Scholes at its integrated variance."""

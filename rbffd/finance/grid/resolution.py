@@ -19,8 +19,8 @@ _CLOSEST_AT_FREE_BOUNDARY = 0.004
 _SLANT_GAIN = 2.5  # a free boundary that crosses the grid at a slant errs less, because its errors average out
 
 _DIVIDEND_GAIN = 1.4  # and so does one that dividends interrupt
-_CROSS_PACE = 0.6
-_CROSS_POWER = 0.4  # the first spacing along the other axes falls as this power of that along the first
+_CROSS_PACE = 0.85  # acceptance: with less, levels that differ by a node or two along those axes agree by chance
+_CROSS_POWER = 0.5  # the first spacing along the other axes falls as this power of that along the first
 _STEPS_WITH_MORE_FACTORS, _THEIR_ORDER = 0.31, 2.6  # a boundary that is fanned out crosses nodes at every step
 
 _USUAL_LAST_LEVEL = 1.51

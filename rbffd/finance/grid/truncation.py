@@ -196,7 +196,9 @@ class Truncation:
     def _with_outflows(self, first: AxisRange) -> AxisRange:
         """The far field knows neither of mean reversion nor of barriers, and a strong drift cannot smooth that over."""
         if not self.far_field_is_exact and self.paths.reversion[0] * self.claim.maturity > _STRONG_REVERSION:
-            return first._replace(is_outflow=(True, True))
+            least = self.tail * first.deviation  # against a strong drift, the likeliest paths are too brief to sample
+            margin = Sides(max(first.margin.lower, least), max(first.margin.upper, least))
+            return first._replace(margin=margin, is_outflow=(True, True))
         if not self.claim.corridor.levels or max(first.travel) < _STRONG_TRAVEL * first.deviation or self.factors > 1:
             return first
         is_rising = first.travel.upper > first.travel.lower

@@ -50,6 +50,11 @@ class Drop:
         beyond = (floor == 0) * np.minimum(dropped - edge, 0) / (inner - edge)
         weights = np.array([np.ones(count), -beyond, beyond])
         survives = self._survives(sampling, dividend.before(floor), carry)[::stride]
+        rebate = np.full(count, corridor.rebate)
+        if floor > 0 and sampling.claim.exercise.has_free_boundary:
+            # The holder would exercise first, and the obstacle would cut off the ripples of a smoothed jump.
+            rebate = sampling.claim.at_barrier(states)
+            survives = self._share_of_cell(sampling, dividend.before(floor), gap)[::stride]
         weights *= survives
         if floor == 0:
             beyond = -edge / (inner - edge)
@@ -57,13 +62,21 @@ class Drop:
             weights[2] += (1 - survives) * beyond
         numeraire = sampling.numeraire[::stride]
         self.weights = weights * grid.numeraire(found).reshape(3, count) / numeraire
-        self.rebate = corridor.rebate * (floor > 0) * (1 - survives) / numeraire
+        self.rebate = rebate * (floor > 0) * (1 - survives) / numeraire
 
     def __call__(self, values: Array) -> Array:
         matrix = self.matrix
         return _applied(
             matrix.indptr, matrix.indices, matrix.data, self.weights, self.rebate, np.ascontiguousarray(values)
         )
+
+    @staticmethod
+    def _share_of_cell(sampling: Sampling, threshold: float, gap: float) -> Array:
+        """(n,), of the cell around each node, the share that lies above this spot."""
+        coordinate_map = sampling.grid.coordinate_map
+        position = coordinate_map.coordinates(np.array([[threshold, *sampling.grid.state[1:]]]))[0, 0]
+        above = (sampling.mesh.nodes.points[:, 0] - position) * np.sign(coordinate_map.mix.matrix[0, 0])
+        return np.clip(above / gap + 0.5, 0, 1)
 
     @staticmethod
     def _survives(sampling: Sampling, threshold: float, carry: Array) -> Array:
