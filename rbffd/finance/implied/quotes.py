@@ -14,8 +14,8 @@ from rbffd.finance.contracts.option import Option
 from rbffd.finance.implied.search import Search
 from rbffd.finance.models.black_scholes import BlackScholes
 from rbffd.finance.models.states import LEAST_POSITIVE, MAX_POINTS, MOST_POSITIVE
+from rbffd.finance.pricing import DEFAULT_METHOD
 from rbffd.finance.support import check_supported
-from rbffd.method import Method
 
 _MOST_TOGETHER = 1000
 
@@ -48,7 +48,7 @@ def implied_volatility(
         raise InputError("implied_volatility needs a BlackScholes model, and a call or put without a barrier")
     checks.number("tol", tol, 1e-9, 0.1)
     checks.number("maturity", option.maturity, 0, above=True)
-    check_supported(model, option, Method())
+    check_supported(model, option, DEFAULT_METHOD)
     if strike is not None and option.strike is None:
         raise InputError("strike must be left out when on is 'average_strike': the average is the strike")
     is_single = all(

@@ -1,5 +1,6 @@
 """The search for the volatilities of quotes that can share their solves."""
 
+import itertools
 import math
 
 import numpy as np
@@ -13,8 +14,8 @@ from rbffd.finance.contracts.option import Option
 from rbffd.finance.implied.roots import LOWEST, roots
 from rbffd.finance.market.curves import value_at
 from rbffd.finance.models.black_scholes import BlackScholes
+from rbffd.finance.pricing import DEFAULT_METHOD
 from rbffd.finance.request import Request, Solves
-from rbffd.method import Method
 
 # Derived: at so many deviations by maturity a European price is within 1e-9 of its limit. An American one is slower.
 _MOST_DEVIATIONS = 12
@@ -98,10 +99,7 @@ class Search:
                 trial, is_rough = trial * (1 + _ASIDE), True  # all that lacks is a slope
             effort[target] += 1 / (_MOST_ROUGH_TRIALS if is_rough else _MOST_TRIALS)
             if effort[target] > 1:
-                self.failures[target] = SolveError(
-                    f"the search did not settle near a volatility of {trial:g}; raise tol"
-                )
-                self.is_open[target] = False
+                self._close(target, SolveError(f"the search did not settle near a volatility of {trial:g}; raise tol"))
                 continue
             row = self._priced(trial, target, vegas, is_rough)
             tried = np.append(tried, trial)
@@ -123,7 +121,7 @@ class Search:
             usual = np.median(vegas[is_open & (vegas > 0)]) / _WIDEST_TOLERANCES if is_open.sum() > 1 else np.inf
             tolerance = _PRICE_SHARE * self.tol * min(vegas[target], usual)
             tolerance = max(tolerance, self.least_tolerance)
-        request = Request(model, self.option, self.states[is_open], tolerance, Method(), needs_greeks=False)
+        request = Request(model, self.option, self.states[is_open], tolerance, DEFAULT_METHOD, needs_greeks=False)
         try:
             if is_rough:
                 row[0, is_open] = request.valuation().solve(model, 1.0, Stopwatch()).values(request.states)
@@ -132,14 +130,13 @@ class Search:
             solves = Solves(request, Stopwatch())
             row[:, is_open] = solves.finest.read("value", request.states), solves.errors["value"]
         except SolveError as problem:
-            self.failures[target] = problem
-            self.is_open[target] = False
+            self._close(target, problem)
         if self.is_open[target] and not row[1, target] <= self.tol * vegas[target]:
             accuracy = tolerance * self.units[target]
-            self.failures[target] = SolveError(
-                f"the price at volatility {volatility:g} cannot be found to {accuracy:.1e}; raise tol"
+            self._close(
+                target,
+                SolveError(f"the price at volatility {volatility:g} cannot be found to {accuracy:.1e}; raise tol"),
             )
-            self.is_open[target] = False
         return row
 
     def _bounds(self) -> tuple[Array, Array, Array]:
@@ -150,7 +147,7 @@ class Search:
         )
         forwards = claim.forwards(self.model, self.states[:1])
         states, discount, most_discount = self.states, 1.0, 1.0
-        for start, end in zip(forwards.stops, forwards.stops[1:], strict=False):
+        for start, end in itertools.pairwise(forwards.stops):
             states, factor = forwards.advance(states, start, end - start)
             states = forwards.after_dividends(states, end)
             discount *= float(factor[0])
@@ -177,7 +174,7 @@ class Search:
         if is_lost.any():
             self._is_compared = self._is_compared | is_lost
             calm = checks.amended(self.model, volatility=0.0)
-            request = Request(calm, self.option, self.states[is_lost], 1e-9 * self.size, Method())
+            request = Request(calm, self.option, self.states[is_lost], 1e-9 * self.size, DEFAULT_METHOD)
             limits = request.valuation().solve(calm, 1.0, Stopwatch()).values(request.states)
             for k, limit in zip(np.flatnonzero(is_lost).tolist(), limits, strict=True):
                 if self.quotes[k] <= limit * (1 + 1e-12):
@@ -192,5 +189,8 @@ class Search:
         self._fail(k, f"but the option is worth {limit * self.units[k]:g} even without volatility")
 
     def _fail(self, k: int, reason: str) -> None:
-        self.failures[k] = InputError(f"value is {self.quotes[k] * self.units[k]:g}, {reason}")
+        self._close(k, InputError(f"value is {self.quotes[k] * self.units[k]:g}, {reason}"))
+
+    def _close(self, k: int, failure: Exception) -> None:
+        self.failures[k] = failure
         self.is_open[k] = False

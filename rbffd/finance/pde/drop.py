@@ -49,12 +49,13 @@ class Drop:
         _, edge, inner = found[:, 0].reshape(3, count) / carry[0]
         beyond = (floor == 0) * np.minimum(dropped - edge, 0) / (inner - edge)
         weights = np.array([np.ones(count), -beyond, beyond])
-        survives = self._survives(sampling, dividend.before(floor), carry)[::stride]
-        rebate = np.full(count, corridor.rebate)
         if floor > 0 and sampling.claim.exercise.has_free_boundary:
             # The holder would exercise first, and the obstacle would cut off the ripples of a smoothed jump.
             rebate = sampling.claim.at_barrier(states)
             survives = self._share_of_cell(sampling, dividend.before(floor), gap)[::stride]
+        else:
+            rebate = np.full(count, corridor.rebate if floor > 0 else 0.0)
+            survives = self._survives(sampling, dividend.before(floor), carry)[::stride]
         weights *= survives
         if floor == 0:
             beyond = -edge / (inner - edge)
@@ -62,7 +63,7 @@ class Drop:
             weights[2] += (1 - survives) * beyond
         numeraire = sampling.numeraire[::stride]
         self.weights = weights * grid.numeraire(found).reshape(3, count) / numeraire
-        self.rebate = rebate * (floor > 0) * (1 - survives) / numeraire
+        self.rebate = rebate * (1 - survives) / numeraire
 
     def __call__(self, values: Array) -> Array:
         matrix = self.matrix

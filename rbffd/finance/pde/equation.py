@@ -101,10 +101,6 @@ class Equation:
         data = [self.sampling.at_maturity, *(solution.values[part] for part in self.mesh.nodes.boundary.values())]
         if self.claim.exercise.is_early:
             data.append(np.maximum(self.sampling.intrinsic, 0))
-        if (
-            self.barrier_prices
-            and callable(at_barrier := self._barrier_values())
-            and len(self.mesh.nodes.boundary["barrier"])
-        ):
+        if len(self.mesh.nodes.boundary["barrier"]) and callable(at_barrier := self._barrier_values()):
             data += [at_barrier(None, time) for time in np.linspace(0, solution.time, _BARRIER_SAMPLES)]
         return np.concatenate(data)

@@ -75,8 +75,7 @@ class ClaimSolver:
         self.model = model
         self.given = method
         self.states = states
-        self.magnitude = claim.magnitude(states)
-        self.relative_tolerance = tolerance / self.magnitude
+        self.relative_tolerance = tolerance / claim.magnitude(states)
         self.scheme = self._resolved(claim, method, is_product=method.layout not in SCATTERED_LAYOUTS)
         discretization, layout = self.scheme.discretization, self.scheme.method.layout
         self.grid: Grid
@@ -92,9 +91,9 @@ class ClaimSolver:
 
     @cached_property
     def errors(self) -> Errors:
-        is_high_order = _is_smooth(self.model, self.grid.claim) and self.scheme.has_known_order and not self.in_step
         if not self.model.smooth:
             return Errors.ROUGH
+        is_high_order = _is_smooth(self.model, self.grid.claim) and self.scheme.has_known_order and not self.in_step
         if not is_high_order:
             return Errors.ERRATIC
         errors = self.scheme.discretization.errors
@@ -261,12 +260,7 @@ def _is_smooth(model: Model, claim: Claim) -> bool:
     has_events_at_barrier = claim.corridor.levels and (model.dividends or claim.exercise.dates)
     has_cash_dividends = any(each.cash for each in model.dividends)
     has_events_at_corners = claim.payoff.has_corners and claim.exercise.is_early
-    times = sorted({*claim.exercise.dates, claim.maturity} - {0.0})
-    has_close_dates = any(b - a < _CLOSE_DATES * claim.maturity for a, b in itertools.pairwise(times[:-1]))
-    return (
-        model.smooth
-        and not has_close_dates
-        and not (
-            claim.exercise.has_free_boundary or has_events_at_corners or has_events_at_barrier or has_cash_dividends
-        )
-    )
+    dates = [time for time in claim.exercise.dates if time > 0]
+    has_close_dates = any(later - time < _CLOSE_DATES * claim.maturity for time, later in itertools.pairwise(dates))
+    has_rough_events = has_events_at_barrier or has_cash_dividends or has_events_at_corners or has_close_dates
+    return model.smooth and not (claim.exercise.has_free_boundary or has_rough_events)
