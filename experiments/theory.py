@@ -13,7 +13,8 @@ from rbffd import D, Method
 from rbffd._support.table import rows_of
 from rbffd._support.timing import Stopwatch
 from rbffd.finance.job import as_job
-from rbffd.finance.request import Request, Solves
+from rbffd.finance.request import Request
+from rbffd.finance.solves import Solves
 from rbffd.space.smoothing import smooth_step
 from rbffd.stepping.bdf import equal_beta_steps
 from rbffd.study import Table

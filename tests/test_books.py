@@ -14,7 +14,7 @@ import pytest
 import rbffd
 from experiments import references
 from experiments.books import PUT, mixed_rows
-from rbffd.finance.request import Request
+from rbffd.finance.solves import Solves
 from rbffd.study import Table
 
 pytestmark = pytest.mark.filterwarnings("default::rbffd.errors.AccuracyWarning")
@@ -43,8 +43,8 @@ def run(tmp_path, command):
 @pytest.fixture
 def solves(monkeypatch):
     """The number of points in each request that is priced."""
-    counts, original = [], Request.result
-    monkeypatch.setattr(Request, "result", lambda self: counts.append(len(self.states)) or original(self))
+    counts, original = [], Solves.__init__
+    monkeypatch.setattr(Solves, "__init__", lambda *given: counts.append(len(given[1].states)) or original(*given))
     return counts
 
 

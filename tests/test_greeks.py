@@ -13,7 +13,8 @@ from rbffd import BlackScholes, InputError, Option, price
 from rbffd._support.timing import Stopwatch
 from rbffd.cli.main import main
 from rbffd.finance.job import as_job
-from rbffd.finance.request import Request, Solves
+from rbffd.finance.request import Request
+from rbffd.finance.solves import Solves
 
 
 def differences(value, step):

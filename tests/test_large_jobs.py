@@ -11,7 +11,7 @@ import rbffd
 from experiments import references
 from experiments.cases import CASES
 from rbffd import BlackScholes, Curve, Option, price
-from rbffd.finance.request import Request
+from rbffd.finance.solves import Solves
 from rbffd.linear import small
 
 PUT = Option("put", strike=100, maturity=2)
@@ -69,8 +69,8 @@ def book(tolerances):
 
 def test_rows_that_miss_together_do_not_each_solve_again(monkeypatch):
     requests = []
-    result = Request.result
-    monkeypatch.setattr(Request, "result", lambda request: requests.append(len(request.states)) or result(request))
+    solve = Solves.__init__
+    monkeypatch.setattr(Solves, "__init__", lambda *given: requests.append(len(given[1].states)) or solve(*given))
     with ThreadPoolExecutor(1) as serial:
         table = rbffd.price_book(book([1e-15] * 20), executor=serial)
     assert all(status.startswith("not converged") for status in table["status"]) and requests == [20, 1]

@@ -12,7 +12,7 @@ LAYERS = [
     *("rbffd." + name for name in ("errors", "_support", "equations", "linear", "space", "stepping", "method")),
     *("rbffd." + name for name in ("pipeline", "accuracy", "solution", "solver")),
     *("rbffd.finance." + name for name in ("market", "models", "contracts", "grid", "pde", "results", "valuation")),
-    *("rbffd.finance." + name for name in ("request", "support", "pricing", "implied", "job")),
+    *("rbffd.finance." + name for name in ("request", "solves", "support", "pricing", "implied", "job")),
     *("rbffd." + name for name in ("files", "study", "_public", "cli", "__main__")),
 ]
 

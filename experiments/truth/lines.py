@@ -82,10 +82,10 @@ def spot_line(model: Any, option: Any, state: Array, axis: int, intervals: int, 
 
 def factor_line(model: Any, state: Array, maturity: float, intervals: int, fineness: int) -> Array:
     """For a second factor that is no spot."""
-    start, kind = state[1], model.factors[1].range
+    start = state[1]
     drifts, volatilities = _local(model, state, maturity, 1)
     deviation = volatilities.max() * math.sqrt(maturity)
-    if kind == "positive":
+    if model.factors[1].name == "volatility":  # which is lognormal
         spread = deviation / start
         return start * np.exp(line([-5 * spread - spread**2 / 2, 5 * spread], [(0, spread)], intervals, fineness))
     usual = start + max(drifts.max(), 0) * min(maturity, 1)

@@ -28,6 +28,7 @@ _LEVELS_COMPARED = 4  # acceptance, empirical: three can agree by chance
 
 OUT_OF_BUDGET = "the budget of nodes and steps ran out (method.max_nodes raises it)"
 AT_ROUNDING = "rounding errors allow no less"
+PAUSED = "refinement was paused"
 
 
 class Refinable(ABC):
@@ -71,10 +72,14 @@ class Gauge(Generic[Solved]):
 
 
 class Ladder(Generic[Solved]):
-    """The solves so far, coarsest first, with their `levels`; and as `trouble`, why refinement stopped short."""
+    """The solves so far, coarsest first, with their `levels`; and as `trouble`, why refinement stopped short.
 
-    def __init__(self, subject: Refinable) -> None:
+    aim: the level that should meet the tolerance, if that is known better than the subject knows it.
+    """
+
+    def __init__(self, subject: Refinable, aim: float | None = None) -> None:
         self.subject = subject
+        self.aim = aim
         self.levels: list[float] = []
         self.solves: list[Solved] = []
         self.trouble = ""
@@ -84,19 +89,22 @@ class Ladder(Generic[Solved]):
         solve: Callable[[float], Solved],
         gauges: Sequence[Gauge[Solved]],
         gives_up: Callable[[Solved], bool] | None = None,
+        pauses_before: Callable[[float], bool] | None = None,
     ) -> list[Array]:
         """Refine until each gauge's error estimate (n, ...), which is returned, is within its tolerance.
 
         gives_up: sees the first solve. If it finds that another grid would do better, nothing is returned.
+        pauses_before: sees each level that a missed estimate calls for, and may end the climb with `PAUSED`.
         """
         with metered(self.subject.work):
-            return self._climb(solve, gauges, gives_up)
+            return self._climb(solve, gauges, gives_up, pauses_before)
 
     def _climb(
         self,
         solve: Callable[[float], Solved],
         gauges: Sequence[Gauge[Solved]],
         gives_up: Callable[[Solved], bool] | None,
+        pauses_before: Callable[[float], bool] | None,
     ) -> list[Array]:
         subject = self.subject
         least_ratio = subject.convergence.least_ratio
@@ -142,6 +150,9 @@ class Ladder(Generic[Solved]):
             ratio = least_ratio
             if np.isfinite(errors[0].max()):
                 ratio = max(self._next_ratio(gauges[k], histories[k]) for k in missed)
+                if pauses_before and pauses_before(level * ratio):
+                    self.trouble = PAUSED
+                    return errors
             if not subject.is_affordable(level * ratio):
                 ratio = least_ratio
             level *= ratio
@@ -157,6 +168,8 @@ class Ladder(Generic[Solved]):
         """The usual one, or a coarser one that leaves room in the budget for a second."""
         convergence = self.subject.convergence
         level = convergence.first_level
+        if self.aim:
+            level = self.aim / convergence.least_ratio ** (convergence.levels_needed - 1)
         while not self.subject.is_affordable(level * convergence.least_ratio) and level > _LOWEST_LEVEL:
             level /= convergence.least_ratio
         return level

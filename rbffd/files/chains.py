@@ -18,6 +18,7 @@ from rbffd.finance.models.states import LEAST_POSITIVE, MOST_POSITIVE
 from rbffd.finance.pricing import default_tolerance
 from rbffd.finance.request import Request
 from rbffd.finance.results.result import shortfall
+from rbffd.finance.solves import answer
 from rbffd.finance.support import check_supported
 
 Outcome = list[Any]  # value, error, delta, gamma, theta, status
@@ -83,7 +84,7 @@ class Chain:
         job, scales, assets = self.job, self.scales, asset_count(self.job.model)
         units = scales ** payoff_of(job.contract, job.model).homogeneity
         states = self.states / np.where(np.arange(self.states.shape[1]) < assets, scales[:, None], 1)
-        result = Request(job.model, job.contract, states, (self.tolerances / units).min(), job.method).result()
+        result = answer(Request(job.model, job.contract, states, (self.tolerances / units).min(), job.method))
         error = result.error * units
         delta, gamma = (result.delta.T * units / scales).T, (result.gamma.T * units / scales**2).T
         statuses = np.where(

@@ -19,6 +19,7 @@ from rbffd.finance.models.sabr import SABR
 from rbffd.finance.models.states import as_states
 from rbffd.finance.pricing import DEFAULT_METHOD, request_for, tolerances_of
 from rbffd.finance.results.result import Result, warned
+from rbffd.finance.solves import answer
 from rbffd.finance.support import check_supported
 from rbffd.method import Method
 
@@ -62,7 +63,7 @@ class Job:
 
     def price(self) -> Result:
         check_supported(self.model, self.contract, self.method)
-        return warned(request_for(self.model, self.contract, self.states, self.tol, self.method, self.greeks).result())
+        return warned(answer(request_for(self.model, self.contract, self.states, self.tol, self.method, self.greeks)))
 
 
 def as_job(job: Mapping[str, Any] | Job) -> Job:

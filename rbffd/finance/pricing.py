@@ -21,6 +21,7 @@ from rbffd.finance.models.states import as_states
 from rbffd.finance.request import Request
 from rbffd.finance.results import sensitivities
 from rbffd.finance.results.result import Result, warned
+from rbffd.finance.solves import answer
 from rbffd.finance.support import check_supported
 from rbffd.method import Method
 
@@ -53,7 +54,7 @@ def price(
         method = checks.record("method", Method, method)
     check_supported(model, option, method)
     states = as_states(model, {"spot": spot, **state})
-    return warned(request_for(model, option, states, tol, method, greeks).result())
+    return warned(answer(request_for(model, option, states, tol, method, greeks)))
 
 
 def request_for(

@@ -190,9 +190,15 @@ class StrikePayoff(Payoff):
         return abs(self.strike) or float(np.abs(states * self.weights).max()) or 1.0
 
     def waiting_never_loses(self, growths: Array, rates: Array) -> bool:
-        """By Jensen's inequality, if the discounted value of each asset and of the strike drifts the holder's way."""
+        """By Jensen's inequality, if the discounted value of each asset and of the strike drifts the holder's way.
+
+        A negative rate only enlarges whatever is paid later, so it is enough if that holds without discounting.
+        """
         if not (self.is_convex and self.has_positive_spots):
             return False
+        return self._drifts_favourably(growths, rates) or self._drifts_favourably(growths, np.maximum(rates, 0))
+
+    def _drifts_favourably(self, growths: Array, rates: Array) -> bool:
         on_assets = self.sign * (growths - rates[:, None]) * self.weights
         on_strike = self.sign * rates * self.strike
         return bool(min(on_assets.min(), on_strike.min()) >= -_RATE_ROUNDING)

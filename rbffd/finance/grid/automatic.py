@@ -12,6 +12,7 @@ from nodegen.domains import Domain
 from nodegen.layouts import product_points
 from nodegen.nodes import Array, Nodes
 from rbffd._support import checks
+from rbffd.accuracy.balance import Balance
 from rbffd.finance.contracts.claim import Claim
 from rbffd.finance.contracts.payoff import Numeraire
 from rbffd.finance.grid.axis_range import Sides
@@ -128,7 +129,7 @@ class AutomaticGrid(Grid):
         return all(fine.intervals > coarse.intervals for fine, coarse in pairs)
 
     def steps(self, level: float) -> int:
-        return self.resolution.steps(level)
+        return self.resolution.steps(level * self.balance.steps)
 
     def mesh(self, level: float) -> Mesh:
         lines = self._lines(level)
@@ -184,6 +185,9 @@ class AutomaticGrid(Grid):
             self, axes=axes, ranges=ranges, stretches=stretches, coordinate_map=coordinate_map, _lines_by_level={}
         )
 
+    def balanced(self, balance: Balance) -> "AutomaticGrid":
+        return checks.amended(self, balance=balance, _lines_by_level={})
+
     def _stretch(self, axis: ClusteredAxis) -> Affine | Stretch:
         ends = axis.range.ends(1.0)
         stretch = Stretch(axis.clusters)
@@ -207,7 +211,7 @@ class AutomaticGrid(Grid):
         unstretched = along.ends(level)
         stretch = self.stretches[axis]
         ends = Sides(stretch.at(unstretched.lower), stretch.at(unstretched.upper))
-        fineness = self.resolution.cross_fineness(level) if axis else level
+        fineness = self.resolution.cross_fineness(level * self.balance.cross) if axis else level
         intervals = max(math.ceil(ends.length * fineness / self.first_spacing), self.discretization.least_intervals)
         if axis == 1 and self.truncation.has_ridge and ends.lower < 0 < ends.upper and self.layout != "cartesian":
             shift = ends.lower % (ends.length / intervals)  # so that a line of nodes runs along the ridge

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nodegen.nodes import Array, Nodes
+from rbffd.accuracy.balance import Balance
 from rbffd.finance.contracts.claim import Claim
 from rbffd.finance.contracts.payoff import Numeraire
 from rbffd.finance.models.forwards import Forwards
@@ -64,6 +65,7 @@ class Grid(ABC):
     velocity: Array
     is_aligned: bool
     sharpness = 1.0
+    balance = Balance()
     forwards: Forwards | None = None
 
     @abstractmethod

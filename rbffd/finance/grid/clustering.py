@@ -52,6 +52,7 @@ _WEIGHT_OF_DISTANT_STRIKE = 0.4
 
 # Along the other axes.
 _CROSS_WIDTH = 2
+_CROSS_EVENT_WEIGHT = 0.25
 _WIDEST_CROSS = 2.5  # in a logarithm
 _DEVIATIONS_TO_DOUBLE_WEIGHT = 10  # for points that are spread far along another factor
 _MARGINS_TO_ZERO = 1.35  # a variance whose margin comes this near to 0 is solved down to 0
@@ -84,6 +85,15 @@ def clustered(truncation: Truncation, resolution: Resolution, axis: int) -> Clus
         return _sharp_today(truncation, around, along.core, _KINK_WIDTH * along.deviation)
     if axis == 0:
         return _across_kinks(truncation)
+    across = _along_kinks(truncation, resolution, axis)
+    if not truncation.claim.exercise.dates:
+        return across
+    # The kink that an early date of exercise leaves runs at a slant, and so across this axis too.
+    return _sharp_today(truncation, across, along.core, _CROSS_WIDTH * along.deviation, _CROSS_EVENT_WEIGHT)
+
+
+def _along_kinks(truncation: Truncation, resolution: Resolution, axis: int) -> ClusteredAxis:
+    along = truncation.axes[axis]
     if axis < truncation.assets:
         weight = resolution.spot_weight * (1 + min(along.deviation, _WIDEST))
         return _around_core(along, min(_CROSS_WIDTH * along.deviation, _WIDEST_CROSS), weight)
@@ -153,12 +163,14 @@ def _topped_up(clusters: list[Cluster], wanted: Cluster) -> list[Cluster]:
     return [*clusters, wanted._replace(weight=weight)] if weight > _LEAST_TOP_UP * wanted.weight else clusters
 
 
-def _sharp_today(truncation: Truncation, axis: ClusteredAxis, core: Sides, width: float) -> ClusteredAxis:
+def _sharp_today(
+    truncation: Truncation, axis: ClusteredAxis, core: Sides, width: float, weight: float = _EVENT_WEIGHT
+) -> ClusteredAxis:
     """The axis with a cluster at the states, if the solution there may be much sharper than a kink of this width."""
     scale = width * _share_before_first_event(truncation)
     if scale >= _SOON * width:
         return axis
-    at_states = Cluster(core.middle, core.length / 2 + scale, _EVENT_WEIGHT)
+    at_states = Cluster(core.middle, core.length / 2 + scale, weight)
     clusters = _topped_up(axis.clusters, at_states) if at_states.width < _SOON * width else axis.clusters
     return ClusteredAxis(clusters, axis.range, scale)
 

@@ -35,6 +35,7 @@ _LEAST_REACH = 10 * LEAST_WIDTH
 _STRONG_REVERSION = 0.3  # empirical: its rate times the maturity, from which a far field with frozen drift is useless
 _STRONG_TRAVEL = 5  # empirical: in deviations, from which the same holds beside a barrier
 _ROOM_BEHIND = 0.1  # empirical: of that travel, so that no state lies among the one-sided stencils
+_MOST_LOCAL_DEVIATION = 3  # empirical: more comes from paths on their way to ruin, which say nothing of the price
 _RUIN_SHARE = 0.1  # empirical: a spot under this share of the tolerance is as good as 0
 _MAX_ITO_TRAVEL = 1  # empirical: the most of Itô's term, in a logarithm, that the moving frame follows
 
@@ -147,6 +148,8 @@ class Truncation:
         noise = furthest.plus(travel, -1)
         if axis < self.assets:
             deviation = spot_deviation + LEAST_WIDTH
+            if has_positive_spots(self.model) and not self.model.scales:
+                deviation = min(deviation, _MOST_LOCAL_DEVIATION)
             normal_tail = self.tail * deviation
         else:  # it may revert, so its paths tell its deviation
             deviation = noise.middle / self.tail + LEAST_WIDTH

@@ -15,7 +15,8 @@ from rbffd.finance.implied.roots import LOWEST, roots
 from rbffd.finance.market.curves import value_at
 from rbffd.finance.models.black_scholes import BlackScholes
 from rbffd.finance.pricing import DEFAULT_METHOD
-from rbffd.finance.request import Request, Solves
+from rbffd.finance.request import Request
+from rbffd.finance.solves import Solves
 
 # Derived: at so many deviations by maturity a European price is within 1e-9 of its limit. An American one is slower.
 _MOST_DEVIATIONS = 12

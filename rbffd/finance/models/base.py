@@ -25,8 +25,8 @@ class Factor:
     """One variable of a model's state.
 
     name: its keyword in `price`. The payoff is on the factors named "spot".
-    range: "positive" (solved for in logarithms; absorbed if it reaches 0), "nonnegative" (its drift carries it away
-        from 0, as with a variance) or "real".
+    range: "positive" (solved for in logarithms; absorbed if it reaches 0), "nonnegative" (it has no noise at 0, and
+        no drift to below, as with a variance) or "real".
     """
 
     name: str

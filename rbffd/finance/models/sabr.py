@@ -29,7 +29,8 @@ class SABR(Model):
     nu: float
     rho: float
     dividend_yield: float = 0.0
-    factors = (Factor("spot"), Factor("volatility"))
+    # The price is flat in a small α, on which logarithms would spend half of the nodes.
+    factors = (Factor("spot"), Factor("volatility", "nonnegative"))
     constant_in_time = smooth = True
 
     def __post_init__(self) -> None:

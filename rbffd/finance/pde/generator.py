@@ -99,6 +99,8 @@ class Generator:
     def _geometry(self, points: Array, states: Array | None = None) -> _Geometry:
         coordinate_map = self.grid.coordinate_map
         states = coordinate_map.states(points) if states is None else states
+        if any(is_nonnegative := [factor.range == "nonnegative" for factor in self.model.factors]):
+            states = np.where(is_nonnegative, np.abs(states), states)  # the way back from coordinates rounds a 0
         inside, outward = np.ones(points.shape), np.zeros(points.shape)
         for face in self.mesh.open_faces:
             share = face.share_inside(points)

@@ -7,7 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from nodegen.nodes import Array
+from rbffd._support import checks
 from rbffd._support.timing import Stopwatch
+from rbffd.accuracy.balance import Balance
 from rbffd.accuracy.estimate import BY_ERRORS, ERRATIC, Convergence
 from rbffd.accuracy.ladder import Refinable
 from rbffd.finance.contracts.claim import Claim
@@ -20,6 +22,7 @@ _ROUNDING = 2e-13
 # Empirical. A boundary that crosses a node makes the price rough in a parameter, so it should cross a few.
 _SHIFT = 2e-3
 _SHIFT_WITH_FREE_BOUNDARY = 4e-2
+_NODES_WORTH_BALANCING = 5000  # speed, empirical: smaller solves cost less than finding their balance would
 
 
 class Valuation(Refinable):
@@ -46,6 +49,15 @@ class Valuation(Refinable):
     def focused(self, pilot: ValueFunction, *, for_greeks: bool) -> "Valuation | None":
         """The valuation on a better grid, if a first solve shows the need. for_greeks: whether any has a tolerance."""
         return None
+
+    def is_worth_balancing(self, level: float) -> bool:
+        """Whether to find out which directions need refinement, before solving at this level."""
+        if not all(solver.can_be_balanced for solver in self.solvers):
+            return False
+        return sum(solver.grid.node_count(level) for solver in self.solvers) > _NODES_WORTH_BALANCING
+
+    def balanced(self, balance: Balance) -> "Valuation":
+        return checks.amended(self, solvers=[solver.balanced(balance) for solver in self.solvers])
 
     @property
     def shift_share(self) -> float:

@@ -10,6 +10,7 @@ import numpy as np
 from nodegen.nodes import Array
 from rbffd._support import checks
 from rbffd._support.timing import Stopwatch
+from rbffd.accuracy.balance import Balance
 from rbffd.accuracy.budget import budget
 from rbffd.equations.problem import Problem
 from rbffd.errors import InputError
@@ -190,6 +191,16 @@ class ClaimSolver:
         ]
         focused = focus.focused(grid, edges, pilot.equation.mesh, wanted) if edges else None
         return checks.amended(self, grid=focused) if focused else None
+
+    @property
+    def can_be_balanced(self) -> bool:
+        """Scattered stencils need equal spacings in all directions."""
+        is_product = isinstance(self.grid, AutomaticGrid) and self.scheme.discretization.needs_product_layout
+        return is_product and len(self.model.factors) > 1
+
+    def balanced(self, balance: Balance) -> "ClaimSolver":
+        assert isinstance(self.grid, AutomaticGrid)
+        return checks.amended(self, grid=self.grid.balanced(balance))
 
     def solve(
         self,

@@ -1,0 +1,58 @@
+"""The cheapest proportions in which to refine the first axis, the other axes and time.
+
+Each direction i is coarsened alone, which shows its change d_i. Refining it by f_i leaves d_i / f_i^p_i, and the
+cost grows as the product of the f_i^c_i. For a given sum of changes that is least if each takes a share c_i / p_i.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from nodegen.nodes import Array
+
+# These bear on speed alone: the levels that follow are refined in every direction at once, and compared as ever.
+# Each triple is for the first axis, the others, and time. All are empirical.
+_ORDERS = np.array([2.0, 3.5, 2.5])
+_LEAST_FACTORS = np.array([0.7, 0.75, 0.45])  # since a small change may be chance
+_MOST_FACTORS = np.array([3.5, 2.0, 2.5])  # since a large one may fall faster than its order
+_COST_OF_A_CROSS_AXIS = 2.7  # as a power of its nodes, which also widen the band of the matrix
+_AIM = 0.8  # of the tolerance
+
+
+class Balance(NamedTuple):
+    """The levels along the other axes and in time, as multiples of that along the first axis."""
+
+    cross: float = 1.0
+    steps: float = 1.0
+
+
+def cheapest(
+    change: Callable[[float, Balance], float], level: float, ratio: float, dimension: int
+) -> tuple[float, Balance]:
+    """The level and the balance at which the last change should be within the tolerance.
+
+    change: from the solve at `level` to that at another level and balance, over the tolerance.
+    ratio: of one level to the one before.
+    """
+    changes = np.array(
+        [
+            change(level / ratio, Balance(cross=ratio, steps=ratio)),
+            change(level, Balance(cross=1 / ratio)),
+            change(level, Balance(steps=1 / ratio)),
+        ]
+    )
+    costs = np.array([1, _COST_OF_A_CROSS_AXIS * (dimension - 1), 1])
+    first, cross, steps = _factors(changes, costs).tolist()
+    return level * first, Balance(cross / first, steps / first)
+
+
+def _factors(changes: Array, costs: Array) -> Array:
+    """What a direction does not need of its share, even at its coarsest, goes to the others."""
+    shares = costs / _ORDERS
+    at_coarsest = changes / _LEAST_FACTORS**_ORDERS
+    is_idle = at_coarsest < _AIM * shares / shares.sum()
+    if is_idle.all():
+        return _LEAST_FACTORS
+    allowed = (_AIM - at_coarsest[is_idle].sum()) * shares / shares[~is_idle].sum()
+    return np.clip((changes / allowed) ** (1 / _ORDERS), _LEAST_FACTORS, _MOST_FACTORS)

@@ -1,0 +1,216 @@
+"""The solves that answer a request: from its valuation, through refinement, to its result."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nodegen.nodes import Array
+from rbffd._support.timing import Stopwatch
+from rbffd.accuracy import balance
+from rbffd.accuracy.estimate import ITERATION_SHARE
+from rbffd.accuracy.ladder import PAUSED, Gauge, Ladder
+from rbffd.errors import InputError, SolveError
+from rbffd.finance.contracts.claim import Claim
+from rbffd.finance.models.base import asset_count
+from rbffd.finance.models.states import as_states
+from rbffd.finance.request import Request
+from rbffd.finance.results import sensitivities
+from rbffd.finance.results.exercise_region import Intervals
+from rbffd.finance.results.result import Result
+from rbffd.finance.valuation.base import Valuation
+from rbffd.finance.valuation.exercise import exercise_history
+from rbffd.finance.valuation.level import Level
+
+
+def answer(request: Request) -> Result:
+    watch = Stopwatch()
+    solves = Solves(request, watch)
+    return solves.result(request, solves.errors, watch)
+
+
+class Solves:
+    """The solves for a request.
+
+    finest: the last of them.
+    errors: by name, the estimates at the request's states of what has a tolerance.
+    """
+
+    def __init__(self, request: Request, watch: Stopwatch) -> None:
+        self.request = request
+        self.valuation = request.valuation()
+        watch.lap("domain")
+        self.ladder: Ladder[Level] | None = None
+        names = ["value", *request.greek_tolerances]
+        if not self.valuation.solvers or request.method.nodes:
+            self.finest = self._solve(self.valuation, 1.0, watch)
+            self.errors = {name: self.error(name, request.states) for name in names}
+            return
+        errors = self._climb(names, watch, may_focus=request.needs_greeks) or self._climb(names, watch)
+        assert self.ladder
+        if self.ladder.trouble == PAUSED:
+            errors = self._climb_in_balance(self.ladder, names, watch)
+        self.finest = self.ladder.solves[-1]
+        self.errors = dict(zip(names, errors, strict=True))
+
+    def error(self, name: str, states: Array) -> Array:
+        """The estimate (n, ...) for the value or a Greek."""
+        if self.ladder:
+            return self.ladder.error(self._gauge(name, states, Stopwatch()))
+        reading = self.finest.read(name, states)
+        if self.request.method.nodes:
+            return np.full(reading.shape, np.nan)
+        if name == "value":
+            return np.full(reading.shape, self.valuation.error_without_refinement(states))
+        # Without noise a Greek is exact, unless a kink lies near enough for the neglected noise to reach it.
+        changes = [np.abs(self.finest.read(name, probe) - reading) for probe in self.valuation.probes(states)]
+        error = np.max(changes, axis=0) + self.valuation.rounding / self.request.unit(name)
+        if name == "vega":  # at a kink the value grows as the deviation, by its jump in slope over √(2π)
+            spots = states[:, : error.shape[1]]
+            error += self.error("delta", states) * np.abs(spots) * np.sqrt(self.request.option.maturity)
+        return error
+
+    def result(self, request: Request, errors: dict[str, Array], watch: Stopwatch) -> Result:
+        """For the same request, or for one at other states."""
+        finest, states, solution = self.finest, request.states, self.finest.function.solution
+        tolerances = {"value": request.tolerance, **request.greek_tolerances}
+        readings = {name: finest.read(name, states) for name in sensitivities.ALWAYS[1:]}
+        readings["gamma"] = np.maximum(readings["gamma"], 0 if self._is_convex() else -np.inf)  # any less is noise
+        watch.lap("evaluate")
+        asked = {name: _by_asset(finest.read(name, states)) for name in request.greeks}
+        if asked:
+            watch.lap("greeks")
+        misses = [
+            f"the error estimate {errors[name].max():.1e} of {name} exceeds tol={tol:.1e}".replace(" of value", "")
+            for name, tol in tolerances.items()
+            if not errors[name].max() <= tol
+        ]
+        trouble = self.ladder.trouble if self.ladder else ""
+        return Result(
+            value=np.maximum(finest.greeks(states).value, 0),
+            error=errors["value"],
+            delta=_by_asset(readings["delta"]),
+            gamma=_by_asset(readings["gamma"]),
+            cross_gamma=readings["cross_gamma"],
+            theta=readings["theta"],
+            vega=asked.pop("vega", None),
+            rho=asked.pop("rho", None),
+            sensitivities=asked,
+            converged=not misses,
+            tol=request.tolerance,
+            method=solution.method if solution else request.method,
+            seconds=watch.seconds,
+            condition=solution.space.condition if solution else None,
+            _source=_Source(request, self),
+            _trouble=f"{', and '.join(misses)}: {trouble}" if misses and trouble else "",
+        )
+
+    def at(self, states: Array) -> Result:
+        """From these solves if they are good enough there, and else from new ones."""
+        request = replace(self.request, states=states)
+        latest = self.ladder.solves[-2:] if self.ladder else [self.finest]
+        if (self.ladder or request.method.nodes) and all(each.function.covers(states) for each in latest):
+            watch = Stopwatch()
+            result = self.result(request, {name: self.error(name, states) for name in self.errors}, watch)
+            if result.converged or request.method.nodes:
+                return result
+        return answer(request)
+
+    def _climb(
+        self, names: list[str], watch: Stopwatch, *, may_focus: bool = False, aim: float | None = None
+    ) -> list[Array]:
+        """The errors on a new ladder; or none, if its first solve led to a better grid."""
+        valuation = self.valuation
+        self.ladder = Ladder(valuation, aim)
+        return self.ladder.climb(
+            lambda level: self._solve(valuation, level, watch),
+            [self._gauge(name, self.request.states, watch) for name in names],
+            gives_up=self._refocuses if may_focus else None,
+            pauses_before=None if aim else valuation.is_worth_balancing,
+        )
+
+    def _refocuses(self, pilot: Level) -> bool:
+        focused = self.valuation.focused(pilot.function, for_greeks=bool(self.request.greek_tolerances))
+        self.valuation = focused or self.valuation
+        return focused is not None
+
+    def _climb_in_balance(self, paused: Ladder[Level], names: list[str], watch: Stopwatch) -> list[Array]:
+        """Find which directions hold the errors of a paused climb, and begin again with more nodes or steps there."""
+        valuation, states = self.valuation, self.request.states
+        gauges = [self._gauge(name, states, watch) for name in names]
+        readings = [gauge.read(paused.solves[-1]) for gauge in gauges]
+
+        def change(level: float, proportions: balance.Balance) -> float:
+            other = self._solve(valuation.balanced(proportions), level, watch)
+            pairs = zip(gauges, readings, strict=True)
+            return max(np.abs(gauge.read(other) - reading).max() / gauge.tolerance for gauge, reading in pairs)
+
+        ratio = valuation.convergence.least_ratio
+        try:
+            aim, proportions = balance.cheapest(change, paused.levels[-1], ratio, states.shape[1])
+        except SolveError:  # a lopsided grid can be unstable where an even one is not
+            aim, proportions = paused.levels[-1] * ratio, balance.Balance()
+        self.valuation = valuation.balanced(proportions)
+        return self._climb(names, watch, aim=aim)
+
+    def _solve(self, valuation: Valuation, level: float, watch: Stopwatch) -> Level:
+        return Level(valuation, self.request.surveyed_model, level, self.request.shifts, watch)
+
+    def _gauge(self, name: str, states: Array, watch: Stopwatch) -> Gauge[Level]:
+        """Levels are compared at these states, and beside them."""
+        request, valuation = self.request, self.valuation
+        probes = valuation.probes(states)
+        points = probes.reshape(-1, states.shape[1])
+
+        def read(level: Level) -> Array:
+            readings = level.read(name, points)
+            watch.lap("evaluate")
+            return readings.reshape(*probes.shape[:2], *readings.shape[1:])
+
+        reserve = max(ITERATION_SHARE * request.accuracy, valuation.rounding)
+        if name == "value":
+            return Gauge(read, request.tolerance, valuation.convergence, reserve)
+        tolerance = request.greek_tolerances.get(name, np.inf)
+        return Gauge(read, tolerance, valuation.convergence.of_derivatives(), reserve / request.unit(name))
+
+    def _is_convex(self) -> bool:
+        model, claim = self.request.model, self.valuation.claim
+        return model.scales and claim.payoff.is_convex and not (model.dividends or claim.corridor.levels)
+
+
+@dataclass
+class _Source:
+    """What a result keeps. The solves stay behind when it is pickled, and are repeated if they are needed."""
+
+    request: Request
+    solves: Solves | None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"request": self.request, "solves": None}
+
+    def at(self, state: dict[str, ArrayLike]) -> Result:
+        return self._solved().at(as_states(self.request.model, state))
+
+    def error(self, name: str) -> Array:
+        return _by_asset(self._solved().error(name, self.request.states))
+
+    def exercise_history(self) -> list[tuple[float, Intervals]]:
+        request = self.request
+        if not Claim.of(request.option, request.model).exercise.is_early or asset_count(request.model) > 1:
+            raise InputError("an exercise boundary or region needs an American or Bermudan option on one asset")
+        return exercise_history(
+            request.surveyed_model, request.option, request.states[0], request.accuracy, request.method
+        )
+
+    @property
+    def is_call(self) -> bool:
+        return self.request.option.payoff == "call"
+
+    def _solved(self) -> Solves:
+        self.solves = self.solves or Solves(self.request, Stopwatch())
+        return self.solves
+
+
+def _by_asset(readings: Array) -> Array:
+    return readings[:, 0] if readings.shape[1:] == (1,) else readings
