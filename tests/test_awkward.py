@@ -11,6 +11,7 @@ from experiments.truth import plug_ins
 from experiments.truth.plug_ins import Reverting
 from experiments.truth.values import truth
 from rbffd import BlackScholes, LocalVolatility, Option, price
+from rbffd.accuracy import balance
 
 CALL = Option("call", strike=100, maturity=1)
 
@@ -182,6 +183,47 @@ def test_a_barrier_where_the_variance_is_mostly_near_zero():
     model = rbffd.Heston(rate=0.05, kappa=0.3, theta=0.025, sigma=1.15, rho=0)
     option = Option("put", strike=100, maturity=1, barrier={"knock": "out", "upper": 74})
     assert_right(price(model, option, spot=65, variance=0.025, tol=1e-3), 26.822862, 2e-4)
+
+
+def test_an_exercise_date_tomorrow_under_a_random_volatility():
+    """By the ADI scheme of experiments/truth."""
+    model = rbffd.SABR(rate=0.01, beta=0.63, nu=0.26, rho=0.26)
+    option = Option("call", strike=63, maturity=3.5, exercise=[1 / 365, 1.4, 2.6])
+    assert_right(price(model, option, spot=108, volatility=1.03, tol=2e-3), 45.20253, 4e-5)
+
+
+def test_a_local_volatility_that_often_ruins():
+    """By the finite differences of experiments/truth."""
+    dividends = [{"time": 0.02, "cash": 0.5}, {"time": 1.7, "cash": 0.5}]
+    model = rbffd.CEV(rate=0.07, volatility=6.5, exponent=0.42, dividends=dividends)
+    assert_right(price(model, Option("put", strike=36, maturity=3.5), spot=26, tol=3e-5), 17.519303, 2e-6)
+
+
+def test_a_drift_that_is_noisier_than_the_spot():
+    model = plug_ins.GibsonSchwartz(0.002, 0.05, Reverting(0.6, 0.035, 0.3), 0.73)
+    result = price(model, Option("put", strike=17.7, maturity=0.6), spot=17.85, carry=0.06)
+    assert_right(result, model.exact("put", [17.85, 0.06], 17.7, 0.6))
+
+
+@pytest.mark.parametrize("dividend_yield, is_idle", [(-0.02, True), (-0.01, True), (-0.06, False)])
+def test_a_put_at_a_negative_rate_is_exercised_only_under_a_lower_yield(dividend_yield, is_idle):
+    model = BlackScholes(rate=-0.02, volatility=0.1, dividend_yield=dividend_yield)
+    european, american = (
+        price(model, Option("put", strike=100, maturity=2, exercise=style), spot=85) for style in ("european", "american")
+    )
+    assert (american.value == european.value) == is_idle
+    assert_right(american, truth(model, Option("put", 2, 100, "american"), np.array([85.0])).values["value"], 1e-4)
+
+
+@pytest.mark.parametrize("lacking", range(3))
+def test_only_the_direction_that_holds_the_error_is_refined(lacking):
+    def error(level, proportions):
+        fineness = level * np.array([1, *proportions])
+        return np.sum(np.where(np.arange(3) == lacking, 3, 0.01) / fineness**3)
+
+    level, proportions = balance.cheapest(lambda *at: error(*at) - error(1, balance.Balance()), 1, 1.5, dimension=2)
+    fineness = level * np.array([1, *proportions])
+    assert fineness[lacking] > 1.8 and np.delete(fineness, lacking) == pytest.approx(1)
 
 
 PLUG_INS = {

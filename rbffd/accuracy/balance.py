@@ -14,7 +14,6 @@ from nodegen.nodes import Array
 # These bear on speed alone: the levels that follow are refined in every direction at once, and compared as ever.
 # Each triple is for the first axis, the others, and time. All are empirical.
 _ORDERS = np.array([2.0, 3.5, 2.5])
-_LEAST_FACTORS = np.array([0.7, 0.75, 0.45])  # since a small change may be chance
 _MOST_FACTORS = np.array([3.5, 2.0, 2.5])  # since a large one may fall faster than its order
 _COST_OF_A_CROSS_AXIS = 2.7  # as a power of its nodes, which also widen the band of the matrix
 _AIM = 0.8  # of the tolerance
@@ -48,11 +47,10 @@ def cheapest(
 
 
 def _factors(changes: Array, costs: Array) -> Array:
-    """What a direction does not need of its share, even at its coarsest, goes to the others."""
+    """What a direction does not need of its share goes to the others. None gets coarser: its change may be chance."""
     shares = costs / _ORDERS
-    at_coarsest = changes / _LEAST_FACTORS**_ORDERS
-    is_idle = at_coarsest < _AIM * shares / shares.sum()
+    is_idle = changes < _AIM * shares / shares.sum()
     if is_idle.all():
-        return _LEAST_FACTORS
-    allowed = (_AIM - at_coarsest[is_idle].sum()) * shares / shares[~is_idle].sum()
-    return np.clip((changes / allowed) ** (1 / _ORDERS), _LEAST_FACTORS, _MOST_FACTORS)
+        return np.ones(len(changes))
+    allowed = (_AIM - changes[is_idle].sum()) * shares / shares[~is_idle].sum()
+    return np.clip((changes / allowed) ** (1 / _ORDERS), 1, _MOST_FACTORS)

@@ -24,6 +24,7 @@ _MAX_RATIO = 1.8  # of a level to the one before, since a prediction over a long
 _LOWEST_LEVEL = 0.05  # to which a small budget can push the first level
 _MAX_FAILURES = 5  # of solves that diverge, since a finer one often does not
 _ROUNDING_MARGIN = 300  # an estimate within this many rounding errors is taken to have stopped falling
+_FAR_OFF = 1.5  # tolerances: after a smaller change, one more level will do
 _LEVELS_COMPARED = 4  # acceptance, empirical: three can agree by chance
 
 OUT_OF_BUDGET = "the budget of nodes and steps ran out (method.max_nodes raises it)"
@@ -94,7 +95,7 @@ class Ladder(Generic[Solved]):
         """Refine until each gauge's error estimate (n, ...), which is returned, is within its tolerance.
 
         gives_up: sees the first solve. If it finds that another grid would do better, nothing is returned.
-        pauses_before: sees each level that a missed estimate calls for, and may end the climb with `PAUSED`.
+        pauses_before: sees each level that a wide miss calls for, and may end the climb with `PAUSED`.
         """
         with metered(self.subject.work):
             return self._climb(solve, gauges, gives_up, pauses_before)
@@ -150,7 +151,8 @@ class Ladder(Generic[Solved]):
             ratio = least_ratio
             if np.isfinite(errors[0].max()):
                 ratio = max(self._next_ratio(gauges[k], histories[k]) for k in missed)
-                if pauses_before and pauses_before(level * ratio):
+                is_far = any(_last_change(histories[k]) > _FAR_OFF * gauges[k].tolerance for k in missed)
+                if is_far and pauses_before and pauses_before(level * ratio):
                     self.trouble = PAUSED
                     return errors
             if not subject.is_affordable(level * ratio):
@@ -183,7 +185,10 @@ class Ladder(Generic[Solved]):
     def _next_ratio(self, gauge: Gauge[Solved], readings: list[Array]) -> float:
         """A change measures the coarser level's error, so go as far as would bring this level's within tolerance."""
         order = gauge.convergence.usual_order
-        change = float(np.abs(readings[-1] - readings[-2]).max())
-        latest_error = change / (self.levels[-1] / self.levels[-2]) ** order
+        latest_error = _last_change(readings) / (self.levels[-1] / self.levels[-2]) ** order
         needed = (latest_error / gauge.tolerance) ** (1 / order)
         return min(max(needed, gauge.convergence.least_ratio), _MAX_RATIO)
+
+
+def _last_change(readings: list[Array]) -> float:
+    return float(np.abs(readings[-1] - readings[-2]).max())

@@ -208,10 +208,12 @@ class AutomaticGrid(Grid):
 
     def _line(self, axis: int, level: float) -> _Line:
         along = self.ranges[axis]
+        if axis:
+            level *= self.balance.cross
         unstretched = along.ends(level)
         stretch = self.stretches[axis]
         ends = Sides(stretch.at(unstretched.lower), stretch.at(unstretched.upper))
-        fineness = self.resolution.cross_fineness(level * self.balance.cross) if axis else level
+        fineness = self.resolution.cross_fineness(level) if axis else level
         intervals = max(math.ceil(ends.length * fineness / self.first_spacing), self.discretization.least_intervals)
         if axis == 1 and self.truncation.has_ridge and ends.lower < 0 < ends.upper and self.layout != "cartesian":
             shift = ends.lower % (ends.length / intervals)  # so that a line of nodes runs along the ridge

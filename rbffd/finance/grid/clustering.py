@@ -86,9 +86,9 @@ def clustered(truncation: Truncation, resolution: Resolution, axis: int) -> Clus
     if axis == 0:
         return _across_kinks(truncation)
     across = _along_kinks(truncation, resolution, axis)
-    if not truncation.claim.exercise.dates:
+    if axis < truncation.assets or not truncation.claim.exercise.dates:
         return across
-    # The kink that an early date of exercise leaves runs at a slant, and so across this axis too.
+    # The kink that an early date of exercise leaves moves with a factor such as the variance, and so crosses its axis.
     return _sharp_today(truncation, across, along.core, _CROSS_WIDTH * along.deviation, _CROSS_EVENT_WEIGHT)
 
 

@@ -16,7 +16,7 @@ _WIDEST_ON_A_LINE = 0.18  # nodes on a line cost little
 _CLOSEST_FOR_ROUGH_COEFFICIENTS = 0.015
 _WIDEST_AT_FREE_BOUNDARY = 0.12
 _CLOSEST_AT_FREE_BOUNDARY = 0.004
-_SLANT_GAIN = 2.5  # a free boundary that crosses the grid at a slant errs less, because its errors average out
+_SLANT_GAIN = 2.0  # a free boundary that crosses the grid at a slant errs less, because its errors average out
 
 _DIVIDEND_GAIN = 1.4  # and so does one that dividends interrupt
 _CROSS_PACE = 0.85  # acceptance: with less, levels that differ by a node or two along those axes agree by chance
@@ -81,11 +81,14 @@ class FreeBoundaryResolution(Resolution):
     """A free boundary holds the order across it to two. Along it and in time, less refinement will do."""
 
     pace = 0.85
-    probed_axes = 1  # along the others, the boundary's own error would make the comparison needlessly strict
 
     def __init__(self, truncation: Truncation, discretization: Discretization) -> None:
         super().__init__(truncation, discretization)
         self.is_slanted = truncation.claim.payoff.has_corners
+        if (
+            not self.is_slanted
+        ):  # along the others, the boundary's own error would make the comparison needlessly strict
+            self.probed_axes = 1
         # Only the first axis needs the spacing of a free boundary. But squeezing the others makes the diffusion
         # anisotropic, and scattered stencils on spots alone use collocation, which is then unstable.
         if not discretization.is_dense:

@@ -35,7 +35,7 @@ _LEAST_REACH = 10 * LEAST_WIDTH
 _STRONG_REVERSION = 0.3  # empirical: its rate times the maturity, from which a far field with frozen drift is useless
 _STRONG_TRAVEL = 5  # empirical: in deviations, from which the same holds beside a barrier
 _ROOM_BEHIND = 0.1  # empirical: of that travel, so that no state lies among the one-sided stencils
-_MOST_LOCAL_DEVIATION = 3  # empirical: more comes from paths on their way to ruin, which say nothing of the price
+_MOST_LOCAL_DEVIATION = 3  # empirical, in a logarithm
 _RUIN_SHARE = 0.1  # empirical: a spot under this share of the tolerance is as good as 0
 _MAX_ITO_TRAVEL = 1  # empirical: the most of Itô's term, in a logarithm, that the moving frame follows
 
@@ -145,11 +145,11 @@ class Truncation:
 
     def _range(self, axis: int, core: Sides, travel: Sides, furthest: Sides, spot_deviation: float) -> AxisRange:
         """travel, furthest: how far the central paths get, and how far any."""
+        if axis < self.assets and has_positive_spots(self.model) and not self.model.scales:
+            travel, spot_deviation = self._short_of_ruin(travel, spot_deviation)
         noise = furthest.plus(travel, -1)
         if axis < self.assets:
             deviation = spot_deviation + LEAST_WIDTH
-            if has_positive_spots(self.model) and not self.model.scales:
-                deviation = min(deviation, _MOST_LOCAL_DEVIATION)
             normal_tail = self.tail * deviation
         else:  # it may revert, so its paths tell its deviation
             deviation = noise.middle / self.tail + LEAST_WIDTH
@@ -169,6 +169,14 @@ class Truncation:
                 enough = self.tail**2 / 2 + _SPARE_LOG_MARGIN
                 margin = Sides(min(margin.lower, travel.lower + enough), min(margin.upper, travel.upper + enough))
         return AxisRange(core, travel, reach, margin, deviation, self._limits(axis))
+
+    def _short_of_ruin(self, travel: Sides, deviation: float) -> tuple[Sides, float]:
+        """A local volatility that grows as the spot falls can carry even the central path off towards 0."""
+        deviation = min(deviation, _MOST_LOCAL_DEVIATION)
+        if not self.far_field_is_exact:
+            return travel, deviation
+        most = float(np.abs(self.forwards.growths).max()) * self.claim.maturity + deviation**2 / 2
+        return Sides(min(travel.lower, most), min(travel.upper, most)), deviation
 
     def _margin_shares(self) -> list[float]:
         if self.claim.payoff.has_corners:
@@ -197,8 +205,9 @@ class Truncation:
         return Sides(0.0, math.inf) if self.coordinate_map.mix.matrix[axis, axis] > 0 else Sides(-math.inf, 0.0)
 
     def _with_outflows(self, first: AxisRange) -> AxisRange:
-        """The far field knows neither of mean reversion nor of barriers, and a strong drift cannot smooth that over."""
-        if not self.far_field_is_exact and self.paths.reversion[0] * self.claim.maturity > _STRONG_REVERSION:
+        """The far field knows of no reversion, random drift or barrier, and a strong drift cannot smooth that over."""
+        is_reverting = self.paths.reversion[0] * self.claim.maturity > _STRONG_REVERSION
+        if not self.far_field_is_exact and (is_reverting or self.factors > 1):
             least = self.tail * first.deviation  # against a strong drift, the likeliest paths are too brief to sample
             margin = Sides(max(first.margin.lower, least), max(first.margin.upper, least))
             return first._replace(margin=margin, is_outflow=(True, True))

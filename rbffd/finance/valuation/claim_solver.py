@@ -19,7 +19,7 @@ from rbffd.finance.grid import focus
 from rbffd.finance.grid.automatic import AutomaticGrid
 from rbffd.finance.grid.base import Grid
 from rbffd.finance.grid.fixed import FixedGrid
-from rbffd.finance.models.base import Model, asset_count, has_jumps, violates_feller
+from rbffd.finance.models.base import Model, asset_count, curve_times, has_jumps, violates_feller
 from rbffd.finance.pde.equation import BarrierPrices, Equation
 from rbffd.finance.results.exercise_region import exercised_intervals
 from rbffd.finance.results.solved import Solved
@@ -268,7 +268,9 @@ class ClaimSolver:
 
 def _is_smooth(model: Model, claim: Claim) -> bool:
     """Whether a high order can be kept. Kinks that cannot be smoothed leave two."""
-    has_events_at_barrier = claim.corridor.levels and (model.dividends or claim.exercise.dates)
+    # Where a curve steps, so does the second derivative that the equation demands at a barrier.
+    has_events = model.dividends or claim.exercise.dates or len(curve_times(model, claim.maturity)) > 2
+    has_events_at_barrier = claim.corridor.levels and has_events
     has_cash_dividends = any(each.cash for each in model.dividends)
     has_events_at_corners = claim.payoff.has_corners and claim.exercise.is_early
     dates = [time for time in claim.exercise.dates if time > 0]
