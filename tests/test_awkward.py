@@ -208,11 +208,10 @@ def test_a_drift_that_is_noisier_than_the_spot():
 @pytest.mark.parametrize("dividend_yield, is_idle", [(-0.02, True), (-0.01, True), (-0.06, False)])
 def test_a_put_at_a_negative_rate_is_exercised_only_under_a_lower_yield(dividend_yield, is_idle):
     model = BlackScholes(rate=-0.02, volatility=0.1, dividend_yield=dividend_yield)
-    european, american = (
-        price(model, Option("put", strike=100, maturity=2, exercise=style), spot=85) for style in ("european", "american")
-    )
+    option = Option("put", strike=100, maturity=2, exercise="american")
+    american, european = price(model, option, spot=85), price(model, Option("put", strike=100, maturity=2), spot=85)
     assert (american.value == european.value) == is_idle
-    assert_right(american, truth(model, Option("put", 2, 100, "american"), np.array([85.0])).values["value"], 1e-4)
+    assert_right(american, truth(model, option, np.array([85.0])).values["value"], 1e-4)
 
 
 @pytest.mark.parametrize("lacking", range(3))
