@@ -15,7 +15,7 @@ from experiments.output import Output
 from experiments.truth.values import Truth, truth
 from rbffd.study import Table
 
-SEED, NUMBERS = 2028, range(800, 3800)  # after any change that these contracts prompt, draw from a new seed
+SEED, NUMBERS = 2030, range(3000)  # after any change that these contracts prompt, draw from a new seed
 GREEKS = ("delta", "gamma", "theta", "vega", "rho")
 _LEAST_TOL = 5  # times the uncertainty of the independent value, which could not otherwise judge it
 _CHECKED_AGAIN = 0.7  # of the tolerance: a greater error is measured again, against grids that are twice as fine

@@ -13,7 +13,12 @@ from numba.core.compiler_lock import global_compiler_lock
 
 _PACKAGES = ("nodegen", "rbffd")
 # Reassociation lets sums vectorise. NaN and infinity keep their meaning, since failures are detected by them.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc"}, "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract", "reassoc"},
+    "no_cfunc_wrapper": True,
+}
 
 
 def compiled(function: Callable[..., Any]) -> Any:

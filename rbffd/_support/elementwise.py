@@ -1,7 +1,6 @@
 """Calling a user's f(x, time), which was promised one time, at many times in one call where that is safe."""
 
 import itertools
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -33,7 +32,7 @@ def at_times(function: Callable[[Array, Any], Any], x: Array, time: float | Arra
         return np.asarray(function(x[start:stop].copy(), float(time[start])), dtype=float)
 
     try:
-        with warnings.catch_warnings(action="error"):
+        with np.errstate(divide="raise", over="raise", invalid="raise"):
             values = np.array(function(x.copy(), time.copy().view(_Elementwise)), dtype=float)
         if values.shape == x.shape and np.abs(values[edges[-2] :] - plainly(*edges[-2:])).max() <= 1e-13:
             return values

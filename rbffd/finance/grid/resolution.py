@@ -3,6 +3,7 @@
 import math
 
 from rbffd.finance.grid.truncation import Truncation
+from rbffd.finance.models.scales import looks_smooth
 from rbffd.space.base import Discretization
 
 # All empirical. An error of C h^p meets a relative tolerance ε at a spacing of (ε / C)^(1 / p); these are C^(-1 / p).
@@ -13,6 +14,7 @@ _FOURTH_ORDER_STEPS = 1.1  # the same for the number of steps
 # Empirical limits on the first level's spacing, in stretched coordinates.
 _WIDEST = 0.25
 _WIDEST_ON_A_LINE = 0.18  # nodes on a line cost little
+_WIDEST_IF_IT_LOOKS_SMOOTH = 0.1
 _CLOSEST_FOR_ROUGH_COEFFICIENTS = 0.015
 _WIDEST_AT_FREE_BOUNDARY = 0.12
 _CLOSEST_AT_FREE_BOUNDARY = 0.004
@@ -56,11 +58,19 @@ class Resolution:
         truncation = self.truncation
         relative = truncation.relative_tolerance if truncation.claim.payoff.has_jump else self.over_time_value
         spacing = min(_SIXTH_ORDER_SPACING * relative ** (1 / 6), _WIDEST)
-        if truncation.factors == 1 and truncation.model.smooth:
-            spacing = min(spacing, _WIDEST_ON_A_LINE)
-        elif truncation.factors == 1:  # a kink in a coefficient leaves second order
-            spacing = min(spacing, max(_SECOND_ORDER_SPACING * math.sqrt(relative), _CLOSEST_FOR_ROUGH_COEFFICIENTS))
+        if truncation.factors == 1:
+            spacing = min(spacing, self._widest_on_a_line(relative))
         return spacing * self.discretization.spacing_factor
+
+    def _widest_on_a_line(self, relative_tolerance: float) -> float:
+        model, states = self.truncation.model, self.truncation.states
+        if model.smooth:
+            return _WIDEST_ON_A_LINE
+        # A kink in a coefficient leaves second order.
+        rough = max(_SECOND_ORDER_SPACING * math.sqrt(relative_tolerance), _CLOSEST_FOR_ROUGH_COEFFICIENTS)
+        if rough < _WIDEST_IF_IT_LOOKS_SMOOTH and looks_smooth(model, states[0], self.truncation.claim.maturity):
+            return _WIDEST_IF_IT_LOOKS_SMOOTH
+        return rough
 
     def cross_fineness(self, level: float) -> float:
         """Along each axis but the first. If the usual levels are not enough, these may well be why."""

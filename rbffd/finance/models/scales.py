@@ -10,6 +10,8 @@ _LEAST_DEVIATION = 1e-7
 _LEAST_DEVIATION_OF_OTHERS = 0.1  # than spots; the price is smooth in them even without their noise
 _TIME_TO_RISE = 0.25  # years
 _SHARES = np.array([0.03, 0.5, 0.97])  # of the maturity
+_LINE = np.linspace(-3, 3, 97)  # deviations
+_LEAST_KINK = 2e-5  # of the coefficients
 
 
 def deviations(model: Model, state: Array, maturity: float) -> Array:
@@ -25,6 +27,19 @@ def deviations(model: Model, state: Array, maturity: float) -> Array:
     least = np.where(is_spot, _LEAST_DEVIATION, _LEAST_DEVIATION_OF_OTHERS) * np.where(typical == 0, 1, np.abs(typical))
     most = np.where([factor.range == "positive" for factor in model.factors], state, np.inf)
     return np.minimum(np.maximum(np.sqrt(np.abs(variances) * maturity), least), most)
+
+
+def looks_smooth(model: Model, state: Array, maturity: float) -> bool:
+    """Whether samples around a state (1,) show no kink in the coefficients. It may guide a first guess, and no more.
+
+    Sixth differences at a spacing h are of size h⁶ where a function is smooth, and of size h at a kink.
+    """
+    deviation = deviations(model, state, maturity)
+    steps = _LINE[:, None] * deviation
+    is_real = model.factors[0].range == "real"
+    states = state + steps if is_real else state * np.exp(steps / np.maximum(state, deviation))
+    samples = effects(model, states, maturity * _SHARES, deviation, maturity).reshape(-1, len(states))
+    return bool(np.abs(np.diff(samples, 6)).max() < _LEAST_KINK * np.abs(samples).max())
 
 
 def neighbourhood(model: Model, state: Array, deviation: Array, distances: Array) -> Array:
