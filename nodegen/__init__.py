@@ -4,6 +4,7 @@ from nodegen.domains import Ball, Box, Implicit, Interval
 from nodegen.layouts import adapted, cartesian, halton, product, refined
 from nodegen.nodes import NodeError, Nodes
 from nodegen.polygon import Polygon
+from nodegen.polyhedron import Polyhedron
 from nodegen.radius import elliptic_radius
 from nodegen.report import quality
 from nodegen.scatter import smooth
@@ -16,6 +17,7 @@ __all__ = [
     "NodeError",
     "Nodes",
     "Polygon",
+    "Polyhedron",
     "adapted",
     "cartesian",
     "elliptic_radius",

@@ -70,8 +70,10 @@ class _Notice(event.Listener):
     """Tells the user, once, why this run is slow."""
 
     given = False
+    count = 0
 
     def on_start(self, started: Any) -> None:
+        self.count += 1
         if not self.given and started.data["dispatcher"].py_func.__module__.startswith(_PACKAGES):
             self.given = True
             print("rbffd: compiling numerical kernels; they are cached for later runs", file=sys.stderr)
@@ -80,4 +82,10 @@ class _Notice(event.Listener):
         pass
 
 
-event.register("numba:compile", _Notice())
+_notice = _Notice()
+event.register("numba:compile", _notice)
+
+
+def compilations() -> int:
+    """How many functions this process has compiled, by which a timing can tell that it is spoilt."""
+    return _notice.count

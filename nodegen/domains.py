@@ -1,8 +1,9 @@
 """Domains: a signed distance, a bounding box, and named boundary parts with outward normals."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -32,11 +33,37 @@ class Walls(NamedTuple):
     radii: Array
 
 
+class Contacts(NamedTuple):
+    """Each time that a point lies on a smooth face: the point's index (k,), the face's part (k,), and its normal."""
+
+    indices: Array
+    names: Array
+    normals: Array
+
+    @staticmethod
+    def joined(several: "list[Contacts]") -> "Contacts":
+        return Contacts(*map(np.concatenate, zip(*several, strict=True)))
+
+    def parts(self, names: list[str]) -> Parts:
+        """Where faces of one part meet, the normal is their bisector."""
+        parts = {}
+        for name in names:
+            indices, places = np.unique(self.indices[self.names == name], return_inverse=True)
+            normals = np.zeros((len(indices), self.normals.shape[1]))
+            np.add.at(normals, places, self.normals[self.names == name])
+            parts[name] = indices, unit(normals)
+        return parts
+
+
 class Domain(ABC):
-    """A bounded region inside the box from `lower` to `upper`, each (dimension,)."""
+    """A bounded region inside the box from `lower` to `upper`, each (dimension,).
+
+    `a | b` is the union of two, `a & b` their intersection and `a - b` their difference.
+    """
 
     is_convex = False  # so that every two of its points see each other
     is_plain_data = True
+    new_names: dict[str, str] = {}  # of the parts that `named` has renamed
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
         self.lower, self.upper = np.atleast_1d(np.array(lower, float)), np.atleast_1d(np.array(upper, float))
@@ -68,7 +95,56 @@ class Domain(ABC):
 
     def parts(self, points: Array) -> Parts:
         """For each boundary part, the indices of the points on it and the outward normals there."""
-        return self.parts_within(points, np.full(len(points), self.rounding + _PRINTED_ROUNDING * self.size))
+        return self._named_parts(points, np.full(len(points), self.rounding + _PRINTED_ROUNDING * self.size))
+
+    @property
+    def part_names(self) -> list[str]:
+        return list(dict.fromkeys(self.new_names.get(name, name) for name in self._own_names))
+
+    @property
+    def _own_names(self) -> list[str]:
+        return list(self.parts_within(self.lower[None], np.zeros(1)))
+
+    def named(self, name: str | None = None, /, **new_names: str) -> Self:
+        """A copy whose whole boundary is one part of this name, or whose parts are renamed, as by `xmin="inlet"`."""
+        for old in new_names.keys() - set(self.part_names):
+            raise NodeError(f"there is no part {old!r} to rename; the parts are {', '.join(self.part_names)}")
+        if not all(isinstance(each, str) and each for each in (*new_names.values(), "x" if name is None else name)):
+            raise NodeError("the name of a part must be text")
+        renamed = copy.copy(self)
+        present = {own: self.new_names.get(own, own) for own in self._own_names}
+        renamed.new_names = {own: new_names.get(now, name or now) for own, now in present.items()}
+        return renamed
+
+    def contacts(self, points: Array, slack: Array) -> Contacts:
+        """Of the points that are within their `slack` (n,) of the boundary."""
+        near = np.flatnonzero(np.abs(self.depth(points)) <= slack)
+        found = self._own_contacts(points[near], slack[near])
+        names = np.array([self.new_names.get(name, name) for name in found.names], dtype=object)
+        return Contacts(near[found.indices], names, found.normals)
+
+    def _own_contacts(self, points: Array, slack: Array) -> Contacts:
+        parts = self.parts_within(points, slack).items()
+        return Contacts.joined([Contacts(on, np.full(len(on), name, object), normals) for name, (on, normals) in parts])
+
+    def _named_parts(self, points: Array, slack: Array) -> Parts:
+        if not self.new_names:
+            return self.parts_within(points, slack)
+        return self.contacts(points, slack).parts(self.part_names)
+
+    def __or__(self, other: "Domain") -> "Domain":
+        return self._combined("|", other)
+
+    def __and__(self, other: "Domain") -> "Domain":
+        return self._combined("&", other)
+
+    def __sub__(self, other: "Domain") -> "Domain":
+        return self._combined("-", other)
+
+    def _combined(self, operation: str, other: "Domain") -> "Domain":
+        from nodegen.algebra import Combination  # which is itself a domain
+
+        return Combination(self, operation, other) if isinstance(other, Domain) else NotImplemented
 
     @abstractmethod
     def parts_within(self, points: Array, slack: Array) -> Parts:
@@ -98,7 +174,7 @@ class Domain(ABC):
 
     def labelled(self, points: Array, on_boundary: Array, slack: Array) -> Nodes:
         """Nodes, of which those with the indices `on_boundary` (k,) lie within `slack` (k,) of the boundary."""
-        parts = self.parts_within(points[on_boundary], slack)
+        parts = self._named_parts(points[on_boundary], slack)
         boundary = {name: on_boundary[indices] for name, (indices, _) in parts.items()}
         return Nodes(points, boundary, {name: normals for name, (_, normals) in parts.items()}, domain=self)
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from nodegen.algebra import Combination
 from nodegen.domains import Domain
 from nodegen.grading import STEEPEST, limited, sampled_radius
 from nodegen.nodes import Array
@@ -27,6 +28,12 @@ def resolving_radius(domain: Domain, radius: float, least: float) -> Radius:
     if isinstance(domain, Polygon):
         points = np.vstack([points, domain.starts, domain.ends])
         wanted = np.concatenate([wanted, np.tile(_by_edge(domain), 2)])
+    if isinstance(domain, Combination):
+        for piece in domain.pieces:
+            around = np.pi * piece.size / _SPACINGS_AROUND_HOLE
+            rim = boundary_points(piece, around) if around < radius else points[:0]
+            rim = rim[np.abs(domain.depth(rim)) <= domain.rounding]
+            points, wanted = np.vstack([points, rim]), np.concatenate([wanted, np.full(len(rim), around)])
     is_small = wanted < radius
     if not is_small.any():
         return radius

@@ -124,7 +124,7 @@ def _shape(domain: Domain, count: int | Sequence[int]) -> Array:
 def _fitted(domain: Domain, grid: Nodes) -> Nodes:
     """Cut a grid down to a domain that is no box, and give it boundary nodes of the grid's own spacing."""
     if isinstance(domain, Box):
-        return replace(grid, domain=domain)
+        return replace(domain.label(grid.points), axes=grid.axes) if domain.new_names else replace(grid, domain=domain)
 
     def spacing(points: Array) -> Array:
         gaps = [np.interp(points[:, axis], line, np.gradient(line)) for axis, line in enumerate(grid.axes or ())]

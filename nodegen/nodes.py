@@ -7,7 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from nodegen.domains import Domain
+    from nodegen.files import PathLike
 
 Array = NDArray[Any]
 
@@ -59,6 +62,28 @@ class Nodes:
         for part in self.boundary.values():
             inside[part] = False
         return np.flatnonzero(inside)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The nodes over their first two coordinates, by boundary part; on a line, their spacing."""
+        from nodegen.pictures import plot_nodes
+
+        return plot_nodes(self, ax)
+
+    def save(self, path: "PathLike") -> None:
+        """As `.npz`, for `Nodes.load`, or as `.vtu`, for ParaView. The domain is not saved."""
+        from nodegen import files
+
+        if files.is_npz(path):
+            files.write_npz(path, self, {}, {})
+        else:
+            files.write_vtu(path, self, {})
+
+    @staticmethod
+    def load(path: "PathLike") -> "Nodes":
+        """From the `.npz` file of nodes or of a solution."""
+        from nodegen.files import read_npz
+
+        return read_npz(path)[0]
 
 
 def as_points(points: ArrayLike, name: str, dimension: int | None = None, error: type[Exception] = NodeError) -> Array:

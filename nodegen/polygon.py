@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nodegen.compiled import compiled
-from nodegen.domains import Domain, Parts, Walls, unit
+from nodegen.domains import Contacts, Domain, Parts, Walls, unit
 from nodegen.nodes import Array, NodeError, as_points
 
 _STRAIGHT = 1e-12  # the sine of a turn that is only rounding
@@ -55,14 +55,11 @@ class Polygon(Domain):
         return _distance(np.ascontiguousarray(points, dtype=float), self.starts, self.ends)
 
     def parts_within(self, points: Array, slack: Array) -> Parts:
-        parts = {}
-        names = np.array(self.names)
-        for name in dict.fromkeys(self.names):
-            own = names == name
-            normals = _summed_normals(points, slack, self.starts[own], self.ends[own], self.normals[own])
-            indices = np.flatnonzero(normals.any(axis=1))
-            parts[name] = indices, unit(normals[indices])  # a corner gets the bisector
-        return parts
+        return self._own_contacts(points, slack).parts(list(dict.fromkeys(self.names)))
+
+    def _own_contacts(self, points: Array, slack: Array) -> Contacts:
+        indices, edges = _on_edges(np.ascontiguousarray(points), slack, self.starts, self.ends).T
+        return Contacts(indices, np.array(self.names, dtype=object)[edges], self.normals[edges])
 
     def walls(self) -> Walls:
         half_lengths = np.linalg.norm(self.ends - self.starts, axis=1) / 2
@@ -115,14 +112,15 @@ def _distance(points: Array, starts: Array, ends: Array) -> Array:
 
 
 @compiled
-def _summed_normals(points: Array, slack: Array, starts: Array, ends: Array, normals: Array) -> Array:
-    total = np.zeros_like(points)
+def _on_edges(points: Array, slack: Array, starts: Array, ends: Array) -> Array:
+    """Pairs (k, 2) of a point and an edge that it lies on."""
+    pairs = [0][:0]
     for i in range(len(points)):
         for edge in range(len(starts)):
             if _square_to_edge(points[i, 0], points[i, 1], starts[edge], ends[edge]) <= slack[i] ** 2:
-                total[i, 0] += normals[edge, 0]
-                total[i, 1] += normals[edge, 1]
-    return total
+                pairs.append(i)
+                pairs.append(edge)
+    return np.array(pairs).reshape(-1, 2)
 
 
 @compiled

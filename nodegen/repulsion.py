@@ -43,7 +43,7 @@ def repel(
         return moving
     neighbours = nearest(np.vstack([moving, still]), moving, count + 1)[1][:, 1:].copy()
     if normals is not None:
-        is_opposite = np.einsum("ni,nki->nk", normals, normals[neighbours]) < _OPPOSITE
+        is_opposite = np.einsum("ni,nki->nk", normals[: len(moving)], normals[neighbours]) < _OPPOSITE
         neighbours[is_opposite] = -1
     for _ in range(iterations):
         moving = confine(moving, _pushed(np.vstack([moving, still]), neighbours, radii(radius, moving)))

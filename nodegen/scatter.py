@@ -7,25 +7,30 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from nodegen.algebra import Combination
 from nodegen.domains import Box, Domain, Implicit
 from nodegen.front import advance
 from nodegen.grading import STEEPEST, limited, sampled_radius
 from nodegen.nodes import Array, NodeError, Nodes, as_points, check_count
 from nodegen.outline import outline_points
 from nodegen.polygon import Polygon
+from nodegen.polyhedron import Polyhedron, crease_points
 from nodegen.radius import Radius, along_segment, radii
-from nodegen.repulsion import nearest, repel
+from nodegen.repulsion import nearest, repel, thin
+from nodegen.seams import combined_points, faces_at
 from nodegen.surface import surface_points
 
 # Empirical, and in radii.
 _LEAST_DEPTH = 0.3  # of a node inside the domain
 _PIN_CLEARANCE = 0.5  # between a pinned point and the boundary nodes
+_CREASE_CLEARANCE = 0.3  # between nodes on the creases of a polyhedron, which may have details finer than the radius
 
 # Measured: the nodes that the front puts in a cube whose side is the radius.
 DENSITY = {1: 1.0, 2: 0.93, 3: 0.8}
 _COUNT_MISS = 0.02  # of the count, at which fitting the radius ends
 _COUNT_TRIES = 6
 _SURVEY_SAMPLES = 2000
+_OFF_CENTRE = 0.4137  # of an interval, since two that are joined may meet at its middle
 _TOO_STEEP = 1.3  # a radius is limited only if that would shrink it by this factor somewhere
 
 
@@ -152,6 +157,11 @@ class Scatter:
         on_boundary = pins[np.abs(domain.depth(pins)) <= _pin_slack(domain)] if len(pins) else pins
         if isinstance(domain, Polygon):
             points, corners = outline_points(domain, self.radius, on_boundary), domain.starts
+        elif isinstance(domain, Combination):
+            points = combined_points(domain, self.radius, on_boundary, self._boundary_at)
+            corners = points[faces_at(domain, points) == domain.dimension] if len(pins) else pins
+        elif isinstance(domain, Polyhedron):
+            points, corners = self._on_polyhedron(domain)
         elif isinstance(domain, Implicit):
             points, corners = surface_points(domain, self.radius, self.iterations), pins[:0]
         else:
@@ -164,11 +174,21 @@ class Scatter:
         clearance = np.where(is_corner, 2 * _pin_slack(domain), _PIN_CLEARANCE * radii(self.radius, points))
         return points[nearest(pins, points, 1)[0][:, 0] >= clearance]
 
+    def _boundary_at(self, domain: Domain, radius: Radius, pins: Array) -> Array:
+        return replace(self, radius=radius).boundary(domain, pins)
+
+    def _on_polyhedron(self, domain: Polyhedron) -> tuple[Array, Array]:
+        """The nodes, and those of them that are corners."""
+        corners, on_creases = crease_points(domain, self.radius)
+        sharp = np.vstack([corners, on_creases])
+        sharp = sharp[thin(sharp, _CREASE_CLEARANCE * radii(self.radius, sharp))]
+        return np.vstack([sharp, surface_points(domain, self.radius, self.iterations, sharp)]), corners
+
     def interior(self, domain: Domain, fixed: Array) -> Array:
         """Nodes inside the domain that keep their distance from the `fixed` ones."""
         if domain.dimension == 1:
             stops = np.sort(fixed, axis=0)
-            inside = domain.distance((stops[1:] + stops[:-1]) / 2) < 0
+            inside = domain.distance(stops[:-1] + _OFF_CENTRE * np.diff(stops, axis=0)) < 0
             pieces = zip(stops[:-1][inside], stops[1:][inside], strict=True)
             return np.vstack([stops[:0], *(along_segment(start, end, self.radius)[1:-1] for start, end in pieces)])
         free, local = advance(fixed, self.radius, lambda points, local: domain.depth(points) > _LEAST_DEPTH * local)

@@ -18,17 +18,22 @@ _REPULSION_ROUNDS = 3  # each finds the neighbours anew
 _OUTSIDE_BOX = 1e-6  # of the domain's size
 
 
-def surface_points(domain: Implicit, radius: Radius, iterations: int) -> Array:
-    """Points (k, dimension), one radius apart: samples near the surface are projected, thinned and spread."""
+def surface_points(domain: Implicit, radius: Radius, iterations: int, fixed: Array | None = None) -> Array:
+    """Points (k, dimension), one radius apart: samples near the surface are projected, thinned and spread.
+
+    fixed: points on the surface that are nodes already.
+    """
     if isinstance(domain, Ball) and domain.dimension == 2:
         return _on_circle(domain, radius)
     points, has_arrived = domain.project(_samples(domain, radius))
     points = points[has_arrived]
     if len(points) == 0 or (Box(domain.lower, domain.upper).distance(points) > _OUTSIDE_BOX * domain.size).any():
         raise NodeError("the surface of an implicit domain must lie within lower and upper, and the radius fit it")
-    normals = unit(domain.gradient(points))
-    is_kept = thin(points, _CLEARANCE * radii(radius, points), normals=normals)
-    points, normals = points[is_kept], normals[is_kept]
+    fixed = points[:0] if fixed is None else fixed
+    points, normals = np.vstack([fixed, points]), np.vstack([0 * fixed, unit(domain.gradient(points))])
+    is_kept = thin(points, _CLEARANCE * radii(radius, points), len(fixed), normals)
+    points, normals = points[is_kept][len(fixed) :], normals[is_kept][len(fixed) :]
+    all_normals = np.vstack([normals, 0 * fixed])
 
     def stay_on_surface(old: Array, new: Array) -> Array:
         new, has_arrived = domain.project(new)
@@ -36,7 +41,7 @@ def surface_points(domain: Implicit, radius: Radius, iterations: int) -> Array:
         return np.where((has_arrived & is_same_face)[:, None], new, old)
 
     for _ in range(_REPULSION_ROUNDS if domain.dimension > 1 else 0):
-        points = repel(points, points[:0], radius, stay_on_surface, iterations, 6 * domain.dimension - 8, normals)
+        points = repel(points, fixed, radius, stay_on_surface, iterations, 6 * domain.dimension - 8, all_normals)
     return points
 
 

@@ -1,0 +1,109 @@
+"""Nodes, and values on them, in files: `.vtu` for ParaView, and `.npz` to load again."""
+
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from nodegen.cells import simplices
+from nodegen.nodes import Array, NodeError, Nodes
+
+PathLike = str | os.PathLike[str]
+
+FORMAT = 1
+_CELL_TYPES = {1: "line", 2: "triangle", 3: "tetra"}
+
+
+def import_meshio() -> ModuleType:
+    try:
+        import meshio
+    except ImportError:
+        raise ImportError('mesh files need meshio: pip install "rbffd[mesh]"') from None
+    return meshio
+
+
+def is_npz(path: PathLike) -> bool:
+    """Whether this is the name of an archive; else it is that of a `.vtu` file."""
+    if (suffix := Path(path).suffix.lower()) not in (".npz", ".vtu"):
+        raise NodeError(f"{path} must end in .npz, to be loaded again, or in .vtu, for ParaView")
+    return suffix == ".npz"
+
+
+@contextmanager
+def draft_of(path: PathLike) -> Iterator[Path]:
+    """A file to write, which takes the place of `path` only once it is whole."""
+    target = Path(path).resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"{path} cannot be written, since its folder does not exist")
+    draft = target.with_name(f".{target.name}.{os.getpid()}.tmp")
+    try:
+        yield draft
+        with open(draft, "r+b") as file:
+            os.fsync(file.fileno())
+        if target.exists():
+            draft.chmod(target.stat().st_mode)
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_vtu(path: PathLike, nodes: Nodes, values: Mapping[str, Array]) -> None:
+    """With an array for each boundary part, which is 1 on it."""
+    if nodes.dimension > 3:
+        raise NodeError(f"a .vtu file holds up to three dimensions, and not {nodes.dimension}")
+    meshio = import_meshio()
+    marks = {
+        f"on_{name}": np.isin(np.arange(len(nodes)), part).astype(np.uint8) for name, part in nodes.boundary.items()
+    }
+    points = np.pad(nodes.points, [(0, 0), (0, 3 - nodes.dimension)])
+    cells = simplices(nodes)
+    is_inverted = np.linalg.det(nodes.points[cells[:, 1:]] - nodes.points[cells[:, :1]]) < 0
+    cells[is_inverted, :2] = cells[is_inverted, 1::-1]
+    mesh = meshio.Mesh(points, [(_CELL_TYPES[nodes.dimension], cells)], point_data={**values, **marks})
+    with draft_of(path) as draft:
+        meshio.write(draft, mesh, file_format="vtu")
+
+
+def write_npz(path: PathLike, nodes: Nodes, arrays: Mapping[str, Array], facts: Mapping[str, Any]) -> None:
+    """The entry `header` is JSON, with the format, the names of the parts and the other `facts`."""
+    header = {"format": FORMAT, "parts": list(nodes.boundary), **facts}
+    entries: dict[str, Any] = {"header": np.array(json.dumps(header)), "points": nodes.points, "pinned": nodes.pinned}
+    for number, (name, part) in enumerate(nodes.boundary.items()):
+        entries[f"boundary_{number}"] = part
+        if name in nodes.normals:
+            entries[f"normals_{number}"] = np.asarray(nodes.normals[name], dtype=float)
+    entries |= {f"axis_{number}": axis for number, axis in enumerate(nodes.axes or ())}
+    entries.update(arrays)
+    with draft_of(path) as draft, open(draft, "wb") as file:
+        np.savez_compressed(file, **entries)
+
+
+def read_npz(path: PathLike) -> tuple[Nodes, dict[str, Array], dict[str, Any]]:
+    """The nodes, all arrays, and the header."""
+    try:
+        with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
+            arrays = dict(archive)
+        header = json.loads(arrays["header"].item())
+        if header["format"] <= FORMAT:
+            return _nodes_in(arrays, header["parts"]), arrays, header
+    except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):
+        raise NodeError(f"{path} is damaged, or is no .npz file that `save` wrote") from None
+    raise NodeError(f"{path} has format {header['format']}, and this release reads up to {FORMAT}; upgrade rbffd")
+
+
+def _nodes_in(arrays: Mapping[str, Array], parts: list[str]) -> Nodes:
+    points = arrays["points"]
+    return Nodes(
+        points,
+        boundary={name: arrays[f"boundary_{k}"] for k, name in enumerate(parts)},
+        normals={name: arrays[f"normals_{k}"] for k, name in enumerate(parts) if f"normals_{k}" in arrays},
+        pinned=arrays["pinned"],
+        axes=tuple(arrays[f"axis_{k}"] for k in range(points.shape[1])) if "axis_0" in arrays else None,
+    )

@@ -1,0 +1,146 @@
+"""Domains inside a closed surface of triangles."""
+
+import warnings
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nodegen.domains import Contacts, Implicit, Parts, unit
+from nodegen.files import PathLike, import_meshio
+from nodegen.nodes import Array, NodeError, as_points
+from nodegen.outline import SHARP_TURN
+from nodegen.radius import Radius, along_curve
+from nodegen.triangles import Triangles
+
+_SAME_VERTEX = 1e-9  # of the size
+_PROBE = 1e-7  # of the size: how far from a triangle it is asked which side is inside
+_ALIKE = 6  # decimals in which the normals of one flat face agree
+_CREASE_TURN = 1.5 * SHARP_TURN  # between triangles; coarse meshes of curved surfaces turn by more than outlines do
+
+
+class Polyhedron(Implicit):
+    """The inside of a closed surface: `vertices` (n, 3), and `triangles` (m, 3) of their indices, in any direction.
+
+    One part: "surface". An edge at which the surface turns by over 30° stays sharp.
+    """
+
+    is_plain_data = True
+
+    def __init__(self, vertices: ArrayLike, triangles: ArrayLike) -> None:
+        given, indices = as_points(vertices, "vertices", 3), np.asarray(triangles)
+        is_table = indices.dtype.kind in "iu" and indices.ndim == 2 and indices.shape[1] == 3 and len(indices) > 3
+        if not (is_table and indices.min() >= 0 and indices.max() < len(given)):
+            raise NodeError("triangles must be four or more rows of three indices of vertices")
+        super().__init__(self._signed_distance, given[indices].min(axis=(0, 1)), given[indices].max(axis=(0, 1)))
+        places = np.round((given - self.lower) / (_SAME_VERTEX * self.size))
+        _, firsts, merged = np.unique(places, axis=0, return_index=True, return_inverse=True)
+        indices = merged.ravel()[indices]
+        self.vertices = given[firsts]
+        self.triangles = indices[(indices != np.roll(indices, 1, axis=1)).all(axis=1)]
+        edges, counts = np.unique(_edges(self.triangles), axis=0, return_counts=True)
+        if (counts % 2).any():
+            start = self.vertices[edges[np.argmax(counts % 2), 0]]
+            raise NodeError(f"the surface is not closed: {(counts % 2).sum()} edges are open, one of them at {start}")
+        self._tree = Triangles.of(self.vertices[self.triangles])
+        self._normals = self._outward(self._tree.corners)
+
+    @staticmethod
+    def read(path: PathLike) -> "Polyhedron":
+        """From an STL file, or another of triangles that meshio reads."""
+        meshio = import_meshio()
+        try:
+            with open(path, "rb"), warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+                is_stl = str(path).lower().endswith(".stl")
+                mesh = meshio.stl.read(path) if is_stl else meshio.read(path)
+        except OSError:
+            raise
+        except (Exception, SystemExit) as problem:  # meshio exits when no reader will take a file
+            raise NodeError(f"{path} cannot be read as a mesh: {problem}") from None
+        if "triangle" not in mesh.cells_dict:
+            raise NodeError(f"{path} holds no triangles")
+        return Polyhedron(mesh.points, mesh.cells_dict["triangle"])
+
+    def _outward(self, corners: Array) -> Array:
+        normals = unit(np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]))
+        points_inward = self._tree.enclose(corners.mean(axis=1) + _PROBE * self.size * normals)
+        return np.where(points_inward[:, None], -normals, normals)
+
+    def _signed_distance(self, points: Array) -> Array:
+        distances = np.linalg.norm(points - self._tree.nearest(points)[0], axis=1)
+        return np.where(self._tree.enclose(points), -distances, distances)
+
+    def depth(self, points: Array) -> Array:
+        return -self.distance(points)
+
+    def gradient(self, points: Array) -> Array:
+        feet, which = self._tree.nearest(points)
+        is_on = np.linalg.norm(points - feet, axis=1) < _PROBE * self.size
+        away = np.where(self._tree.enclose(points), -1, 1)[:, None] * unit(points - feet)
+        return np.where(is_on[:, None], self._normals[which], away)
+
+    def project(self, points: Array) -> tuple[Array, Array]:
+        return self._tree.nearest(points)[0], np.ones(len(points), dtype=bool)
+
+    def parts_within(self, points: Array, slack: Array) -> Parts:
+        return self._own_contacts(points, slack).parts(["surface"])
+
+    def _own_contacts(self, points: Array, slack: Array) -> Contacts:
+        indices, which = self._tree.touching(points, slack).T
+        faces = np.column_stack([indices, self._normals[which].round(_ALIKE) + 0.0])
+        _, firsts = np.unique(faces, axis=0, return_index=True)
+        return Contacts(indices[firsts], np.full(len(firsts), "surface", object), self._normals[which[firsts]])
+
+    @cached_property
+    def creases(self) -> list[Array]:
+        """The lines (k, 3) of sharp edges, each from a corner to a corner, or once around."""
+        normals = np.repeat(self._outward(self.vertices[self.triangles]), 3, axis=0)
+        edges = _edges(self.triangles)
+        order = np.lexsort(edges.T)
+        one, other = order[::2], order[1::2]
+        cosines = (normals[one] * normals[other]).sum(axis=1)
+        has_area = normals[one].any(axis=1) & normals[other].any(axis=1)
+        sharp = np.unique(edges[one[has_area & (cosines < np.cos(_CREASE_TURN))]], axis=0)
+        return [self.vertices[line] for line in _lines(sharp, self.vertices)]
+
+
+def crease_points(polyhedron: Polyhedron, radius: Radius) -> tuple[Array, Array]:
+    """The ends (k, 3) of its creases, and the points between them, one radius apart."""
+    ends, between = [np.empty((0, 3))], [np.empty((0, 3))]
+    for line in polyhedron.creases:
+        lengths = np.concatenate([[0], np.cumsum(np.linalg.norm(np.diff(line, axis=0), axis=1))])
+
+        def position(at: Array, line: Array = line, lengths: Array = lengths) -> Array:
+            return np.column_stack([np.interp(at, lengths, coordinate) for coordinate in line.T])
+
+        ends.append(line[[0, -1]])
+        between.append(position(along_curve(position, lengths[[0, -1]], radius)[1:-1]))
+    return np.unique(np.vstack(ends), axis=0), np.vstack(between)
+
+
+def _edges(triangles: Array) -> Array:
+    """(3 m, 2), each with its lower index first."""
+    return np.sort(triangles[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2), axis=1)
+
+
+def _lines(edges: Array, vertices: Array) -> list[list[int]]:
+    """Edges (k, 2) joined end to end, through each vertex at which just two meet and turn little."""
+    around: dict[int, set[int]] = {}
+    for start, end in edges.tolist():
+        around.setdefault(start, set()).add(end)
+        around.setdefault(end, set()).add(start)
+
+    def is_corner(vertex: int) -> bool:
+        directions = unit(vertices[list(around[vertex])] - vertices[vertex])
+        return len(directions) != 2 or directions[0] @ directions[1] > -np.cos(_CREASE_TURN)
+
+    corners = set(filter(is_corner, around))
+    lines = []
+    for start in [*sorted(corners), *around]:
+        while around[start]:
+            line = [start]
+            while len(line) == 1 or (line[-1] not in corners and line[-1] != start):
+                line.append(around[line[-1]].pop())
+                around[line[-1]].remove(line[-2])
+            lines.append(line)
+    return lines
