@@ -2,6 +2,6 @@
 
 NAMES = (
     "quantlib", "benchop", "growth", "sweep", "choices", "weights", "scale", "books", "startup",
-    "scattered", "stability", "manufactured", "adaptive",
+    "scattered", "stability", "manufactured", "adaptive", "gallery",
     "milovanovic", "pena", "guarin", "rad", "belova", "theory",
 )  # fmt: skip

@@ -14,6 +14,7 @@ import rbffd
 from experiments.cases import CASES, Case
 from experiments.contests import CONTESTS, ERRORS, Contest, Grid
 from experiments.output import Output, panels, timed
+from nodegen.compiled import compilations
 from rbffd.study import Table
 from rbffd.study.plots import curves
 
@@ -32,7 +33,10 @@ def ours(case: Case, repeats: int, **changes: Any) -> tuple[float, float, Any]:
 
 def race(name: str, contest: Contest, tol: float, grid: Grid | None, turns: int) -> list[dict[str, Any]]:
     """The libraries take equally many turns, and each keeps its median time."""
+    compiled_before = compilations()
     first = {space: ours(contest.case, 1, tol=tol, method={"space": space}) for space in SPACES}
+    if compilations() > compiled_before:
+        return race(name, contest, tol, grid, turns)
     our_times: dict[str, list[float]] = {space: [] for space in SPACES}
     their_times = []
     for turn in range(turns):

@@ -43,7 +43,7 @@ def _measure(solver: str, count: int) -> dict[str, Any]:
 
     nodes, scheme = phase("nodes", set_up, problem, method)
     assembly = phase("weights", assemble, nodes, problem, scheme)
-    values = phase("solve", steady_state, assembly.system)
+    values = phase("solve", steady_state, assembly).values
     seconds = sum(value for name, value in row.items() if name.startswith("seconds"))
     return {
         "method": solver,

@@ -1,8 +1,9 @@
 """The names that `rbffd` exports."""
 
 # ruff: noqa: F401
-from rbffd.equations.conditions import Dirichlet, Neumann, Robin
-from rbffd.equations.operators import D, laplacian
+from rbffd.equations.conditions import Condition, Dirichlet, Neumann, Periodic, Robin
+from rbffd.equations.nonlinear import Nonlinear
+from rbffd.equations.operators import D, Operator, laplacian
 from rbffd.equations.problem import Event, Problem
 from rbffd.errors import AccuracyWarning, InputError, SolveError
 from rbffd.files.book import price_book
@@ -23,7 +24,8 @@ from rbffd.finance.models.sabr import SABR
 from rbffd.finance.pricing import price
 from rbffd.finance.results.result import Result
 from rbffd.method import Method
+from rbffd.modes import eigenmodes
 from rbffd.solution import Solution
-from rbffd.solver import solve
+from rbffd.solver import assemble, solve
 from rbffd.space.kernels import Kernel
 from rbffd.space.weight_matrix import weight_matrix

@@ -54,9 +54,9 @@ class Method:
     kernel: "phs1" to "phs17", "cubic", "multiquadric", "inverse_multiquadric", "gaussian", "matern", "wendland", or a
         `Kernel`.
     shape: the length c in φ(r / c); "spacing" for a multiple of the node spacing; or "loocv" to cross-validate it.
-    stepper: "exponential", "adaptive", "bdf2", "bdf3", "bdf4", "theta", "boundary_update", "richardson", or a
-        function.
-    steps: the number of time steps; with a tolerance, that of the first solve. The first two steppers find their own.
+    stepper: "exponential", "adaptive", "esdirk", "bdf2", "bdf3", "bdf4", "theta", "boundary_update", "richardson",
+        or a function.
+    steps: the number of time steps; with a tolerance, that of the first solve. The first three steppers need none.
     theta: the implicit weight of "theta" and "boundary_update".
     rannacher: how many of their opening steps are each taken as two implicit Euler steps.
     obstacle: its treatment: "policy", "splitting", "projection", "psor", "penalty" or "linear_penalty".

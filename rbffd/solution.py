@@ -1,24 +1,32 @@
 """The result of a solve."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from nodegen.files import PathLike
 from nodegen.nodes import Array, Nodes, as_points
 from nodegen.report import lies_outside
-from rbffd.equations.operators import Operator, along
+from rbffd.equations.operators import Operator
 from rbffd.errors import AccuracyWarning, InputError
 from rbffd.method import Method
+from rbffd.pipeline.reading import applied
 from rbffd.pipeline.snapshot import Snapshot
+from rbffd.views import archive, picture
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class Solution:
     """A function known by its values at nodes, at one time. Call it to evaluate it anywhere.
 
-    values, points: (n,) and (n, dimension).
+    values, points: (n,), or (n, components) for a system; and (n, dimension).
     nodes: the points with their boundary parts.
     error: an estimate of the largest error, between the nodes too; NaN without a tolerance.
     converged: whether that is within the tolerance.
@@ -50,11 +58,14 @@ class Solution:
         """The condition number of the interpolation matrix, after global collocation."""
         return self._snapshot.space.condition
 
-    def __call__(self, points: ArrayLike, operator: Operator | None = None) -> Array:
-        """The solution, or an operator applied to it, at points (m, dimension); gives (m,)."""
+    def __call__(self, points: ArrayLike, operator: Operator | Sequence[Any] | None = None) -> Array:
+        """The solution, or an operator applied to it, at points (m, dimension); gives (m,), or (m, components).
+
+        For a system, a list of operators is a row that combines the components, and a nested list gives several rows.
+        """
         at = as_points(points, "points", self.nodes.dimension, error=InputError)
         if len(at) == 0:
-            return np.empty(0)
+            return self.values[:0].copy()
         lower, upper = self.points.min(axis=0), self.points.max(axis=0)
         slack = (upper - lower) * len(self.points) ** (-1 / self.nodes.dimension)  # a curved boundary bulges
         if (outside := ((at < lower - slack) | (at > upper + slack)).any(axis=1)).any():
@@ -62,10 +73,31 @@ class Solution:
         if (outside := lies_outside(self.nodes, at)).any():
             message = f"points: {at[outside][0]} lies outside the domain, where the solution is only extrapolated"
             warnings.warn(message, AccuracyWarning, stacklevel=2)
-        space, state = self._snapshot.space, self._snapshot.state
+        return self._snapshot.interpolated(at) if operator is None else applied(operator, self._snapshot, at)
+
+    def integrate(self, operator: Operator | Sequence[Any] | None = None) -> Any:
+        """The integral over the domain of the solution, or of an operator applied to it; (components,) for a system."""
         if operator is None:
-            return space.derivatives(state, [along(self.nodes.dimension)], at)[0]
-        return space.matrix(operator, at, self.time) @ state
+            return self._snapshot.space.volumes @ self._snapshot.state
+        pieces = self._snapshot.space.rules()
+        dimension = self.nodes.dimension
+        return sum(
+            rule.weights.ravel() @ applied(operator, self._snapshot, rule.points.reshape(-1, dimension))
+            for rule in pieces
+        )
+
+    def plot(self, ax: "Axes | None" = None, *, component: int | None = None) -> "Axes":
+        """Curves on a line; else a map of one component's real part, in space on a slice through the middle."""
+        return picture.plot(self._snapshot, ax, component)
+
+    def save(self, path: PathLike) -> None:
+        """As `.npz`, for `Solution.load`, or as `.vtu`, for ParaView."""
+        archive.save(path, archive.Stored(self._snapshot, self.seconds, self.error, self.converged))
+
+    @staticmethod
+    def load(path: PathLike) -> "Solution":
+        """From an `.npz` file that `save` wrote. Nothing is unpickled."""
+        return solution_of(*archive.load(path))
 
     def __repr__(self) -> str:
         return f"Solution(time={self.time:g}, method={self.method})"

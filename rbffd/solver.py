@@ -2,20 +2,32 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from rbffd._support import checks
 from rbffd._support.timing import Stopwatch
-from rbffd.accuracy.diagnosis import symptoms
+from rbffd.accuracy.coefficients import misread_coefficients
+from rbffd.accuracy.diagnosis import roughness, symptoms
 from rbffd.accuracy.posing import doubts
 from rbffd.accuracy.rounds import refined
 from rbffd.equations.problem import Event, Problem
-from rbffd.errors import AccuracyWarning, InputError
+from rbffd.errors import AccuracyWarning, InputError, brief
 from rbffd.method import Method
-from rbffd.pipeline.run import assemble, run
+from rbffd.pipeline import run as pipeline
+from rbffd.pipeline.assembly import Assembly
+from rbffd.pipeline.run import run
+from rbffd.pipeline.scheme import DEFAULT_TIME_ACCURACY
 from rbffd.pipeline.setup import set_up
 from rbffd.pipeline.snapshot import Snapshot
 from rbffd.solution import Solution, solution_of
+from rbffd.stepping.system import System
+
+# Of the size of the data of a pure Neumann problem. Discretization alone leaves an imbalance like its relative error.
+_LEAST_IMBALANCE, _DOUBTFUL_IMBALANCE, _MOST_IMBALANCE = 1e-8, 2e-3, 0.03
+_IMBALANCE_PER_ERROR = 10
 
 
 def solve(
@@ -34,9 +46,7 @@ def solve(
     save_at: times, hit exactly, whose solutions are kept in `Solution.saved`.
     callback: called with the solution after every step.
     """
-    method = method or Method()
-    if method.coordinates != "auto" or method.bounds is not None:
-        raise InputError("coordinates and bounds belong to pricing; a Problem brings its own domain")
+    method = checked_method(method)
     times = [checks.number("save_at", time, 0, problem.duration or 0) for time in save_at]
     problem = on_snapshots(problem)
     after_step = _given_a_solution(callback)
@@ -45,9 +55,10 @@ def solve(
     if tol is None:
         nodes, scheme = set_up(problem, method)
         watch.lap("nodes")
-        assembly = assemble(nodes, problem, scheme)
-        is_doubtful = _warn(doubts(assembly))
+        assembly = pipeline.assemble(nodes, problem, scheme)
+        is_doubtful = warn_of_doubts(assembly)
         snapshot = run(assembly, watch, times, after_step)
+        _check_balance(snapshot, _MOST_IMBALANCE)
         if not is_doubtful:
             _warn(symptoms(assembly, snapshot))
         watch.lap("check")
@@ -57,27 +68,70 @@ def solve(
     assembly, snapshot, error, trouble = refined(problem, method, tolerance, times, watch)
     if after_step and problem.duration is not None:  # which is for the last round alone
         run(assembly, watch, times, after_step)
-    is_doubtful = _warn(doubts(assembly))
-    if trouble:
-        _warn([f"the error estimate {error:.1e} exceeds tol={tolerance:.1e}: {trouble}"])
+    relative_error = error / max(np.abs(snapshot.values).max(), 1e-300)
+    _check_balance(snapshot, float(np.clip(_IMBALANCE_PER_ERROR * relative_error, _LEAST_IMBALANCE, _MOST_IMBALANCE)))
+    is_doubtful = warn_of_doubts(assembly)
+    warn_of_trouble(trouble, error, tolerance)
     return solution_of(snapshot, watch.seconds, error, converged=not (trouble or is_doubtful))
 
 
-def _warn(messages: Iterable[str]) -> bool:
+def assemble(problem: Problem, method: Method | None = None) -> System:
+    """The problem on its nodes, as M u' = K u + f: the system that steppers are given.
+
+    It has `matrix(time)`, `mass` (None for the identity) and `data(time)`; `evolving` and `fixed` mark its rows.
+    u holds the values at `points`, which are the `nodes` and then any ghost nodes.
+    """
+    nodes, scheme = set_up(problem, checked_method(method))
+    return pipeline.assemble(nodes, on_snapshots(problem), scheme).system
+
+
+def checked_method(method: Method | None) -> Method:
+    method = method or Method()
+    if not isinstance(method, Method):
+        raise InputError(f"method is {brief(method)}; it must be a Method")
+    if method.coordinates != "auto" or method.bounds is not None:
+        raise InputError("coordinates and bounds belong to pricing; a Problem brings its own domain")
+    return method
+
+
+def warn_of_doubts(assembly: Assembly, modes: Snapshot | None = None) -> bool:
+    """Whether there were any. With `modes`, also of those that the nodes do not resolve."""
+    found = [*doubts(assembly), *misread_coefficients(assembly.problem, assembly.nodes)]
+    return _warn(found or (roughness(assembly, modes) if modes else ()), stacklevel=4)
+
+
+def warn_of_trouble(trouble: str, error: float, tolerance: float) -> None:
+    if trouble:
+        _warn([f"the error estimate {error:.1e} exceeds tol={tolerance:.1e}: {trouble}"], stacklevel=4)
+
+
+def _check_balance(snapshot: Snapshot, most: float) -> None:
+    """Without a Dirichlet or Robin condition, what the source gives must be what the boundary takes."""
+    message = f"the source and the fluxes do not balance, by {snapshot.imbalance:.2g} of their size"
+    if snapshot.imbalance > most:
+        raise InputError(f"{message}, so there is no steady solution; or else the nodes do not resolve them")
+    if snapshot.imbalance > _DOUBTFUL_IMBALANCE:
+        _warn([f"{message}, so a constant was taken off the source; give solve a tol"], stacklevel=4)
+
+
+def _warn(messages: Iterable[str], stacklevel: int = 3) -> bool:
     """Whether there were any."""
     listed = list(messages)
     for message in listed:
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
+        warnings.warn(message, AccuracyWarning, stacklevel=stacklevel)
     return bool(listed)
 
 
-def solve_once(problem: Problem, method: Method) -> Solution:
-    """As `solve` without a tolerance, and without its checks: for studies, which measure the error themselves."""
+def solve_once(
+    problem: Problem, method: Method, time_accuracy: float = DEFAULT_TIME_ACCURACY
+) -> tuple[Snapshot, dict[str, float]]:
+    """One solve and its times, without the checks of `solve`: for studies, which measure the error themselves."""
     problem = on_snapshots(problem)
     watch = Stopwatch()
     nodes, scheme = set_up(problem, method)
     watch.lap("nodes")
-    return solution_of(run(assemble(nodes, problem, scheme), watch), watch.seconds)
+    assembly = pipeline.assemble(nodes, problem, replace(scheme, time_accuracy=time_accuracy))
+    return replace(run(assembly, watch), rate=None), watch.seconds
 
 
 def on_snapshots(problem: Problem) -> Problem:

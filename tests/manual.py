@@ -7,6 +7,8 @@ import tomllib
 import types
 from pathlib import Path
 
+from matplotlib import pyplot
+
 import rbffd
 
 SET_UP = ("make ", "pip ", "python3 -m venv", "pytest")  # what .ci/run does
@@ -24,6 +26,7 @@ def run_examples(page, monkeypatch, command):
         assert language in ("python", "toml", "sh", "text", "math")
         if language == "python":
             exec(compile(text, str(page), "exec"), vars(script))
+            pyplot.close("all")
         elif language == "toml":
             assert rbffd.price_job(tomllib.loads(text)).converged
         for line in text.splitlines() if language == "sh" else ():

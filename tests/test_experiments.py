@@ -3,18 +3,23 @@ import importlib
 import numpy as np
 import pytest
 
-from experiments import NAMES, finite_differences, monte_carlo
+from experiments import NAMES, finite_differences, gallery, monte_carlo
 from experiments.cases import CASES
 from experiments.output import Output
 
 pytestmark = pytest.mark.filterwarnings("ignore::rbffd.errors.AccuracyWarning")
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", [name for name in NAMES if name != "gallery"])
 def test_quick_mode_writes_a_table_beside_every_picture(name, tmp_path):
     importlib.import_module(f"experiments.{name}").main(Output(tmp_path, quick=True))
     tables = {path.stem for path in tmp_path.glob("*.csv") if len(path.read_text(encoding="utf-8").splitlines()) > 1}
     assert tables and tables >= {path.stem for path in tmp_path.glob("*.png")}
+
+
+def test_the_gallery_draws_its_own_pictures(tmp_path):
+    gallery.main(Output(tmp_path, quick=True))
+    assert [path.name for path in tmp_path.iterdir()] == ["gallery-divergence-form.png"]
 
 
 def test_the_baselines_converge(fitted_order):

@@ -177,8 +177,8 @@ def test_own_nodes():
 def test_divergence_and_bad_problems_are_reported():
     with pytest.raises(SolveError, match="diverged"):
         solve(HEAT, Method(nodes=400, stepper="theta", theta=0, steps=20))
-    with pytest.raises(InputError, match="constant could be added"):
-        solve(replace(POISSON, boundary=Neumann(flux)), Method(nodes=200))
+    with pytest.raises(InputError, match="do not balance"):
+        solve(replace(POISSON, boundary=Neumann(0), source=1), Method(nodes=200))
     with pytest.raises(InputError, match="did you mean 'xmin'"):
         solve(replace(POISSON, boundary={"x_min": Dirichlet(0)}))
     with pytest.raises(InputError, match="source is nan"):

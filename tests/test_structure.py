@@ -10,7 +10,7 @@ ROOT = Path(__file__).parent.parent
 LAYERS = [
     "nodegen",
     *("rbffd." + name for name in ("errors", "_support", "equations", "linear", "space", "stepping", "method")),
-    *("rbffd." + name for name in ("pipeline", "accuracy", "solution", "solver")),
+    *("rbffd." + name for name in ("pipeline", "accuracy", "views", "solution", "solver", "modes")),
     *("rbffd.finance." + name for name in ("market", "models", "contracts", "grid", "pde", "results", "valuation")),
     *("rbffd.finance." + name for name in ("request", "solves", "support", "pricing", "implied", "job")),
     *("rbffd." + name for name in ("files", "study", "_public", "cli", "__main__")),

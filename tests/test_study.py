@@ -45,9 +45,11 @@ def test_a_failed_point_is_recorded_and_the_table_saves_and_plots(tmp_path):
     table = study.convergence(POISSON, sizes=[6, 200, 400], exact=wave, executor=ThreadPoolExecutor(2))
     assert "InputError" in table["status"][0] and table["status"][1:].tolist() == ["ok", "ok"]
     table.to_csv(tmp_path / "table.csv")
-    assert len((tmp_path / "table.csv").read_text().splitlines()) == len(str(table).splitlines()) == 4
+    assert len((tmp_path / "table.csv").read_text().splitlines()) == 4
+    assert max(map(len, str(table).splitlines())) <= 100 and "note 1: InputError" in str(table)
     ax = Figure().subplots()
-    assert table.plot(ax) is ax and ax.get_xlabel() == "nodes" and len(ax.lines) == 2
+    assert table.plot(ax) is ax and ax.get_xlabel() == "node spacing"
+    assert [line.get_marker() for line in ax.lines] == ["o", "x", "None"]  # the curve, the failure and the guide
     assert study.plot_work_precision(table).get_xlabel() == "time (s)"
 
 
@@ -87,3 +89,47 @@ def test_stencils_are_worst_conditioned_at_the_boundary():
     inner = (np.abs(table["x0"] - 0.5) < 0.3) & (np.abs(table["x1"] - 0.5) < 0.3)
     assert 1 < table["condition"][inner].max() < table["condition"].max() < 1e9
     assert len(table.plot().collections) == 1
+
+
+def test_errors_are_measured_between_the_nodes_in_both_norms():
+    bump = Problem(nodegen.Interval(0, 1), D(2), source=2, boundary=Dirichlet(0))
+    linear = Method(space="axis", stencil_size=3, degree=2)
+    with ThreadPoolExecutor(1) as serial:
+        table = study.convergence(
+            bump, sizes=[11], methods=linear, exact=lambda x: x * (1 - x) + np.sin(10 * np.pi * x), executor=serial
+        )
+    assert table["error"][0] > 0.5 and table["error_l2"][0] == pytest.approx(0.5**0.5, rel=0.2)
+
+
+def test_the_stand_in_is_finer_in_time_too():
+    heat = Problem(nodegen.Interval(0, np.pi), D(2), boundary=Dirichlet(0), initial=np.sin, duration=1)
+    euler = Method(stepper="theta", theta=1, steps=2)
+    table = study.convergence(heat, sizes=[20, 40], methods=euler, executor=ThreadPoolExecutor(1))
+    np.testing.assert_allclose(table["error"], 1 / 1.5**2 - np.exp(-1), rtol=0.01)
+
+
+def test_any_field_is_swept_with_its_condition_number():
+    methods = [Method(nodes=300), Method(nodes=300, stencil_size=70)]
+    table = study.convergence(POISSON, over="degree", sizes=[2, 4, 6], methods=methods, executor=ThreadPoolExecutor(1))
+    own = table.where(method="default")
+    assert (np.diff(own["error"]) < 0).all() and (np.diff(own["condition"]) > 0).all()
+    figure = Figure(layout="constrained")
+    ax = table.plot(figure.subplots())
+    figure.draw_without_rendering()
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["default", "stencil_size=70"]
+    assert not ax.get_legend().get_window_extent().overlaps(ax.get_window_extent())
+
+
+def test_no_order_is_quoted_for_a_zigzag():
+    def layout(domain, count):
+        return (
+            nodegen.smooth(domain, count=count)
+            if count != 400
+            else nodegen.adapted(domain, count=400, centre=[0, 0], width=0.02)
+        )
+
+    methods = Method(layout=layout, space="scattered")
+    table = study.convergence(
+        POISSON, sizes=[300, 400, 800], methods=methods, exact=wave, executor=ThreadPoolExecutor(1)
+    )
+    assert table["error"][1] > table["error"][0] and np.isnan(table["order"]).all()

@@ -74,8 +74,8 @@ def test_operator_algebra(points):
     np.testing.assert_allclose(
         weight_matrix(points, operator) @ (x * x * y), y + x**3 - 0.03 * x * x * y + x * y, atol=1e-8
     )
-    with pytest.raises(InputError, match="to the left"):
-        D(1, 0) * (lambda p: p[:, 0])
+    with pytest.raises(InputError, match="must be a function"):
+        weight_matrix(points, D(1, 0) * x)
     with pytest.raises(InputError, match="dimension 2"):
         weight_matrix(points, D(2))
 

@@ -4,13 +4,15 @@ import csv
 import math
 import os
 import re
+import shutil
+import textwrap
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
+from nodegen.files import draft_of
 from nodegen.nodes import Array
 from rbffd.errors import InputError
 
@@ -20,6 +22,9 @@ if TYPE_CHECKING:
 Row = dict[str, Any]
 PathLike = str | os.PathLike[str]
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*%?")
+_USUAL_WIDTH = 100  # characters, where there is no terminal
+_LONGEST_STATUS = 12
+_ALWAYS_SHOWN = 4  # columns
 
 
 class Table:
@@ -62,8 +67,28 @@ class Table:
         return self._plot(self, ax)
 
     def __repr__(self) -> str:
-        columns = (_aligned(name, [row.get(name, "") for row in self.rows]) for name in self.columns)
-        return "\n".join("  ".join(line).rstrip() for line in zip(*columns, strict=True))
+        """A study shows the columns that fit the terminal, and below them the others' names and any long `status`."""
+        width = shutil.get_terminal_size((_USUAL_WIDTH, 0)).columns
+        notes = list(
+            dict.fromkeys(
+                text for row in self.rows if self._plot and len(text := str(row.get("status", ""))) > _LONGEST_STATUS
+            )
+        )
+        marks = {note: f"note {number}" for number, note in enumerate(notes, 1)}
+        columns = {}
+        for name in self.columns:
+            values = [row.get(name, "") for row in self.rows]
+            columns[name] = _aligned(
+                name, [marks.get(str(each), each) for each in values] if name == "status" else values
+            )
+        left_out: list[str] = []
+        droppable = [name for name in list(columns)[_ALWAYS_SHOWN:] if name != "status"]
+        while self._plot and droppable and sum(len(cells[0]) + 2 for cells in columns.values()) - 2 > width:
+            left_out.insert(0, droppable.pop())
+            del columns[left_out[0]]
+        lines = ["  ".join(line).rstrip() for line in zip(*columns.values(), strict=True)]
+        below = [f"{mark}: {note}" for note, mark in marks.items()] + [f"also: {', '.join(left_out)}"] * bool(left_out)
+        return "\n".join(lines + [textwrap.fill(text, width) for text in below])
 
 
 def rows_of(columns: Mapping[str, Iterable[Any]]) -> Iterator[Row]:
@@ -84,18 +109,8 @@ def _aligned(name: str, values: list[Any]) -> list[str]:
 @contextmanager
 def replacing(path: PathLike) -> Iterator[IO[str]]:
     """A file that takes the place of `path` only once it is whole."""
-    target = Path(path).resolve()
-    draft = target.with_name(f".{target.name}.{os.getpid()}.tmp")
-    try:
-        with open(draft, "w", encoding="utf-8", newline="") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            draft.chmod(target.stat().st_mode)
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
+    with draft_of(path) as draft, open(draft, "w", encoding="utf-8", newline="") as file:
+        yield file
 
 
 def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -21,14 +21,17 @@ from rbffd.accuracy.corners import Singularity, corners_of, singularities
 from rbffd.accuracy.estimate import ERRATIC
 from rbffd.accuracy.indicator import Indicator
 from rbffd.accuracy.spikes import spikes_of
+from rbffd.equations.blocks import blocks_of, linearised, shape_of
 from rbffd.equations.character import character_of
-from rbffd.equations.conditions import Dirichlet
-from rbffd.equations.problem import Problem, conditions_of
+from rbffd.equations.conditions import Dirichlet, Periodic
+from rbffd.equations.problem import Problem, conditions_of, field_of
 from rbffd.method import Method, filled_in
+from rbffd.pipeline.boundary import conditions_by_part
 from rbffd.pipeline.placement import feature_radius, place
 from rbffd.pipeline.scheme import Scheme
 from rbffd.pipeline.snapshot import Snapshot
 from rbffd.space.basis import monomials
+from rbffd.space.periods import periods_of
 
 FIRST_NODES = {1: 30, 2: 160, 3: 600}
 _FIRST_DEGREE = 4
@@ -38,6 +41,7 @@ _LEAST_GAIN_BY_DEGREE = 2.5  # of two degrees, under which the solution is not s
 _SAMPLED_NODES = 2000  # at which that gain is measured
 _DECISIVE_GAIN_BY_DEGREE = 25  # above which the first degree is left, since one round's cost understates the gain
 _WORK_POWER = 1.3  # a node's work grows as this power of its stencil's size
+_SPURIOUS_GROWTH = 10  # times the last round's largest value, at which a higher degree is taken to be unstable
 _FADING_GAIN = 2  # by which each further two degrees are expected to gain less
 
 # The radius grows by at most these over the degree, per unit of distance: a wider stencil needs a gentler grading.
@@ -121,11 +125,13 @@ class Adaptive(Refiner):
         self.problem = problem
         self.domain = domain
         self.wanted_at = wanted_at
-        self.corners = corners_of(domain, problem.boundary)
+        self.corners = corners_of(domain, problem.boundary, is_system=bool(shape_of(problem.operator)))
         self.singular: list[Singularity] = []
         self.graded: set[tuple[float, ...]] = set()  # the corners that have been found singular
         self.chooses_degree = (method.degree, method.stencil_size, method.kernel) == (None, None, None)
         self.degree = self.highest_degree = _FIRST_DEGREE
+        self.unstable_degree = np.inf  # the least at which a solve in time has failed
+        self.peak = 0.0
         self.radius = self._first_radius(method.nodes or first_count(method, domain.dimension), tolerance)
 
     def nodes(self) -> Nodes:
@@ -134,7 +140,8 @@ class Adaptive(Refiner):
         return self.placed
 
     def scheme(self, usual: Scheme) -> Scheme:
-        if not self.chooses_degree or usual.demands.order > 2:
+        # Nothing but the hyperviscosity damps a wave, and wider stencils than the usual outgrow it.
+        if not self.chooses_degree or usual.demands.order > 2 or usual.demands.has_waves:
             self.degree = self.highest_degree = max(usual.discretization.degree, 3)
             return usual
         self.highest_degree = _HIGHEST_DEGREE[self.domain.dimension]
@@ -152,10 +159,13 @@ class Adaptive(Refiner):
 
     def watcher(self, nodes: Nodes, scheme: Scheme) -> Indicator:
         self.indicator = Indicator(self.problem, nodes, self.spacing, self.degree, self.wanted_at)
+        if self.chooses_degree and self.degree > _FIRST_DEGREE and self.peak:
+            self.indicator.ceiling = _SPURIOUS_GROWTH * self.peak
         return self.indicator
 
     def roughness(self, solution: Snapshot) -> float:
         self.errors = self.indicator.errors(solution)
+        self.peak = self.indicator.peak
         gain_by_degree = partial(self.indicator.gain_by_degree, solution)
         self.singular = singularities(self.corners, self.placed.points, self.errors, gain_by_degree)
         for corner in self.singular:
@@ -165,6 +175,8 @@ class Adaptive(Refiner):
     def refine(self, solution: Snapshot | None, gain: float) -> float:
         if solution is None:
             degree = max(self.degree - 2, min(self.degree, _FIRST_DEGREE))
+            if degree < self.degree and self.problem.duration is not None:
+                self.unstable_degree = self.degree
             self.singular = []
             plan = self._plan(degree, np.full(len(self.spacing), _UNIFORM_SHRINKING[1]))
         else:
@@ -172,7 +184,7 @@ class Adaptive(Refiner):
             plan = min(self._plans(solution, gain), key=lambda plan: plan.work)
         self.degree = plan.degree
         radius = sampled_radius(self.placed.points, plan.radii, _slope(_SLOPE, plan.degree), between=True)
-        self.radius = self._graded_to_corners(radius, plan.degree)
+        self.radius = self._alike_across_periods(self._graded_to_corners(radius, plan.degree), plan.degree)
         return plan.nodes
 
     def _plans(self, solution: Snapshot, gain: float) -> Iterator[Plan]:
@@ -181,11 +193,12 @@ class Adaptive(Refiner):
         errors = self.errors
         sampled = np.arange(0, len(errors), 1 + len(errors) // _SAMPLED_NODES)
         by_degree = self.indicator.gain_by_degree(solution, sampled) if self.degree < self.highest_degree else 0.0
-        if by_degree < _DECISIVE_GAIN_BY_DEGREE or self.singular or self.degree > _FIRST_DEGREE:
+        is_decisive = by_degree >= _DECISIVE_GAIN_BY_DEGREE and self.degree + 2 < self.unstable_degree
+        if not is_decisive or self.singular or self.degree > _FIRST_DEGREE:
             yield self._plan_for(target, errors, self.degree, _LEAST_SHRINKING)
         is_smooth = ~np.isin(np.arange(len(errors)), [corner.node for corner in self.singular])
         for degree in range(self.degree + 2, self.highest_degree + 1, 2):
-            if by_degree < _LEAST_GAIN_BY_DEGREE:
+            if by_degree < _LEAST_GAIN_BY_DEGREE or degree >= self.unstable_degree:
                 return
             errors = np.where(is_smooth, errors / by_degree, errors)
             yield self._plan_for(target, errors, degree, _LEAST_SHRINKING_WITH_HIGHER_DEGREE)
@@ -220,6 +233,17 @@ class Adaptive(Refiner):
         corners = np.array(sorted(self.graded))
         return with_cones(radius, corners, radius(corners), _slope(_CORNER_SLOPE, degree))
 
+    def _alike_across_periods(self, radius: RadiusFunction, degree: int) -> RadiusFunction:
+        """The radius, lowered beside each periodic part to meet that beside the opposite one."""
+        parts = conditions_by_part(self.problem.boundary, self.placed)
+        if not (names := [name for name, conditions in parts.items() if Periodic() in conditions]):
+            return radius
+        rim = self.placed.points[np.unique(np.concatenate([self.placed.boundary[name] for name in names]))]
+        moves = periods_of(self.placed, names).moves()
+        copies = (rim + moves[:, None]).reshape(-1, rim.shape[1])
+        across = sampled_radius(copies, np.tile(radius(rim), len(moves)), _slope(_SLOPE, degree), between=False)
+        return lambda at: np.minimum(radius(at), across(at))
+
     def _first_radius(self, count: int, tolerance: float) -> Radius:
         """Even, but for the domain's small features, and for those spikes of the data that could matter."""
         problem, domain = self.problem, self.domain
@@ -228,8 +252,9 @@ class Adaptive(Refiner):
         spikes = spikes_of(problem, domain, usual)
         if len(spikes.points) == 0:
             return radius
-        character = character_of(problem.operator.terms(spikes.points, 0.0), is_steady=problem.duration is None)
-        diffusion = np.maximum(character.principal[:, 0], 0)
+        blocks = linearised(blocks_of(problem.operator), field_of(problem, "initial"), spikes.points, 0.0)
+        characters = [character_of(blocks[i, j], is_steady=problem.duration is None) for i, j in blocks if i == j]
+        diffusion = np.maximum(np.min([each.principal[:, 0] for each in characters], axis=0), 0)
         rate = diffusion / (spikes.widths * domain.size) + 1 / (problem.duration or np.inf)
         effects = spikes.heights / np.where(spikes.are_sources, np.maximum(rate, 1e-300), 1)
         matters = effects > _NEGLIGIBLE_SPIKE * tolerance

@@ -11,13 +11,18 @@ import numpy as np
 from nodegen.nodes import Array
 from rbffd.accuracy.surprise import surprise_matrix, surprise_on_grid
 from rbffd.equations.character import character_of
+from rbffd.equations.conditions import Robin
 from rbffd.equations.fields import Field
+from rbffd.equations.form import PLAIN
+from rbffd.equations.operators import Operator, atoms_of
+from rbffd.equations.problem import field_of
 from rbffd.pipeline.assembly import Assembly
 from rbffd.pipeline.snapshot import Snapshot
 from rbffd.space.nearest import Nearest
 from rbffd.space.neighbours import Search
 from rbffd.space.sight import search_in_sight
 
+_ADVICE = "use more nodes, or give a tol"
 _SAMPLED_NODES = 600
 _DEGREE = 2
 
@@ -25,6 +30,7 @@ _DEGREE = 2
 _ROUGH = 0.01  # a surprise that counts, if it is found along a good part of a line
 _WILD = 0.08  # one that counts on its own
 _JUMP = 0.25  # between neighbouring Dirichlet values, near which no solution can be smooth
+_MINOR = 0.1  # of the range of the largest component, by which the others are judged at least
 _LINE_SHARE = 0.2  # of the nodes in one line across the domain
 _JUMP_NEIGHBOURS = 8  # times the dimension squared: the nodes around a jump that are excused
 
@@ -36,41 +42,54 @@ _LARGEST_EXPONENT = 700
 
 def symptoms(assembly: Assembly, solution: Snapshot) -> Iterator[str]:
     """A sentence for the first that is found."""
-    advice = "use more nodes, or give solve a tol"
-    if (growth := _excess_growth(assembly, solution)) > _GROWTH:
+    operator = _plain_operator(assembly)
+    if operator and (growth := _excess_growth(assembly, operator, solution)) > _GROWTH:
         yield (
             f"the solution has grown to {growth:.2g} times what this equation allows, so the method is unstable here; "
             "leave the stencils to their defaults, or use oversampling and hyperviscosity"
         )
         return
-    if _is_resonant(assembly, solution):
+    if operator and _is_resonant(assembly, operator, solution):
         yield "the operator has an eigenvalue at or near 0, so this problem may have no solution; give solve a tol"
         return
+    yield from roughness(assembly, solution)
+
+
+def roughness(assembly: Assembly, solution: Snapshot) -> Iterator[str]:
+    """A sentence for the first of the solution and the data that the nodes do not resolve."""
     search = _search(assembly)
     earliest = [each for time, each in sorted(solution.saved.items()) if 0 < time < solution.time][:1]
     for snapshot in (solution, *earliest):  # diffusion smooths, so the earliest is the roughest
         if (where := _rough_place(assembly, snapshot, search)) is not None:
             place = f"{where.round(6)}" + (f" at t = {snapshot.time:g}" if snapshot.time else "")
-            yield f"the nodes do not resolve the solution near {place}, or the method is unstable there; {advice}"
+            yield f"the nodes do not resolve the solution near {place}, or the method is unstable there; {_ADVICE}"
             return
     for name in ("source", "initial"):
-        if callable(given := getattr(assembly.problem, name)) and not _is_seen(assembly, Field(name, given), search):
-            yield f"the nodes do not resolve the {name} function; {advice}"
+        field = field_of(assembly.problem, name)
+        if field and field.is_function and not _is_seen(assembly, field, search):
+            yield f"the nodes do not resolve the {name} function; {_ADVICE}"
+
+
+def _plain_operator(assembly: Assembly) -> Operator | None:
+    """That of one real, linear and local equation with the usual conditions, for which a maximum principle may hold."""
+    operator = assembly.problem.operator
+    is_usual = assembly.form == PLAIN and all(isinstance(each.given, Robin) for each in assembly.rows.fluxes)
+    return operator if is_usual and isinstance(operator, Operator) and not atoms_of(operator) else None
 
 
 def _search(assembly: Assembly) -> Search:
     """That of the stencils if it will do, and else one that is built when it is first used."""
     nodes = assembly.nodes
-    if isinstance(assembly.space, Nearest) and assembly.rows.ghosts is None:
+    if isinstance(assembly.space, Nearest) and assembly.rows.ghosts is None and not assembly.rows.periods:
         return assembly.space.search
     built = cache(partial(search_in_sight, nodes, nodes.points, nodes.points, 0))
     return lambda at, count: built()(at, count)
 
 
-def _excess_growth(assembly: Assembly, solution: Snapshot) -> float:
+def _excess_growth(assembly: Assembly, operator: Operator, solution: Snapshot) -> float:
     """The solution's size over the maximum principle's bound e^(cT) (max |data| + T max |f|); 0 if there is none."""
     problem, rows, points = assembly.problem, assembly.rows, assembly.nodes.points
-    if problem.duration is None or problem.initial is None or problem.events or problem.operator.integral:
+    if problem.duration is None or problem.initial is None or problem.events:
         return 0.0
     size = np.abs(solution.values).max()
     bound = np.abs(Field("initial", problem.initial)(points)).max()
@@ -79,16 +98,17 @@ def _excess_growth(assembly: Assembly, solution: Snapshot) -> float:
     varies = assembly.system.data_varies or assembly.system.matrix_varies or callable(problem.obstacle)
     reaction = forcing = 0.0
     for time in solution.times if varies else [0.0]:
-        if time == 0 or problem.operator.varies_in_time:
-            character = character_of(problem.operator.terms(points, time), is_steady=False)
+        if time == 0 or operator.varies_in_time:
+            character = character_of(operator.terms(points, time), is_steady=False)
             if character.order > 2:
                 return 0.0
             reaction = max(reaction, character.reaction.max())
         for condition in rows.conditions:
-            at = rows.targets[condition.rows]
-            value = np.abs(condition.value(at, time, condition.normals))
-            if condition.alpha and condition.beta:
-                alpha, beta = condition.alpha(at, time, condition.normals), condition.beta(at, time, condition.normals)
+            value = np.abs(condition.values(time))
+            if isinstance(robin := condition.given, Robin):
+                alpha, beta = (
+                    Field("", each)(condition.points, time, condition.normals) for each in (robin.alpha, robin.beta)
+                )
                 if (alpha * beta < 0).any() or value[alpha == 0].any():  # it feeds the solution at a rate unknown
                     return 0.0
                 value = value / np.where(alpha == 0, 1, np.abs(alpha))
@@ -101,32 +121,38 @@ def _excess_growth(assembly: Assembly, solution: Snapshot) -> float:
     return size / bound if bound > 0 else 0.0
 
 
-def _is_resonant(assembly: Assembly, solution: Snapshot) -> bool:
+def _is_resonant(assembly: Assembly, operator: Operator, solution: Snapshot) -> bool:
     """Whether a steady solution dwarfs both its boundary values and the source over the coefficient of u."""
     problem, points = assembly.problem, assembly.nodes.points
     if problem.duration is not None or problem.obstacle is not None:
         return False
-    reaction = character_of(problem.operator.terms(points, 0.0), is_steady=True).reaction.max()
+    reaction = character_of(operator.terms(points, 0.0), is_steady=True).reaction.max()
     if reaction <= 0:
         return False
     rows = assembly.rows
     source = 0.0 if problem.source is None else np.abs(Field("source", problem.source)(points, 0.0)).max()
     expected = source / reaction
     for condition in rows.conditions:
-        value = np.abs(condition.value(rows.targets[condition.rows], 0.0, condition.normals)).max(initial=0)
-        if condition.beta and value:  # a flux, which is in other units
+        value = np.abs(condition.values(0.0)).max(initial=0)
+        if condition.operators and value:  # a flux, which is in other units
             return False
         expected = max(expected, value)
     return bool(np.abs(solution.values).max() > _RESONANCE * expected)
 
 
 def _rough_place(assembly: Assembly, solution: Snapshot, search: Search) -> Array | None:
-    nodes, values, problem = assembly.nodes, solution.values, assembly.problem
+    columns = solution.columns[: len(assembly.nodes)]
     # What is left of a solution that has all but decayed, or is all but constant, may be noise.
-    start = 0.0 if problem.initial is None else np.abs(Field("initial", problem.initial)(nodes.points)).max()
-    extent = max(np.ptp(values), 1e-3 * start, 1e-6 * np.abs(values).max())
-    if extent == 0:
+    start = 0.0 if assembly.problem.initial is None else np.abs(assembly.start).max()
+    least_extent = max(1e-3 * start, 1e-6 * np.abs(columns).max(), _MINOR * np.ptp(columns, axis=0).max())
+    if least_extent == 0:
         return None
+    places = (_rough_column(assembly, values, max(np.ptp(values), least_extent), search) for values in columns.T)
+    return next((place for place in places if place is not None), None)
+
+
+def _rough_column(assembly: Assembly, values: Array, extent: float, search: Search) -> Array | None:
+    nodes = assembly.nodes
     rows = np.unique([*range(0, len(nodes), 1 + len(nodes) // _SAMPLED_NODES), values.argmin(), values.argmax()])
     if nodes.axes is None:
         surprises = np.abs(surprise_matrix(nodes, search, _DEGREE, rows) @ values) / extent
@@ -145,7 +171,7 @@ def _rough_place(assembly: Assembly, solution: Snapshot, search: Search) -> Arra
 
 def _near_jumps(assembly: Assembly, values: Array, extent: float, search: Search) -> Array:
     """The nodes around places where the Dirichlet values themselves jump."""
-    nodes, is_fixed = assembly.nodes, assembly.rows.fixed[: len(assembly.nodes)]
+    nodes, is_fixed = assembly.nodes, assembly.rows.fixed[: len(assembly.nodes)].max(axis=1)
     fixed = np.flatnonzero(is_fixed)
     if len(fixed) == 0 or nodes.dimension == 1:
         return fixed[:0]
@@ -177,4 +203,4 @@ def _is_seen(assembly: Assembly, field: Field, search: Search) -> bool:
     volumes = np.linalg.norm(nodes.points[first] - nodes.points[second], axis=1) ** nodes.dimension
     misses = np.abs(between - (nodal[first] + nodal[second]) / 2)
     sizes = np.maximum(np.abs(between), np.abs(nodal[first] + nodal[second]) / 2)
-    return bool(misses @ volumes <= _UNSEEN_DATA * (sizes @ volumes))
+    return bool(np.all(volumes @ misses <= _UNSEEN_DATA * (volumes @ sizes)))

@@ -10,10 +10,11 @@ from scipy.sparse import csr_matrix
 
 from nodegen.nodes import Array, Nodes
 from rbffd.accuracy.surprise import surprise_matrix
-from rbffd.equations.character import character_of
-from rbffd.equations.fields import Field
+from rbffd.equations.character import character_of, fastest_coupled_rate
 from rbffd.equations.problem import Problem
+from rbffd.errors import SolveError
 from rbffd.pipeline.snapshot import Snapshot
+from rbffd.pipeline.start import start_of, terms_at_start
 from rbffd.space.sight import search_in_sight
 
 
@@ -22,6 +23,7 @@ class Indicator:
 
     spacing: (n,), the distance between the nodes.
     wanted_at: the times at which the solution is wanted, which increase.
+    peak, ceiling: the largest value so far, and that at which the solve is given up.
     """
 
     def __init__(self, problem: Problem, nodes: Nodes, spacing: Array, degree: int, wanted_at: list[float]) -> None:
@@ -32,18 +34,27 @@ class Indicator:
         self.search = search_in_sight(nodes, nodes.points, nodes.points, 0)
         self.surprise = surprise_matrix(nodes, self.search, degree - 1, np.arange(len(nodes)))
         self.fed = np.zeros(len(nodes))
-        self.time = 0.0
+        self.time = self.peak = 0.0
+        self.ceiling = np.inf
+        self.power = 1 / 2  # of the time, as which a spike widens
         self.initial = self.initial_share = np.zeros(len(nodes))
         if problem.duration is not None and problem.initial is not None:
-            character = character_of(problem.operator.terms(nodes.points, problem.duration / 2), is_steady=False)
-            self.spreading = np.maximum(character.principal, 0) / spacing[:, None] ** 2
-            self.rate = self.spreading.sum(axis=1) + character.speed / spacing
-            self.initial = Field("initial", problem.initial)(nodes.points)
+            blocks = terms_at_start(problem, nodes, time=problem.duration / 2)
+            characters = [character_of(terms, is_steady=False) for (i, j), terms in blocks.items() if i == j]
+            self.spreading = np.maximum(np.min([each.principal for each in characters], 0), 0) / spacing[:, None] ** 2
+            self.rate = fastest_coupled_rate(blocks, spacing)
+            if (order := max(each.order for each in characters)) > 2 and order % 2 == 0:  # which smooths as well
+                self.spreading = np.outer(self.rate, np.ones(nodes.dimension))
+                self.power = 1 / order
+            self.initial = start_of(problem, nodes)(nodes.points)
             self.initial_share = self._share_left(next(time for time in wanted_at if time > 0))
 
     def __call__(self, solution: Snapshot) -> None:
+        self.peak = max(self.peak, float(np.abs(solution.values).max()))
+        if self.peak > self.ceiling:
+            raise SolveError(f"a spurious mode grows at t = {solution.time:g}")
         share_left = self._share_left(next(time for time in self.wanted_at if time >= solution.time) - self.time)
-        self.fed += (solution.time - self.time) * self.rate * share_left * np.abs(self.surprise @ solution.values)
+        self.fed += (solution.time - self.time) * self.rate * share_left * _largest(self.surprise @ solution.values)
         self.time = solution.time
 
     def errors(self, solution: Snapshot) -> Array:
@@ -58,9 +69,14 @@ class Indicator:
 
     def _at_ends(self, surprise: csr_matrix, solution: Snapshot, rows: Array | slice) -> Array:
         """The largest surprise at the wanted times, and what is left of that in the initial values."""
-        wanted = np.max([np.abs(surprise @ each.values) for each in (solution, *solution.saved.values())], axis=0)
-        return wanted + self.initial_share[rows] * np.abs(surprise @ self.initial)
+        wanted = np.max([_largest(surprise @ each.values) for each in (solution, *solution.saved.values())], axis=0)
+        return wanted + self.initial_share[rows] * _largest(surprise @ self.initial)
 
     def _share_left(self, time: float) -> Array:
         """The height (n,) to which diffusion brings an error of 1 at one node."""
-        return 1 / np.sqrt((1 + 4 * np.pi * self.spreading * time).prod(axis=1))
+        return (1 + 4 * np.pi * self.spreading * time).prod(axis=1) ** -self.power
+
+
+def _largest(surprises: Array) -> Array:
+    """(n,), over the components."""
+    return np.abs(surprises).reshape(len(surprises), -1).max(axis=1)

@@ -4,7 +4,7 @@ The change between two rounds, at the nodes and between them, is about the error
 then gives that of the later, as in `price`. These constants are empirical, and experiments/manufactured.py checks them.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -23,10 +23,11 @@ from rbffd.equations.problem import Problem
 from rbffd.errors import InputError, SolveError
 from rbffd.method import Method
 from rbffd.pipeline.assembly import Assembly
+from rbffd.pipeline.march import Callback
 from rbffd.pipeline.placement import with_layout
 from rbffd.pipeline.run import assemble, run
 from rbffd.pipeline.scheme import Scheme, kind_for
-from rbffd.pipeline.setup import scheme_for
+from rbffd.pipeline.setup import scheme_for, with_space
 from rbffd.pipeline.snapshot import Snapshot
 from rbffd.pipeline.time_scales import least_steps
 from rbffd.space.scattered import SCATTERED_COST
@@ -64,18 +65,39 @@ class Refined(NamedTuple):
     trouble: str
 
 
-def refined(problem: Problem, method: Method, tolerance: float, save_at: Sequence[float], watch: Stopwatch) -> Refined:
+class Goal(NamedTuple):
+    """What is refined.
+
+    solved: from an assembly, the watch, the times to save and a callback, the solution.
+    changes: from two solutions, ever more thorough measures of their largest difference, each with its place.
+    least_rounds: before an estimate is believed.
+    """
+
+    solved: Callable[[Assembly, Stopwatch, Sequence[float], Callback | None], Snapshot]
+    changes: Callable[[Snapshot, Snapshot], Iterator[tuple[float, Array]]]
+    least_rounds: int = 2
+
+
+def refined(
+    problem: Problem,
+    method: Method,
+    tolerance: float,
+    save_at: Sequence[float],
+    watch: Stopwatch,
+    goal: Goal | None = None,
+) -> Refined:
+    """goal: by default, the solution's values."""
     domain = problem.domain
     if not isinstance(domain, Domain) or domain.dimension > 3:
         raise InputError("tol needs a domain of one to three dimensions, on which nodes can be placed anew")
-    method = with_layout(domain, method)
+    method = with_layout(domain, with_space(problem, method))
     kind = kind_for(method, is_product=method.layout == "cartesian")
     refiner: Refiner
     if method.layout == "smooth" and not kind.is_dense:
         refiner = Adaptive(problem, domain, method, tolerance, sorted({*save_at, problem.duration or 0.0}))
     else:
         refiner = Uniform(domain, method, method.nodes or first_count(method, domain.dimension))
-    rounds = _Rounds(problem, method, tolerance, save_at, watch, refiner)
+    rounds = _Rounds(problem, method, tolerance, save_at, watch, refiner, goal or Goal(run, _changes))
     with metered(budget(domain.dimension, SCATTERED_COST, method.max_nodes).work):
         try:
             trouble = rounds.climb()
@@ -115,7 +137,10 @@ class _Rounds:
         save_at: Sequence[float],
         watch: Stopwatch,
         refiner: Refiner,
+        goal: Goal,
     ) -> None:
+        self.goal = goal
+        self.count = 0
         self.problem = problem
         self.method = method
         self.tolerance = tolerance
@@ -188,16 +213,19 @@ class _Rounds:
         if scheme.steps and not self.last and (needed := least_steps(assembly)) > self.steps:
             self.steps = needed
             assembly = assemble(nodes, self.problem, self._timed(scheme))
-        solution = run(assembly, self.watch, self.save_at, watcher)
+        solution = self.goal.solved(assembly, self.watch, self.save_at, watcher)
+        self.count += 1
         roughness = self.refiner.roughness(solution)
         latest = _Round(assembly, solution, roughness, np.inf, nodes.points[0], np.inf, roughness)
         if self.last:
-            latest = _compared(self.last, latest, self.tolerance)
+            latest = _compared(self.last, latest, self.tolerance, self.goal.changes(self.last.solution, solution))
+        if self.count < self.goal.least_rounds:
+            latest = latest._replace(error=np.inf)
         self.watch.lap("estimate")
         return latest
 
 
-def _compared(earlier: _Round, later: _Round, tolerance: float) -> _Round:
+def _compared(earlier: _Round, later: _Round, tolerance: float, changes: Iterator[tuple[float, Array]]) -> _Round:
     """The later round with its change and its errors."""
     reserve = max(ITERATION_SHARE * tolerance, later.rounding)
     is_resolved = later.roughness <= _ROUNDING_MARGIN * later.rounding
@@ -214,7 +242,7 @@ def _compared(earlier: _Round, later: _Round, tolerance: float) -> _Round:
         return max(float(richardson_error(np.array(change), gain, _TRUSTED_POWER)), least_error) + reserve
 
     change, worst = 0.0, later.worst
-    for found, where in _changes(earlier.solution, later.solution):
+    for found, where in changes:
         if found >= change:
             change, worst = found, where
         if estimate(change) > tolerance:
@@ -228,21 +256,23 @@ def _changes(earlier: Snapshot, later: Snapshot) -> Iterator[tuple[float, Array]
     points = later.nodes.points
     is_first = np.arange(len(points)) % _STRIDE == 0
     for rows in (np.flatnonzero(is_first), np.flatnonzero(~is_first)):
-        yield _largest(_states(later)[:, rows] - _interpolated(earlier, points[rows]), points[rows])
+        yield _largest(_states(later)[:, rows] - _interpolated(earlier, points[rows]), points[rows], later)
     between = _between(later.nodes)
-    yield _largest(_interpolated(later, between) - _interpolated(earlier, between), between)
+    yield _largest(_interpolated(later, between) - _interpolated(earlier, between), between, later)
 
 
 def _states(solution: Snapshot) -> Array:
-    return np.array([each.state for each in (solution, *solution.saved.values())])
+    """(times × width, rows)."""
+    return np.vstack([each.columns.T for each in (solution, *solution.saved.values())])
 
 
 def _interpolated(solution: Snapshot, at: Array) -> Array:
     return solution.space.derivatives(_states(solution), [along(at.shape[1])], at)[:, 0]
 
 
-def _largest(differences: Array, at: Array) -> tuple[float, Array]:
-    sizes = np.abs(differences).max(axis=0)
+def _largest(differences: Array, at: Array, solution: Snapshot) -> tuple[float, Array]:
+    is_complex = solution.state.dtype.kind == "c"
+    sizes = (np.hypot(differences[::2], differences[1::2]) if is_complex else np.abs(differences)).max(axis=0)
     return float(sizes.max()), at[sizes.argmax()]
 
 

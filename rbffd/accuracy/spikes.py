@@ -15,8 +15,12 @@ from nodegen.domains import Box, Domain
 from nodegen.nodes import Array
 from nodegen.repulsion import nearest
 from nodegen.scatter import boundary_points
+from rbffd.equations.blocks import blocks_of
+from rbffd.equations.conditions import Periodic
 from rbffd.equations.fields import Field
-from rbffd.equations.problem import Problem, conditions_of
+from rbffd.equations.form import Form
+from rbffd.equations.operators import Operator, atoms_of, varies_in_space
+from rbffd.equations.problem import Problem, conditions_of, field_of, value_of
 from rbffd.pipeline.boundary import conditions_by_part
 
 Function = Callable[[Array], Array]
@@ -66,21 +70,29 @@ def _times(problem: Problem, varies: bool) -> Array:
 
 def _functions(problem: Problem, domain: Domain) -> Iterator[tuple[Function, str]]:
     for name in ("source", "initial", "obstacle"):
-        if callable(given := getattr(problem, name)):
-            field = Field(name, given)
+        if (field := field_of(problem, name)) and field.is_function:
             for time in _times(problem, field.varies_in_time and name != "initial"):
-                yield partial(field, time=time), name
+                yield partial(_mixed_field, field, time), name
                 if name == "obstacle":  # a steep one has no width of its own, but the part that rises over 0 has
                     yield partial(_positive_part, field, time), name
-    operator = problem.operator
-    if operator.varies_in_space:
-        for time in _times(problem, operator.varies_in_time):
+    for entry in blocks_of(problem.operator).values():
+        for operator in filter(varies_in_space, (entry, *dict(atoms_of(entry)))):
+            for time in _times(problem, operator.varies_in_time):
+                yield partial(_mixed_coefficients, operator, time), "operator"
 
-            def mixed(points: Array, time: float = time) -> Array:
-                """Any mix of the coefficients shows the spikes of each."""
-                return sum(np.sqrt(2 + k) * each for k, each in enumerate(operator.terms(points, time).values()))  # type: ignore[return-value]
 
-            yield mixed, "operator"
+def _mixed(values: Array) -> Array:
+    """Any real mix (n,) of the components of values (n, ...) shows the spikes of each."""
+    columns = Form.of(values).packed(values).reshape(len(values), -1)
+    return columns @ np.sqrt(1.0 + np.arange(columns.shape[1]))
+
+
+def _mixed_field(field: Field, time: float, points: Array) -> Array:
+    return _mixed(field(points, time))
+
+
+def _mixed_coefficients(operator: Operator, time: float, points: Array) -> Array:
+    return _mixed(np.column_stack(list(operator.terms(points, time).values())))
 
 
 def _positive_part(field: Field, time: float, points: Array) -> Array:
@@ -160,22 +172,24 @@ class _Sampler:
 
 def _on_boundary(problem: Problem, domain: Domain, spacing: float) -> Iterator[tuple[Array, Array, Array]]:
     """Spikes of the boundary values, measured on the samples alone."""
-    if domain.dimension == 1 or not any(callable(each.value) for each in conditions_of(problem)):
+    if domain.dimension == 1 or not any(value_of(problem, each).is_function for each in conditions_of(problem)):
         return
     step = spacing / _BOUNDARY_SAMPLES_PER_SPACING[domain.dimension]
     rim = boundary_points(domain, step)
     samples = domain.labelled(rim, np.arange(len(rim)), np.full(len(rim), domain.rounding))
     touching = 4 * domain.dimension - 6
-    for name, condition in conditions_by_part(problem.boundary, samples).items():
-        points, field = rim[samples.boundary[name]], Field(f"boundary value on {name!r}", condition.value)
+    parts = conditions_by_part(problem.boundary, samples)
+    imposed = [(name, each) for name in parts for each in parts[name] if not isinstance(each, Periodic)]
+    for name, condition in imposed:
+        points, field = rim[samples.boundary[name]], value_of(problem, condition, f"boundary value on {name!r}")
         reach = (_BOUNDARY_SAMPLES_PER_SPACING[domain.dimension] + 1) ** (domain.dimension - 1) * (
             2 * domain.dimension - 2
         )
-        if not callable(condition.value) or len(points) <= reach:
+        if not field.is_function or len(points) <= reach:
             continue
         neighbours = nearest(points, points, touching + 1)[1][:, 1:]
         for time in _times(problem, field.varies_in_time):
-            values = field(points, time, samples.normals[name])
+            values = _mixed(field(points, time, samples.normals[name]))
             rises = values[:, None] - values[neighbours]
             is_extreme = np.abs(np.sign(rises).sum(axis=1)) == touching
             tops = np.flatnonzero(is_extreme & (np.abs(rises).max(axis=1) > _ROUNDING * np.abs(values).max()))[

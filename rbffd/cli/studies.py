@@ -46,7 +46,7 @@ def nodes(arguments: argparse.Namespace) -> int:
     for ax, (label, method) in zip(figure.subplots(1, len(methods), squeeze=False)[0], methods.items(), strict=True):
         prepared = prepare(job, replace(method, nodes=method.nodes or default_sizes(job)[2]))
         placed, states = prepared.nodes, prepared.states
-        study.plot_nodes(Nodes(states, placed.boundary), ax).set_title(f"{label}, {len(placed):,} nodes")
+        study.plot_nodes(Nodes(states, placed.boundary), ax).set(title=f"{label}, {len(placed):,} nodes", aspect="auto")
         rows.append({"layout": label, "nodes": len(placed), "on_boundary": len(placed) - len(placed.interior)})
         factors = job.model.factors[: states.shape[1]]
         for axis, factor in zip("xy", factors, strict=False):

@@ -1,9 +1,9 @@
 """Fields: the coefficients, sources and boundary values of a PDE, as users write them."""
 
+import cmath
 import inspect
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from nodegen.nodes import Array
 from rbffd.errors import InputError, brief
 
-FieldLike = float | Array | Callable[..., Any]
+FieldLike = complex | Array | Sequence[Any] | Callable[..., Any]
 
 
 class OverTime(ABC):
@@ -29,20 +29,30 @@ class Field:
     """A number, an array (n,), or a function `f(x)` or `f(x, t)` from points (n, dimension) to (n,).
 
     A function with a parameter named `normal` also receives the outward normals (n, dimension) of a boundary part.
+
+    shape: of the value at one point. With (components,), it is (n, components) or a list with a field for each.
     """
 
-    def __init__(self, name: str, given: FieldLike) -> None:
-        self.name, self.given = name, given
+    def __init__(self, name: str, given: FieldLike, shape: tuple[int, ...] = ()) -> None:
+        self.name, self.given, self.shape = name, given, shape
         self.varies_in_time = self.wants_normal = False
+        self._components: list[Field] = []
         if isinstance(given, OverTime):
             self.varies_in_time = True
+        elif shape and isinstance(given, list | tuple) and len(given) == shape[0]:
+            self._components = [Field(f"{name}[{k}]", each) for k, each in enumerate(given)]
+            self.varies_in_time = any(each.varies_in_time for each in self._components)
         elif callable(given) and not isinstance(given, np.ufunc):
             parameters = inspect.signature(given).parameters
             self.wants_normal = "normal" in parameters
             required = [p for p in parameters.values() if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]
             self.varies_in_time = len(required) - self.wants_normal >= 2 or "t" in list(parameters)[1:2]
-        elif not callable(given) and np.asarray(given).dtype.kind not in "iuf":
+        elif not callable(given) and np.asarray(given).dtype.kind not in "iufc":
             raise InputError(f"{name} is {brief(given)}; it must be a number, an array, or a function of the points")
+
+    @property
+    def is_function(self) -> bool:
+        return callable(self.given) or any(each.is_function for each in self._components)
 
     def over(self, points: Array, times: Array, normals: Array | None = None) -> Array:
         """(k, n) at times (k,); or (n,) if it does not vary."""
@@ -53,15 +63,42 @@ class Field:
         return np.array([self(points, time, normals) for time in times.tolist()])
 
     def __call__(self, points: Array, time: float = 0.0, normals: Array | None = None) -> Array:
+        array = self.unchecked(points, time, normals)
+        if not cmath.isfinite(np.add.reduce(array, None)) and not np.isfinite(array).all():
+            first = np.argmin(np.isfinite(array).reshape(len(array), -1).all(axis=1))
+            raise InputError(f"{self.name} is {array[first]} at point {first}, {points[first]}; it must be finite")
+        return array
+
+    def anywhere(self, points: Array, time: float = 0.0, normals: Array | None = None) -> Array:
+        """Some of its values: those at the points, or else those that it has, if it is known at other points alone."""
+        try:
+            return self.unchecked(points, time, normals)
+        except ValueError:
+            return np.zeros((1, *self.shape)) if callable(self.given) else np.atleast_1d(np.asarray(self.given))
+
+    def unchecked(self, points: Array, time: float = 0.0, normals: Array | None = None) -> Array:
+        """The values (n, *shape), finite or not."""
+        if self._components:
+            return np.column_stack([each.unchecked(points, time, normals) for each in self._components])
         values = self.given
         if callable(values):
             extra = {"normal": normals} if self.wants_normal else {}
             values = values(points, time, **extra) if self.varies_in_time else values(points, **extra)
-        array = np.asarray(values, dtype=float)
-        if array.shape not in ((), (len(points),), (len(points), 1)):
-            raise InputError(f"{self.name} has shape {array.shape} on {len(points)} points; it needs one number each")
-        array = np.full(len(points), array) if array.ndim == 0 else array.ravel()
-        if not math.isfinite(np.add.reduce(array)) and not np.isfinite(array).all():
-            first = np.argmin(np.isfinite(array))
-            raise InputError(f"{self.name} is {array[first]} at point {first}, {points[first]}; it must be finite")
+            if self.shape and isinstance(values, list | tuple) and len(values) == self.shape[0]:
+                return np.column_stack([one_each(self.name, each, len(points)) for each in values])
+        return one_each(self.name, values, len(points), self.shape)
+
+
+def one_each(name: str, values: Any, count: int, shape: tuple[int, ...] = ()) -> Array:
+    """Real or complex values (count, *shape), from those or from one for all."""
+    array = np.asarray(values)
+    if array.dtype != float:
+        array = np.asarray(values, dtype=complex if array.dtype.kind == "c" else float)
+    if array.shape == (count, *shape):
         return array
+    if array.shape in ((), shape):
+        return np.full((count, *shape), array)
+    if array.size == count * (shape or (1,))[0] and array.shape in ((count,), (count, 1)):
+        return array.reshape(count, *shape)
+    needed = f"shape ({count}, {shape[0]}), with a column for each component" if shape else "one number each"
+    raise InputError(f"{name} has shape {array.shape} on {count} points; it needs {needed}")

@@ -1,105 +1,271 @@
-"""Linear operators as values that add and scale like numbers, apart from any nodes."""
+"""Operators as values that add, scale and compose, apart from any nodes."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cache
+import itertools
+import math
+from collections.abc import Iterator
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from nodegen.nodes import Array
 from rbffd._support import checks
+from rbffd.equations import notation
 from rbffd.equations.fields import Field, FieldLike
+from rbffd.equations.slopes import partial_derivative
 from rbffd.errors import InputError
 
 Orders = tuple[int, ...]
 Terms = dict[Orders, Array]
-Expansion = Callable[[Array, float], Terms]
-Quadrature = Callable[[Array, float], tuple[Array, Array]]
 
 
-@dataclass(frozen=True, eq=False)
+class Monomial(NamedTuple):
+    """The product of some derivatives of fields, which are its `factors`, times `multiple` ∂^orders."""
+
+    multiple: int
+    factors: tuple[tuple[Field, Orders], ...]
+    orders: Orders
+
+
 class Operator:
-    """A sum of derivatives with coefficients. Build it from `D` and `laplacian`.
+    """What is applied to the solution. Build one from `D`, `laplacian`, `Nonlinear` and coefficients, with + - * / **.
 
-    terms: from points (n, dimension) and a time, the coefficient (n,) of each derivative.
-    integral: from the same, the points (n, q, dimension) and weights (n, q) of a non-local term.
-    terms_over: from points and many times (k,), the coefficients (k, n); if that is quicker than one by one.
+    A product applies its right side first, so `D(1, 0) * (k * D(1, 0))` is ∂/∂x (k ∂u/∂x). For a non-local term,
+    subclass it and define `matrix`; set `varies_in_time` if that depends on the time, and `is_complex` if it is.
     """
 
-    terms: Expansion
-    varies_in_space: bool = False
-    varies_in_time: bool = False
-    integral: Quadrature | None = None
-    terms_over: Callable[[Array, Array], Terms] | None = None
+    varies_in_time = False
+    is_complex = False
+    _varies_in_space = False
+    _rank = notation.ATOM
 
     __array_ufunc__ = None  # so that `array * operator` comes here
 
+    def matrix(self, space: Any, points: Array, time: float) -> Any:
+        """The matrix (m, n), sparse or dense, that takes the values at `space.points` (n, dimension) to this term's
+        at `points` (m, dimension).
+
+        `space.matrix(operator, at)` is that of any other operator at any points, and `space.volumes` (n,) are the
+        weights of the integral over the domain.
+        """
+        if any(atom is self for _, atom in self._atoms()):
+            raise InputError(f"{type(self).__name__} is an Operator of your own, so it must define matrix")
+        return space.matrix(self, points, time)
+
+    def terms(self, points: Array, time: float = 0.0, normals: Array | None = None) -> Terms:
+        """The coefficient (n,) of each derivative at points (n, dimension), in the part that is local and linear."""
+        total: Terms = {}
+        for multiple, factors, orders in self._monomials(points.shape[1]):
+            coefficient = np.full(len(points), float(multiple))
+            for field, of_field in factors:
+                coefficient = coefficient * _differentiated(field, of_field, points, time, normals)
+            total[orders] = total.get(orders, 0) + coefficient
+        return total or {along(points.shape[1]): np.zeros(len(points))}
+
+    def _monomials(self, dimension: int) -> list[Monomial]:
+        return []
+
+    def _atoms(self) -> list[tuple["Operator", "Operator"]]:
+        return [(_ONE, self)]
+
+    def __repr__(self) -> str:
+        return type(self).__name__
+
     def __add__(self, other: "Operator | FieldLike") -> "Operator":
-        second = as_operator(other)
+        return _Sum(self, as_operator(other))
 
-        def terms(points: Array, time: float) -> Terms:
-            total = dict(self.terms(points, time))
-            for orders, coefficient in second.terms(points, time).items():
-                total[orders] = total.get(orders, 0) + coefficient
-            return total
-
-        return self._joined(second, terms)
-
-    __radd__ = __add__
+    def __radd__(self, other: FieldLike) -> "Operator":
+        return _Sum(as_operator(other), self)
 
     def __sub__(self, other: "Operator | FieldLike") -> "Operator":
         return self + -as_operator(other)
 
     def __rsub__(self, other: FieldLike) -> "Operator":
-        return -self + other
+        return other + -self
 
     def __neg__(self) -> "Operator":
         return -1 * self
 
-    def __truediv__(self, divisor: float) -> "Operator":
-        return (1 / checks.number("divisor", divisor)) * self
+    def __truediv__(self, divisor: complex) -> "Operator":
+        if not np.iscomplexobj(divisor):
+            checks.number("divisor", divisor)
+        return (1 / divisor) * self
 
     def __rmul__(self, coefficient: FieldLike) -> "Operator":
-        return as_operator(coefficient)._times(self)
+        return _Product(as_operator(coefficient), self)
 
     def __mul__(self, other: "Operator | FieldLike") -> "Operator":
-        """Apply `other` first."""
         second = as_operator(other)
-        if second.varies_in_space:
-            raise InputError("write a variable coefficient to the left of a derivative, as in f * D(1, 0)")
-        return self._times(second)
+        if isinstance(second, _Coefficient) and not second._varies_in_space:
+            return _Product(second, self)
+        return _Product(self, second)
 
     def __pow__(self, power: int) -> "Operator":
-        return self if checks.integer("power", power, 1, 8) == 1 else self * self ** (power - 1)
+        return self if checks.integer("power", power, 1, 8) == 1 else _Power(self, int(power))
 
-    def _times(self, second: "Operator") -> "Operator":
-        def terms(points: Array, time: float) -> Terms:
-            product: Terms = {}
-            for inner, right in second.terms(points, time).items():
-                for outer, left in self.terms(points, time).items():
-                    orders = tuple(a + b for a, b in zip(outer, inner, strict=True))
-                    product[orders] = product.get(orders, 0) + left * right
-            return product
 
-        return self._joined(second, terms)
+def atoms_of(operator: Operator) -> list[tuple[Operator, Operator]]:
+    """The terms that are non-local or nonlinear, each after the coefficient that multiplies it."""
+    return operator._atoms()
 
-    def _joined(self, second: "Operator", terms: Expansion) -> "Operator":
-        if self.integral or second.integral:
-            raise InputError("an operator with an integral term cannot be combined with another")
-        in_space, in_time = self.varies_in_space or second.varies_in_space, self.varies_in_time or second.varies_in_time
-        return replace(self, terms=terms, varies_in_space=in_space, varies_in_time=in_time, terms_over=None)
+
+def varies_in_space(operator: Operator) -> bool:
+    return operator._varies_in_space
+
+
+def differentiated_fields(operator: Operator, dimension: int) -> list[Field]:
+    """The coefficients that stand to the right of a derivative."""
+    factors = (factor for monomial in operator._monomials(dimension) for factor in monomial.factors)
+    return list(dict.fromkeys(field for field, orders in factors if any(orders)))
+
+
+class _Local(Operator):
+    def _atoms(self) -> list[tuple[Operator, Operator]]:
+        return []
+
+
+class _Derivative(_Local):
+    def __init__(self, orders: Orders) -> None:
+        self.orders = orders
+
+    def _monomials(self, dimension: int) -> list[Monomial]:
+        if dimension != len(self.orders):
+            raise InputError(f"D{self.orders} has {len(self.orders)} orders, but the points have dimension {dimension}")
+        return [Monomial(1, (), self.orders)]
+
+    def __repr__(self) -> str:
+        return notation.derivative(self.orders)
+
+
+class _Laplacian(_Local):
+    """The sum of the second derivatives along each axis, in any dimension."""
+
+    def _monomials(self, dimension: int) -> list[Monomial]:
+        return [Monomial(1, (), along(dimension, axis, axis)) for axis in range(dimension)]
+
+    def __repr__(self) -> str:
+        return "Δ"
+
+
+class _Coefficient(_Local):
+    def __init__(self, given: FieldLike) -> None:
+        self.field = Field("coefficient", given)
+        self.varies_in_time = self.field.varies_in_time
+        self._varies_in_space = callable(given) or np.ndim(given) > 0
+
+    def _monomials(self, dimension: int) -> list[Monomial]:
+        return [Monomial(1, ((self.field, along(dimension)),), along(dimension))]
+
+    def __repr__(self) -> str:
+        return notation.coefficient(self.field)
+
+
+class _Pair(Operator):
+    def __init__(self, first: Operator, second: Operator) -> None:
+        self.first = first
+        self.second = second
+        self.varies_in_time = first.varies_in_time or second.varies_in_time
+        self._varies_in_space = first._varies_in_space or second._varies_in_space
+
+
+class _Sum(_Pair):
+    _rank = notation.SUM
+
+    def _monomials(self, dimension: int) -> list[Monomial]:
+        return _collected(self.first._monomials(dimension) + self.second._monomials(dimension))
+
+    def _atoms(self) -> list[tuple[Operator, Operator]]:
+        return self.first._atoms() + self.second._atoms()
+
+    def __repr__(self) -> str:
+        return notation.summed(repr(self.first), repr(self.second))
+
+
+class _Product(_Pair):
+    _rank = notation.PRODUCT
+
+    def __init__(self, first: Operator, second: Operator) -> None:
+        super().__init__(first, second)
+        if first._atoms() or (second._atoms() and not _only_multiplies(first)):
+            raise InputError(
+                f"{self} cannot be formed: a nonlinear or non-local term can be added, and multiplied by a coefficient "
+                "on its left, but not composed. Apply the derivative within it; for (u²)', say, write "
+                "Nonlinear(lambda u, slope: 2 * u * slope, 1, D(1))"
+            )
+
+    def _monomials(self, dimension: int) -> list[Monomial]:
+        pairs = itertools.product(self.first._monomials(dimension), self.second._monomials(dimension))
+        return _collected([monomial for outer, inner in pairs for monomial in _leibniz(outer, inner)])
+
+    def _atoms(self) -> list[tuple[Operator, Operator]]:
+        return [(_Product(self.first, coefficient), atom) for coefficient, atom in self.second._atoms()]
+
+    def __repr__(self) -> str:
+        is_scaling = _only_multiplies(self.first)
+        left = notation.bracketed(repr(self.first), self.first._rank, notation.PRODUCT)
+        right = notation.bracketed(
+            repr(self.second), self.second._rank, notation.PRODUCT if is_scaling else notation.ATOM
+        )
+        return notation.multiplied(left, right)
+
+
+class _Power(_Product):
+    _rank = notation.ATOM
+
+    def __init__(self, base: Operator, power: int) -> None:
+        self.power = power
+        super().__init__(base, base ** (power - 1))
+
+    def __repr__(self) -> str:
+        return notation.raised(repr(self.first), self.power)
+
+
+def _only_multiplies(operator: Operator) -> bool:
+    if isinstance(operator, _Pair):
+        return _only_multiplies(operator.first) and _only_multiplies(operator.second)
+    return isinstance(operator, _Coefficient)
+
+
+def _leibniz(outer: Monomial, inner: Monomial) -> Iterator[Monomial]:
+    """outer ∘ inner: each of the outer derivatives falls on u, or on one of the inner factors."""
+    axis = next((axis for axis, order in enumerate(outer.orders) if order), None)
+    if axis is None:
+        yield Monomial(outer.multiple * inner.multiple, outer.factors + inner.factors, inner.orders)
+        return
+    rest = outer._replace(orders=_moved(outer.orders, axis, -1))
+    yield from _leibniz(rest, inner._replace(orders=_moved(inner.orders, axis, 1)))
+    for k, (field, orders) in enumerate(inner.factors):
+        if callable(field.given):
+            factors = (*inner.factors[:k], (field, _moved(orders, axis, 1)), *inner.factors[k + 1 :])
+            yield from _leibniz(rest, inner._replace(factors=factors))
+        elif np.ndim(field.given):
+            raise InputError("a coefficient to the right of a derivative must be a function, and not an array")
+
+
+def _moved(orders: Orders, axis: int, change: int) -> Orders:
+    return tuple(order + change * (k == axis) for k, order in enumerate(orders))
+
+
+def _collected(monomials: list[Monomial]) -> list[Monomial]:
+    multiples: dict[tuple, int] = {}
+    for multiple, *kind in monomials:
+        multiples[tuple(kind)] = multiples.get(tuple(kind), 0) + multiple
+    return [Monomial(multiple, *kind) for kind, multiple in multiples.items()]
+
+
+def _differentiated(field: Field, orders: Orders, points: Array, time: float, normals: Array | None) -> Array:
+    if not any(orders):
+        return field(points, time, normals)
+    slope = partial_derivative(partial(field.unchecked, time=time, normals=normals), points, orders)
+    if not math.isfinite(np.abs(slope).sum()):
+        where = points[np.argmin(np.isfinite(slope))]
+        raise InputError(f"coefficient {notation.coefficient(field)} has no finite derivative at {where}")
+    return slope
 
 
 def D(*orders: int) -> Operator:
     """A partial derivative, by its order along each axis: D(2, 0) is ∂²/∂x², and D(1, 1) is ∂²/∂x∂y."""
-    checked = tuple(checks.integer("order of a derivative", order, 0, 16) for order in orders)
-
-    def terms(points: Array, time: float) -> Terms:
-        if points.shape[1] != len(checked):
-            raise InputError(f"D{checked} has {len(checked)} orders, but the points have dimension {points.shape[1]}")
-        return {checked: np.ones(len(points))}
-
-    return Operator(terms)
+    return _Derivative(tuple(checks.integer("order of a derivative", order, 0, 16) for order in orders))
 
 
 @cache
@@ -110,11 +276,13 @@ def along(dimension: int, *axes: int) -> Orders:
 
 def as_operator(given: Operator | FieldLike) -> Operator:
     """An operator as it is, or else multiplication by a field."""
-    if isinstance(given, Operator):
-        return given
-    field = Field("coefficient", given)
-    in_space = callable(given) or np.ndim(given) > 0
-    return Operator(lambda x, t: {along(x.shape[1]): field(x, t)}, in_space, field.varies_in_time)
+    return given if isinstance(given, Operator) else _Coefficient(given)
 
 
-laplacian = Operator(lambda x, t: {along(x.shape[1], axis, axis): np.ones(len(x)) for axis in range(x.shape[1])})
+def is_zero(operator: Operator) -> bool:
+    """Whether it is the number 0, as the empty entries of a system are."""
+    return isinstance(operator, _Coefficient) and not operator._varies_in_space and operator.field.given == 0
+
+
+_ONE = _Coefficient(1)
+laplacian: Operator = _Laplacian()

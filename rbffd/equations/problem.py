@@ -1,6 +1,6 @@
-"""A linear PDE with its boundary conditions, apart from any way of solving it."""
+"""A PDE with its boundary conditions, apart from any way of solving it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 from nodegen.domains import Domain
 from nodegen.nodes import Array, Nodes
 from rbffd._support import checks
-from rbffd.equations.conditions import Condition
-from rbffd.equations.fields import FieldLike
-from rbffd.equations.operators import Operator
-from rbffd.errors import InputError, brief
+from rbffd.equations.blocks import Operators, any_nonlinear, blocks_of, shape_of
+from rbffd.equations.conditions import Boundary, Imposed, Periodic, every_condition
+from rbffd.equations.fields import Field, FieldLike
+from rbffd.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +27,7 @@ class Event:
     time: float
     _: KW_ONLY
     update: Callable[[Any], Array] | None = None
-    operator: Operator | None = None
+    operator: Operators | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,39 +35,56 @@ class Problem:
     """∂u/∂t = operator u + source for `duration`, from u = `initial`; without those two, operator u + source = 0.
 
     domain: a nodegen domain, on which the method places nodes; or your own `Nodes`, or points (n, dimension).
-    operator: built from `D` and `laplacian`.
-    boundary: a condition for each named part, or one for all. On a part without one, the PDE itself holds.
+    operator: an `Operator`. For a system, a nested list with a row for each equation and a column for each component.
+    boundary: a condition, or a list of them, for each named part or for all. On a part without one, the PDE holds.
     source: the term that does not depend on u.
     initial, duration: u at time 0, and the time at which it is wanted.
     obstacle: a lower bound on u.
     events: times at which the values or the operator change.
+    guess: for a steady nonlinear problem, where Newton's method starts; by default the mean of the Dirichlet values.
 
-    Sources, values and obstacles are numbers, or functions `f(x)` or `f(x, t)` from points (n, dimension) to (n,).
+    Sources, values and obstacles are numbers, or functions `f(x)` or `f(x, t)` from points (n, dimension) to (n,); real
+    or complex. In a system they are (n, components), or a list with an entry for each component.
     """
 
     domain: Domain | Nodes | ArrayLike
-    operator: Operator
+    operator: Operators
     _: KW_ONLY
-    boundary: Mapping[str, Condition] | Condition = field(default_factory=dict)
+    boundary: Boundary = field(default_factory=dict)
     source: FieldLike | None = None
     initial: FieldLike | None = None
     duration: float | None = None
     obstacle: FieldLike | None = None
     events: Sequence[Event] = ()
+    guess: FieldLike | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.operator, Operator):
-            raise InputError(f"operator is {brief(self.operator)}; build it from rbffd.D or rbffd.laplacian")
+        shape = shape_of(self.operator)
         if (self.initial is None) != (self.duration is None):
             raise InputError("initial and duration go together: give both, or neither for a steady problem")
         if self.duration is not None:
             checks.number("duration", self.duration, 0, above=True)
-        if not all(isinstance(condition, Condition) for condition in conditions_of(self)):
-            raise InputError(f"boundary is {brief(self.boundary)}; each condition is a Dirichlet, Neumann or Robin")
+            if self.guess is not None:
+                raise InputError("guess belongs to a steady problem; one in time starts from initial")
+        every_condition(self.boundary)
         for event in self.events:
             checks.number("time of an event", event.time, 0, self.duration or 0, above=True)
+            if event.operator is not None and shape_of(event.operator) != shape:
+                raise InputError("the operator of an event must have as many components as that of the problem")
+        if self.obstacle is not None and (shape or any_nonlinear(blocks_of(self.operator))):
+            raise InputError("an obstacle needs one linear equation; with others, write it as a Nonlinear penalty")
 
 
-def conditions_of(problem: Problem) -> list[Condition]:
-    """Every condition that a problem names."""
-    return list(problem.boundary.values()) if isinstance(problem.boundary, Mapping) else [problem.boundary]
+def conditions_of(problem: Problem) -> list[Imposed]:
+    """Every condition that a problem names, but for periodic ones."""
+    return [each for each in every_condition(problem.boundary) if not isinstance(each, Periodic)]
+
+
+def field_of(problem: Problem, name: str) -> Field | None:
+    """The problem's source, initial values, obstacle or guess."""
+    given = getattr(problem, name)
+    return None if given is None else Field(name, given, shape_of(problem.operator))
+
+
+def value_of(problem: Problem, condition: Imposed, name: str = "boundary value") -> Field:
+    return Field(name, condition.value, shape_of(problem.operator) if condition.component is None else ())

@@ -2,20 +2,28 @@
 
 from collections.abc import Callable
 from functools import cached_property, lru_cache, partial
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_matrix
 
 from nodegen.nodes import Array, Nodes
 from rbffd._support import work
+from rbffd.equations.blocks import Blocks, Operators, any_varies, blocks_of, linearised
+from rbffd.equations.character import fastest_coupled_rate
 from rbffd.equations.fields import Field
-from rbffd.equations.operators import Operator, Terms, along
-from rbffd.equations.problem import Problem
-from rbffd.linear.base import row_sizes
+from rbffd.equations.form import PLAIN, block
+from rbffd.equations.operators import Operator, Terms, atoms_of
+from rbffd.equations.problem import Problem, field_of
 from rbffd.method import Method, filled_in
 from rbffd.pipeline.boundary import BoundaryRows
+from rbffd.pipeline.constraints import Constraints
+from rbffd.pipeline.nonlinear_rows import NonlinearRows, Place, SampledTerm, sampled_terms
 from rbffd.pipeline.scheme import Scheme
+from rbffd.pipeline.snapshot import Snapshot
+from rbffd.pipeline.start import start_of
 from rbffd.space.axis import Axis
+from rbffd.space.base import by_parts, scaled_rows
 from rbffd.stepping.system import Matrices, System
 
 # Measured, for an operator that changes with time.
@@ -34,10 +42,12 @@ class Assembly:
         self.nodes = nodes
         self.problem = problem
         self.scheme = scheme
-        self.rows = BoundaryRows(nodes, problem.boundary, with_ghosts=scheme.discretization.takes_ghost_nodes)
-        self.space = scheme.discretization.on(nodes, self.rows.ghosts, reused=problem.operator.varies_in_time)
-        self.equations = scheme.discretization.equations(self.space, nodes)
-        self._flux_sizes: Array | None = None
+        self.form = scheme.demands.form
+        discretization = scheme.discretization
+        self.rows = rows = BoundaryRows(nodes, problem, self.form, with_ghosts=discretization.takes_ghost_nodes)
+        self.space = discretization.on(nodes, rows.ghosts, rows.periods, reused=any_varies(blocks_of(problem.operator)))
+        self.equations = discretization.equations(self.space, nodes)
+        self.constraints = Constraints(rows, self.space, discretization) if rows.fluxes or rows.periods else None
         self.system, linear_solver = self._system(problem.operator)
         self.method: Method = filled_in(
             scheme.method,
@@ -47,102 +57,159 @@ class Assembly:
             linear_solver=linear_solver,
         )
 
-    def system_for(self, operator: Operator) -> System:
+    def system_for(self, operator: Operators) -> System:
         """The system with an operator that an event puts in the problem's place."""
         return self._system(operator)[0]
 
-    def _system(self, operator: Operator) -> tuple[System, object]:
-        problem, rows = self.problem, self.rows
-        source = None if problem.source is None else Field("source", problem.source)
-        flux_coefficients = [field for flux in rows.fluxes for field in (flux.alpha, flux.beta)]
-        matrix_varies = operator.varies_in_time or _any_varies(flux_coefficients)
+    def vector(self, nodal: Array) -> Array:
+        """What steppers advance, from values at the nodes."""
+        return self.form.packed(self.rows.padded(nodal))
+
+    def snapshot(self, vector: Array, time: float = 0.0, method: Method | None = None, **more: Any) -> Snapshot:
+        return Snapshot(self.nodes, self.space, method or self.method, time, self.form.unpacked(vector), **more)
+
+    @cached_property
+    def start(self) -> Array:
+        """The initial values, or the guess for Newton's method."""
+        return self.vector(start_of(self.problem, self.nodes)(self.nodes.points))
+
+    def _system(self, operator: Operators) -> tuple[System, object]:
+        problem, rows, form, constraints = self.problem, self.rows, self.form, self.constraints
+        blocks, source = blocks_of(operator), field_of(problem, "source")
+        matrix_varies = any_varies(blocks) or bool(constraints and constraints.varies)
         data_varies = _any_varies([source, *(each.value for each in rows.conditions)])
 
-        matrices = _memoised(partial(self._matrices, operator), matrix_varies)
-        first_matrix, mass = matrices(0.0)
-        solver_name, linear_solver = self.scheme.linear_solver(first_matrix, self.space.points, matrix_varies)
-        obstacle = None if problem.obstacle is None else Field("obstacle", problem.obstacle)
+        matrices = _memoised(partial(self._matrices, blocks), matrix_varies)
+        typical, mass = matrices(0.0)
+        nonlinear = self._nonlinear(blocks) if self.scheme.demands.is_nonlinear else None
+        if nonlinear:
+            typical = abs(typical) + abs(nonlinear.jacobian(self.start, 0.0))
+        points = self.space.points if form == PLAIN else self.space.points.repeat(form.width, axis=0)
+        solver_name, linear_solver = self.scheme.linear_solver(typical, points, matrix_varies)
+        obstacle = field_of(problem, "obstacle")
+        is_tabulated = not (nonlinear or _any_varies([obstacle]))
         system = System(
             matrix=lambda time: matrices(time)[0],
             mass=mass,
-            unconstrained=_memoised(lambda time: self.space.matrix(operator, time=time), operator.varies_in_time),
+            unconstrained=_memoised(partial(self._unconstrained, blocks), matrix_varies),
             data=_memoised(partial(self._data, source), data_varies),
             data_over=partial(self._data_over, source),
-            matrices_over=None if _any_varies([obstacle]) else self._tabulator(operator, first_matrix, matrix_varies),
-            evolving=rows.evolving,
-            fixed=rows.fixed,
+            matrices_over=self._tabulator(operator, typical, matrix_varies) if is_tabulated else None,
+            evolving=form.spread(rows.evolving),
+            fixed=form.spread(rows.fixed),
             linear_solver=linear_solver,
             accuracy=self.scheme.accuracy,
             matrix_varies=matrix_varies,
             data_varies=data_varies,
+            nodes=self.nodes,
+            points=self.space.points,
+            typical=typical,
+            has_fluxes=bool(rows.fluxes),
+            nonlinear=nonlinear,
         )
         if obstacle and self.scheme.treatment:
-            system.obstacle = _memoised(lambda t: rows.padded(obstacle(self.nodes.points, t)), obstacle.varies_in_time)
+            system.obstacle = _memoised(lambda t: self.vector(obstacle(self.nodes.points, t)), obstacle.varies_in_time)
             system.treatment = self.scheme.treatment.start
         return system, solver_name
 
-    def _tabulator(self, operator: Operator, first: csr_matrix, varies: bool) -> Callable[[Array], Matrices] | None:
+    def _tabulator(self, operator: Operators, first: csr_matrix, varies: bool) -> Callable[[Array], Matrices] | None:
+        """An operator of the library's own may have `terms_over`, which gives its coefficients at many times."""
         if not varies:
             constant = Matrices(first.indptr, first.indices, first.data[None])
             return lambda times: constant
-        space, terms_over = self.space, operator.terms_over
-        if terms_over is None or operator.integral or self.rows.fluxes or not isinstance(space, Axis):
+        space, terms_over = self.space, getattr(operator, "terms_over", None)
+        if terms_over is None or self.constraints or not isinstance(space, Axis) or atoms_of(operator):  # type: ignore[arg-type]
             return None
 
         def tabulated(times: Array) -> Matrices:
-            matrices = Matrices(*space.combine_many(terms_over(self.nodes.points, times), self.rows.evolving))
+            matrices = Matrices(*space.combine_many(terms_over(self.nodes.points, times), self.rows.evolving[:, 0]))
             work.spend(_WORK_OF_A_TIME * len(times) + _WORK_OF_AN_ENTRY * matrices.data.size)
             return matrices
 
         return tabulated
 
-    def _matrices(self, operator: Operator, time: float) -> tuple[csr_matrix, csr_matrix | None]:
-        """K and M: the operator on the evolving rows, and alpha + beta n · ∇ on those of flux conditions."""
-        rows, equations = self.rows, self.equations
-        terms = self._sampled(lambda points: operator.terms(points, time))
-        matrix, mass = equations.matrices(terms, rows.evolving)
-        if operator.integral:
-            abscissae, weights = operator.integral(rows.targets, time)
-            if mass is None:
-                matrix = matrix + self.space.integrate(abscissae, rows.evolving[:, None] * weights)
-            else:
-                matrix = matrix + mass @ self.space.integrate(abscissae, weights)
-        return matrix + self._flux_matrix(time) if rows.fluxes else matrix, mass
+    def _matrices(self, blocks: Blocks, time: float) -> tuple[csr_matrix, csr_matrix | None]:
+        """K and M: the operator on the evolving rows, and the constraints on theirs."""
+        size, rate = self.form.components, self._rate(blocks, time)
+        matrices, masses = [], []
+        for (row, column), operator in blocks.items():
+            matrix, mass = self._entry(operator, self.rows.evolving[:, row], time, rate, is_damped=row == column)
+            matrices.append(block(matrix, row, size, column, size))
+            if row == column and mass is not None:
+                masses.append(block(mass, row, size, row, size))
+        matrix = self.form.real(sum(matrices[1:], matrices[0]))
+        mass = self.form.real(sum(masses[1:], masses[0])) if masses else None
+        return matrix + self.constraints.matrix(time) if self.constraints else matrix, mass
 
-    def _flux_matrix(self, time: float) -> csr_matrix:
-        """Each row is divided by its size at the start, so that it compares with a Dirichlet row in any units."""
-        rows, dimension = self.rows, self.nodes.dimension
-        alphas, slopes = [], []
-        for flux in rows.fluxes:
-            assert flux.alpha and flux.beta and flux.normals is not None
-            at = rows.targets[flux.rows]
-            alphas.append(flux.alpha(at, time, flux.normals))
-            slopes.append(flux.beta(at, time, flux.normals)[:, None] * flux.normals)
-        terms = {along(dimension, axis): slope for axis, slope in enumerate(np.vstack(slopes).T)}
-        numbers = np.concatenate([flux.rows for flux in rows.fluxes])
-        matrix = self.space.combine({along(dimension): np.concatenate(alphas), **terms}, rows.targets[numbers])
-        if self._flux_sizes is None:
-            self._flux_sizes = np.ones(len(rows.targets))
-            self._flux_sizes[numbers] = np.where((sizes := row_sizes(matrix)) > 0, sizes, 1)
-        shape = len(rows.targets), len(numbers)
-        return csr_matrix((1 / self._flux_sizes[numbers], (numbers, np.arange(len(numbers)))), shape=shape) @ matrix
+    def _entry(
+        self, operator: Operator, is_equation: Array, time: float, rate: Array | None, *, is_damped: bool
+    ) -> tuple[csr_matrix, csr_matrix | None]:
+        equations = self.equations
+        terms = self._sampled(lambda points: operator.terms(points, time))
+        undamped = None if rate is None else 0 * rate
+        real = {orders: value.real for orders, value in terms.items()}
+        matrix, mass = equations.matrices(real, is_equation, rate if is_damped else undamped)
+        if any(value.dtype.kind == "c" and value.imag.any() for value in terms.values()):
+            imaginary = {orders: value.imag for orders, value in terms.items()}
+            matrix = matrix + 1j * equations.matrices(imaginary, is_equation, undamped)[0]
+        rest = self.space.non_local(operator, self.rows.targets, time)
+        if rest is not None:
+            matrix = matrix + (scaled_rows(rest, is_equation) if mass is None else mass @ rest)
+        return matrix, mass
+
+    def _rate(self, blocks: Blocks, time: float) -> Array | None:
+        """That of the shortest waves, if they are damped, and one real linear equation does not tell it."""
+        spacing = self.equations.spacing
+        if spacing is None or (self.form == PLAIN and not self.scheme.demands.is_nonlinear):
+            return None
+        points = self.nodes.points
+        terms = linearised(blocks, start_of(self.problem, self.nodes), points, time)
+        samples = len(spacing) // len(points)
+        rate = fastest_coupled_rate(terms, spacing[::samples])
+        if self.scheme.demands.is_nonlinear:  # what is fast in one place at the start may go anywhere
+            rate = np.maximum(rate, (rate * spacing[::samples]).max() / spacing[::samples])
+        return rate.repeat(samples)
+
+    def _unconstrained(self, blocks: Blocks, time: float) -> csr_matrix:
+        size = self.form.components
+        entries = [block(self.space.matrix(each, time=time), i, size, j, size) for (i, j), each in blocks.items()]
+        return self.form.real(sum(entries[1:], entries[0]))
+
+    def _nonlinear(self, blocks: Blocks) -> NonlinearRows | None:
+        equations = self.equations
+
+        def sampled(operator: Operator, time: float) -> csr_matrix:
+            matrix = by_parts(equations.sampled, self._sampled(lambda points: operator.terms(points, time)))
+            rest = self.space.non_local(operator, equations.points, time)
+            return matrix if rest is None else matrix + rest
+
+        terms: list[SampledTerm] = []
+        for (row, column), operator in blocks.items():
+            place = Place(equations.points, None, sampled, scaled_rows(equations.tests, self.rows.evolving[:, row]))
+            terms += sampled_terms(operator, row, column, place, self.form)
+        if self.constraints:
+            terms += self.constraints.nonlinear_terms()
+        return NonlinearRows(terms) if terms else None
 
     def _data(self, source: Field | None, time: float) -> Array:
         """The source on the evolving rows, and the value of its condition on each of the others."""
-        data = np.zeros(len(self.rows.targets))
+        rows = self.rows
+        data = np.zeros(rows.evolving.shape, dtype=complex)
         if source:
             (sampled,) = self._sampled(lambda points: {(): source(points, time)}).values()
-            data = self.equations.load(sampled)
-        for condition in self.rows.conditions:
-            data[condition.rows] = condition.value(condition.points, time, condition.normals)
-        return data if self._flux_sizes is None else data / self._flux_sizes
+            data += rows.evolving * (self.equations.tests @ sampled).reshape(data.shape)
+        for condition in rows.conditions:
+            data[condition.rows, condition.component] = condition.values(time)
+        vector = self.form.packed(data if self.form.is_complex or data.imag.any() else data.real.copy())
+        return self.constraints.scale * vector if self.constraints else vector
 
     def _data_over(self, source: Field | None, times: Array) -> Array:
-        if source or self.rows.fluxes:
+        if source or self.constraints or self.form != PLAIN:
             return np.array([self._data(source, time) for time in times.tolist()])
         data = np.zeros((len(times), len(self.rows.targets)))
         for condition in self.rows.conditions:
-            data[:, condition.rows] = condition.value.over(condition.points, times, condition.normals)
+            values = condition.value.over(condition.points, times, condition.normals)
+            data[:, condition.rows] = PLAIN.packed(values) if values.dtype.kind == "c" else values
         return data
 
     def _sampled(self, fields: Callable[[Array], Terms]) -> Terms:
@@ -157,8 +224,7 @@ class Assembly:
 
     @cached_property
     def _from_nodes(self) -> csr_matrix:
-        points = self.equations.points
-        return self.scheme.discretization.on(self.nodes).combine({along(points.shape[1]): np.ones(len(points))}, points)
+        return self.scheme.discretization.on(self.nodes).matrix(1, self.equations.points)
 
 
 def _any_varies(fields: list[Field | None]) -> bool:

@@ -6,92 +6,187 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nodegen.domains import Domain
 from nodegen.nodes import Array, Nodes
+from nodegen.outline import SHARP_TURN
 from nodegen.repulsion import nearest, thin
-from rbffd.equations.conditions import Condition, Robin
+from rbffd.equations.blocks import components_of, row_of
+from rbffd.equations.conditions import Boundary, Condition, Dirichlet, Imposed, Periodic, by_part
 from rbffd.equations.fields import Field
+from rbffd.equations.form import Form
+from rbffd.equations.operators import Operator
+from rbffd.equations.problem import Problem, field_of
 from rbffd.errors import AccuracyWarning, InputError, unknown
 from rbffd.space.base import Ghosts
+from rbffd.space.periods import Periods, periods_of
 
 # In local spacings, and empirical: how far outside its boundary node a ghost stands, and how near to any other node.
 _GHOST_OFFSET = 0.7
 _GHOST_CLEARANCE = 0.4
 
+_NEEDS_GHOSTS = "needs space 'scattered'"
+
 
 class ConditionRows(NamedTuple):
-    """The `rows` (k,) that hold u = value at `points`; or with `alpha` and `beta`, alpha u + beta ∂u/∂n = value."""
+    """The `rows` (k,) of one component that hold a condition at `points`.
 
+    operators: what it applies to each component; None if it gives the component's own values.
+    """
+
+    given: Imposed
+    component: int
     rows: Array
     points: Array
     normals: Array | None
     value: Field
-    alpha: Field | None = None
-    beta: Field | None = None
+    operators: dict[int, Operator] | None
+
+    def values(self, time: float) -> Array:
+        values = self.value(self.points, time, self.normals)
+        return values[:, self.component] if self.value.shape else values
 
 
 class BoundaryRows:
-    """One row for each node, and then one for each ghost node, which lets a flux condition hold beside the PDE.
+    """One row for each node, and then one for each ghost node, which lets a condition hold beside the PDE or another.
 
-    evolving, fixed: (rows,), whether a row holds the PDE, and whether it holds a Dirichlet condition.
-    has_condition: (nodes,).
+    evolving, fixed: (rows, components), whether a row holds the PDE, and whether it holds a Dirichlet condition.
+    tied: the same for rows that only take their value from the nodes around: repeats of a period, and idle ghosts.
+    counts: (nodes, components), how many conditions hold at each.
     targets: (rows, dimension), where each row's equation holds.
-    ghosts: None if there are none.
+    ghosts, periods: None if there are none.
     """
 
-    def __init__(self, nodes: Nodes, given: Mapping[str, Condition] | Condition, *, with_ghosts: bool) -> None:
+    def __init__(self, nodes: Nodes, problem: Problem, form: Form, *, with_ghosts: bool) -> None:
         self.nodes = nodes
-        self.evolving = np.ones(len(nodes), dtype=bool)
-        self.fixed = np.zeros(len(nodes), dtype=bool)
+        self.form = form
+        self.with_ghosts = with_ghosts
+        self.evolving = np.ones((len(nodes), form.components), dtype=bool)
+        self.fixed, self.tied = ~self.evolving, ~self.evolving
+        self.counts = np.zeros(self.fixed.shape, dtype=int)
         self.targets = nodes.points
         self.ghosts: Ghosts | None = None
         self.conditions: list[ConditionRows] = []
+        self._ghost_rows = np.full(len(nodes), -1)
 
-        # Where parts meet, a Dirichlet condition wins, and otherwise the one listed first.
-        by_rank = sorted(conditions_by_part(given, nodes).items(), key=lambda item: isinstance(item[1], Robin))
-        self.has_condition = np.zeros(len(nodes), dtype=bool)
-        unused = []
-        for name, condition in by_rank:
-            is_free = ~self.has_condition[nodes.boundary[name]]
-            rows = nodes.boundary[name][is_free]
-            self.has_condition[rows] = True
-            if len(rows):
-                normals = nodes.normals[name][is_free] if name in nodes.normals else None
-                self._add(name, condition, rows, normals, with_ghosts)
-            else:
-                unused.append(name)
-        _warn_of_unused(unused, dict(by_rank), nodes)
+        parts = conditions_by_part(problem.boundary, nodes)
+        self.periods = self._periods(parts)
+        imposed = {name: [each for each in own if not isinstance(each, Periodic)] for name, own in parts.items()}
+        if self.periods:
+            self.tied[self.periods.repeats(nodes)] = True
+        used = set()
+        for component in range(form.components):
+            own = {
+                name: [each for each in conditions if component in components_of(each, form.components)]
+                for name, conditions in imposed.items()
+            }
+            # Where parts meet, one with a Dirichlet condition wins, and otherwise the one listed first.
+            for name in sorted(filter(own.get, own), key=lambda name: not any(map(_is_dirichlet, own[name]))):
+                if self._add_part(name, own[name], component):
+                    used.add(name)
+        if self.ghosts and problem.duration is None and isinstance(problem.domain, Domain):
+            self._give_idle_ghosts_the_equation(problem)
+        self.tied &= ~self.fixed
+        self.evolving &= ~self.tied
+        _warn_of_unused([name for name in imposed if imposed[name] and name not in used], imposed, nodes)
 
     @property
     def fluxes(self) -> list[ConditionRows]:
-        return [each for each in self.conditions if each.beta]
+        """The conditions that apply an operator."""
+        return [each for each in self.conditions if each.operators is not None]
 
     def padded(self, nodal: Array) -> Array:
-        """Nodal values followed by a zero for each ghost node."""
+        """Nodal values followed, for each ghost node, by the value at its boundary node."""
         if self.ghosts is None:
             return nodal
-        return np.concatenate([nodal, np.zeros((len(self.ghosts.points), *nodal.shape[1:]))])
+        anchors = np.flatnonzero(self._ghost_rows >= 0)
+        return np.concatenate([nodal, nodal[anchors[np.argsort(self._ghost_rows[anchors])]]])
 
-    def _add(self, name: str, condition: Condition, rows: Array, normals: Array | None, with_ghosts: bool) -> None:
-        value = Field(f"boundary value on {name!r}", condition.value)
-        if isinstance(condition, Robin):
-            if normals is None:
-                raise InputError(f"boundary part {name!r} has no normals, which a Neumann or Robin condition needs")
-            if with_ghosts:
-                rows = self._add_ghosts(rows)
-            alpha, beta = Field("alpha", condition.alpha), Field("beta", condition.beta)
-            self.conditions.append(ConditionRows(rows, self.targets[rows], normals, value, alpha, beta))
-        else:
-            self.fixed[rows] = True
-            self.conditions.append(ConditionRows(rows, self.targets[rows], normals, value))
-        self.evolving[rows] = False
+    def _periods(self, parts: Mapping[str, list[Imposed | Periodic]]) -> Periods | None:
+        names = [name for name, own in parts.items() if own and isinstance(own[0], Periodic)]
+        if names and not self.with_ghosts:
+            raise InputError(f"boundary: Periodic {_NEEDS_GHOSTS}")
+        return periods_of(self.nodes, names) if names else None
 
-    def _add_ghosts(self, boundary: Array) -> Array:
-        """Put a node outside each of these where there is room, and return the rows that take the condition."""
-        points = self.nodes.points
-        outward = np.zeros_like(points)
+    def _add_part(self, name: str, conditions: list[Imposed], component: int) -> bool:
+        """Whether any of its nodes were still free."""
+        if len(conditions) > 2 or sum(map(_is_dirichlet, conditions)) > 1:
+            raise InputError(f"boundary part {name!r} may have two conditions for a component, and one Dirichlet")
+        if len(conditions) == 2 and not self.with_ghosts:
+            raise InputError(f"boundary part {name!r} has two conditions, which {_NEEDS_GHOSTS}")
+        part = self.nodes.boundary[name]
+        is_free = self.counts[part, component] == 0
+        self.counts[part[is_free], component] = len(conditions)
+        for rank, condition in enumerate(sorted(conditions, key=_is_dirichlet, reverse=True)):
+            rows = np.where(is_free, part, -1)
+            if _is_dirichlet(condition):
+                self.fixed[part[is_free], component] = True
+            else:
+                rows = self._flux_rows(name, is_free & ~self.tied[part, component], rank, len(conditions))
+            self._add(name, condition, component, rows)
+        return bool(is_free.any())
+
+    def _flux_rows(self, name: str, is_wanted: Array, rank: int, conditions: int) -> Array:
+        """For each node of a part, the row for one of its conditions, or -1. The last takes the ghost's if it can."""
+        if name not in self.nodes.normals:
+            raise InputError(f"boundary part {name!r} has no normals, which a Neumann or Robin condition needs")
+        part = self.nodes.boundary[name]
+        if rank < conditions - 1 or not self.with_ghosts:
+            return np.where(is_wanted, part, -1)
+        if conditions == 2:  # at a corner, the conditions along one side already give the slope across the other
+            is_wanted = is_wanted & ~self._are_corners(part)
+        self._add_ghosts(part[is_wanted & (self._ghost_rows[part] < 0)])
+        rows = self._ghost_rows[part]
+        return np.where(is_wanted, np.where(rows >= 0, rows, part if conditions == 1 else -1), -1)
+
+    def _add(self, name: str, condition: Imposed, component: int, rows: Array) -> None:
+        """rows: for each node of the part, or -1."""
+        normals = self.nodes.normals[name][rows >= 0] if name in self.nodes.normals else None
+        self._add_rows(f"boundary value on {name!r}", condition, component, rows[rows >= 0], normals)
+
+    def _add_rows(self, name: str, condition: Imposed, component: int, rows: Array, normals: Array | None) -> None:
+        if len(rows) == 0:
+            return
+        form = self.form
+        value = Field(name, condition.value, form.shape if condition.component is None else ())
+        operators = None
+        if not isinstance(condition, Dirichlet):
+            operators = row_of(condition, component, form.components, self.nodes.dimension)
+        self.conditions.append(ConditionRows(condition, component, rows, self.targets[rows], normals, value, operators))
+        self.evolving[rows, component] = self.tied[rows, component] = False
+
+    def _give_idle_ghosts_the_equation(self, problem: Problem) -> None:
+        """One component may need a ghost where another is given. The steady PDE fixes it better than extrapolation."""
+        source = field_of(problem, "source")
+        equation = Condition(problem.operator, (lambda points: -source(points)) if source else 0.0)
+        anchors = np.flatnonzero(self._ghost_rows >= 0)
+        for component in range(self.form.components):
+            rows = self._ghost_rows[anchors[self.fixed[anchors, component]]]
+            self._add_rows("source", equation, component, rows[self.tied[rows, component]], None)
+
+    def _outward(self) -> Array:
+        """(nodes, dimension), the sum of each node's normals on the parts that are not periodic."""
+        outward = np.zeros_like(self.nodes.points)
         for name, normals in self.nodes.normals.items():
-            outward[self.nodes.boundary[name]] += normals
-        outward = outward[boundary] / np.linalg.norm(outward[boundary], axis=1, keepdims=True)
+            if not (self.periods and name in self.periods.parts):
+                outward[self.nodes.boundary[name]] += normals
+        return outward
+
+    def _are_corners(self, part: Array) -> Array:
+        """Whether the normal of each of these nodes differs sharply from those of the nearest on the boundary."""
+        outward = self._outward()
+        rim = np.flatnonzero(outward.any(axis=1))
+        outward[rim] /= np.linalg.norm(outward[rim], axis=1, keepdims=True)
+        dimension = self.nodes.dimension
+        around = rim[nearest(self.nodes.points[rim], self.nodes.points[part], 4 * dimension - 4 or 1)[1][:, 1:]]
+        is_turned = np.einsum("ni,nki->nk", outward[part], outward[around]) < np.cos(SHARP_TURN)
+        return is_turned.mean(axis=1) > 0.7 if dimension > 1 else np.zeros(len(part), dtype=bool)
+
+    def _add_ghosts(self, boundary: Array) -> None:
+        """Put a node outside each of these where there is room."""
+        if len(boundary) == 0:
+            return
+        points, outward = self.nodes.points, self._outward()[boundary]
+        outward /= np.linalg.norm(outward, axis=1, keepdims=True)
         spacing = nearest(points, points[boundary], 3)[0][:, 1:].mean(axis=1)
         candidates = points[boundary] + _GHOST_OFFSET * spacing[:, None] * outward
 
@@ -99,34 +194,37 @@ class BoundaryRows:
         clearance = _GHOST_CLEARANCE * spacing
         gaps = nearest(np.vstack([points, earlier]), candidates, 1)[0][:, 0]
         has_room = (gaps > clearance) & thin(candidates, clearance)
-        rows = np.where(has_room, len(self.targets) + np.cumsum(has_room) - 1, boundary)
+        added = [(0, has_room.sum()), (0, 0)]
 
+        self._ghost_rows[boundary[has_room]] = len(self.targets) + np.arange(has_room.sum())
         self.targets = np.vstack([self.targets, points[boundary[has_room]]])
         self.ghosts = Ghosts(np.vstack([earlier, candidates[has_room]]), self.targets[len(points) :])
-        self.evolving = np.pad(self.evolving, (0, has_room.sum()))
-        self.fixed = np.pad(self.fixed, (0, has_room.sum()))
-        return rows
+        self.evolving, self.fixed = np.pad(self.evolving, added), np.pad(self.fixed, added)
+        self.tied = np.pad(self.tied, added, constant_values=True)
 
 
-def _warn_of_unused(unused: list[str], conditions: Mapping[str, Condition], nodes: Nodes) -> None:
-    """Of each part that has no node of its own, unless those that it shares have its very condition."""
+def _is_dirichlet(condition: Imposed) -> bool:
+    return isinstance(condition, Dirichlet)
+
+
+def _warn_of_unused(unused: list[str], conditions: Mapping[str, list[Imposed]], nodes: Nodes) -> None:
+    """Of each part that has no node of its own, unless those that it shares have its very conditions."""
     for name in unused:
         own = nodes.boundary[name]
         alike = [
             nodes.boundary[other]
             for other in conditions
-            if conditions[other] is conditions[name] and other not in unused
+            if conditions[other] == conditions[name] and other not in unused
         ]
         if len(own) == 0 or not np.isin(own, np.concatenate([own[:0], *alike])).all():
             message = f"boundary part {name!r} has no nodes of its own, so its condition has no effect"
             warnings.warn(f"{message}; place nodes on it, or use more", AccuracyWarning, stacklevel=2)
 
 
-def conditions_by_part(given: Mapping[str, Condition] | Condition, nodes: Nodes) -> Mapping[str, Condition]:
+def conditions_by_part(given: Boundary, nodes: Nodes) -> dict[str, list[Imposed | Periodic]]:
     if given and not nodes.boundary:
         raise InputError("boundary: these nodes have no boundary parts; make them with domain.label(points)")
-    if not isinstance(given, Mapping):
-        return dict.fromkeys(nodes.boundary, given)
-    for name in given.keys() - nodes.boundary.keys():
+    parts = by_part(given, list(nodes.boundary))
+    for name in parts.keys() - nodes.boundary.keys():
         raise unknown("boundary part", name, nodes.boundary)
-    return given
+    return parts

@@ -8,6 +8,7 @@ import numpy as np
 
 from nodegen.nodes import Array
 from rbffd.equations.fields import Field
+from rbffd.equations.form import PLAIN
 from rbffd.equations.problem import Event
 from rbffd.errors import SolveError
 from rbffd.method import filled_in
@@ -33,7 +34,7 @@ def march(
 
     steps: in place of the scheme's.
     """
-    problem, nodes, stepper = assembly.problem, assembly.nodes, assembly.scheme.stepper
+    problem, stepper = assembly.problem, assembly.scheme.stepper
     assert problem.duration is not None and problem.initial is not None and stepper is not None
     method = filled_in(assembly.method, steps=steps) if steps else assembly.method
     control = time_control(assembly) if stepper.chooses_steps and not stepper.is_exact else TimeControl()
@@ -42,11 +43,9 @@ def march(
     for event in problem.events:
         events.setdefault(event.time, []).append(event)
 
-    def snapshot(time: float, state: Array) -> Snapshot:
-        return Snapshot(nodes, assembly.space, method, time, state)
-
+    snapshot = partial(assembly.snapshot, method=method)
     system = assembly.system.fresh()
-    state = assembly.rows.padded(Field("initial", problem.initial)(nodes.points))
+    state = assembly.start.copy()
     if stepper.starts_on_boundary:
         state = system.started(state, 0.0)
     saved = {}
@@ -60,18 +59,18 @@ def march(
                 for time, state in stepper.advance(system, before, start, end, math.ceil((method.steps or 1) * share)):
                     times.append(time)
                     if callback:
-                        callback(snapshot(time, state))
+                        callback(snapshot(state, time))
                 _refuse_blow_up(state, before, system, times, start, end)
             rate = partial(system.rate, state, end)
             for event in events[end]:
                 if event.update:
-                    state = _updated(assembly, system, event.update(snapshot(end, state)), end)
+                    state = _updated(assembly, system, event.update(snapshot(state, end)), end)
                 if event.operator:
                     system = assembly.system_for(event.operator)
             if end in to_save:
-                saved[end] = snapshot(end, state)
+                saved[end] = snapshot(state, end)
             start = end
-    return Snapshot(nodes, assembly.space, method, start, state, rate=rate, times=times, saved=saved)
+    return snapshot(state, start, rate=rate, times=times, saved=saved)
 
 
 def _pace(assembly: Assembly, system: System, length: float, stretches: int, end: float) -> tuple[float, float]:
@@ -89,9 +88,11 @@ def _pace(assembly: Assembly, system: System, length: float, stretches: int, end
 def _updated(assembly: Assembly, system: System, values: Array, time: float) -> Array:
     """The state from what an event's update gave."""
     is_plain = isinstance(values, np.ndarray) and values.shape == (len(assembly.nodes),) and values.dtype == float
-    if not (is_plain and math.isfinite(values.sum())):
-        values = Field("update of an event", values)(assembly.nodes.points)
-    return values if assembly.rows.ghosts is None else system.complete(assembly.rows.padded(values), time)
+    if not (is_plain and assembly.form == PLAIN and math.isfinite(values.sum())):
+        values = assembly.vector(Field("update of an event", values, assembly.form.shape)(assembly.nodes.points))
+    elif assembly.constraints:
+        values = assembly.vector(values)
+    return system.complete(values, time) if assembly.rows.ghosts or assembly.rows.periods else values
 
 
 def _refuse_blow_up(state: Array, before: Array, system: System, times: list[float], start: float, end: float) -> None:

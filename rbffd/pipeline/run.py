@@ -17,6 +17,7 @@ from rbffd.pipeline.snapshot import Snapshot
 from rbffd.pipeline.steady import steady_state
 from rbffd.pipeline.time_scales import least_steps
 from rbffd.space.shape import cross_validated
+from rbffd.stepping.newton import NewtonFailure
 
 # Empirical, for a stepper whose number of steps was left out; changes are relative to the solution.
 _CHANGE_TO_STOP = 2e-4
@@ -31,7 +32,7 @@ def assemble(nodes: Nodes, problem: Problem, scheme: Scheme) -> Assembly:
         pilot = run(Assembly(nodes, problem, replace(scheme, validates_shape=False)), Stopwatch())
         discretization = scheme.discretization
         stencils, coordinates = discretization.sample_stencils(nodes)
-        kernel = cross_validated(discretization.kernel, discretization.degree, coordinates, pilot.values[stencils])
+        kernel = cross_validated(discretization.kernel, discretization.degree, coordinates, pilot.columns[stencils, 0])
         scheme = scheme.with_kernel(kernel)
     return Assembly(nodes, problem, scheme)
 
@@ -41,16 +42,24 @@ def run(
 ) -> Snapshot:
     """Solve an assembled problem. The time since the watch's last lap counts as that of the weights."""
     watch.lap("weights")
-    if assembly.problem.duration is None:
-        solution = Snapshot(assembly.nodes, assembly.space, assembly.method, 0.0, steady_state(assembly.system))
-    elif assembly.scheme.lacks_steps:
-        solution = _with_enough_steps(assembly, save_at)
-        if callback:
-            solution = march(assembly, save_at, callback, solution.method.steps)
-    else:
-        solution = march(assembly, save_at, callback)
+    try:
+        solution = _solved(assembly, save_at, callback)
+    except NewtonFailure as failure:
+        advice = "the solution may blow up, or need more steps or nodes"
+        if assembly.problem.duration is None:
+            advice = "there may be no solution, or it may need a better guess in the Problem"
+        raise SolveError(f"Newton's method did not converge, since {failure}; {advice}") from None
     watch.lap("solve")
     return solution
+
+
+def _solved(assembly: Assembly, save_at: Sequence[float], callback: Callback | None) -> Snapshot:
+    if assembly.problem.duration is None:
+        return steady_state(assembly)
+    if not assembly.scheme.lacks_steps:
+        return march(assembly, save_at, callback)
+    solution = _with_enough_steps(assembly, save_at)
+    return march(assembly, save_at, callback, solution.method.steps) if callback else solution
 
 
 def _with_enough_steps(assembly: Assembly, save_at: Sequence[float]) -> Snapshot:
@@ -59,7 +68,7 @@ def _with_enough_steps(assembly: Assembly, save_at: Sequence[float]) -> Snapshot
     try:
         coarse = march(assembly, save_at, steps=steps // 2).values
     except SolveError:  # too few for a stepper that is partly explicit
-        coarse = np.full(len(assembly.nodes), np.inf)
+        coarse = np.full((len(assembly.nodes), *assembly.form.shape), np.inf)
     while True:
         solution = march(assembly, save_at, steps=steps)
         change = np.abs(solution.values - coarse).max() / max(np.abs(solution.values).max(), 1e-300)

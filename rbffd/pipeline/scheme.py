@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from scipy.sparse import csr_matrix
 
 from nodegen.nodes import Array
+from rbffd.equations.form import PLAIN
 from rbffd.errors import InputError
 from rbffd.linear import choice as linear
 from rbffd.linear.base import LinearSolver
@@ -81,6 +82,8 @@ class Scheme:
         refactorises = any(part and part.refactorises for part in (self.stepper, self.treatment))
         reused = not (matrix_varies or refactorises)
         name = linear.choose(matrix, self.demands.dimension, self.demands.is_steady, reused)
+        if name in ("gmres", "amg") and (self.demands.form != PLAIN or self.demands.order > 2):
+            name = "frontal"  # their preconditioners suit one real equation of second order
         return name, linear.named(name, self.accuracy, matrix, points, with_fallback=True)
 
 
@@ -111,10 +114,14 @@ def resolve(method: Method, kind: type[Discretization], demands: Demands) -> Sch
         names["stepper"] = name
         if stepper.is_exact and (demands.matrix_varies or demands.has_free_boundary):
             raise InputError(f"stepper {name!r} needs an operator that is constant in time, and no obstacle")
+        if demands.is_nonlinear and (stepper.is_exact or not stepper.starts_on_boundary):
+            raise InputError(f"stepper {name!r} takes no nonlinear term")
         if stepper.chooses_steps and demands.has_free_boundary:
             raise InputError(f"stepper {name!r} takes no obstacle")
 
     treatment = None
+    if demands.has_free_boundary and (demands.form.is_complex or demands.is_nonlinear):
+        raise InputError("an obstacle needs one real linear equation")
     if demands.has_free_boundary:
         names["obstacle"], treatment = _treatment(method, stepper, choices)
 
@@ -136,7 +143,11 @@ def resolve(method: Method, kind: type[Discretization], demands: Demands) -> Sch
 def _usual_stepper(method: Method, demands: Demands) -> str:
     if demands.has_free_boundary:
         return TREATMENTS[method.obstacle](StepChoices()).usual_stepper
-    if not (demands.matrix_varies or demands.data_varies or demands.is_convective or method.steps):
+    if demands.has_waves:
+        return "theta" if method.steps else "esdirk"
+    if not (
+        demands.matrix_varies or demands.data_varies or demands.is_convective or demands.is_nonlinear or method.steps
+    ):
         return "exponential"
     if not (method.steps or demands.starts_from_kink):
         return "adaptive"

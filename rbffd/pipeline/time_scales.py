@@ -6,7 +6,9 @@ from functools import partial
 import numpy as np
 
 from nodegen.nodes import Array
-from rbffd.equations.fields import Field
+from rbffd.equations.blocks import blocks_of
+from rbffd.equations.operators import Operator, atoms_of
+from rbffd.equations.problem import field_of
 from rbffd.pipeline.assembly import Assembly
 from rbffd.stepping.system import TimeControl
 
@@ -39,7 +41,8 @@ def _survey(assembly: Assembly, intervals: int) -> tuple[int, list[float]]:
     steps = _LEAST_STEPS
     peaks = []
     for data in _varying_data(assembly):
-        samples = np.array([data(time) for time in times])
+        samples = np.array([data(time) for time in times]).reshape(len(times), -1)
+        samples = samples.view(float) if samples.dtype.kind == "c" else samples
         steps = max(steps, _steps_that_see(samples))
         peaks.append(times[np.abs(samples).max(axis=1).argmax()])
     return steps, peaks
@@ -58,19 +61,25 @@ def _varying_data(assembly: Assembly) -> list[Callable[[float], Array]]:
         except ValueError:  # it is known at all of its nodes only
             functions.append(lambda time: function(at, time)[::stride])
 
-    for name, given in (("source", problem.source), ("obstacle", problem.obstacle)):
-        if given is not None and (varying := Field(name, given)).varies_in_time:
-            add(varying, points)
-    if problem.operator.varies_in_time:
-        add(lambda at, time: np.concatenate(list(problem.operator.terms(at, time).values())), points)
+    for name in ("source", "obstacle"):
+        if (field := field_of(problem, name)) and field.varies_in_time:
+            add(field, points)
+    for operator in blocks_of(problem.operator).values():
+        for varying in (each for each in (operator, *dict(atoms_of(operator))) if each.varies_in_time):
+            add(partial(_coefficients, varying), points)
     for condition in rows.conditions:
-        for field in (condition.value, condition.alpha, condition.beta):
-            if field and field.varies_in_time:
-                functions.append(partial(_on_boundary, field, rows.targets[condition.rows], condition.normals))
+        operators = [each for each in (condition.operators or {}).values() if each.varies_in_time]
+        fields: list[Callable] = [partial(_coefficients, each) for each in operators]
+        for each in fields + [condition.value] * condition.value.varies_in_time:
+            functions.append(partial(_on_boundary, each, condition.points, condition.normals))
     return functions
 
 
-def _on_boundary(field: Field, at: Array, normals: Array | None, time: float) -> Array:
+def _coefficients(operator: Operator, at: Array, time: float, normals: Array | None = None) -> Array:
+    return np.column_stack(list(operator.terms(at, time, normals).values()))
+
+
+def _on_boundary(field: Callable, at: Array, normals: Array | None, time: float) -> Array:
     return field(at, time, normals)[:: 1 + len(at) // _POINT_SAMPLES]
 
 
@@ -93,6 +102,8 @@ def _steps_that_see(samples: Array) -> int:
 def _forced_size(assembly: Assembly, peaks: list[float], length: float) -> float:
     """The largest response of the system to its data, over an implicit step of this length."""
     system = assembly.system
+    if system.nonlinear:  # whose linear part alone says nothing; the data bound it if the equation is dissipative
+        return max(float(np.abs(system.data(time))[~system.evolving].max(initial=0)) for time in (0.0, *peaks))
     solve = system.factorised(length, 0.0)
     rest = np.zeros(len(system.evolving))
     times = [*peaks, *(length * np.arange(_SIZE_SAMPLES + 1))]

@@ -12,6 +12,7 @@ from rbffd._support.sparse import trusted_csr
 from rbffd.equations.operators import Orders, Terms
 from rbffd.space.base import Demands, Discretization, Errors, Ghosts, Space, SpaceChoices
 from rbffd.space.classical import classical_weights
+from rbffd.space.periods import Periods
 from rbffd.space.upwinding import with_upwind_terms, with_upwind_weights
 from rbffd.space.weights import Stencils, default_kernel
 
@@ -57,11 +58,13 @@ class AxisStencils(Discretization):
     def boundary_layers(self) -> int:
         return max(self.least_intervals // 2, 1)
 
-    def on(self, nodes: Nodes, ghosts: Ghosts | None = None, *, reused: bool = False) -> "Axis":
+    def on(
+        self, nodes: Nodes, ghosts: Ghosts | None = None, periods: Periods | None = None, *, reused: bool = False
+    ) -> "Axis":
         assert nodes.axes is not None and ghosts is None
         shortest = min(map(len, nodes.axes))
         stencils = Stencils.checked(1, self.stencil_size, self.degree, self.kernel, shortest)
-        return Axis(nodes.points, nodes.axes, stencils, self.leans_upwind)
+        return Axis(nodes, stencils, self.leans_upwind)
 
     def sample_stencils(self, nodes: Nodes) -> tuple[Array, Array]:
         """The stencils of the middle line along the first axis."""
@@ -75,9 +78,12 @@ class AxisStencils(Discretization):
 class Axis(Space):
     """`axes` are the coordinates along each axis, and `points` their product."""
 
-    def __init__(self, points: Array, axes: tuple[Array, ...], stencils: Stencils, leans_upwind: bool = False) -> None:
-        self.points = points
-        self.axes = axes
+    def __init__(self, nodes: Nodes, stencils: Stencils, leans_upwind: bool = False) -> None:
+        assert nodes.axes is not None
+        self.nodes = nodes
+        self.points = nodes.points
+        self.axes = axes = nodes.axes
+        self.degree = stencils.degree
         self.stencils = stencils
         self.leans_upwind = leans_upwind
         self.stencil_size = stencils.size

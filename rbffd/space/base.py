@@ -1,22 +1,33 @@
 """What a discretization must say about itself, and what it gives on a set of nodes."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import Enum
+from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_matrix
+from scipy.sparse import csr_matrix, issparse
+from scipy.sparse import eye as sparse_eye
 
-from nodegen.nodes import Array, Nodes
-from rbffd.equations.operators import Operator, Orders, Terms, along
+from nodegen.cells import Rule, rules
+from nodegen.nodes import Array, Nodes, as_points
+from rbffd.equations.fields import FieldLike
+from rbffd.equations.form import PLAIN, Form
+from rbffd.equations.nonlinear import Nonlinear
+from rbffd.equations.operators import Operator, Orders, Terms, along, as_operator, atoms_of
+from rbffd.errors import InputError
 from rbffd.space.kernels import Kernel
+from rbffd.space.periods import Periods
 
 
 class Space(ABC):
-    """Derivatives of the function that has given values at `points` (n, dimension)."""
+    """Derivatives of the function that has given values at `points` (n, dimension): the `nodes`, and any ghosts."""
 
     points: Array
+    nodes: Nodes
+    degree: int
     stencil_size: int | None = None
     condition: float | None = None
 
@@ -24,11 +35,43 @@ class Space(ABC):
     def combine(self, terms: Terms, at: Array | None = None) -> csr_matrix:
         """The matrix (m, n) of a sum of derivatives at the points `at` (m, dimension), or else at the nodes."""
 
-    def matrix(self, operator: Operator, at: Array | None = None, time: float = 0.0) -> csr_matrix:
-        """As `combine`, for an operator."""
+    def matrix(
+        self, operator: Operator | FieldLike, at: Array | None = None, time: float = 0.0, normals: Array | None = None
+    ) -> csr_matrix:
+        """As `combine`, for an operator, real or complex. Nonlinear terms are left out."""
+        operator = as_operator(operator)
+        at = None if at is None else as_points(at, "at", self.points.shape[1], error=InputError)
         points = self.points if at is None else at
-        matrix = self.combine(operator.terms(points, time), at)
-        return matrix + self.integrate(*operator.integral(points, time)) if operator.integral else matrix
+        matrix = by_parts(lambda terms: self.combine(terms, at), operator.terms(points, time, normals))
+        rest = self.non_local(operator, points, time, normals)
+        return matrix if rest is None else matrix + rest
+
+    def non_local(self, operator: Operator, at: Array, time: float, normals: Array | None = None) -> csr_matrix | None:
+        """The matrix (m, n) of an operator's non-local terms, if it has any."""
+        total = None
+        for coefficient, atom in atoms_of(operator):
+            if not isinstance(atom, Nonlinear):
+                given = atom.matrix(self, at, time)
+                if np.shape(given) != (shape := (len(at), len(self.points))):
+                    raise InputError(f"the matrix of {atom} has shape {np.shape(given)}; it must have {shape}")
+                (scale,) = coefficient.terms(at, time, normals).values()
+                matrix = scaled_rows(csr_matrix(given if issparse(given) else np.asarray(given)), scale)
+                if not np.isfinite(matrix.data).all():
+                    raise InputError(f"the matrix of {atom} must be finite")
+                total = matrix if total is None else total + matrix
+        return total
+
+    @cached_property
+    def volumes(self) -> Array:
+        """The weights (n,) of the integral over the domain."""
+        return np.sum([rule.weights.ravel() @ self.on_pieces(rule) for rule in self.rules()], axis=0)
+
+    def rules(self) -> list[Rule]:
+        return rules(self.nodes, max(self.degree, 2))
+
+    def on_pieces(self, rule: Rule) -> csr_matrix:
+        """The matrix of interpolation to the points of a rule."""
+        return self.matrix(1, rule.points.reshape(-1, self.points.shape[1]))
 
     def integrate(self, abscissae: Array, weights: Array) -> csr_matrix:
         """The matrix (m, n) of m quadrature rules with abscissae (m, q, dimension) and weights (m, q)."""
@@ -41,21 +84,46 @@ class Space(ABC):
         """Derivatives (..., len(orders), m) of nodal `values` (..., n) at `at` (m, dimension), or else at the nodes."""
 
 
+def by_parts(matrix_of: Callable[[Terms], csr_matrix], terms: Terms) -> csr_matrix:
+    """A matrix that is linear in its coefficients, from their real and their imaginary parts."""
+    if all(value.dtype.kind != "c" for value in terms.values()):
+        return matrix_of(terms)
+    real = matrix_of({orders: np.ascontiguousarray(value.real) for orders, value in terms.items()})
+    return real + 1j * matrix_of({orders: np.ascontiguousarray(value.imag) for orders, value in terms.items()})
+
+
+def scaled_rows(matrix: csr_matrix, scale: Array) -> csr_matrix:
+    data = np.repeat(scale, np.diff(matrix.indptr)) * matrix.data
+    return csr_matrix((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
 class Equations(ABC):
     """How the PDE becomes one row for each node. Rows of ghost nodes follow, and are empty.
 
     points: (q, dimension), where coefficients and sources are sampled.
+    spacing: (q,), of the nodes there; None if nothing is damped.
     """
 
     points: Array
+    spacing: Array | None = None
 
     @abstractmethod
-    def matrices(self, terms: Terms, is_equation: Array) -> tuple[csr_matrix, csr_matrix | None]:
-        """K and M of M u' = K u + f, in the rows that `is_equation` marks. M is None for the identity."""
+    def matrices(
+        self, terms: Terms, is_equation: Array, rate: Array | None = None
+    ) -> tuple[csr_matrix, csr_matrix | None]:
+        """K and M of M u' = K u + f, in the rows that `is_equation` marks. M is None for the identity.
+
+        rate: (q,), that of the shortest waves, to which any damping is in proportion; by default that of the terms.
+        """
 
     @abstractmethod
-    def load(self, source: Array) -> Array:
-        """f, from the source (q,)."""
+    def sampled(self, terms: Terms) -> csr_matrix:
+        """The matrix (q, rows) of a sum of derivatives at the points."""
+
+    @property
+    @abstractmethod
+    def tests(self) -> csr_matrix:
+        """The matrix (rows, q) that takes a source at the points to f."""
 
 
 class Collocation(Equations):
@@ -66,7 +134,7 @@ class Collocation(Equations):
         self.points = nodes.points
         self.ghosts = len(space.points) - len(nodes)
 
-    def matrices(self, terms: Terms, is_equation: Array) -> tuple[csr_matrix, None]:
+    def matrices(self, terms: Terms, is_equation: Array, rate: Array | None = None) -> tuple[csr_matrix, None]:
         wanted = {orders: is_equation[: len(self.points)] * coefficient for orders, coefficient in terms.items()}
         if self.ghosts == 0:
             return self.space.combine(wanted), None
@@ -74,8 +142,12 @@ class Collocation(Equations):
         matrix.resize((len(is_equation), len(is_equation)))
         return matrix, None
 
-    def load(self, source: Array) -> Array:
-        return np.concatenate([source, np.zeros(self.ghosts)])
+    def sampled(self, terms: Terms) -> csr_matrix:
+        return self.space.combine(terms, self.points if self.ghosts else None)
+
+    @cached_property
+    def tests(self) -> csr_matrix:
+        return sparse_eye(len(self.space.points), len(self.points), format="csr")
 
 
 class SpaceChoices(NamedTuple):
@@ -107,6 +179,9 @@ class Demands(NamedTuple):
     starts_from_kink: whether the initial values are rough, so that the first steps must be short.
     wants_high_order: whether the solution is known to be smooth, and is wanted to a tolerance.
     may_lean_upwind: whether the equation is one of drift and diffusion on even lines, so that stencils could.
+    has_waves: whether modes oscillate and hardly decay, as in the wave equation and Schrödinger's.
+    is_nonlinear: whether each step needs Newton's method.
+    form: of the solution's values.
     """
 
     dimension: int
@@ -120,6 +195,9 @@ class Demands(NamedTuple):
     starts_from_kink: bool = False
     wants_high_order: bool = False
     may_lean_upwind: bool = False
+    has_waves: bool = False
+    is_nonlinear: bool = False
+    form: Form = PLAIN
 
 
 class Errors(Enum):
@@ -154,7 +232,8 @@ class Discretization(ABC):
     name: ClassVar[str]  # as `Method.space` spells it
     needs_product_layout: ClassVar[bool] = False
     is_dense: ClassVar[bool] = False
-    takes_ghost_nodes: ClassVar[bool] = False  # so that a flux condition holds beside the PDE, and not in its place
+    # So that a flux condition holds beside the PDE, and not in its place; and so that a boundary can be periodic.
+    takes_ghost_nodes: ClassVar[bool] = False
     spacing_factor: ClassVar[float] = 0.8  # the spacing that it needs, over that of axis stencils; empirical
 
     @classmethod
@@ -163,7 +242,9 @@ class Discretization(ABC):
         """Fill in what the user left out."""
 
     @abstractmethod
-    def on(self, nodes: Nodes, ghosts: Ghosts | None = None, *, reused: bool = False) -> Space:
+    def on(
+        self, nodes: Nodes, ghosts: Ghosts | None = None, periods: Periods | None = None, *, reused: bool = False
+    ) -> Space:
         """The space on these nodes, and on any ghosts after them.
 
         reused: whether many matrices will be asked for, as when coefficients change with time.

@@ -13,10 +13,12 @@ from rbffd.errors import AccuracyWarning, InputError
 from rbffd.space.base import Cost, Demands, Discretization, Ghosts, Space, SpaceChoices
 from rbffd.space.basis import Basis
 from rbffd.space.kernels import Kernel, polyharmonic
+from rbffd.space.periods import Periods
 from rbffd.space.weights import refuse_degenerate
 
 _MAX_NODES = 6000  # whose dense matrices take about 5 GB
 _BYTES_PER_PAIR = 130
+_DEGREE_OF_INTEGRALS = 6  # since the kernels resolve more than the polynomials do
 _ROWS = 256  # points whose basis functions are evaluated at a time
 
 
@@ -50,9 +52,11 @@ class GlobalCollocation(Discretization):
     def cost(self, dimension: int) -> Cost:
         return Cost(is_dense=self.is_dense, max_nodes=_MAX_NODES)
 
-    def on(self, nodes: Nodes, ghosts: Ghosts | None = None, *, reused: bool = False) -> "Global":
+    def on(
+        self, nodes: Nodes, ghosts: Ghosts | None = None, periods: Periods | None = None, *, reused: bool = False
+    ) -> "Global":
         self.check_size(len(nodes))
-        return Global(nodes.points, self.kernel, self.degree)
+        return Global(nodes, self.kernel, self.degree)
 
     def sample_stencils(self, nodes: Nodes) -> tuple[Array, Array]:
         return np.arange(len(nodes))[None], nodes.points[None]
@@ -61,8 +65,11 @@ class GlobalCollocation(Discretization):
 class Global(Space):
     """`condition` estimates the 1-norm condition number of the interpolation matrix."""
 
-    def __init__(self, points: Array, kernel: Kernel, degree: int) -> None:
-        self.points, self.basis = points, Basis(points[None], kernel, degree)
+    def __init__(self, nodes: Nodes, kernel: Kernel, degree: int) -> None:
+        self.nodes = nodes
+        self.points = points = nodes.points
+        self.degree = max(degree, _DEGREE_OF_INTEGRALS)
+        self.basis = Basis(points[None], kernel, degree)
         refuse_degenerate(self.basis, np.arange(len(points))[None])
         saddle = self.basis.saddle()[0]
         factors, pivots, singular = linalg.lapack.dgetrf(saddle)

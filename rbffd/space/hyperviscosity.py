@@ -9,8 +9,6 @@ energy out, even beside a boundary.
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from nodegen.nodes import Array
 from rbffd.equations.operators import Terms
 from rbffd.space.basis import monomials
@@ -29,16 +27,6 @@ class Hyperviscosity(NamedTuple):
             for halves in monomials(dimension, self.power)
             if sum(halves) == self.power
         }
-
-    def damping(self, terms: Terms, spacing: Array) -> Array:
-        """strength · (trace A / h² + |b| / h) for the operator A : ∇∇ + b · ∇ + c, and alike for higher orders."""
-        rate = np.zeros(len(spacing))
-        for order in {sum(orders) for orders in terms} - {0}:
-            along_axes = [np.abs(value) for orders, value in terms.items() if sum(orders) == max(orders) == order]
-            if along_axes:
-                size = np.linalg.norm(along_axes, axis=0) if order % 2 else np.sum(along_axes, axis=0)
-                rate += size / spacing**order
-        return self.strength * rate
 
 
 def damped(terms: Terms, damping: Array, roughness: Terms) -> Terms:

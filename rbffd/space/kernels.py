@@ -120,6 +120,12 @@ _NAMED = {
 }
 
 
+def name_of(kernel: Kernel) -> str | None:
+    """That of a built-in one, whatever its shape."""
+    named = (name for name, each in _NAMED.items() if each == replace(kernel, shape=None))
+    return f"phs{kernel.power}" if kernel.power else next(named, None)
+
+
 def as_kernel(kernel: str | Kernel, shape: float | str | None = None) -> Kernel:
     """Look a kernel up by name, and give it its shape parameter if that is a number."""
     if not isinstance(kernel, Kernel):

@@ -6,7 +6,7 @@ Galerkin's method, the scheme then inherits the equation's own balance of energy
 the small jumps between the interpolants of neighbouring stencils.
 """
 
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -16,8 +16,9 @@ from nodegen.domains import unit
 from nodegen.nodes import Array, Nodes
 from rbffd._support.sparse import trusted_csr
 from rbffd._support.threads import in_chunks
+from rbffd.equations.character import fastest_rate
 from rbffd.equations.operators import Terms, along
-from rbffd.space.base import Equations
+from rbffd.space.base import Equations, scaled_rows
 from rbffd.space.hyperviscosity import Hyperviscosity, damped
 from rbffd.space.nearest import Nearest
 
@@ -34,53 +35,58 @@ _CHUNK = 512  # rows
 class LeastSquares(Equations):
     """Each node's stencil serves `oversampling` points near it."""
 
+    spacing: Array
+
     def __init__(
         self,
         space: Nearest,
         nodes: Nodes,
         spacing: Array,
-        neighbours: Array,
+        offsets: Array,
         oversampling: int,
         viscosity: Hyperviscosity | None,
     ) -> None:
-        """spacing: (n,). neighbours: (n, k), the nodes that lie around each."""
+        """spacing: (n,). offsets: (n, k, dimension), from each node to those that lie around it."""
         self.space = space
         self.viscosity = viscosity
         self.centres = nodes.points
-        self.samples = _samples(nodes.points, neighbours, oversampling)
+        self.samples = _samples(nodes.points, offsets, oversampling)
         self.points = self.samples.reshape(-1, nodes.dimension)
         self.spacing = np.repeat(spacing, oversampling)
         self.volumes = (self.spacing.reshape(-1, oversampling) / spacing.max()) ** nodes.dimension
+        # Each row is scaled by the volume around its node, so that the rows of the mass add up to about 1.
+        self.scales = np.pad(1 / self.volumes.sum(axis=1), (0, len(space.points) - len(nodes)))
+        if space.copies:
+            self.points = space.copies.periods.wrapped(nodes, self.points)
+            self.volumes[space.copies.periods.repeats(nodes)] = 0
 
-    def matrices(self, terms: Terms, is_equation: Array) -> tuple[csr_matrix, csr_matrix]:
+    def matrices(self, terms: Terms, is_equation: Array, rate: Array | None = None) -> tuple[csr_matrix, csr_matrix]:
         identity = {along(self.points.shape[1]): np.ones(len(self.points))}
         operators = [identity, terms]
         damping = np.zeros(len(self.points))
         if self.viscosity:
             roughness = self.viscosity.roughness(self.spacing, self.points.shape[1])
-            damping = self.viscosity.damping(terms, self.spacing)
+            damping = self.viscosity.strength * (fastest_rate(terms, self.spacing) if rate is None else rate)
             operators = [identity, damped(terms, _POINTWISE_SHARE * damping, roughness), roughness]
         weights, stencils = self.space.weights(operators, self.centres, self.samples)
-        size = len(self.space.points)
-        # Each row is scaled by the volume around its node, so that the rows of the mass add up to about 1.
-        scales = np.zeros(size)
-        scales[: len(self.centres)] = is_equation[: len(self.centres)] / self.volumes.sum(axis=1)
-        self._tests = weights[0], stencils, scales
+        scales = is_equation * self.scales
         return _normal_equations(weights, self.volumes, damping.reshape(self.volumes.shape), stencils, scales)
 
-    def load(self, source: Array) -> Array:
-        values, stencils, scales = self._tests
-        shares = np.einsum("st,stn->sn", self.volumes * source.reshape(self.volumes.shape), values)
-        return scales * np.bincount(stencils.ravel(), shares.ravel(), len(scales))
+    def sampled(self, terms: Terms) -> csr_matrix:
+        return self.space.around(terms, self.centres, self.samples)
+
+    @cached_property
+    def tests(self) -> csr_matrix:
+        weighted = self.sampled({along(self.points.shape[1]): self.volumes.ravel()})
+        return scaled_rows(weighted.T.tocsr(), self.scales)
 
 
-def _samples(points: Array, neighbours: Array, count: int) -> Array:
+def _samples(points: Array, offsets: Array, count: int) -> Array:
     """Points (n, count, dimension) part of the way from each node to neighbours all around it.
 
     Lying between nodes, they are inside the domain. A direction with no neighbour gives the node itself.
     """
-    total, dimension = points.shape
-    offsets = points[neighbours] - points[:, None]
+    dimension = points.shape[1]
     lengths = np.linalg.norm(offsets, axis=2)
     first = offsets[:, 0] / lengths[:, :1]
     directions = _spread_directions(dimension, count)

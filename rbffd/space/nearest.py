@@ -2,46 +2,66 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from nodegen.nodes import Array
+from nodegen.cells import Rule
+from nodegen.nodes import Array, Nodes
 from rbffd._support import work
 from rbffd._support.sparse import trusted_csr
 from rbffd._support.threads import in_chunks
-from rbffd.equations.operators import Orders, Terms
+from rbffd.equations.operators import Orders, Terms, along
 from rbffd.space import mending
 from rbffd.space.balance import Balanced
 from rbffd.space.base import Space
-from rbffd.space.neighbours import Search, neighbour_search
+from rbffd.space.neighbours import Search
+from rbffd.space.periods import Periods
 from rbffd.space.weights import Stencils
 
 _CHUNK = 128  # stencils searched and solved at a time; a multiple of the lanes, so threads never change a result
 Mix = Callable[[slice], Array]  # from some stencils, their coefficients (m, targets, operators, derivatives)
 
 
-class Nearest(Space):
-    """make_search: builds the search for stencils; by default, for the nearest of all points.
+class Copies(NamedTuple):
+    """On a periodic domain, the `sites` (m, dimension) that stencils are made of, and the point (m,) that each is."""
 
+    periods: Periods
+    sites: Array
+    owners: Array
+
+
+class Nearest(Space):
+    """make_search: builds the search for stencils, among the points or else their copies.
+
+    anchors: where each point is seen; a ghost node, at its boundary node.
     reused: keep the weights of each derivative, for coefficients that change from step to step.
     mends: give a lopsided or degenerate stencil other nodes or a lower degree, and do not refuse it.
     """
 
     def __init__(
         self,
+        nodes: Nodes,
         points: Array,
         stencils: Stencils,
-        make_search: Callable[[], Search] | None = None,
+        make_search: Callable[[], Search],
         *,
+        anchors: Array | None = None,
+        copies: Copies | None = None,
         reused: bool = False,
         mends: bool = False,
     ) -> None:
+        self.nodes = nodes
         self.points = points
+        self.anchors = points if anchors is None else anchors
+        self.copies = copies
+        self.sites = copies.sites if copies else points
         self.stencils = stencils
+        self.degree = stencils.degree
         self.stencil_size = stencils.size
-        self.make_search = make_search or partial(neighbour_search, points)
+        self.make_search = make_search
         self.reused = reused
         self.mends = mends
         self._kept: dict[tuple[bytes, tuple[Orders, ...]], tuple[Array, Array]] = {}
@@ -56,10 +76,10 @@ class Nearest(Space):
 
     @cached_property
     def _stencil_search(self) -> Search:
-        return Balanced(self.search, self.points) if self.mends else self.search
+        return Balanced(self.search, self.sites) if self.mends else self.search
 
     def neighbours(self, at: Array) -> Array:
-        """The stencils (m, size) of the points `at`, nearest first."""
+        """The stencils (m, size) of the points `at`, as indices of `sites`, nearest first."""
         return self._stencil_search(at, self.stencils.size)
 
     def combine(self, terms: Terms, at: Array | None = None) -> csr_matrix:
@@ -71,6 +91,16 @@ class Nearest(Space):
         """Several matrices from one search and one factorisation of each stencil."""
         weights, columns = self.weights(operators, at, at[:, None])
         return [self._sparse(each, columns.copy() if k else columns) for k, each in enumerate(weights)]
+
+    def on_pieces(self, rule: Rule) -> csr_matrix:
+        return self.around(
+            {along(self.points.shape[1]): np.ones(rule.weights.size)}, rule.points.mean(axis=1), rule.points
+        )
+
+    def around(self, terms: Terms, centres: Array, at: Array) -> csr_matrix:
+        """As `combine`, where the points `at` (m, targets, dimension) share the stencil of their centre."""
+        weights, columns = self.weights([terms], centres, at)
+        return self._sparse(weights[0], np.repeat(columns, at.shape[1], axis=0))
 
     def derivatives(self, values: Array, orders: list[Orders], at: Array | None = None) -> Array:
         at = self.points if at is None else at
@@ -118,13 +148,13 @@ class Nearest(Space):
             weights[:, rows] = self._chunk_weights(centres[rows], at[rows], columns[rows], derivatives, mix(rows))
 
         in_chunks(solve_chunk, len(at), _CHUNK)
-        return weights, columns
+        return weights, self.copies.owners[columns].astype(np.int32) if self.copies else columns
 
     def _chunk_weights(
         self, centres: Array, at: Array, stencils: Array, derivatives: tuple[Orders, ...], mix: Array
     ) -> Array:
         """Mended stencils are written into `stencils`."""
-        rule, points = self.stencils, self.points
+        rule, points = self.stencils, self.sites
         if not self.mends:
             return rule.weights(points, at, stencils, derivatives, mix)
         weights, failed = rule.quick_weights(points, at, stencils, derivatives, mix)
@@ -147,6 +177,8 @@ class Nearest(Space):
     def _sparse(self, weights: Array, columns: Array) -> csr_matrix:
         index_type = np.int32 if columns.size < 2**31 else np.int64
         ends = self.stencils.size * np.arange(len(columns) + 1, dtype=index_type)
-        return trusted_csr(
-            weights.ravel(), columns.ravel().astype(index_type, copy=False), ends, (len(columns), len(self.points))
-        )
+        shape = len(columns), len(self.points)
+        matrix = trusted_csr(weights.ravel(), columns.ravel().astype(index_type, copy=False), ends, shape)
+        if self.copies:  # a stencil may hold two copies of one node
+            matrix = matrix.tocoo().tocsr()
+        return matrix

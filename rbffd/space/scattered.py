@@ -7,13 +7,15 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from nodegen.nodes import Array, Nodes
+from rbffd.equations.character import fastest_rate
 from rbffd.equations.operators import Terms
 from rbffd.errors import InputError
 from rbffd.space.base import Collocation, Cost, Demands, Discretization, Equations, Errors, Ghosts, Space, SpaceChoices
 from rbffd.space.hyperviscosity import Hyperviscosity, damped
 from rbffd.space.kernels import Kernel, polyharmonic
 from rbffd.space.least_squares import LeastSquares
-from rbffd.space.nearest import Nearest
+from rbffd.space.nearest import Copies, Nearest
+from rbffd.space.periods import Periods
 from rbffd.space.sight import search_in_sight
 from rbffd.space.weights import Stencils, default_degree, default_kernel
 
@@ -99,28 +101,37 @@ class ScatteredStencils(Discretization):
         """The count of work done limits the steps, which with one factorisation for all are cheap."""
         return Cost() if dimension == 1 else SCATTERED_COST
 
-    def on(self, nodes: Nodes, ghosts: Ghosts | None = None, *, reused: bool = False) -> Nearest:
+    def on(
+        self, nodes: Nodes, ghosts: Ghosts | None = None, periods: Periods | None = None, *, reused: bool = False
+    ) -> Nearest:
         points = anchors = nodes.points
         if ghosts is not None:
             points = np.vstack([nodes.points, ghosts.points])
             anchors = np.vstack([nodes.points, ghosts.anchors])
         stencils = Stencils.checked(nodes.dimension, self.stencil_size, self.degree, self.kernel, len(points))
         search = partial(search_in_sight, nodes, points, anchors, stencils.size)
-        return Nearest(points, stencils, search, reused=reused, mends=self.mends)
+        copies = None
+        if periods:
+            owners, moves = periods.tiled(nodes, points)
+            copies = Copies(periods, points[owners] + moves, owners)
+            walled = periods.walled(nodes, owners, moves)
+            search = partial(search_in_sight, walled, copies.sites, anchors[owners] + moves, stencils.size)
+        return Nearest(nodes, points, stencils, search, anchors=anchors, copies=copies, reused=reused, mends=self.mends)
 
     def equations(self, space: Space, nodes: Nodes) -> Equations:
         if self.oversampling == 1 and not self.viscosity:
             return Collocation(space, nodes)
         assert isinstance(space, Nearest)
-        own = space if len(space.points) == len(nodes) else self.on(nodes)
+        own = space if len(space.points) == len(nodes) else self.on(nodes, None, space.copies and space.copies.periods)
         around = own.search(nodes.points, min(_AROUND.get(nodes.dimension, 24) + 1, len(nodes)))[:, 1:]
-        distances = np.linalg.norm(nodes.points[around] - nodes.points[:, None], axis=2)
+        offsets = own.sites[around] - nodes.points[:, None]
+        distances = np.linalg.norm(offsets, axis=2)
         touching = distances[:, : 2 * nodes.dimension]
         spacing = touching.mean(axis=1)
         strength = self.viscosity * (_unevenness(touching) if self.oversampling > 1 else 1)
         viscosity = Hyperviscosity(strength, self._laplacian_power) if self.viscosity else None
         if self.oversampling > 1:
-            return LeastSquares(space, nodes, spacing, around, self.oversampling, viscosity)
+            return LeastSquares(space, nodes, spacing, offsets, self.oversampling, viscosity)
         assert viscosity
         return DampedCollocation(space, nodes, spacing, viscosity)
 
@@ -137,13 +148,15 @@ class ScatteredStencils(Discretization):
 
 
 class DampedCollocation(Collocation):
+    spacing: Array
+
     def __init__(self, space: Space, nodes: Nodes, spacing: Array, viscosity: Hyperviscosity) -> None:
         super().__init__(space, nodes)
         self.spacing = spacing
         self.viscosity = viscosity
 
-    def matrices(self, terms: Terms, is_equation: Array) -> tuple[csr_matrix, None]:
-        damping = self.viscosity.damping(terms, self.spacing)
+    def matrices(self, terms: Terms, is_equation: Array, rate: Array | None = None) -> tuple[csr_matrix, None]:
+        damping = self.viscosity.strength * (fastest_rate(terms, self.spacing) if rate is None else rate)
         roughness = self.viscosity.roughness(self.spacing, self.points.shape[1])
         return super().matrices(damped(terms, damping, roughness), is_equation)
 

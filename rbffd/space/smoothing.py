@@ -93,7 +93,7 @@ def maximum_over_obstacle(values: Array, obstacle: Array, lines: int) -> Array:
 def interpolation(line: Array, at: Array) -> csr_matrix:
     """From a line of nodes (n,) to points (m,). An even stencil makes the interpolant continuous, even at a kink."""
     size = min(_INTERPOLATION_NODES, len(line))
-    space = Axis(line[:, None], (line,), Stencils(size, size - 1, polyharmonic(5)))
+    space = Axis(Nodes(line[:, None], axes=(line,)), Stencils(size, size - 1, polyharmonic(5)))
     return space.combine({(0,): np.ones(len(at))}, at[:, None])
 
 

@@ -8,7 +8,8 @@ from scipy.sparse import csr_matrix
 
 from nodegen.nodes import Nodes, as_points
 from rbffd._support import checks
-from rbffd.equations.operators import Operator, as_operator
+from rbffd.equations.nonlinear import is_nonlinear
+from rbffd.equations.operators import Operator, as_operator, atoms_of
 from rbffd.errors import InputError
 from rbffd.space.kernels import Kernel, as_kernel
 from rbffd.space.nearest import Nearest
@@ -52,7 +53,10 @@ def weight_matrix(  # type: ignore[misc]
     listed = operator if isinstance(operator, Sequence) else [operator]
     if not listed:
         raise InputError("operator is an empty list; give one or more")
-    operators = [as_operator(each).terms(targets, 0.0) for each in listed]
+    given = [as_operator(each) for each in listed]
+    if any(map(is_nonlinear, given)):
+        raise InputError("operator is nonlinear, so it has no matrix")
+    operators = [each.terms(targets, 0.0) for each in given]
     order = max(sum(orders) for terms in operators for orders in terms)
     degree = default_degree(order) if degree is None else checks.integer("degree", degree, -1, MAX_DEGREE)
     shaped = as_kernel(kernel or default_kernel(order), shape)
@@ -61,5 +65,10 @@ def weight_matrix(  # type: ignore[misc]
         search = search_in_sight(points, nodes, nodes, stencils.size)
     else:
         search = neighbour_search(nodes, tree, metric, **(metric_parameters or {}))
-    matrices = Nearest(nodes, stencils, lambda: search).combine_each(operators, targets)
+    space = Nearest(points if isinstance(points, Nodes) else Nodes(nodes), nodes, stencils, lambda: search)
+    is_complex = any(value.dtype.kind == "c" for terms in operators for value in terms.values())
+    if is_complex or any(map(atoms_of, given)):
+        matrices = [space.matrix(each, targets) for each in given]
+    else:
+        matrices = space.combine_each(operators, targets)
     return matrices if isinstance(operator, Sequence) else matrices[0]

@@ -16,6 +16,7 @@ import numpy as np
 from nodegen.nodes import Array
 from rbffd._support import work
 from rbffd.errors import SolveError
+from rbffd.stepping.newton import NewtonFailure
 from rbffd.stepping.system import Steps, System
 
 _HIGHEST_ORDER = 5  # derived: the sixth is hardly stable
@@ -51,20 +52,26 @@ def adaptive_bdf(system: System, values: Array, start: float, end: float, steps:
         tiny_steps = tiny_steps + 1 if beta < _TINY * (end - start) else 0
         if tiny_steps > _MOST_TINY_STEPS:
             raise SolveError(
-                f"the steps collapsed at t = {now:g}, where a mode grows; try other nodes, or method.steps"
+                f"the steps collapsed at t = {now:g}, where the solution blows up or a spurious mode grows; "
+                "try other nodes, or method.steps"
             )
         count = math.ceil((end - now) / (beta * _harmonic(order)) - 1e-9)
         time = end if count == 1 else now + (end - now) / count
         if len(history) == 1:
-            history.append((now + beta, system.implicit(beta, values, now + beta)))
+            opening = _attempted(system, beta, values, now + beta, values, is_last_try=beta <= least)
+            if opening is None:
+                beta = max(beta / _MOST_SHRINKING, least)
+            else:
+                history.append((now + beta, opening))
             continue
 
         predicted, slope = _extrapolated(history, order, time)
-        values = system.implicit(beta, predicted - beta * slope, time, predicted)
+        found = _attempted(system, beta, predicted - beta * slope, time, predicted, is_last_try=beta <= least)
+        values = predicted if found is None else found
         share = max((time - now) / control.duration, _LEAST_SHARE)
         allowed = share * control.tolerance(values)
-        error = _error(system, values - predicted, order)
-        if not error <= allowed:  # much of a stiff error dies within the step itself
+        error = np.inf if found is None else _error(system, values - predicted, order)
+        if found is not None and not error <= allowed:  # much of a stiff error dies within the step itself
             damped = system.factorised(beta, time)(system.evolving * system.weighted(values - predicted), 0 * values)
             error = min(error, _error(system, damped, order))
         if not error <= allowed and beta > least:
@@ -93,13 +100,24 @@ def adaptive_bdf(system: System, values: Array, start: float, end: float, steps:
     raise SolveError(f"{_MOST_STEPS:,} steps did not reach t = {end:g}; give method.steps, or a looser tol")
 
 
+def _attempted(
+    system: System, beta: float, rhs: Array, time: float, guess: Array, *, is_last_try: bool
+) -> Array | None:
+    """An implicit step; or None if Newton's method fails, and a shorter one can be tried."""
+    try:
+        return system.implicit(beta, rhs, time, guess)
+    except NewtonFailure:
+        if is_last_try:
+            raise
+        return None
+
+
 def _least_beta(system: System, interval: float) -> float:
     """Flux conditions beside a mass matrix can leave spurious modes that grow far faster than any node responds.
 
     A step that is as long as a node's own time damps them, and a shorter one would follow them.
     """
-    has_flux = not (system.evolving | system.fixed).all()
-    return max(_SHORTEST * interval, system.steady_unit() if has_flux and system.mass is not None else 0.0)
+    return max(_SHORTEST * interval, system.steady_unit() if system.has_fluxes and system.mass is not None else 0.0)
 
 
 def _best(

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
-from rbffd.stepping import adaptive, bdf, exponential, obstacles, penalty, policy, theta
+from rbffd.stepping import adaptive, bdf, esdirk, exponential, obstacles, penalty, policy, theta
 from rbffd.stepping.base import StepChoices, Stepper, Treatment
 
 
@@ -19,6 +19,7 @@ def _weighted(advance: Callable, choices: StepChoices, *, starts_on_boundary: bo
 STEPPERS: dict[str, Callable[[StepChoices], Stepper]] = {
     "exponential": lambda choices: Stepper(exponential.exponential, chooses_steps=True, is_exact=True),
     "adaptive": lambda choices: Stepper(adaptive.adaptive_bdf, chooses_steps=True),
+    "esdirk": lambda choices: Stepper(esdirk.esdirk, chooses_steps=True),
     "bdf2": lambda choices: Stepper(bdf.bdf2, usual_treatment="splitting"),
     "bdf3": lambda choices: Stepper(partial(bdf.graded_bdf, 3), refactorises=True),
     "bdf4": lambda choices: Stepper(partial(bdf.graded_bdf, 4), refactorises=True),

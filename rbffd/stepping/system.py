@@ -2,15 +2,16 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from nodegen.nodes import Array
+from nodegen.nodes import Array, Nodes
 from rbffd._support.checks import amended
 from rbffd.linear import skyline
 from rbffd.linear.base import LinearSolver, Solve, product, row_sizes, shifted, summed
+from rbffd.stepping.newton import newton
 
 Steps = Iterator[tuple[float, Array]]
 ObstacleStep = Callable[[float, Array, float, Array], Array]  # from beta, rhs, time and a guess, the values
@@ -37,6 +38,12 @@ class Matrices(NamedTuple):
     data: Array
 
 
+class NonlinearPart(Protocol):
+    def value(self, values: Array, time: float) -> Array: ...
+
+    def jacobian(self, values: Array, time: float) -> csr_matrix: ...
+
+
 class TimeControl(NamedTuple):
     """What a stepper must achieve over the whole `duration`.
 
@@ -60,6 +67,11 @@ class TimeControl(NamedTuple):
 class System:
     """M u' = K u + f on the `evolving` rows, and K u = f or u = f (the `fixed` rows) on the boundary; all (n,).
 
+    u holds the values at `points`, which are the `nodes` and then any ghost nodes. A system's components follow one
+    another at each point, and so do the real and the imaginary part of a complex number.
+
+    nonlinear: None, or N(u), which adds to K u: `value(u, time)`, and `jacobian(u, time)`.
+    typical: a matrix with the sizes and the pattern of K and that Jacobian together.
     matrix, data, obstacle: K, f and the lower bound on u, as functions of time.
     data_over: f at many times (k,), as (k, n).
     matrices_over: the same for K, or only one if it is constant; None if they are too costly to hold at once, or if
@@ -81,6 +93,11 @@ class System:
     accuracy: float
     matrix_varies: bool
     data_varies: bool
+    nodes: Nodes
+    points: Array
+    typical: csr_matrix
+    has_fluxes: bool = False
+    nonlinear: NonlinearPart | None = None
     mass: csr_matrix | None = None
     time_control: TimeControl = TimeControl()
     obstacle: Callable[[float], Array] | None = None
@@ -97,7 +114,7 @@ class System:
 
     def rate(self, values: Array, time: float) -> Array:
         """L u + f, and zero on the rows of boundary conditions."""
-        weighted_rate = np.where(self.evolving, product(self.matrix(time), values) + self.data(time), 0.0)
+        weighted_rate = np.where(self.evolving, self.applied(values, time) + self.data(time), 0.0)
         return weighted_rate if self.mass is None else self._unweighted(weighted_rate)
 
     def implicit(self, beta: float, rhs: Array, time: float, guess: Array | None = None) -> Array:
@@ -110,7 +127,31 @@ class System:
 
     def free_step(self, beta: float, rhs: Array, time: float, guess: Array) -> Array:
         """The same, without the obstacle."""
-        return self.factorised(beta, time)(self.right_side(beta, rhs, time), guess)
+        return self._solved(beta, self.right_side(beta, rhs, time), time, guess)
+
+    def _solved(self, beta: float, right_side: Array, time: float, guess: Array) -> Array:
+        if self.nonlinear is None:
+            return self.factorised(beta, time)(right_side, guess)
+        key, scale = self._key(beta, time), self._scale(beta)
+
+        def residual(values: Array) -> Array:
+            own = np.where(self.evolving, self.weighted(values) if beta else values, self.fixed * values)
+            return own + scale * self.applied(values, time) - right_side
+
+        def factorised(values: Array) -> Solve:
+            return self.linear_solver(shifted(*self.rows(beta, time, self.jacobian(values, time))))
+
+        values, self._factors[key] = newton(residual, factorised, guess, self.accuracy, self._kept(key))
+        return values
+
+    def applied(self, values: Array, time: float) -> Array:
+        """K u + N(u)."""
+        linear = product(self.matrix(time), values)
+        return linear + self.nonlinear.value(values, time) if self.nonlinear else linear
+
+    def jacobian(self, values: Array, time: float) -> csr_matrix:
+        """That of K u + N(u)."""
+        return self.matrix(time) + self.nonlinear.jacobian(values, time) if self.nonlinear else self.matrix(time)
 
     def right_side(self, beta: float, rhs: Array, time: float) -> Array:
         """That of the implicit matrix: M rhs + beta f, and the values of the boundary conditions."""
@@ -121,29 +162,41 @@ class System:
         """M values, on the evolving rows."""
         return values if self.mass is None else product(self.mass, values)
 
-    def rows(self, beta: float, time: float) -> Rows:
-        """The implicit matrix: M - beta K, with the boundary conditions."""
-        scale = np.where(self.evolving, -beta, self._has_flux)
+    def rows(self, beta: float, time: float, matrix: csr_matrix | None = None) -> Rows:
+        """The implicit matrix: M - beta K, with the boundary conditions. `matrix` stands in for K."""
+        matrix = self.matrix(time) if matrix is None else matrix
         if self.mass is None or beta == 0:
-            return Rows(self.matrix(time), self._diagonal, scale)
-        return Rows(summed(self.mass, self.matrix(time), scale), 1.0 * self.fixed, 1.0 - self.fixed)
+            return Rows(matrix, self._diagonal, self._scale(beta))
+        return Rows(summed(self.mass, matrix, self._scale(beta)), 1.0 * self.fixed, 1.0 - self.fixed)
+
+    def _scale(self, beta: float) -> Array:
+        return np.where(self.evolving, -beta, self._has_flux)
 
     def steady_rows(self) -> Rows:
         """-K with the boundary conditions; times `steady_unit`, so that all rows are of one size in any units."""
-        return Rows(self.matrix(0.0), 1.0 * self.fixed, np.where(self.evolving, -self.steady_unit(), self._has_flux))
+        return Rows(self.matrix(0.0), 1.0 * self.fixed, self._scale(self.steady_unit()))
 
     def steady_unit(self) -> float:
         """A time in which a typical node responds to its neighbours."""
-        sizes = row_sizes(self.matrix(0.0))[self.evolving]
+        sizes = row_sizes(self.typical)[self.evolving]
         return 1 / float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
 
     def factorised(self, beta: float, time: float) -> Solve:
         """A solver for the implicit matrix. With a `beta` of 0, its evolving rows are those of the identity."""
-        key = float(f"{beta:.12e}"), time if self.matrix_varies else 0.0
-        if key not in self._factors:
-            self._factors = dict(list(self._factors.items())[1 - _KEPT_FACTORISATIONS :])
+        key = self._key(beta, time)
+        if self._kept(key) is None:
             self._factors[key] = self.linear_solver(shifted(*self.rows(beta, time)))
         return self._factors[key]
+
+    def _key(self, beta: float, time: float) -> tuple[float, float]:
+        """Newton's method makes do with the Jacobian of another time."""
+        return float(f"{beta:.12e}"), time if self.matrix_varies and not self.nonlinear else 0.0
+
+    def _kept(self, key: tuple[float, float]) -> Solve | None:
+        """The solver for this key; or else None, and room is made for it."""
+        if key not in self._factors:
+            self._factors = dict(list(self._factors.items())[1 - _KEPT_FACTORISATIONS :])
+        return self._factors.get(key)
 
     def room(self, matrices: Matrices) -> skyline.Skyline:
         """For the banded factors of matrices with this pattern."""
@@ -154,7 +207,7 @@ class System:
     def complete(self, values: Array, time: float) -> Array:
         """The values with the boundary conditions enforced."""
         full = np.where(self.evolving, values, self.data(time))
-        return self.factorised(0.0, time)(full, values) if self._has_any_flux else full
+        return self._solved(0.0, full, time, values) if self._has_any_flux else full
 
     def started(self, values: Array, time: float) -> Array:
         """Initial values with the boundary conditions enforced. A jump at a Dirichlet node keeps its integrals M u."""

@@ -3,15 +3,13 @@
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_matrix
-from scipy.sparse.linalg import LinearOperator, eigs, onenormest, splu
+from scipy.sparse.linalg import LinearOperator, onenormest, splu
 
 from nodegen.nodes import Array
 from rbffd._support.table import Row, Table, rows_of
-from rbffd.equations.character import character_of
 from rbffd.equations.problem import Problem
 from rbffd.errors import InputError
 from rbffd.finance.job import Job
@@ -19,16 +17,17 @@ from rbffd.linear.base import shifted
 from rbffd.method import Method, filled_in
 from rbffd.pipeline.assembly import Assembly
 from rbffd.pipeline.scheme import DEFAULT_STEPS
+from rbffd.pipeline.spectrum import rightmost
 from rbffd.space.basis import Basis
+from rbffd.space.kernels import Kernel
 from rbffd.space.nearest import Nearest
 from rbffd.space.scattered import ScatteredStencils
 from rbffd.stepping.bdf import equal_beta_steps
-from rbffd.stepping.system import System
 from rbffd.study.plots import plot_conditioning, plot_eigenvalues, plot_stencil_conditions
-from rbffd.study.subject import Methods, Subject, as_subject, default_sizes, labelled, own_method, prepare, run
+from rbffd.study.subject import Methods, Subject, as_subject, labelled, own_method, prepare, run, swept
 
 _SMALL = 1500  # rows up to which dense algebra is quick
-_SHIFTS = 4
+_ARNOLDI_ACCURACY = 1e-8
 
 
 def conditioning(
@@ -36,16 +35,16 @@ def conditioning(
     *,
     sizes: Sequence[int] | None = None,
     methods: Methods | None = None,
+    over: str = "nodes",
     executor: Executor | None = None,
 ) -> Table:
-    """The 1-norm condition number of the system matrix, for each method and number of nodes.
+    """The 1-norm condition number of the system matrix, for each method and each of `sizes` of the field `over`.
 
     In time, that matrix is BDF2's I - βL with the method's steps (or 100). `estimate` comes from Hager's method on
     the LU factors; `condition` is exact up to 1,500 nodes, and the estimate beyond.
     """
     studied = as_subject(subject)
-    sizes = default_sizes(studied) if sizes is None else list(sizes)
-    rows = run(partial(_condition, studied), labelled(studied, methods), "nodes", sizes, executor)
+    rows = run(partial(_condition, studied), labelled(studied, methods), over, swept(studied, over, sizes), executor)
     return Table(rows, plot=plot_conditioning)
 
 
@@ -59,13 +58,9 @@ def stencil_conditions(subject: Subject, method: Method | None = None) -> Table:
     if not isinstance(space, Nearest):
         raise InputError(f"space is {method.space!r}, but a map of stencils needs 'scattered'")
     stencils, rule = space.neighbours(assembly.nodes.points), space.stencils
-    chunks = np.array_split(stencils, 1 + len(stencils) // 200)
-    sizes = np.vstack(
-        [np.abs(np.linalg.eigvalsh(Basis(space.points[c], rule.kernel, rule.degree).saddle())) for c in chunks]
-    )
     columns = {
         **{f"x{axis}": x.tolist() for axis, x in enumerate(prepared.states.T)},
-        "condition": (sizes.max(axis=1) / sizes.min(axis=1)).tolist(),
+        "condition": _saddle_conditions(space.sites[stencils], rule.kernel, rule.degree).tolist(),
     }
     return Table(rows_of(columns), plot=plot_stencil_conditions)
 
@@ -77,16 +72,27 @@ def eigenvalues(subject: Subject, method: Method | None = None, *, count: int = 
     """
     studied = as_subject(subject)
     assembly = prepare(studied, method or own_method(studied)).assemble()
-    system = assembly.system
-    found = _all_eigenvalues(system) if len(assembly.nodes) <= _SMALL else _rightmost_eigenvalues(assembly, count)
+    if assembly.system.nonlinear:
+        raise InputError("the operator is nonlinear, so it has no eigenvalues of its own")
+    found = _all_eigenvalues(assembly) if _is_small(assembly) else rightmost(assembly, count, _ARNOLDI_ACCURACY)[0]
     rows = ({"real": float(z.real), "imaginary": float(z.imag)} for z in found[np.argsort(-found.real)])
     return Table(rows, plot=plot_eigenvalues)
 
 
-def _all_eigenvalues(system: System) -> Array:
+def _is_small(assembly: Assembly) -> bool:
+    return len(assembly.nodes) * assembly.form.width <= _SMALL
+
+
+def _all_eigenvalues(assembly: Assembly) -> Array:
     """Of M⁻¹ K, once the boundary rows have been eliminated."""
-    inner, edge = np.flatnonzero(system.evolving), np.flatnonzero(~system.evolving)
-    matrix = system.matrix(0.0).toarray() + np.diag(system.fixed)
+    system, evolving = assembly.system, assembly.rows.evolving.ravel()
+    inner, edge = np.flatnonzero(evolving), np.flatnonzero(~evolving)
+
+    def dense(real: csr_matrix) -> Array:
+        full = real.toarray()
+        return full[::2, ::2] + 1j * full[1::2, ::2] if assembly.form.is_complex else full
+
+    matrix = dense(system.matrix(0.0)) + np.diag(assembly.rows.fixed.ravel())
     eliminated = np.linalg.solve(matrix[np.ix_(edge, edge)], matrix[np.ix_(edge, inner)])
 
     def reduced(full: Array) -> Array:
@@ -94,33 +100,7 @@ def _all_eigenvalues(system: System) -> Array:
 
     if system.mass is None:
         return np.linalg.eigvals(reduced(matrix))
-    return np.linalg.eigvals(np.linalg.solve(reduced(system.mass.toarray()), reduced(matrix)))
-
-
-def _rightmost_eigenvalues(assembly: Assembly, count: int) -> Array:
-    """Those nearest to a shift σ, by Arnoldi's method on (σ M - K)⁻¹ M.
-
-    No eigenvalue of diffusion and drift lies right of the largest reaction, so σ is a little beyond that. If some are
-    found further right all the same, as with an unstable method, σ moves on past them.
-    """
-    system, size = assembly.system, len(assembly.system.evolving)
-    character = character_of(assembly.problem.operator.terms(assembly.nodes.points, 0.0), is_steady=False)
-    fastest = 1 / system.steady_unit()
-    shift = character.reaction.max() + fastest / len(assembly.nodes) ** (1 / assembly.nodes.dimension)
-    start = np.random.default_rng(0).random(size)
-    for _ in range(_SHIFTS):
-        shift = shift or fastest * 1e-12
-        factors = splu(shifted(*system.rows(1 / shift, 0.0)).tocsc())
-
-        def step(values: Array, factors: Any = factors) -> Array:
-            return factors.solve(system.evolving * system.weighted(values))
-
-        operator = LinearOperator((size, size), step, dtype=float)
-        found = shift * (1 - 1 / eigs(operator, count, v0=start, tol=1e-8, return_eigenvectors=False))
-        if found.real.max() < shift:
-            break
-        shift += 2 * (found.real.max() - shift) + np.abs(found - shift).max()
-    return found
+    return np.linalg.eigvals(np.linalg.solve(reduced(dense(system.mass)), reduced(matrix)))
 
 
 def _beta(assembly: Assembly) -> float:
@@ -129,15 +109,39 @@ def _beta(assembly: Assembly) -> float:
 
 
 def system_matrix(assembly: Assembly) -> csr_matrix:
+    """With the Jacobian of any nonlinear terms at the start."""
     system = assembly.system
-    return shifted(*(system.rows(_beta(assembly), 0.0) if assembly.problem.duration else system.steady_rows()))
+    matrix = system.jacobian(assembly.start, 0.0) if system.nonlinear else system.matrix(0.0)
+    if assembly.problem.duration:
+        return shifted(*system.rows(_beta(assembly), 0.0, matrix))
+    return shifted(*system.steady_rows()._replace(matrix=matrix))
+
+
+def interpolation_condition(subject: Problem | Job, method: Method) -> float:
+    """Of the matrices that give the weights, which the shape, the degree and the size of a stencil govern.
+
+    It is that of the global matrix, or else the median over some stencils.
+    """
+    nodes, _, scheme, _ = prepare(subject, method)
+    discretization = scheme.discretization
+    if discretization.is_dense:
+        return discretization.on(nodes).condition or np.nan
+    _, coordinates = discretization.sample_stencils(nodes)
+    return float(np.median(_saddle_conditions(coordinates, discretization.kernel, discretization.degree)))
+
+
+def _saddle_conditions(coordinates: Array, kernel: Kernel, degree: int) -> Array:
+    """(stencils,), from their coordinates (stencils, size, dimension)."""
+    chunks = np.array_split(coordinates, 1 + len(coordinates) // 200)
+    sizes = np.vstack([np.abs(np.linalg.eigvalsh(Basis(chunk, kernel, degree).saddle())) for chunk in chunks])
+    return sizes.max(axis=1) / np.maximum(sizes.min(axis=1), 1e-300)
 
 
 def _condition(subject: Problem | Job, method: Method) -> Row:
     assembly = prepare(subject, method).assemble()
     matrix = system_matrix(assembly)
     estimate = float(abs(matrix).sum(axis=0).max()) * _inverse_norm(matrix)
-    condition = float(np.linalg.cond(matrix.toarray(), 1)) if len(assembly.nodes) <= _SMALL else estimate
+    condition = float(np.linalg.cond(matrix.toarray(), 1)) if _is_small(assembly) else estimate
     return {"nodes": len(assembly.nodes), "condition": condition, "estimate": estimate}
 
 

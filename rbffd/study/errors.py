@@ -1,7 +1,8 @@
 """Convergence studies."""
 
 import time
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
@@ -9,93 +10,135 @@ from typing import Any
 
 import numpy as np
 
+from nodegen.cells import rules
+from nodegen.compiled import compilations
 from nodegen.domains import Domain
-from rbffd._support import checks
+from nodegen.nodes import Array
 from rbffd._support.table import Row, Table
+from rbffd.equations.blocks import shape_of
 from rbffd.equations.fields import Field
 from rbffd.equations.problem import Problem
-from rbffd.errors import InputError
+from rbffd.errors import AccuracyWarning, InputError
 from rbffd.finance.job import Job
 from rbffd.method import Method
+from rbffd.pipeline.snapshot import Snapshot
 from rbffd.solver import solve_once
+from rbffd.study.conditions import interpolation_condition
 from rbffd.study.plots import plot_convergence
-from rbffd.study.subject import Methods, Subject, as_subject, default_sizes, dimension, labelled, run
+from rbffd.study.references import reference
+from rbffd.study.subject import Methods, Subject, as_subject, default_sizes, dimension, labelled, run, swept
 
 _PHASES = ("nodes", "weights", "solve", "evaluate")
+_REFINED = ("nodes", "steps")  # the fields in which an error has an order
+_QUICK = 2  # seconds: such a solve is timed twice, since the first in a process also loads code
+_NORM_DEGREE = 3  # of the rule for the L² norm: an error is no polynomial, and two digits of it will do
+_RISE = 1.1  # of an error over the one before, at which a curve zigzags or has met its floor
 
 
 def convergence(
     subject: Subject,
     *,
-    sizes: Sequence[int] | None = None,
+    sizes: Sequence[Any] | None = None,
     methods: Methods | None = None,
     exact: Any = None,
     over: str = "nodes",
     executor: Executor | None = None,
 ) -> Table:
-    """The largest error of each method at each size, with its fitted order and the time that each phase took.
+    """The errors of each method at each size, with their fitted order and the time that each phase took.
+
+    `error` is the largest, between the nodes too. `error_l2` is √(∫ |error|²), or for a job the root mean square.
+    `order` is NaN where the errors do not fall steadily.
 
     subject: a job, as a dict, or a `Problem`.
     methods: one, a list, or a dict by label.
     exact: a job's true values, or a problem's solution `f(x)` or `f(x, t)`. Without it, a finer solve stands in.
-    over: "nodes" or "steps", whichever `sizes` counts. The order is in the node spacing or in the step.
+    over: the field of `Method` whose values `sizes` lists. For "nodes" and "steps" the order is in the `spacing` of
+        either. For any other there is no order, but the `condition` number of the matrices that give the weights.
     executor: where to solve; by default on the local cores.
     """
     studied = as_subject(subject)
-    checks.choice("over", over, ("nodes", "steps"))
-    chosen = labelled(studied, methods)
-    sizes = list(sizes) if sizes is not None else default_sizes(studied) if over == "nodes" else [10, 20, 40, 80]
+    values, chosen = swept(studied, over, sizes), labelled(studied, methods)
     if isinstance(studied, Problem) and over == "nodes" and not isinstance(studied.domain, Domain):
         raise InputError("over is 'nodes', but the problem brings its own nodes; give it a domain")
-    if isinstance(studied, Job) and over == "steps":
-        chosen = {
-            label: replace(each, nodes=each.nodes or default_sizes(studied)[-1]) for label, each in chosen.items()
-        }
+    if isinstance(studied, Job) and over != "nodes":
+        usual = default_sizes(studied)[-1]
+        chosen = {label: replace(each, nodes=each.nodes or usual) for label, each in chosen.items()}
+    uncertainty = 0.0
     if exact is None:
-        exact = _finer(studied, replace(next(iter(chosen.values())), **{over: 4 * max(sizes)}), over)  # type: ignore[arg-type]
-    rows = run(partial(_measure, studied, exact), chosen, over, sizes, executor)
+        exact, uncertainty = reference(studied, next(iter(chosen.values())), over, values)
+    rows = run(partial(_measure, studied, exact, over), chosen, over, values, executor)
     for label in chosen:
-        mine = [row for row in rows if row["method"] == label]
-        good = [row for row in mine if row.get("error", 0) > 0]
-        resolution = np.log([row[over] for row in good]) / (dimension(studied) if over == "nodes" else 1)
-        order = (
-            -np.polyfit(resolution, np.log([row["error"] for row in good]), 1)[0]
-            if len(set(resolution)) > 1
-            else np.nan
-        )
-        for row in mine:
-            row.update(error=row.get("error", np.nan), order=float(order), status=row.pop("status"))
-    leading = ("method", over, "error", "order")
-    return Table(({**{name: row[name] for name in leading}, **row} for row in rows), plot=plot_convergence)
+        own = [row for row in rows if row["method"] == label]
+        for row in own:
+            row.setdefault("error", np.nan)
+        for row in own:
+            row.update(order=_order(own) if over in _REFINED else np.nan, status=row.pop("status"))
+        if over in _REFINED:
+            _place_failures(own, over, dimension(studied))
+    if any(row["error"] < uncertainty for row in rows):
+        message = f"errors under {uncertainty:.0e} may be those of the finer solve that stands in for the solution"
+        warnings.warn(f"{message}; give exact", AccuracyWarning, stacklevel=2)
+    leading = ("method", over, "error", "order" if over in _REFINED else "condition")
+    return Table(({**{name: row.get(name, np.nan) for name in leading}, **row} for row in rows), plot=plot_convergence)
 
 
-def _finer(subject: Problem | Job, method: Method, over: str) -> Any:
+def _place_failures(rows: list[Row], over: str, dimension: int) -> None:
+    """Give those that failed the spacing that they would have had."""
+    power = 1 / dimension if over == "nodes" else 1
+    length = next((row["spacing"] * row[over] ** power for row in rows if "spacing" in row), 1.0)
+    for row in rows:
+        row.setdefault("spacing", length / row[over] ** power)
+
+
+def _order(rows: list[Row]) -> float:
+    good = sorted((row for row in rows if row["error"] > 0), key=lambda row: -row["spacing"])
+    spacings, errors = (np.array([row[name] for row in good]) for name in ("spacing", "error"))
+    if len(set(spacings)) < 2 or (errors[1:] > _RISE * errors[:-1]).any():
+        return np.nan
+    return float(np.polyfit(np.log(spacings), np.log(errors), 1)[0])
+
+
+def _measure(subject: Problem | Job, exact: Any, over: str, method: Method) -> Row:
     if isinstance(subject, Problem):
-        solution = solve_once(subject, method)
-        return lambda points: solution(points)
-    if over == "steps":
-        return replace(subject, method=method).price().value
-    is_hard = subject.contract.exercise == "american" and dimension(subject) > 1 or dimension(subject) > 2
-    return replace(subject, method=None, tol=subject.tolerance / (3 if is_hard else 100), greeks=()).price().value
-
-
-def _measure(subject: Problem | Job, exact: Any, method: Method) -> Row:
-    """A quick solve is timed twice, since the first in a process also loads code."""
-    row = _measure_once(subject, exact, method)
-    return (
-        row if row["seconds"] > 2 else min(row, _measure_once(subject, exact, method), key=lambda each: each["seconds"])
-    )
-
-
-def _measure_once(subject: Problem | Job, exact: Any, method: Method) -> Row:
-    start = time.perf_counter()
-    if isinstance(subject, Problem):
-        solution = solve_once(subject, method)
-        seconds, used, phases = time.perf_counter() - start, solution.method, solution.seconds
-        error = solution.values - Field("exact", exact)(solution.points, solution.time)
+        (snapshot, phases), seconds = _timed(partial(solve_once, subject, method))
+        used, duration = snapshot.method, subject.duration
+        largest, mean_square, volume = _norms(snapshot, Field("exact", exact, shape_of(subject.operator)))
     else:
-        result = replace(subject, method=method, greeks=()).price()
-        seconds, used, phases = time.perf_counter() - start, result.method, result.seconds
-        error = result.value - exact
-    row = {"nodes": used.nodes, "error": float(np.abs(error).max()), "seconds": seconds}
-    return {**row, **{f"seconds_{phase}": phases[phase] for phase in _PHASES if phase in phases}}
+        result, seconds = _timed(replace(subject, method=method, greeks=()).price)
+        used, duration, phases = result.method, subject.contract.maturity, result.seconds
+        errors = np.abs(result.value - exact)
+        largest, mean_square, volume = errors.max(), np.mean(errors**2), 1.0
+    row = {"nodes": used.nodes, "error": float(largest), "error_l2": float(np.sqrt(mean_square))}
+    if over == "nodes":
+        row["spacing"] = float((volume / used.nodes) ** (1 / dimension(subject)))
+    elif over == "steps":
+        row["spacing"] = (duration or np.nan) / (method.steps or 1)
+    else:
+        row["condition"] = interpolation_condition(subject, method)
+    return {**row, "seconds": seconds, **{f"seconds_{phase}": phases[phase] for phase in _PHASES if phase in phases}}
+
+
+def _timed(solve: Callable[[], Any]) -> tuple[Any, float]:
+    compiled_before, start = compilations(), time.perf_counter()
+    first = solve(), time.perf_counter() - start
+    if first[1] > _QUICK and compilations() == compiled_before:
+        return first
+    start = time.perf_counter()
+    return min(first, (solve(), time.perf_counter() - start), key=lambda each: each[1])
+
+
+def _norms(snapshot: Snapshot, exact: Field) -> tuple[float, float, float]:
+    """The largest error, the integral of its square, and the domain's volume."""
+    nodes = snapshot.nodes
+    largest = np.abs(snapshot.values - exact(nodes.points, snapshot.time)).max()
+    is_nodal = isinstance(exact.given, np.ndarray | list) and len(exact.given) == len(nodes)
+    if is_nodal or nodes.dimension > 3:
+        return largest, np.nan, 1.0
+    square = volume = 0.0
+    for number, rule in enumerate(rules(nodes, _NORM_DEGREE)):
+        volume += rule.weights.sum()
+        if number == 0:  # the slivers at a curved boundary may lie outside, where the solution need not be defined
+            points: Array = rule.points.reshape(-1, nodes.dimension)
+            errors = np.abs(snapshot.space.on_pieces(rule) @ snapshot.state - exact(points, snapshot.time))
+            largest, square = max(largest, errors.max()), np.sum(rule.weights.ravel() @ errors**2)
+    return largest, square, volume

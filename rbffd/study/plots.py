@@ -1,51 +1,71 @@
-"""Pictures in one colour-blind-safe style. Each takes matplotlib axes, or makes them, and returns them."""
+"""Pictures of studies. Each takes matplotlib axes, or makes them, and returns them."""
 
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from nodegen import pictures
 from nodegen.nodes import Nodes
+from nodegen.pictures import COLOURS, MARKERS, legend_below
 from rbffd._support.table import Table
+from rbffd.method import Method
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9")  # Okabe and Ito's
-MARKERS = "os^Dv<>"
-_LABELS = {"seconds": "time (s)", "error": "largest error", "condition": "condition number", "steps": "time steps"}
+_LABELS = {
+    "seconds": "time (s)",
+    "error": "largest error",
+    "error_l2": "L² error",
+    "condition": "condition number",
+    "steps": "time steps",
+    "shape": "shape parameter",
+    "stencil_size": "stencil size",
+}
+_WIDE = 10  # the ratio of the values of a field, from which its axis is logarithmic
 
 
 def axes(ax: "Axes | None", x: str, y: str) -> "Axes":
     """The given axes or new ones, labelled."""
-    if ax is None:
-        from matplotlib import pyplot
-
-        ax = pyplot.subplots(figsize=(6.4, 4.6), layout="constrained")[1]
-    ax.set(xlabel=_LABELS.get(x, x), ylabel=_LABELS.get(y, y))
-    return ax
+    return pictures.axes(ax, _LABELS.get(x, x), _LABELS.get(y, y))
 
 
 def curves(table: Table, x: str, y: str, ax: "Axes | None" = None, *, log_x: bool = True) -> "Axes":
-    """One line for each method, on logarithmic axes. Failed points leave gaps."""
+    """One line for each method, on logarithmic axes. A solve that failed is a cross on the top edge."""
     ax = axes(ax, x, y)
     for label in dict.fromkeys(row["method"] for row in table):
-        rows, style = table.where(method=label).rows, len(ax.lines)
-        order = rows[0].get("order", np.nan) if x != "seconds" else np.nan
+        rows = table.where(method=label).rows
+        style = sum(not str(line.get_label()).startswith("_") for line in ax.lines)
+        colour = COLOURS[style % len(COLOURS)]
+        order = rows[0].get("order", np.nan) if x != "seconds" and y == "error" else np.nan
         ax.plot(
-            *([row.get(name, np.nan) or (np.nan if name == y else 0) for row in rows] for name in (x, y)),
-            color=COLOURS[style % len(COLOURS)],
+            [_position(row.get(x, np.nan)) for row in rows],
+            [row.get(y, np.nan) or np.nan for row in rows],
+            color=colour,
             marker=MARKERS[style % len(MARKERS)],
             markersize=4,
             linewidth=1.2,
             label=label if np.isnan(order) else f"{label} (order {order:.1f})",
         )
+        failed = [_position(row[x]) for row in rows if row.get("status", "ok") != "ok" and x in row]
+        if failed:
+            ax.plot(failed, np.ones(len(failed)), "x", color=colour, transform=ax.get_xaxis_transform(), clip_on=False)
+    if any(line.get_marker() == "x" for line in ax.lines) and "failed" not in ax.get_legend_handles_labels()[1]:
+        ax.scatter([], [], marker="x", color="grey", label="failed")
     if any(row.get(y, 0) > 0 for row in table):
-        ax.set(xscale="log" if log_x else "linear", yscale="log")
+        ax.set_yscale("log")
+        if log_x:
+            ax.set_xscale("log")
         ax.tick_params(which="minor", labelsize=7)
     ax.grid(alpha=0.3)
-    ax.legend(fontsize=8)
+    legend_below(ax)
     return ax
+
+
+def _position(value: Any) -> Any:
+    return value if isinstance(value, Real) and not isinstance(value, bool) else str(getattr(value, "__name__", value))
 
 
 def slope_guide(ax: "Axes", slope: float, label: str) -> None:
@@ -57,20 +77,41 @@ def slope_guide(ax: "Axes", slope: float, label: str) -> None:
     heights = np.sqrt(np.prod(limits[1])) * (ends / np.sqrt(ends.prod())) ** slope
     ax.plot(ends, heights, "--", color="grey", linewidth=0.8, label=label, zorder=1)
     ax.set(xlim=limits[0], ylim=limits[1])
-    ax.legend(fontsize=8)
+    legend_below(ax)
 
 
-def plot_convergence(table: Table, ax: "Axes | None" = None) -> "Axes":
-    """Error against nodes or steps, from `convergence`, with a guide at the whole order nearest to the best fit."""
+def plot_convergence(table: Table, ax: "Axes | None" = None, *, error: str = "error") -> "Axes":
+    """From `convergence`: the `error` or "error_l2" against the spacing or the step, so that the slope is the order.
+
+    Against any other field, the condition number is drawn beside it, dotted.
+    """
     over = table.columns[1]
-    ax = curves(table, over, "error", ax)
-    fitted = [row for row in table if row["order"] > 0.5 and row["error"] > 0]
-    if fitted:
-        best = Table(fitted).where(method=max(fitted, key=lambda row: row["order"])["method"])
-        order = best.rows[0]["order"]
-        slope = np.polyfit(np.log(best[over]), np.log(best["error"]), 1)[0]
-        slope_guide(ax, slope * round(order) / order, f"slope of order {round(order)}")
+    if over not in ("nodes", "steps"):
+        return _with_conditions(table, over, error, ax)
+    if "spacing" not in table.columns:
+        return curves(table, over, error, ax)
+    ax = curves(table, "spacing", error, ax)
+    ax.set_xlabel("node spacing" if over == "nodes" else "time step")
+    if orders := [row["order"] for row in table if row["order"] > 0.5]:
+        slope_guide(ax, round(max(orders)), f"slope {round(max(orders))}")
     return ax
+
+
+def _with_conditions(table: Table, over: str, error: str, ax: "Axes | None") -> "Axes":
+    ax = curves(table, over, error, ax, log_x=_is_wide(table, over))
+    twin = ax.twinx()
+    drawn = [line for line in ax.lines if not str(line.get_label()).startswith("_")]
+    labels = list(dict.fromkeys(row["method"] for row in table))
+    for label, line in zip(labels, drawn[-len(labels) :], strict=True):
+        twin.plot(line.get_xdata(), table.where(method=label)["condition"], ":", color=line.get_color())
+    twin.set(ylabel="condition number (dotted)", yscale="log" if (table["condition"] > 0).any() else "linear")
+    return ax
+
+
+def _is_wide(table: Table, over: str) -> bool:
+    """Whether a field needs a logarithmic axis."""
+    values = [_position(row[over]) for row in table]
+    return all(isinstance(each, Real) for each in values) and 0 < _WIDE * min(values) <= max(values)
 
 
 def plot_work_precision(table: Table, ax: "Axes | None" = None) -> "Axes":
@@ -79,9 +120,11 @@ def plot_work_precision(table: Table, ax: "Axes | None" = None) -> "Axes":
 
 
 def plot_conditioning(table: Table, ax: "Axes | None" = None) -> "Axes":
-    """Condition number against nodes, from `conditioning`."""
-    ax = curves(table, "nodes", "condition", ax)
-    slope_guide(ax, 1, "proportional to nodes")
+    """Condition number against the nodes, or whichever field `conditioning` swept."""
+    over = table.columns[1] if table.columns[1] in vars(Method()) else "nodes"
+    ax = curves(table, over, "condition", ax, log_x=over == "nodes" or _is_wide(table, over))
+    if over == "nodes":
+        slope_guide(ax, 1, "proportional to nodes")
     return ax
 
 
@@ -106,25 +149,10 @@ def plot_eigenvalues(table: Table, ax: "Axes | None" = None) -> "Axes":
         ax.scatter(real[chosen], imaginary[chosen], s=8, color=COLOURS[style], marker=MARKERS[style], label=label)
     ax.axvline(0, color="grey", linewidth=0.8)
     ax.set_xscale("symlog")
-    ax.legend(fontsize=8)
+    legend_below(ax)
     return ax
 
 
 def plot_nodes(nodes: Nodes | ArrayLike, ax: "Axes | None" = None) -> "Axes":
     """Nodes over their first two coordinates, by boundary part; on a line, their spacing."""
-    nodes = nodes if isinstance(nodes, Nodes) else Nodes(np.asarray(nodes))
-    points: Any = nodes.points
-    if nodes.dimension == 1:
-        order = np.argsort(points[:, 0])
-        points = np.column_stack([points, np.gradient(points[order, 0])[np.argsort(order)]])
-    ax = axes(ax, "x", "y" if nodes.dimension > 1 else "spacing")
-    size = float(np.clip(4000 / len(nodes), 0.5, 12))
-    ax.scatter(points[nodes.interior, 0], points[nodes.interior, 1], s=size, color="#555555", linewidths=0)
-    parts = {name: part for name, part in {**nodes.boundary, "pinned": nodes.pinned}.items() if len(part)}
-    for style, (name, part) in enumerate(parts.items()):
-        marker, area = ("*", 70) if name == "pinned" else (MARKERS[style % len(MARKERS)], 1.8 * size)
-        colour = COLOURS[style % len(COLOURS)]
-        ax.scatter(points[part, 0], points[part, 1], s=area, color=colour, marker=marker, label=name)
-    if parts:
-        ax.legend(fontsize=8, loc="upper right")
-    return ax
+    return (nodes if isinstance(nodes, Nodes) else Nodes(np.asarray(nodes))).plot(ax)

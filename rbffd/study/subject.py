@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from nodegen.domains import Domain
 from nodegen.nodes import Array, Nodes
+from rbffd._support import checks
 from rbffd._support.checks import record
 from rbffd._support.parallel import completed, progress
 from rbffd._support.table import Row
@@ -18,19 +19,21 @@ from rbffd.errors import InputError
 from rbffd.finance.job import Job, as_job
 from rbffd.finance.request import Request
 from rbffd.finance.support import check_supported
-from rbffd.method import Method
+from rbffd.method import Method, chosen_fields
 from rbffd.pipeline import run as pipeline
 from rbffd.pipeline.assembly import Assembly
 from rbffd.pipeline.scheme import Scheme
 from rbffd.pipeline.setup import set_up
 from rbffd.solver import on_snapshots
 from rbffd.space.choice import discretization_for
+from rbffd.space.kernels import Kernel, name_of
 
 Subject = Problem | Mapping[str, Any] | Job
 Methods = Method | Sequence[Method] | Mapping[str, Method]
 Measure = Callable[[Method], Row]
 
 _SIZES = {1: (30, 45, 70, 100, 150, 220), 2: (500, 800, 1300, 2100, 3400, 5500), 3: (2000, 3500, 6000, 10_000)}
+_USUAL_VALUES = {"steps": (10, 20, 40, 80), "degree": (2, 3, 4, 5, 6, 7, 8)}
 
 
 def as_subject(subject: Subject) -> Problem | Job:
@@ -52,6 +55,18 @@ def default_sizes(subject: Problem | Job) -> Sequence[int]:
     sizes = _SIZES[min(dimension(subject), 3)]
     is_dense = discretization_for(own_method(subject).space, is_product=True).is_dense
     return [size // 4 for size in sizes] if is_dense and dimension(subject) > 1 else sizes
+
+
+def swept(subject: Problem | Job, over: str, sizes: Sequence[Any] | None) -> list[Any]:
+    """The values that a study gives to one field of its methods."""
+    checks.choice("over", over, [field.name for field in fields(Method)])
+    usual = default_sizes(subject) if over == "nodes" else _USUAL_VALUES.get(over)
+    if sizes is None and usual is None:
+        raise InputError(f"over is {over!r}, so sizes must list the values to try")
+    values = [each.item() if isinstance(each, np.generic) else each for each in (usual if sizes is None else sizes)]  # type: ignore[union-attr]
+    if not values:
+        raise InputError("sizes is empty; give one value or more")
+    return values
 
 
 class Prepared(NamedTuple):
@@ -87,16 +102,19 @@ def labelled(subject: Problem | Job, methods: Methods | None) -> dict[str, Metho
     given = [own_method(subject)] if methods is None else methods if isinstance(methods, Sequence) else [methods]
     listed = [record("methods", Method, method) for method in given]
     differing = [name for name in vars(listed[0]) if any(vars(each)[name] != vars(listed[0])[name] for each in listed)]
-    labels = [", ".join(_spelt(name, vars(each)[name]) for name in differing) or "default" for each in listed]
+    own = [{name: value for name, value in chosen_fields(each).items() if name in differing} for each in listed]
+    labels = [", ".join(_spelt(*choice) for choice in each.items()) or "default" for each in own]
     return {label if labels.count(label) == 1 else f"{label} ({k})": listed[k] for k, label in enumerate(labels)}
 
 
 def _spelt(name: str, value: Any) -> str:
+    if isinstance(value, Kernel):
+        return name_of(value) or "own kernel"
     return value if isinstance(value, str) else f"{name}={getattr(value, '__name__', value)}"
 
 
 def run(
-    measure: Measure, methods: dict[str, Method], over: str, sizes: Sequence[int], executor: Executor | None
+    measure: Measure, methods: dict[str, Method], over: str, sizes: Sequence[Any], executor: Executor | None
 ) -> list[Row]:
     """One row for each method and size, in that order. A run that fails leaves its reason in `status`."""
     points = [(label, replace(method, **{over: size})) for label, method in methods.items() for size in sizes]  # type: ignore[arg-type]

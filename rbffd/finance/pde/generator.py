@@ -9,10 +9,12 @@ Three changes of variable keep that form:
 """
 
 import itertools
+from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_matrix
 
 from nodegen.compiled import compiled
 from nodegen.nodes import Array
@@ -20,6 +22,7 @@ from rbffd.equations.operators import Operator, Orders, Terms, along
 from rbffd.finance.grid.base import Grid, Mesh
 from rbffd.finance.models.base import Model, coefficients_over, curve_times, has_jumps
 from rbffd.finance.models.breakpoints import INSET, MOMENT
+from rbffd.space.base import Space
 
 _NEGLIGIBLE_CORRELATION = 1e-12
 _SAME_LOG_SPOT = 12  # decimals
@@ -37,6 +40,30 @@ class _Geometry(NamedTuple):
     hessian: Array
     inside: Array
     outward: Array
+
+
+class _Piece(Operator):
+    """The generator between two times.
+
+    terms_over: from points and many times (k,), the coefficients (k, n).
+    landings: from points and a time, the quadrature of the jumps.
+    """
+
+    def __init__(self, terms: Callable, terms_over: Callable, landings: Callable | None, varies_in_time: bool) -> None:
+        self._terms = terms
+        self.terms_over = terms_over
+        self.landings = landings
+        self.varies_in_time = varies_in_time
+
+    def terms(self, points: Array, time: float = 0.0, normals: Array | None = None) -> Terms:
+        return self._terms(points, time)
+
+    def matrix(self, space: Space, points: Array, time: float) -> csr_matrix:
+        assert self.landings
+        return space.integrate(*self.landings(points, time))
+
+    def _atoms(self) -> list[tuple[Operator, Operator]]:
+        return super()._atoms() if self.landings else []
 
 
 class Generator:
@@ -79,13 +106,7 @@ class Generator:
             time = min(max(maturity - time_left, start + inset), end - inset)
             return {orders: each[0] for orders, each in self._terms(points, np.array([time])).items()}
 
-        return Operator(
-            terms,
-            varies_in_space=True,
-            varies_in_time=not self.model.constant_in_time,
-            integral=self._landings if self.jumps else None,
-            terms_over=terms_over,
-        )
+        return _Piece(terms, terms_over, self._landings if self.jumps else None, not self.model.constant_in_time)
 
     def _terms(self, points: Array, times: Array) -> Terms:
         """Coefficients (k, n) at calendar times (k,)."""

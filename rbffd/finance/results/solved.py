@@ -157,8 +157,8 @@ class Solved(ValueFunction):
         snapshot, operator, size = self.snapshot, self.equation.generator.today, at.shape[1]
         terms = operator.terms(at, snapshot.time)
         residual = rate - sum(coefficient * derivatives[orders] for orders, coefficient in terms.items())
-        if operator.integral:
-            residual -= snapshot.space.integrate(*operator.integral(at, snapshot.time)) @ snapshot.values
+        if (jumps := snapshot.space.non_local(operator, at, snapshot.time)) is not None:
+            residual -= jumps @ snapshot.values
         diffusion, drift = terms[along(size, 0, 0)], terms[along(size, 0)]
         is_usable = diffusion > _LEAST_DIFFUSION * np.abs(drift) * np.min(self.equation.mesh.spacing)
         return np.where(is_usable, residual / np.where(is_usable, diffusion, 1), 0.0)

@@ -1,0 +1,122 @@
+"""What a problem demands of a method, found by sampling it on its nodes."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from nodegen.nodes import Nodes
+from nodegen.repulsion import nearest
+from rbffd.equations.blocks import (
+    BlockTerms,
+    any_nonlinear,
+    any_varies,
+    blocks_of,
+    components_of,
+    linearised,
+    row_of,
+    shape_of,
+)
+from rbffd.equations.character import Character, character_of
+from rbffd.equations.conditions import Condition, Periodic, Robin
+from rbffd.equations.form import Form
+from rbffd.equations.nonlinear import is_nonlinear
+from rbffd.equations.operators import Operator, atoms_of
+from rbffd.equations.problem import Problem, conditions_of, field_of, value_of
+from rbffd.pipeline.boundary import conditions_by_part
+from rbffd.pipeline.start import start_of
+from rbffd.space.base import Demands
+
+_TIME_SAMPLES = 5  # of an operator that changes with time
+
+# Stability, measured by experiments/stability.py: collocation is stable with room to spare on this side of each.
+_LEAST_ISOTROPY = 0.1  # the least diffusion in any direction, over the most
+# Speed × length / the least diffusion. The domain's length usually decides, so that refining keeps the method.
+_MOST_PECLET, _MOST_PECLET_OF_A_SPACING = 30.0, 3.0
+
+
+def demands_of(problem: Problem, nodes: Nodes) -> Demands:
+    stages = {0.0: problem.operator} | {event.time: event.operator for event in problem.events if event.operator}
+    operators = {start: blocks_of(operator) for start, operator in stages.items()}
+    duration, start_values = problem.duration or 0.0, start_of(problem, nodes)
+    samples = [
+        linearised(blocks, start_values, nodes.points, time)
+        for start, blocks in operators.items()
+        for time in np.linspace(start, duration, _TIME_SAMPLES if any_varies(blocks) and duration else 1)
+    ]
+    diagonals = [terms for blocks in samples for (row, column), terms in blocks.items() if row == column]
+    characters = [character_of(terms, is_steady=not duration) for terms in diagonals]
+    is_convective = any(_is_convective(each, nodes) for each in characters)
+    has_waves = bool(duration) and any(map(_has_waves, samples))
+    on_boundary = _boundary_operators(problem, nodes)
+    data = [field_of(problem, "source"), *(value_of(problem, each) for each in conditions_of(problem))]
+    return Demands(
+        dimension=nodes.dimension,
+        order=max(sum(orders) for blocks in samples for terms in blocks.values() for orders in terms),
+        is_degenerate=is_convective or has_waves or any(map(_is_anisotropic, characters)),
+        is_convective=is_convective,
+        has_waves=has_waves,
+        has_free_boundary=problem.obstacle is not None,
+        is_steady=problem.duration is None,
+        matrix_varies=any(map(any_varies, operators.values())) or any(each.varies_in_time for each in on_boundary),
+        data_varies=any(field.varies_in_time for field in data if field),
+        is_nonlinear=any(map(any_nonlinear, operators.values())) or any(map(is_nonlinear, on_boundary)),
+        form=Form(shape_of(problem.operator), _is_complex(problem, nodes, samples)),
+    )
+
+
+def _boundary_operators(problem: Problem, nodes: Nodes, name: str | None = None) -> list[Operator]:
+    """What the conditions apply, on one part or on all."""
+    components = Form(shape_of(problem.operator)).components
+    return [
+        operator
+        for part, conditions in conditions_by_part(problem.boundary, nodes).items()
+        for each in conditions
+        if isinstance(each, Robin | Condition) and name in (None, part)
+        for component in components_of(each, components)
+        for operator in row_of(each, component, components, nodes.dimension).values()
+    ]
+
+
+def _is_complex(problem: Problem, nodes: Nodes, samples: list[BlockTerms]) -> bool:
+    """Whether any coefficient or datum is, at the start."""
+    found = [value for blocks in samples for terms in blocks.values() for value in terms.values()]
+    fields = [field_of(problem, name) for name in ("source", "initial", "guess", "obstacle")]
+    found += [field.anywhere(nodes.points) for field in fields if field]
+    for name, conditions in conditions_by_part(problem.boundary, nodes).items():
+        points, normals = nodes.points[nodes.boundary[name]], nodes.normals.get(name)
+        for each in (each for each in conditions if len(points) and not isinstance(each, Periodic)):
+            found.append(value_of(problem, each).anywhere(points, 0.0, normals))
+        for operator in _boundary_operators(problem, nodes, name) if len(points) and normals is not None else ():
+            with suppress(ValueError):  # known only at the nodes that no other part takes
+                found += operator.terms(points, 0.0, normals).values()
+    atoms = [pair for entry in blocks_of(problem.operator).values() for pair in atoms_of(entry)]
+    found += [value for coefficient, _ in atoms for value in coefficient.terms(nodes.points).values()]
+    return any(each.dtype.kind == "c" for each in found) or any(atom.is_complex for _, atom in atoms)
+
+
+def _has_waves(blocks: BlockTerms) -> bool:
+    """Whether some component is not smoothed by a term of its own that is of the system's highest order."""
+    highest = max(
+        (sum(orders) for terms in blocks.values() for orders, value in terms.items() if value.any()), default=0
+    )
+    if highest % 2:
+        return highest > 1 or len(blocks) > 1
+    for (row, column), terms in blocks.items():
+        leading = np.sum([value for orders, value in terms.items() if sum(orders) == highest == max(orders)], axis=0)
+        is_dispersive = (np.abs(leading.real) < _LEAST_ISOTROPY * np.abs(leading)).any()
+        if row == column and highest and (is_dispersive or not leading.any()):
+            return True
+    return False
+
+
+def _is_anisotropic(character: Character) -> bool:
+    weakest, strongest = character.principal[:, 0], character.principal[:, -1]
+    return character.order == 2 and bool((weakest < _LEAST_ISOTROPY * strongest).any())
+
+
+def _is_convective(character: Character, nodes: Nodes) -> bool:
+    if character.order > 2 or not character.drift.any():
+        return False
+    spacing = nearest(nodes.points, nodes.points, 2)[0][:, -1]
+    length = np.maximum(np.ptp(nodes.points, axis=0).max() / _MOST_PECLET, spacing / _MOST_PECLET_OF_A_SPACING)
+    return bool((character.speed * length > character.principal[:, 0]).any())

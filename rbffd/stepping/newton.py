@@ -1,0 +1,71 @@
+"""Newton's method, damped as in Deuflhard's affine-invariant test, and with a Jacobian that is kept while it serves."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from nodegen.nodes import Array
+from rbffd._support.work import OutOfWork
+from rbffd.errors import SolveError
+from rbffd.linear.base import Solve
+
+_MOST_JACOBIANS = 60
+_LEAST_DAMPING = 1e-4
+_GOOD_CONTRACTION = 0.2  # speed, empirical: an old Jacobian is kept while each correction is this much of the last
+_ROUNDING = (
+    1e-7  # of the solution: corrections this small that no longer fall are the rounding of an ill-conditioned matrix
+)
+
+
+class NewtonFailure(SolveError):
+    """A shorter step in time may mend it."""
+
+
+def newton(
+    residual: Callable[[Array], Array],
+    factorised: Callable[[Array], Solve],
+    guess: Array,
+    accuracy: float,
+    solve: Solve | None,
+) -> tuple[Array, Solve]:
+    """A zero of `residual`, and the last solver for its Jacobian, which `factorised` gives at any values.
+
+    solve: one for a nearby Jacobian, which is tried first.
+    """
+    values, left = guess, residual(guess)
+    if not np.isfinite(left).all():
+        raise NewtonFailure("a nonlinear term is not finite at the first guess")
+    for _ in range(_MOST_JACOBIANS):
+        is_fresh = solve is None
+        solve = solve or _factorised_or_failure(factorised, values)
+        correction = solve(left, 0 * values)
+        damping = 1.0
+        while True:
+            size = np.abs(correction).max()
+            if size <= accuracy * np.abs(values).max():
+                return values - correction, solve
+            trial = values - damping * correction
+            trial_left = residual(trial)
+            following = solve(trial_left, 0 * values) if np.isfinite(trial_left).all() else np.full(len(values), np.inf)
+            contraction = np.linalg.norm(following) / np.linalg.norm(correction)
+            if contraction <= 1 - damping / 4:
+                values, left, correction, is_fresh = trial, trial_left, following, False
+                if contraction > _GOOD_CONTRACTION or damping < 1:
+                    break
+            elif not is_fresh:
+                break
+            elif size <= _ROUNDING * np.abs(values).max():
+                return values, solve
+            elif (damping := damping / 2) < _LEAST_DAMPING:
+                raise NewtonFailure("no step along Newton's direction comes nearer to a solution")
+        solve = None
+    raise NewtonFailure(f"{_MOST_JACOBIANS} of Newton's steps did not settle")
+
+
+def _factorised_or_failure(factorised: Callable[[Array], Solve], values: Array) -> Solve:
+    try:
+        return factorised(values)
+    except OutOfWork:
+        raise
+    except SolveError:
+        raise NewtonFailure("the Jacobian is singular") from None

@@ -1,0 +1,1 @@
+"""A solution in a picture or a file."""

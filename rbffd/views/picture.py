@@ -1,0 +1,94 @@
+"""The picture of a solution."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from nodegen.cells import simplices
+from nodegen.nodes import Array
+from nodegen.pictures import COLOURS, axes, keep_shapes, legend_below
+from nodegen.report import lies_outside
+from rbffd._support import checks
+from rbffd.errors import InputError
+from rbffd.pipeline.snapshot import Snapshot
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_POINTS_PER_INTERVAL = 4
+_SLICE_LINES = 100
+_BOTH_SIGNS = 0.1  # of the largest value: with this much of each sign, the colours are centred on 0
+
+
+def plot(snapshot: Snapshot, ax: "Axes | None", component: int | None) -> "Axes":
+    from matplotlib.tri import Triangulation
+
+    nodes = snapshot.nodes
+    if component is not None:
+        checks.integer("component", component, 0, snapshot.state[0].size - 1)
+    if nodes.dimension > 3:
+        raise InputError(f"a solution of dimension {nodes.dimension} cannot be drawn")
+    if nodes.dimension == 1:
+        return _curves(snapshot, axes(ax, "x", "u"), component)
+    ax = axes(ax, "x", "y")
+    if nodes.dimension == 2:
+        label, values = next(iter(named_parts(snapshot.values, component or 0).items()))
+        mesh = Triangulation(nodes.points[:, 0], nodes.points[:, 1], simplices(nodes))
+        picture: Any = ax.tripcolor(mesh, values, shading="gouraud", **_colours(values))
+    else:
+        label, picture = _slice(snapshot, ax, component or 0)
+    ax.figure.colorbar(picture, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label=label)
+    ax.margins(0)
+    keep_shapes(ax, nodes.points)
+    return ax
+
+
+def named_parts(values: Array, component: int | None = None) -> dict[str, Array]:
+    """Real arrays (n,), for one component or for each."""
+    columns = (
+        {"u": values}
+        if values.ndim == 1
+        else {f"u{k}": each for k, each in enumerate(values.T) if component in (None, k)}
+    )
+    if values.dtype.kind != "c":
+        return columns
+    return {
+        f"{part} {name}": take(each)
+        for name, each in columns.items()
+        for part, take in (("Re", np.real), ("Im", np.imag))
+    }
+
+
+def _curves(snapshot: Snapshot, ax: "Axes", component: int | None) -> "Axes":
+    ends = snapshot.nodes.points[simplices(snapshot.nodes), 0]
+    x = np.linspace(ends[:, 0], ends[:, 1], _POINTS_PER_INTERVAL).T
+    parts = named_parts(snapshot.interpolated(x.reshape(-1, 1)), component)
+    gaps = _POINTS_PER_INTERVAL * (1 + np.flatnonzero(ends[1:, 0] != ends[:-1, 1]))
+    for label, values in parts.items():
+        colour = COLOURS[len(ax.lines) % len(COLOURS)]
+        ax.plot(np.insert(x.ravel(), gaps, np.nan), np.insert(values, gaps, np.nan), color=colour, label=label)
+    if len(parts) > 1:
+        legend_below(ax)
+    return ax
+
+
+def _slice(snapshot: Snapshot, ax: "Axes", component: int) -> tuple[str, Any]:
+    """Through the middle, across the last axis."""
+    lower, upper = snapshot.nodes.points.min(axis=0), snapshot.nodes.points.max(axis=0)
+    x, y = np.meshgrid(*np.linspace(lower[:2], upper[:2], _SLICE_LINES).T)
+    height = (lower[2] + upper[2]) / 2
+    points = np.column_stack([x.ravel(), y.ravel(), np.full(x.size, height)])
+    is_inside = ~lies_outside(snapshot.nodes, points)
+    if not is_inside.any():
+        raise InputError(f"the plane z = {height:g} misses the domain; save it as .vtu, and open that in ParaView")
+    label, inside = next(iter(named_parts(snapshot.interpolated(points[is_inside]), component).items()))
+    values = np.full(x.size, np.nan)
+    values[is_inside] = inside
+    return f"{label} at z = {round(height, 6) + 0:g}", ax.pcolormesh(x, y, values.reshape(x.shape), **_colours(inside))
+
+
+def _colours(values: Array) -> dict[str, Any]:
+    size = np.abs(values).max()
+    if min(values.max(), -values.min()) > _BOTH_SIGNS * size:
+        return {"cmap": "RdBu_r", "vmin": -size, "vmax": size}
+    return {"cmap": "cividis"}
