@@ -11,6 +11,7 @@ from nodegen.domains import Domain, unit
 from nodegen.nodes import Array, NodeError, Nodes
 
 _FLAT = 1e-9  # of a simplex's size: so little off the boundary is on it
+_NEEDLE = 3  # its longest edge over its shortest; empirical
 _HEIGHT_STEPS = 3  # of the secant method, for the height of the boundary over a facet
 
 
@@ -64,8 +65,12 @@ def _is_inside(nodes: Nodes, cells: Array) -> Array:
     outward = np.zeros_like(nodes.points)
     for name, normals in nodes.normals.items():
         outward[nodes.boundary[name]] += normals
-    heights = np.einsum("mki,mki->m", centres[:, None] - corners, outward[cells])
-    return np.isin(cells, nodes.interior).any(axis=1) | (heights < slack)
+    heights = np.einsum("mki,mki->mk", centres[:, None] - corners, outward[cells])
+    # The normal at a corner of the domain can outweigh the others, in a needle that spans a bay.
+    edges = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2)
+    is_needle = edges.max(axis=1) > _NEEDLE * edges.min(axis=1)
+    is_behind = np.where(is_needle, heights.max(axis=1), heights.sum(axis=1)) < slack
+    return np.isin(cells, nodes.interior).any(axis=1) | is_behind
 
 
 def _gauss(corners: Array, count: int) -> Rule:

@@ -6,7 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.domains import Domain
+from nodegen.nodes import Array, NodeError
 from rbffd._support import checks
 from rbffd._support.timing import Stopwatch
 from rbffd.accuracy.adaptivity import first_count
@@ -20,7 +21,7 @@ from rbffd.pipeline.assembly import Assembly
 from rbffd.pipeline.run import assemble
 from rbffd.pipeline.setup import set_up
 from rbffd.pipeline.snapshot import Snapshot
-from rbffd.pipeline.spectrum import rightmost
+from rbffd.pipeline.spectrum import rightmost, whole_spectrum
 from rbffd.pipeline.start import terms_at_start
 from rbffd.solution import Solution, solution_of
 from rbffd.solver import checked_method, warn_of_doubts, warn_of_trouble
@@ -28,6 +29,8 @@ from rbffd.solver import checked_method, warn_of_doubts, warn_of_trouble
 _MOST_MODES = 200
 _SPARE_MODES = 6  # since those nearest to the shift are not quite the rightmost
 _ARNOLDI_ACCURACY = 1e-13
+_NODES_FOR_HINTS = {1: 100, 2: 300, 3: 400}  # speed: a tenth of a second
+_MOST_DENSE_ROWS = 1500
 _LEAST_ROUNDS = 3  # acceptance: a few numbers agree by chance more readily than a whole field does
 _FIRST_NODES_PER_MODE = 30
 # Of the eigenvalues' spread. A double real eigenvalue may come out as a pair that is this nearly real.
@@ -49,7 +52,7 @@ def eigenmodes(
         raise InputError("eigenmodes needs a linear operator, and no obstacle")
     problem = Problem(problem.domain, problem.operator, boundary=problem.boundary)
     watch = Stopwatch()
-    solved = partial(_modes, count)
+    solved = partial(_modes, count, _hints(problem))
     error, trouble = np.nan, ""
     if tol is None:
         nodes, scheme = set_up(problem, method)
@@ -70,13 +73,33 @@ def eigenmodes(
     return values, [solution_of(mode, watch.seconds, error, converged) for mode in modes]
 
 
+def _hints(problem: Problem) -> Array:
+    """All eigenvalues on a few nodes, since a search from one place can miss the rightmost."""
+    if isinstance(problem.domain, Domain):
+        method = Method(nodes=_NODES_FOR_HINTS[min(problem.domain.dimension, 3)])
+    else:
+        method = Method()
+    try:
+        nodes, scheme = set_up(problem, method)
+        if len(nodes) * scheme.demands.form.components <= _MOST_DENSE_ROWS:
+            return whole_spectrum(assemble(nodes, problem, scheme))
+    except (InputError, SolveError, NodeError):  # too few for this domain or operator
+        pass
+    return np.empty(0)
+
+
 def _modes(
-    count: int, assembly: Assembly, watch: Stopwatch, save_at: Sequence[float] = (), callback: object = None
+    count: int,
+    hints: Array,
+    assembly: Assembly,
+    watch: Stopwatch,
+    save_at: Sequence[float] = (),
+    callback: object = None,
 ) -> Snapshot:
     """One snapshot, whose components are those of all the modes in turn."""
     watch.lap("weights")
     _refuse_unbounded(assembly)
-    values, vectors = rightmost(assembly, count + _SPARE_MODES, _ARNOLDI_ACCURACY)
+    values, vectors = rightmost(assembly, count + _SPARE_MODES, _ARNOLDI_ACCURACY, hints)
     if len(values) < count:
         raise SolveError(f"{len(assembly.nodes)} nodes are too few for {count} modes")
     vectors = vectors[:, :count] / np.abs(vectors[:, :count]).max(axis=0)

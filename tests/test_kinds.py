@@ -9,6 +9,7 @@ from scipy.special import jn_zeros
 
 import nodegen
 import rbffd
+from nodegen.cells import simplices
 from rbffd import (
     AccuracyWarning,
     Condition,
@@ -290,3 +291,48 @@ def test_a_slight_imbalance_is_refused_under_a_tolerance():
 def test_refusals(words, make):
     with pytest.raises(InputError, match=words):
         make()
+
+
+SEED = 1e-7
+
+
+@pytest.mark.parametrize(
+    ("term", "initial", "duration", "tol", "exact"),
+    [
+        (Nonlinear(lambda u: u * (1 - u)), SEED, 1 - np.log(SEED), 1e-3, 1 / (1 + (1 - SEED) / np.e)),
+        (lambda x, t: 1 + 0 * x[:, 0], SEED, 1 - np.log(SEED), 1e-3, np.e),
+        (Nonlinear(np.square), 1, 0.999, 0.1, 1000),
+    ],
+)
+def test_errors_of_steps_that_grow_with_the_solution_are_seen(term, initial, duration, tol, exact):
+    solution = solve(Problem(LINE, D(2) + term, boundary=Neumann(0), initial=initial, duration=duration), tol=tol)
+    assert solution.converged
+    assert np.abs(solution.values - exact).max() <= tol
+
+
+def test_the_rightmost_eigenvalues_are_found_far_from_the_others():
+    fed = Problem(LINE, D(2), boundary={"xmin": Dirichlet(0), "xmax": rbffd.Robin(0, alpha=-30)})
+    assert eigenmodes(fed, count=1, tol=1e-2)[0] == pytest.approx([900], abs=1e-2)
+    slow = 0.01 * D(2)
+    oscillator = Problem(LINE, [[slow + 1, -30, 0], [30, slow + 1, 0], [0, 0, slow]], boundary=Dirichlet(0))
+    pairs = [1 - 0.01 * (k * pi) ** 2 + 30j * sign for k in (1, 2, 3) for sign in (1, -1)]
+    assert eigenmodes(oscillator, count=7, tol=1e-3)[0] == pytest.approx([*pairs, -0.01 * pi**2], abs=1e-3)
+
+
+def test_doubtful_problems_are_not_called_converged():
+    class Fading(rbffd.Operator):
+        def matrix(self, space, points, time):
+            return -2 * time * space.matrix(1, at=points)
+
+    with pytest.warns(AccuracyWarning, match="varies_in_time"):
+        assert not solve(Problem(LINE, D(2) + Fading(), boundary=Neumann(0), initial=1, duration=1), tol=1e-4).converged
+    with pytest.warns(AccuracyWarning, match="more conditions than"):
+        assert not solve(Problem(LINE, D(2), source=1, boundary=CLAMPED), tol=1e-3).converged
+    with pytest.raises(InputError, match="named twice"):
+        solve(Problem(LINE, D(2), boundary={("xmin", "xmax"): Dirichlet(0), "xmax": Dirichlet(1)}))
+
+
+def test_loaded_nodes_keep_the_bays_of_their_domain_empty(tmp_path):
+    nodes = nodegen.smooth(SQUARE | nodegen.Ball([1, 0.5], 0.3), count=3000)
+    nodes.save(tmp_path / "nodes.npz")
+    assert len(simplices(nodegen.Nodes.load(tmp_path / "nodes.npz"))) == len(simplices(nodes))

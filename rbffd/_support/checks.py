@@ -35,7 +35,11 @@ def number(name: str, value: Any, least: float = -math.inf, most: float = math.i
 
 def integer(name: str, value: Any, least: int, most: int) -> int:
     """A whole number from `least` to `most`."""
-    if number(name, value, least, most) % 1:
+    try:
+        fraction = number(name, value, least, most) % 1
+    except InputError as problem:
+        raise InputError(str(problem).replace("a finite number", "a whole number")) from None
+    if fraction:
         raise InputError(f"{name} is {brief(value)}; it must be a whole number")
     return int(value)
 

@@ -6,14 +6,17 @@ from collections.abc import Iterator
 import numpy as np
 
 from nodegen.nodes import Array
+from rbffd.equations.blocks import blocks_of
 from rbffd.equations.character import Character, character_of
 from rbffd.equations.conditions import Robin
-from rbffd.equations.operators import Terms
+from rbffd.equations.nonlinear import Nonlinear
+from rbffd.equations.operators import Terms, atoms_of
 from rbffd.equations.problem import conditions_of
 from rbffd.pipeline.assembly import Assembly
 from rbffd.pipeline.start import terms_at_start
 
 _NEGLIGIBLE = 1e-6  # of the largest coefficient of its kind
+_SHARES_OF_DURATION = (0.0, 0.382, 1.0)  # the second is no simple fraction, which a period might divide
 _NAMES_OF_TIME = ("t", "time", "tau", "_", "_t")
 _NAMES_OF_SOLUTION = ("u", "solution", "values")
 
@@ -21,12 +24,15 @@ _NAMES_OF_SOLUTION = ("u", "solution", "values")
 def doubts(assembly: Assembly) -> Iterator[str]:
     """A sentence for each."""
     yield from _misread_functions(assembly)
+    yield from _frozen_terms(assembly)
     blocks = terms_at_start(assembly.problem, assembly.nodes)
     order = max(_leading_order(assembly, terms) for terms in blocks.values())
     has_several = assembly.form.width > 1
     if order > 2 and not has_several:
         yield from _too_few_conditions(assembly, order)
         return
+    if assembly.scheme.demands.order <= 2:
+        yield from _too_many_conditions(assembly)
     for component in range(assembly.form.components):
         character = character_of(blocks[component, component], is_steady=assembly.problem.duration is None)
         if character.order <= 2:
@@ -50,6 +56,30 @@ def _too_few_conditions(assembly: Assembly, order: int) -> Iterator[str]:
         yield f"an operator of order {order} needs more conditions than the two that a boundary part can have"
     elif lacking := _lacking(assembly, order // 2):
         yield f"an operator of order {order} needs more than one condition on boundary part {lacking[0]!r}"
+
+
+def _too_many_conditions(assembly: Assembly) -> Iterator[str]:
+    """A steady equation on a line may have all its conditions at one end."""
+    counts, components = assembly.rows.counts.sum(axis=1), assembly.form.components
+    if assembly.nodes.dimension == 1 and assembly.problem.duration is None and counts.sum() <= 2 * components:
+        return
+    for name, part in _open_parts(assembly).items():
+        if (counts[part] > components).any():
+            yield f"boundary part {name!r} has more conditions than an equation of second order can meet"
+            return
+
+
+def _frozen_terms(assembly: Assembly) -> Iterator[str]:
+    """Operators of the user's whose matrix depends on the time, although they do not say so."""
+    problem, space = assembly.problem, assembly.space
+    atoms = [atom for operator in blocks_of(problem.operator).values() for _, atom in atoms_of(operator)]
+    for atom in atoms if problem.duration else ():
+        if atom.varies_in_time or isinstance(atom, Nonlinear):
+            continue
+        times = (share * (problem.duration or 0) for share in _SHARES_OF_DURATION)
+        first, *later = (space.matrix(atom, assembly.rows.targets, time) for time in times)
+        if any(abs(each - first).max() > _NEGLIGIBLE * abs(first).max() for each in later):
+            yield f"the matrix of {atom} changes with time, but was taken at time 0; set its varies_in_time"
 
 
 def _lacking(assembly: Assembly, needed: int) -> list[str]:

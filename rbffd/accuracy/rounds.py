@@ -12,11 +12,12 @@ import numpy as np
 
 from nodegen.domains import Domain
 from nodegen.nodes import Array, Nodes
+from rbffd._support import checks
 from rbffd._support.timing import Stopwatch
 from rbffd._support.work import OutOfWork, metered
 from rbffd.accuracy.adaptivity import Adaptive, Refiner, Uniform, first_count
 from rbffd.accuracy.budget import budget
-from rbffd.accuracy.estimate import ITERATION_SHARE, richardson_error
+from rbffd.accuracy.estimate import ITERATION_SHARE, MAX_TRUSTED_GAIN, richardson_error
 from rbffd.accuracy.ladder import AT_ROUNDING, OUT_OF_BUDGET
 from rbffd.equations.operators import along
 from rbffd.equations.problem import Problem
@@ -38,8 +39,10 @@ _LEAST_GAIN = 1.5  # of a round over the last, under which their change says not
 _TRUSTED_POWER = 0.55  # of the fall in roughness, by which the error is believed to fall
 _TIME_SHARE = 0.1  # of the error that a round aims at, for its time steps
 _LEAST_AIM = 0.1  # of the tolerance: time steps then err by less than the share that is set aside
+_STRICTER = 10  # the steps with which those of an accepted round are compared
 
 # Speed.
+_MOST_TIGHTENING = 1000  # of the steps' tolerance, from one round to the next
 _AIM = 0.45  # of the tolerance, for the round before the last
 _LEAST_AIMED_GAIN = 6
 _MOST_AIMED_GAIN = 1e4
@@ -150,6 +153,7 @@ class _Rounds:
         self.last: _Round | None = None
         self.best: _Round | None = None
         self.aim = 0.0  # the error that the coming round should have; 0 before the first
+        self.strictness = 1.0
         self.steps = float(method.steps or _FIRST_STEPS)
 
     def climb(self) -> str:
@@ -204,7 +208,13 @@ class _Rounds:
         if scheme.stepper is None:
             return scheme
         steps = None if scheme.stepper.chooses_steps else round(self.steps)
-        return replace(scheme, steps=steps, time_tolerance=_TIME_SHARE * self.aim, time_accuracy=_FIRST_TIME_ACCURACY)
+        return replace(
+            scheme,
+            steps=steps,
+            time_tolerance=_TIME_SHARE * self.aim,
+            time_accuracy=_FIRST_TIME_ACCURACY,
+            strictness=self.strictness,
+        )
 
     def _round(self, nodes: Nodes, scheme: Scheme) -> _Round:
         watcher = self.refiner.watcher(nodes, scheme)
@@ -221,8 +231,30 @@ class _Rounds:
             latest = _compared(self.last, latest, self.tolerance, self.goal.changes(self.last.solution, solution))
         if self.count < self.goal.least_rounds:
             latest = latest._replace(error=np.inf)
+        if latest.error <= self.tolerance and scheme.stepper and scheme.steps is None and not scheme.is_exact_in_time:
+            time_error = self._time_error(scheme)
+            latest = latest._replace(error=latest.error + time_error)
+            if latest.error > self.tolerance:
+                self.strictness *= float(np.clip(time_error / (_TIME_SHARE * self.tolerance), 1, _MOST_TIGHTENING))
         self.watch.lap("estimate")
         return latest
+
+    def _time_error(self, scheme: Scheme) -> float:
+        """A stepper controls the error of each step, but not how that grows afterwards. So measure it.
+
+        The nodes of the round before show it as well as the latest do, and cost less.
+        """
+        assert self.last
+        earlier = self.last.assembly
+
+        def marched(strictness: float) -> Array:
+            timed = replace(earlier.scheme, time_tolerance=scheme.time_tolerance, strictness=strictness)
+            if timed == earlier.scheme and self.last:
+                return _states(self.last.solution)
+            return _states(run(checks.amended(earlier, scheme=timed), self.watch, self.save_at))
+
+        change = marched(scheme.strictness) - marched(_STRICTER * scheme.strictness)
+        return float(np.abs(change).max()) / (1 - 1 / MAX_TRUSTED_GAIN)
 
 
 def _compared(earlier: _Round, later: _Round, tolerance: float, changes: Iterator[tuple[float, Array]]) -> _Round:

@@ -89,7 +89,13 @@ def by_part(given: Boundary, parts: Sequence[str]) -> dict[str, list[Imposed | P
     """The conditions of each part that has any. A key may be a tuple of parts."""
     if not isinstance(given, Mapping):
         return dict.fromkeys(parts, listed(given))
-    return {name: listed(each) for key, each in given.items() for name in (key if isinstance(key, tuple) else [key])}
+    found = {}
+    for key, each in given.items():
+        for name in key if isinstance(key, tuple) else [key]:
+            if name in found:
+                raise InputError(f"boundary part {name!r} is named twice; give its conditions as one list")
+            found[name] = listed(each)
+    return found
 
 
 def every_condition(given: Boundary) -> list[Imposed | Periodic]:

@@ -75,4 +75,7 @@ def _without_zeros(matrix: csr_matrix) -> csr_matrix:
 
 
 def _late_complex() -> InputError:
-    return InputError("a function gave complex values, but real ones at time 0; let it give complex ones throughout")
+    return InputError(
+        "complex values arose in a problem that was real at time 0; let a function give complex values throughout, "
+        "and set is_complex on an Operator of your own"
+    )

@@ -110,7 +110,7 @@ class BoundaryRows:
     def _add_part(self, name: str, conditions: list[Imposed], component: int) -> bool:
         """Whether any of its nodes were still free."""
         if len(conditions) > 2 or sum(map(_is_dirichlet, conditions)) > 1:
-            raise InputError(f"boundary part {name!r} may have two conditions for a component, and one Dirichlet")
+            raise InputError(f"boundary part {name!r} takes at most two conditions a component, of which one Dirichlet")
         if len(conditions) == 2 and not self.with_ghosts:
             raise InputError(f"boundary part {name!r} has two conditions, which {_NEEDS_GHOSTS}")
         part = self.nodes.boundary[name]

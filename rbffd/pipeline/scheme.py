@@ -29,6 +29,7 @@ class Scheme:
     stepper, treatment: None without time, and without an obstacle.
     steps: None if the stepper chooses its own, or if they are still to be found.
     time_tolerance, time_accuracy: for a stepper that chooses; absolute, or else relative if that is 0.
+    strictness: by which both are divided; the longest step shrinks too.
     least_share: of the steps, for a stretch between events however short.
     last_step, very_last_step: as in `TimeControl`, for every stretch and for the last.
     has_known_order: whether the order in time is that of the library's own choice, and so at least that in space.
@@ -46,6 +47,7 @@ class Scheme:
     validates_shape: bool
     time_tolerance: float = 0.0
     time_accuracy: float = DEFAULT_TIME_ACCURACY
+    strictness: float = 1.0
     least_share: float = 0.0
     last_step: float = 1.0
     very_last_step: float = 1.0

@@ -1,53 +1,134 @@
-"""The rightmost eigenvalues of an assembled operator with its boundary conditions, and their modes."""
+"""The rightmost eigenvalues of an assembled operator with its boundary conditions, and their modes.
 
-from typing import Any
+They solve K u = λ M u. Those nearest to a shift σ are the largest of σ (σ M - K)⁻¹ M, which Arnoldi's method finds.
+"""
+
+import itertools
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, splu
+from scipy.sparse import csr_matrix, diags, eye
+from scipy.sparse.linalg import ArpackError, LinearOperator, SuperLU, eigs, splu
 
 from nodegen.nodes import Array
 from rbffd._support import work
 from rbffd.equations.character import character_of, fastest_coupled_rate
 from rbffd.errors import SolveError
-from rbffd.linear.base import shifted
 from rbffd.pipeline.assembly import Assembly
 from rbffd.pipeline.start import terms_at_start
 
 _SHIFTS = 4
 _LEAST_ROWS_EACH = 3  # for each eigenvalue that is asked for, so that Arnoldi's basis fits
+# Acceptance, empirical: a distant eigenvalue counts as further right only by this share of its distance. Those of waves
+# all lie on one upright line, up to their errors, and then the slowest are wanted.
+_CLEARLY_RIGHT = 2e-3
+_BEYOND_HINT = 3  # times its distance to the right, since coarse nodes understate a mode that clings to the boundary
+_ROUNDING = 1e-9
 
 
-def rightmost(assembly: Assembly, count: int, accuracy: float) -> tuple[Array, Array]:
-    """The eigenvalues (k,) nearest to a shift σ and their vectors (size, k), by Arnoldi's method on (σ M - K)⁻¹ M.
+class _Found(NamedTuple):
+    """All eigenvalues (k,) out to some distance from the `shift`, and their vectors (size, k)."""
 
-    No eigenvalue of diffusion and drift lies right of the largest reaction, so σ is a little beyond that. If some are
-    found further right all the same, as with an unstable method, σ moves on past them.
-    """
-    system, form = assembly.system, assembly.form
-    dtype = complex if form.is_complex else float
-    size = len(system.evolving) // (1 + form.is_complex)
-    shift = _first_shift(assembly)
-    start = np.random.default_rng(0).random(size)
-    for _ in range(_SHIFTS):
-        shift = shift or 1e-12 / system.steady_unit()
-        factors = splu(shifted(*system.rows(1 / shift, 0.0)).tocsc())
-        work.spend(work.PER_MULTIPLICATION * factors.nnz**2 / size)
+    shift: complex
+    values: Array
+    vectors: Array
 
-        def step(values: Array, factors: Any = factors) -> Array:
+    def reaches(self, values: Array) -> Array:
+        return np.abs(values - self.shift) <= (1 + _ROUNDING) * np.abs(self.values - self.shift).max()
+
+
+class _Pencil:
+    """K and M, complex if the problem is."""
+
+    def __init__(self, assembly: Assembly) -> None:
+        system, self.is_complex = assembly.system, assembly.form.is_complex
+        stride = 1 + self.is_complex
+        self.evolving, self.fixed = system.evolving[::stride], system.fixed[::stride]
+        self.size = len(self.evolving)
+        self.least_shift = 1e-12 / system.steady_unit()
+        self.matrix = self._unpacked(system.matrix(0.0))
+        mass = eye(self.size) if system.mass is None else self._unpacked(system.mass)
+        self.mass = csr_matrix(diags(1.0 * self.evolving) @ mass)
+
+    def factors(self, shift: complex) -> SuperLU:
+        """Of M - K / σ, with the boundary conditions."""
+        scale = np.where(self.evolving, -1 / shift, 1.0 - self.fixed)
+        factors = splu((self.mass + diags(1.0 * self.fixed) + diags(scale) @ self.matrix).tocsc())
+        work.spend(work.PER_MULTIPLICATION * factors.nnz**2 / self.size)
+        return factors
+
+    def near(self, shift: complex, count: int, accuracy: float) -> _Found:
+        shift = shift or self.least_shift
+        factors = self.factors(shift)
+        dtype = complex if self.is_complex or isinstance(shift, complex) else float
+
+        def step(values: Array) -> Array:
             work.spend(work.PER_CALL + work.PER_ENTRY * factors.nnz)
-            return form.unpacked(factors.solve(system.evolving * system.weighted(form.packed(values)))).ravel()
+            return factors.solve(self.mass @ values)
 
+        wanted = min(count, self.evolving.sum() // _LEAST_ROWS_EACH)
+        start = np.random.default_rng(0).random(self.size)
         try:
-            wanted = min(count, system.evolving.sum() // (1 + form.is_complex) // _LEAST_ROWS_EACH)
-            inverses, vectors = eigs(LinearOperator((size, size), step, dtype=dtype), wanted, v0=start, tol=accuracy)
+            inverses, vectors = eigs(LinearOperator(self.mass.shape, step, dtype=dtype), wanted, v0=start, tol=accuracy)
         except ArpackError as failure:
             raise SolveError(f"Arnoldi's method did not find the eigenvalues: {failure}") from None
-        found = shift * (1 - 1 / inverses)
-        if found.real.max() < shift:
+        if dtype is float and np.sign(inverses.imag).sum():  # the furthest is one of a pair
+            lone = np.abs(inverses).argmin()
+            inverses = np.append(inverses, inverses[lone].conj())
+            vectors = np.column_stack([vectors, vectors[:, lone].conj()])
+        return _Found(shift, shift * (1 - 1 / inverses), vectors)
+
+    def _unpacked(self, matrix: csr_matrix) -> csr_matrix:
+        return matrix[::2, ::2] + 1j * matrix[1::2, ::2] if self.is_complex else matrix
+
+
+def whole_spectrum(assembly: Assembly) -> Array:
+    """By a dense method, so for few nodes only. The rightmost come first."""
+    pencil = _Pencil(assembly)
+    shift = _first_shift(assembly) or pencil.least_shift
+    inverses = np.linalg.eigvals(pencil.factors(shift).solve(pencil.mass.toarray()))
+    values = shift * (1 - 1 / inverses[np.abs(inverses) > _ROUNDING * np.abs(inverses).max()])
+    return values[np.argsort(-values.real)]
+
+
+def rightmost(assembly: Assembly, count: int, accuracy: float, hints: Iterable[complex] = ()) -> tuple[Array, Array]:
+    """At least `count` eigenvalues (k,) if there are so many, the rightmost first, and their vectors (size, k).
+
+    No eigenvalue of diffusion and drift lies right of the largest reaction, so the first shift is a little beyond that.
+    If some are found further right all the same, as with an unstable method, it moves on past them.
+
+    hints: roughly, eigenvalues that may lie far from there; as those of oscillators do, or of a boundary that feeds.
+    """
+    pencil, shift = _Pencil(assembly), _first_shift(assembly)
+    for _ in range(_SHIFTS):
+        first = pencil.near(shift, count, accuracy)
+        if first.values.real.max() < shift:
             break
-        shift += 2 * (found.real.max() - shift) + np.abs(found - shift).max()
-    order = np.lexsort((-found.imag, -found.real))
-    return found[order], vectors[:, order]
+        shift += 2 * (first.values.real.max() - shift) + np.abs(first.values - shift).max()
+    searches, values, vectors = [first], first.values, first.vectors
+    nearest = first.values.real.max()
+
+    def is_missed(candidates: Array) -> Array:
+        last_wanted = np.sort(values.real)[-count:][0]
+        margin = _CLEARLY_RIGHT * np.abs(candidates - shift)
+        is_right = (candidates.real > last_wanted + margin) & (np.abs(candidates.real - nearest) > margin)
+        is_upper = pencil.is_complex | (candidates.imag > -margin)
+        return is_right & is_upper & ~np.any([each.reaches(candidates) for each in searches], axis=0)
+
+    for hint in itertools.islice(hints, count):
+        if not is_missed(np.array([hint]))[0]:
+            continue
+        found = pencil.near(complex(hint + _BEYOND_HINT * max(hint.real - shift, 0)), count, accuracy)
+        is_new = is_missed(found.values)
+        is_paired = (
+            is_new & (found.values.imag > _CLEARLY_RIGHT * np.abs(found.values - shift)) & (not pencil.is_complex)
+        )
+        values = np.concatenate([values, found.values[is_new], found.values[is_paired].conj()])
+        vectors = np.hstack([vectors, found.vectors[:, is_new], found.vectors[:, is_paired].conj()])
+        searches.append(found)
+    order = np.lexsort((-values.imag, -values.real))
+    return values[order], vectors[:, order]
 
 
 def _first_shift(assembly: Assembly) -> float:

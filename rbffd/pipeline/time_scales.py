@@ -19,6 +19,7 @@ _POINT_SAMPLES = 300
 _LEAST_STEPS = 64
 _SEEN = 0.25  # of the data's range: the most by which a sample may differ from the line between two steps
 _SIZE_SAMPLES = 8
+_SHORTENING = 0.3  # acceptance: a power of the strictness, by which ten times as strict halves the longest step
 
 
 def time_control(assembly: Assembly) -> TimeControl:
@@ -26,7 +27,9 @@ def time_control(assembly: Assembly) -> TimeControl:
     assert duration is not None
     steps, peaks = _survey(assembly, _TIME_SAMPLES_WITH_TOLERANCE if scheme.time_tolerance else _TIME_SAMPLES)
     size = 0.0 if scheme.time_tolerance else _forced_size(assembly, peaks, duration / _SIZE_SAMPLES)
-    return TimeControl(duration, duration / steps, scheme.time_tolerance, scheme.time_accuracy, size)
+    longest = duration / steps / scheme.strictness**_SHORTENING
+    absolute, relative = (each / scheme.strictness for each in (scheme.time_tolerance, scheme.time_accuracy))
+    return TimeControl(duration, longest, absolute, relative, size)
 
 
 def least_steps(assembly: Assembly) -> int:

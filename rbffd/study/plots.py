@@ -55,9 +55,14 @@ def curves(table: Table, x: str, y: str, ax: "Axes | None" = None, *, log_x: boo
     if any(line.get_marker() == "x" for line in ax.lines) and "failed" not in ax.get_legend_handles_labels()[1]:
         ax.scatter([], [], marker="x", color="grey", label="failed")
     if any(row.get(y, 0) > 0 for row in table):
+        from matplotlib.ticker import LogFormatter
+
         ax.set_yscale("log")
         if log_x:
             ax.set_xscale("log")
+            if ax.get_xlim()[0] >= 1 and ax.get_xlim()[1] < 1000:  # such as sizes of stencils, which read best plainly
+                ax.xaxis.set_major_formatter(LogFormatter())
+                ax.xaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.5)))
         ax.tick_params(which="minor", labelsize=7)
     ax.grid(alpha=0.3)
     legend_below(ax)
