@@ -9,11 +9,11 @@ if TYPE_CHECKING:
     from rbffd._public import *  # noqa: F403
 
 __all__ = [  # noqa: F405
-    "AccuracyWarning", "Barrier", "BlackScholes", "CEV", "Condition", "Curve", "D", "Dirichlet", "Dividend", "Event",
-    "Factor", "Heston", "InputError", "Kernel", "LocalVolatility", "Merton", "Method", "Model", "MultiBlackScholes",
-    "Neumann", "Nonlinear", "Operator", "Option", "Periodic", "Problem", "Result", "Robin", "SABR", "Solution",
-    "SolveError", "assemble", "eigenmodes", "implied_volatility", "laplacian", "price", "price_book", "price_job",
-    "read_job", "solve", "weight_matrix",
+    "AccuracyWarning", "Barrier", "Bates", "BlackScholes", "CEV", "Condition", "Curve", "D", "Dirichlet", "Dividend",
+    "Event", "Factor", "Heston", "InputError", "Kernel", "LocalVolatility", "Merton", "Method", "Model",
+    "MultiBlackScholes", "Neumann", "Nonlinear", "Operator", "Option", "Periodic", "Problem", "Result", "Robin", "SABR",
+    "Solution", "SolveError", "assemble", "eigenmodes", "implied_volatility", "laplacian", "price", "price_book",
+    "price_job", "read_job", "solve", "weight_matrix",
 ]  # fmt: skip
 
 

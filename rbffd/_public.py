@@ -14,6 +14,7 @@ from rbffd.finance.job import price_job
 from rbffd.finance.market.curves import Curve
 from rbffd.finance.market.dividends import Dividend
 from rbffd.finance.models.base import Factor, Model
+from rbffd.finance.models.bates import Bates
 from rbffd.finance.models.black_scholes import BlackScholes
 from rbffd.finance.models.cev import CEV
 from rbffd.finance.models.heston import Heston

@@ -56,7 +56,15 @@ NOISY = Convergence(
 )
 # Coefficients with kinks, which the nodes sample at random.
 ROUGH = ERRATIC._replace(highest_order=2)
-BY_ERRORS = {Errors.ROUGH: ROUGH, Errors.REGULAR: REGULAR, Errors.NOISY: NOISY, Errors.ERRATIC: ERRATIC}
+# Kinks or jumps that last, or cannot be smoothed, and that no line of nodes follows.
+CRUDE = ROUGH._replace(trusted_order=0.9)
+BY_ERRORS = {
+    Errors.CRUDE: CRUDE,
+    Errors.ROUGH: ROUGH,
+    Errors.REGULAR: REGULAR,
+    Errors.NOISY: NOISY,
+    Errors.ERRATIC: ERRATIC,
+}
 
 
 def richardson_error(change: Array, ratio: float, order: float) -> Array:

@@ -30,6 +30,10 @@ class Event:
     operator: Operators | None = None
 
 
+class Release(Event):
+    """The time from which the obstacle no longer holds."""
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """∂u/∂t = operator u + source for `duration`, from u = `initial`; without those two, operator u + source = 0.

@@ -11,7 +11,7 @@ from rbffd._support import checks
 from rbffd.errors import InputError, SolveError
 from rbffd.files.book_file import Book
 from rbffd.files.book_row import cell_value, job_of
-from rbffd.finance.contracts.claim import payoff_of
+from rbffd.finance.contracts.claim import payoff_of, scales_with_strike
 from rbffd.finance.job import Job, as_job
 from rbffd.finance.models.base import asset_count
 from rbffd.finance.models.states import LEAST_POSITIVE, MOST_POSITIVE
@@ -167,7 +167,7 @@ def _split(book: Book, rows: list[int], outcomes: dict[int, Outcome]) -> Iterato
             if family is None or state is None:
                 job, remark = _checked(cells, book.mark)
                 state = job.states[0].tolist()
-                scales = _scales(job)
+                scales = scales_with_strike(job.model, job.contract) and not job.method.nodes
                 job.contract = replace(job.contract, strike=shared_strike(strike))
                 family = families.setdefault(shared_strike(strike), _Family(job, remark))
             family.add(row, state, strike, own.get("tol"))
@@ -198,8 +198,3 @@ def _quick_state(job: Job, own: dict[str, Any]) -> list[float] | None:
         type(x) is float and LEAST_POSITIVE < x < MOST_POSITIVE for x in spots + others
     )
     return spots + others if is_valid else None
-
-
-def _scales(job: Job) -> bool:
-    has_amounts = job.contract.barrier or any(each.cash for each in job.model.dividends)
-    return job.model.scales and not has_amounts and not job.method.nodes

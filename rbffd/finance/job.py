@@ -8,7 +8,9 @@ from rbffd._support import checks
 from rbffd._support.checks import record
 from rbffd.errors import InputError, brief
 from rbffd.finance.contracts.option import Option
+from rbffd.finance.dating import in_years
 from rbffd.finance.models.base import Model
+from rbffd.finance.models.bates import Bates
 from rbffd.finance.models.black_scholes import BlackScholes
 from rbffd.finance.models.cev import CEV
 from rbffd.finance.models.heston import Heston
@@ -24,6 +26,7 @@ from rbffd.finance.support import check_supported
 from rbffd.method import Method
 
 MODELS: dict[str, type[Model]] = {
+    "bates": Bates,
     "black_scholes": BlackScholes,
     "cev": CEV,
     "heston": Heston,
@@ -44,6 +47,8 @@ class Job:
     method: Any = None
     tol: Any = None
     greeks: Any = ()
+    today: Any = None
+    day_count: Any = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, Model):
@@ -52,6 +57,7 @@ class Job:
             kind = MODELS[checks.choice("type of model", self.model["type"], MODELS)]
             self.model = record("model", kind, {key: value for key, value in self.model.items() if key != "type"})
         self.contract = record("contract", Option, self.contract)
+        self.model, self.contract = in_years(self.model, self.contract, self.today, self.day_count)
         self.method = DEFAULT_METHOD if self.method is None else record("method", Method, self.method)
         if not isinstance(self.at, Mapping):
             raise InputError(f"at is {brief(self.at)}; it must be a table with the key spot")

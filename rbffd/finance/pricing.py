@@ -7,6 +7,7 @@ accuracy    asks for finer levels until they agree
 results     reads values and Greeks from the last
 """
 
+import datetime
 from collections.abc import Mapping, Sequence
 
 from numpy.typing import ArrayLike
@@ -16,6 +17,7 @@ from rbffd._support import checks
 from rbffd.finance.contracts.claim import payoff_of
 from rbffd.finance.contracts.option import Option
 from rbffd.finance.contracts.payoff import Payoff
+from rbffd.finance.dating import in_years
 from rbffd.finance.models.base import Model
 from rbffd.finance.models.states import as_states
 from rbffd.finance.request import Request
@@ -37,18 +39,24 @@ def price(
     tol: float | Mapping[str, float] | None = None,
     method: Method | None = None,
     greeks: Sequence[str] = (),
+    today: datetime.date | str | None = None,
+    day_count: str | None = None,
     **state: ArrayLike,
 ) -> Result:
     """Price an option to within `tol`, by solving its PDE.
 
     spot: a number or a list; for several assets, a list of lists.
     state: today's value of each other factor, such as `variance` under Heston, broadcast against `spot`.
-    tol: absolute, in the price's units; by default 1e-5 of the strike (of the spot without one; of 1 for a digital).
+    tol: absolute, in the price's units; by default 1e-5 of the strike (of the spot without one; of 1 for a digital;
+        for a table or a function, of the most that it pays from half to twice the spot).
         For Greeks too, give tolerances by name: {"value": 1e-3, "gamma": 1e-6}.
     method: any choices that you want to make yourself. With `nodes` there is one solve and no error estimate.
     greeks: any of "vega", "rho" and the names of the model's parameters and factors. Most cost two extra solves.
         A parameter that has a Greek's name is written "model.rho".
+    today, day_count: by which any dates in the model and the option become years; "act/365" (the default), "act/360"
+        or "30/360".
     """
+    model, option = in_years(model, option, today, day_count)
     method = DEFAULT_METHOD if method is None else method
     if isinstance(method, Mapping):
         method = checks.record("method", Method, method)

@@ -7,8 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from nodegen.nodes import Array
+from rbffd._support import checks
 from rbffd.finance.contracts.claim import payoff_of
 from rbffd.finance.contracts.option import Option
+from rbffd.finance.market.curves import Curve
 from rbffd.finance.models import scales
 from rbffd.finance.models.base import Model, asset_count
 from rbffd.finance.models.breakpoints import with_breakpoints
@@ -41,6 +43,11 @@ class Request:
     greeks: tuple[str, ...] = ()
     greek_tolerances: Mapping[str, float] = field(default_factory=dict)
     needs_greeks: bool = True
+
+    def __post_init__(self) -> None:
+        volatility, maturity = getattr(self.model, "volatility", None), self.option.maturity
+        if isinstance(volatility, Curve) and volatility.falls_from < maturity:  # which only a European may have
+            checks.settle(self, model=checks.amended(self.model, volatility=volatility.implied(maturity)))
 
     @cached_property
     def shifts(self) -> dict[str, list[Shift]]:

@@ -88,7 +88,7 @@ class Solves:
         ]
         trouble = self.ladder.trouble if self.ladder else ""
         return Result(
-            value=np.maximum(finest.greeks(states).value, 0),
+            value=np.maximum(finest.greeks(states).value, self.valuation.claim.payoff.least),
             error=errors["value"],
             delta=_by_asset(readings["delta"]),
             gamma=_by_asset(readings["gamma"]),
@@ -176,7 +176,7 @@ class Solves:
 
     def _is_convex(self) -> bool:
         model, claim = self.request.model, self.valuation.claim
-        return model.scales and claim.payoff.is_convex and not (model.dividends or claim.corridor.levels)
+        return model.scales and claim.payoff.is_convex and not (model.dividends or claim.has_barrier)
 
 
 @dataclass
@@ -205,7 +205,10 @@ class _Source:
 
     @property
     def is_call(self) -> bool:
-        return self.request.option.payoff == "call"
+        option = self.request.option
+        if not isinstance(option.payoff, str):
+            raise InputError("a payoff without a strike may have several boundaries; use exercise_region")
+        return option.payoff == "call"
 
     def _solved(self) -> Solves:
         self.solves = self.solves or Solves(self.request, Stopwatch())

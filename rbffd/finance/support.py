@@ -1,13 +1,18 @@
 """Which contracts a model can price. Everything else is refused here, with the reason."""
 
+import warnings
 from collections.abc import Iterator
 
+import numpy as np
+
 from rbffd._support import checks
-from rbffd.errors import InputError, brief
+from rbffd.errors import AccuracyWarning, InputError, brief
 from rbffd.finance.contracts.option import Option
 from rbffd.finance.market.dividends import dividends_until
-from rbffd.finance.models.base import Model, asset_count, has_jumps, has_positive_spots
+from rbffd.finance.models.base import Model, asset_count, curves_of, has_jumps, has_positive_spots
 from rbffd.finance.models.black_scholes import BlackScholes
+from rbffd.finance.models.heston import Heston
+from rbffd.finance.pde.jumps import has_lines_for_jumps, keeps_jumps_apart
 from rbffd.method import Method
 
 MAX_FACTORS = 3
@@ -26,7 +31,8 @@ def check_supported(model: Model, option: Option, method: Method) -> None:
     if not has_none and checks.numbers("breakpoints of the model", model.breakpoints).ndim == 0:
         raise InputError(f"breakpoints of the model is {brief(model.breakpoints)}; it must be a list of times")
     _check_underlying(model, option)
-    _check_method(model, method)
+    _check_method(model, option, method)
+    _check_variance(model, option)
     for what in _unsupported(model, option):
         raise InputError(f"{what} is not supported")
 
@@ -39,20 +45,37 @@ def _check_underlying(model: Model, option: Option) -> None:
         raise InputError(f"model: {title} must have 1 to {MAX_FACTORS} factors, with those named 'spot' first")
     if option.weights is not None and len(option.weights) != assets:
         raise InputError(f"weights has {len(option.weights)} entries, but the model has {assets} assets")
-    if assets > 1 and option.on == "spot":
+    if assets > 1 and option.on == "spot" and not callable(option.payoff):
         raise InputError(f"on is 'spot', but the model has {assets} assets; use 'basket', 'max' or 'min'")
     if option.on != "basket" and (option.strike or 0) < 0 and model.factors[0].range != "real":
         raise InputError(f"strike is {option.strike:g}; it must not be negative")
 
 
-def _check_method(model: Model, method: Method) -> None:
+def _check_variance(model: Model, option: Option) -> None:
+    """No volatility has a total variance that falls. But a European option needs only that at its maturity."""
+    start = min((curve.falls_from for curve in curves_of(model)), default=np.inf)
+    if start >= option.maturity:
+        return
+    message = f"volatility: the implied total variance falls after t = {start:g}, which is an arbitrage"
+    has_path = option.exercise != "european" or option.barrier or option.on.startswith("average")
+    if has_path or not isinstance(model, BlackScholes) or dividends_until(model.dividends, option.maturity):
+        raise InputError(f"{message}; past that, only European options on one asset without dividends have a price")
+    warnings.warn(f"{message}; the implied volatility at maturity is used throughout", AccuracyWarning, stacklevel=4)
+
+
+def _check_method(model: Model, option: Option, method: Method) -> None:
     if not method.nodes and (method.coordinates != "auto" or method.penalty):
         raise InputError(
             "nodes must be given with fixed coordinates or a fixed penalty, whose error refining cannot see"
         )
     if method.bounds and method.coordinates == "auto":
         raise InputError("bounds needs coordinates 'linear', 'log' or 'exponential'")
-    most_nodes = MAX_NODES_WITH_JUMPS if has_jumps(model) else MAX_NODES
+    has_dense_jumps = has_jumps(model) and not keeps_jumps_apart(model, method)
+    if has_jumps(model) and option.barrier and not has_lines_for_jumps(model, method):
+        raise InputError(
+            "a barrier under a model with jumps needs a positive spot, axis stencils and coordinates 'auto'"
+        )
+    most_nodes = MAX_NODES_WITH_JUMPS if has_dense_jumps else MAX_NODES
     for name in ("nodes", "max_nodes"):
         checks.number(name, getattr(method, name) or 0, most=most_nodes)
     checks.number("nodes times steps", (method.nodes or 0) * (method.steps or 0), most=MAX_NODE_STEPS)
@@ -61,18 +84,18 @@ def _check_method(model: Model, method: Method) -> None:
 def _unsupported(model: Model, option: Option) -> Iterator[str]:
     barrier = option.barrier
     is_early = option.exercise != "european"
-    is_digital = option.payoff.startswith("digital")
+    is_digital = option.payoff in ("digital_call", "digital_put")
     jumps = has_jumps(model)
     dividends = dividends_until(model.dividends, option.maturity)
     if option.on.startswith("average"):
-        if not isinstance(model, BlackScholes) or jumps:
+        if not isinstance(model, BlackScholes | Heston) or jumps:
             yield f"on: an Asian option under {type(model).__name__}"
-        if is_early or is_digital or barrier:
-            yield "on: an Asian option that is digital, has a barrier or early exercise"
+        if is_early or option.payoff not in ("call", "put") or barrier:
+            yield "on: an Asian option that is digital or no call or put, has a barrier or early exercise"
         if dividends:
             yield "dividends: an Asian option with discrete dividends"
     if is_digital and is_early:
-        yield "exercise: early exercise of a digital (a one-touch is a barrier with a rebate)"
+        yield "exercise: early exercise of a digital (give its payoff as a table, or a barrier with a rebate)"
     if asset_count(model) > 1:
         if barrier:
             yield "barrier: a barrier on several assets"
@@ -80,7 +103,7 @@ def _unsupported(model: Model, option: Option) -> Iterator[str]:
             yield "model: jumps or discrete dividends on several assets"
         if not has_positive_spots(model):
             yield "model: several spots that are not positive"
-    if barrier and jumps:
-        yield "barrier: a barrier under a model with jumps"
+    if barrier and barrier.knock == "in" and is_early and barrier.times is None and barrier.steps:
+        yield "barrier: a knock-in with early exercise, whose levels step and are watched continuously,"
     if barrier and barrier.knock == "in" and is_early and dividends:
         yield "barrier: a knock-in with early exercise and dividends"

@@ -87,7 +87,8 @@ class Assembly:
         points = self.space.points if form == PLAIN else self.space.points.repeat(form.width, axis=0)
         solver_name, linear_solver = self.scheme.linear_solver(typical, points, matrix_varies)
         obstacle = field_of(problem, "obstacle")
-        is_tabulated = not (nonlinear or _any_varies([obstacle]))
+        coupling = getattr(operator, "action", None) if hasattr(operator, "terms_over") else None
+        is_tabulated = not (nonlinear or coupling or _any_varies([obstacle]))
         system = System(
             matrix=lambda time: matrices(time)[0],
             mass=mass,
@@ -106,6 +107,7 @@ class Assembly:
             typical=typical,
             has_fluxes=bool(rows.fluxes),
             nonlinear=nonlinear,
+            coupling=coupling,
         )
         if obstacle and self.scheme.treatment:
             system.obstacle = _memoised(lambda t: self.vector(obstacle(self.nodes.points, t)), obstacle.varies_in_time)

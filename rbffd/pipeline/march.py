@@ -9,7 +9,7 @@ import numpy as np
 from nodegen.nodes import Array
 from rbffd.equations.fields import Field
 from rbffd.equations.form import PLAIN
-from rbffd.equations.problem import Event
+from rbffd.equations.problem import Event, Release
 from rbffd.errors import SolveError
 from rbffd.method import filled_in
 from rbffd.pipeline.assembly import Assembly
@@ -48,6 +48,7 @@ def march(
     state = assembly.start.copy()
     if stepper.starts_on_boundary:
         state = system.started(state, 0.0)
+    is_released = False
     saved = {}
     times = [start := 0.0]
     with np.errstate(over="ignore", invalid="ignore"):
@@ -67,6 +68,9 @@ def march(
                     state = _updated(assembly, system, event.update(snapshot(state, end)), end)
                 if event.operator:
                     system = assembly.system_for(event.operator)
+                is_released = is_released or isinstance(event, Release)
+                if is_released:
+                    system.obstacle = None
             if end in to_save:
                 saved[end] = snapshot(state, end)
             start = end

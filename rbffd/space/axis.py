@@ -11,7 +11,7 @@ from nodegen.nodes import Array, Nodes
 from rbffd._support.sparse import trusted_csr
 from rbffd.equations.operators import Orders, Terms
 from rbffd.space.base import Demands, Discretization, Errors, Ghosts, Space, SpaceChoices
-from rbffd.space.classical import classical_weights
+from rbffd.space.classical import classical_weights, stretch_around
 from rbffd.space.periods import Periods
 from rbffd.space.upwinding import with_upwind_terms, with_upwind_weights
 from rbffd.space.weights import Stencils, default_kernel
@@ -28,10 +28,13 @@ class AxisStencils(Discretization):
     """By default a stencil has one node more than its degree, which makes its weights classical finite differences.
 
     leans_upwind: whether they do so where the drift outweighs the diffusion.
+    seams: nodes of the first axis, at least a stencil apart, at which the solution may have a kink. Only their own
+        stencils reach across them.
     """
 
     stencil_size: int
     leans_upwind: bool = False
+    seams: tuple[int, ...] = ()
 
     name = "axis"
     needs_product_layout = True
@@ -64,7 +67,7 @@ class AxisStencils(Discretization):
         assert nodes.axes is not None and ghosts is None
         shortest = min(map(len, nodes.axes))
         stencils = Stencils.checked(1, self.stencil_size, self.degree, self.kernel, shortest)
-        return Axis(nodes, stencils, self.leans_upwind)
+        return Axis(nodes, stencils, self.leans_upwind, self.seams)
 
     def sample_stencils(self, nodes: Nodes) -> tuple[Array, Array]:
         """The stencils of the middle line along the first axis."""
@@ -78,7 +81,9 @@ class AxisStencils(Discretization):
 class Axis(Space):
     """`axes` are the coordinates along each axis, and `points` their product."""
 
-    def __init__(self, nodes: Nodes, stencils: Stencils, leans_upwind: bool = False) -> None:
+    def __init__(
+        self, nodes: Nodes, stencils: Stencils, leans_upwind: bool = False, seams: tuple[int, ...] = ()
+    ) -> None:
         assert nodes.axes is not None
         self.nodes = nodes
         self.points = nodes.points
@@ -86,6 +91,7 @@ class Axis(Space):
         self.degree = stencils.degree
         self.stencils = stencils
         self.leans_upwind = leans_upwind
+        self.seams = np.array(seams, dtype=np.int64)
         self.stencil_size = stencils.size
         self.shape = np.array([len(axis) for axis in axes])
         self._lines = np.concatenate(axes)  # all axes end to end, so that one call gives all their weights
@@ -118,7 +124,7 @@ class Axis(Space):
         if self.leans_upwind and at is None and highest == 2:
             table, coefficients = with_upwind_terms(table, coefficients, self._lines, rows)
             if len(table) > len(orders) and len(weights) == highest + 1:
-                weights = with_upwind_weights(weights, self._lines, self.shape, starts)
+                weights = with_upwind_weights(weights, self._lines, self.shape, self.seams, starts)
                 self._at_nodes[highest] = weights, starts, rows
         return _multiply_out(weights, starts, rows, self.shape, table, coefficients)
 
@@ -128,7 +134,7 @@ class Axis(Space):
             return self._at_nodes[order]
         size = self.stencils.size
         points = self.points[:0] if at is None else np.ascontiguousarray(at)
-        positions, firsts, starts, rows = _runs(self._lines, self.shape, size, points, at is None)
+        positions, firsts, starts, rows = _runs(self._lines, self.shape, self.seams, size, points, at is None)
         if size == self.stencils.degree + 1:
             weights = classical_weights(self._lines, positions, firsts, size, order)
         else:
@@ -150,7 +156,9 @@ def _as_table(orders: tuple[Orders, ...]) -> tuple[Array, int]:
 
 
 @compiled
-def _runs(lines: Array, shape: Array, size: int, points: Array, is_at_nodes: bool) -> tuple[Array, Array, Array, Array]:
+def _runs(
+    lines: Array, shape: Array, seams: Array, size: int, points: Array, is_at_nodes: bool
+) -> tuple[Array, Array, Array, Array]:
     """A run of nodes for each coordinate of each point; or for the nodes themselves, for each entry of `lines`.
 
     Gives the position (k,) at which each is used, where it starts in `lines` and along its own axis, and the runs
@@ -174,7 +182,8 @@ def _runs(lines: Array, shape: Array, size: int, points: Array, is_at_nodes: boo
             if size % 2 and middle > 0 and (middle == length or position <= (line[middle - 1] + line[middle]) / 2):
                 middle -= 1
             positions[run] = position
-            starts[run] = min(max(middle - size // 2, 0), length - size)
+            first, last = stretch_around(position, line, seams[: len(seams) * (axis == 0)])
+            starts[run] = min(max(middle - size // 2, first), last + 1 - size)
             firsts[run] = offset + starts[run]
             run += 1
         offset += length

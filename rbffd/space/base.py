@@ -207,6 +207,7 @@ class Errors(Enum):
     NOISY = "at a high order, but by fits"
     ERRATIC = "at what may be a low order, and by fits"
     ROUGH = "at no more than second order, and by fits"
+    CRUDE = "at what may be first order"
 
 
 class Cost(NamedTuple):

@@ -34,3 +34,15 @@ def classical_weights(line: Array, at: Array, starts: Array, size: int, order: i
             for k in range(order + 1):
                 weights[k, point, j] = derivatives[k] / denominator
     return weights
+
+
+@compiled
+def stretch_around(position: float, line: Array, seams: Array) -> tuple[int, int]:
+    """The first and the last node of a line that a stencil at this position may use: out to the next seams."""
+    first, last = 0, len(line) - 1
+    for seam in seams:
+        if line[seam] < position:
+            first = seam
+        elif line[seam] > position:
+            return first, seam
+    return first, last

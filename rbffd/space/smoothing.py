@@ -6,7 +6,7 @@ keeps every long wave and loses those that the nodes would alias.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +15,7 @@ from scipy.sparse import csr_matrix
 from nodegen.compiled import compiled
 from nodegen.layouts import product_points
 from nodegen.nodes import Array, Nodes
+from rbffd._support.sparse import trusted_csr
 from rbffd.space.axis import Axis
 from rbffd.space.coordinates import CoordinateMap
 from rbffd.space.kernels import polyharmonic
@@ -26,6 +27,9 @@ LevelFunction = Callable[[Array], Array]  # from states (n, dimension) to (n,); 
 _WIDTH = 1.05  # in node spacings: narrower, and the nodes alias the kernel; wider, and it blurs the solution
 _SUBDIVISIONS = {1: 4, 2: 3, 3: 2}  # of each spacing on the finer grid, by the number of axes that are subdivided
 _INTERPOLATION_NODES = 8
+_PANELS = 6  # of Gauss's rule in each spacing, for kinks that are not among the cuts
+_GAUSS_POINTS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(3)
+_MIDPOINTS = {2: 15, 3: 4}  # in each spacing, by the number of axes
 _MAX_SLOPE_RATIO = 3  # see `Sampler.maximum`
 
 _KERNEL_REACH = 9  # widths, beyond which the smoothed step equals the step to rounding
@@ -39,15 +43,20 @@ def smooth_step(level: Array, slope: Array, spacing: Array | float) -> Array:
     At s widths from the step this is Φ(s) + φ(s) (561 s - 233 s³ + 29 s⁵ - s⁷) / 384, for the normal law Φ and its
     density φ. `slope` is the size of the level's gradient, in the coordinates in which `spacing` is measured.
     """
-    return _smooth_step(level / (slope + 1e-100), _WIDTH * np.full(len(level), spacing))
+    return _smooth_step(level / (slope + 1e-100), _WIDTH * np.full(len(level), spacing), True)
+
+
+def step_at_distances(distances: Array, spacing: Array | float) -> Array:
+    """The same, where the distances (n,) from the step are known."""
+    return _smooth_step(distances, _WIDTH * np.full(len(distances), spacing), False)
 
 
 @compiled
-def _smooth_step(distances: Array, widths: Array) -> Array:
+def _smooth_step(distances: Array, widths: Array, is_bent: bool) -> Array:
     step = np.empty(len(distances))
     for i, distance in enumerate(distances):
         # Under a sinh stretch this is the tanh of the true distance, so undo that with the start of the inverse series.
-        square = distance * distance
+        square = distance * distance * is_bent
         s = distance * (1 + square * (1 / 3 + square * (1 / 5 + square))) / widths[i]
         step[i] = s > 0
         if abs(s) < _KERNEL_REACH:
@@ -113,7 +122,22 @@ class Sampler:
         """A sampler that is finer along the first `axes`, if the nodes are an even product layout; else this one."""
         if nodes.axes is None or np.ndim(self.spacing) or min(map(len, nodes.axes[:axes])) < _INTERPOLATION_NODES:
             return self
-        return FineSampler(self.coordinate_map, nodes.axes, axes, float(self.spacing))
+        parts = _SUBDIVISIONS[axes]
+        subdivided = [_subdivided(line, parts) for line in nodes.axes[:axes]]
+        rules = [(points, np.gradient(points)) for points in subdivided]
+        return FineSampler(self.coordinate_map, nodes.axes, rules, float(self.spacing) / parts)
+
+    def by_quadrature(self, nodes: Nodes, axes: int, cuts: Sequence[float]) -> "Sampler":
+        """The same for a function that is sampled as it is. It may jump at these `cuts` along a single axis."""
+        if nodes.axes is None or np.ndim(self.spacing) or min(map(len, nodes.axes[:axes])) < _INTERPOLATION_NODES:
+            return self
+        if axes == 1:
+            rules = [
+                gauss_rule(np.union1d(_subdivided(nodes.axes[0], _PANELS), np.clip(cuts, *nodes.axes[0][[0, -1]])))
+            ]
+        else:
+            rules = [_midpoint_rule(_subdivided(line, _MIDPOINTS[axes])) for line in nodes.axes[:axes]]
+        return FineSampler(self.coordinate_map, nodes.axes, rules, float(self.spacing))
 
     def step(self, level: LevelFunction, width: float = 1.0) -> Array:
         """The smoothed step (n,) at the zero of a function of the state, at a multiple of the usual width."""
@@ -156,30 +180,49 @@ class Sampler:
 class FineSampler(Sampler):
     """Smooths on a finer grid, for corners and curved kinks. The transpose of interpolation brings the result back to
     the nodes, which keeps its moments.
+
+    rules: for each leading axis, the points and the weights of a quadrature along its line.
     """
 
-    def __init__(self, coordinate_map: CoordinateMap, lines: tuple[Array, ...], axes: int, spacing: float) -> None:
-        parts = _SUBDIVISIONS[axes]
-        subdivided = [np.linspace(line[0], line[-1], parts * (len(line) - 1) + 1) for line in lines[:axes]]
-        self.lifts = [interpolation(line, finer) for line, finer in zip(lines[:axes], subdivided, strict=True)]
-        self.lines = (*subdivided, *lines[axes:])
+    def __init__(
+        self, coordinate_map: CoordinateMap, lines: tuple[Array, ...], rules: list[tuple[Array, Array]], spacing: float
+    ) -> None:
+        self.lifts, self.restrictions = [], []
+        for line, (points, weights) in zip(lines, rules, strict=False):
+            self.lifts.append(lift := interpolation(line, points))
+            data = lift.data * weights.repeat(np.diff(lift.indptr)) / np.gradient(line)[lift.indices]
+            self.restrictions.append(trusted_csr(data, lift.indices, lift.indptr, lift.shape).T)
+        self.lines = (*(points for points, _ in rules), *lines[len(rules) :])
         self.nodal_shape = [len(line) for line in lines]
         self.shape = [len(line) for line in self.lines]
         points = product_points(self.lines)
-        super().__init__(coordinate_map, points, coordinate_map.states(points), spacing / parts)
+        super().__init__(coordinate_map, points, coordinate_map.states(points), spacing)
 
     def lift(self, nodal: Array) -> Array:
         return _along_leading_axes(self.lifts, nodal.reshape(self.nodal_shape))
 
     def project(self, smoothed: Array, plain: Array) -> Array:
-        restrictions = [lift.T * ((lift.shape[1] - 1) / (lift.shape[0] - 1)) for lift in self.lifts]
-        return plain + _along_leading_axes(restrictions, (smoothed - self.lift(plain)).reshape(self.shape))
+        return plain + _along_leading_axes(self.restrictions, (smoothed - self.lift(plain)).reshape(self.shape))
 
     def _slope(self, level: Array, gradient: Callable[[], Array]) -> Array:
         """By differences along the subdivided axes."""
         grid = level.reshape(self.shape)
         gaps = [line[1] - line[0] for line in self.lines[: len(self.lifts)]]
         return np.sqrt(sum(np.gradient(grid, gap, axis=axis) ** 2 for axis, gap in enumerate(gaps))).ravel()
+
+
+def gauss_rule(edges: Array) -> tuple[Array, Array]:
+    """The points and weights of three on each panel between these edges."""
+    halves = np.diff(edges)[:, None] / 2
+    return (edges[:-1, None] + halves * (1 + _GAUSS_POINTS)).ravel(), (halves * _GAUSS_WEIGHTS).ravel()
+
+
+def _midpoint_rule(edges: Array) -> tuple[Array, Array]:
+    return (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+
+
+def _subdivided(line: Array, parts: int) -> Array:
+    return np.interp(np.arange(parts * (len(line) - 1) + 1) / parts, np.arange(len(line)), line)
 
 
 def _along_leading_axes(matrices: list[csr_matrix], grid: Array) -> Array:

@@ -9,14 +9,14 @@ import numpy as np
 
 from nodegen.compiled import compiled
 from nodegen.nodes import Array
-from rbffd.space.classical import classical_weights
+from rbffd.space.classical import classical_weights, stretch_around
 
 # Where the weights for a drift of each sign stand, after those of the orders 0, 1 and 2.
 _FROM_ABOVE, _FROM_BELOW = 3, 4
 
 
 @compiled
-def with_upwind_weights(weights: Array, lines: Array, shape: Array, starts: Array) -> Array:
+def with_upwind_weights(weights: Array, lines: Array, shape: Array, seams: Array, starts: Array) -> Array:
     """The weights (3, k, size) at the nodes of all axes, and after them two more of the first derivative.
 
     Those are the usual ones where a stencil has no node upwind, or already leans that way.
@@ -30,14 +30,16 @@ def with_upwind_weights(weights: Array, lines: Array, shape: Array, starts: Arra
                 extended[kind, run, j] = weights[kind if kind < _FROM_ABOVE else 1, run, j]
     run = 0
     for length in shape:
-        for below in range(length):
-            above = length - 1 - below
+        line, own_seams = lines[run : run + length], seams[: len(seams) * (run == 0)]
+        for node in range(length):
+            lowest, highest = stretch_around(line[node], line, own_seams)
+            below, above = node - lowest, highest - node
             for kind, upwind, downwind in ((_FROM_ABOVE, above, below), (_FROM_BELOW, below, above)):
                 reach = min(upwind, half)
                 if reach > 0 and downwind >= half:
                     back = reach - 1 if kind == _FROM_ABOVE else reach
                     leaning = classical_weights(lines, lines[run : run + 1], np.full(1, run - back), 2 * reach, 1)
-                    first = below - back - starts[run]
+                    first = node - back - starts[run]
                     for j in range(size):
                         extended[kind, run, j] = leaning[1, 0, j - first] if 0 <= j - first < 2 * reach else 0.0
             run += 1

@@ -11,6 +11,7 @@ from nodegen.nodes import Array, Nodes
 from rbffd._support.checks import amended
 from rbffd.linear import skyline
 from rbffd.linear.base import LinearSolver, Solve, product, row_sizes, shifted, summed
+from rbffd.stepping.fixed_point import fixed_point
 from rbffd.stepping.newton import newton
 
 Steps = Iterator[tuple[float, Array]]
@@ -71,6 +72,8 @@ class System:
     another at each point, and so do the real and the imaginary part of a complex number.
 
     nonlinear: None, or N(u), which adds to K u: `value(u, time)`, and `jacobian(u, time)`.
+    coupling: None, or a function that gives J u, which adds to K u as well. J is linear, and so mild that it is held in
+        no matrix, but iterated on.
     typical: a matrix with the sizes and the pattern of K and that Jacobian together.
     matrix, data, obstacle: K, f and the lower bound on u, as functions of time.
     data_over: f at many times (k,), as (k, n).
@@ -98,6 +101,7 @@ class System:
     typical: csr_matrix
     has_fluxes: bool = False
     nonlinear: NonlinearPart | None = None
+    coupling: Callable[[Array], Array] | None = None
     mass: csr_matrix | None = None
     time_control: TimeControl = TimeControl()
     obstacle: Callable[[float], Array] | None = None
@@ -123,7 +127,15 @@ class System:
         if self.obstacle is None or self.treatment is None:
             return self.free_step(beta, rhs, time, guess)
         self._constrained = self._constrained or self.treatment(self)
-        return self._constrained(beta, rhs, time, guess)
+        step = self._constrained
+        return self._iterated(lambda added, guess: step(beta, rhs + added, time, guess), beta, guess)
+
+    def _iterated(self, solve: Callable[[Array | float, Array], Array], beta: float, guess: Array) -> Array:
+        """solve: from what the coupling adds to the right side, and a guess, the values."""
+        if self.coupling is None:
+            return solve(0.0, guess)
+        coupling, weights = self.coupling, beta * self.evolving
+        return fixed_point(lambda values: solve(weights * coupling(values), values), guess, self.accuracy)
 
     def free_step(self, beta: float, rhs: Array, time: float, guess: Array) -> Array:
         """The same, without the obstacle."""
@@ -147,6 +159,8 @@ class System:
     def applied(self, values: Array, time: float) -> Array:
         """K u + N(u)."""
         linear = product(self.matrix(time), values)
+        if self.coupling:
+            linear += self.evolving * self.coupling(values)
         return linear + self.nonlinear.value(values, time) if self.nonlinear else linear
 
     def jacobian(self, values: Array, time: float) -> csr_matrix:
@@ -186,7 +200,10 @@ class System:
         key = self._key(beta, time)
         if self._kept(key) is None:
             self._factors[key] = self.linear_solver(shifted(*self.rows(beta, time)))
-        return self._factors[key]
+        solve = self._factors[key]
+        if self.coupling is None:
+            return solve
+        return lambda rhs, guess: self._iterated(lambda added, guess: solve(rhs + added, guess), beta, guess)
 
     def _key(self, beta: float, time: float) -> tuple[float, float]:
         """Newton's method makes do with the Jacobian of another time."""

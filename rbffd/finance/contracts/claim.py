@@ -1,19 +1,21 @@
 """A claim is what one solve values. Here the words of an `Option` become its parts, once."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from nodegen.nodes import Array
 from rbffd.finance.contracts.basket import Basket
-from rbffd.finance.contracts.corridor import Corridor
+from rbffd.finance.contracts.corridor import Corridor, Schedule, corridors_of
 from rbffd.finance.contracts.exercise import EUROPEAN, Exercise, exercise_of
-from rbffd.finance.contracts.option import Option
+from rbffd.finance.contracts.general import Function, Polyline, Tabulated
+from rbffd.finance.contracts.option import Option, PayoffTable
 from rbffd.finance.contracts.payoff import Payoff
 from rbffd.finance.contracts.rainbow import Rainbow
 from rbffd.finance.models.base import Model, asset_count, has_positive_spots
 from rbffd.finance.models.forwards import Forwards
+from rbffd.finance.models.scales import deviations
 
 _SIGN_AND_IS_DIGITAL = {"call": (1, False), "put": (-1, False), "digital_call": (1, True), "digital_put": (-1, True)}
 _ON_SEVERAL_ASSETS = {"max": partial(Rainbow, side=1), "min": partial(Rainbow, side=-1)}
@@ -29,19 +31,56 @@ class Claim:
     corridor: Corridor = Corridor()
     units: float = 1.0
     cash: float = 0.0
+    schedule: Schedule = Schedule()
 
     @staticmethod
     def of(option: Option, model: Model) -> "Claim":
         """The option, with its barrier as a knock-out."""
-        exercise = exercise_of(option.exercise, option.maturity)
-        return Claim(payoff_of(option, model), option.maturity, exercise, Corridor.of(option.barrier))
+        corridor, schedule = corridors_of(option.barrier, option.maturity)
+        return Claim(payoff_of(option, model), option.maturity, exercise_of(option), corridor, schedule=schedule)
+
+    def surveyed(self, model: Model, states: Array) -> "Claim":
+        """With a payoff that knows its kinks."""
+        if self.payoff.is_plain:
+            return self
+        return replace(self, payoff=self.payoff.surveyed(states, deviations(model, states[0], self.maturity)))
+
+    @property
+    def has_barrier(self) -> bool:
+        return bool(self.corridor.levels or any(self.schedule))
+
+    def without_barrier(self) -> "Claim":
+        return replace(self, corridor=Corridor(), schedule=Schedule())
+
+    def corridor_at(self, time: float) -> Corridor:
+        """The one that is watched continuously from this calendar time."""
+        if not self.schedule.periods:
+            return self.corridor
+        return replace(self.schedule.period_at(time), rebate=self.corridor.rebate)
+
+    @property
+    def today(self) -> Corridor:
+        """Where it is still alive."""
+        for time, gate in self.schedule.gates[:1]:
+            if time == 0:
+                return replace(gate, rebate=self.corridor.rebate)
+        return self.corridor_at(0.0)
+
+    @property
+    def seams(self) -> list[float]:
+        """The spots at which the price may keep a kink: where a barrier stands for a time, or a kink is exercised."""
+        spots = self.schedule.levels if self.schedule.periods else []
+        if self.exercise.has_free_boundary and not self.payoff.is_plain:
+            spots += self.payoff.kink_spots()
+        return spots
 
     def at_maturity(self, states: Array) -> Array:
         return self.units * self.payoff(states) + self.cash
 
-    def at_barrier(self, states: Array) -> Array:
+    def at_barrier(self, states: Array, time: float) -> Array:
         """The rebate; but a holder who can exercises just before the hit, if that pays more."""
-        return np.maximum(np.full(len(states), self.corridor.rebate), self.exercise.guaranteed(self.payoff, states))
+        rebate = np.full(len(states), self.corridor.rebate)
+        return np.maximum(rebate, self.exercise.guaranteed(self.payoff, states, time))
 
     def magnitude(self, states: Array) -> float:
         """How large values near these states can be."""
@@ -55,6 +94,8 @@ class Claim:
 def payoff_of(option: Option, model: Model) -> Payoff:
     """The payoff that an option's `payoff`, `strike`, `on` and `weights` spell, on this model's factors."""
     assets = asset_count(model)
+    if not isinstance(option.payoff, str):
+        return _without_strike(option, model)
     weights = np.zeros(len(model.factors))
     weights[:assets] = option.weights or 1.0
     sign, is_digital = _SIGN_AND_IS_DIGITAL[option.payoff]
@@ -67,3 +108,24 @@ def payoff_of(option: Option, model: Model) -> Payoff:
         assets=assets,
         has_positive_spots=has_positive_spots(model),
     )
+
+
+def _without_strike(option: Option, model: Model) -> Payoff:
+    assets = asset_count(model)
+    shared = len(model.factors), assets, has_positive_spots(model), 1.0
+    if callable(option.payoff):
+        return Function(*shared, option.payoff)
+    assert isinstance(option.payoff, PayoffTable)
+    line = Polyline(option.payoff)
+    if assets == 1 and option.on != "basket":
+        return Tabulated(*shared, line)
+    if option.on == "basket":
+        return Function(*shared, lambda *spots: line(np.dot(option.weights or (), spots)))
+    extreme = np.max if option.on == "max" else np.min
+    return Function(*shared, lambda *spots: line(extreme(spots, axis=0)))
+
+
+def scales_with_strike(model: Model, option: Option) -> bool:
+    """Whether the option at a strike c K and spots c S is worth a power of c times that at K and S."""
+    has_amounts = option.barrier or option.mean_so_far or any(each.cash for each in model.dividends)
+    return model.scales and isinstance(option.payoff, str) and not has_amounts

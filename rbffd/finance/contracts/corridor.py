@@ -1,10 +1,16 @@
-"""Barriers as one solve sees them."""
+"""Barriers as one solve sees them. Times are calendar times in years."""
 
+import bisect
 import math
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 from nodegen.nodes import Array
 from rbffd.finance.contracts.option import Barrier
+from rbffd.finance.market.curves import Curve
+
+_ROUNDING = 1e-12  # of the maturity
+_ON_THE_LEVEL = 1e-11
 
 
 @dataclass(frozen=True)
@@ -14,12 +20,6 @@ class Corridor:
     lower: float = -math.inf
     upper: float = math.inf
     rebate: float = 0.0
-
-    @staticmethod
-    def of(barrier: Barrier | None) -> "Corridor":
-        if barrier is None:
-            return Corridor()
-        return Corridor(barrier.lower or -math.inf, barrier.upper or math.inf, barrier.rebate)
 
     @property
     def levels(self) -> list[float]:
@@ -35,5 +35,52 @@ class Corridor:
         """(n,) from (n, factors)."""
         return (states[:, 0] > self.lower) & (states[:, 0] < self.upper)
 
+    def surrounds(self, states: Array) -> Array:
+        """The same for nodes, of which one that was placed on a level may miss it by rounding."""
+        return Corridor(self.lower * (1 + _ON_THE_LEVEL), self.upper * (1 - _ON_THE_LEVEL)).contains(states)
+
     def without(self, level: float) -> "Corridor":
         return replace(self, lower=-math.inf) if level == self.lower else replace(self, upper=math.inf)
+
+
+class Schedule(NamedTuple):
+    """Narrower corridors than a claim's own, each with a time. Their rebate is that of the claim's own.
+
+    periods: each holds from its time until the next, and the first from today.
+    gates: each is looked at only at its time.
+    """
+
+    periods: tuple[tuple[float, Corridor], ...] = ()
+    gates: tuple[tuple[float, Corridor], ...] = ()
+
+    @property
+    def levels(self) -> list[float]:
+        """All that bear on the solve; so not those of today's gate."""
+        corridors = {each for _, each in self.periods} | {each for time, each in self.gates if time > 0}
+        return sorted({level for each in corridors for level in each.levels})
+
+    def period_at(self, time: float) -> Corridor:
+        return self.periods[max(bisect.bisect_right(self.periods, time, key=lambda each: each[0]) - 1, 0)][1]
+
+
+def corridors_of(barrier: Barrier | None, maturity: float) -> tuple[Corridor, Schedule]:
+    """The corridor that holds at all times, and the schedule of narrower ones."""
+    if barrier is None:
+        return Corridor(), Schedule()
+
+    def at(time: float, side: Any) -> Corridor:
+        lower, upper = (
+            each.values[side(each.changes, time)] if isinstance(each, Curve) else each
+            for each in (barrier.lower, barrier.upper)
+        )
+        return Corridor(lower or -math.inf, upper or math.inf)
+
+    if barrier.times is not None:
+        times = sorted({maturity if time > maturity * (1 - _ROUNDING) else time for time in barrier.times})
+        gates = tuple((time, at(time, bisect.bisect_left)) for time in times)  # a level holds at its own time too
+        return Corridor(rebate=barrier.rebate), Schedule(gates=gates)
+    starts = [0.0, *(time for time in barrier.steps if time < maturity * (1 - _ROUNDING))]
+    corridors = [at(time, bisect.bisect_right) for time in starts]
+    widest = Corridor(min(each.lower for each in corridors), max(each.upper for each in corridors), barrier.rebate)
+    periods = tuple(zip(starts, corridors, strict=True)) if len(set(corridors)) > 1 else ()
+    return widest, Schedule(periods=periods)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nodegen.nodes import Array
+from rbffd.finance.contracts.option import Option
 from rbffd.finance.contracts.payoff import Payoff
 
 
@@ -15,10 +16,12 @@ class Exercise:
 
     dates: the times, before maturity, of rights that last for a moment.
     has_free_boundary: whether a right lasts, so that the payoff is an obstacle to the solution.
+    start: when such a right begins.
     """
 
     dates: tuple[float, ...] = ()
     has_free_boundary = False
+    start: float = 0.0
 
     @property
     def is_early(self) -> bool:
@@ -33,9 +36,13 @@ class Exercise:
         """When the value must be lifted to the payoff, outside the steps of a solve."""
         return set(self.dates)
 
-    def guaranteed(self, payoff: Payoff, states: Array) -> Array | float:
-        """What the holder can have at any moment: (n,) for states (n, factors), or minus infinity."""
-        return -np.inf
+    def lasts_before(self, time: float) -> bool:
+        """Whether there is a right at every moment just before this time."""
+        return self.has_free_boundary and (time > self.start or self.start == 0)
+
+    def guaranteed(self, payoff: Payoff, states: Array, time: float = 0.0) -> Array | float:
+        """What the holder can have at any such moment: (n,) for states (n, factors), or minus infinity."""
+        return payoff(states) if self.lasts_before(time) else -np.inf
 
     def if_waiting_never_loses(self, dividend_times: Sequence[float]) -> "Exercise":
         """Fewer rights of the same value, given that exercise can pay only just before a dividend."""
@@ -50,25 +57,25 @@ class Bermudan(Exercise):
     dates: tuple[float, ...]
 
 
+@dataclass(frozen=True)
 class American(Exercise):
+    start: float = 0.0
     has_free_boundary = True
 
     def allows(self, time: float) -> bool:
-        return True
+        return time >= self.start
 
     def event_times(self, dividend_times: Sequence[float]) -> set[float]:
         """A dividend moves the solution, which may take it under the obstacle."""
-        return set(dividend_times)
-
-    def guaranteed(self, payoff: Payoff, states: Array) -> Array:
-        return payoff(states)
+        return set(filter(self.allows, dividend_times))
 
     def if_waiting_never_loses(self, dividend_times: Sequence[float]) -> Exercise:
-        return Bermudan((0.0, *dividend_times))
+        return Bermudan(tuple(filter(self.allows, (0.0, *dividend_times))))
 
 
-def exercise_of(given: str | Sequence[float], maturity: float) -> Exercise:
-    """The rights that `Option.exercise` spells."""
-    if isinstance(given, str):
-        return {"european": EUROPEAN, "american": American()}[given]
-    return Bermudan(tuple(time for time in given if time < maturity))
+def exercise_of(option: Option) -> Exercise:
+    """The rights that an option's `exercise` and `exercise_from` spell."""
+    if not isinstance(option.exercise, str):
+        return Bermudan(tuple(float(time) for time in option.exercise if time < option.maturity))
+    start = option.exercise_from or 0.0
+    return American(start) if option.exercise == "american" and not 0 < option.maturity <= start else EUROPEAN

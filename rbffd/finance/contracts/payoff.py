@@ -55,7 +55,14 @@ class Payoff(ABC):
     is_convex: in the spots.
     homogeneity: multiplying the spots and the strike by c multiplies it by c to this power.
     kinked_axes: how many of its leading coordinates the kinks cross. With 1, they all lie squarely across the first.
+    least: `intrinsic` pays only above this, and no price is under it.
+    is_plain: whether it is linear but for the one kink or jump at a strike.
+    needs_quadrature: whether its formula is unknown, so that it is smoothed by quadrature and not by `smoothed`.
     """
+
+    least = 0.0
+    is_plain = True
+    needs_quadrature = False
 
     @property
     @abstractmethod
@@ -93,6 +100,10 @@ class Payoff(ABC):
     def slope(self, states: Array) -> Array:
         """The gradient (n, factors) of `intrinsic`."""
 
+    def curvature(self, states: Array) -> Array | float:
+        """Its Hessian (n, factors, factors)."""
+        return 0.0
+
     @abstractmethod
     def smoothed(self, states: Array, step: SmoothedStep) -> Array:
         """The payoff, with each step in its formula replaced by a smoothed one."""
@@ -123,6 +134,10 @@ class Payoff(ABC):
     def kink_spots(self) -> tuple[float, ...]:
         """On one asset, the spots at which it has a kink or a jump. On several, the kink lies at a coordinate of 0."""
         return ()
+
+    def surveyed(self, states: Array, deviation: Array) -> "Payoff":
+        """The payoff, knowing the kinks that can be reached from these states with these deviations (factors,)."""
+        return self
 
     def waiting_never_loses(self, growths: Array, rates: Array) -> bool:
         """Whether, at these growths (k, factors) and short rates (k,), early exercise can never pay."""

@@ -68,17 +68,23 @@ class Rainbow(StrikePayoff):
             mean_and_difference = np.array([[0.5, 0.5], [1, -1]])
             return PayoffCoordinates(LinearMix(self.sign * mean_and_difference), has_ridge=True)
 
-        # No one coordinate can follow the kinks, so take the principal axes, which need no mixed derivatives.
-        assets = self.assets
-        variances, directions = np.linalg.eigh(covariance[:assets, :assets])
-        upward = directions * np.sign(directions.sum(axis=0) + 1e-9)
-        matrix = np.eye(len(self.weights))
-        matrix[:assets, :assets] = self.sign * upward[:, ::-1].T
-        if exercise.has_free_boundary and variances[0] > _LEAST_VARIANCE_RATIO * variances[-1]:
-            # An obstacle cannot be smoothed, so turn the grid until the errors along each kink average out.
-            to_equal_variance = np.sqrt(variances[-1] / variances[::-1])
-            matrix[:assets] = _rotation(assets) @ (to_equal_variance[:, None] * matrix[:assets])
-        return PayoffCoordinates(LinearMix(matrix))
+        # An obstacle cannot be smoothed.
+        return principal_axes(covariance, self.assets, self.sign, is_turned=exercise.has_free_boundary)
+
+
+def principal_axes(covariance: Array, assets: int, sign: int, *, is_turned: bool) -> PayoffCoordinates:
+    """For kinks that no one coordinate can follow. These axes need no mixed derivatives.
+
+    is_turned: whether to turn them until the errors of sampling along each kink average out.
+    """
+    variances, directions = np.linalg.eigh(covariance[:assets, :assets])
+    upward = directions * np.sign(directions.sum(axis=0) + 1e-9)
+    matrix = np.eye(len(covariance))
+    matrix[:assets, :assets] = sign * upward[:, ::-1].T
+    if is_turned and variances[0] > _LEAST_VARIANCE_RATIO * variances[-1]:
+        to_equal_variance = np.sqrt(variances[-1] / variances[::-1])
+        matrix[:assets] = _rotation(assets) @ (to_equal_variance[:, None] * matrix[:assets])
+    return PayoffCoordinates(LinearMix(matrix))
 
 
 def _rotation(size: int) -> Array:

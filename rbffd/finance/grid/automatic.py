@@ -18,6 +18,7 @@ from rbffd.finance.contracts.payoff import Numeraire
 from rbffd.finance.grid.axis_range import Sides
 from rbffd.finance.grid.base import Grid, Mesh, OpenFace
 from rbffd.finance.grid.clustering import ClusteredAxis, clustered
+from rbffd.finance.grid.line import Line
 from rbffd.finance.grid.resolution import resolution_for
 from rbffd.finance.grid.truncation import Truncation
 from rbffd.finance.models.base import Model, has_positive_spots
@@ -37,6 +38,7 @@ _SMOOTHING_GROWTH = 1.0  # for each factor e by which the spacing is less
 _MOST_SMOOTHING = 3.2
 _FADE = 2  # spacings, over which the diffusion across an open face fades out
 _ON_THE_FACE = 1e-6  # spacings
+_SAME_SEAM = 1e-9
 _LOG_LEVELS = Sides(-7.0, 14.0)  # from fewer nodes than a stencil to more than memory holds
 _BISECTIONS = 18
 
@@ -47,22 +49,6 @@ def _scattered_smoothing(spacing: float) -> float:
     What they alias falls as h² only, so on finer nodes the kernel must be wider, in spacings.
     """
     return min(max(_SMOOTHING_AT_TENTH - _SMOOTHING_GROWTH * math.log(10 * spacing), 1), _MOST_SMOOTHING)
-
-
-class _Line:
-    """One axis at one level, in stretched coordinates.
-
-    far_layers: at each end, the layers of nodes that take the far-field value; all but one lie beyond the end.
-    """
-
-    def __init__(self, ends: Sides, intervals: int, far_layers: tuple[int, int]) -> None:
-        self.ends = ends
-        self.intervals = intervals
-        self.far_layers = far_layers
-        self.gap = ends.length / intervals
-        below, above = max(far_layers[0] - 1, 0), max(far_layers[1] - 1, 0)
-        self.nodes = below + intervals + 1 + above
-        self.outer_ends = Sides(ends.lower - below * self.gap, ends.upper + above * self.gap)
 
 
 class AutomaticGrid(Grid):
@@ -92,11 +78,11 @@ class AutomaticGrid(Grid):
         self.stretches = [self._stretch(axis) for axis in axes]
         self.coordinate_map = replace(truncation.coordinate_map, stretches=self.stretches)
         self.velocity = truncation.velocity
-        self.is_aligned = not claim.payoff.has_corners
+        self.is_aligned = claim.payoff.is_plain and not claim.payoff.has_corners
         self.numeraire = claim.payoff.numeraire()
         if self.claim.corridor.bounds_payoff:
             self.numeraire = Numeraire(1.0, np.zeros(truncation.factors))
-        self._lines_by_level: dict[float, list[_Line]] = {}
+        self._lines_by_level: dict[float, list[Line]] = {}
 
     @property
     def _has_scattered_stencils(self) -> bool:
@@ -148,7 +134,7 @@ class AutomaticGrid(Grid):
                 else:  # wide stencils would carry the noise of a sudden change far inside
                     faces["open"].append(face._replace(fade=_FADE * line.gap))
         parts = {name: _on_any(faces[name], points) for name in ("far", "barrier")}
-        return Mesh(Nodes(points, parts, axes=axes), spacing, tuple(faces["open"]))
+        return Mesh(Nodes(points, parts, axes=axes), spacing, tuple(faces["open"]), lines[0].seams)
 
     def beside(self, states: Array) -> Array:
         """To either side along each axis."""
@@ -201,12 +187,12 @@ class AutomaticGrid(Grid):
             return stretch
         return Stretch([cluster._replace(weight=cluster.weight * growth) for cluster in axis.clusters])
 
-    def _lines(self, level: float) -> list[_Line]:
+    def _lines(self, level: float) -> list[Line]:
         if level not in self._lines_by_level:
             self._lines_by_level[level] = [self._line(axis, level) for axis in range(len(self.ranges))]
         return self._lines_by_level[level]
 
-    def _line(self, axis: int, level: float) -> _Line:
+    def _line(self, axis: int, level: float) -> Line:
         along = self.ranges[axis]
         if axis:
             level *= self.balance.cross
@@ -227,13 +213,27 @@ class AutomaticGrid(Grid):
             # With several layers no stencil is one-sided, which under strong drift would be unstable.
             return self.discretization.boundary_layers
 
-        return _Line(ends, intervals, (far_layers(0), far_layers(1)))
+        stops, counts = self._between_seams(ends, level) if axis == 0 else (ends, [])
+        return Line(stops, counts or [intervals], (far_layers(0), far_layers(1)))
 
-    def _place(self, lines: list[_Line], spacing: float) -> tuple[Array, tuple[Array, ...] | None, float]:
+    def _between_seams(self, ends: Sides, level: float) -> tuple[Sequence[float], list[int]]:
+        """The stops of the first line, and the intervals between them; none if it has no seams."""
+        stops = [ends.lower]
+        for seam in sorted(self.stretches[0].at(self.truncation.position(spot)) for spot in self.claim.seams):
+            if stops[-1] + _SAME_SEAM < seam < ends.upper - _SAME_SEAM:
+                stops.append(seam)
+        if len(stops) == 1:
+            return ends, []
+        stops.append(ends.upper)
+        least = self.discretization.least_intervals
+        at_first_level = np.maximum(np.diff(stops) / self.first_spacing, least)  # so that each is refined
+        return stops, [max(math.ceil(each * level), least) for each in at_first_level.tolist()]
+
+    def _place(self, lines: list[Line], spacing: float) -> tuple[Array, tuple[Array, ...] | None, float]:
         """The points, their lines if they are a product, and the spacing that they come to."""
         is_scattered = callable(self.layout) or (self.layout in ("smooth", "halton") and len(lines) > 1)
         if not is_scattered:
-            axes = tuple(line.outer_ends.lower + line.gap * np.arange(line.nodes) for line in lines)
+            axes = tuple(line.points() for line in lines)
             return product_points(axes), axes, spacing
         box = nodegen.Box(*np.transpose([line.outer_ends for line in lines]))
         count = math.prod(line.nodes for line in lines)

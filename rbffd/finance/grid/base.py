@@ -40,11 +40,13 @@ class Mesh(NamedTuple):
     """Nodes whose boundary parts are "far", for the far-field value, and "barrier".
 
     spacing: the distance between nodes; a number, or (n,).
+    seams: the nodes of the first axis that stand on those of the claim.
     """
 
     nodes: Nodes
     spacing: Array | float
     open_faces: tuple[OpenFace, ...] = ()
+    seams: tuple[int, ...] = ()
 
 
 class Grid(ABC):

@@ -4,6 +4,7 @@ Widths are in standard deviations of the state unless they say otherwise, and we
 All these constants are empirical.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -37,6 +38,7 @@ _BARRIER_WIDTH = 0.5  # of the kink's width, or of the boundary layer
 _BARRIER_WIDTH_WITH_MORE_FACTORS = 0.15
 _BARRIER_WEIGHT = 0.7
 _WIDTHS_FROM_BARRIER_TO_KINK = 3  # or else the smoothed kink would reach through the barrier
+_GATE_WIDTH, _GATE_WEIGHT = 1.5, 0.9  # the width is of how far a kink spreads from one date to the next
 _ON_THE_BARRIER = 1e-4  # of the kink's width
 
 # Along the way of a kink that the drift carries.
@@ -117,7 +119,7 @@ def _at_zero(truncation: Truncation, axis: int, weight: float) -> ClusteredAxis:
     lowest_peak = truncation.paths.central[:, :, axis].max(axis=0).min()
     usual = max(lowest_peak, _LEAST_USUAL_VARIANCE * highest, LEAST_WIDTH)
     claim = truncation.claim
-    is_singular = claim.corridor.levels or (
+    is_singular = claim.has_barrier or (
         claim.exercise.has_free_boundary and violates_feller(truncation.model, truncation.states[0])
     )
     share = _WIDTH_AT_ZERO_WITH_BARRIER if is_singular else _WIDTH_AT_ZERO
@@ -130,7 +132,9 @@ def _across_kinks(truncation: Truncation) -> ClusteredAxis:
     along = truncation.axes[0]
     widest = _WIDEST if has_positive_spots(truncation.model) else math.inf
     width = min(_kink_width(truncation), widest)
-    kinks = [truncation.position(spot) for spot in truncation.claim.payoff.kink_spots()] or [0.0]
+    payoff = truncation.claim.payoff
+    kinks = [truncation.position(spot) for spot in payoff.kink_spots()]
+    kinks = kinks or [0.0 if payoff.is_plain else along.core.middle]
 
     def distance_to_kink(position: float) -> float:
         return min(abs(position - kink) for kink in kinks)
@@ -140,10 +144,14 @@ def _across_kinks(truncation: Truncation) -> ClusteredAxis:
         return is_alive and along.is_within(cluster.centre, _KINK_REACHES)
 
     clusters = [cluster for kink in kinks for cluster in _from_kink(truncation, kink, width) if matters(cluster)]
+    if not payoff.is_plain:  # whose kinks may be many, and close together
+        clusters = functools.reduce(_topped_up, clusters, [])
     of_events = [
         Cluster(at, width, _EVENT_WEIGHT) for at in _kinks_of_events(truncation) if distance_to_kink(at) > width
     ]
     for cluster in filter(matters, of_events + _before_last_event(truncation, kinks, width)):
+        clusters = _topped_up(clusters, cluster)
+    for cluster in filter(matters, _at_scheduled_barriers(truncation, width)):
         clusters = _topped_up(clusters, cluster)
     for barrier in filter(math.isfinite, along.barriers):
         clusters.append(_at_barrier(truncation, barrier, width, distance_to_kink(barrier)))
@@ -176,17 +184,18 @@ def _sharp_today(
 
 
 def _event_times(truncation: Truncation) -> list[float]:
-    dates = [time for time in truncation.claim.exercise.dates if time > 0]
+    exercise = truncation.claim.exercise
+    dates = [time for time in (*exercise.dates, exercise.start) if time > 0]
     return dates + [time for time, _ in truncation.forwards.dividends]
 
 
-def _spread_share(truncation: Truncation, time: float) -> float:
+def _spread_share(truncation: Truncation, time: float, *, is_jump: bool = False) -> float:
     """How far a kink spreads in this time, over how far it does by maturity; but no less than could matter.
 
     An event that meets a kink before it has spread over a spacing h errs by about h², and one that meets a jump by h.
     """
     relative = truncation.relative_tolerance
-    if truncation.claim.payoff.has_jump:
+    if is_jump or truncation.claim.payoff.has_jump:
         least = _LEAST_SPREAD_OF_JUMP * relative
     else:
         least = _LEAST_SPREAD_OF_KINK * math.sqrt(relative / min(truncation.axes[0].deviation, 1))
@@ -215,7 +224,7 @@ def _share_before_first_event(truncation: Truncation) -> float:
     claim = truncation.claim
     if any(0 < time <= MOMENT * claim.maturity for time in truncation.model.breakpoints):
         return _SPREAD_FROM_SINGULAR_START
-    if not (claim.exercise.is_early or claim.corridor.levels):
+    if not (claim.exercise.is_early or claim.has_barrier):
         return 1.0
     return _spread_share(truncation, min(_event_times(truncation), default=claim.maturity))
 
@@ -258,6 +267,19 @@ def _at_barrier(truncation: Truncation, barrier: float, kink_width: float, dista
         if distance > _ON_THE_BARRIER * kink_width:
             width = min(width, distance / _WIDTHS_FROM_BARRIER_TO_KINK)
     return Cluster(barrier, width, _BARRIER_WEIGHT)
+
+
+def _at_scheduled_barriers(truncation: Truncation, kink_width: float) -> list[Cluster]:
+    """Each date or step leaves a jump or a kink, which spreads only until the next."""
+    claim = truncation.claim
+    if not any(claim.schedule):
+        return []
+    times = {0.0, claim.maturity, *(time for time, _ in claim.schedule.periods or claim.schedule.gates)}
+    share = _spread_share(truncation, np.diff(sorted(times)).min(), is_jump=True)
+    positions = [truncation.position(level) for level in claim.schedule.levels]
+    if claim.schedule.gates:
+        return [Cluster(position, _GATE_WIDTH * share * kink_width, _GATE_WEIGHT) for position in positions]
+    return [_at_barrier(truncation, position, share * kink_width, math.inf) for position in positions]
 
 
 def _along_travel(along: AxisRange, core_with_kinks: Sides) -> Cluster:

@@ -23,6 +23,7 @@ _RELATIVE_TOLERANCES = Sides(1e-14, 1e-3)  # from rounding, up to where a smalle
 # Empirical: the margin's share of the noise's reach. To do harm a path must get to the edge and come back to a kink.
 _MARGIN_WITH_EXACT_FAR_FIELD = 0.62
 _MARGIN_WITH_ROUGH_FAR_FIELD = 0.95
+_MARGIN_WITH_WRONG_FAR_FIELD = 1.05
 _MARGIN_ALONG_KINKS = 0.8
 _MARGIN_WITH_CORNERS = 0.95
 _SPARE_LOG_MARGIN = 2  # beyond the distance at which the far field holds under any volatility
@@ -78,7 +79,7 @@ class Truncation:
             self.axes = [first, *others]
         if not self.claim.corridor.levels:
             # A barrier or an obstacle would have to move through a moving frame.
-            if model.scales and not claim.exercise.has_free_boundary:
+            if model.scales and not (claim.exercise.has_free_boundary or any(claim.schedule)):
                 self.velocity = self._frame_velocity()
             self.axes = self._ranges()
         if self.assets == 1:
@@ -88,7 +89,7 @@ class Truncation:
     def time_value(self) -> float:
         """A bound, relative to the claim's magnitude, on what the noise adds to the value without it."""
         variance = self.paths.peak_variance + sum(self.paths.covariance.diagonal()[: self.assets].tolist())
-        is_abrupt = self.claim.payoff.has_jump or self.claim.corridor.levels
+        is_abrupt = self.claim.payoff.has_jump or not self.claim.payoff.is_plain or self.claim.has_barrier
         if has_jumps(self.model) or not self.far_field_is_exact or (variance and is_abrupt):
             return math.inf
         interest = min(np.abs(self.forwards.rates).max() * self.claim.maturity, _LARGEST_EXPONENT)
@@ -164,7 +165,12 @@ class Truncation:
         if axis == 0:
             leaps = self._leaps(reach)
             reach, margin = reach.plus(leaps), margin.plus(leaps)
-            if self.far_field_is_exact and has_positive_spots(self.model) and self.assets == 1:
+            if (
+                self._far_field_knows_claim
+                and self.far_field_is_exact
+                and has_positive_spots(self.model)
+                and self.assets == 1
+            ):
                 # Beyond this, the far-field value is within the tolerance whatever the volatility.
                 enough = self.tail**2 / 2 + _SPARE_LOG_MARGIN
                 margin = Sides(min(margin.lower, travel.lower + enough), min(margin.upper, travel.upper + enough))
@@ -178,10 +184,17 @@ class Truncation:
         most = float(np.abs(self.forwards.growths).max()) * self.claim.maturity + deviation**2 / 2
         return Sides(min(travel.lower, most), min(travel.upper, most)), deviation
 
+    @property
+    def _far_field_knows_claim(self) -> bool:
+        """It knows of no barrier that lies within the domain, and of no payoff that curves."""
+        return not (any(self.claim.schedule) or self.claim.payoff.needs_quadrature)
+
     def _margin_shares(self) -> list[float]:
         if self.claim.payoff.has_corners:
             return [_MARGIN_WITH_CORNERS] * self.factors
         across = _MARGIN_WITH_EXACT_FAR_FIELD if self.far_field_is_exact else _MARGIN_WITH_ROUGH_FAR_FIELD
+        if not self._far_field_knows_claim:
+            across = _MARGIN_WITH_WRONG_FAR_FIELD
         return [across] + [_MARGIN_ALONG_KINKS] * (self.factors - 1)
 
     def _leaps(self, reach: Sides) -> Sides:

@@ -1,5 +1,6 @@
 """`implied_volatility`, for one quote or for arrays of them."""
 
+import datetime
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -10,7 +11,9 @@ from numpy.typing import ArrayLike
 from nodegen.nodes import Array
 from rbffd._support import checks
 from rbffd.errors import AccuracyWarning, InputError, brief
+from rbffd.finance.contracts.claim import scales_with_strike
 from rbffd.finance.contracts.option import Option
+from rbffd.finance.dating import in_years
 from rbffd.finance.implied.search import Search
 from rbffd.finance.models.black_scholes import BlackScholes
 from rbffd.finance.models.states import LEAST_POSITIVE, MAX_POINTS, MOST_POSITIVE
@@ -34,21 +37,25 @@ def implied_volatility(
     value: ArrayLike,
     tol: float = 1e-5,
     strike: ArrayLike | None = None,
+    today: datetime.date | str | None = None,
+    day_count: str | None = None,
 ) -> Any:
     """The constant volatility, to within `tol`, at which the option is worth `value`.
 
     model: gives the rate and the dividends.
     strike: in place of the option's own.
+    today, day_count: as in `price`.
 
     If any of `spot`, `value` and `strike` is a list, they are broadcast, and an array is returned. A quote that no
     volatility attains then gives NaN and a warning, and the array's `reasons` say why. A single such quote raises.
     """
-    is_plain = isinstance(option, Option) and not (option.barrier or option.payoff.startswith("digital"))
+    model, option = in_years(model, option, today, day_count)
+    is_plain = isinstance(option, Option) and option.payoff in ("call", "put") and not option.barrier
     if not (isinstance(model, BlackScholes) and is_plain):
         raise InputError("implied_volatility needs a BlackScholes model, and a call or put without a barrier")
     checks.number("tol", tol, 1e-9, 0.1)
     checks.number("maturity", option.maturity, 0, above=True)
-    check_supported(model, option, DEFAULT_METHOD)
+    check_supported(checks.amended(model, volatility=0.0), option, DEFAULT_METHOD)
     if strike is not None and option.strike is None:
         raise InputError("strike must be left out when on is 'average_strike': the average is the strike")
     is_single = all(
@@ -63,8 +70,8 @@ def implied_volatility(
     failures: dict[int, Exception] = {
         k: InputError(f"value is {quotes[k]:g}; it must be above 0") for k in np.flatnonzero(~is_quoted).tolist()
     }
-    # Without cash dividends, an option of strike K is K options of strike 1, so that all strikes share their solves.
-    scales = model.scales and not is_single and not any(each.cash for each in model.dividends)
+    # Where it scales, an option of strike K is K options of strike 1, so that all strikes share their solves.
+    scales = not is_single and scales_with_strike(model, option)
     units = np.where(scales & (strikes > 0), strikes, 1.0)
     for shared in np.unique((strikes / units)[is_quoted]):
         members = np.flatnonzero(is_quoted & (strikes / units == shared))

@@ -1,6 +1,7 @@
 """Term structures."""
 
 import bisect
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -11,40 +12,108 @@ import numpy as np
 
 from rbffd._support import checks
 from rbffd.errors import AccuracyWarning, InputError
+from rbffd.finance.market.dates import Calendar, as_times, has_dates
 
 MAX_DATES = 5000
 # From these on, a number was probably meant as a percentage.
 SUSPECT_RATE = 1
 SUSPECT_VOLATILITY = 5
 
+RATE_KINDS = ("forward", "zero", "discount")
+VOLATILITY_KINDS = ("forward", "implied")
+_MOST_DISCOUNT_FACTOR = 5  # more was meant as a percentage
+_ROUNDING = 1e-12
+
 
 @dataclass(frozen=True)
 class Curve:
-    """A piecewise-constant function of calendar time in years; the last value holds for ever.
+    """A term structure. **By default its values are forwards**: constant between the times, and the last for ever.
 
-    times: increasing, in years from today.
-    values: `values[i]` holds until `times[i]`. If the first time is 0, `values[i]` holds from `times[i]` instead.
+    times: increasing, in years from today, or dates.
+    values: for forwards, `values[i]` holds until `times[i]`. If the first time is 0, it holds from `times[i]` instead.
         With one value more than times, the times are the changes.
+    kind: "forward". For a rate or a yield also "zero" (continuously compounded) or "discount", with log-linear discount
+        factors and the last forward for ever. For a volatility also "implied", with a linear total variance, and the
+        last implied volatility for ever.
+
+    Called with a time, it gives the forward.
     """
 
-    times: Sequence[float]
+    times: Sequence[Any]
     values: Sequence[float]
+    kind: str = "forward"
+    has_dates = False
 
     def __post_init__(self) -> None:
-        times, values = checks.increasing("times", self.times), np.atleast_1d(checks.numbers("values", self.values))
-        checks.number("the number of times", len(times), most=MAX_DATES)
-        if len(values) not in (len(times), len(times) + (1 if times[0] else -1)):
-            raise InputError(f"times has {len(times)} entries and values {len(values)}; give one value for each time")
-        checks.settle(self, times=tuple(times.tolist()), values=tuple(values.tolist()))
+        checks.choice("kind", self.kind, (*RATE_KINDS, "implied"))
+        values = np.atleast_1d(checks.numbers("values", self.values))
+        if has_dates(self.times):
+            checks.settle(self, times=as_times("times", self.times), has_dates=True)
+        else:
+            checks.settle(self, times=tuple(checks.increasing("times", self.times).tolist()))
+        count = checks.integer("the number of times", len(self.times), 1, MAX_DATES)
+        others = [] if self.kind != "forward" else [1, -1] if self.has_dates else [1 if self.times[0] else -1]
+        if len(values) - count not in (0, *others):
+            raise InputError(f"times has {count} entries and values {len(values)}; give one value for each time")
+        checks.settle(self, values=tuple(values.tolist()))
+        if self.kind != "forward" and self.times[-1] == 0:
+            raise InputError(f"a curve of kind {self.kind!r} needs a time after today")
+        if self.kind == "discount":
+            for extreme in (min(self.values), max(self.values)):
+                checks.number("a discount factor", extreme, 0, _MOST_DISCOUNT_FACTOR, above=True)
+            if self.times[0] == 0 and self.values[0] != 1:
+                raise InputError(f"the discount factor at time 0 is {self.values[0]:g}; it must be 1")
 
     @cached_property
     def changes(self) -> Sequence[float]:
-        """The times at which the value changes."""
+        """The times at which the forward changes."""
         after_today = self.times[1:] if self.times[0] == 0 else self.times
-        return after_today[: len(self.values) - 1]
+        return after_today[: len(self.forwards) - 1]
+
+    @cached_property
+    def forwards(self) -> Sequence[float]:
+        """The value before each change, and after the last. A variance that falls counts as 0; see `falls_from`."""
+        if self.has_dates:
+            raise InputError("this curve has dates, so it has no values until it is priced with today")
+        if self.kind == "forward":
+            return self.values
+        times, totals = self._totals
+        slopes = np.diff(totals) / np.diff(times)
+        return (
+            [*np.sqrt(np.maximum(slopes, 0)).tolist(), self.values[-1]] if self.kind == "implied" else slopes.tolist()
+        )
+
+    @cached_property
+    def falls_from(self) -> float:
+        """The first time after which an implied total variance falls, as that of no volatility can; or infinity."""
+        if self.kind != "implied" or self.has_dates:
+            return math.inf
+        times, totals = self._totals
+        return float(times[:-1][np.diff(totals) < -_ROUNDING * totals[1:]].min(initial=math.inf))
+
+    @cached_property
+    def _totals(self) -> tuple[np.ndarray, np.ndarray]:
+        """The times from 0, and up to each the integral of the rate or of the variance."""
+        times, values = np.array([self.times, self.values])[:, int(self.times[0] == 0) :]
+        totals = -np.log(values) if self.kind == "discount" else times * values ** (1 + (self.kind == "implied"))
+        return np.append(0.0, times), np.append(0.0, totals)
 
     def __call__(self, time: float) -> float:
-        return self.values[bisect.bisect_right(self.changes, time)]
+        return self.forwards[bisect.bisect_right(self.changes, time)]
+
+    def implied(self, time: float) -> float:
+        """For that kind, the volatility from today to a time after it."""
+        time = min(time, self.times[-1])
+        return math.sqrt(np.interp(time, *self._totals) / time)
+
+    def in_years(self, name: str, calendar: Calendar) -> "Curve":
+        if not self.has_dates:
+            return self
+        times = calendar.all_from_today(name, self.times)
+        try:
+            return Curve(times, self.values, self.kind)
+        except InputError as problem:
+            raise InputError(f"{name}: {problem}") from None
 
 
 Parameter = float | Curve
@@ -61,22 +130,37 @@ def value_at(parameter: Parameter, time: Any) -> Any:
 
 
 def moved(parameter: Parameter, shift: float) -> Parameter:
-    """A parallel shift."""
-    if isinstance(parameter, Curve):
-        return Curve(parameter.times, [value + shift for value in parameter.values])
-    return parameter + shift
+    """A parallel shift: of the forwards, which is also one of the zero rates; or of the implied volatilities."""
+    if not isinstance(parameter, Curve):
+        return parameter + shift
+    values = np.array(parameter.values)
+    values = values * np.exp(-shift * np.array(parameter.times)) if parameter.kind == "discount" else values + shift
+    curve = Curve(parameter.times, values.tolist(), parameter.kind)
+    if curve.falls_from < parameter.falls_from:
+        raise InputError(
+            f"greeks: the implied total variance is so flat after t = {curve.falls_from:g} that a shift makes it fall"
+        )
+    return curve
+
+
+def curve_or_number(name: str, given: Any, kinds: Sequence[str]) -> Any:
+    """A table as a `Curve` of one of these kinds, and anything else as it is."""
+    if not isinstance(given, Curve | Mapping):
+        return given
+    try:
+        curve = checks.record("a curve", Curve, given)
+        checks.choice("kind", curve.kind, kinds)
+    except InputError as problem:
+        raise InputError(f"{name}: {problem}") from None
+    return curve
 
 
 def parameter(name: str, given: Any, least: float = -np.inf, *, suspect: float = np.inf) -> Parameter:
     """A checked number or curve. From `suspect` on, it was probably meant as a percentage."""
-    if isinstance(given, Curve | Mapping):
-        try:
-            given = checks.record("a curve", Curve, given)
-        except InputError as problem:
-            raise InputError(f"{name}: {problem}") from None
+    given = curve_or_number(name, given, VOLATILITY_KINDS if name == "volatility" else RATE_KINDS)
     values = given.values if isinstance(given, Curve) else [given]
     largest = max((checks.number(name, value, least) for value in values), key=abs)
-    if abs(largest) >= suspect:
+    if abs(largest) >= suspect and getattr(given, "kind", None) != "discount":
         message = f"{name} is {largest:g}, which means {100 * largest:g}%; {largest:g}% is written {largest / 100:g}"
         warnings.warn(message, AccuracyWarning, stacklevel=5)
     return given if isinstance(given, Curve) else float(given)

@@ -1,13 +1,16 @@
 """Discrete dividends."""
 
+import datetime
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from rbffd._support import checks
 from rbffd.errors import InputError, brief
 from rbffd.finance.market.curves import MAX_DATES
+from rbffd.finance.market.dates import Calendar, as_date, is_date
 
+_FIRST_MOMENT = 1e-9  # years
 _LAST_MOMENT = 1 - 1e-9  # of the maturity: a dividend at maturity is paid before the payoff is taken
 
 
@@ -15,17 +18,20 @@ _LAST_MOMENT = 1 - 1e-9  # of the maturity: a dividend at maturity is paid befor
 class Dividend:
     """A drop of the spot.
 
-    time: in years from today.
+    time: in years from today, or a date. One that is dated today or before is ignored: the spot is without it.
     cash: the drop, in the spot's units; the spot does not fall below 0.
     proportion: the drop as a share of the spot, in place of `cash`.
     """
 
-    time: float
+    time: Any
     cash: float | None = None
     proportion: float | None = None
 
     def __post_init__(self) -> None:
-        checks.number("time of a dividend", self.time, 0, above=True)
+        if is_date(self.time):
+            checks.settle(self, time=as_date("time of a dividend", self.time))
+        else:
+            checks.number("time of a dividend", self.time, 0, above=True)
         if (self.cash is None) == (self.proportion is None):
             raise InputError("dividends: each needs either cash or proportion")
         checks.number("cash of a dividend", 0 if self.cash is None else self.cash, 0)
@@ -41,11 +47,24 @@ class Dividend:
 
 
 def dividend_list(given: Any) -> tuple[Dividend, ...]:
-    """Checked dividends in the order of time, without those of zero."""
+    """Checked dividends, without those of zero; in the order of time, once none has a date."""
     if not isinstance(given, Sequence) or isinstance(given, str) or len(given) > MAX_DATES:
         raise InputError(f"dividends is {brief(given)}; it must be a list of at most {MAX_DATES} {{time, cash}} tables")
-    dividends = (checks.record("dividends", Dividend, each) for each in given)
-    return tuple(sorted((each for each in dividends if each.cash or each.proportion), key=lambda each: each.time))
+    records = (checks.record("dividends", Dividend, each) for each in given)
+    dividends = tuple(each for each in records if each.cash or each.proportion)
+    return dividends if have_dates(dividends) else tuple(sorted(dividends, key=lambda each: each.time))
+
+
+def have_dates(dividends: Sequence[Dividend]) -> bool:
+    return any(isinstance(each.time, datetime.date) for each in dividends)
+
+
+def dividends_in_years(dividends: Sequence[Dividend], calendar: Calendar) -> tuple[Dividend, ...]:
+    """Those after today. A day count may put tomorrow at 0."""
+    later = [each for each in dividends if not calendar.is_past(each.time) and each.time != calendar.today]
+    return dividend_list(
+        [replace(each, time=max(calendar.years("dividends", each.time), _FIRST_MOMENT)) for each in later]
+    )
 
 
 def dividends_until(dividends: Sequence[Dividend], maturity: float) -> list[tuple[float, Dividend]]:

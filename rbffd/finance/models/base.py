@@ -126,10 +126,14 @@ def has_jumps(model: Model) -> bool:
     return model.jumps(np.inf) is not None
 
 
+def curves_of(model: Model) -> list[Curve]:
+    parameters = [each for value in vars(model).values() for each in (value if isinstance(value, tuple) else [value])]
+    return [each for each in parameters if isinstance(each, Curve)]
+
+
 def curve_times(model: Model, maturity: float) -> list[float]:
     """Today, the model's breakpoints, the times at which one of its curves changes, and maturity."""
-    parameters = [each for value in vars(model).values() for each in (value if isinstance(value, tuple) else [value])]
-    changes = {time for each in parameters if isinstance(each, Curve) for time in each.changes if time < maturity}
+    changes = {time for curve in curves_of(model) for time in curve.changes if time < maturity}
     changes |= {float(time) for time in model.breakpoints if 0 < time < maturity}
     return [0.0, *sorted(changes), maturity]
 

@@ -14,6 +14,7 @@ from rbffd._support import checks
 from rbffd._support.elementwise import at_times
 from rbffd.errors import InputError
 from rbffd.finance.market.curves import SUSPECT_VOLATILITY, parameter
+from rbffd.finance.market.dates import as_times, has_dates
 from rbffd.finance.models.base import Model, SingleAsset
 
 
@@ -28,7 +29,7 @@ class LocalVolatility(SingleAsset):
     """
 
     volatility: Callable[[Array, float], ArrayLike] | Sequence[Sequence[float]]
-    times: Sequence[float] | None = None
+    times: Sequence[Any] | None = None
     spots: Sequence[float] | None = None
     _shift: float = field(default=0.0, init=False, repr=False)
     _table: Any = field(default=None, init=False, repr=False, compare=False)
@@ -38,6 +39,9 @@ class LocalVolatility(SingleAsset):
     def __post_init__(self) -> None:
         super().__post_init__()
         if callable(self.volatility):
+            return
+        if has_dates(self.times):  # the table is checked once they are years
+            checks.settle(self, times=as_times("times", self.times))
             return
         times, spots = checks.increasing("times", self.times), checks.increasing("spots", self.spots)
         table = checks.numbers("volatility", self.volatility, 0, depth=2)

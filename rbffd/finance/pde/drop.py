@@ -23,8 +23,8 @@ class Drop:
     On a product layout only the first coordinate moves, and one node stands for its whole line.
     """
 
-    def __init__(self, sampling: Sampling, dividend: Dividend, after: Snapshot) -> None:
-        grid, nodes, corridor = sampling.grid, sampling.mesh.nodes, sampling.claim.corridor
+    def __init__(self, sampling: Sampling, dividend: Dividend, time: float, after: Snapshot) -> None:
+        grid, nodes, corridor = sampling.grid, sampling.mesh.nodes, sampling.claim.corridor_at(time)
         carry = grid.carry(after.time)
         floor = max(corridor.lower, 0.0)
         stride = len(nodes) // len(nodes.axes[0]) if nodes.axes else 1
@@ -49,10 +49,10 @@ class Drop:
         _, edge, inner = found[:, 0].reshape(3, count) / carry[0]
         beyond = (floor == 0) * np.minimum(dropped - edge, 0) / (inner - edge)
         weights = np.array([np.ones(count), -beyond, beyond])
-        if floor > 0 and sampling.claim.exercise.has_free_boundary:
+        if floor > 0 and sampling.claim.exercise.lasts_before(time):
             # The holder would exercise first, and the obstacle would cut off the ripples of a smoothed jump.
-            rebate = sampling.claim.at_barrier(states)
-            survives = self._share_of_cell(sampling, dividend.before(floor), gap)[::stride]
+            rebate = sampling.claim.at_barrier(states, time)
+            survives = sampling.share_above(dividend.before(floor), may_ripple=False)[::stride]
         else:
             rebate = np.full(count, corridor.rebate if floor > 0 else 0.0)
             survives = self._survives(sampling, dividend.before(floor), carry)[::stride]
@@ -70,14 +70,6 @@ class Drop:
         return _applied(
             matrix.indptr, matrix.indices, matrix.data, self.weights, self.rebate, np.ascontiguousarray(values)
         )
-
-    @staticmethod
-    def _share_of_cell(sampling: Sampling, threshold: float, gap: float) -> Array:
-        """(n,), of the cell around each node, the share that lies above this spot."""
-        coordinate_map = sampling.grid.coordinate_map
-        position = coordinate_map.coordinates(np.array([[threshold, *sampling.grid.state[1:]]]))[0, 0]
-        above = (sampling.mesh.nodes.points[:, 0] - position) * np.sign(coordinate_map.mix.matrix[0, 0])
-        return np.clip(above / gap + 0.5, 0, 1)
 
     @staticmethod
     def _survives(sampling: Sampling, threshold: float, carry: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Dividends and dates of exercise: from the solution just after one in calendar time, the values just before."""
+"""Dividends, barriers and dates of exercise: from the solution just after one in calendar time, the values before."""
 
 from functools import partial
 
@@ -6,7 +6,8 @@ import numpy as np
 
 from nodegen.nodes import Array
 from rbffd.equations.operators import along
-from rbffd.equations.problem import Event
+from rbffd.equations.problem import Event, Release
+from rbffd.finance.contracts.corridor import Corridor
 from rbffd.finance.market.dividends import Dividend, dividends_until
 from rbffd.finance.pde.drop import Drop
 from rbffd.finance.pde.sampling import Sampling, smoothed_step
@@ -16,23 +17,42 @@ from rbffd.space.smoothing import maximum_over_obstacle
 
 
 def events(sampling: Sampling, before_exercise: Callback | None = None) -> list[Event]:
-    """In time to maturity. Going back in time, a dividend comes before the right to exercise ahead of it."""
-    maturity = sampling.claim.maturity
+    """In time to maturity.
+
+    In calendar time a barrier is looked at before the right to exercise, which comes before a dividend. But on the date
+    of a dividend the barrier is looked at last, since it sees the spot without it.
+    """
+    claim, maturity = sampling.claim, sampling.claim.maturity
     dividends = dividends_until(sampling.model.dividends, maturity)
-    exercise_times = sampling.claim.exercise.event_times([time for time, _ in dividends])
+    dividend_times = {time for time, _ in dividends}
     latest: dict[object, Drop] = {}
 
-    def pay(dividend: Dividend, after: Snapshot) -> Array:
+    def pay(dividend: Dividend, time: float, after: Snapshot) -> Array:
         """Equal dividends share their interpolation, unless the frame moves."""
-        key = dividend.cash, dividend.proportion, after.time * sampling.grid.velocity[0]
+        terms = claim.corridor_at(time), claim.exercise.lasts_before(time)
+        key = dividend.cash, dividend.proportion, after.time * sampling.grid.velocity[0], terms
         if key not in latest:
             latest.clear()
-            latest[key] = Drop(sampling, dividend, after)
+            latest[key] = Drop(sampling, dividend, time, after)
         return latest[key](after.values)
 
-    drops = [Event(maturity - time, update=partial(pay, each)) for time, each in reversed(dividends)]
+    def watch(gate: Corridor, time: float, after: Snapshot) -> Array:
+        return sampling.through_gate(after.values, gate, time)
+
+    def confine(time: float, after: Snapshot) -> Array:
+        return sampling.within_period(after.values, time)
+
+    gates = [(time, partial(watch, gate, time)) for time, gate in claim.schedule.gates if time < maturity]
     exercise = partial(_exercise, sampling, before_exercise)
-    return drops + [Event(maturity - time, update=exercise) for time in exercise_times if time > 0]
+    updates = [each for each in gates if each[0] in dividend_times]
+    updates += [(time, partial(pay, each, time)) for time, each in reversed(dividends)]
+    updates += [(time, exercise) for time in claim.exercise.event_times(list(dividend_times))]
+    updates += [each for each in gates if each[0] not in dividend_times]
+    if periods := claim.schedule.periods:
+        times = {claim.exercise.start, *(time for time, _ in (*updates, *periods))}
+        updates += [(time, partial(confine, time)) for time in times]
+    found = [Event(maturity - time, update=update) for time, update in updates if time > 0]
+    return [*found, Release(maturity - claim.exercise.start)] if claim.exercise.start else found
 
 
 def _exercise(sampling: Sampling, observe: Callback | None, after: Snapshot) -> Array:
@@ -44,8 +64,12 @@ def _exercise(sampling: Sampling, observe: Callback | None, after: Snapshot) -> 
         return maximum_over_obstacle(after.values, sampling.intrinsic, len(axes[0]))
     carry = grid.carry(after.time)
     plain = np.maximum(after.values, payoff.intrinsic(sampling.states / carry) / sampling.numeraire)
-    if not sampling.smooths:
+    if not sampling.smooths or (sampling.claim.exercise.has_free_boundary and not payoff.is_plain):
         return plain
+    if not payoff.is_plain:
+        sampler = sampling.by_quadrature([spot * carry[0] for spot in payoff.kink_spots()])
+        paid = payoff(sampler.states / carry) / grid.numeraire(sampler.states)
+        return sampler.project(np.maximum(sampler.lift(after.values), paid), plain)
     sampler = sampling.finely
     intrinsic = payoff.smoothed_intrinsic(sampler.states / carry, smoothed_step(sampler, carry))
     first_orders = [along(len(carry), axis) for axis in range(len(carry))]

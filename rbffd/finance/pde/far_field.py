@@ -42,21 +42,27 @@ class FarField(OverTime):
         self.forwards = forwards
 
         fastest = np.abs(forwards.rates).max(initial=0) + np.abs(grid.velocity).max()
-        stops = sorted({*forwards.stops, *claim.exercise.dates})
+        exercise = claim.exercise
+        stops = sorted({*forwards.stops, *exercise.dates, exercise.start})
         times = stops[:1]
         for start, end in itertools.pairwise(stops):  # halved until their length times that yearly rate is under 1
             count = 2 ** math.ceil(math.log2(max(fastest * (end - start), 1)))
             times += [start + (end - start) * k / count for k in range(1, count)] + [end]
-        rights = set(claim.exercise.dates)
         # For each piece: its start and end, its curves, the dividends at its end, and whether a right is before them.
         self.pieces = np.array(
             [
-                (start, end, bisect.bisect_right(forwards.times, start) - 1, *forwards.drop_at(end), end in rights)
+                (
+                    start,
+                    end,
+                    bisect.bisect_right(forwards.times, start) - 1,
+                    *forwards.drop_at(end),
+                    exercise.allows(end),
+                )
                 for start, end in itertools.pairwise(times)
             ]
         )
         self.ends = claim.maturity - np.array(times[::-1])
-        self.choices = 1 + min(len(rights), _RIGHTS_AHEAD)
+        self.choices = 1 + min(len(exercise.dates), _RIGHTS_AHEAD)
         if claim.exercise.has_free_boundary:
             self.choices = 2 + 2 * min(len(stops) - 2, _RIGHTS_AHEAD)
         self.first, self.table = 0, self._tabulated(0, 1)
@@ -87,7 +93,7 @@ class FarField(OverTime):
             forwards.growths,
             forwards.rates,
             forwards.is_logarithmic,
-            claim.exercise.has_free_boundary,
+            claim.exercise.start if claim.exercise.has_free_boundary else np.inf,
             self.choices,
             first,
             stop,
@@ -105,7 +111,7 @@ def _outcomes(
     growths: Array,
     rates: Array,
     is_logarithmic: bool,
-    is_american: bool,
+    american_from: float,
     choices: int,
     first: int,
     stop: int,
@@ -113,7 +119,7 @@ def _outcomes(
     """The states at which each choice exercises (pieces, choices, samples, m, factors), and their discount factors.
 
     The first choice waits until maturity. An American's second exercises at once, and the rest before and after each
-    of the next stops. A Bermudan's exercise at the next dates. One that does not exist is discounted to 0.
+    of the next stops. A Bermudan's exercise at the next dates. One that does not exist repeats the first.
     """
     count, size = carried.shape
     states = np.zeros((stop - first, choices, len(_SAMPLES), count, size))
@@ -132,6 +138,7 @@ def _outcomes(
         for row in range(stop - first):
             own = len(pieces) - 1 - first - row
             curve = int(pieces[own, 2])
+            is_american = pieces[own, 0] >= american_from
             for k in range(len(_SAMPLES)):
                 ahead = _SAMPLES[k] * (pieces[own, 1] - pieces[own, 0])
                 discount[k] = math.exp(-rates[curve, frozen] * ahead)
@@ -151,7 +158,7 @@ def _outcomes(
                     if is_after and (pieces[piece, 3] != 1 or pieces[piece, 4] != 0):
                         for k in range(len(_SAMPLES)):
                             now[k, 0] = max(now[k, 0] * pieces[piece, 3] - pieces[piece, 4], 0.0)
-                    if choice < choices and (is_american or (pieces[piece, 5] and not is_after)):
+                    if choice < choices and pieces[piece, 5] and (pieces[piece, 1] >= american_from or not is_after):
                         _record(states[row, choice], discounts[row, choice], node, now, discount)
                         choice += 1
                 for k in range(len(_SAMPLES)):
@@ -160,6 +167,8 @@ def _outcomes(
                         move = moves[piece + 1, factor]
                         now[k, factor] = now[k, factor] * move if is_logarithmic else now[k, factor] + move
             _record(states[row, 0], discounts[row, 0], node, now, discount)
+            for unused in range(choice, choices):
+                _record(states[row, unused], discounts[row, unused], node, now, discount)
     return states, discounts
 
 

@@ -19,13 +19,14 @@ from scipy.sparse import csr_matrix
 from nodegen.compiled import compiled
 from nodegen.nodes import Array
 from rbffd.equations.operators import Operator, Orders, Terms, along
-from rbffd.finance.grid.base import Grid, Mesh
-from rbffd.finance.models.base import Model, coefficients_over, curve_times, has_jumps
+from rbffd.finance.contracts.corridor import Corridor
+from rbffd.finance.models.base import coefficients_over, curve_times
 from rbffd.finance.models.breakpoints import INSET, MOMENT
+from rbffd.finance.pde.jumps import Jumps
+from rbffd.finance.pde.sampling import Sampling
 from rbffd.space.base import Space
 
 _NEGLIGIBLE_CORRELATION = 1e-12
-_SAME_LOG_SPOT = 12  # decimals
 _GROWTH_SAMPLES = 17  # times in each piece, where coefficients change with time
 
 
@@ -46,41 +47,42 @@ class _Piece(Operator):
     """The generator between two times.
 
     terms_over: from points and many times (k,), the coefficients (k, n).
-    landings: from points and a time, the quadrature of the jumps.
+    action: that of the jumps, if they are to be in no matrix.
     """
 
-    def __init__(self, terms: Callable, terms_over: Callable, landings: Callable | None, varies_in_time: bool) -> None:
+    def __init__(self, terms: Callable, terms_over: Callable, jumps: Jumps | None, varies_in_time: bool) -> None:
         self._terms = terms
         self.terms_over = terms_over
-        self.landings = landings
+        self.jumps = jumps
+        self.action = jumps.action if jumps else None
         self.varies_in_time = varies_in_time
 
     def terms(self, points: Array, time: float = 0.0, normals: Array | None = None) -> Terms:
         return self._terms(points, time)
 
     def matrix(self, space: Space, points: Array, time: float) -> csr_matrix:
-        assert self.landings
-        return space.integrate(*self.landings(points, time))
+        assert self.jumps
+        return self.jumps.matrix(space, points)
 
     def _atoms(self) -> list[tuple[Operator, Operator]]:
-        return super()._atoms() if self.landings else []
+        return super()._atoms() if self.jumps and not self.action else []
 
 
 class Generator:
-    """states: (n, factors), the carried states of the nodes.
+    """jumps_within: gives the jumps within a corridor, if the model has any.
 
-    operators: by the time to maturity from which each holds; a new one starts wherever a curve changes.
+    operators: by the time to maturity from which each holds; a new one starts wherever a curve or a barrier changes.
     """
 
-    def __init__(self, model: Model, grid: Grid, mesh: Mesh, states: Array) -> None:
-        self.model = model
-        self.grid = grid
-        self.mesh = mesh
-        self.states = states
-        self._at_nodes = self._geometry(mesh.nodes.points, states)
-        self.jumps = self._jump_quadrature() if has_jumps(model) else None
-        maturity = grid.claim.maturity
-        self.pieces = list(itertools.pairwise(curve_times(model, maturity)))
+    def __init__(self, sampling: Sampling, jumps_within: Callable[[Corridor], Jumps | None]) -> None:
+        self.model = sampling.model
+        self.grid = sampling.grid
+        self.mesh = sampling.mesh
+        self.jumps_within = jumps_within
+        self._at_nodes = self._geometry(self.mesh.nodes.points, sampling.states)
+        maturity = sampling.claim.maturity
+        steps = [start for start, _ in sampling.claim.schedule.periods]
+        self.pieces = list(itertools.pairwise(sorted({*curve_times(self.model, maturity), *steps})))
         self.operators = {maturity - end: self._operator(start, end) for start, end in self.pieces}
 
     @property
@@ -98,23 +100,28 @@ class Generator:
         """The operator between two calendar times."""
         maturity = self.grid.claim.maturity
         inset = (end - start) * (INSET if end - start > MOMENT * maturity else 0.5)
+        corridor = self.grid.claim.corridor_at(start)
 
         def terms_over(points: Array, times_left: Array) -> Terms:
-            return self._terms(points, np.minimum(np.maximum(maturity - times_left, start + inset), end - inset))
+            times = np.minimum(np.maximum(maturity - times_left, start + inset), end - inset)
+            return self._terms(points, times, corridor)
 
         def terms(points: Array, time_left: float) -> Terms:
             time = min(max(maturity - time_left, start + inset), end - inset)
-            return {orders: each[0] for orders, each in self._terms(points, np.array([time])).items()}
+            return {orders: each[0] for orders, each in self._terms(points, np.array([time]), corridor).items()}
 
-        return _Piece(terms, terms_over, self._landings if self.jumps else None, not self.model.constant_in_time)
+        return _Piece(terms, terms_over, self.jumps_within(corridor), not self.model.constant_in_time)
 
-    def _terms(self, points: Array, times: Array) -> Terms:
-        """Coefficients (k, n) at calendar times (k,)."""
+    def _terms(self, points: Array, times: Array, corridor: Corridor) -> Terms:
+        """Coefficients (k, n) at calendar times (k,). Beyond a barrier that steps, the values stay as they are."""
         nodes = self.mesh.nodes.points
         is_nodes = points is nodes or np.array_equal(points, nodes)  # whose geometry is kept
-        table, is_needed = self._table(self._at_nodes if is_nodes else self._geometry(points), times)
-        if self.jumps:
-            table[0] -= self.jumps[1].sum()
+        geometry = self._at_nodes if is_nodes else self._geometry(points)
+        table, is_needed = self._table(geometry, times)
+        if jumps := self.jumps_within(corridor):
+            table[0] -= jumps.intensity
+        if self.grid.claim.schedule.periods:
+            table *= corridor.surrounds(geometry.states)
         return dict(itertools.compress(zip(_orders(points.shape[1]), table, strict=True), is_needed.tolist()))
 
     def _geometry(self, points: Array, states: Array | None = None) -> _Geometry:
@@ -132,26 +139,6 @@ class Generator:
     def _table(self, geometry: _Geometry, times: Array) -> tuple[Array, Array]:
         given = coefficients_over(self.model, geometry.states, times)
         return _transformed(*given, *geometry, self.grid.velocity, *self.grid.numeraire)
-
-    def _jump_quadrature(self) -> tuple[Array, Array] | None:
-        """The sizes and intensities of the jumps, as finely as the closest nodes lie."""
-        spots = self.states[:, 0]
-        log_spots = np.unique(np.log(spots[spots > 0]).round(_SAME_LOG_SPOT))
-        return self.model.jumps(float(np.diff(log_spots).min()))
-
-    def _landings(self, points: Array, time_left: float) -> tuple[Array, Array]:
-        """Where jumps from each point land (n, q, factors), and the weight (n, q) of the value there."""
-        assert self.jumps is not None
-        sizes, intensities = self.jumps
-        coordinate_map, numeraire = self.grid.coordinate_map, self.grid.numeraire
-        states = coordinate_map.states(points)
-        landed = np.repeat(states, len(sizes), axis=0)
-        landed[:, 0] *= np.tile(np.exp(sizes), len(states))
-        # Over the numeraire the price is flat in the far field, so a jump out of the box takes the edge's value.
-        nodes = self.mesh.nodes.points
-        inside = np.clip(coordinate_map.coordinates(landed), nodes.min(axis=0), nodes.max(axis=0))
-        numeraire_ratio = numeraire(landed).reshape(len(states), -1) / numeraire(states)[:, None]
-        return inside.reshape(len(states), len(sizes), -1), intensities * numeraire_ratio
 
 
 @cache

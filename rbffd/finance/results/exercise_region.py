@@ -12,6 +12,7 @@ _NEAREST_CLEAR = 3
 _FURTHEST_CLEAR = 7
 _RIPPLE = 6  # nodes
 _ON_THE_PAYOFF = 1e-12
+_ON_THE_SEAM = 1e-10
 
 
 def exercised_intervals(
@@ -24,22 +25,28 @@ def exercised_intervals(
     """
     claim = solved.claim
     line = _line(solved, state)
-    line = line[(span[0] <= line[:, 0]) & (line[:, 0] <= span[1])]
+    corridor = claim.corridor_at(claim.maturity - solved.solution.time)
+    line = line[(span[0] <= line[:, 0]) & (line[:, 0] <= span[1]) & corridor.surrounds(line)]
     spots, intrinsic = line[:, 0], claim.payoff.intrinsic(line)
     time_value = solved.waiting_values(line) - intrinsic
     rounding = _ON_THE_PAYOFF * np.abs(intrinsic)
-    is_exercised = (time_value <= (rounding if is_continuous else -rounding)) & (intrinsic > 0)
+    is_exercised = (time_value <= (rounding if is_continuous else -rounding)) & (intrinsic > claim.payoff.least)
     edge = _touching if is_continuous else _crossing
 
+    def on_seam(node: int, edge: float) -> float:
+        """A kink of the payoff that is exercised is itself the edge."""
+        return next((seam for seam in seams if abs(seam - spots[node]) <= _ON_THE_SEAM * abs(seam)), edge)
+
+    seams = claim.seams if is_continuous else []
     least = 0.0 if solved.equation.model.factors[0].range != "real" else -np.inf
     intervals = []
     for start, stop in _runs(is_exercised):
-        lower, upper = max(claim.corridor.lower, least), claim.corridor.upper
+        lower, upper = max(corridor.lower, least), corridor.upper
         if start > 0:
             lower = edge(spots, time_value, intrinsic, start)
         if stop < len(spots):
             upper = edge(spots[::-1], time_value[::-1], intrinsic[::-1], len(spots) - stop)
-        intervals.append((lower, upper))
+        intervals.append((on_seam(start, lower), on_seam(stop - 1, upper)))
     return intervals
 
 

@@ -69,7 +69,7 @@ class _Errors(Mapping[str, Array]):
 class Result:
     """Arrays with one entry for each point; delta, gamma and vega are (points, assets) for several assets.
 
-    value: the price. One that comes out under 0 is given as 0.
+    value: the price. One that comes out under 0 is given as 0, unless the payoff can be negative.
     error: an estimate of the absolute error of each value; NaN if `method.nodes` fixed the size.
     delta, gamma: by the spot. Where the price is known to be convex, a gamma under 0 is given as 0.
     cross_gamma: (points, factors, factors), all second derivatives by the spots and any other factors.
@@ -115,8 +115,8 @@ class Result:
 
         Under a model with more factors, those are held at their values at the first point.
         """
-        history = self._source.exercise_history()
         interval, edge = (0, 0) if self._source.is_call else (-1, 1)
+        history = self._source.exercise_history()
         spots = [intervals[interval][edge] if intervals else np.nan for _, intervals in history]
         return np.array([time for time, _ in history]), np.array(spots)
 

@@ -46,13 +46,13 @@ class Solved(ValueFunction):
         return self.snapshot
 
     def covers(self, states: Array) -> bool:
-        alive = states[self.claim.corridor.contains(states)]
+        alive = states[self.claim.today.contains(states)]
         wanted = self.grid.coordinate_map.coordinates(alive * self.carry)
         lower, upper = self.equation.sampling.box
         return bool(((wanted >= lower - _INSIDE_BOX) & (wanted <= upper + _INSIDE_BOX)).all())
 
     def values(self, states: Array) -> Array:
-        if not (self.claim.exercise.allows(0.0) or self.claim.corridor.levels):
+        if not (self.claim.exercise.allows(0.0) or self.claim.today.levels):
             return self.waiting_values(states)
         carried = states * self.carry
         nodal = np.array([self.snapshot.values, self._is_on_obstacle])
@@ -83,17 +83,18 @@ class Solved(ValueFunction):
         theta = -numeraire * rate - (delta * carried) @ grid.velocity
 
         greeks = Greeks(numeraire * unknown, delta * self.carry, hessian * self.carry * self.carry[:, None], theta)
-        if not (self.claim.exercise.allows(0.0) or self.claim.corridor.levels):
+        if not (self.claim.exercise.allows(0.0) or self.claim.today.levels):
             return greeks
         outcome = self._outcome(states, greeks.value, on_obstacle)
         is_open = ~(outcome.is_exercised | outcome.is_dead)
         if is_open.all():
             return greeks
         settled_delta = outcome.is_exercised[:, None] * self.claim.payoff.slope(states)
+        settled_hessian = outcome.is_exercised[:, None, None] * self.claim.payoff.curvature(states)
         return Greeks(
             value=outcome.value,
             delta=np.where(is_open[:, None], greeks.delta, settled_delta),
-            hessian=np.where(is_open[:, None, None], greeks.hessian, 0.0),
+            hessian=np.where(is_open[:, None, None], greeks.hessian, settled_hessian),
             theta=np.where(is_open, theta, 0.0),
         )
 
@@ -110,7 +111,7 @@ class Solved(ValueFunction):
 
     @cached_property
     def _is_on_obstacle(self) -> Array:
-        if not self.claim.exercise.has_free_boundary:
+        if not self.claim.exercise.lasts_before(self.claim.maturity - self.snapshot.time):
             return np.zeros(len(self.snapshot.values), dtype=bool)
         obstacle = self.equation.sampling.intrinsic
         return self.snapshot.values <= obstacle + _ON_THE_OBSTACLE * np.abs(obstacle)
@@ -125,7 +126,9 @@ class Solved(ValueFunction):
         if snapshot.rate and not self.equation.barrier_prices:
             rate = snapshot.rate()
         else:  # a barrier's value that changes has no rate of its own
-            rate = snapshot.space.matrix(self.equation.generator.today, time=snapshot.time) @ snapshot.values
+            points = snapshot.nodes.points
+            local = snapshot.space.combine(self.equation.generator.today.terms(points, snapshot.time))
+            rate = local @ snapshot.values + self.equation.jump_term(snapshot, points)
         return np.where(self._is_on_obstacle, 0.0, rate)
 
     def _interpolated(self, at: Array) -> tuple[dict[Orders, Array], Array, Array]:
@@ -141,7 +144,7 @@ class Solved(ValueFunction):
         rate = rates[along(size)]
         across = along(size, 0, 0)
         is_rough = np.abs(on_obstacle[across]) > _ROUNDING
-        if self.claim.corridor.levels:
+        if self.claim.corridor_at(0.0).levels:
             is_rough |= self._is_beside_barrier(at)
         if is_rough.any():
             derivatives[across] += is_rough * self._curvature_correction(derivatives, rate, at)
@@ -149,7 +152,7 @@ class Solved(ValueFunction):
 
     def _is_beside_barrier(self, at: Array) -> Array:
         mesh = self.equation.mesh
-        barriers = np.unique(mesh.nodes.points[mesh.nodes.boundary["barrier"], 0])
+        barriers = self.equation.sampling.positions(self.claim.corridor_at(0.0).levels)
         return (np.abs(at[:, :1] - barriers) < _ONE_SIDED * np.min(mesh.spacing)).any(axis=1)
 
     def _curvature_correction(self, derivatives: dict[Orders, Array], rate: Array, at: Array) -> Array:
@@ -157,8 +160,7 @@ class Solved(ValueFunction):
         snapshot, operator, size = self.snapshot, self.equation.generator.today, at.shape[1]
         terms = operator.terms(at, snapshot.time)
         residual = rate - sum(coefficient * derivatives[orders] for orders, coefficient in terms.items())
-        if (jumps := snapshot.space.non_local(operator, at, snapshot.time)) is not None:
-            residual -= jumps @ snapshot.values
+        residual -= self.equation.jump_term(snapshot, at)
         diffusion, drift = terms[along(size, 0, 0)], terms[along(size, 0)]
         is_usable = diffusion > _LEAST_DIFFUSION * np.abs(drift) * np.min(self.equation.mesh.spacing)
         return np.where(is_usable, residual / np.where(is_usable, diffusion, 1), 0.0)
@@ -175,11 +177,15 @@ class Solved(ValueFunction):
 
     def _outcome(self, states: Array, value: Array, on_obstacle: Array) -> _Outcome:
         claim = self.claim
-        is_dead = ~claim.corridor.contains(states)
+        is_dead = ~claim.today.contains(states)
         is_exercised = np.zeros(len(states), dtype=bool)
         if claim.exercise.allows(0.0):
             intrinsic = claim.payoff.intrinsic(states)
-            pays = (value <= intrinsic) | (on_obstacle > _EXERCISED_SHARE)
-            is_exercised = pays & (intrinsic > 0) & ~is_dead
+            pays = value <= intrinsic
+            if claim.payoff.is_plain:
+                pays |= on_obstacle > _EXERCISED_SHARE
+            else:  # beside a kink that is exercised, the price parts from the payoff at once
+                pays |= np.abs(on_obstacle - 1) < _ROUNDING
+            is_exercised = pays & (intrinsic > claim.payoff.least) & ~is_dead
             value = np.where(is_exercised, intrinsic, value)
         return _Outcome(np.where(is_dead, claim.corridor.rebate, value), is_exercised, is_dead)

@@ -16,6 +16,7 @@ from rbffd.finance.contracts.claim import Claim
 from rbffd.finance.models.base import Model
 from rbffd.finance.results.value_function import ValueFunction
 from rbffd.finance.valuation.claim_solver import ClaimSolver
+from rbffd.space.base import Errors
 
 # Acceptance, empirical: the least error, relative to the claim's magnitude, that an estimate ever reports.
 _ROUNDING = 2e-13
@@ -73,6 +74,8 @@ class Valuation(Refinable):
     @cached_property
     def convergence(self) -> Convergence:
         kinds = {solver.errors for solver in self.solvers}
+        if Errors.CRUDE in kinds:
+            return BY_ERRORS[Errors.CRUDE]
         return BY_ERRORS[kinds.pop()] if len(kinds) == 1 else ERRATIC
 
     @cached_property

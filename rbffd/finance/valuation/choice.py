@@ -7,6 +7,7 @@ import numpy as np
 
 from nodegen.nodes import Array
 from rbffd.finance.contracts.claim import Claim
+from rbffd.finance.contracts.exercise import EUROPEAN
 from rbffd.finance.contracts.option import Option
 from rbffd.finance.models.base import Model
 from rbffd.finance.valuation.asian import Asian
@@ -29,8 +30,10 @@ def valuation_of(
     if option.on.startswith("average"):
         return Asian(model, option, states, tolerance, partial(valuation_of, method=method))
 
-    claim = Claim.of(option, model)
+    claim = Claim.of(option, model).surveyed(model, states)
     knocks_in = option.barrier is not None and option.barrier.knock == "in"
+    if knocks_in and not claim.has_barrier:  # all its dates are past
+        claim, knocks_in = replace(claim, exercise=EUROPEAN, units=0.0, cash=claim.corridor.rebate), False
     if claim.maturity == 0:
         return WithoutNoise(claim, states, tolerance, knocks_in)
     if not keeps_rights:
@@ -55,7 +58,7 @@ def valuation_of(
 
 def without_idle_rights(model: Model, claim: Claim, states: Array) -> Claim:
     """Spare the free boundary where waiting never loses, as for a call on an asset without a yield."""
-    if not claim.exercise.has_free_boundary or claim.corridor.levels:
+    if not claim.exercise.has_free_boundary or claim.has_barrier:
         return claim
     # The halves and doubles show whether growth and interest depend on the state.
     forwards = claim.forwards(model, np.concatenate([states, 0.5 * states, 2 * states]))

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -20,12 +21,15 @@ from rbffd.finance.grid.automatic import AutomaticGrid
 from rbffd.finance.grid.base import Grid
 from rbffd.finance.grid.fixed import FixedGrid
 from rbffd.finance.models.base import Model, asset_count, curve_times, has_jumps, violates_feller
-from rbffd.finance.pde.equation import BarrierPrices, Equation
+from rbffd.finance.pde.equation import Equation
+from rbffd.finance.pde.jumps import keeps_jumps_apart
+from rbffd.finance.pde.sampling import BarrierPrices
 from rbffd.finance.results.exercise_region import exercised_intervals
 from rbffd.finance.results.solved import Solved
 from rbffd.method import SCATTERED_LAYOUTS, Method, filled_in
 from rbffd.pipeline.run import assemble, run
 from rbffd.pipeline.scheme import Scheme, kind_for, resolve
+from rbffd.space.axis import AxisStencils
 from rbffd.space.base import Demands, Errors
 
 # Acceptance, empirical: how closely iterations converge. The estimate sets a share of the tolerance aside for them.
@@ -86,12 +90,14 @@ class ClaimSolver:
             self.grid = FixedGrid(model, claim, states, self.scheme.method)
         discretization.check_size(method.nodes or 0)
         cost = discretization.cost(len(model.factors))
-        if has_jumps(model):
+        if has_jumps(model) and not keeps_jumps_apart(model, method):
             cost = cost._replace(is_dense=True)
         self.budget = budget(len(model.factors), cost, method.max_nodes)
 
     @cached_property
     def errors(self) -> Errors:
+        if self._is_crude:
+            return Errors.CRUDE
         if not self.model.smooth:
             return Errors.ROUGH
         is_high_order = _is_smooth(self.model, self.grid.claim) and self.scheme.has_known_order and not self.in_step
@@ -102,9 +108,19 @@ class ClaimSolver:
         return Errors.NOISY if errors is Errors.REGULAR and not self.scheme.is_exact_in_time else errors
 
     @property
+    def _is_crude(self) -> bool:
+        claim, is_product = self.grid.claim, self.scheme.discretization.needs_product_layout
+        if claim.payoff.is_plain:
+            return bool(claim.schedule.periods and (claim.payoff.has_jump or not is_product))
+        if claim.payoff.has_corners:
+            return True
+        is_smoothed = not (claim.exercise.is_early or claim.payoff.needs_quadrature or any(claim.schedule))
+        return not (is_product or is_smoothed) or bool(claim.schedule.periods and claim.payoff.has_jump)
+
+    @property
     def least_share(self) -> float:
         claim = self.grid.claim
-        if claim.corridor.levels or self.in_step:
+        if claim.has_barrier or self.in_step:
             return _LEAST_SHARE_WITH_BARRIER
         return _LEAST_SHARE_BETWEEN_DIVIDENDS if self._exercises_between_dividends else _LEAST_SHARE_OF_STEPS
 
@@ -152,13 +168,9 @@ class ClaimSolver:
                 raise InputError(
                     f"space {self.given.space!r} needs a product layout, which these coordinates do not give"
                 )
-        equation = Equation(
-            model,
-            self.grid,
-            mesh,
-            smooths=self.given.smoothing,
-            barrier_prices=barrier_prices,
-        )
+        if mesh.seams and isinstance(scheme.discretization, AxisStencils):
+            scheme = replace(scheme, discretization=replace(scheme.discretization, seams=mesh.seams))
+        equation = Equation(model, self.grid, mesh, self.given, barrier_prices=barrier_prices)
         observe = (lambda snapshot: before_exercise(Solved(equation, snapshot))) if before_exercise else None
         problem = equation.problem(is_exact_in_time=scheme.is_exact_in_time, before_exercise=observe)
         time_accuracy = _ACCURACY_SHARE * self.relative_tolerance / level**2
@@ -181,14 +193,13 @@ class ClaimSolver:
         is_worthwhile = asset_count(self.model) == 1 and not self.scheme.discretization.is_dense
         is_cheap = len(self.model.factors) == 1 and not has_jumps(self.model)
         wanted = focus.FOR_GREEKS if for_greeks or is_cheap else focus.FOR_VALUES
-        if not (isinstance(grid, AutomaticGrid) and grid.claim.exercise.has_free_boundary and is_worthwhile):
+        if not (isinstance(grid, AutomaticGrid) and grid.claim.exercise.lasts_before(0.0) and is_worthwhile):
             return None
         if not pilot.is_near_boundary(states, wanted.reach + 1):
             return None
         intervals = exercised_intervals(pilot, states[0], is_continuous=True)
-        edges = [
-            edge for each in intervals for edge in each if 0 < edge < np.inf and edge not in grid.claim.corridor.levels
-        ]
+        fixed_edges = [*grid.claim.today.levels, *grid.claim.seams]
+        edges = [edge for each in intervals for edge in each if 0 < edge < np.inf and edge not in fixed_edges]
         focused = focus.focused(grid, edges, pilot.equation.mesh, wanted) if edges else None
         return checks.amended(self, grid=focused) if focused else None
 
@@ -275,5 +286,8 @@ def _is_smooth(model: Model, claim: Claim) -> bool:
     has_events_at_corners = claim.payoff.has_corners and claim.exercise.is_early
     dates = [time for time in claim.exercise.dates if time > 0]
     has_close_dates = any(later - time < _CLOSE_DATES * claim.maturity for time, later in itertools.pairwise(dates))
+    has_events_at_gates = claim.schedule.gates and (model.dividends or dates or len(model.factors) > 1)
+    if claim.schedule.periods or has_events_at_gates or (dates and not claim.payoff.is_plain):
+        return False
     has_rough_events = has_events_at_barrier or has_cash_dividends or has_events_at_corners or has_close_dates
     return model.smooth and not (claim.exercise.has_free_boundary or has_rough_events)

@@ -20,13 +20,13 @@ from rbffd.pipeline.snapshot import Snapshot
 
 class Direct(Valuation):
     def __init__(self, model: Model, claim: Claim, states: Array, tolerance: float, method: Method) -> None:
-        alive = states[claim.corridor.contains(states)]
+        alive = states[claim.today.contains(states)]
         super().__init__(claim, states, [ClaimSolver(model, claim, alive, tolerance, method)] if len(alive) else [])
 
     def solve(self, model: Model, level: float, watch: Stopwatch) -> ValueFunction:
         (solver,) = self.solvers
         solved = solver.solve(solver.prepare(model, level), watch)
-        return _KnockedOut(self.claim.corridor, solved) if self.claim.corridor.levels else solved
+        return _KnockedOut(self.claim.today, solved) if self.claim.today.levels else solved
 
     def focused(self, pilot: ValueFunction, *, for_greeks: bool) -> Valuation | None:
         solved = pilot.inside if isinstance(pilot, _KnockedOut) else pilot

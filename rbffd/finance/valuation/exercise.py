@@ -1,13 +1,10 @@
 """Where an option is exercised over its life, from a solve of its own on a wide domain."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from nodegen.nodes import Array
 from rbffd._support.timing import Stopwatch
 from rbffd.finance.contracts.claim import Claim
-from rbffd.finance.contracts.corridor import Corridor
 from rbffd.finance.contracts.option import Option
 from rbffd.finance.grid.automatic import AutomaticGrid
 from rbffd.finance.models import scales
@@ -23,6 +20,7 @@ _SPOT_RATIOS = (1 / 20, 20)  # to the strike
 _DEVIATIONS = (-8, 8)  # from the strike, for a spot that may be negative
 _NODES = {1: 2500, 2: 6000, 3: 20_000}  # by the number of factors
 _NODES_WITH_JUMPS = 500
+_ROUNDING = 1e-12
 _STEPS = {1: 150, 2: 30, 3: 20}
 
 
@@ -30,9 +28,9 @@ def exercise_history(
     model: Model, option: Option, state: Array, tolerance: float, method: Method
 ) -> list[tuple[float, Intervals]]:
     """For each calendar time with a right of exercise at which a step ends, in order. A knock-in is taken as hit."""
-    claim = Claim.of(option, model)
+    claim = Claim.of(option, model).surveyed(model, state[None])
     if option.barrier and option.barrier.knock == "in":
-        claim = replace(claim, corridor=Corridor())
+        claim = claim.without_barrier()
     claim = without_idle_rights(model, claim, state[None])
     if claim.maturity == 0 or not claim.exercise.is_early:
         return [(0.0, []), (claim.maturity, [])]
@@ -46,13 +44,13 @@ def exercise_history(
     states = np.array([[spot, *state[1:]] for spot in near])
     if not method.nodes:
         size = len(state)
-        nodes = _NODES_WITH_JUMPS if has_jumps(model) or method.space == "global" else _NODES[size]
+        nodes = _NODES_WITH_JUMPS if (has_jumps(model) and size == 1) or method.space == "global" else _NODES[size]
         method = filled_in(method, nodes=nodes, steps=_STEPS[size])
     found: dict[float, Intervals] = {}
 
     def record(solved: Solved, is_continuous: bool) -> None:
         time = claim.maturity - solved.solution.time
-        if claim.exercise.has_free_boundary or not is_continuous:
+        if not is_continuous or (claim.exercise.has_free_boundary and time >= claim.exercise.start - _ROUNDING):
             found[time] = exercised_intervals(solved, state, span, is_continuous=is_continuous)
 
     solver = ClaimSolver(model, claim, states, tolerance, method)
@@ -69,7 +67,7 @@ def exercise_history(
 
 def _span(model: Model, claim: Claim, state: Array) -> tuple[float, float]:
     """The least and the greatest spot at which a boundary is looked for."""
-    kinks = np.array(claim.payoff.kink_spots())
+    kinks = np.array(claim.payoff.kink_spots() or state[:1])
     if has_positive_spots(model):
         spots = np.outer(np.where(kinks > 0, kinks, state[0]), _SPOT_RATIOS)
     else:

@@ -23,25 +23,28 @@ class KnockInByParity(Valuation):
     """The plain option, less a knock-out that pays the payoff minus the rebate."""
 
     def __init__(self, model: Model, claim: Claim, states: Array, tolerance: float, method: Method) -> None:
-        solvers = [ClaimSolver(model, replace(claim, corridor=Corridor()), states, tolerance, method)]
-        if len(waiting := states[claim.corridor.contains(states)]):
+        solvers = [ClaimSolver(model, claim.without_barrier(), states, tolerance, method)]
+        if len(waiting := states[claim.today.contains(states)]):
             knock_out = replace(claim, corridor=replace(claim.corridor, rebate=0.0), cash=-claim.corridor.rebate)
             solvers.append(ClaimSolver(model, knock_out, waiting, tolerance, method))
         super().__init__(claim, states, solvers)
 
     def solve(self, model: Model, level: float, watch: Stopwatch) -> ValueFunction:
         plain, *others = (solver.solve(solver.prepare(model, level), watch) for solver in self.solvers)
-        return _KnockedIn(self.claim.corridor, plain, others[0] if others else None, np.subtract)
+        return _KnockedIn(self.claim.today, plain, others[0] if others else None, np.subtract)
 
 
 class KnockInWithExercise(Valuation):
     """With early exercise, in plus out is not the plain option. The barrier takes the plain option's value."""
 
     def __init__(self, model: Model, claim: Claim, states: Array, tolerance: float, method: Method) -> None:
-        at_barriers = [np.column_stack([np.full(len(states), at), states[:, 1:]]) for at in claim.corridor.levels]
-        plain = replace(claim, corridor=Corridor())
+        levels = claim.corridor.levels or claim.schedule.levels
+        at_barriers = [
+            np.column_stack([np.full(len(states), at), states[:, 1:]]) for at in levels[:1] + levels[1:][-1:]
+        ]
+        plain = claim.without_barrier()
         solvers = [ClaimSolver(model, plain, np.vstack([states, *at_barriers]), tolerance, method, in_step=True)]
-        if len(waiting := states[claim.corridor.contains(states)]):
+        if len(waiting := states[claim.today.contains(states)]):
             only_rebate = replace(claim, exercise=EUROPEAN, units=0.0, cash=claim.corridor.rebate)
             solvers.append(ClaimSolver(model, only_rebate, waiting, tolerance, method, in_step=True))
         super().__init__(claim, states, solvers)
@@ -50,21 +53,28 @@ class KnockInWithExercise(Valuation):
         claim, plain_solver = self.claim, self.solvers[0]
         steps = max(solver.steps(level) or 0 for solver in self.solvers)
         history: list[Solved] = []
-        plain = plain_solver.solve(plain_solver.prepare(model, level, steps=steps), watch, callback=history.append)
+        rights = {claim.maturity - date for date in claim.exercise.dates if date > 0}
+        others = [claim.exercise.start, *(time for time, _ in claim.schedule.gates)]
+        stops = [*rights, *(claim.maturity - time for time in others if 0 < time < claim.maturity)]
+        prepared = plain_solver.prepare(model, level, steps=steps)
+        plain = plain_solver.solve(prepared, watch, stops=stops, callback=history.append)
         times = np.array([each.solution.time for each in history])
         midpoints = (times[1:] + times[:-1]) / 2
 
         def plain_prices(states: Array, time_left: float) -> Array:
             if time_left == 0:
                 return claim.payoff(states)
-            return history[np.searchsorted(midpoints, time_left)].values(states)
+            prices = history[np.searchsorted(midpoints, time_left)].waiting_values(states)
+            is_exercisable = claim.exercise.lasts_before(claim.maturity - time_left)
+            if is_exercisable or (claim.schedule.gates and time_left in rights):
+                return np.maximum(prices, claim.payoff.intrinsic(states))
+            return prices
 
         waiting = None
         for solver in self.solvers[1:]:
             prepared = solver.prepare(model, level, steps=steps, barrier_prices=plain_prices)
-            stops = [claim.maturity - date for date in claim.exercise.dates if date > 0]
             waiting = solver.solve(prepared, watch, stops=stops)
-        return _KnockedIn(claim.corridor, plain, waiting, lambda plain, second: second)
+        return _KnockedIn(claim.today, plain, waiting, lambda plain, second: second)
 
 
 @dataclass

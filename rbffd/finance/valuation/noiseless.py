@@ -37,6 +37,6 @@ class WithoutNoise(Valuation):
 
     def error_without_refinement(self, states: Array) -> float:
         claim = self.claim
-        is_sampled = claim.maturity > 0 and (claim.exercise.has_free_boundary or claim.corridor.levels)
+        is_sampled = claim.maturity > 0 and (claim.exercise.has_free_boundary or claim.has_barrier)
         sampling = min(SAMPLING_ERROR * claim.magnitude(states), self.tolerance / 2) if is_sampled else 0.0
         return sampling + self.neglected

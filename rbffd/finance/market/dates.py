@@ -1,0 +1,98 @@
+"""Dates, and the years from today that they stand for."""
+
+import datetime
+import re
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from rbffd._support import checks
+from rbffd.errors import AccuracyWarning, InputError, brief
+
+DAY_COUNTS = ("act/365", "act/360", "30/360")
+
+_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ][\d:.+Z-]{2,30})?")
+
+
+def is_date(given: Any) -> bool:
+    """Whether it is one of Python's or numpy's, or ISO text."""
+    if isinstance(given, str):
+        return bool(_ISO.fullmatch(given.strip()))
+    return isinstance(given, datetime.date | np.datetime64)
+
+
+def has_dates(given: Any) -> bool:
+    """Whether one time, or any of a list, is a date."""
+    if given is None or type(given) is float:
+        return False
+    if hasattr(given, "dtype"):  # an array, or a column of a table
+        return np.asarray(given).dtype.kind in "MOU" and any(map(is_date, np.asarray(given).flat))
+    return any(map(is_date, given)) if isinstance(given, list | tuple) else is_date(given)
+
+
+def as_date(name: str, given: Any) -> datetime.date:
+    if not is_date(given):
+        raise InputError(f"{name} is {brief(given)}; it must be a date, as in 2027-03-19")
+    try:
+        moment = datetime.datetime.fromisoformat(str(given).strip())
+    except ValueError:
+        raise InputError(f"{name} is {brief(given)}, which is no day of the calendar") from None
+    if moment.time() != datetime.time():
+        message = f"{name} is {moment}, whose time of day is ignored; give parts of a day in years"
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    return moment.date()
+
+
+def as_time(name: str, given: Any) -> Any:
+    """A date, or else a number of years."""
+    return as_date(name, given) if is_date(given) else checks.number(name, given)
+
+
+def as_times(name: str, given: Any) -> tuple[Any, ...]:
+    """From one time or a list of them, among which are dates."""
+    return tuple(as_time(name, each) for each in ([given] if is_date(given) else given))
+
+
+class Calendar:
+    """Turns dates into years from `today`. Without that it refuses them."""
+
+    def __init__(self, today: Any = None, day_count: Any = None) -> None:
+        self.today = None if today is None else as_date("today", today)
+        self.day_count = DAY_COUNTS[0]
+        if day_count is not None:
+            spelt = re.sub(r"\s|_|ual|f(ixed)?", "", day_count.lower()) if isinstance(day_count, str) else day_count
+            self.day_count = checks.choice("day_count", spelt if spelt in DAY_COUNTS else day_count, DAY_COUNTS)
+
+    def years(self, name: str, time: Any) -> float:
+        """Under 0 for a date in the past. A number stays as it is."""
+        if not isinstance(time, datetime.date):
+            return time
+        if self.today is None:
+            raise InputError(f"{name} has the date {time}, so today must be given")
+        days = (time - self.today).days
+        if self.day_count == "30/360":
+            return _days_in_months_of_thirty(self.today, time) / 360
+        return days / (365 if self.day_count == "act/365" else 360)
+
+    def is_past(self, time: Any) -> bool:
+        """Whether it is a date before today."""
+        return isinstance(time, datetime.date) and self.today is not None and time < self.today
+
+    def from_today(self, name: str, times: Sequence[Any]) -> tuple[float, ...]:
+        """The years to each time, without the dates that are past."""
+        return tuple(self.years(name, time) for time in times if not self.is_past(time))
+
+    def all_from_today(self, name: str, times: Sequence[Any]) -> tuple[float, ...]:
+        """The same where none may be past."""
+        for time in filter(self.is_past, times):
+            raise InputError(f"{name} has the date {time}, which is before today, {self.today}")
+        return self.from_today(name, times)
+
+
+def _days_in_months_of_thirty(start: datetime.date, end: datetime.date) -> int:
+    """The bond basis: a 31st counts as the 30th; at the end, only if the start is a 30th or 31st."""
+    first = min(start.day, 30)
+    last = min(end.day, 30) if first == 30 else end.day
+    return 360 * (end.year - start.year) + 30 * (end.month - start.month) + last - first

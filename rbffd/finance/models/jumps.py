@@ -1,0 +1,39 @@
+"""Jumps whose logarithms are normal, for any model of one asset."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from nodegen.nodes import Array
+from rbffd._support import checks
+
+# These bear on acceptance, since refinement does not see them.
+_DEVIATIONS = 7.0  # derived: the normal law has 1e-12 of its mass beyond
+_MIN_SIZES = 23  # derived: the trapezoidal rule on so many points has the normal law's moments to rounding
+_MAX_SIZES = 2_000_000  # it bounds the memory
+
+
+@dataclass(frozen=True, kw_only=True)
+class NormalJumps:
+    jump_intensity: float
+    jump_mean: float
+    jump_volatility: float
+
+    def _check_jumps(self) -> None:
+        checks.number("jump_intensity", self.jump_intensity, 0)
+        checks.number("jump_mean", self.jump_mean, -10, 10)
+        checks.number("jump_volatility", self.jump_volatility, 0, 2)
+
+    @property
+    def _compensator(self) -> float:
+        """The yearly growth that the jumps add, and so the drift must lack."""
+        return self.jump_intensity * math.expm1(self.jump_mean + self.jump_volatility**2 / 2)
+
+    def jumps(self, spacing: float) -> tuple[Array, Array] | None:
+        if self.jump_intensity == 0:
+            return None
+        count = np.clip(2 * _DEVIATIONS * self.jump_volatility / spacing, _MIN_SIZES, _MAX_SIZES)
+        deviations = np.linspace(-_DEVIATIONS, _DEVIATIONS + self.jump_volatility, int(count))
+        density = np.exp(-(deviations**2) / 2)
+        return self.jump_mean + self.jump_volatility * deviations, self.jump_intensity * density / density.sum()
