@@ -10,6 +10,7 @@ import rbffd
 from experiments.truth import plug_ins
 from experiments.truth.differences import Solution
 from experiments.truth.plug_ins import Reverting
+from experiments.truth.terms import is_digital
 
 _PLAIN = ("european", "bermudan", "american", "digital")
 _BARRIERS = ("knock-out", "knock-in")
@@ -29,20 +30,26 @@ DAY = 1 / 365
 
 @dataclass
 class Case:
-    """breakpoints: the times at which the coefficients are not smooth, of which `price` is not told."""
+    """breakpoints: the times at which the coefficients are not smooth, of which `price` is not told.
+
+    as_priced: the same option in another spelling, if `price` is to be given that.
+    """
 
     model: Any
     option: rbffd.Option
     state: np.ndarray
     tol: float
     breakpoints: tuple[float, ...]
+    as_priced: rbffd.Option | None = None
 
     def price(self, **options: Any) -> rbffd.Result:
         names = [factor.name for factor in self.model.factors]
         assets = names.count("spot")
         others = dict(zip(names[assets:], self.state[assets:], strict=True))
         spot = self.state[:assets] if assets > 1 else self.state[0]
-        return rbffd.price(self.model, self.option, spot=spot, **{"tol": self.tol, **others, **options})
+        return rbffd.price(
+            self.model, self.as_priced or self.option, spot=spot, **{"tol": self.tol, **others, **options}
+        )
 
 
 class Dice:
@@ -69,7 +76,7 @@ class Draw(Dice):
     def __init__(self, model: str, contract: str, *seed: int) -> None:
         super().__init__(*seed)
         self.kind, self.contract = model, contract
-        has_formula = contract in ("european", "digital") and model not in ("sabr", "local_volatility")
+        has_formula = contract in ("european", "digital") and model not in ("sabr", "local_volatility", "bates")
         self.maturity = round(self.spread_over(*((1, 3650) if has_formula else (10, 1825)))) * DAY
         self.volatility = self.spread_over(0.01, 1) if has_formula else self.spread_over(0.06, 0.8)
         if contract == "calm barrier":
@@ -93,9 +100,15 @@ class Draw(Dice):
 
     def case(self) -> Case:
         option = rbffd.Option(**{"strike": self.strike, "maturity": self.maturity, **self.terms})
-        unit = 10 if option.payoff.startswith("digital") else self.strike
+        unit = 10 if is_digital(option) else self.strike
         case = Case(self.model, option, np.array(self.state), unit * self.relative_tolerance, tuple(self.breakpoints))
-        if option.exercise == "american" and option.on == "spot" and not option.barrier and self.chance(0.5):
+        if (
+            option.exercise == "american"
+            and option.on == "spot"
+            and option.strike
+            and not option.barrier
+            and self.chance(0.5)
+        ):
             self._move_beside_exercise_boundary(case)
         return case
 
@@ -270,7 +283,7 @@ class Draw(Dice):
         if len(sides) == 2:
             distances[self.one_of(*sides)] *= 3
         levels = {side: self.state[0] * math.exp(distances[side] * scale) for side in sides}
-        unit = 1 if self.terms["payoff"].startswith("digital") else self.strike
+        unit = 1 if str(self.terms["payoff"]).startswith("digital") else self.strike
         self.terms["barrier"] = {"knock": knock, "rebate": 0.02 * unit * self.chance(0.4), **levels}
 
 

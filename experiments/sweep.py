@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 
 import rbffd
-from experiments import draws
+from experiments import desk_draws, draws
 from experiments.honesty import summary
 from experiments.output import Output
 from experiments.truth.values import Truth, truth
 from rbffd.study import Table
 
-SEED, NUMBERS = 2030, range(3000)  # after any change that these contracts prompt, draw from a new seed
+SEED = 2030  # after any change that these contracts prompt, draw from a new seed
+FIRST_OF_DESK = 10_000
+NUMBERS = [*range(3000), *range(FIRST_OF_DESK, FIRST_OF_DESK + 15 * len(desk_draws.CELLS))]
 GREEKS = ("delta", "gamma", "theta", "vega", "rho")
 _LEAST_TOL = 5  # times the uncertainty of the independent value, which could not otherwise judge it
 _CHECKED_AGAIN = 0.7  # of the tolerance: a greater error is measured again, against grids that are twice as fine
@@ -46,8 +48,9 @@ def judged(case: draws.Case, true: Truth, *, with_sensitivities: bool = True, **
 
 
 def trial(seed: int, number: int) -> dict[str, Any]:
-    case = draws.case(seed, number)
-    model, contract = draws.CELLS[number % len(draws.CELLS)]
+    source: Any = desk_draws if number >= FIRST_OF_DESK else draws
+    case = source.case(seed, number)
+    model, contract = source.CELLS[number % len(source.CELLS)]
     true = truth(case.model, case.option, case.state, case.breakpoints)
     row = judged(case, true, with_sensitivities=len(case.state) == 1)  # more factors would take too long
     row["was_checked_again"] = row["converged"] and row["error_over_tol"] > _CHECKED_AGAIN

@@ -72,7 +72,7 @@ class Generator:
 
         drift, covariance = model.drift(grid.states, time), model.covariance(grid.states, time)
         (x_first, x_second), *others = [(first[..., None], second[..., None]) for first, second in grid.weights]
-        self.jumps = jumps
+        self.jumps, self.alive = jumps, alive
         self.along_x = field(drift[0]) * x_first + field(covariance[0][0]) / 2 * x_second
         self.along_x[1] -= field(model.discount(grid.states, time))
         self.along_y = None
@@ -94,9 +94,10 @@ class Generator:
         return values + self._solved(_THETA * length, rhs + length * correction)
 
     def _explicit(self, values: Array) -> Array | float:
-        if self.along_y is not None:
-            return _apply(self.mixed_x, _turned(_apply(self.mixed_y, _turned(values))))
-        return 0.0 if self.jumps is None else self.jumps @ values
+        jumped = 0.0 if self.jumps is None else self.alive * (self.jumps @ values)
+        if self.along_y is None:
+            return jumped
+        return jumped + _apply(self.mixed_x, _turned(_apply(self.mixed_y, _turned(values))))
 
     def _implicit(self, values: Array) -> Array:
         along_x = _apply(self.along_x, values)

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy import ndarray as Array
 
+from experiments.truth import terms
+
 _TABLE = 500  # points for each cluster, in the table that inverts the stretch
 
 
@@ -45,7 +47,8 @@ def spot_line(model: Any, option: Any, state: Array, axis: int, intervals: int, 
     deviation = math.sqrt(maturity * np.mean(volatilities**2))
     dividends = [each for each in model.dividends if each.time <= maturity]
     dates = [] if isinstance(option.exercise, str) else [time for time in option.exercise if 0 < time < maturity]
-    events = [*dates, *(each.time for each in dividends)]
+    events = [*dates, *(each.time for each in dividends), *filter(None, [option.exercise_from])]
+    kinks = terms.kinks(option)
     soonest = max(math.sqrt(min(events, default=maturity) / maturity), 0.03)
     latest = max(math.sqrt(1 - max(dates, default=0) / maturity), 0.03)
     is_random = len(state) > 1 and model.factors[1].name != "spot"
@@ -58,25 +61,29 @@ def spot_line(model: Any, option: Any, state: Array, axis: int, intervals: int, 
     if option.on in ("max", "min"):
         clusters = [(each, width * soonest) for each in state]
     if option.on == "spot":
-        clusters.append((option.strike, width * latest))
+        clusters += [(kink, width * latest) for kink in kinks]
 
     reach = (8 if model.scales and not is_random else 30) * deviation + maturity * np.abs(drifts).max()
     if model.factors[axis].range == "positive":
         growth = math.exp(min(reach / spot + (5 if model.jumps(np.inf) else 0), 12))
-        lower, upper = min(spot, option.strike or spot) / growth, max(spot, option.strike or spot) * growth
+        lower, upper = min(spot, kinks[0] or spot) / growth, max(spot, kinks[-1] or spot) * growth
         for each in dividends:
             lower = each.drop(lower)
         if lower < 0.1 * spot or option.on != "spot" and deviation > 0.1 * spot:
             lower = 0.0
             clusters.append((0.0, spot * max(math.exp(-4 * deviation / spot), 0.01)))
     else:
-        lower, upper = min(spot, option.strike) - reach, max(spot, option.strike) + reach
+        lower, upper = min(spot, kinks[0]) - reach, max(spot, kinks[-1]) + reach
         lower = 0.0 if model.factors[axis].range == "nonnegative" else lower
-    levels = [level for level in (barrier.lower, barrier.upper) if level] if barrier else []
-    clusters += [(level, width / 4) for level in levels]
-    ends = sorted({min([lower, *levels]), *levels, max([upper, *levels])})
-    if barrier and barrier.knock == "out":
-        ends = [barrier.lower or ends[0], barrier.upper or ends[-1]]
+    levels = terms.all_levels(barrier)
+    changes = (barrier.times or terms.steps(barrier)) if barrier else ()
+    briefest = max(math.sqrt(np.diff(sorted({0, *changes, maturity})).min() / maturity), 0.03)
+    clusters += [(level, width * min(briefest, 1 / 4)) for level in levels]
+    stops = [*levels, *(kinks if terms.has_table(option) else [])]
+    ends = sorted({min([lower, *stops]), *stops, max([upper, *stops])})
+    if barrier and barrier.knock == "out" and not (changes or model.jumps(np.inf)):
+        first, last = barrier.lower or ends[0], barrier.upper or ends[-1]
+        ends = [first, *(each for each in ends if first < each < last), last]
     return line(ends, clusters, intervals, fineness)
 
 

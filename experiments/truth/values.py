@@ -11,6 +11,7 @@ from numpy import ndarray as Array
 
 import rbffd
 from experiments import peer, references
+from experiments.truth import terms as terms_of
 from experiments.truth.differences import Solution
 
 Formula = Callable[[Any, Any, Array], float]  # of the model, the option and the state
@@ -32,6 +33,8 @@ def truth(model: Any, option: Any, state: Array, breakpoints: Sequence[float] = 
     if formula := _formula(model, option, breakpoints):
         # Central differences with steps that halve have errors that fall as those of the grids do.
         levels = [_bumped(formula, model, option, state, step) for step in (4e-3, 2e-3, 1e-3)]
+    elif option.on.startswith("average") and (option.fixings or len(state) > 1):
+        levels = [_on_fixings(model, option, state, fineness) for fineness in grids]
     elif option.on.startswith("average"):
         levels = [_bumped(_asian(fineness), model, option, state, 8e-3 / fineness) for fineness in grids]
     elif len(state) == 3:
@@ -49,6 +52,8 @@ def truth(model: Any, option: Any, state: Array, breakpoints: Sequence[float] = 
 
 def without_spoilt_greeks(true: Truth, model: Any, option: Any, state: Array, breakpoints: Sequence[float]) -> Truth:
     """Finite differences give none just beside their own exercise boundary, where gamma jumps."""
+    if option.exercise == "american" and terms_of.has_table(option):  # whose splines ring across a kink
+        return Truth(*({"value": each["value"]} for each in true))
     if option.exercise != "american" or option.on != "spot" or _formula(model, option, breakpoints):
         return true
     coarse = Solution(model, option, state, 1, breakpoints)
@@ -64,8 +69,10 @@ def _formula(model: Any, option: Any, breakpoints: Sequence[float]) -> Formula |
     def terms(option: Any, *before: Any) -> tuple:
         return option.payoff, *before, option.strike, option.maturity
 
-    kind, barrier, is_digital = type(model), option.barrier, option.payoff.startswith("digital")
-    if model.dividends or len(breakpoints) or option.on.startswith("average"):
+    kind, barrier, is_digital = type(model), option.barrier, terms_of.is_digital(option)
+    if model.dividends or len(breakpoints) or option.on.startswith("average") or terms_of.has_table(option):
+        return None
+    if option.exercise_from or (barrier and (barrier.times or terms_of.steps(barrier))):
         return None
     if kind is rbffd.BlackScholes and option.exercise == "american" and not barrier:
         has_two_boundaries = max(model.rate, model.dividend_yield) < 0
@@ -191,6 +198,49 @@ class _Replicating(rbffd.Model):
         return [[(self.volatility * (self.shares(time) - state[:, 0])) ** 2]]
 
 
+@dataclass(frozen=True)
+class _ReplicatingFixings(_Replicating):
+    """The same over fixings, which may be past; and under `heston` if that is given, with the asset as numeraire."""
+
+    fixings: tuple[float, ...] | None = None
+    heston: Any = None
+
+    @property
+    def factors(self) -> Any:
+        return (rbffd.Factor("spot", "real"), *(self.heston.factors[1:] if self.heston else ()))
+
+    def shares(self, time: float) -> float:
+        if not self.fixings:
+            return super().shares(time)
+        return sum(math.exp(self.growth * (t - self.maturity)) for t in self.fixings if t > time) / len(self.fixings)
+
+    def drift(self, state: Any, time: float) -> Any:
+        if not (model := self.heston):
+            return [0.0]
+        return [0.0, model.kappa * model.theta - (model.kappa - model.rho * model.sigma) * state[:, 1]]
+
+    def covariance(self, state: Any, time: float) -> Any:
+        if not (model := self.heston):
+            return super().covariance(state, time)
+        exposure, variance = self.shares(time) - state[:, 0], state[:, 1]
+        mixed = model.rho * model.sigma * variance * exposure
+        return [[variance * exposure**2, mixed], [mixed, model.sigma**2 * variance]]
+
+
+def _on_fixings(model: Any, option: Any, state: Array, fineness: int) -> Greeks:
+    """The value alone, from z at maturity: the average less any strike, over the spot."""
+    growth, maturity, fixings = model.rate - model.dividend_yield, option.maturity, option.fixings
+    heston = model if len(state) > 1 else None
+    reduced = _ReplicatingFixings(growth, 0.0 if heston else model.volatility, maturity, fixings, heston)
+    banked = (option.mean_so_far or 0) * np.mean(np.less(fixings or [1], 0))
+    z = reduced.shares(0) + (banked - (option.strike or 0)) / state[0] * math.exp(-growth * maturity)
+    on_z = rbffd.Option(option.payoff, strike=0, maturity=maturity)
+    if option.on == "average_strike":
+        on_z = rbffd.Option("put" if option.payoff == "call" else "call", strike=1, maturity=maturity)
+    solution = Solution(reduced, on_z, np.array([z, *state[1:]]), fineness, [t for t in fixings or () if t > 0])
+    return {"value": state[0] * math.exp(-model.dividend_yield * maturity) * solution.greeks()["value"]}
+
+
 def _asian(fineness: int) -> Formula:
     """An average strike is a fixed one with call and put, and rate and yield, exchanged (Henderson and Wojakowski)."""
 
@@ -230,6 +280,8 @@ def _by_numeraire(model: Any, option: Any, state: Array, fineness: int) -> Greek
 
 def _as_in_a_result(model: Any, state: Array, greeks: Greeks) -> Greeks:
     names = [factor.name for factor in model.factors]
+    if "delta" not in greeks:
+        return {"value": np.ravel(greeks["value"])}
     if "variance" in names:
         greeks["vega"] = 2 * math.sqrt(state[1]) * greeks["delta"][1:]
     elif "volatility" in names:
