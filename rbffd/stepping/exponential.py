@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from numpy.polynomial import chebyshev
 
 from nodegen.compiled import compiled
 from nodegen.nodes import Array
@@ -14,15 +13,13 @@ from rbffd.linear.direct import Banded
 from rbffd.linear.krylov import orthonormalise
 from rbffd.linear.skyline import substitute
 from rbffd.linear.small import divided, first_column_of_exponential
+from rbffd.stepping.propagator import SAMPLES, TO_CHEBYSHEV, TO_POWERS, propagator_for
 from rbffd.stepping.system import Steps, System
 
 _SHIFT = 0.07  # of the interval
 _MAX_VECTORS, _MAX_HALVINGS = 48, 12
 _VECTORS_BETWEEN_LOOKS = 3
 _EXHAUSTED = 1e-13  # the length of a new vector under which the basis holds the whole solution
-_SAMPLES = (1 + chebyshev.chebpts1(7)) / 2  # none at an end, where an event may make the data jump
-_TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(2 * _SAMPLES - 1, len(_SAMPLES) - 1))
-_TO_POWERS = np.linalg.inv(np.vander(_SAMPLES, increasing=True))
 
 
 def exponential(system: System, values: Array, start: float, end: float, steps: int) -> Steps:
@@ -30,6 +27,10 @@ def exponential(system: System, values: Array, start: float, end: float, steps: 
 
     It chooses its own steps: one, halved as often as convection or fast-changing data demand.
     """
+    propagator = propagator_for(system, end - start)
+    if propagator and (advanced := propagator.advance(system, values, start)) is not None:
+        yield end, advanced
+        return
     pieces, done = 1, 0
     while done < pieces:
         length = (end - start) / pieces
@@ -55,7 +56,7 @@ def _advance(system: System, values: Array, start: float, length: float) -> Arra
     Arnoldi basis V and matrix H of the resolvent (I - shift L)⁻¹, the answer is V exp((I - H⁻¹) length / shift) e₁.
     """
     size, shift = len(values), _SHIFT * length
-    samples = system.data_over(start + length * _SAMPLES[: None if system.data_varies else 1])
+    samples = system.data_over(start + length * SAMPLES[: None if system.data_varies else 1])
     # A mass matrix couples the boundary values to the others, so then they are part of the state.
     is_state = system.evolving if system.mass is None else np.ones(size, dtype=bool)
     powers, resolvent, basis, norm, target = _set_out(
@@ -102,7 +103,7 @@ def _advance(system: System, values: Array, start: float, length: float) -> Arra
 def _set_out(
     samples: Array, values: Array, evolving: Array, is_state: Array, shift: float, accuracy: float
 ) -> tuple[Array, Array, Array, float, float]:
-    """From the data at `_SAMPLES`, or at one time if they are constant.
+    """From the data at `SAMPLES`, or at one time if they are constant.
 
     Gives their powers (p, n), each scaled to about 1; the resolvent (p, p) of the powers' own growth; a basis with its
     first vector; that vector's norm; and the error that is allowed, which is 0 if the data are no polynomial.
@@ -117,9 +118,9 @@ def _set_out(
             sample = samples[k, row] * (shift if evolving[row] else 1.0)
             if sample != 0:
                 largest = max(largest, abs(sample))
-                term += _TO_CHEBYSHEV[-1, k] * sample
+                term += TO_CHEBYSHEV[-1, k] * sample
                 for power in range(count):
-                    powers[power, row] += _TO_POWERS[power, k] * sample if count > 1 else sample
+                    powers[power, row] += TO_POWERS[power, k] * sample if count > 1 else sample
         highest_term = max(highest_term, abs(term))
     target = accuracy * largest
 

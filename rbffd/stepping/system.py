@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -82,6 +82,7 @@ class System:
     mass: M, or None for the identity. Its other rows are empty.
     unconstrained: the matrix with the PDE in every row.
     treatment: makes the function that takes an implicit step with the obstacle.
+    propagators: what the exponential integrator keeps, by the length of an interval.
     accuracy: how closely, relative to the solution, iterations must converge.
     """
 
@@ -106,6 +107,7 @@ class System:
     time_control: TimeControl = TimeControl()
     obstacle: Callable[[float], Array] | None = None
     treatment: "Callable[[System], ObstacleStep] | None" = None
+    propagators: dict[float, Any] = field(default_factory=dict, init=False)
     _factors: dict[tuple[float, float], Solve] = field(default_factory=dict, init=False)
     _constrained: ObstacleStep | None = field(default=None, init=False)
 
@@ -254,4 +256,4 @@ class System:
 
     def fresh(self) -> "System":
         """The same system, without the memory that an obstacle treatment keeps from step to step."""
-        return amended(self, _factors={}, _constrained=None)
+        return amended(self, propagators={}, _factors={}, _constrained=None)

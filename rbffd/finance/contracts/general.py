@@ -181,6 +181,13 @@ class Function(General):
 
     def of_spots(self, spots: Array) -> Array:
         values = self._unchecked(spots)
+        if self.kinks:  # as a table does, it takes the larger value at a jump
+            kinks = np.array(self.kinks)
+            nearest = kinks[np.searchsorted((kinks[1:] + kinks[:-1]) / 2, spots[:, 0])]
+            reach = _AT_THE_JUMP * np.maximum(np.abs(nearest), self.scale)
+            if (is_on := np.abs(spots[:, 0] - nearest) <= reach).any():
+                sides = [self._unchecked((nearest + side * reach)[is_on, None]) for side in (-1, 1)]
+                values[is_on] = np.maximum(*sides)
         if not np.isfinite(values).all():
             first = np.argmin(np.isfinite(values))
             raise InputError(f"payoff is {values[first]} at the spot {spots[first]}; it must be finite")

@@ -17,7 +17,7 @@ from rbffd.finance.contracts.claim import Claim
 from rbffd.finance.contracts.payoff import Numeraire
 from rbffd.finance.grid.axis_range import Sides
 from rbffd.finance.grid.base import Grid, Mesh, OpenFace
-from rbffd.finance.grid.clustering import ClusteredAxis, clustered
+from rbffd.finance.grid.clustering import SAME_SEAM, ClusteredAxis, clustered
 from rbffd.finance.grid.line import Line
 from rbffd.finance.grid.resolution import resolution_for
 from rbffd.finance.grid.truncation import Truncation
@@ -38,7 +38,6 @@ _SMOOTHING_GROWTH = 1.0  # for each factor e by which the spacing is less
 _MOST_SMOOTHING = 3.2
 _FADE = 2  # spacings, over which the diffusion across an open face fades out
 _ON_THE_FACE = 1e-6  # spacings
-_SAME_SEAM = 1e-9
 _LOG_LEVELS = Sides(-7.0, 14.0)  # from fewer nodes than a stencil to more than memory holds
 _BISECTIONS = 18
 
@@ -219,9 +218,10 @@ class AutomaticGrid(Grid):
     def _between_seams(self, ends: Sides, level: float) -> tuple[Sequence[float], list[int]]:
         """The stops of the first line, and the intervals between them; none if it has no seams."""
         stops = [ends.lower]
-        for seam in sorted(self.stretches[0].at(self.truncation.position(spot)) for spot in self.claim.seams):
-            if stops[-1] + _SAME_SEAM < seam < ends.upper - _SAME_SEAM:
-                stops.append(seam)
+        latest, last = self.ranges[0].ends(level)
+        for seam in sorted(map(self.truncation.position, self.claim.seams)):
+            if latest + SAME_SEAM < seam < last - SAME_SEAM:
+                stops.append(self.stretches[0].at(latest := seam))
         if len(stops) == 1:
             return ends, []
         stops.append(ends.upper)

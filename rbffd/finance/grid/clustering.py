@@ -5,6 +5,7 @@ All these constants are empirical.
 """
 
 import functools
+import itertools
 import math
 from typing import NamedTuple
 
@@ -39,7 +40,10 @@ _BARRIER_WIDTH_WITH_MORE_FACTORS = 0.15
 _BARRIER_WEIGHT = 0.7
 _WIDTHS_FROM_BARRIER_TO_KINK = 3  # or else the smoothed kink would reach through the barrier
 _GATE_WIDTH, _GATE_WEIGHT = 1.5, 0.9  # the width is of how far a kink spreads from one date to the next
+_STEP_WEIGHT = 0.45  # of a level that holds for a time only
 _ON_THE_BARRIER = 1e-4  # of the kink's width
+
+SAME_SEAM = 1e-9  # two that are no further apart are one; not in deviations
 
 # Along the way of a kink that the drift carries.
 _LONG_TRAVEL = 3
@@ -86,7 +90,7 @@ def clustered(truncation: Truncation, resolution: Resolution, axis: int) -> Clus
         around = _around_core(along, _CORNER_WIDTH * along.deviation, _CORNER_WEIGHT)
         return _sharp_today(truncation, around, along.core, _KINK_WIDTH * along.deviation)
     if axis == 0:
-        return _across_kinks(truncation)
+        return _graded_to_seams(truncation, resolution, _across_kinks(truncation))
     across = _along_kinks(truncation, resolution, axis)
     if axis < truncation.assets or not truncation.claim.exercise.dates:
         return across
@@ -162,6 +166,19 @@ def _across_kinks(truncation: Truncation) -> ClusteredAxis:
     if max(along.travel) > _LONG_TRAVEL * along.deviation:
         clusters.append(_along_travel(along, widened.core))
     return _sharp_today(truncation, ClusteredAxis(clusters, widened), along.core, width)
+
+
+def _graded_to_seams(truncation: Truncation, resolution: Resolution, axis: ClusteredAxis) -> ClusteredAxis:
+    """A stencil must fit between two seams however close they are, and the nodes around must close in on that."""
+    positions = {truncation.position(spot) for spot in truncation.claim.seams}
+    if not positions:
+        return axis
+    weight = resolution.discretization.least_intervals * resolution.first_spacing() / (2 * math.asinh(1))
+    clusters = axis.clusters
+    for lower, upper in itertools.pairwise(sorted(filter(math.isfinite, {*positions, *axis.range.barriers}))):
+        if upper - lower > SAME_SEAM and axis.range.is_within(lower, _KINK_REACHES):
+            clusters = _topped_up(clusters, Cluster((lower + upper) / 2, (upper - lower) / 2, weight))
+    return axis._replace(clusters=clusters)
 
 
 def _topped_up(clusters: list[Cluster], wanted: Cluster) -> list[Cluster]:
@@ -274,12 +291,22 @@ def _at_scheduled_barriers(truncation: Truncation, kink_width: float) -> list[Cl
     claim = truncation.claim
     if not any(claim.schedule):
         return []
-    times = {0.0, claim.maturity, *(time for time, _ in claim.schedule.periods or claim.schedule.gates)}
-    share = _spread_share(truncation, np.diff(sorted(times)).min(), is_jump=True)
-    positions = [truncation.position(level) for level in claim.schedule.levels]
-    if claim.schedule.gates:
-        return [Cluster(position, _GATE_WIDTH * share * kink_width, _GATE_WEIGHT) for position in positions]
-    return [_at_barrier(truncation, position, share * kink_width, math.inf) for position in positions]
+    changes = claim.schedule.periods or claim.schedule.gates
+    times = [0.0, *(time for time, _ in changes), claim.maturity]
+    briefest: dict[float, float] = {}
+    for k, (time, corridor) in enumerate(changes):
+        lengths = [length for length in (time - times[k], times[k + 2] - time) if length > 0]
+        for level in corridor.levels if time > 0 or claim.schedule.periods else ():
+            briefest[level] = min(briefest.get(level, claim.maturity), *lengths)
+    clusters = []
+    for level, length in briefest.items():
+        position, spread = truncation.position(level), kink_width * _spread_share(truncation, length, is_jump=True)
+        if claim.schedule.gates:
+            clusters.append(Cluster(position, _GATE_WIDTH * spread, _GATE_WEIGHT))
+        else:
+            usual = _at_barrier(truncation, position, kink_width, math.inf)
+            clusters.append(Cluster(position, min(usual.width, spread), _STEP_WEIGHT))
+    return clusters
 
 
 def _along_travel(along: AxisRange, core_with_kinks: Sides) -> Cluster:

@@ -13,13 +13,13 @@ from rbffd.errors import AccuracyWarning, InputError, brief
 
 DAY_COUNTS = ("act/365", "act/360", "30/360")
 
-_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ][\d:.+Z-]{2,30})?")
+ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ][\d:.+Z-]{2,30})?")
 
 
 def is_date(given: Any) -> bool:
     """Whether it is one of Python's or numpy's, or ISO text."""
     if isinstance(given, str):
-        return bool(_ISO.fullmatch(given.strip()))
+        return bool(ISO_DATE.fullmatch(given.strip()))
     return isinstance(given, datetime.date | np.datetime64)
 
 
