@@ -37,6 +37,10 @@ def _process(model: dict[str, Any], maturity: float, spot: Any, variance: float 
     if model["type"] == "heston":
         parameters = (model[name] for name in ("kappa", "theta", "sigma", "rho"))
         return ql.HestonModel(ql.HestonProcess(curve(model["rate"]), curve(paid), quote(spot), variance, *parameters))
+    if model["type"] == "bates":
+        names = ("kappa", "theta", "sigma", "rho", "jump_intensity", "jump_mean", "jump_volatility")
+        parameters = (model[name] for name in names)
+        return ql.BatesModel(ql.BatesProcess(curve(model["rate"]), curve(paid), quote(spot), variance, *parameters))
     if model["type"] == "multi_black_scholes":
         return [
             lognormal(*each) for each in zip(spot, np.broadcast_to(paid, len(spot)), model["volatility"], strict=True)

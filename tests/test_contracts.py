@@ -65,10 +65,6 @@ def value(model, option, tol=TOL, spot=100, **state):
 @pytest.mark.parametrize("name", list(MODELS)[1:])
 def test_each_model_reduces_to_black_scholes(name, contract):
     (model, state, reduction), option = MODELS[name], CONTRACTS[contract]
-    if name == "merton" and option.barrier:
-        with pytest.raises(InputError, match="not supported"):
-            value(model, option)
-        return
     plain = replace(PLAIN, dividend_yield=0.05) if name == "sabr" else PLAIN
     assert value(replace(model, **reduction), option, **state) == pytest.approx(
         value(plain, option, 1e-4), abs=1.1 * TOL
@@ -78,18 +74,13 @@ def test_each_model_reduces_to_black_scholes(name, contract):
 @pytest.mark.parametrize("name", MODELS)
 def test_identities(name):
     model, state, _ = MODELS[name]
-    worth = {
-        key: value(model, option, 3 * TOL, **state)
-        for key, option in CONTRACTS.items()
-        if name != "merton" or not option.barrier
-    }
+    worth = {key: value(model, option, 3 * TOL, **state) for key, option in CONTRACTS.items()}
     forward = 100 * math.exp(-(0.05 if name == "sabr" else 0.02)) - 100 * math.exp(-0.05)
     assert value(model, replace(PUT, payoff="call"), **state) - worth["european"] == pytest.approx(forward, abs=4 * TOL)
     assert worth["european"] < worth["bermudan"] < worth["american"]
-    if name != "merton":
-        assert worth["in"] + worth["out"] == pytest.approx(worth["european"], abs=9 * TOL)
-        assert worth["out"] < worth["bermudan out"] < worth["american out"] <= worth["american"] + 6 * TOL
-        assert worth["in"] < worth["bermudan in"] < worth["american in"] < worth["american"]
+    assert worth["in"] + worth["out"] == pytest.approx(worth["european"], abs=9 * TOL)
+    assert worth["out"] < worth["bermudan out"] < worth["american out"] <= worth["american"] + 6 * TOL
+    assert worth["in"] < worth["bermudan in"] < worth["american in"] < worth["american"]
 
 
 @pytest.mark.parametrize("name", [name for name in MODELS if name != "sabr"])
@@ -181,7 +172,7 @@ def test_asian_parity_with_curves_and_refusals():
         call, put = (value(model, Option(payoff, strike=strike, maturity=1, on=on), 1e-5) for payoff in ("call", "put"))
         assert call - put == pytest.approx(math.exp(-0.05) * forward, abs=2e-5)
     asian = replace(PUT, on="average")
-    refused = [(model, asian, state) for model, state, _ in list(MODELS.values())[1:]]
+    refused = [(model, asian, state) for model, state, _ in list(MODELS.values())[1:] if "variance" not in state]
     refused += [(PLAIN, replace(asian, exercise="american"), {}), (replace(PLAIN, dividends=DIVIDENDS), asian, {})]
     refused += [(PLAIN, replace(CONTRACTS["digital"], exercise="american"), {})]
     refused += [(replace(PLAIN, dividends=DIVIDENDS), CONTRACTS["american in"], {})]
