@@ -16,10 +16,8 @@ from nodegen.compiled import compiled
 from nodegen.layouts import product_points
 from nodegen.nodes import Array, Nodes
 from rbffd._support.sparse import trusted_csr
-from rbffd.space.axis import Axis
+from rbffd.space.classical import classical_weights
 from rbffd.space.coordinates import CoordinateMap
-from rbffd.space.kernels import polyharmonic
-from rbffd.space.weights import Stencils
 
 LevelFunction = Callable[[Array], Array]  # from states (n, dimension) to (n,); the step lies where it is 0
 
@@ -102,8 +100,11 @@ def maximum_over_obstacle(values: Array, obstacle: Array, lines: int) -> Array:
 def interpolation(line: Array, at: Array) -> csr_matrix:
     """From a line of nodes (n,) to points (m,). An even stencil makes the interpolant continuous, even at a kink."""
     size = min(_INTERPOLATION_NODES, len(line))
-    space = Axis(Nodes(line[:, None], axes=(line,)), Stencils(size, size - 1, polyharmonic(5)))
-    return space.combine({(0,): np.ones(len(at))}, at[:, None])
+    starts = np.minimum(np.maximum(np.searchsorted(line, at) - size // 2, 0), len(line) - size)
+    weights = classical_weights(np.ascontiguousarray(line), np.ascontiguousarray(at), starts, size, 0)
+    columns = (starts[:, None] + np.arange(size)).astype(np.int32)
+    ends = np.arange(0, columns.size + 1, size, dtype=np.int32)
+    return trusted_csr(weights.ravel(), columns.ravel(), ends, (len(at), len(line)))
 
 
 class Sampler:

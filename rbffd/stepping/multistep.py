@@ -90,7 +90,9 @@ def _banded_steps(
             scale[row] = -betas[step] if evolving[row] else 1 - diagonal[row]
             guess[row] = extrapolated
         matrix = matrices[k % len(matrices)]
-        values, is_sound, rows = banded_policy(factors, ends, columns, matrix, diagonal, scale, rhs, floor, guess, held)
+        values, is_sound, rows = banded_policy(
+            factors, ends, columns, matrix, diagonal, scale, rhs, floor, guess, held, np.bool_(False)
+        )
         factorised += rows
         if not is_sound:
             return found[:k], factorised

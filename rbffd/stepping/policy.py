@@ -18,6 +18,7 @@ def policy(system: System) -> ObstacleStep:
     """Hold some nodes on the obstacle, solve for the others, and revise the choice until it stands."""
     held = np.zeros(len(system.evolving), dtype=bool)
     factors: list[skyline.Skyline] = []
+    latest: list[tuple[float, float]] = []  # the step that the factors are of, which an iteration takes again
 
     def step(beta: float, rhs: Array, time: float, guess: Array) -> Array:
         matrix, diagonal, scale = system.rows(beta, time)
@@ -25,9 +26,13 @@ def policy(system: System) -> ObstacleStep:
         floor = system.floor(time)
         parts = matrix.indptr, matrix.indices, matrix.data
         if system.linear_solver is direct.banded:
-            if not factors or system.matrix_varies:
+            is_again = latest == [(beta, time)]
+            if not factors or (system.matrix_varies and not is_again):
                 factors[:] = [skyline.allocate(matrix)]
-            values, is_sound, rows = banded_policy(factors[0], *parts, diagonal, scale, rhs, floor, guess, held)
+            values, is_sound, rows = banded_policy(
+                factors[0], *parts, diagonal, scale, rhs, floor, guess, held, is_again
+            )
+            latest[:] = [(beta, time)] * is_sound
             spend_on_rows(factors[0], rows)
             if is_sound:
                 return values
@@ -107,9 +112,11 @@ def banded_policy(
     floor: Array,
     guess: Array,
     held: Array,
+    is_factorised: bool,
 ) -> tuple[Array, bool, int]:
     """Each round resumes the factorisation at the first row that changed.
 
+    is_factorised: whether the factors are already those of this matrix, with these nodes held.
     Gives the values, whether their residual is small, and how many rows were factorised.
     """
     size = len(rhs)
@@ -117,16 +124,19 @@ def banded_policy(
     now_diagonal, now_scale, now_rhs, values = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
     for row in range(size):
         values[row] = floor[row] if held[row] else max(guess[row], floor[row])
-    _revise(ends, columns, data, diagonal, scale, rhs, floor, values, held, switches)  # a good guess saves a round
+    if not is_factorised:  # a good guess saves a round
+        _revise(ends, columns, data, diagonal, scale, rhs, floor, values, held, switches)
     resume = np.int64(0)
     factorised = np.int64(0)
     highest = -np.inf
     while resume < size:
-        factorised += size - resume
         for row in range(resume, size):
             now_diagonal[row], now_scale[row] = (1.0, 0.0) if held[row] else (diagonal[row], scale[row])
             now_rhs[row] = floor[row] if held[row] else rhs[row]
-        skyline.factorise(factors, ends, columns, data, now_diagonal, now_scale, resume)
+        if not is_factorised:
+            skyline.factorise(factors, ends, columns, data, now_diagonal, now_scale, resume)
+            factorised += size - resume
+        is_factorised = False
         values = skyline.substitute(factors, now_scale, now_rhs, forward, resume)
         resume = _revise(ends, columns, data, diagonal, scale, rhs, floor, values, held, switches)
         if resume == size:

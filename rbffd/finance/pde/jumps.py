@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_matrix, diags, eye, kron
+from scipy.sparse import csr_matrix, eye, kron
 
 from nodegen.nodes import Array
 from rbffd._support import work
@@ -14,15 +14,15 @@ from rbffd.finance.contracts.corridor import Corridor
 from rbffd.finance.models.base import Model, has_positive_spots
 from rbffd.finance.pde.sampling import Sampling
 from rbffd.method import Method, asks_for_scattered
-from rbffd.space.base import Space
+from rbffd.space.base import Space, scaled_rows
 from rbffd.space.smoothing import gauss_rule, interpolation
 
 _SAME_LOG_SPOT = 12  # decimals
 _MOST_LANDINGS = 600  # from each node; empirical, and it bounds the cost of the matrix
 
 # Empirical. The lattice is refined with the nodes, so that comparing levels measures its error too.
-_LATTICE_PER_NODE = 3  # points within the domain
-_MOST_LATTICE_PER_NODE = 12  # within the domain and the reach of one jump
+_LATTICE_PER_NODE = 2  # points within the domain
+_MOST_LATTICE_PER_NODE = 8  # within the domain and the reach of one jump
 _SIZES_PER_POINT = 4
 _MARGIN = 5  # points of the lattice, so that its stencils are centred
 # Speed, measured: the nodes on a line up to which the product of the factors is quicker than they are in turn.
@@ -126,17 +126,17 @@ class Convolution(Jumps):
             if np.any(share):
                 kernel = np.zeros(_quick_length(self.length))
                 kernel[-offsets] = spread @ (intensities * np.exp(power * sizes))
-                self.kernels.append((np.fft.rfft(kernel)[:, None], diags(share * is_alive) @ back))
+                self.kernels.append((np.fft.rfft(kernel)[:, None], scaled_rows(back, share * is_alive)))
 
         cuts = np.clip(np.log(corridor.levels), lattice[0], lattice[-1])
         points, lengths = gauss_rule(np.unique(np.concatenate([lattice, log_spots, cuts])))
-        gather = csr_matrix(interpolation(lattice, points).T @ diags(lengths / gap))
+        gather = scaled_rows(interpolation(lattice, points), lengths / gap)
         spots = np.exp(points)
         is_within = corridor.contains(spots[:, None])
         # Over the numeraire the price is flat in the far field, so a jump out of the box takes the edge's value.
         landed = np.clip(sampling.positions(spots[is_within]), line[0], line[-1])
-        self.gather = gather[:, is_within] @ interpolation(line, landed)
-        self.gather_beyond, self.spots_beyond = gather[:, ~is_within], spots[~is_within]
+        self.gather = gather[is_within].T @ interpolation(line, landed)
+        self.gather_beyond, self.spots_beyond = gather[~is_within].T, spots[~is_within]
         if is_apart and (self.lines > 1 or self.count > _MOST_MULTIPLIED_OUT):
             self.action = self._applied
 
