@@ -1,17 +1,16 @@
 """The one way in which both packages compile code: cached on disk, free of the GIL, and announced."""
 
-import os
+import functools
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from functools import cache
+from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
 from numba.core import event
-from numba.core.compiler_lock import global_compiler_lock
 
-_PACKAGES = ("nodegen", "rbffd")
+from nodegen.code_cache import PACKAGES, CodeFiles
+
 # Reassociation lets sums vectorise. NaN and infinity keep their meaning, since failures are detected by them.
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
@@ -23,60 +22,45 @@ _OPTIONS: dict[str, Any] = {
 
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile `function` with numba at its first call."""
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return _interpreted(function)
     try:
         dispatcher: Any = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # neither the installation nor the user's cache folder is writable
+        _notice.is_cached = False
         return numba.njit(**_OPTIONS)(function)
-    if hasattr(dispatcher, "compile"):  # not under NUMBA_DISABLE_JIT
-        dispatcher.compile = _one_process_at_a_time()(dispatcher.compile)
-        # Numba watches only the function's own file, and would serve stale copies of what it calls in others.
-        dispatcher._cache._cache_file._source_stamp = _source_stamp(function.__module__)
+    dispatcher._cache._cache_file = CodeFiles(dispatcher._cache.cache_path, function)
     return dispatcher
 
 
-@cache
-def _source_stamp(module_name: str) -> tuple:
-    """The size and age of a module's file, and of each file from which it imports compiled code."""
-    module = sys.modules[module_name]
-    compiled_code = (each for each in vars(module).values() if type(each).__module__.startswith("numba"))
-    sources = {getattr(each, "__module__", "") for each in compiled_code}
-    imported = sorted(name for name in sources - {module_name} if name.startswith(_PACKAGES))
-    status = os.stat(str(module.__file__))
-    return module_name, status.st_mtime, status.st_size, *map(_source_stamp, imported)
+def _interpreted(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a debugger. Compiled code divides by zero in silence, so this does too."""
 
+    @functools.wraps(function)
+    def quietly(*arguments: Any) -> Any:
+        with np.errstate(all="ignore"):
+            return function(*(np.float64(each) if type(each) is float else each for each in arguments))
 
-_folder_lock: list[int] = []
-
-
-@contextmanager
-def _one_process_at_a_time() -> Iterator[None]:
-    """Numba's cache index is not safe against two writers, so processes take turns, by locking this folder."""
-    with global_compiler_lock:
-        if _folder_lock or sys.platform == "win32":
-            yield
-            return
-        import fcntl
-
-        _folder_lock.append(os.open(os.path.dirname(__file__), os.O_RDONLY))
-        try:
-            with suppress(OSError):  # some network file systems have no locks
-                fcntl.flock(_folder_lock[0], fcntl.LOCK_EX)
-            yield
-        finally:
-            os.close(_folder_lock.pop())
+    return quietly
 
 
 class _Notice(event.Listener):
     """Tells the user, once, why this run is slow."""
 
     given = False
+    is_cached = True
     count = 0
 
     def on_start(self, started: Any) -> None:
         self.count += 1
-        if not self.given and started.data["dispatcher"].py_func.__module__.startswith(_PACKAGES):
+        if not self.given and started.data["dispatcher"].py_func.__module__.startswith(PACKAGES):
             self.given = True
-            print("rbffd: compiling numerical kernels; they are cached for later runs", file=sys.stderr)
+            fate = (
+                "they are cached for later runs"
+                if self.is_cached
+                else "to keep them, set NUMBA_CACHE_DIR to a writable folder"
+            )
+            print(f"rbffd: compiling numerical kernels; {fate}", file=sys.stderr)
 
     def on_end(self, ended: Any) -> None:
         pass

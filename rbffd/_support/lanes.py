@@ -5,11 +5,12 @@ vectors instead, which become AVX-512, AVX2 or NEON instructions as the machine 
 """
 
 import operator
+from functools import partial
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
@@ -47,7 +48,7 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 @intrinsic
 def _load(typing: Any, array: Any, index: Any) -> Any:
     """The eight numbers that start at `array[index]`, unchecked."""
-    return _LANES(array, index), lambda c, builder, s, a: builder.load(_address(c, builder, s, a), align=8, typ=_VECTOR)
+    return _LANES(array, index), lambda c, builder, s, a: builder.load(_address(c, builder, s, a), align=8)
 
 
 @intrinsic
@@ -117,6 +118,13 @@ def _define(symbol: Any, instruction: str) -> None:
 for _name, _instruction in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):
     _define(getattr(operator, _name), _instruction)
 
+
+def _run_at(array: Array, index: Any) -> Array:
+    """A view of the eight numbers that start at `array[index]`."""
+    start = np.dot(np.atleast_1d(index), array.strides[: np.size(index)]) // array.itemsize
+    return array.reshape(-1)[int(start) : int(start) + WIDTH]
+
+
 # Callers leave out the typing context, which a type checker cannot know.
 load: Any = _load
 store: Any = _store
@@ -124,6 +132,12 @@ splat: Any = _splat
 total: Any = _total
 sqrt: Any = _sqrt
 where_greater: Any = _where_greater
+if config.DISABLE_JIT:  # type: ignore[attr-defined]
+    load = lambda array, index: _run_at(array, index).copy()  # noqa: E731
+    store = lambda array, index, value: np.copyto(_run_at(array, index), value)  # noqa: E731
+    splat = partial(np.full, WIDTH, dtype=float)
+    total, sqrt = np.sum, np.sqrt
+    where_greater = lambda left, right, chosen, otherwise: np.where(left > right, chosen, otherwise)  # noqa: E731
 
 
 @compiled

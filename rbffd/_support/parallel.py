@@ -1,19 +1,24 @@
 """Running many independent tasks: on any `concurrent.futures.Executor`, or else on the local cores."""
 
 import itertools
+import os
 import pickle
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+from rbffd._support.cluster import Cluster
+
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 
 _WORTH_WORKERS = 1.5  # seconds; starting worker processes takes about as long
 _IN_FLIGHT = 256
+_BETWEEN_LOOKS = 0.5  # seconds, at a parent or at a cluster
 _ONE_THREAD = dict.fromkeys(
     ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
@@ -24,11 +29,29 @@ def local_workers(count: int | None = None) -> Iterator[Executor]:
     """Single-threaded processes, one for each core. With loky, tasks may hold lambdas and scripts need no guard."""
     import loky
 
-    executor = loky.ProcessPoolExecutor(count or loky.cpu_count(), env=_ONE_THREAD)
+    executor = loky.ProcessPoolExecutor(
+        count or loky.cpu_count(), env=_ONE_THREAD, initializer=_end_with, initargs=(os.getpid(),)
+    )
     try:
         yield executor
     finally:
         executor.shutdown(kill_workers=True)
+
+
+def _end_with(parent: int) -> None:
+    """In a worker: end when that process does, even if it is killed."""
+
+    def watch() -> None:
+        if sys.platform == "win32":
+            import _winapi
+
+            _winapi.WaitForSingleObject(_winapi.OpenProcess(_winapi.SYNCHRONIZE, False, parent), _winapi.INFINITE)
+        else:
+            while os.getppid() == parent:
+                time.sleep(_BETWEEN_LOOKS)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def completed(
@@ -69,17 +92,23 @@ def _on(
     running: dict[Future[Outcome], Task],
 ) -> Iterator[tuple[Task, Outcome]]:
     """Whenever this stops, every unfinished task is in `running` or still in `waiting`."""
+    cluster = Cluster.behind(executor)
     while True:
         for task in itertools.islice(waiting, _IN_FLIGHT - len(running)):
             try:
-                running[executor.submit(function, task)] = task
+                with cluster.watched():
+                    running[executor.submit(function, task)] = task
             except BrokenExecutor:
                 running[Future()] = task
                 raise
         if not running:
             return
-        for future in wait(running, return_when=FIRST_COMPLETED).done:
-            outcome = future.result()
+        done = wait(running, _BETWEEN_LOOKS if cluster.client else None, FIRST_COMPLETED).done
+        if not done:
+            cluster.look()
+        for future in done:
+            with cluster.watched():
+                outcome = future.result()
             yield running.pop(future), outcome
 
 

@@ -21,7 +21,8 @@ if TYPE_CHECKING:
 
 Row = dict[str, Any]
 PathLike = str | os.PathLike[str]
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*%?")
+# An amount in any country's spelling, which no spreadsheet takes for a formula. No part can give back what it matched.
+_NUMBER = re.compile(r"[-+]?[$€£¥]?[.,]?\d[\d.,'’ \xa0\u202f]*+([eE][-+]?\d++)? ?[%$€£¥]?")
 _USUAL_WIDTH = 100  # characters, where there is no terminal
 _LONGEST_STATUS = 12
 _ALWAYS_SHOWN = 4  # columns
@@ -30,9 +31,11 @@ _ALWAYS_SHOWN = 4  # columns
 class Table:
     """Rows of results. `table["name"]` is a column as an array.
 
-    rows: a dict for each, so that `pandas.DataFrame(table.rows)` works.
+    rows: a dict for each.
     columns: their keys, in order.
     """
+
+    _index: Any = None  # that of the DataFrame which the rows came from
 
     def __init__(self, rows: Iterable[Row], *, plot: Callable[..., "Axes"] | None = None) -> None:
         self.rows, self._plot = list(rows), plot
@@ -50,11 +53,25 @@ class Table:
     def __getitem__(self, name: str) -> Array:
         if self.rows and not any(name in row for row in self.rows):
             raise KeyError(f"no column {name!r}; there are {', '.join(self.columns)}")
-        return np.array([row.get(name, np.nan) for row in self.rows])
+        values = [row.get(name, np.nan) for row in self.rows]
+        try:
+            return np.array(values)
+        except ValueError:  # rows of different shapes, as the Greeks of one asset and of several
+            return np.fromiter(values, dtype=object, count=len(values))
 
     def where(self, **values: Any) -> "Table":
-        """The rows that have these values."""
-        return Table((row for row in self.rows if all(row.get(k) == v for k, v in values.items())), plot=self._plot)
+        """The rows that have these values. Text also finds the number that it spells."""
+
+        def has(row: Row, name: str, value: Any) -> bool:
+            return name in row and str(row[name]) == value if isinstance(value, str) else row.get(name) == value
+
+        return Table((row for row in self.rows if all(has(row, *each) for each in values.items())), plot=self._plot)
+
+    def to_dataframe(self) -> Any:
+        """As a pandas DataFrame; with the index of the one that was priced, if one was."""
+        import pandas
+
+        return pandas.DataFrame(self.rows, index=self._index)
 
     def to_csv(self, path: PathLike) -> None:
         columns = self.columns
@@ -109,7 +126,7 @@ def _aligned(name: str, values: list[Any]) -> list[str]:
 @contextmanager
 def replacing(path: PathLike) -> Iterator[IO[str]]:
     """A file that takes the place of `path` only once it is whole."""
-    with draft_of(path) as draft, open(draft, "w", encoding="utf-8", newline="") as file:
+    with draft_of(path) as draft, open(draft, "w", encoding="utf-8", errors="replace", newline="") as file:
         yield file
 
 

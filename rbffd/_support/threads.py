@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import numba
+from numba.np.ufunc import parallel
 
 Outcome = TypeVar("Outcome")
 
@@ -12,7 +13,13 @@ Outcome = TypeVar("Outcome")
 def in_chunks(function: Callable[[slice], Outcome], count: int, chunk: int) -> list[Outcome]:
     """The function of each run of `chunk` of `count` items, in order. It should spend its time without the GIL."""
     runs = [slice(start, min(start + chunk, count)) for start in range(0, count, chunk)]
-    if len(runs) < 2 or numba.get_num_threads() == 1:
+    if len(runs) < 2 or _thread_count() == 1:
         return [function(run) for run in runs]
-    with ThreadPoolExecutor(numba.get_num_threads()) as pool:
+    with ThreadPoolExecutor(_thread_count()) as pool:
         return list(pool.map(function, runs))
+
+
+def _thread_count() -> int:
+    """Numba's. To ask before its own threads run would start them, and fix multiprocessing's start method."""
+    is_running = getattr(parallel, "_is_initialized", False)
+    return numba.get_num_threads() if is_running else numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]

@@ -3,6 +3,8 @@
 import argparse
 import gc
 import importlib
+import io
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -37,10 +39,19 @@ def _parser() -> argparse.ArgumentParser:
     price = command("price", "price a job file", "pricing")
     price.add_argument("job", help="a TOML or JSON file")
     price.add_argument("--json", action="store_true", help="print the result as a JSON object")
-    book = command("book", "price a CSV file of contracts; the same command resumes an interrupted run", "pricing")
-    book.add_argument("book", help="a CSV file with one contract in each row")
-    book.add_argument("-o", "--output", required=True, help="the CSV file to write")
+    book = command("book", "price a book of contracts; the same command resumes an interrupted run", "pricing")
+    book.add_argument("book", help="a CSV or .xlsx file with one contract in each row")
+    book.add_argument("-o", "--output", required=True, help="the CSV or .xlsx file to write")
     book.add_argument("--encoding", help="of the book, if it is neither Unicode nor Windows-1252")
+    book.add_argument(
+        "--column",
+        action="append",
+        default=[],
+        metavar="HEADER=KEY",
+        help="read a column as this key; repeat it for more",
+    )
+    book.add_argument("--greeks", nargs="+", default=[], metavar="NAME", help="further columns: vega, rho")
+    book.add_argument("--today", metavar="DATE", help="for rows with dates, as 2027-03-19")
     add_workers(book)
     for name, summary in (
         ("converge", "compare the error of the node layouts as they are refined"),
@@ -72,6 +83,8 @@ def _say(kind: str, message: object) -> None:
 
 def main(words: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a console may lack the letters of a file's name
+        sys.stdout.reconfigure(errors="backslashreplace")
     arguments = _parser().parse_args(words)
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)
@@ -93,9 +106,15 @@ def main(words: Sequence[str] | None = None) -> int:
             return 130
 
 
+def _terminate(number: int, frame: object) -> None:
+    """Unwind, so that workers are stopped and drafts removed."""
+    raise SystemExit(128 + number)
+
+
 def run() -> int:
     """The entry point. Collecting garbage among the imported libraries would take a fifth of a short run."""
     gc.set_threshold(200_000, 10, 10)
+    signal.signal(signal.SIGTERM, _terminate)
     status = main()
     gc.freeze()
     return status

@@ -8,12 +8,14 @@ from collections.abc import Mapping
 from typing import Any
 
 from rbffd._support.table import Table, rows_of
+from rbffd.errors import InputError, brief
 from rbffd.files.job_file import read_job
 from rbffd.finance.job import Job, as_job
 from rbffd.finance.results.result import Result
 from rbffd.method import chosen_fields
 
 _ARRAYS = ("value", "error", "delta", "gamma", "theta", "vega", "rho")
+_MOST_NOTED = 10  # rows
 
 
 def price(arguments: argparse.Namespace) -> int:
@@ -25,16 +27,31 @@ def price(arguments: argparse.Namespace) -> int:
 
 def book(arguments: argparse.Namespace) -> int:
     from rbffd.cli.workers import chosen_executor
-    from rbffd.files.book import price_rows
+    from rbffd.files.book import checked_greeks, price_rows
+    from rbffd.files.book_file import read_book
+    from rbffd.files.chains import TOTAL
 
+    greeks = checked_greeks(arguments.greeks)
+    read = read_book(arguments.book, arguments.encoding, dict(map(_header_and_key, arguments.column)))
+    print(f"rbffd: {read.summary()}", file=sys.stderr)
     with chosen_executor(arguments) as executor:
-        _, outcomes = price_rows(arguments.book, arguments.output, executor, arguments.encoding)
-    statuses = {row + 1: outcomes[row][-1] for row in sorted(outcomes)}
+        outcomes = price_rows(read, arguments.book, arguments.output, executor, greeks, arguments.today)
+    statuses = {row: outcomes[row][-1] for row in sorted(outcomes) if not outcomes[row][-1].startswith(TOTAL)}
     failed = [row for row, status in statuses.items() if not status.startswith("ok")]
-    for row in [*failed, *(row for row, status in statuses.items() if "; warning" in status)][:10]:
-        print(f"rbffd: row {row}: {statuses[row].removeprefix('ok; ')}", file=sys.stderr)
+    noted = list(dict.fromkeys([*failed, *(row for row, status in statuses.items() if "; warning" in status)]))
+    for row in noted[:_MOST_NOTED]:
+        print(f"rbffd: row {row + 1}: {statuses[row].removeprefix('ok; ')} ({read.rows[row].place})", file=sys.stderr)
+    if len(noted) > _MOST_NOTED:
+        print(f"rbffd: and {len(noted) - _MOST_NOTED} more rows; see their status", file=sys.stderr)
     print(f"{len(statuses) - len(failed)} of {len(statuses)} rows priced, in {arguments.output}")
     return 1 if failed else 0
+
+
+def _header_and_key(given: str) -> tuple[str, str]:
+    header, sign, key = given.rpartition("=")
+    if not sign:
+        raise InputError(f"--column is {brief(given)}; write HEADER=KEY, or HEADER= to pass it through")
+    return header, key
 
 
 def _as_json(result: Result) -> str:

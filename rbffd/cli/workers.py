@@ -1,6 +1,7 @@
 """The executor that the command's flags ask for."""
 
 import argparse
+import logging
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
@@ -17,6 +18,9 @@ def chosen_executor(arguments: argparse.Namespace) -> Iterator[Executor | None]:
             from distributed import Client
         except ImportError:
             raise InputError("--scheduler needs Dask, which the extra rbffd[dask] installs") from None
+        for name in ("distributed", "tornado", "asyncio"):  # which log tracebacks of what is said here in a line
+            logging.getLogger(name).setLevel(logging.CRITICAL)
+        logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
         try:
             client = Client(arguments.scheduler, timeout=10, set_as_default=False)
         except (OSError, ValueError, RuntimeError) as problem:

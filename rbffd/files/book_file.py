@@ -1,102 +1,251 @@
-"""Reading a book: finding its delimiter and header, and cutting it into cells."""
+"""Reading a book: every line becomes a title, a header or a row, and every column is used or passed through."""
 
-import csv
-import difflib
-import io
-import itertools
-import json
+import os
 import re
 import warnings
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
-import numpy as np
+from rbffd.errors import AccuracyWarning, InputError, brief
+from rbffd.files import book_columns
+from rbffd.files.book_columns import RESULTS
+from rbffd.files.book_names import HOLD_CURVES, HOLD_DATES, KEYS, key_of
+from rbffd.files.local_dates import in_iso, order_of
+from rbffd.files.sheets import (
+    HEADER_WITHIN,
+    LEAST_NAMES,
+    MAX_BYTES,
+    MAX_COLUMNS,
+    Line,
+    count_names,
+    count_numbers,
+    csv_lines,
+    record_lines,
+)
+from rbffd.files.text import LISTS_OF_TIMES, MIXED, decimal_mark, decoded, is_ambiguous, read_bytes, word
+from rbffd.files.workbook import workbook_lines
 
-from rbffd._support.table import PathLike
-from rbffd.errors import AccuracyWarning, InputError
-from rbffd.files.book_row import KEYS, key_of
-from rbffd.files.text import decimal_mark, read_text
-
-MAX_BYTES, MAX_ROWS, MAX_COLUMNS = 256 << 20, 1_000_000, 500
-RESULTS = ("value", "error", "delta", "gamma", "theta", "status")
-_HEADER_WITHIN = 50  # lines
-_END = "end"  # a line added to the file, which an open quotation mark swallows
+_TOTAL = re.compile(r"(grand |sub-?)?(totals?|totale|totaal|sum|summe|suma|gesamt)\b", re.IGNORECASE)
+_REFUSED = re.compile(r"is '([\d.,+-]+)', which is ambiguous")
+_OF_BLACK_SCHOLES = ("rate", "dividend_yield", "dividends", "volatility")
 
 
 @dataclass
 class Book:
-    """`rows` hold stripped cells, at least one for each of `header`. `keys` gives the column of each job key."""
+    """header: a name for each column, over all the headers of the file.
 
-    header: list[str]
-    rows: list[list[str]]
+    rows: each has a cell for each column, and after them any that are surplus.
+    keys: the column of each key that has one.
+    implied: the cells of keys that have none.
+    mark: the decimal mark, as `decimal_mark` gives it.
+    notes: what was made of the file, beyond what its columns say.
+    """
 
-    def __post_init__(self) -> None:
-        while self.header and not self.header[-1]:
-            self.header.pop()
-        if len(self.header) > MAX_COLUMNS:
-            raise InputError(f"the book has {len(self.header)} columns; the limit is {MAX_COLUMNS}")
-        self.header = [name.lower() for name in self.header]
-        if tuple(self.header[-len(RESULTS) :]) == RESULTS:  # an earlier output, whose results are replaced
-            kept = len(self.header) - len(RESULTS)
-            self.rows, self.header = [row[:kept] + row[len(self.header) :] for row in self.rows], self.header[:kept]
-        self.keys: dict[str, int] = {}
-        for column, name in enumerate(self.header):
-            if (key := key_of(name)) in self.keys:
-                raise InputError(f"the book has two columns for {key}")
-            if key:
-                self.keys[key] = column
-                self.header[column] = re.sub(r"[\s\-]+", "_", name)
-        for name in self.header:
-            close = difflib.get_close_matches(name[:60], KEYS.keys() - self.keys.keys(), n=1, cutoff=0.8)
-            if close and not key_of(name):
-                message = f"column {name!r} is passed through and not used; did you mean {close[0]!r}?"
-                warnings.warn(message, AccuracyWarning, stacklevel=4)
-        for row in self.rows:
-            row.extend([""] * (len(self.header) - len(row)))
-        used = {row[column] for row in self.rows for column in self.keys.values()}
-        self.mark = decimal_mark(cell for cell in used if not cell.startswith(("[", "{")))
+    header: list[str] = field(default_factory=list)
+    rows: list[Line] = field(default_factory=list)
+    keys: dict[str, int] = field(default_factory=dict)
+    implied: dict[str, str] = field(default_factory=dict)
+    mark: str = "."
+    notes: list[str] = field(default_factory=list)
 
+    def cells(self, row: int) -> dict[str, str]:
+        """Those of a row that are not empty, by key."""
+        cells = self.rows[row].cells
+        return self.implied | {key: cell for key, column in self.keys.items() if (cell := cells[column])}
 
-def read_book(path: PathLike, encoding: str | None = None) -> Book:
-    text = read_text(path, MAX_BYTES, encoding)
-    lines = list(itertools.islice(io.StringIO(text[: 1 << 20], newline=""), _HEADER_WITHIN))
-    try:
-        found = [
-            (sum(key_of(cell) is not None for cell in next(csv.reader([line], delimiter=each), [])), -number, each)
-            for number, line in enumerate(lines)
-            for each in ",;\t|"
-        ]
-        known, title_lines, delimiter = max(found, default=(0, 0, ","))
-        if known < 3:
-            raise InputError(f"{path} has no header with columns such as model, payoff, strike, maturity and spot")
-        body = io.StringIO(f"{text[sum(map(len, lines[:-title_lines])) :]}\n{_END}", newline="")
-        reader = csv.reader(body, delimiter=delimiter, skipinitialspace=True)
-        stripped = ([cell.strip() for cell in row] for row in reader)
-        header, *rows = itertools.islice(filter(any, stripped), MAX_ROWS + 3)
-    except csv.Error as problem:
-        raise InputError(f"{path} is not valid CSV: {problem}") from None
-    if len(rows) > MAX_ROWS + 1:
-        raise InputError(f"{path} has more than the limit of {MAX_ROWS:,} rows")
-    if rows[-1:] != [[_END]]:
-        raise InputError(
-            f"{path} has a quotation mark that is never closed, in the row that starts {[header, *rows][-1][0][:20]!r}"
+    def surplus(self, row: int) -> list[str]:
+        return list(filter(None, self.rows[row].cells[len(self.header) :]))
+
+    def is_total(self, row: int) -> bool:
+        """Whether it says so, and is no contract."""
+        cells = self.rows[row].cells
+        payoff = cells[self.keys["payoff"]] if "payoff" in self.keys else ""
+        return (not payoff or bool(_TOTAL.match(payoff))) and any(map(_TOTAL.match, cells))
+
+    @property
+    def renamed(self) -> list[str]:
+        """The keys that were read from a column of another name."""
+        return [key for key, column in self.keys.items() if key not in (key_of(name := self.header[column]), name)]
+
+    def summary(self) -> str:
+        renamed, passed = self.renamed, set(range(len(self.header))) - set(self.keys.values())
+        used = [f"{self.header[column]!r} as {key}" if key in renamed else key for key, column in self.keys.items()]
+        others = [brief(self.header[column]) for column in sorted(passed)]
+        return "; ".join(
+            [f"using {', '.join(used)}", *[f"passing through {', '.join(others)}"] * bool(others), *self.notes]
         )
-    return Book(header, [row for row in rows[:-1] if row != header])
 
 
-def book_of(records: Iterable[Mapping[str, Any]]) -> Book:
-    """A book from dicts, whose values are numbers, words, lists or tables."""
-    listed = list(records)
-    if not all(isinstance(each, Mapping) for each in listed):
-        raise InputError("book must be the path of a CSV file, or a list of dicts with one contract each")
-    header = list(dict.fromkeys(name for each in listed for name in each))
-    book = Book([str(name).strip() for name in header], [[_cell(each.get(name)) for name in header] for each in listed])
-    book.mark = "."
-    return book
+def read_book(source: Any, encoding: str | None = None, columns: Mapping[str, str | None] | None = None) -> Book:
+    """source: the path of a CSV file or a workbook, a DataFrame, or dicts."""
+    reader = _Reader(book_columns.checked_mapping(columns))
+    if not isinstance(source, str | os.PathLike):
+        header, *rows = record_lines(source)
+        reader.add_section(header, rows)
+        return reader.finished(has_text_numbers=False)
+    data, delimiter = read_bytes(source, MAX_BYTES), ""
+    if data.startswith(b"PK\x03\x04"):
+        sheets = workbook_lines(source, data)
+    else:
+        lines, delimiter = csv_lines(source, decoded(source, data, encoding), reader.mapping)
+        sheets = {"": lines}
+    for name, lines in sheets.items():
+        reader.add_sheet(name, lines)
+    if not reader.book.header:
+        raise InputError(
+            f"{source} has no header with columns such as model, payoff, strike, maturity and spot; "
+            "if its names are others, map them with columns"
+        )
+    return reader.finished(has_text_numbers=True, suggests_commas=delimiter == ";")
 
 
-def _cell(value: Any) -> str:
-    if isinstance(value, list | tuple | dict | np.ndarray):
-        return json.dumps(value, default=lambda each: each.tolist() if hasattr(each, "tolist") else vars(each))
-    return "" if value is None else str(value).strip()
+class _Reader:
+    """Joins the rows under each header of a file into one book."""
+
+    def __init__(self, mapping: dict[str, str | None]) -> None:
+        self.mapping = mapping
+        self.book = Book()
+        self.columns: dict[object, int] = {}  # by key, or else by name and repetition
+        self.waiting: list[tuple[list[int], int, list[Line]]] = []
+        self.names_seen: set[str] = set()
+        self.doubts: dict[str, None] = {}
+        self.earlier_values: list[str] = []
+        self.refused_before: set[str] = set()
+
+    def add_sheet(self, name: str, lines: list[Line]) -> None:
+        first = next((k for k, line in enumerate(lines[:HEADER_WITHIN]) if self._has_names(line)), None)
+        if first is None:
+            if name and lines:
+                self.doubts[f"sheet {name!r} has no header of a book, and is left out"] = None
+            return
+        starts = [first, *(k for k in range(first + 1, len(lines)) if self._is_another_header(lines[k]))]
+        for line in lines[:first]:
+            if count_numbers(line.cells) >= max(LEAST_NAMES, count_names(lines[first].cells, self.mapping) / 2):
+                raise InputError(f"{line.place} looks like a contract, but stands above the header")
+        if first:
+            self.book.notes.append(f"taking {', '.join(line.place for line in lines[:first])} for a title")
+        sections: dict[int, list[Line]] = {}
+        for start, stop in zip(starts, [*starts[1:], len(lines)], strict=True):
+            first = first if lines[start].cells == lines[first].cells else start  # as on each page of a report
+            sections.setdefault(first, []).extend(lines[start + 1 : stop])
+        for start, rows in sections.items():
+            if self.waiting:
+                self.book.notes.append(f"taking {lines[start].place} for another header")
+            self.add_section(lines[start], rows)
+
+    def _is_another_header(self, line: Line) -> bool:
+        return sum(cell[:1].isdigit() for cell in line.cells) < LEAST_NAMES and self._has_names(line)
+
+    def _has_names(self, line: Line) -> bool:
+        return count_names(line.cells, self.mapping) >= LEAST_NAMES
+
+    def add_section(self, header: Line, rows: list[Line]) -> None:
+        names = [name.lower() for name in header.cells]
+        while names and not names[-1]:
+            names.pop()
+        if len(names) > MAX_COLUMNS:
+            raise InputError(f"the book has {len(names)} columns; the limit is {MAX_COLUMNS}")
+        self.names_seen |= set(map(word, names))
+        replaced = book_columns.earlier_results(names)
+        kept = [column for column in range(len(names)) if column not in replaced]
+
+        @cache
+        def cells(column: int) -> set[str]:
+            return {row.cells[column] for row in rows if column < len(row.cells)} - {""}
+
+        if replaced:
+            self.earlier_values += cells(replaced[RESULTS.index("value")])
+            self.refused_before |= set(_REFUSED.findall("\n".join(cells(replaced[RESULTS.index("status")]))))
+        keys = book_columns.keys_of([names[each] for each in kept], lambda k: cells(kept[k]), self.mapping)
+        places, repeats = [-1] * len(names), Counter[str]()
+        for column, key in zip(kept, keys, strict=True):
+            name = names[column]
+            repeats[name] += 1
+            places[column] = self.columns.setdefault(key or (name, repeats[name]), len(self.columns))
+            if places[column] == len(self.book.header):
+                self.book.header.append(re.sub(r"[\s\-]+", "_", name) if key and key_of(name) else name)
+            if key:
+                self.book.keys[key] = places[column]
+            if word(name) not in self.mapping:
+                self.doubts |= dict.fromkeys(book_columns.doubts(name, key, cells(column), keys))
+        if len(self.columns) > MAX_COLUMNS:
+            raise InputError(
+                f"the book's headers have {len(self.columns)} columns together; the limit is {MAX_COLUMNS}"
+            )
+        self.waiting.append((places, len(names), rows))
+
+    def finished(self, *, has_text_numbers: bool, suggests_commas: bool = False) -> Book:
+        book = self.book
+        for name in self.mapping.keys() - self.names_seen:
+            raise InputError(f"columns names {brief(name)}, which the book lacks")
+        width = len(book.header)
+        for places, own_width, rows in self.waiting:
+            for place, cells, values in rows:
+                spread = _spread(cells, places, width, "") + cells[own_width:]
+                book.rows.append(Line(place, spread, values and _spread(values, places, width, None)))
+        self._spell_dates()
+        if has_text_numbers:
+            self._find_mark(suggests_commas)
+        has_other_model = any(KEYS.get(key) == "model" and key not in _OF_BLACK_SCHOLES for key in book.keys)
+        if "volatility" in book.keys and not has_other_model:
+            book.implied["model"] = "black_scholes"
+            book.notes.append("taking the model for black_scholes")
+        for message in self.doubts:
+            warnings.warn(message, AccuracyWarning, stacklevel=5)
+        return book
+
+    def _spell_dates(self) -> None:
+        """Any date in the file can show whether days come first."""
+        book = self.book
+        order = order_of(
+            {cell for row in book.rows for cell in row.cells if len(cell) > 5 and ("/" in cell or "-" in cell)}
+        )
+        for key, column in book.keys.items():
+            if key in HOLD_DATES or key in HOLD_CURVES:
+                distinct = {row.cells[column] for row in book.rows}
+                spelt = {
+                    cell: in_iso(cell, order, followed_by="" if key in HOLD_DATES or '"' in cell else ":")
+                    for cell in distinct
+                    if key in HOLD_DATES or ":" in cell
+                }
+                for row in book.rows:
+                    row.cells[column] = spelt.get(row.cells[column], row.cells[column])
+
+    def _find_mark(self, suggests_commas: bool) -> None:
+        """The columns that are used show it, or else the others. A comma in a list of times shows nothing."""
+        book = self.book
+
+        def texts(columns: set[int]) -> set[str]:
+            cells = {
+                row.cells[column]
+                for row in book.rows
+                for column in columns
+                if row.values is None or isinstance(row.values[column], str)
+            }
+            return {cell for cell in cells if not cell.startswith(("[", "{"))}
+
+        used = texts({column for key, column in book.keys.items() if key not in LISTS_OF_TIMES})
+        lists = texts({column for key, column in book.keys.items() if key in LISTS_OF_TIMES})
+        others = texts(set(range(len(book.header))) - set(book.keys.values()))
+        book.mark = (
+            decimal_mark(used | {cell for cell in lists if "," not in cell or re.search("[|;]|^0,", cell)})
+            or decimal_mark(self.earlier_values)
+            or decimal_mark(cell for cell in others if count_numbers([cell]))
+        )
+        if self.refused_before & used:  # an output has decimal points, but such a cell is as it was
+            book.mark = MIXED
+        for cell in sorted(filter(is_ambiguous, used))[:1] if suggests_commas and not book.mark else ():
+            if "." in cell:
+                self.doubts[f"{cell} is read as a decimal, though a file with semicolons may mean thousands by it"] = (
+                    None
+                )
+
+
+def _spread(cells: list[Any], places: list[int], width: int, blank: Any) -> list[Any]:
+    spread = [blank] * (width + 1)  # the last is for the place -1, of what is dropped
+    for place, cell in zip(places, cells, strict=False):
+        spread[place] = cell
+    return spread[:width]

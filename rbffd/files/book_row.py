@@ -1,81 +1,80 @@
-"""The columns of a book, and how a row's cells spell a job."""
+"""How a row's cells spell a job."""
 
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import fields
 from functools import lru_cache
 from typing import Any
 
 from rbffd.errors import InputError, brief
+from rbffd.files.book_names import HOLD_DATES, KEYS, ONE_SIDED_BARRIER, usual_word
 from rbffd.files.job_file import tidied
-from rbffd.files.text import parse_json, word
-from rbffd.finance.contracts.option import Barrier, Option
+from rbffd.files.levels import check_levels
+from rbffd.files.local_dates import has_ambiguous_date, refuse_ambiguous_date
+from rbffd.files.text import LISTS_OF_TIMES, as_number, parse_json, word
 from rbffd.finance.job import MODELS
 from rbffd.finance.market.dates import ISO_DATE, is_date
-
-_METHOD = (
-    "space",
-    "layout",
-    "nodes",
-    "steps",
-    "stencil_size",
-    "degree",
-    "kernel",
-    "stepper",
-    "obstacle",
-    "linear_solver",
-)
-# The table of a job that each key belongs to.
-KEYS = {
-    **{each.name: "model" for model in MODELS.values() for each in fields(model) if each.init},  # type: ignore[arg-type]
-    **{each.name: "contract" for each in fields(Option)},
-    **{each.name: "barrier" for each in fields(Barrier) if each.name != "times"},  # which a local volatility has too
-    **{f"{name}_kind": "kind" for name in ("rate", "dividend_yield", "volatility")},
-    **dict.fromkeys(_METHOD, "method"),
-    **{"model": "model", "spot": "at", "variance": "at", "barrier_times": "barrier"},
-    **dict.fromkeys(("tol", "today", "day_count"), "job"),
-}
-_ALIASES = {"heston_theta": "theta", **{f"barrier_{each.name}": each.name for each in fields(Barrier)}}
-
-
-def key_of(column: str) -> str | None:
-    """The job key that a column's name spells, if any."""
-    name = word(column).strip("\"'")
-    return name if name in KEYS else _ALIASES.get(name)
 
 
 def job_of(cells: Mapping[str, str], mark: str) -> dict[str, Any]:
     """The job of a row, from its non-empty cells by key."""
+    cells = _with_sides_of_barrier(cells)
+    if not any(_has_date(cell) for key, cell in cells.items() if key != "today"):
+        # A book without dates may mean anything by these.
+        cells = {key: cell for key, cell in cells.items() if key not in ("today", "day_count")}
     job: dict[str, Any] = {"model": {}, "contract": {}, "at": {}, "method": {}}
     for key, cell in cells.items():
-        table, value = KEYS[key], cell_value(key, cell, mark)
+        table = KEYS[key]
         if key == "volatility" and word(cells.get("model", "")) == "sabr":
             table = "at"
-        if table == "kind":
-            continue
         if table == "barrier":
             if "barrier" in cells:
                 raise InputError(f"barrier and {key} are both given; use the columns knock, lower, upper and rebate")
-            job["contract"].setdefault("barrier", {})[key.removeprefix("barrier_")] = value
-        else:
-            (job if table == "job" else job[table])["type" if key == "model" else key] = value
+            job["contract"].setdefault("barrier", {})[key.removeprefix("barrier_")] = cell_value(key, cell, mark)
+        elif table != "kind":
+            (job if table == "job" else job[table])["type" if key == "model" else key] = cell_value(key, cell, mark)
     for key in (key for key in cells if KEYS[key] == "kind"):
         _set_kind(job["model"], key.removesuffix("_kind"), word(cells[key]))
-    if not any(ISO_DATE.search(cell) for key, cell in cells.items() if key != "today"):
-        job.pop("today", None)  # a book without dates may mean anything by these
-        job.pop("day_count", None)
     if job["contract"].get("barrier") == {"rebate": 0}:
         del job["contract"]["barrier"]
     if "type" not in job["model"]:
         raise InputError(f"model is empty; it must be one of {', '.join(MODELS)}")
+    check_levels(job)
     return job
+
+
+def _has_date(cell: str) -> bool:
+    return bool(ISO_DATE.search(cell)) or has_ambiguous_date(cell)
+
+
+def _with_sides_of_barrier(cells: Mapping[str, str]) -> dict[str, str]:
+    """One level and a type such as "down-and-out" become `knock`, and `lower` or `upper`."""
+    others = {key: cell for key, cell in cells.items() if key not in ONE_SIDED_BARRIER}
+    given = cells.get("barrier_type") or cells.get("knock", "")
+    kind, level = usual_word("barrier_type", given), cells.get("barrier_level")
+    if level is None and kind and not cells.get("barrier", "{").startswith("{"):
+        level = others.pop("barrier")
+    if level is not None and not level.strip("0.,-"):
+        level = None
+    if kind == "none" and level is None:
+        return {key: cell for key, cell in others.items() if key != "knock"}
+    if kind in (None, "none"):
+        if level is not None or "barrier_type" in cells:
+            raise InputError(
+                f"barrier_type is {brief(given)}; a barrier_level needs one such as down-and-out or up-and-in"
+            )
+        return others
+    side, knock = str(kind).split("_")
+    key = "lower" if side == "down" else "upper"
+    if (level is None) == (key not in others):
+        raise InputError(f"the barrier is {brief(given)}, so it needs one level: barrier_level, or {key}")
+    return {**others, "knock": knock, key: level or others[key]}
 
 
 def _set_kind(model: dict[str, Any], name: str, kind: str) -> None:
     """A number is a flat curve, but as a discount factor it would need its time."""
     if isinstance(model.get(name), dict):
-        model[name] = {"kind": kind, **model[name]}
+        model[name] = {**model[name], "kind": kind}
     elif kind not in ("forward", "zero", "implied") or isinstance(model.get(name), list):
         raise InputError(f"{name}_kind is {brief(kind)}, so {name} must be a curve: time:value|time:value")
 
@@ -84,8 +83,14 @@ def _set_kind(model: dict[str, Any], name: str, kind: str) -> None:
 def cell_value(key: str, cell: str, mark: str) -> Any:
     """A number, a word, a list `a|b`, a matrix `a|b/c|d`, a curve or dividends `time:value|time:value`, or JSON."""
     cell = cell.removeprefix("'")
+    if key in HOLD_DATES or ":" in cell:
+        refuse_ambiguous_date(key, cell)
     if cell.startswith(("[", "{")):
         return tidied(key, parse_json(key, cell), ".")
+    if usual := usual_word(key, cell):
+        if usual == "bermudan":
+            raise InputError(f"{key} is {brief(cell)}; give its times in place of the word, as in 0.25|0.5")
+        return usual
     if is_date(cell):
         return cell
     if "/" in cell and re.search("[|;]", cell):
@@ -104,6 +109,9 @@ def cell_value(key: str, cell: str, mark: str) -> Any:
 
 
 def _items(key: str, text: str, mark: str) -> list[Any]:
-    if mark == "." and text.replace(".", "", 1).isdecimal() and math.isfinite(number := float(text)):
+    if mark == "." and text.isascii() and text.replace(".", "", 1).isdecimal() and math.isfinite(number := float(text)):
         return [number]  # by far the commonest cell
-    return [tidied(key, item, mark) for item in re.split("[|;]", text)]
+    items = re.split("[|;]", text)
+    if key in LISTS_OF_TIMES and len(items) == 1 and "," in text and as_number(key, text, mark) is None:
+        items = text.split(",") if mark != "," else re.split(r",\s|(?<=\d{4}-\d\d-\d\d),", text)
+    return tidied(key, items, mark) if len(items) > 1 else [tidied(key, text, mark)]

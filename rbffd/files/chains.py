@@ -9,8 +9,10 @@ import numpy as np
 
 from rbffd._support import checks
 from rbffd.errors import InputError, SolveError
+from rbffd.files.book_columns import RESULTS
 from rbffd.files.book_file import Book
 from rbffd.files.book_row import cell_value, job_of
+from rbffd.files.levels import LEVELS
 from rbffd.finance.contracts.claim import payoff_of, scales_with_strike
 from rbffd.finance.job import Job, as_job
 from rbffd.finance.models.base import asset_count
@@ -21,13 +23,15 @@ from rbffd.finance.results.result import shortfall
 from rbffd.finance.solves import answer
 from rbffd.finance.support import check_supported
 
-Outcome = list[Any]  # value, error, delta, gamma, theta, status
+Outcome = list[Any]  # value, error, delta, gamma, theta, any other Greeks, status
 _OWN = ("spot", "strike", "variance", "tol")  # what may differ within a chain
+_MAY_HOLD_LEVELS = (*LEVELS, "barrier", "barrier_level", "payoff")
 _LONGEST = 1000
+TOTAL = "skipped: a total"
 
 
-def failure(reason: object) -> Outcome:
-    return [None] * 5 + [" ".join(str(reason).split())]
+def failure(reason: object, greeks: tuple[str, ...]) -> Outcome:
+    return [None] * (len(RESULTS) - 1 + len(greeks)) + [" ".join(str(reason).split())]
 
 
 def _is_ok(outcome: Outcome) -> bool:
@@ -43,7 +47,8 @@ class Chain:
     states: np.ndarray
     scales: np.ndarray
     tolerances: np.ndarray
-    remark: str
+    remarks: list[str]
+    greeks: tuple[str, ...]
 
     def outcomes(self) -> list[Outcome]:
         """Price all rows at once. Those that this does not serve may have been harmed by others.
@@ -70,52 +75,54 @@ class Chain:
         try:
             return self._together()
         except (InputError, SolveError) as problem:
-            return [failure(problem)] * len(self.rows)
+            return [failure(problem, self.greeks)] * len(self.rows)
         except Exception as problem:  # one row's surprise must not end the book
-            return [failure(f"{type(problem).__name__}: {problem}")] * len(self.rows)
+            return [failure(f"{type(problem).__name__}: {problem}", self.greeks)] * len(self.rows)
 
     def _part(self, some: list[int]) -> "Chain":
-        rows = [self.rows[k] for k in some]
-        return replace(
-            self, rows=rows, states=self.states[some], scales=self.scales[some], tolerances=self.tolerances[some]
-        )
+        rows, remarks = ([each[k] for k in some] for each in (self.rows, self.remarks))
+        return Chain(rows, self.job, self.states[some], self.scales[some], self.tolerances[some], remarks, self.greeks)  # type: ignore[arg-type]
 
     def _together(self) -> list[Outcome]:
         job, scales, assets = self.job, self.scales, asset_count(self.job.model)
         units = scales ** payoff_of(job.contract, job.model).homogeneity
         states = self.states / np.where(np.arange(self.states.shape[1]) < assets, scales[:, None], 1)
-        result = answer(Request(job.model, job.contract, states, (self.tolerances / units).min(), job.method))
+        tolerance = (self.tolerances / units).min()
+        result = answer(Request(job.model, job.contract, states, tolerance, job.method, self.greeks))
         error = result.error * units
         delta, gamma = (result.delta.T * units / scales).T, (result.gamma.T * units / scales**2).T
-        statuses = np.where(
-            error <= self.tolerances * (1 + 1e-12),
-            "ok" + self.remark,
-            f"not converged: {shortfall(result)}{self.remark}",
-        )
-        if job.method.nodes:
-            statuses = np.full(len(error), "ok; nodes is given, so there is no error estimate" + self.remark)
-        columns = result.value * units, error, delta, gamma, result.theta * units, statuses
-        return [list(row) for row in zip(*(column.tolist() for column in columns), strict=True)]
+        cause = shortfall(result).partition(": ")[2]
+        statuses = [
+            self._verdict(each, tol, cause) + remark
+            for each, tol, remark in zip(error.tolist(), self.tolerances.tolist(), self.remarks, strict=True)
+        ]
+        asked = [(getattr(result, name).T * units).T for name in self.greeks]
+        columns = result.value * units, error, delta, gamma, result.theta * units, *asked
+        return [list(row) for row in zip(*(column.tolist() for column in columns), statuses, strict=True)]
+
+    def _verdict(self, error: float, tolerance: float, cause: str) -> str:
+        if self.job.method.nodes:
+            return "ok; nodes is given, so there is no error estimate"
+        if error <= tolerance * (1 + 1e-12):
+            return "ok"
+        return f"not converged: the error estimate {error:.1e} exceeds tol={tolerance:.1e}: {cause}".removesuffix(": ")
 
 
-def cells_of(book: Book, row: int) -> dict[str, str]:
-    """The non-empty cells of a row, by key."""
-    return {key: cell for key, column in book.keys.items() if (cell := book.rows[row][column])}
-
-
-def chains(book: Book, rows: list[int], outcomes: dict[int, Outcome]) -> Iterator[Chain]:
+def chains(book: Book, rows: list[int], greeks: tuple[str, ...], outcomes: dict[int, Outcome]) -> Iterator[Chain]:
     """Group these rows into chains. A row that is wrong in itself goes straight into `outcomes`."""
     shared = [column for key, column in book.keys.items() if key not in _OWN]
     groups: dict[tuple[str, ...], list[int]] = {}
     for row in rows:
-        if any(book.rows[row][len(book.header) :]):
-            outcomes[row] = failure(
-                "the row has more cells than the header; a decimal comma needs quotes or semicolons"
-            )
+        if book.is_total(row):
+            outcomes[row] = failure(TOTAL, greeks)
+        elif book.surplus(row):
+            reason = "the row has more cells than the header; a decimal comma needs quotes or semicolons"
+            outcomes[row] = failure(reason, greeks)
         else:
-            groups.setdefault(tuple([book.rows[row][column] for column in shared]), []).append(row)
+            cells = book.rows[row].cells
+            groups.setdefault(tuple([cells[column] for column in shared]), []).append(row)
     while groups:
-        yield from _split(book, groups.pop(next(iter(groups))), outcomes)
+        yield from _split(book, groups.pop(next(iter(groups))), greeks, outcomes)
 
 
 class _Member(NamedTuple):
@@ -123,6 +130,7 @@ class _Member(NamedTuple):
     state: list[float]
     scale: float
     tolerance: float
+    remark: str
 
 
 @dataclass
@@ -136,20 +144,22 @@ class _Family:
     def __post_init__(self) -> None:
         self.payoff = payoff_of(self.job.contract, self.job.model)
 
-    def add(self, row: int, state: list[float], strike: float | None, tol: Any) -> None:
+    def add(self, row: int, state: list[float], strike: float | None, tol: Any, remark: str) -> None:
         own_strike = self.job.contract.strike
         scale = strike / own_strike if strike and own_strike else 1.0
         if tol is None:
             tol = scale**self.payoff.homogeneity * default_tolerance(self.payoff, np.array([state]))
-        self.members.append(_Member(row, state, scale, checks.number("tol", tol, 0, above=True)))
+        self.members.append(_Member(row, state, scale, checks.number("tol", tol, 0, above=True), remark))
 
-    def chains(self) -> Iterator[Chain]:
+    def chains(self, greeks: tuple[str, ...]) -> Iterator[Chain]:
         for start in range(0, len(self.members), _LONGEST):
-            rows, states, scales, tolerances = zip(*self.members[start : start + _LONGEST], strict=True)
-            yield Chain(list(rows), self.job, np.array(states), np.array(scales), np.array(tolerances), self.remark)
+            rows, states, scales, tolerances, remarks = zip(*self.members[start : start + _LONGEST], strict=True)
+            yield Chain(
+                list(rows), self.job, np.array(states), np.array(scales), np.array(tolerances), list(remarks), greeks
+            )
 
 
-def _split(book: Book, rows: list[int], outcomes: dict[int, Outcome]) -> Iterator[Chain]:
+def _split(book: Book, rows: list[int], greeks: tuple[str, ...], outcomes: dict[int, Outcome]) -> Iterator[Chain]:
     """Chains of rows that differ only in their own cells. The first of each is checked in full, and the rest there."""
     families: dict[float | None, _Family] = {}
     scales = False
@@ -158,30 +168,32 @@ def _split(book: Book, rows: list[int], outcomes: dict[int, Outcome]) -> Iterato
         return 1.0 if scales and strike and strike > 0 else strike
 
     for row in rows:
-        cells = cells_of(book, row)
+        cells = book.cells(row)
         try:
-            own = {key: cell_value(key, cells[key], book.mark) for key in _OWN if key in cells}
+            own = {key: cell_value(key, cell, book.mark) for key, cell in cells.items() if key in _OWN}
             strike = checks.number("strike", own["strike"]) if "strike" in own else None
             family = families.get(shared_strike(strike))
-            state = _quick_state(family.job, own) if family else None
+            has_percent = any("%" in cells.get(key, "") for key in _MAY_HOLD_LEVELS)  # which depends on the others
+            state = _quick_state(family.job, own) if family and not has_percent else None
+            remark = family.remark if family else ""
             if family is None or state is None:
                 job, remark = _checked(cells, book.mark)
                 state = job.states[0].tolist()
                 scales = scales_with_strike(job.model, job.contract) and not job.method.nodes
                 job.contract = replace(job.contract, strike=shared_strike(strike))
                 family = families.setdefault(shared_strike(strike), _Family(job, remark))
-            family.add(row, state, strike, own.get("tol"))
+            family.add(row, state, strike, own.get("tol"), remark)
         except InputError as problem:
-            outcomes[row] = failure(problem)
+            outcomes[row] = failure(problem, greeks)
     for family in families.values():
-        yield from family.chains()
+        yield from family.chains(greeks)
 
 
 def _checked(cells: dict[str, str], mark: str) -> tuple[Job, str]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         job = as_job(job_of(cells, mark))
-    check_supported(job.model, job.contract, job.method)
+        check_supported(job.model, job.contract, job.method)
     if len(job.states) > 1:
         raise InputError(f"spot gives {len(job.states)} points, but one row is one contract")
     return job, "".join(f"; warning: {each.message}" for each in caught)

@@ -2,12 +2,25 @@
 
 import re
 import tomllib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from rbffd._support.table import PathLike
 from rbffd.errors import InputError
-from rbffd.files.text import MAX_DEPTH, as_number, check_depth, decimal_mark, parse_json, read_text, table_of, word
+from rbffd.files.levels import check_levels
+from rbffd.files.text import (
+    LISTS_OF_TIMES,
+    MAX_DEPTH,
+    as_number,
+    check_depth,
+    decimal_mark,
+    decoded,
+    parse_json,
+    read_bytes,
+    table_of,
+    word,
+)
 
 MAX_BYTES = 8 << 20
 
@@ -19,7 +32,7 @@ _LONG_KEY = re.compile(rf"^(?:[^.=,\n]{{1,80}}\.){{{MAX_DEPTH}}}", re.MULTILINE)
 
 def read_job(path: PathLike) -> dict[str, Any]:
     """The job in a file, as the dict that `price_job` takes. Letter case and stray spaces do not matter."""
-    text = re.sub(r"\r\n?", "\n", read_text(path, MAX_BYTES)).replace("\xa0", " ") + "\n"
+    text = re.sub(r"\r\n?", "\n", decoded(path, read_bytes(path, MAX_BYTES))).replace("\xa0", " ") + "\n"
     text = _BARE_PERCENT.sub(r'\1"\2"', text)
     if Path(path).suffix.lower() == ".json" or text.lstrip().startswith("{"):
         job = parse_json(str(path), text)
@@ -29,12 +42,23 @@ def read_job(path: PathLike) -> dict[str, Any]:
         if _LONG_KEY.search(uncommented):
             raise InputError(f"{path} has a key that nests deeper than the limit of {MAX_DEPTH} levels")
         try:
-            job = tomllib.loads(_BARE_COMMA.sub(r'\1"\2"', text))
+            job = tomllib.loads(text := _BARE_COMMA.sub(r'\1"\2"', text))
         except (ValueError, RecursionError) as problem:
             raise InputError(f"{path} is not valid TOML: {str(problem)[:200]}") from None
     if not isinstance(job, dict):
         raise InputError(f"{path} must hold one job: a table with model, contract and at")
-    return tidied("job", job, decimal_mark(re.findall(r'"([^"\n]*)"', text)))
+    job = tidied("job", job, decimal_mark(_texts("job", job)))
+    check_levels(job)
+    return job
+
+
+def _texts(name: str, value: Any, depth: int = 0) -> Iterator[str]:
+    """Those whose commas cannot be a list's."""
+    if isinstance(value, str) and word(name) not in LISTS_OF_TIMES:
+        yield value
+    elif isinstance(value, dict | list) and depth <= MAX_DEPTH:
+        for key, each in value.items() if isinstance(value, dict) else (("", each) for each in value):
+            yield from _texts(key, each, depth + 1)
 
 
 def tidied(name: str, value: Any, mark: str, depth: int = 0) -> Any:
@@ -44,7 +68,8 @@ def tidied(name: str, value: Any, mark: str, depth: int = 0) -> Any:
     if isinstance(value, dict):
         return {key: tidied(key, each, mark, depth + 1) for key, each in table_of(value.items()).items()}
     if isinstance(value, list):
-        return [tidied(name, each, mark, depth + 1) for each in value]
+        entry = f"an entry of {name}" if name in LISTS_OF_TIMES else name  # which is no list itself
+        return [tidied(entry, each, mark, depth + 1) for each in value]
     if not isinstance(value, str):
         return value
     number = as_number(name, value, mark)

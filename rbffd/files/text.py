@@ -11,6 +11,8 @@ from rbffd._support.table import PathLike
 from rbffd.errors import AccuracyWarning, InputError, brief
 
 MAX_DEPTH = 12
+MIXED = "?"  # in place of a decimal mark, for a file that shows both
+LISTS_OF_TIMES = ("exercise", "fixings", "barrier_times")  # where one number is as good as a list
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -19,14 +21,17 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d{1,4})?", re.ASCII)
+_PLAIN = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)(e[-+]?\d{1,4})?", re.ASCII)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([., '’])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?")
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
 _DECIMAL = re.compile(r"(?<![\d.,])(?![1-9]\d{0,2}[.,]\d{3}(?![\de]))\d+([.,])\d+(?![\d.,])")
 
 
-def read_text(path: PathLike, limit: int, encoding: str | None = None) -> str:
-    """The text of a file of at most `limit` bytes, in the encoding that it marks or shows."""
+class Percent(float):
+    """A number that was written with a percent sign."""
+
+
+def read_bytes(path: PathLike, limit: int) -> bytes:
     try:
         with open(path, "rb") as file:
             chunks = [file.read(1 << 20)]
@@ -37,14 +42,19 @@ def read_text(path: PathLike, limit: int, encoding: str | None = None) -> str:
     data = b"".join(chunks)
     if len(data) > limit:
         raise InputError(f"{path} is larger than the limit of {limit >> 20} MiB")
+    return data
+
+
+def decoded(path: PathLike, data: bytes, encoding: str | None = None) -> str:
+    """The text of a file, in the encoding that it marks or shows."""
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise InputError(f"{path} is a workbook or an archive; save it as text (CSV, TOML or JSON)")
+        raise InputError(f"{path} is a workbook or an archive; save a job as TOML or JSON, and a book as CSV or .xlsx")
     encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and data[:200].count(0) > len(data[:200]) / 4:
         encoding = "utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
     try:
         text = data.decode(encoding or "utf-8")
-    except (LookupError, UnicodeError) as problem:
+    except (LookupError, ValueError) as problem:
         if encoding:
             raise InputError(f"{path} cannot be read with encoding {encoding}: {problem}") from None
         message = f"{path} is not UTF-8, so it is read as Windows-1252; if names look wrong, give its encoding"
@@ -59,9 +69,14 @@ def word(text: str) -> str:
 
 
 def decimal_mark(texts: Iterable[str]) -> str:
-    """ "." or "," if the numbers in these texts show one and not the other; else ""."""
+    """The one that the numbers in these texts show: "." or ","; `MIXED` for both, and "" for neither."""
     marks = {found[1] for text in texts for found in _DECIMAL.finditer(text)}
-    return marks.pop() if len(marks) == 1 else ""
+    return MIXED if len(marks) > 1 else "".join(marks)
+
+
+def is_ambiguous(text: str) -> bool:
+    """Whether it is a number such as 1.250, which is a thousand times as large if its mark groups digits."""
+    return bool(_EITHER.fullmatch(text))
 
 
 def as_number(name: str, text: str, mark: str) -> float | None:
@@ -69,9 +84,14 @@ def as_number(name: str, text: str, mark: str) -> float | None:
     plain = re.sub(r"\s+", " ", text.strip().lower().replace("−", "-"))
     percent = plain.endswith("%")
     plain = plain.removesuffix("%").rstrip()
+    if name in LISTS_OF_TIMES and mark != "," and re.fullmatch(r"[1-9]\d*,\d+", plain):
+        one, two = plain.replace(",", "."), plain.replace(",", "|")
+        raise InputError(
+            f"{name} is {brief(text)}, which is ambiguous; write {one}, or a list such as {two} or [{plain}]"
+        )
     if either := _EITHER.fullmatch(plain):
-        if (either[1], mark) in ((",", ""), (".", ",")):
-            decimal, whole = plain.replace(",", mark or ".").replace(".", mark or "."), re.sub("[.,]", "", plain)
+        if mark == MIXED or (either[1], mark) in ((",", ""), (".", ",")):
+            decimal, whole = re.sub("[.,]", "," if mark == "," else ".", plain), re.sub("[.,]", "", plain)
             raise InputError(f"{name} is {brief(text)}, which is ambiguous; write {decimal}0 or {whole}")
         plain = plain.replace(",", "") if mark == "." else plain
     elif grouped := _GROUPED.fullmatch(plain):
@@ -79,7 +99,9 @@ def as_number(name: str, text: str, mark: str) -> float | None:
     plain = plain.replace(",", ".")
     if not _PLAIN.fullmatch(plain):
         return None
-    return float(plain + "e-2") if percent and "e" not in plain else float(plain) / (100 if percent else 1)
+    if not percent:
+        return float(plain)
+    return Percent(float(plain) / 100 if "e" in plain else plain + "e-2")
 
 
 def check_depth(name: str, text: str) -> None:

@@ -1,0 +1,104 @@
+"""Which key each column of a book holds, and which unused columns look as if they should hold one."""
+
+import difflib
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+
+from rbffd.errors import InputError, brief, unknown
+from rbffd.files.book_names import KEYS, ONE_SIDED_BARRIER, bare, key_of, keys_usually_named, takes_words, usual_word
+from rbffd.files.text import word
+
+Cells = Callable[[int], set[str]]  # the distinct cells of a column that are not empty
+
+RESULTS = ("value", "error", "delta", "gamma", "theta", "status")
+ON_REQUEST = ("vega", "rho")
+
+_TERM_IN_NAME = re.compile(
+    r"exercis|style|barrier|knock|dividend|yield|strike|expir|matur|volatil|rebate|american|bermud|asian|averag|fixing|"
+    r"borrow|payoff|correl|(^|[^a-z])(divs?|vols?|repo|ko|ki|rate|tenor|cap|floor)($|[^a-z])"
+)
+_TERM_IN_CELL = re.compile(
+    r"\b(american|bermudan|asian|barrier|digital|binary|knock|(up|down).and.(in|out))", re.IGNORECASE
+)
+_IMPLAUSIBLE_YEARS = 21
+
+
+def checked_mapping(given: Mapping[str, str | None] | None) -> dict[str, str | None]:
+    """The user's keys by plain column name; None for a column that is to be passed through."""
+    if not isinstance(given, Mapping | None):
+        raise InputError(f"columns is {brief(given)}; it must be a dict from your headers to keys")
+    mapping = {}
+    for header, key in (given or {}).items():
+        spelt = word(str(key)) if key else None
+        if spelt and not key_of(spelt) and spelt not in ONE_SIDED_BARRIER:
+            raise unknown(f"columns: the key for {brief(header)}", key, [*KEYS, *ONE_SIDED_BARRIER])
+        mapping[word(str(header))] = spelt and (key_of(spelt) or spelt)
+    return mapping
+
+
+def earlier_results(header: Sequence[str]) -> list[int]:
+    """The columns that an earlier run wrote, if the book is its output. Others may have been added anywhere."""
+    last = {name: column for column, name in enumerate(header)}
+    if not all(name in last for name in RESULTS):
+        return []
+    between = [last[name] for name in ON_REQUEST if last["theta"] < last.get(name, -1) < last["status"]]
+    return [*(last[name] for name in RESULTS), *between]
+
+
+def keys_of(header: Sequence[str], cells: Cells, mapping: Mapping[str, str | None]) -> list[str | None]:
+    """The user's own choice comes first, then a key's own name, and then a usual name whose cells bear it out."""
+    keys = [mapping.get(word(name)) for name in header]
+    chosen = set(keys)
+    is_open = [word(name) not in mapping for name in header]
+    for column, name in enumerate(header):
+        if is_open[column] and (key := key_of(name)) and key not in chosen:
+            keys[column] = key
+    for key in filter(None, keys):
+        if keys.count(key) > 1:
+            raise InputError(f"the book has two columns for {key}")
+    has_own_barrier = bool({"lower", "upper"} & set(keys))
+    for column, name in enumerate(header):
+        for key in keys_usually_named(name) if is_open[column] and not keys[column] else ():
+            is_taken = key in keys or (key in ONE_SIDED_BARRIER and has_own_barrier)
+            if not is_taken and _bear_out(key, bare(name), cells(column)):
+                keys[column] = key
+                break
+    return keys
+
+
+def _bear_out(key: str, name: str, cells: set[str]) -> bool:
+    """Whether these cells could be of this key. A `style` may be an investor's, and a `q` a quantity."""
+    if takes_words(key):
+        words = [usual_word(key, cell) for cell in cells if len(bare(cell)) > 1]
+        letters = [usual_word(key, cell) for cell in cells if len(bare(cell)) == 1]
+        return any(words) or (bool(letters) and all(letters) and not words)
+    if name == "q":
+        return all(re.fullmatch(r"-?(0|0?[.,]\d+|[\d.,]+ ?%)", cell) for cell in cells)
+    return not cells or 2 * sum(bool(re.search(r"\d", cell)) for cell in cells) > len(cells) * (key != "day_count")
+
+
+def doubts(name: str, key: str | None, cells: set[str], used: Sequence[str | None]) -> Iterator[str]:
+    """At most one, of a column that the user has not mapped."""
+    whole_numbers = (int(cell) for cell in cells if cell.isdecimal() and len(cell) < 5)
+    if key == "maturity" and not key_of(name) and max(whole_numbers, default=0) >= _IMPLAUSIBLE_YEARS:
+        yield f"column {name!r} is read as a maturity in years, but may be in days"
+    if key or not cells:
+        return
+    unused = f"column {name!r} is passed through and not used"
+    own = [key_of(name)] if key_of(name) else keys_usually_named(name)
+    close = difflib.get_close_matches(name[:60], sorted(KEYS.keys() - set(used)), n=1, cutoff=0.8)
+    term = next((cell for cell in sorted(cells) if _looks_like_term(cell)), None)
+    if close:
+        yield f"{unused}; did you mean {close[0]!r}?"
+    elif term is not None:
+        yield f"{unused}, though its cell {brief(term)} looks like a term of the contract"
+    elif _TERM_IN_NAME.search(name) or any(
+        each and not takes_words(each) and _bear_out(each, "", cells) for each in own
+    ):
+        yield f"{unused}, though its name looks like a term of the contract"
+
+
+def _looks_like_term(cell: str) -> bool:
+    is_word = len(cell) > 3 or cell.lower() == "put"  # and not, as EUR or US, a code
+    is_usual = any(usual_word(key, cell) not in (None, "none") for key in ("payoff", "exercise", "barrier_type"))
+    return (is_word and is_usual) or bool(_TERM_IN_CELL.search(cell))

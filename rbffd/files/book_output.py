@@ -1,0 +1,113 @@
+"""A priced book, as a `Table` or as a file: the input's columns, and then the results."""
+
+import math
+import re
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+from rbffd._support.table import PathLike, Table, write_csv
+from rbffd.errors import InputError
+from rbffd.files.book_columns import RESULTS
+from rbffd.files.book_file import Book
+from rbffd.files.chains import Outcome
+from rbffd.files.sheets import as_text
+from rbffd.files.text import as_number, is_ambiguous
+from rbffd.files.workbook import MAX_CELL, is_workbook, write_workbook
+
+_APART_FROM_RESULTS = {"theta": "heston_theta", "rho": "model_rho"}  # which are keys too
+_EXACT_DIGITS = 15
+_DECIMAL_COMMA = re.compile(r"(?<!-\d\d-\d\d),(?=\d)")  # and not one between dates or before a space
+
+
+def result_names(greeks: Sequence[str]) -> list[str]:
+    return [*RESULTS[:-1], *greeks, RESULTS[-1]]
+
+
+def as_table(book: Book, outcomes: dict[int, Outcome], greeks: Sequence[str], index: Any = None) -> Table:
+    """What was given as a number stays one, and a blank among numbers is NaN."""
+    columns = []
+    for column in range(len(book.header)):
+        filled = {k: (row.values or row.cells)[column] for k, row in enumerate(book.rows) if row.cells[column]}
+        blank = math.nan if filled and all(isinstance(each, Real) for each in filled.values()) else ""
+        columns.append([filled.get(row, blank) for row in range(len(book.rows))])
+    names = _distinct_names(book, greeks) + result_names(greeks)
+    rows = (
+        [*(each[row] for each in columns), *(math.nan if each is None else each for each in outcomes[row])]
+        for row in range(len(book.rows))
+    )
+    table = Table(dict(zip(names, row, strict=True)) for row in rows)
+    table._index = index
+    return table
+
+
+def check_fits(book: Book, path: PathLike) -> None:
+    for row in book.rows if is_workbook(path) else ():
+        if max(map(len, row.cells), default=0) > MAX_CELL:
+            raise InputError(
+                f"{row.place} has a cell of over {MAX_CELL:,} characters, which no workbook holds; write a CSV file"
+            )
+
+
+def write_book(path: PathLike, book: Book, outcomes: dict[int, Outcome], greeks: Sequence[str]) -> None:
+    def results(row: int) -> list[Any]:
+        """Surplus cells are kept, in the status."""
+        *numbers, status = outcomes[row]
+        surplus = f"; left over: {', '.join(cells)}" if (cells := book.surplus(row)) else ""
+        return [*("|".join(map(repr, each)) if isinstance(each, list) else each for each in numbers), status + surplus]
+
+    if is_workbook(path):
+        rows = (_typed(book, row) + results(row) for row in range(len(book.rows)))
+        write_workbook(path, _distinct_names(book, greeks) + result_names(greeks), rows)
+    else:  # whose headers have always been free to repeat those of the usual results
+        header = [_apart(name) if name in greeks else name for name in book.header]
+        write_csv(
+            path,
+            header + result_names(greeks),
+            (_with_points(book, row) + results(row) for row in range(len(book.rows))),
+        )
+
+
+def _apart(name: str) -> str:
+    return _APART_FROM_RESULTS.get(name, f"input_{name}")
+
+
+def _distinct_names(book: Book, greeks: Sequence[str]) -> list[str]:
+    results = result_names(greeks)
+    names: list[str] = []
+    for name in book.header:
+        name = wanted = _apart(name) if name in results else name
+        repeat = 1
+        while name in names or (repeat > 1 and name in book.header):
+            repeat += 1
+            name = f"{wanted}_{repeat}"
+        names.append(name)
+    return names
+
+
+def _with_points(book: Book, row: int) -> list[str]:
+    """The cells of a row, with decimal points in those that are used."""
+    _, cells, values = book.rows[row]
+    cells = cells[: len(book.header)]
+    for column, value in enumerate(values or ()):
+        if isinstance(value, float) and not cells[column].endswith("%"):
+            cells[column] = as_text(value)
+    for column in book.keys.values() if book.mark == "," else ():
+        if "," in cells[column] and not cells[column].startswith(("[", "{")):
+            cells[column] = _DECIMAL_COMMA.sub(".", cells[column].replace(".", ""))
+    return cells
+
+
+def _typed(book: Book, row: int) -> list[Any]:
+    """The same for a workbook, in which text that is plainly a number becomes one."""
+    values = book.rows[row].values
+    typed: list[Any] = []
+    for column, cell in enumerate(_with_points(book, row)):
+        if values and cell and not isinstance(values[column], str):
+            typed.append(values[column].item() if getattr(values[column], "ndim", 1) == 0 else values[column])
+        elif re.fullmatch(r"-?(0|[1-9]\d*)(\.\d+)?(e-?\d\d?)?", cell) and len(cell) <= _EXACT_DIGITS:
+            is_doubtful = is_ambiguous(book.rows[row].cells[column]) and "." in book.rows[row].cells[column]
+            typed.append(cell if is_doubtful and book.mark not in (".", "") else as_number("", cell, "."))
+        else:
+            typed.append(cell)
+    return typed

@@ -1,0 +1,42 @@
+"""A level such as a strike of 105% means 1.05, which is wrong beside a spot of 100."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from rbffd.errors import AccuracyWarning, InputError
+from rbffd.files.text import Percent
+
+LEVELS = ("spot", "strike", "lower", "upper", "mean_so_far", "spots")
+
+_LIKE_MONEYNESS = (0.2, 5.0)  # a percentage in this range may be meant as a share of the spot
+# By what factor it may differ from the nearest plain level: if it may be meant so, and if not.
+_MOST_RATIO, _MOST_RATIO_OF_OTHERS = 3, 100
+
+
+def check_levels(job: Mapping[str, Any]) -> None:
+    """Refuse percentages beside plain levels of another size, and warn where they may be of the same."""
+    levels = [(name, value) for name, value in _levels("job", job) if 0 < value < 1e300]
+    plain = [(name, value) for name, value in levels if not isinstance(value, Percent)]
+    for name, value in levels if plain else ():
+        if not isinstance(value, Percent):
+            continue
+        ratio, other, size = min((max(value / size, size / value), other, size) for other, size in plain)
+        is_like_moneyness = _LIKE_MONEYNESS[0] <= value <= _LIKE_MONEYNESS[1]
+        message = f"{name} is {100 * value:g}%, which means {value:g}, beside {other} = {size:g}"
+        if ratio > (_MOST_RATIO if is_like_moneyness else _MOST_RATIO_OF_OTHERS):
+            raise InputError(f"{message}; give all levels as amounts, or all in percent")
+        if is_like_moneyness and all(size != 1 for _, size in plain):
+            warnings.warn(f"{message}; it is no share of the spot", AccuracyWarning, stacklevel=3)
+            return
+
+
+def _levels(name: str, value: Any) -> Iterator[tuple[str, float]]:
+    if isinstance(value, Mapping):
+        for key, each in value.items():
+            yield from _levels(name if key == "values" else key, each)
+    elif isinstance(value, list):
+        for each in value:
+            yield from _levels(name, each)
+    elif name in LEVELS and isinstance(value, int | float):
+        yield name, value

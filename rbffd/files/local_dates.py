@@ -1,0 +1,73 @@
+"""Dates as spreadsheets in various countries spell them."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+
+from rbffd.errors import InputError
+
+DAY_FIRST, MONTH_FIRST = "day first", "month first"
+
+# How the months begin in English, German, French, Spanish, Italian, Portuguese and Dutch, without accents.
+_MONTHS = (
+    "jan ene gen", "feb fev", "mar mrz mrt maa", "apr avr abr", "may mai mag mei", "jun juin giu",
+    "jul juil lug", "aug aou ago", "sep set", "oct okt ott out", "nov", "dec dez dic",
+)  # fmt: skip
+_NAME, _YEAR = r"(?P<name>[^\W\d_]{3,10})\.?", r"(?P<year>\d{4}|\d\d)"
+_FORMS = [
+    re.compile(rf"(?<![\w./-]){form}(?![\d./-])")
+    for form in (
+        r"(?P<year>\d{4})(?P<mark>[-/.])(?P<month>\d\d?)(?P=mark)(?P<day>\d\d?)",
+        r"(?P<year>20\d\d)(?P<month>[01]\d)(?P<day>[0-3]\d)",
+        rf"(?P<day>\d\d?)\. ?(?P<month>\d\d?)\. ?{_YEAR}",  # no country puts the month first with points
+        rf"(?P<day>\d\d?)(st|nd|rd|th|\.)?[- /]?{_NAME}[- /,]{{0,2}}{_YEAR}",
+        rf"{_NAME}[- ](?P<day>\d\d?)(st|nd|rd|th)?(, ?| |-){_YEAR}",
+    )
+]
+_EITHER_ORDER = re.compile(rf"(?<![\w./-])(?P<first>\d\d?)(?P<mark>[-/])(?P<second>\d\d?)(?P=mark){_YEAR}(?![\d./-])")
+_LONGEST = 100_000  # characters; a longer cell is no list of dates
+
+
+def order_of(texts: Iterable[str]) -> str:
+    """Whether the day or the month comes first, if these show one and not the other; else ""."""
+    orders = {_own_order(found) for text in texts if len(text) < _LONGEST for found in _EITHER_ORDER.finditer(text)}
+    return "".join(orders) if len(orders - {""}) == 1 else ""
+
+
+def in_iso(text: str, order: str, *, followed_by: str = "") -> str:
+    """The text with each date as 2027-03-19, but for those that are ambiguous in this `order`."""
+
+    def spelt(found: re.Match[str]) -> str:
+        parts = found.groupdict()
+        if "first" in parts:
+            own = _own_order(found) or order or (DAY_FIRST if int(found["first"]) == int(found["second"]) else "")
+            names = {DAY_FIRST: ("day", "month"), MONTH_FIRST: ("month", "day")}.get(own, ())
+            parts.update(zip(names, (found["first"], found["second"]), strict=False))
+        month = _month(parts["name"]) if "name" in parts else int(parts.get("month", 0))
+        if not month or not found.string.startswith(followed_by, found.end()):
+            return found[0]
+        year = int(parts["year"]) + (2000 if len(parts["year"]) == 2 else 0)
+        return f"{year:04}-{month:02}-{int(parts['day']):02}"
+
+    for form in (*_FORMS, _EITHER_ORDER) if len(text) >= len("1/1/27") else ():
+        text = form.sub(spelt, text)
+    return text
+
+
+def has_ambiguous_date(text: str) -> bool:
+    return bool(_EITHER_ORDER.search(text))
+
+
+def refuse_ambiguous_date(name: str, text: str) -> None:
+    if found := _EITHER_ORDER.search(text):
+        readings = " or ".join(in_iso(found[0], order) for order in (DAY_FIRST, MONTH_FIRST))
+        raise InputError(f"{name} has the date {found[0]}, whose day and month are ambiguous; write {readings}")
+
+
+def _own_order(found: re.Match[str]) -> str:
+    return DAY_FIRST if int(found["first"]) > 12 else MONTH_FIRST if int(found["second"]) > 12 else ""
+
+
+def _month(name: str) -> int:
+    plain = unicodedata.normalize("NFKD", name.lower()).encode("ascii", "ignore").decode()
+    return next((number for number, starts in enumerate(_MONTHS, 1) if plain.startswith(tuple(starts.split()))), 0)
