@@ -260,3 +260,55 @@ def test_the_new_terms_in_a_book():
     true += [formula("call") - formula("call", 120) - 20 * formula("digital_call", 120)]
     true += [formula("call", 110) / 2, formula("call", 130) / 2]
     assert rbffd.price_book(rows)["value"] == pytest.approx(true, abs=1e-3)
+
+
+def test_times_that_differ_by_rounding_are_one():
+    paying = replace(STOCK, dividends=[{"time": 0.3, "cash": 5}])
+    assert value(paying, replace(PUT, barrier=Barrier("out", lower=90, times=[0.1 * 3]))) == pytest.approx(
+        3.8903, abs=2e-4
+    )
+    stepped = Barrier("out", lower=Curve([0.3, 1], [95, 70]), times=[0.1 * 3])
+    assert value(STOCK, replace(PUT, barrier=stepped)) == pytest.approx(2.8758, abs=2e-4)
+    late = replace(STOCK, dividends=[{"time": 0.1 * 3, "cash": 5}])
+    assert value(late, replace(CALL, maturity=0.3)) == pytest.approx(formula("call", 105, maturity=0.3), abs=1e-4)
+
+
+def test_dates_keep_their_order_and_their_meaning():
+    paying = replace(STOCK, dividends=[{"time": "2027-08-01", "cash": 5}])
+    found = value(paying, replace(CALL, maturity="2027-07-31"), today="2027-01-15", day_count="30/360")
+    assert found == pytest.approx(formula("call", maturity=196 / 360), abs=1e-4)
+    model = replace(STOCK, rate=Curve(["2027-01-01", "2027-07-01", "2028-01-01"], [0.1, 0.02, 0.05]))
+    found = value(model, replace(CALL, maturity="2028-01-01"), today="2027-01-01")
+    assert found == pytest.approx(formula("call", rate=(0.02 * 181 + 0.05 * 184) / 365), abs=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::rbffd.errors.AccuracyWarning")
+@pytest.mark.parametrize(("power", "volatility", "maturity"), [(2, 0.8, 5), (8, 0.25, 2), (2, 1, 3), (5, 0.25, 5)])
+def test_a_payoff_that_grows_fast_is_right_or_says_so(power, volatility, maturity):
+    true = math.exp(maturity * (power - 1) * (0.05 + power * volatility**2 / 2))
+    option = Option(lambda spot: (spot / 100) ** power, maturity=maturity)
+    result = price(replace(STOCK, volatility=volatility), option, spot=100, tol=1e-3)
+    assert result.converged or power > 2
+    assert abs(result.value[0] - true) <= 1e-3 or not result.converged
+
+
+def test_a_barrier_on_a_date_of_exercise():
+    levels = {"lower": Curve([0.25, 0.5, 1], [85, 0, 90]), "upper": Curve([0.5, 1], [110, 130])}
+    barrier = Barrier("in", rebate=2, times=[0.25, 0.5, 0.75, 1], **levels)
+    result = price(STOCK, replace(PUT, exercise=[0.25, 0.4, 0.5], barrier=barrier), spot=[80, 100, 125])
+    assert result.value[0] == pytest.approx(19.82163, abs=1e-3)
+    never = replace(PUT, exercise=[0.5], barrier=Barrier("out", lower=95, times=[0.5]))
+    assert len(price(STOCK, never, spot=100).exercise_region().times) == 0
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        {"rate": Curve([1, 2], [0.97, 0.94])},
+        {"rate": Curve([1], [0.03], "discount")},
+        {"dividends": [{"time": 46569, "cash": 5}]},
+    ],
+)
+def test_likely_mistakes_are_warned_of(terms):
+    with pytest.warns(AccuracyWarning):
+        replace(STOCK, **terms)

@@ -223,7 +223,7 @@ def test_an_installation_that_cannot_hold_the_cache_compiles_once_elsewhere(tmp_
         done = subprocess.run(
             [sys.executable, "-c", script], cwd=tmp_path, env=environment | homes, capture_output=True, text=True
         )
-        return done.stdout, "compiling" in done.stderr
+        return done.stdout, "compiling" in done.stderr, "are cached" in done.stderr
 
-    assert [run(tmp_path / "home"), run(tmp_path / "home")] == [("2\n", True), ("2\n", False)]
-    assert run(tmp_path / "nodegen" / "__pycache__") == ("2\n", True)
+    assert [run(tmp_path / "home"), run(tmp_path / "home")] == [("2\n", True, True), ("2\n", False, False)]
+    assert run(tmp_path / "nodegen" / "__pycache__") == ("2\n", True, False)

@@ -1,5 +1,6 @@
 """From a model and an option that may have dates to ones whose times are all in years."""
 
+import itertools
 from dataclasses import replace
 from typing import Any
 
@@ -12,15 +13,15 @@ from rbffd.finance.market.dividends import dividends_in_years, have_dates
 from rbffd.finance.models.base import Model, curves_of
 from rbffd.finance.models.local_volatility import LocalVolatility
 
-_END_OF_TODAY = 1e-12  # years; a time of 0 would make each level hold from its time
+_ROUNDING = 1e-12
 
 
 def in_years(model: Model, option: Option, today: Any, day_count: Any) -> tuple[Any, Option]:
     """Anything that is no model or option is left for `check_supported` to refuse."""
     calendar = Calendar(today, day_count)
-    if isinstance(option, Option) and option.has_dates:
-        option = _option(option, calendar)
-    return _model(model, calendar) if isinstance(model, Model) else model, option
+    if not (isinstance(model, Model) and isinstance(option, Option)):
+        return model, option
+    return _with_equal_times(_model(model, calendar), _option(option, calendar) if option.has_dates else option)
 
 
 def _model(model: Model, calendar: Calendar) -> Model:
@@ -69,18 +70,37 @@ def _option(option: Option, calendar: Calendar) -> Option:
 
 
 def _barrier(barrier: Barrier, times: tuple[float, ...] | None, calendar: Calendar) -> Barrier:
-    levels = {name: _steps_from_today(name, getattr(barrier, name), calendar) for name in ("lower", "upper")}
+    levels = {name: _curves(name, getattr(barrier, name), calendar) for name in ("lower", "upper")}
     if times == ():  # all are past, which no user may write
         return checks.amended(replace(barrier, times=None, **levels), times=())
     return replace(barrier, times=times, **levels)
 
 
-def _steps_from_today(name: str, level: Any, calendar: Calendar) -> Any:
-    """Each level holds until its date, so those that are past are dropped."""
-    if not (isinstance(level, Curve) and level.has_dates):
-        return level
-    past = sum(map(calendar.is_past, level.times))
-    times, values = calendar.from_today(name, level.times), level.values[past:] or level.values[-1:]
-    if not times:
-        return values[0]
-    return Curve([max(time, _END_OF_TODAY) for time in times], values)
+def _with_equal_times(model: Model, option: Option) -> tuple[Model, Option]:
+    """Times that differ by rounding alone, as 0.1 × 3 and 0.3 do, are made one: the order of events can matter."""
+    barrier = option.barrier
+    if not (model.dividends or barrier):
+        return model, option
+    times = {option.maturity, option.exercise_from or 0.0, *(each.time for each in model.dividends)}
+    times.update(() if isinstance(option.exercise, str) else option.exercise)
+    times.update((*(barrier.times or ()), *barrier.steps) if barrier else ())
+    same: dict[float, float] = {}
+    for earlier, later in itertools.pairwise(sorted(times)):
+        if later - earlier <= _ROUNDING * later:
+            same[later] = same.get(earlier, earlier)
+    if not same:
+        return model, option
+
+    def each_of(given: Any) -> Any:
+        if isinstance(given, Curve):
+            return checks.amended(given, changes=each_of(tuple(given.changes)))
+        return tuple(same.get(time, time) for time in given) if isinstance(given, tuple) else given
+
+    if barrier:
+        barrier = checks.amended(
+            barrier, **{name: each_of(vars(barrier).get(name)) for name in ("times", "lower", "upper")}
+        )
+    maturity, start = each_of((option.maturity, option.exercise_from))
+    option = replace(option, maturity=maturity, exercise=each_of(option.exercise), exercise_from=start, barrier=barrier)
+    dividends = tuple(replace(each, time=same.get(each.time, each.time)) for each in model.dividends)
+    return checks.amended(model, dividends=dividends), option

@@ -25,6 +25,7 @@ _STRAIGHT = 1e-12  # of the steepest slope
 # Acceptance: the survey reaches this many deviations, and in a logarithm at least so far, for jumps and fat tails.
 _SURVEYED_DEVIATIONS, _LEAST_SURVEYED = 15, 5.0
 _MOST_SURVEYED = 30.0
+_DEVIATIONS_OF_GROWTH, _LEAST_DEVIATION_OF_GROWTH = 8, 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,6 +178,7 @@ class Function(General):
     function: Callable[..., Any]
     kinks: tuple[float, ...] = ()
     least: float = -np.inf
+    powers: tuple[float, float] = (0.0, 0.0)
     needs_quadrature = True
 
     def of_spots(self, spots: Array) -> Array:
@@ -223,7 +225,16 @@ class Function(General):
             return np.exp(position) if self.has_positive_spots else position
 
         found, least = kinks_of(lambda share: self._unchecked(spot_at(share)[:, None]), self.magnitude(states))
-        return replace(scaled, kinks=tuple(spot_at(found).tolist()), least=0.0 if least >= 0 else -np.inf)
+        scaled = replace(scaled, kinks=tuple(spot_at(found).tolist()), least=0.0 if least >= 0 else -np.inf)
+        return replace(scaled, powers=scaled._powers(states, width)) if self.has_positive_spots else scaled
+
+    def _powers(self, states: Array, deviation: float) -> tuple[float, float]:
+        """From today's spots to some deviations of their logarithm away."""
+        distance = _DEVIATIONS_OF_GROWTH * max(deviation, _LEAST_DEVIATION_OF_GROWTH)
+        far = np.array([states[:, 0].min() * np.exp(-distance), states[:, 0].max() * np.exp(distance)])
+        sizes = np.abs(self._unchecked(far[:, None])) / self.magnitude(states)
+        down, up = np.log(np.fmax(sizes, 1)).clip(max=_MOST_SURVEYED) / distance
+        return float(down), max(float(up) - 1, 0.0)
 
     @cached_property
     def _takes_one_array(self) -> bool:

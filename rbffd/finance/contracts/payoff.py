@@ -58,8 +58,10 @@ class Payoff(ABC):
     least: `intrinsic` pays only above this, and no price is under it.
     is_plain: whether it is linear but for the one kink or jump at a strike.
     needs_quadrature: whether its formula is unknown, so that it is smoothed by quadrature and not by `smoothed`.
+    powers: how fast it grows beyond its numeraire, as a power of the one spot, as that falls and as it rises.
     """
 
+    powers = (0.0, 0.0)
     least = 0.0
     is_plain = True
     needs_quadrature = False

@@ -163,7 +163,8 @@ class Truncation:
         reach = travel.plus(noise)
         margin = travel.plus(noise, self._margin_shares()[axis])
         if axis == 0:
-            leaps = self._leaps(reach)
+            # Under the measure of a payoff that grows as a power, the log spot drifts by that times its variance.
+            leaps = self._leaps(reach).plus(Sides(*self.claim.payoff.powers), deviation**2)
             reach, margin = reach.plus(leaps), margin.plus(leaps)
             if (
                 self._far_field_knows_claim

@@ -12,7 +12,7 @@ import numpy as np
 
 from rbffd._support import checks
 from rbffd.errors import AccuracyWarning, InputError
-from rbffd.finance.market.dates import Calendar, as_times, has_dates
+from rbffd.finance.market.dates import Calendar, as_times, has_dates, warn_of_serial_date
 
 MAX_DATES = 5000
 # From these on, a number was probably meant as a percentage.
@@ -22,6 +22,8 @@ SUSPECT_VOLATILITY = 5
 RATE_KINDS = ("forward", "zero", "discount")
 VOLATILITY_KINDS = ("forward", "implied")
 _MOST_DISCOUNT_FACTOR = 5  # more was meant as a percentage
+_LIKE_DISCOUNT_FACTOR = 0.6  # and from there to 1, a curve of rates was probably meant as those
+_END_OF_TODAY = 1e-13  # years; a time of 0 would make each value hold from its time
 _ROUNDING = 1e-12
 
 
@@ -30,7 +32,7 @@ class Curve:
     """A term structure. **By default its values are forwards**: constant between the times, and the last for ever.
 
     times: increasing, in years from today, or dates.
-    values: for forwards, `values[i]` holds until `times[i]`. If the first time is 0, it holds from `times[i]` instead.
+    values: for forwards, `values[i]` holds until `times[i]`. If the first is the number 0, it holds from `times[i]`.
         With one value more than times, the times are the changes.
     kind: "forward". For a rate or a yield also "zero" (continuously compounded) or "discount", with log-linear discount
         factors and the last forward for ever. For a volatility also "implied", with a linear total variance, and the
@@ -51,6 +53,7 @@ class Curve:
             checks.settle(self, times=as_times("times", self.times), has_dates=True)
         else:
             checks.settle(self, times=tuple(checks.increasing("times", self.times).tolist()))
+            warn_of_serial_date("the first time of a curve", self.times[0])
         count = checks.integer("the number of times", len(self.times), 1, MAX_DATES)
         others = [] if self.kind != "forward" else [1, -1] if self.has_dates else [1 if self.times[0] else -1]
         if len(values) - count not in (0, *others):
@@ -107,11 +110,16 @@ class Curve:
         return math.sqrt(np.interp(time, *self._totals) / time)
 
     def in_years(self, name: str, calendar: Calendar) -> "Curve":
+        """With dates, each forward holds until its own whatever the day, so those that are past are dropped."""
         if not self.has_dates:
             return self
-        times = calendar.all_from_today(name, self.times)
+        times, values = self.times, self.values
+        if self.kind == "forward":
+            times = times[max(len(times) - len(values), 0) :]  # without the start of the first
+            values = values[sum(map(calendar.is_past, times)) :] or values[-1:]
+            times = [max(time, _END_OF_TODAY) for time in calendar.from_today(name, times)] or [_END_OF_TODAY]
         try:
-            return Curve(times, self.values, self.kind)
+            return Curve(calendar.all_from_today("it", times), values, self.kind)
         except InputError as problem:
             raise InputError(f"{name}: {problem}") from None
 
@@ -160,7 +168,14 @@ def parameter(name: str, given: Any, least: float = -np.inf, *, suspect: float =
     given = curve_or_number(name, given, VOLATILITY_KINDS if name == "volatility" else RATE_KINDS)
     values = given.values if isinstance(given, Curve) else [given]
     largest = max((checks.number(name, value, least) for value in values), key=abs)
-    if abs(largest) >= suspect and getattr(given, "kind", None) != "discount":
+    kind = getattr(given, "kind", None)
+    if kind == "discount":
+        if values[0] < _LIKE_DISCOUNT_FACTOR / 3 and (given.has_dates or given.times[0] < 10):
+            warnings.warn(f"{name} has the discount factor {values[0]:g}, which looks like a rate", AccuracyWarning, 5)
+    elif kind and name != "volatility" and _LIKE_DISCOUNT_FACTOR < min(values) <= largest <= 1:
+        message = f"{name} is a curve of rates of up to {largest:.0%}; for discount factors, give kind='discount'"
+        warnings.warn(message, AccuracyWarning, stacklevel=5)
+    elif abs(largest) >= suspect:
         message = f"{name} is {largest:g}, which means {100 * largest:g}%; {largest:g}% is written {largest / 100:g}"
         warnings.warn(message, AccuracyWarning, stacklevel=5)
     return given if isinstance(given, Curve) else float(given)

@@ -4,6 +4,7 @@ import datetime
 import re
 import warnings
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from rbffd._support import checks
 from rbffd.errors import AccuracyWarning, InputError, brief
 
 DAY_COUNTS = ("act/365", "act/360", "30/360")
+_MOMENT = 1e-6  # days
+_SUSPECT_YEARS = 10_000
 
 ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ][\d:.+Z-]{2,30})?")
 
@@ -47,7 +50,17 @@ def as_date(name: str, given: Any) -> datetime.date:
 
 def as_time(name: str, given: Any) -> Any:
     """A date, or else a number of years."""
-    return as_date(name, given) if is_date(given) else checks.number(name, given)
+    if is_date(given):
+        return as_date(name, given)
+    if not isinstance(given, Real | np.ndarray):
+        raise InputError(f"{name} is {brief(given)}; it must be a number of years, or a date such as 2027-03-19")
+    return checks.number(name, given)
+
+
+def warn_of_serial_date(name: str, years: float) -> None:
+    if _SUSPECT_YEARS < years < 10 * _SUSPECT_YEARS:
+        message = f"{name} is {years:g} years, which may be a spreadsheet's number for a date; write it as 2027-03-19"
+        warnings.warn(message, AccuracyWarning, stacklevel=5)
 
 
 def as_times(name: str, given: Any) -> tuple[Any, ...]:
@@ -62,8 +75,9 @@ class Calendar:
         self.today = None if today is None else as_date("today", today)
         self.day_count = DAY_COUNTS[0]
         if day_count is not None:
-            spelt = re.sub(r"\s|_|ual|f(ixed)?", "", day_count.lower()) if isinstance(day_count, str) else day_count
-            self.day_count = checks.choice("day_count", spelt if spelt in DAY_COUNTS else day_count, DAY_COUNTS)
+            self.day_count = re.sub(r"[\s_()]|ual|f(ixed)?|bond ?basis", "", str(day_count).lower())
+        if self.day_count not in DAY_COUNTS:
+            raise InputError(f"day_count is {brief(day_count)}; it must be one of {', '.join(DAY_COUNTS)}")
 
     def years(self, name: str, time: Any) -> float:
         """Under 0 for a date in the past. A number stays as it is."""
@@ -91,8 +105,13 @@ class Calendar:
         return self.from_today(name, times)
 
 
-def _days_in_months_of_thirty(start: datetime.date, end: datetime.date) -> int:
-    """The bond basis: a 31st counts as the 30th; at the end, only if the start is a 30th or 31st."""
+def _days_in_months_of_thirty(start: datetime.date, end: datetime.date) -> float:
+    """The bond basis: a 31st counts as the 30th; at the end, only if the start is a 30th or 31st.
+
+    A 31st then has the count of the day before or after it, and is set a moment apart so that they keep their order.
+    """
     first = min(start.day, 30)
-    last = min(end.day, 30) if first == 30 else end.day
+    last: float = end.day
+    if end.day == 31:
+        last = 30 + _MOMENT * (end != start) if first == 30 else 31 - _MOMENT
     return 360 * (end.year - start.year) + 30 * (end.month - start.month) + last - first

@@ -9,6 +9,7 @@ from nodegen.nodes import Array
 from rbffd._support import checks
 from rbffd.errors import InputError, unknown
 from rbffd.finance.models.base import Model, asset_count
+from rbffd.method import Method
 
 MAX_POINTS = 100_000
 # A positive factor is solved for in logarithms, and its square must not overflow.
@@ -21,6 +22,8 @@ def as_states(model: Model, given: Mapping[str, Any]) -> Array:
     """States (n, factors) from a value or a list for each named factor, broadcast against one another."""
     assets, names = asset_count(model), list(dict.fromkeys(factor.name for factor in model.factors))
     for name in given:
+        if name not in names and name in vars(Method()):
+            raise InputError(f"{name} belongs to the method: give method=Method({name}=...)")
         if name not in names:
             raise unknown(f"state of {type(model).__name__}", name, names)
     columns = []

@@ -83,7 +83,13 @@ class Sampling:
                 for level in gate.levels:
                     above = self.share_above(level, may_ripple=not is_exercisable)
                     inside -= 1 - above if level == gate.lower else above
-            self._latest_gate = key, inside, (1 - inside) * self._knocked(self.states, time) / self.numeraire
+            knocked = self._knocked(self.states, time) / self.numeraire
+            if self.smooths and self.barrier_prices:  # which have a kink on a date of exercise
+                sampler = self.by_quadrature([])
+                knocked = sampler.project(
+                    self._knocked(sampler.states, time) / self.grid.numeraire(sampler.states), knocked
+                )
+            self._latest_gate = key, inside, (1 - inside) * knocked
         _, inside, knocked = self._latest_gate
         return inside * values + knocked
 

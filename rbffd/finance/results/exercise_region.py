@@ -3,6 +3,7 @@
 import numpy as np
 
 from nodegen.nodes import Array
+from rbffd.finance.contracts.corridor import Corridor
 from rbffd.finance.results.solved import Solved
 
 Intervals = list[tuple[float, float]]  # of the spot, in increasing order
@@ -26,6 +27,8 @@ def exercised_intervals(
     claim = solved.claim
     line = _line(solved, state)
     corridor = claim.corridor_at(claim.maturity - solved.solution.time)
+    if not is_continuous:
+        corridor = _looked_at_first(solved) or corridor
     line = line[(span[0] <= line[:, 0]) & (line[:, 0] <= span[1]) & corridor.surrounds(line)]
     spots, intrinsic = line[:, 0], claim.payoff.intrinsic(line)
     time_value = solved.waiting_values(line) - intrinsic
@@ -48,6 +51,14 @@ def exercised_intervals(
             upper = edge(spots[::-1], time_value[::-1], intrinsic[::-1], len(spots) - stop)
         intervals.append((on_seam(start, lower), on_seam(stop - 1, upper)))
     return intervals
+
+
+def _looked_at_first(solved: Solved) -> Corridor | None:
+    """A gate at this time; but with a dividend, the holder comes before it."""
+    claim, time_left = solved.claim, solved.solution.time
+    dividend_times = {each.time for each in solved.equation.model.dividends}
+    gates = (each for each in claim.schedule.gates if each[0] not in dividend_times)
+    return next((gate for time, gate in gates if claim.maturity - time == time_left), None)
 
 
 def _runs(is_exercised: Array) -> list[list[int]]:

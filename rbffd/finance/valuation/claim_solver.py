@@ -36,6 +36,7 @@ from rbffd.space.base import Demands, Errors
 _ACCURACY_SHARE = 0.1  # of the relative tolerance
 _LOOSEST_ACCURACY = 1e-7
 TIGHTEST_ACCURACY = 1e-13
+_LEVEL_OF_EXCESS = 2.0  # about the last, whose domain is the widest
 _SHARE_OF_EACH_STEP = 1e-3  # errors of iteration add up over the steps
 
 # Acceptance: of the steps, for a stretch between events however short. Refinement sees its error only if they multiply.
@@ -88,6 +89,9 @@ class ClaimSolver:
             self.grid = AutomaticGrid(model, claim, states, self.relative_tolerance, discretization, layout)
         else:
             self.grid = FixedGrid(model, claim, states, self.scheme.method)
+        if any(claim.payoff.powers) and not method.accuracy:
+            accuracy = max(self.scheme.accuracy / self._excess(states), TIGHTEST_ACCURACY)
+            self.scheme = replace(self.scheme, accuracy=accuracy)
         discretization.check_size(method.nodes or 0)
         cost = discretization.cost(len(model.factors))
         if has_jumps(model) and not keeps_jumps_apart(model, method):
@@ -106,6 +110,14 @@ class ClaimSolver:
         errors = self.scheme.discretization.errors
         # The errors of steps fall at another order than those of the nodes, and can cancel them at one level.
         return Errors.NOISY if errors is Errors.REGULAR and not self.scheme.is_exact_in_time else errors
+
+    def _excess(self, states: Array) -> float:
+        """How many times the largest unknown exceeds that at the states. Iterations err by a share of it."""
+        grid = self.grid
+        points = grid.mesh(_LEVEL_OF_EXCESS if len(grid.state) == 1 else 1.0).nodes.points
+        nodal = grid.coordinate_map.states(points)
+        largest = np.abs(grid.claim.payoff(nodal) / grid.numeraire(nodal)).max()
+        return max(float(largest * grid.numeraire(states).max() / grid.claim.magnitude(states)), 1.0)
 
     @property
     def _is_crude(self) -> bool:

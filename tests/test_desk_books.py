@@ -1,0 +1,170 @@
+"""Books as desks write them: none is misread in silence."""
+
+import csv
+import datetime
+import io
+import math
+
+import numpy as np
+import openpyxl
+import pandas
+import pytest
+
+import rbffd
+from experiments import fuzz
+from experiments.references import black_scholes
+from rbffd import AccuracyWarning, InputError
+
+HEAD, ROW = "model,rate,volatility,payoff,strike,maturity,spot", "black_scholes,0.05,0.2,put,100,1,100"
+PUT = dict(zip(HEAD.split(","), ["black_scholes", 0.05, 0.2, "put", 100, 1, 100], strict=True))
+SEMICOLONS = HEAD.replace(",", ";")
+EUROPEAN, AMERICAN = black_scholes("put", 100, 100, 1, 0.05, 0.2), 6.090371
+
+pytestmark = pytest.mark.filterwarnings("always::rbffd.errors.AccuracyWarning")
+
+
+@pytest.fixture
+def run(tmp_path, command):
+    def priced(text, *flags):
+        (tmp_path / "in.csv").write_text(text, encoding="utf-8")
+        status, _, errors = command("book", tmp_path / "in.csv", "-o", tmp_path / "out.csv", *flags)
+        output = (tmp_path / "out.csv").read_text(encoding="utf-8") if status < 2 else ""
+        return status, list(csv.DictReader(io.StringIO(output))), errors
+
+    return priced
+
+
+def dated(today, maturity):
+    return f'today,{HEAD}\n"{today}",black_scholes,0.05,0.2,put,100,"{maturity}",100\n'
+
+
+@pytest.mark.parametrize(
+    ("text", "values"),
+    [
+        (f"{HEAD},Exercise Type\n{ROW},American\n{ROW},E", [AMERICAN, EUROPEAN]),
+        (f"{HEAD},style\n{ROW},growth", [EUROPEAN]),
+        (f"{HEAD},Div. Yield\n{ROW},4%", [black_scholes("put", 100, 100, 1, 0.05, 0.2, 0.04)]),
+        (f"{HEAD},q\n{ROW},500", [EUROPEAN]),
+        ("r,vol,type,K,expiry,S\n5%,20%,P,100,1,100", [EUROPEAN]),
+        (f"{HEAD},barrier_level,barrier_type\n{ROW},80,Down-and-Out\n{ROW},,none", [1.621016, EUROPEAN]),
+        (f"{HEAD}\nbs,0.05,0.2,put,300%,1,300%", [0.03 * EUROPEAN]),
+        (f"{HEAD}\nbs,0.05,0.2,put,100%,1,1", [0.01 * EUROPEAN]),
+        (f"{HEAD}\n{ROW}\n\n{HEAD},style\n{ROW},A\nexercise,{HEAD}\namerican,{ROW}", [EUROPEAN, AMERICAN, AMERICAN]),
+        (f'{HEAD},note\n{ROW},"two, short\nlines"', [EUROPEAN]),
+        (f'{HEAD},exercise\nbs,0.05,0.2,put,100,3,100,"1, 2"', [8.1908]),
+        (f"{HEAD},value,pv,error,delta,gamma,theta,status,book\n{ROW},1,2,3,4,5,6,ok,x", [EUROPEAN]),
+        pytest.param(f"note,{HEAD}\n{'9' * 200_000}x,{ROW}", [EUROPEAN], id="long cell"),
+        (dated("04/01/2027", "04/01/2028") + "19/03/2027,bs,0.05,0.2,put,100,1,100", [EUROPEAN] * 2),
+        *(
+            (dated("2027-01-04", spelt), [EUROPEAN])
+            for spelt in ("4.1.2028", "04-Jan-28", "January 4th, 2028", "4 janvier 2028", "20280104", "2028/1/4")
+        ),
+    ],
+)
+def test_what_is_read_rightly(run, text, values):
+    status, rows, errors = run(text)
+    assert status == 0 and "warning" not in errors and errors.count("using") == 1
+    assert [float(row["value"]) for row in rows] == pytest.approx(values, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        (dated("04/01/2027", "05/07/2027"), "ambiguous"),
+        (f"{HEAD}\nbs,0.05,0.2,put,100,1,100\nbs,0.05,0.2,call,105%,1,100", "strike is 105%"),
+        (f"{HEAD},knock,lower\nbs,0.05,0.2,put,1,1,1,out,80%\n{ROW},out,80%", "lower is 80%"),
+        (f"{HEAD},barrier_level\n{ROW},80", "barrier_type"),
+        (f"{HEAD},style\n{ROW},American\n{ROW},Asian", "exercise"),
+        (f'id,{HEAD}\n"A,{ROW}\nB,{ROW}\n"C,{ROW}\nD,{ROW}', "quotation mark"),
+        (f"{ROW}\n{HEAD}\n{ROW}", "above the header"),
+        (f"{SEMICOLONS};dividends\nbs;0,05;0,2;put;100;1;100;0.4:2\nbs;0,05;0,2;put;1.250;1;1300;", "1.250"),
+        (f"{SEMICOLONS};qty\nbs;5%;20%;put;4.500;1;4400;2,5", "4.500"),
+        (f'{HEAD},exercise\nbs,0.05,0.2,put,100,3,100,"1,2"', "'1,2'"),
+        (f"{HEAD},tol\nbs,0.05,0.2,put,5000,1,5000,1e-13", "tol=1.0e-13"),
+    ],
+)
+def test_what_is_refused(run, tmp_path, text, said):
+    status, rows, errors = run(text)
+    assert status > 0 and said in errors
+    if rows:
+        assert said in rows[-1]["status"]
+        assert said in run((tmp_path / "out.csv").read_text(encoding="utf-8"))[1][-1]["status"]
+
+
+@pytest.mark.parametrize(
+    ("name", "cell"), [("borrow", "1%"), ("description", "SPX American put"), ("vol", "0.3"), ("KO level", "80")]
+)
+def test_an_unused_column_that_looks_like_a_term_is_warned_of(run, name, cell):
+    _, rows, errors = run(f"{HEAD},{name}\n{ROW},{cell}")
+    assert f"warning: column {name.lower()!r}" in errors and float(rows[0]["value"]) == pytest.approx(
+        EUROPEAN, abs=1e-3
+    )
+    assert "warning" not in run(f"{HEAD},{name}\n{ROW},{cell}", "--column", f"{name}=")[2]
+
+
+def test_own_headers_greeks_amounts_and_a_total(run, tmp_path):
+    text = f'{HEAD.replace("maturity", "Laufzeit")},notional\n{ROW},"-1,000,000"\nTotal,,,,,,,"-1,000,000"'
+    flags = "--column", "Laufzeit=maturity", "--greeks", "rho", "vega"
+    status, (row, total), _ = run(text, *flags)
+    assert (
+        status == 0 and total["status"].startswith("skipped") and row["notional"] == total["notional"] == "-1,000,000"
+    )
+    assert (float(row["vega"]), float(row["rho"])) == pytest.approx((37.52403, -41.89046), rel=1e-4)
+    assert run((tmp_path / "out.csv").read_text(encoding="utf-8"), *flags)[1] == [row, total]
+
+
+def test_a_level_in_percent_in_a_job(tmp_path):
+    (tmp_path / "job.toml").write_text("[contract]\nstrike = 105%\n[at]\nspot = [90, 100]")
+    with pytest.raises(InputError, match="strike is 105%"):
+        rbffd.read_job(tmp_path / "job.toml")
+
+
+def test_a_workbook_in_and_out(tmp_path):
+    workbook = openpyxl.Workbook()
+    sheet, today, expiry = workbook.active, datetime.date(2027, 1, 4), datetime.datetime(2028, 1, 4)
+    sheet.append(["Positions"])
+    sheet.append(["note", "today", "style", *PUT])
+    for strike in (1.125, 100):
+        sheet.append(["=1+1" if strike < 2 else 7, today, "American", "bs", 0.05, "0,2", "P", strike, expiry, strike])
+    sheet["A3"].data_type, sheet["E3"].number_format = "s", "0.0%"
+    sheet.merge_cells("C3:C4")
+    workbook.save(tmp_path / "in.xlsx")
+    table = rbffd.price_book(tmp_path / "in.xlsx", tmp_path / "out.xlsx")
+    assert table["value"] / table["strike"] == pytest.approx(AMERICAN / 100, abs=1e-5)
+    header, first, _ = openpyxl.load_workbook(tmp_path / "out.xlsx").active.iter_rows()
+    written = {name.value: cell for name, cell in zip(header, first, strict=True)}
+    assert (written["note"].value, written["note"].data_type) == ("=1+1", "s")
+    assert (written["maturity"].value, written["strike"].value) == (expiry, 1.125)
+    assert rbffd.price_book(tmp_path / "out.xlsx")["value"] == pytest.approx(table["value"], rel=1e-12)
+
+    sheet["H4"] = "=2*50"
+    workbook.save(tmp_path / "in.xlsx")
+    with pytest.raises(InputError, match="H4 has no saved value"):
+        rbffd.price_book(tmp_path / "in.xlsx")
+    with pytest.raises(InputError, match="no workbook holds"):
+        rbffd.price_book([{**PUT, "note": "x" * 40_000}], tmp_path / "long.xlsx")
+
+
+def test_a_dataframe_keeps_its_numbers_its_own_results_and_its_index():
+    curve = rbffd.Curve([1, 2], [math.exp(-0.05), 0.9], "discount")
+    rows = [{**PUT, "rate": curve, "value": 7, "status": "open"}, {**PUT, "knock": "out", "lower": 80}]
+    rows += [{**PUT, "today": pandas.Timestamp("2027-01-04"), "maturity": datetime.date(2028, 1, 4)}]
+    frame = rbffd.price_book(pandas.DataFrame(rows, index=list("abc"))).to_dataframe()
+    assert frame["value"].to_dict() == pytest.approx({"a": EUROPEAN, "b": 1.621016, "c": EUROPEAN}, abs=1e-3)
+    assert (frame["input_value"]["a"], frame["input_status"]["a"], frame["strike"].sum()) == (7, "open", 300)
+    assert np.isnan(frame["lower"]["a"]) and frame["lower"]["b"] == 80
+
+
+def test_greeks_of_one_asset_and_of_several_in_one_column(tmp_path, command):
+    (tmp_path / "book.csv").write_text(command("example", "book")[1])
+    deltas = rbffd.price_book(tmp_path / "book.csv")["delta"]
+    assert -1 < deltas[0] < 0 and len(deltas[-1]) == 2
+
+
+def test_python_warns_as_the_command_does():
+    with pytest.warns(AccuracyWarning, match="'repo'"):
+        rbffd.price_book([{**PUT, "repo": 0.01}])
+
+
+def test_damaged_files_are_read_or_refused():
+    assert fuzz.faults(seed=1, seconds=math.inf, most=1500) == (1500, {})
