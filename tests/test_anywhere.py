@@ -13,10 +13,11 @@ import psutil
 import pytest
 
 import rbffd
-from experiments.books import PUT, mixed_rows
+from experiments.books import mixed_rows
 from rbffd.files import chains
 from rbffd.files.journal import Journal
 from rbffd.study import Table
+from tests.test_core import PUT
 
 ROOT = Path(__file__).parent.parent
 
@@ -62,8 +63,8 @@ multiprocessing.set_start_method("spawn")
 
 def test_compiled_code_follows_its_sources_and_survives_damage(tmp_path):
     shutil.copytree(ROOT / "nodegen", tmp_path / "nodegen", ignore=shutil.ignore_patterns("__pycache__"))
-    user = "from nodegen import constant\nfrom nodegen.compiled import compiled\n\n@compiled\ndef f():\n    return constant.C\n"
-    (tmp_path / "nodegen" / "user.py").write_text(user)
+    imports = "from nodegen import constant\nfrom nodegen.compiled import compiled\n"
+    (tmp_path / "nodegen" / "user.py").write_text(imports + "@compiled\ndef f():\n    return constant.C\n")
 
     def run(constant):
         (tmp_path / "nodegen" / "constant.py").write_text(f"C = {constant}")

@@ -26,5 +26,5 @@ def test_a_pde_by_multigrid_with_its_picture(tmp_path):
     solution = rbffd.solve(problem, rbffd.Method(nodes=800, linear_solver="amg"))
     assert solution.values == pytest.approx(exact(solution.points), abs=1e-4)
     solution.plot().figure.savefig(tmp_path / "u.png")
-    slopes = rbffd.weight_matrix(solution.points, rbffd.D(1, 0), tree="ball") @ solution.values
+    slopes = rbffd.weight_matrix(solution.points, rbffd.D(1, 0), tree="ball_tree") @ solution.values
     assert slopes == pytest.approx(solution.values, abs=1e-2)

@@ -42,9 +42,7 @@ def dated(today, maturity):
     ("text", "values"),
     [
         (f"{HEAD},Exercise Type\n{ROW},American\n{ROW},E", [AMERICAN, EUROPEAN]),
-        (f"{HEAD},style\n{ROW},growth", [EUROPEAN]),
         (f"{HEAD},Div. Yield\n{ROW},4%", [black_scholes("put", 100, 100, 1, 0.05, 0.2, 0.04)]),
-        (f"{HEAD},q\n{ROW},500", [EUROPEAN]),
         ("r,vol,type,K,expiry,S\n5%,20%,P,100,1,100", [EUROPEAN]),
         (f"{HEAD},barrier_level,barrier_type\n{ROW},80,Down-and-Out\n{ROW},,none", [1.621016, EUROPEAN]),
         (f"{HEAD}\nbs,0.05,0.2,put,300%,1,300%", [0.03 * EUROPEAN]),
@@ -92,7 +90,15 @@ def test_what_is_refused(run, tmp_path, text, said):
 
 
 @pytest.mark.parametrize(
-    ("name", "cell"), [("borrow", "1%"), ("description", "SPX American put"), ("vol", "0.3"), ("KO level", "80")]
+    ("name", "cell"),
+    [
+        ("borrow", "1%"),
+        ("description", "SPX American put"),
+        ("vol", "0.3"),
+        ("KO level", "80"),
+        ("style", "growth"),
+        ("q", "500"),
+    ],
 )
 def test_an_unused_column_that_looks_like_a_term_is_warned_of(run, name, cell):
     _, rows, errors = run(f"{HEAD},{name}\n{ROW},{cell}")

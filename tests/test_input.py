@@ -165,7 +165,7 @@ def test_damaged_files_raise_only_our_error(tmp_path_factory, job, book):
 
     def every_row_is_accounted_for():
         read, failed = read_book(path), {}
-        grouped = [row for chain in chains(read, list(range(len(read.rows))), failed) for row in chain.rows]
+        grouped = [row for chain in chains(read, list(range(len(read.rows))), (), failed) for row in chain.rows]
         assert sorted([*grouped, *failed]) == list(range(len(read.rows)))
 
     survives(every_row_is_accounted_for)

@@ -87,7 +87,7 @@ def doubts(name: str, key: str | None, cells: set[str], used: Sequence[str | Non
     unused = f"column {name!r} is passed through and not used"
     own = [key_of(name)] if key_of(name) else keys_usually_named(name)
     close = difflib.get_close_matches(name[:60], sorted(KEYS.keys() - set(used)), n=1, cutoff=0.8)
-    term = next((cell for cell in sorted(cells) if _looks_like_term(cell)), None)
+    term = next((cell for cell in sorted(cells) if _looks_like_term(cell, used)), None)
     if close:
         yield f"{unused}; did you mean {close[0]!r}?"
     elif term is not None:
@@ -98,7 +98,11 @@ def doubts(name: str, key: str | None, cells: set[str], used: Sequence[str | Non
         yield f"{unused}, though its name looks like a term of the contract"
 
 
-def _looks_like_term(cell: str) -> bool:
+def _looks_like_term(cell: str, used: Sequence[str | None]) -> bool:
+    """A label such as "put" or "down-out" repeats what the columns for those say, if there are any."""
+    has_barrier = {"knock", "barrier", "barrier_type"} & set(used)
+    if (has_barrier and usual_word("barrier_type", cell)) or ("payoff" in used and bare(cell) in ("call", "put")):
+        return False
     is_word = len(cell) > 3 or cell.lower() == "put"  # and not, as EUR or US, a code
     is_usual = any(usual_word(key, cell) not in (None, "none") for key in ("payoff", "exercise", "barrier_type"))
     return (is_word and is_usual) or bool(_TERM_IN_CELL.search(cell))
