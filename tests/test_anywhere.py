@@ -82,11 +82,12 @@ def test_compiled_code_follows_its_sources_and_survives_damage(tmp_path):
 def test_workers_end_with_their_command_and_a_second_run_is_refused(tmp_path, command, end):
     Table(mixed_rows(4000)).to_csv(tmp_path / "in.csv")
     words, journal = ["book", tmp_path / "in.csv", "-o", tmp_path / "out.csv"], tmp_path / "out.csv.partial"
-    with subprocess.Popen([sys.executable, "-m", "rbffd", *words, "--workers", "1"]) as process:
+    with subprocess.Popen([sys.executable, "-m", "rbffd", *words, "--workers", "1"], stderr=subprocess.PIPE) as process:
         wait_until(lambda: journal.exists() and journal.read_text().count("\n") > 1)
         status, _, errors = command(*words)
         children = psutil.Process(process.pid).children(recursive=True)
         process.send_signal(end)
+        assert b"Traceback" not in process.communicate(timeout=90)[1]
     assert status == 2 and "another run" in errors and children
 
     def has_ended(child):

@@ -174,3 +174,38 @@ def test_python_warns_as_the_command_does():
 
 def test_damaged_files_are_read_or_refused():
     assert fuzz.faults(seed=1, seconds=math.inf, most=1500) == (1500, {})
+
+
+@pytest.mark.parametrize(
+    ("text", "flags", "said"),
+    [
+        (f"{HEAD},div yield\n{ROW},0.8", (), "0.8 means 80%"),
+        (f"{HEAD},Div (%)\n{ROW},0.1", ("--column", "Div (%)=dividend_yield"), "0.1 means 10%"),
+        (f"{HEAD.replace('maturity', 'days')}\n{ROW}", ("--column", "days=maturity"), "other units"),
+        ("r,implied vol,type,K,T,S\n5%,0.5:0.25|1:0.2,P,100,1,100", (), "volatility_kind"),
+        (f"Exercise,American\n{HEAD}\n{ROW}", (), "line 1 is taken for a title"),
+        (f"{HEAD},product\n{ROW},Put Down&Out 90", (), "'product'"),
+        (dated("26-12-21", "28-01-25"), (), "ambiguous"),
+        (f'{HEAD},qty\nbs,5%,20%,put,"1,250",1,1250,"1,5"', (), "ambiguous"),
+    ],
+)
+def test_units_and_terms_that_are_in_doubt_are_told_of(run, text, flags, said):
+    assert said in run(text, *flags)[2]
+
+
+def test_terms_in_an_index_count_and_a_books_own_greeks_do_not():
+    frame = pandas.DataFrame([{**PUT, "exercise": "american", "theta": -2, "rho": -40}]).set_index("exercise")
+    table = rbffd.price_book(frame)
+    assert table["value"][0] == pytest.approx(AMERICAN, abs=1e-3) and table["input_theta"][0] == -2
+
+
+def test_a_workbook_whose_percent_sign_is_a_label(tmp_path):
+    workbook = openpyxl.Workbook()
+    workbook.active.append(list(PUT))
+    workbook.active.append(list({**PUT, "volatility": 20}.values()))
+    workbook.active["C2"].number_format = '0.00"%"'
+    workbook.save(tmp_path / "in.xlsx")
+    assert rbffd.price_book(tmp_path / "in.xlsx", tmp_path / "out.xlsx")["value"][0] == pytest.approx(
+        EUROPEAN, abs=1e-3
+    )
+    assert rbffd.price_book(tmp_path / "out.xlsx")["value"][0] == pytest.approx(EUROPEAN, abs=1e-3)

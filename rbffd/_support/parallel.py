@@ -18,6 +18,7 @@ Outcome = TypeVar("Outcome")
 
 _WORTH_WORKERS = 1.5  # seconds; starting worker processes takes about as long
 _IN_FLIGHT = 256
+_OWN: list[Executor] = []  # those of `local_workers`, while they last
 _BETWEEN_LOOKS = 0.5  # seconds, at a parent or at a cluster
 _ONE_THREAD = dict.fromkeys(
     ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
@@ -32,9 +33,11 @@ def local_workers(count: int | None = None) -> Iterator[Executor]:
     executor = loky.ProcessPoolExecutor(
         count or loky.cpu_count(), env=_ONE_THREAD, initializer=_end_with, initargs=(os.getpid(),)
     )
+    _OWN.append(executor)
     try:
         yield executor
     finally:
+        _OWN.remove(executor)
         executor.shutdown(kill_workers=True)
 
 
@@ -64,7 +67,7 @@ def completed(
         try:
             yield from _on(executor, function, waiting, running)
         finally:
-            for future in running:
+            for future in () if executor in _OWN else running:  # loky cannot kill workers whose tasks are cancelled
                 future.cancel()
         return
     deadline = time.monotonic() + _WORTH_WORKERS

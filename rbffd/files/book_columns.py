@@ -15,12 +15,16 @@ ON_REQUEST = ("vega", "rho")
 
 _TERM_IN_NAME = re.compile(
     r"exercis|style|barrier|knock|dividend|yield|strike|expir|matur|volatil|rebate|american|bermud|asian|averag|fixing|"
-    r"borrow|payoff|correl|(^|[^a-z])(divs?|vols?|repo|ko|ki|rate|tenor|cap|floor)($|[^a-z])"
+    r"borrow|payoff|correl|compound|forward|carry|ausüb|early|am.?eu|eu.?am|"
+    r"(^|[^a-z])(divs?|dy|ex|h|vols?|repo|ko|ki|fwd|basis|rate|tenor|cap|floor)($|[^a-z])"
 )
 _TERM_IN_CELL = re.compile(
-    r"\b(american|bermudan|asian|barrier|digital|binary|knock|(up|down).and.(in|out))", re.IGNORECASE
+    r"\b(am[eé]ri[ck]a[ni]|bermudan|asian|barrier|digital|binary|knock|(up|down)\W{0,3}(and\W)?(in|out)\b|[ud][io][cp]$|act/36)",
+    re.IGNORECASE,
 )
-_IMPLAUSIBLE_YEARS = 21
+_IMPLAUSIBLE_YEARS, _IMPLAUSIBLE_RATE = 21, 0.25
+# A book's own Greeks, unless it has a column of a model that they are parameters of.
+_ALSO_GREEKS = {"theta": {"kappa"}, "rho": {"kappa", "nu"}}
 
 
 def checked_mapping(given: Mapping[str, str | None] | None) -> dict[str, str | None]:
@@ -50,7 +54,9 @@ def keys_of(header: Sequence[str], cells: Cells, mapping: Mapping[str, str | Non
     keys = [mapping.get(word(name)) for name in header]
     chosen = set(keys)
     is_open = [word(name) not in mapping for name in header]
+    named = {*chosen, *map(key_of, header)}
     for column, name in enumerate(header):
+        is_open[column] &= name not in _ALSO_GREEKS or bool(_ALSO_GREEKS[name] & named)
         if is_open[column] and (key := key_of(name)) and key not in chosen:
             keys[column] = key
     for key in filter(None, keys):
@@ -77,12 +83,32 @@ def _bear_out(key: str, name: str, cells: set[str]) -> bool:
     return not cells or 2 * sum(bool(re.search(r"\d", cell)) for cell in cells) > len(cells) * (key != "day_count")
 
 
-def doubts(name: str, key: str | None, cells: set[str], used: Sequence[str | None]) -> Iterator[str]:
-    """At most one, of a column that the user has not mapped."""
-    whole_numbers = (int(cell) for cell in cells if cell.isdecimal() and len(cell) < 5)
-    if key == "maturity" and not key_of(name) and max(whole_numbers, default=0) >= _IMPLAUSIBLE_YEARS:
-        yield f"column {name!r} is read as a maturity in years, but may be in days"
-    if key or not cells:
+def doubts_of_units(name: str, key: str, cells: set[str], used: Sequence[str | None]) -> Iterator[str]:
+    """Of a column that is used. A key's own name says what its units are."""
+    if key_of(name) == key:
+        return
+    numbers = [abs(float(cell.replace(",", "."))) for cell in cells if re.fullmatch(r"-?\d{1,4}([.,]\d+)?", cell)]
+    largest = max(numbers, default=0)
+    if key == "maturity" and largest and (largest >= _IMPLAUSIBLE_YEARS or re.search("day|month|week", name)):
+        yield f"column {name!r} is read as a maturity in years, but may be in other units"
+    is_implausible = key in ("rate", "dividend_yield") and largest >= _IMPLAUSIBLE_RATE
+    if is_implausible or (largest and re.search(r"%|pct|percent|\bbps?\b", name)):
+        yield f"column {name!r} is read as it stands, so that {largest:g} means {largest:.0%}; if it does not, add %"
+    has_curves = any(":" in cell and "kind" not in cell for cell in cells)
+    if has_curves and f"{key}_kind" in KEYS.keys() - set(used) and re.search(r"impl|\biv\b|zero|discount", name):
+        yield f"column {name!r} is read as curves of forwards; if they are not, add the column {key}_kind"
+
+
+def doubts_of_title(place: str, cells: Sequence[str]) -> Iterator[str]:
+    has_pair = sum(map(bool, cells)) > 1 or ":" in cells[0] or "=" in cells[0]
+    names = (re.split("[:=]", cell)[0][:60] for cell in cells)
+    if has_pair and any(key_of(name) or (len(name) > 1 and keys_usually_named(name)) for name in names):
+        yield f"{place} is taken for a title and not used, though it looks like a term of the contracts"
+
+
+def doubts_of_unused(name: str, cells: set[str], used: Sequence[str | None]) -> Iterator[str]:
+    """At most one, of a column that the user has not chosen to pass through."""
+    if not cells or name in _ALSO_GREEKS:
         return
     unused = f"column {name!r} is passed through and not used"
     own = [key_of(name)] if key_of(name) else keys_usually_named(name)

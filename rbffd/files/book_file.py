@@ -125,6 +125,7 @@ class _Reader:
         for line in lines[:first]:
             if count_numbers(line.cells) >= max(LEAST_NAMES, count_names(lines[first].cells, self.mapping) / 2):
                 raise InputError(f"{line.place} looks like a contract, but stands above the header")
+            self.doubts |= dict.fromkeys(book_columns.doubts_of_title(line.place, line.cells))
         if first:
             self.book.notes.append(f"taking {', '.join(line.place for line in lines[:first])} for a title")
         sections: dict[int, list[Line]] = {}
@@ -169,8 +170,9 @@ class _Reader:
                 self.book.header.append(re.sub(r"[\s\-]+", "_", name) if key and key_of(name) else name)
             if key:
                 self.book.keys[key] = places[column]
-            if word(name) not in self.mapping:
-                self.doubts |= dict.fromkeys(book_columns.doubts(name, key, cells(column), keys))
+                self.doubts |= dict.fromkeys(book_columns.doubts_of_units(name, key, cells(column), keys))
+            elif word(name) not in self.mapping:
+                self.doubts |= dict.fromkeys(book_columns.doubts_of_unused(name, cells(column), keys))
         if len(self.columns) > MAX_COLUMNS:
             raise InputError(
                 f"the book's headers have {len(self.columns)} columns together; the limit is {MAX_COLUMNS}"
@@ -190,7 +192,7 @@ class _Reader:
         if has_text_numbers:
             self._find_mark(suggests_commas)
         has_other_model = any(KEYS.get(key) == "model" and key not in _OF_BLACK_SCHOLES for key in book.keys)
-        if "volatility" in book.keys and not has_other_model:
+        if not has_other_model:
             book.implied["model"] = "black_scholes"
             book.notes.append("taking the model for black_scholes")
         for message in self.doubts:
@@ -215,7 +217,7 @@ class _Reader:
                     row.cells[column] = spelt.get(row.cells[column], row.cells[column])
 
     def _find_mark(self, suggests_commas: bool) -> None:
-        """The columns that are used show it, or else the others. A comma in a list of times shows nothing."""
+        """The used columns show it. A comma in a list of times shows nothing, and in other columns only a doubt."""
         book = self.book
 
         def texts(columns: set[int]) -> set[str]:
@@ -233,7 +235,7 @@ class _Reader:
         book.mark = (
             decimal_mark(used | {cell for cell in lists if "," not in cell or re.search("[|;]|^0,", cell)})
             or decimal_mark(self.earlier_values)
-            or decimal_mark(cell for cell in others if count_numbers([cell]))
+            or decimal_mark(cell for cell in others if count_numbers([cell])).replace(",", MIXED)
         )
         if self.refused_before & used:  # an output has decimal points, but such a cell is as it was
             book.mark = MIXED

@@ -60,7 +60,7 @@ def write_book(path: PathLike, book: Book, outcomes: dict[int, Outcome], greeks:
         rows = (_typed(book, row) + results(row) for row in range(len(book.rows)))
         write_workbook(path, _distinct_names(book, greeks) + result_names(greeks), rows)
     else:  # whose headers have always been free to repeat those of the usual results
-        header = [_apart(name) if name in greeks else name for name in book.header]
+        header = [_apart(book, name) if name in greeks else name for name in book.header]
         write_csv(
             path,
             header + result_names(greeks),
@@ -68,15 +68,15 @@ def write_book(path: PathLike, book: Book, outcomes: dict[int, Outcome], greeks:
         )
 
 
-def _apart(name: str) -> str:
-    return _APART_FROM_RESULTS.get(name, f"input_{name}")
+def _apart(book: Book, name: str) -> str:
+    return _APART_FROM_RESULTS[name] if name in _APART_FROM_RESULTS and name in book.keys else f"input_{name}"
 
 
 def _distinct_names(book: Book, greeks: Sequence[str]) -> list[str]:
     results = result_names(greeks)
     names: list[str] = []
     for name in book.header:
-        name = wanted = _apart(name) if name in results else name
+        name = wanted = _apart(book, name) if name in results else name
         repeat = 1
         while name in names or (repeat > 1 and name in book.header):
             repeat += 1
@@ -103,7 +103,7 @@ def _typed(book: Book, row: int) -> list[Any]:
     values = book.rows[row].values
     typed: list[Any] = []
     for column, cell in enumerate(_with_points(book, row)):
-        if values and cell and not isinstance(values[column], str):
+        if values and cell and not isinstance(values[column], str) and not cell.endswith("%"):
             typed.append(values[column].item() if getattr(values[column], "ndim", 1) == 0 else values[column])
         elif re.fullmatch(r"-?(0|[1-9]\d*)(\.\d+)?(e-?\d\d?)?", cell) and len(cell) <= _EXACT_DIGITS:
             is_doubtful = is_ambiguous(book.rows[row].cells[column]) and "." in book.rows[row].cells[column]

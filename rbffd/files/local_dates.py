@@ -65,6 +65,8 @@ def refuse_ambiguous_date(name: str, text: str) -> None:
 
 
 def _own_order(found: re.Match[str]) -> str:
+    if found["mark"] == "-" and len(found["year"]) == 2:  # which may as well begin with its year
+        return ""
     return DAY_FIRST if int(found["first"]) > 12 else MONTH_FIRST if int(found["second"]) > 12 else ""
 
 

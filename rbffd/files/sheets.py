@@ -102,6 +102,8 @@ def _unclosed(path: PathLike, line: Line) -> InputError:
 def record_lines(records: Any) -> list[Line]:
     """The header and the rows of a list of dicts, or of a pandas DataFrame."""
     if hasattr(records, "itertuples"):
+        named = [name for name in records.index.names if name is not None and name not in records.columns]
+        records = records.reset_index(named) if named else records  # an index may hold terms too
         header, rows = list(records.columns), [list(row) for row in records.itertuples(index=False, name=None)]
     else:
         listed: list[Any] = list(records) if isinstance(records, Iterable) else [None]

@@ -3,6 +3,7 @@
 import datetime
 import io
 import math
+import re
 import warnings
 import zipfile
 from collections.abc import Iterable, Sequence
@@ -65,9 +66,9 @@ def _text(cell: Any) -> str:
     """A number as text that no decimal mark can misread, with any percent sign that it shows."""
     if isinstance(cell.value, bool) or not isinstance(cell.value, int | float):
         return as_text(cell.value)
-    is_percent = "%" in cell.number_format.replace('"%"', "").replace("\\%", "")
-    text = f"{100 * cell.value:.15g}" if is_percent else repr(cell.value)
-    return text + "0" * is_ambiguous(text) + "%" * is_percent
+    is_scaled = "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format)  # or else any sign is a mere label
+    text = f"{100 * cell.value:.15g}" if is_scaled else repr(cell.value)
+    return text + "0" * is_ambiguous(text) + "%" * ("%" in cell.number_format)
 
 
 def write_workbook(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

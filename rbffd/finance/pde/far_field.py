@@ -15,6 +15,7 @@ from rbffd.finance.models.base import Model
 
 # Empirical, for speed: along a forward, distant rights of exercise are worth much the same, so the next few will do.
 _RIGHTS_AHEAD = 8
+_MOST_PIECES = 512  # between two stops; with more, growth and discount leave floating point's range
 _VALUES_AT_ONCE = 200_000
 # Derived: one sample fewer than the exponential integrator takes, which then finds a polynomial and never halves.
 _SAMPLES = (1 + chebyshev.chebpts1(6)) / 2
@@ -46,7 +47,7 @@ class FarField(OverTime):
         stops = sorted({*forwards.stops, *exercise.dates, exercise.start})
         times = stops[:1]
         for start, end in itertools.pairwise(stops):  # halved until their length times that yearly rate is under 1
-            count = 2 ** math.ceil(math.log2(max(fastest * (end - start), 1)))
+            count = 2 ** math.ceil(math.log2(min(max(fastest * (end - start), 1), _MOST_PIECES)))
             times += [start + (end - start) * k / count for k in range(1, count)] + [end]
         # For each piece: its start and end, its curves, the dividends at its end, and whether a right is before them.
         self.pieces = np.array(
