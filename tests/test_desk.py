@@ -312,3 +312,14 @@ def test_a_barrier_on_a_date_of_exercise():
 def test_likely_mistakes_are_warned_of(terms):
     with pytest.warns(AccuracyWarning):
         replace(STOCK, **terms)
+
+
+def test_a_late_barrier_where_the_spot_can_be_ruined():
+    row = sweep.trial(2031, 10217)
+    assert row["converged"] and row["error_over_tol"] <= 1, row
+
+
+def test_an_absurd_rate_ends_soon():
+    with pytest.warns(AccuracyWarning, match="115000%"):
+        model = BlackScholes(rate=1150, volatility=0.03)
+    assert value(model, replace(PUT, maturity=200)) == 0

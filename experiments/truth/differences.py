@@ -73,7 +73,8 @@ class Solution:
             return float(make_interp_spline(self.y, along_y)(state[1], orders[1]) if len(state) > 1 else along_y[0])
 
         units = np.eye(len(state), dtype=int)
-        if self.option.exercise == "american" and not self.option.exercise_from:
+        knocks_in = self.option.barrier and self.option.barrier.knock == "in"
+        if self.option.exercise == "american" and not (self.option.exercise_from or knocks_in):
             theta[values <= self._intrinsic(self.x)] = 0
         theta[~self.alive[:, 0]] = 0
         return {

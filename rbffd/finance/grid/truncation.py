@@ -225,6 +225,9 @@ class Truncation:
             least = self.tail * first.deviation  # against a strong drift, the likeliest paths are too brief to sample
             margin = Sides(max(first.margin.lower, least), max(first.margin.upper, least))
             return first._replace(margin=margin, is_outflow=(True, True))
+        may_be_ruined = has_positive_spots(self.model) and (self.forwards.dividends or not self.model.scales)
+        if may_be_ruined and any(self.claim.schedule):  # then no margin makes the lower end unlikely
+            return first._replace(is_outflow=(self.orientation > 0, self.orientation < 0))
         if not self.claim.corridor.levels or max(first.travel) < _STRONG_TRAVEL * first.deviation or self.factors > 1:
             return first
         is_rising = first.travel.upper > first.travel.lower
