@@ -58,11 +58,7 @@ def second_worker(output: Output) -> None:
     output.publish("books-workers", Table([{**row, "ratio": single / double}]))
 
 
-def main(output: Output) -> None:
-    # The short book runs three times, by turns, to show how much of a speed-up is the machine's noise.
-    runs = [(8, 1)] if output.quick else [(1000, 1), (1000, 2)] * 3 + [(10_000, 1), (10_000, 2)]
-    output.publish("books", Table(alone(_measure, *run) for run in runs))
-    second_worker(output)
+def chain_of_strikes(output: Output) -> None:
     rows = []
     for exercise in ("european", "american"):
         chain = [{**PUT, "exercise": exercise, "strike": strike} for strike in np.linspace(60, 140, 200).round(2)]
@@ -78,6 +74,14 @@ def main(output: Output) -> None:
             {"exercise": exercise, "one_price_seconds": single, "chain_seconds": whole, "ratio": whole / single}
         )
     output.publish("books-chain", Table(rows))
+
+
+def main(output: Output) -> None:
+    # The short book runs three times, by turns, to show how much of a speed-up is the machine's noise.
+    runs = [(8, 1)] if output.quick else [(1000, 1), (1000, 2)] * 3 + [(10_000, 1), (10_000, 2)]
+    output.publish("books", Table(alone(_measure, *run) for run in runs))
+    second_worker(output)
+    chain_of_strikes(output)
 
 
 if __name__ == "__main__":

@@ -12,10 +12,11 @@ PUT = {"model": "bs", "rate": 0.05, "volatility": 0.2, "payoff": "put", "strike"
 
 def test_a_book_through_workers_and_a_workbook(tmp_path):
     rows = [{**PUT, "exercise": "american"}, {**PUT, "knock": "out", "lower": 80}]
+    rows += [{**PUT, "knock": "out", "lower": 20, "barrier_times": np.arange(1, 201) / 200}]
     rbffd.price_book(rows, tmp_path / "out.xlsx")
     with local_workers(1) as workers:
         table = rbffd.price_book(tmp_path / "out.xlsx", executor=workers)
-    assert table["value"] == pytest.approx([6.090371, 1.621016], abs=1e-3)
+    assert table["value"] == pytest.approx([6.090371, 1.621016, 5.573526], abs=1e-3)
 
 
 def test_a_pde_by_multigrid_with_its_picture(tmp_path):

@@ -29,12 +29,12 @@ def as_table(book: Book, outcomes: dict[int, Outcome], greeks: Sequence[str], in
     columns = []
     for column in range(len(book.header)):
         filled = {k: (row.values or row.cells)[column] for k, row in enumerate(book.rows) if row.cells[column]}
-        blank = math.nan if filled and all(isinstance(each, Real) for each in filled.values()) else ""
+        blank = math.nan if filled and all(issubclass(kind, Real) for kind in set(map(type, filled.values()))) else ""
         columns.append([filled.get(row, blank) for row in range(len(book.rows))])
     names = _distinct_names(book, greeks) + result_names(greeks)
     rows = (
-        [*(each[row] for each in columns), *(math.nan if each is None else each for each in outcomes[row])]
-        for row in range(len(book.rows))
+        [*given, *[math.nan if each is None else each for each in outcomes[row]]]
+        for row, given in enumerate(zip(*columns, strict=True) if columns else [()] * len(book.rows))
     )
     table = Table(dict(zip(names, row, strict=True)) for row in rows)
     table._index = index

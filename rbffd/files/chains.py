@@ -163,6 +163,7 @@ def _split(book: Book, rows: list[int], greeks: tuple[str, ...], outcomes: dict[
     """Chains of rows that differ only in their own cells. The first of each is checked in full, and the rest there."""
     families: dict[float | None, _Family] = {}
     scales = False
+    with_levels = [key for key in _MAY_HOLD_LEVELS if key in book.keys]
 
     def shared_strike(strike: float | None) -> float | None:
         return 1.0 if scales and strike and strike > 0 else strike
@@ -173,7 +174,9 @@ def _split(book: Book, rows: list[int], greeks: tuple[str, ...], outcomes: dict[
             own = {key: cell_value(key, cell, book.mark) for key, cell in cells.items() if key in _OWN}
             strike = checks.number("strike", own["strike"]) if "strike" in own else None
             family = families.get(shared_strike(strike))
-            has_percent = any("%" in cells.get(key, "") for key in _MAY_HOLD_LEVELS)  # which depends on the others
+            has_percent = "%" in "".join(
+                [cells[key] for key in with_levels if key in cells]
+            )  # which depends on the others
             state = _quick_state(family.job, own) if family and not has_percent else None
             remark = family.remark if family else ""
             if family is None or state is None:

@@ -5,7 +5,6 @@ import datetime
 import io
 import itertools
 import json
-import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import fields, is_dataclass
@@ -119,10 +118,11 @@ def as_text(value: Any) -> str:
     """A cell as a CSV file would have it. What pandas leaves in a blank is empty."""
     if isinstance(value, str):
         return value.strip()
+    if isinstance(value, int | float | np.floating):
+        return "" if value != value else str(value)
     if isinstance(value, list | tuple | dict) or is_dataclass(value) or getattr(value, "ndim", 0) > 0:
         return json.dumps(value, default=_as_json)
-    is_nan = isinstance(value, float | np.floating) and math.isnan(value)
-    if value is None or is_nan or str(value) in ("NaT", "<NA>"):
+    if value is None or str(value) in ("NaT", "<NA>"):
         return ""
     if isinstance(value, datetime.datetime):
         return str(value).removesuffix(" 00:00:00")

@@ -1,5 +1,9 @@
 """exp(tL) as a dense matrix, for a small system that is advanced by the same interval again and again."""
 
+import threading
+from functools import cache
+from typing import Any
+
 import numpy as np
 from numpy.polynomial import chebyshev
 
@@ -16,6 +20,7 @@ _SIZE_OF_ONE_USE = 55  # speed, measured: on so many rows the matrix costs as mu
 _LEAST_USES = 4
 _PRODUCTS = 12  # of matrices, in an exponential
 _MOST_KEPT = 8
+_LIMITING = threading.Lock()
 
 
 class Propagator:
@@ -34,7 +39,10 @@ class Propagator:
         # The Taylor coefficients about the present time: each grows by k + 1 times the next.
         generator[inner:, inner:] = np.kron(np.diag(np.arange(1.0, powers), 1), np.eye(count))
         work.spend(_PRODUCTS * work.PER_MULTIPLICATION * len(generator) ** 3)
-        advanced = expm(generator)[: inner + count][np.argsort(np.concatenate([self.evolving, self.fixed]))]
+        # Waking threads takes longer than such products do. The lock keeps two limits from restoring each other.
+        with _LIMITING, _thread_pools().limit(limits=1, user_api="blas"):
+            exponential = expm(generator)
+        advanced = exponential[: inner + count][np.argsort(np.concatenate([self.evolving, self.fixed]))]
         self.of_values = np.zeros((inner + count, inner + count))
         self.of_values[:, self.evolving] = advanced[:, :inner]
         self.of_samples = advanced[:, inner:] @ np.kron(TO_POWERS, np.eye(count))
@@ -50,6 +58,13 @@ class Propagator:
             return None
         work.spend(work.PER_CALL + work.PER_ENTRY * self.of_values.size)
         return self.of_values @ values + self.of_samples @ on_boundary.ravel()
+
+
+@cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
 
 
 def propagator_for(system: System, length: float) -> Propagator | None:
