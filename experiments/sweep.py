@@ -17,7 +17,7 @@ from rbffd.study import Table
 
 SEED = 2032  # after any change that these contracts prompt, draw from a new seed
 FIRST_OF_DESK = 10_000
-NUMBERS = [*range(3000), *range(FIRST_OF_DESK, FIRST_OF_DESK + 15 * len(desk_draws.CELLS))]
+NUMBERS = [*range(3000), *range(20_000, 20_000 + 15 * len(desk_draws.CELLS))]
 GREEKS = ("delta", "gamma", "theta", "vega", "rho")
 _LEAST_TOL = 5  # times the uncertainty of the independent value, which could not otherwise judge it
 _CHECKED_AGAIN = 0.7  # of the tolerance: a greater error is measured again, against grids that are twice as fine

@@ -314,8 +314,9 @@ def test_likely_mistakes_are_warned_of(terms):
         replace(STOCK, **terms)
 
 
-def test_a_late_barrier_where_the_spot_can_be_ruined():
-    row = sweep.trial(2031, 10217)
+@pytest.mark.parametrize(("seed", "number"), [(2031, 10217), (2032, 10200)])
+def test_a_barrier_on_dates_where_the_spot_can_be_ruined(seed, number):
+    row = sweep.trial(seed, number)
     assert row["converged"] and row["error_over_tol"] <= 1, row
 
 

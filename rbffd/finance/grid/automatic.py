@@ -81,6 +81,9 @@ class AutomaticGrid(Grid):
         self.numeraire = claim.payoff.numeraire()
         if self.claim.corridor.bounds_payoff:
             self.numeraire = Numeraire(1.0, np.zeros(truncation.factors))
+        elif any(claim.schedule) and (claim.corridor.rebate or claim.cash) and not self.numeraire.cash:
+            # Over the spot alone a rebate would have no bound, which an open lower end could not hold.
+            self.numeraire = self.numeraire._replace(cash=float(states[0, 0]))
         self._lines_by_level: dict[float, list[Line]] = {}
 
     @property
