@@ -129,7 +129,7 @@ class Draw(Dice):
             times.append(DAY)
         if self.chance(0.4):
             times.append(self.maturity - self.spread_over(0.02, 7) * DAY)
-        return sorted(time for time in times if time < self.maturity)
+        return sorted(time for time in times if 0 < time < self.maturity)
 
     # Models
 
