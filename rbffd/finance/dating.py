@@ -8,12 +8,10 @@ from rbffd._support import checks
 from rbffd.errors import InputError
 from rbffd.finance.contracts.option import Barrier, Option
 from rbffd.finance.market.curves import Curve
-from rbffd.finance.market.dates import Calendar, as_times, has_dates
+from rbffd.finance.market.dates import TIME_ROUNDING, Calendar, as_times, has_dates
 from rbffd.finance.market.dividends import dividends_in_years, have_dates
 from rbffd.finance.models.base import Model, curves_of
 from rbffd.finance.models.local_volatility import LocalVolatility
-
-_ROUNDING = 1e-12
 
 
 def in_years(model: Model, option: Option, today: Any, day_count: Any) -> tuple[Any, Option]:
@@ -51,7 +49,7 @@ def _option(option: Option, calendar: Calendar) -> Option:
 
     def until_maturity(name: str, times: Any) -> tuple[float, ...]:
         for time in times:
-            if calendar.years(name, time) > maturity * (1 + 1e-12):
+            if calendar.years(name, time) > maturity * (1 + TIME_ROUNDING):
                 raise InputError(f"{name} has {time}, which is after the maturity, {option.maturity}")
         return calendar.from_today(name, times)
 
@@ -77,7 +75,7 @@ def _barrier(barrier: Barrier, times: tuple[float, ...] | None, calendar: Calend
 
 
 def _with_equal_times(model: Model, option: Option) -> tuple[Model, Option]:
-    """Times that differ by rounding alone, as 0.1 × 3 and 0.3 do, are made one: the order of events can matter."""
+    """Times that differ by rounding alone are made one: the order of events can matter."""
     barrier = option.barrier
     if not (model.dividends or barrier):
         return model, option
@@ -86,7 +84,7 @@ def _with_equal_times(model: Model, option: Option) -> tuple[Model, Option]:
     times.update((*(barrier.times or ()), *barrier.steps) if barrier else ())
     same: dict[float, float] = {}
     for earlier, later in itertools.pairwise(sorted(times)):
-        if later - earlier <= _ROUNDING * later:
+        if later - earlier <= TIME_ROUNDING * later:
             same[later] = same.get(earlier, earlier)
     if not same:
         return model, option

@@ -9,8 +9,7 @@ from nodegen.nodes import Array
 from rbffd.finance.contracts.option import Barrier
 from rbffd.finance.market.curves import Curve
 
-_ROUNDING = 1e-12  # of the maturity
-_ON_THE_LEVEL = 1e-11
+_ON_THE_LEVEL = 1e-11  # relative
 
 
 @dataclass(frozen=True)
@@ -76,10 +75,10 @@ def corridors_of(barrier: Barrier | None, maturity: float) -> tuple[Corridor, Sc
         return Corridor(lower or -math.inf, upper or math.inf)
 
     if barrier.times is not None:
-        times = sorted({maturity if time > maturity * (1 - _ROUNDING) else time for time in barrier.times})
+        times = sorted(set(barrier.times))
         gates = tuple((time, at(time, bisect.bisect_left)) for time in times)  # a level holds at its own time too
         return Corridor(rebate=barrier.rebate), Schedule(gates=gates)
-    starts = [0.0, *(time for time in barrier.steps if time < maturity * (1 - _ROUNDING))]
+    starts = [0.0, *(time for time in barrier.steps if time < maturity)]
     corridors = [at(time, bisect.bisect_right) for time in starts]
     widest = Corridor(min(each.lower for each in corridors), max(each.upper for each in corridors), barrier.rebate)
     periods = tuple(zip(starts, corridors, strict=True)) if len(set(corridors)) > 1 else ()

@@ -9,13 +9,12 @@ import numpy as np
 from rbffd._support import checks
 from rbffd.errors import InputError, brief
 from rbffd.finance.market.curves import MAX_DATES, Curve, curve_or_number
-from rbffd.finance.market.dates import as_date, as_time, as_times, has_dates, is_date
+from rbffd.finance.market.dates import TIME_ROUNDING, as_date, as_time, as_times, has_dates, is_date
 
 PAYOFFS = ("call", "put", "digital_call", "digital_put")
 UNDERLYINGS = ("spot", "basket", "max", "min", "average", "average_strike")
 MAX_MATURITY = 200
 MAX_PAYOFF_POINTS = 1000
-_ROUNDING = 1e-12  # of the maturity, by which a time may exceed it
 
 
 @dataclass(frozen=True)
@@ -160,7 +159,7 @@ class Option:
             checks.settle(self, maturity=as_date("maturity", self.maturity), has_dates=True)
         else:
             checks.settle(self, maturity=checks.number("maturity", as_time("maturity", self.maturity), 0, MAX_MATURITY))
-        last = np.inf if self.has_dates else self.maturity * (1 + _ROUNDING)
+        last = np.inf if self.has_dates else self.maturity * (1 + TIME_ROUNDING)
         if isinstance(self.exercise, str) and not is_date(self.exercise):
             checks.choice("exercise", self.exercise, ("european", "american"))
         else:

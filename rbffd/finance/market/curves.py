@@ -16,15 +16,17 @@ from rbffd.finance.market.dates import Calendar, as_times, has_dates, warn_of_se
 
 MAX_DATES = 5000
 # From these on, a number was probably meant as a percentage.
-SUSPECT_RATE = 1
-SUSPECT_VOLATILITY = 5
+_SUSPECT_RATE = 1
+_SUSPECT_VOLATILITY = 5
 
 RATE_KINDS = ("forward", "zero", "discount")
 VOLATILITY_KINDS = ("forward", "implied")
 _MOST_DISCOUNT_FACTOR = 5  # more was meant as a percentage
 _LIKE_DISCOUNT_FACTOR = 0.6  # and from there to 1, a curve of rates was probably meant as those
+_LIKE_RATE = 0.2  # a first discount factor under this was probably meant as a rate,
+_LONG_TERM = 10  # unless its time is so many years away
 _END_OF_TODAY = 1e-13  # years; a time of 0 would make each value hold from its time
-_ROUNDING = 1e-12
+_ROUNDING = 1e-12  # of a total variance
 
 
 @dataclass(frozen=True)
@@ -163,19 +165,38 @@ def curve_or_number(name: str, given: Any, kinds: Sequence[str]) -> Any:
     return curve
 
 
-def parameter(name: str, given: Any, least: float = -np.inf, *, suspect: float = np.inf) -> Parameter:
-    """A checked number or curve. From `suspect` on, it was probably meant as a percentage."""
-    given = curve_or_number(name, given, VOLATILITY_KINDS if name == "volatility" else RATE_KINDS)
+def checked_rate(name: str, given: Any) -> Parameter:
+    """A rate or a yield, as a number or a curve."""
+    rate, largest = _parameter(name, given, RATE_KINDS, -np.inf)
+    if isinstance(rate, Curve) and rate.kind == "discount":
+        if rate.values[0] < _LIKE_RATE and (rate.has_dates or rate.times[0] < _LONG_TERM):
+            _doubt(f"{name} has the discount factor {rate.values[0]:g}, which looks like a rate")
+    elif isinstance(rate, Curve) and _LIKE_DISCOUNT_FACTOR < min(rate.values) <= largest <= 1:
+        _doubt(f"{name} is a curve of rates of up to {largest:.0%}; for discount factors, give kind='discount'")
+    elif abs(largest) >= _SUSPECT_RATE:
+        _doubt(_as_percentage(name, largest))
+    return rate
+
+
+def checked_volatility(given: Any, *, is_lognormal: bool = True) -> Parameter:
+    """A number or a curve. Only a lognormal one is a share of the spot, and so has a usual size."""
+    volatility, largest = _parameter("volatility", given, VOLATILITY_KINDS, 0)
+    if is_lognormal and largest >= _SUSPECT_VOLATILITY:
+        _doubt(_as_percentage("volatility", largest))
+    return volatility
+
+
+def _parameter(name: str, given: Any, kinds: Sequence[str], least: float) -> tuple[Parameter, float]:
+    """With its value of the largest size."""
+    given = curve_or_number(name, given, kinds)
     values = given.values if isinstance(given, Curve) else [given]
     largest = max((checks.number(name, value, least) for value in values), key=abs)
-    kind = getattr(given, "kind", None)
-    if kind == "discount":
-        if values[0] < _LIKE_DISCOUNT_FACTOR / 3 and (given.has_dates or given.times[0] < 10):
-            warnings.warn(f"{name} has the discount factor {values[0]:g}, which looks like a rate", AccuracyWarning, 5)
-    elif kind and name != "volatility" and _LIKE_DISCOUNT_FACTOR < min(values) <= largest <= 1:
-        message = f"{name} is a curve of rates of up to {largest:.0%}; for discount factors, give kind='discount'"
-        warnings.warn(message, AccuracyWarning, stacklevel=5)
-    elif abs(largest) >= suspect:
-        message = f"{name} is {largest:g}, which means {100 * largest:g}%; {largest:g}% is written {largest / 100:g}"
-        warnings.warn(message, AccuracyWarning, stacklevel=5)
-    return given if isinstance(given, Curve) else float(given)
+    return (given if isinstance(given, Curve) else float(given)), largest
+
+
+def _as_percentage(name: str, value: float) -> str:
+    return f"{name} is {value:g}, which means {100 * value:g}%; {value:g}% is written {value / 100:g}"
+
+
+def _doubt(message: str) -> None:
+    warnings.warn(message, AccuracyWarning, stacklevel=6)

@@ -13,6 +13,7 @@ from rbffd._support import checks
 from rbffd.errors import AccuracyWarning, InputError, brief
 
 DAY_COUNTS = ("act/365", "act/360", "30/360")
+TIME_ROUNDING = 1e-12  # relative: times that differ by no more, as 0.1 × 3 and 0.3 do, are meant as one
 _MOMENT = 1e-6  # days
 _SUSPECT_YEARS = 10_000
 

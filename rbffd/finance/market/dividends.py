@@ -8,9 +8,8 @@ from typing import Any
 from rbffd._support import checks
 from rbffd.errors import InputError, brief
 from rbffd.finance.market.curves import MAX_DATES
-from rbffd.finance.market.dates import Calendar, as_date, as_time, is_date, warn_of_serial_date
+from rbffd.finance.market.dates import Calendar, as_time, is_date, warn_of_serial_date
 
-_FIRST_MOMENT = 1e-9  # years
 _LAST_MOMENT = 1 - 1e-9  # of the maturity: a dividend at maturity is paid before the payoff is taken
 
 
@@ -28,11 +27,10 @@ class Dividend:
     proportion: float | None = None
 
     def __post_init__(self) -> None:
-        if is_date(self.time):
-            checks.settle(self, time=as_date("time of a dividend", self.time))
-        else:
-            time = checks.number("time of a dividend", as_time("time of a dividend", self.time), 0, above=True)
-            warn_of_serial_date("time of a dividend", time)
+        name = "time of a dividend"
+        checks.settle(self, time=as_time(name, self.time))
+        if not is_date(self.time):
+            warn_of_serial_date(name, checks.number(name, self.time, 0, above=True))
         if (self.cash is None) == (self.proportion is None):
             raise InputError("dividends: each needs either cash or proportion")
         checks.number("cash of a dividend", 0 if self.cash is None else self.cash, 0)
@@ -63,9 +61,7 @@ def have_dates(dividends: Sequence[Dividend]) -> bool:
 def dividends_in_years(dividends: Sequence[Dividend], calendar: Calendar) -> tuple[Dividend, ...]:
     """Those after today."""
     later = [each for each in dividends if not calendar.is_past(each.time) and each.time != calendar.today]
-    return dividend_list(
-        [replace(each, time=max(calendar.years("dividends", each.time), _FIRST_MOMENT)) for each in later]
-    )
+    return dividend_list([replace(each, time=calendar.years("dividends", each.time)) for each in later])
 
 
 def dividends_until(dividends: Sequence[Dividend], maturity: float) -> list[tuple[float, Dividend]]:

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from nodegen.nodes import Array
 from rbffd._support import checks
 from rbffd.errors import InputError
-from rbffd.finance.market.curves import SUSPECT_RATE, Curve, Parameter, moved, parameter, value_at
+from rbffd.finance.market.curves import Curve, Parameter, checked_rate, moved, value_at
 from rbffd.finance.market.dividends import Dividend, dividend_list
 
 _NEAR_ZERO = 1e-10
@@ -102,9 +102,7 @@ class SingleAsset(Model):
     constant_in_time = smooth = True
 
     def __post_init__(self) -> None:
-        rates = {
-            name: parameter(name, getattr(self, name), suspect=SUSPECT_RATE) for name in ("rate", "dividend_yield")
-        }
+        rates = {name: checked_rate(name, getattr(self, name)) for name in ("rate", "dividend_yield")}
         checks.settle(self, dividends=dividend_list(self.dividends), **rates)
 
     def growth(self, time: Any) -> Any:

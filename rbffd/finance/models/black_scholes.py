@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 
 from nodegen.nodes import Array
 from rbffd._support import checks
-from rbffd.finance.market.curves import SUSPECT_VOLATILITY, Parameter, parameter, value_at
+from rbffd.finance.market.curves import Parameter, checked_volatility, value_at
 from rbffd.finance.models.base import SingleAsset
 
 
@@ -24,7 +24,7 @@ class BlackScholes(SingleAsset):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checks.settle(self, volatility=parameter("volatility", self.volatility, 0, suspect=SUSPECT_VOLATILITY))
+        checks.settle(self, volatility=checked_volatility(self.volatility))
 
     def covariance(self, state: Array, time: float) -> ArrayLike:
         return [[(value_at(self.volatility, time) * state[:, 0]) ** 2]]

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 
 from nodegen.nodes import Array
 from rbffd._support import checks
-from rbffd.finance.market.curves import Parameter, parameter, value_at
+from rbffd.finance.market.curves import Parameter, checked_volatility, value_at
 from rbffd.finance.models.base import SingleAsset
 
 
@@ -26,7 +26,7 @@ class CEV(SingleAsset):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checks.settle(self, volatility=parameter("volatility", self.volatility, 0))
+        checks.settle(self, volatility=checked_volatility(self.volatility, is_lognormal=False))
         checks.number("exponent", self.exponent, -4, 4)
 
     def covariance(self, state: Array, time: float) -> ArrayLike:

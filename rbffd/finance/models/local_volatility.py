@@ -13,7 +13,7 @@ from nodegen.nodes import Array
 from rbffd._support import checks
 from rbffd._support.elementwise import at_times
 from rbffd.errors import InputError
-from rbffd.finance.market.curves import SUSPECT_VOLATILITY, parameter
+from rbffd.finance.market.curves import checked_volatility
 from rbffd.finance.market.dates import as_times, has_dates
 from rbffd.finance.models.base import Model, SingleAsset
 
@@ -47,7 +47,7 @@ class LocalVolatility(SingleAsset):
         table = checks.numbers("volatility", self.volatility, 0, depth=2)
         if table.shape != (len(times), len(spots)):
             raise InputError(f"volatility has shape {table.shape}; it needs {len(times)} rows (times) of {len(spots)}")
-        parameter("volatility", table.min(), suspect=SUSPECT_VOLATILITY)
+        checked_volatility(table.min())
         checks.settle(
             self,
             times=tuple(times.tolist()),

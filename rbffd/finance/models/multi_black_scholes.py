@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from nodegen.nodes import Array
 from rbffd._support import checks
 from rbffd.errors import InputError, brief
-from rbffd.finance.market.curves import SUSPECT_RATE, SUSPECT_VOLATILITY, Parameter, parameter, value_at
+from rbffd.finance.market.curves import Parameter, checked_rate, checked_volatility, value_at
 from rbffd.finance.models.base import Factor, Model
 
 MAX_ASSETS = 3
@@ -52,9 +52,9 @@ class MultiBlackScholes(Model):
             raise InputError(f"correlation is not positive semi-definite: its least eigenvalue is {least:.3g}")
         checks.settle(
             self,
-            rate=parameter("rate", self.rate, suspect=SUSPECT_RATE),
-            volatility=tuple(parameter("volatility", each, 0, suspect=SUSPECT_VOLATILITY) for each in self.volatility),
-            dividend_yield=tuple(parameter("dividend_yield", each, suspect=SUSPECT_RATE) for each in yields),
+            rate=checked_rate("rate", self.rate),
+            volatility=tuple(checked_volatility(each) for each in self.volatility),
+            dividend_yield=tuple(checked_rate("dividend_yield", each) for each in yields),
             correlation=tuple(map(tuple, matrix.tolist())),
             factors=(Factor("spot"),) * count,
         )

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from nodegen.nodes import Array
 from rbffd._support import checks
 from rbffd.errors import InputError
-from rbffd.finance.market.curves import SUSPECT_RATE, Parameter, parameter
+from rbffd.finance.market.curves import Parameter, checked_rate
 from rbffd.finance.models.base import Factor, Model
 
 
@@ -34,7 +34,7 @@ class SABR(Model):
     constant_in_time = smooth = True
 
     def __post_init__(self) -> None:
-        checks.settle(self, rate=parameter("rate", self.rate, suspect=SUSPECT_RATE))
+        checks.settle(self, rate=checked_rate("rate", self.rate))
         checks.number("beta", self.beta, 0, 1)
         checks.number("nu", self.nu, 0)
         checks.number("rho", self.rho, -1, 1)

@@ -10,6 +10,7 @@ from rbffd.equations.problem import Event, Problem
 from rbffd.errors import SolveError
 from rbffd.finance.contracts.corridor import Corridor
 from rbffd.finance.grid.base import Grid, Mesh
+from rbffd.finance.market.dates import TIME_ROUNDING
 from rbffd.finance.models.base import Model, has_jumps
 from rbffd.finance.pde.events import events
 from rbffd.finance.pde.far_field import FarField
@@ -26,7 +27,7 @@ _OVERSHOOT_WITH_EVENTS = 3  # which can raise a value above all the data, but no
 _UNDERSHOOT = 0.2
 _BARRIER_SAMPLES = 17
 _LARGEST_EXPONENT = 50
-_ROUNDING = 1e-13
+_LATER = 1 + TIME_ROUNDING / 10  # puts a step that ends at an event after it, but not after any other
 
 
 class Equation:
@@ -45,7 +46,6 @@ class Equation:
         self.grid = grid
         self.claim = grid.claim
         self.mesh = mesh
-        self.barrier_prices = barrier_prices
         self.sampling = Sampling(model, grid, mesh, method.smoothing, barrier_prices)
         self._jumps: dict[Corridor, Jumps] = {}
         if has_jumps(model):
@@ -79,7 +79,7 @@ class Equation:
         if not self._jumps:
             return 0.0
         term = self._jumps[self.claim.corridor_at(0.0)].term(solution.space, solution.values, at)
-        if self._source() is None:
+        if not self._pays_past_barrier:
             return term
         return term + solution.space.derivatives(self._past_barrier(solution.time), [along(at.shape[1])], at)[0]
 
@@ -105,30 +105,34 @@ class Equation:
                 "the bounds on a price; try more nodes, a tighter tol, or another space"
             )
 
+    @property
+    def _pays_past_barrier(self) -> bool:
+        can_jump_past = any(corridor.levels for corridor in self._jumps)
+        return can_jump_past and bool(self.sampling.barrier_prices or self.claim.corridor.rebate)
+
     def _source(self) -> FieldLike | None:
         """What is paid after a jump past the barrier."""
-        claim = self.claim
-        if not any(corridor.levels for corridor in self._jumps) or not (self.barrier_prices or claim.corridor.rebate):
+        if not self._pays_past_barrier:
             return None
-        if self.barrier_prices or claim.schedule.periods:
+        if self.sampling.barrier_prices or self.claim.schedule.periods:
             return lambda points, time_left: self._past_barrier(time_left)
         return self._past_barrier(0.0)
 
     def _past_barrier(self, time_left: float) -> Array:
         """(n,). A step that ends where the barrier does belongs to the period before, in time to maturity."""
         claim = self.claim
-        jumps = self._jumps[claim.corridor_at(claim.maturity * (1 + _ROUNDING) - time_left)]
-        prices = self.barrier_prices or (lambda states, time_left: np.full(len(states), claim.corridor.rebate))
+        jumps = self._jumps[claim.corridor_at(claim.maturity * _LATER - time_left)]
+        prices = self.sampling.barrier_prices or (lambda states, time_left: np.full(len(states), claim.corridor.rebate))
         return np.zeros(len(self.mesh.nodes)) + jumps.past_barrier(lambda states: prices(states, time_left))
 
     def _barrier_values(self) -> FieldLike:
         states = self.sampling.states[self.mesh.nodes.boundary["barrier"]]
         numeraire = self.grid.numeraire(states)
-        if prices := self.barrier_prices:
+        if prices := self.sampling.barrier_prices:
             return lambda points, time_left: prices(states, time_left) / numeraire
         claim = self.claim
         if claim.exercise.start:
-            end = claim.maturity * (1 + _ROUNDING)
+            end = claim.maturity * _LATER
             return lambda points, time_left: claim.at_barrier(states, end - time_left) / numeraire
         return claim.at_barrier(states, 0.0) / numeraire
 
@@ -140,8 +144,8 @@ class Equation:
         if any(self.claim.schedule) or (self.claim.has_barrier and self._jumps) or not self.claim.payoff.is_plain:
             data.append(self.claim.magnitude(self.grid.state[None]) / self.grid.numeraire(self.grid.state[None]))
             data.append(self.claim.corridor.rebate / self.sampling.numeraire)
-        if self.barrier_prices and not len(self.mesh.nodes.boundary["barrier"]):
-            data.append(self.barrier_prices(self.sampling.states, solution.time) / self.sampling.numeraire)
+        if self.sampling.barrier_prices and not len(self.mesh.nodes.boundary["barrier"]):
+            data.append(self.sampling.barrier_prices(self.sampling.states, solution.time) / self.sampling.numeraire)
         if len(self.mesh.nodes.boundary["barrier"]) and callable(at_barrier := self._barrier_values()):
             data += [at_barrier(None, time) for time in np.linspace(0, solution.time, _BARRIER_SAMPLES)]
         return np.concatenate(data)

@@ -10,7 +10,7 @@ Three changes of variable keep that form:
 
 import itertools
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -101,25 +101,26 @@ class Generator:
         maturity = self.grid.claim.maturity
         inset = (end - start) * (INSET if end - start > MOMENT * maturity else 0.5)
         corridor = self.grid.claim.corridor_at(start)
+        jumps = self.jumps_within(corridor)
+        terms_at = partial(self._terms, corridor, jumps.intensity if jumps else 0.0)
 
         def terms_over(points: Array, times_left: Array) -> Terms:
             times = np.minimum(np.maximum(maturity - times_left, start + inset), end - inset)
-            return self._terms(points, times, corridor)
+            return terms_at(points, times)
 
         def terms(points: Array, time_left: float) -> Terms:
             time = min(max(maturity - time_left, start + inset), end - inset)
-            return {orders: each[0] for orders, each in self._terms(points, np.array([time]), corridor).items()}
+            return {orders: each[0] for orders, each in terms_at(points, np.array([time])).items()}
 
-        return _Piece(terms, terms_over, self.jumps_within(corridor), not self.model.constant_in_time)
+        return _Piece(terms, terms_over, jumps, not self.model.constant_in_time)
 
-    def _terms(self, points: Array, times: Array, corridor: Corridor) -> Terms:
+    def _terms(self, corridor: Corridor, jump_intensity: float, points: Array, times: Array) -> Terms:
         """Coefficients (k, n) at calendar times (k,). Beyond a barrier that steps, the values stay as they are."""
         nodes = self.mesh.nodes.points
         is_nodes = points is nodes or np.array_equal(points, nodes)  # whose geometry is kept
         geometry = self._at_nodes if is_nodes else self._geometry(points)
         table, is_needed = self._table(geometry, times)
-        if jumps := self.jumps_within(corridor):
-            table[0] -= jumps.intensity
+        table[0] -= jump_intensity
         if self.grid.claim.schedule.periods:
             table *= corridor.surrounds(geometry.states)
         return dict(itertools.compress(zip(_orders(points.shape[1]), table, strict=True), is_needed.tolist()))

@@ -86,9 +86,8 @@ class Sampling:
             knocked = self._knocked(self.states, time) / self.numeraire
             if self.smooths and self.barrier_prices:  # which have a kink on a date of exercise
                 sampler = self.by_quadrature([])
-                knocked = sampler.project(
-                    self._knocked(sampler.states, time) / self.grid.numeraire(sampler.states), knocked
-                )
+                sampled = self._knocked(sampler.states, time) / self.grid.numeraire(sampler.states)
+                knocked = sampler.project(sampled, knocked)
             self._latest_gate = key, inside, (1 - inside) * knocked
         _, inside, knocked = self._latest_gate
         return inside * values + knocked

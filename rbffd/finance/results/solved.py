@@ -123,7 +123,7 @@ class Solved(ValueFunction):
     def _nodal_rate(self) -> Array:
         """∂u/∂τ at the nodes."""
         snapshot = self.snapshot
-        if snapshot.rate and not self.equation.barrier_prices:
+        if snapshot.rate and not self.equation.sampling.barrier_prices:
             rate = snapshot.rate()
         else:  # a barrier's value that changes has no rate of its own
             points = snapshot.nodes.points

@@ -122,12 +122,14 @@ class ClaimSolver:
     @property
     def _is_crude(self) -> bool:
         claim, is_product = self.grid.claim, self.scheme.discretization.needs_product_layout
+        if claim.schedule.periods and (claim.payoff.has_jump or not is_product):
+            return True
         if claim.payoff.is_plain:
-            return bool(claim.schedule.periods and (claim.payoff.has_jump or not is_product))
+            return False
         if claim.payoff.has_corners:
             return True
         is_smoothed = not (claim.exercise.is_early or claim.payoff.needs_quadrature or any(claim.schedule))
-        return not (is_product or is_smoothed) or bool(claim.schedule.periods and claim.payoff.has_jump)
+        return not (is_product or is_smoothed)
 
     @property
     def least_share(self) -> float:

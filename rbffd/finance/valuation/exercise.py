@@ -7,6 +7,7 @@ from rbffd._support.timing import Stopwatch
 from rbffd.finance.contracts.claim import Claim
 from rbffd.finance.contracts.option import Option
 from rbffd.finance.grid.automatic import AutomaticGrid
+from rbffd.finance.market.dates import TIME_ROUNDING
 from rbffd.finance.models import scales
 from rbffd.finance.models.base import Model, has_jumps, has_positive_spots
 from rbffd.finance.results.exercise_region import Intervals, exercised_intervals
@@ -20,7 +21,6 @@ _SPOT_RATIOS = (1 / 20, 20)  # to the strike
 _DEVIATIONS = (-8, 8)  # from the strike, for a spot that may be negative
 _NODES = {1: 2500, 2: 6000, 3: 20_000}  # by the number of factors
 _NODES_WITH_JUMPS = 500
-_ROUNDING = 1e-12
 _STEPS = {1: 150, 2: 30, 3: 20}
 
 
@@ -50,7 +50,7 @@ def exercise_history(
 
     def record(solved: Solved, is_continuous: bool) -> None:
         time = claim.maturity - solved.solution.time
-        if not is_continuous or (claim.exercise.has_free_boundary and time >= claim.exercise.start - _ROUNDING):
+        if not is_continuous or (claim.exercise.has_free_boundary and time >= claim.exercise.start - TIME_ROUNDING):
             found[time] = exercised_intervals(solved, state, span, is_continuous=is_continuous)
 
     solver = ClaimSolver(model, claim, states, tolerance, method)
