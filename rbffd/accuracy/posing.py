@@ -27,6 +27,8 @@ def doubts(assembly: Assembly) -> Iterator[str]:
     yield from _frozen_terms(assembly)
     blocks = terms_at_start(assembly.problem, assembly.nodes)
     order = max(_leading_order(assembly, terms) for terms in blocks.values())
+    if stagnation := assembly.scheme.discretization.stagnation(order):
+        yield stagnation
     has_several = assembly.form.width > 1
     if order > 2 and not has_several:
         yield from _too_few_conditions(assembly, order)

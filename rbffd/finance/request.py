@@ -18,8 +18,8 @@ from rbffd.finance.results import sensitivities
 from rbffd.finance.results.sensitivities import Shift
 from rbffd.finance.valuation.base import Valuation
 from rbffd.finance.valuation.choice import valuation_of
-from rbffd.finance.valuation.claim_solver import TIGHTEST_ACCURACY
 from rbffd.method import Method, filled_in
+from rbffd.pipeline.scheme import TIGHTEST_ACCURACY
 
 # Empirical: how closely iterations converge, where a difference over a small shift will magnify what they leave.
 _ACCURACY_FOR_SHIFTS = 1e-9

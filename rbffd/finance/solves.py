@@ -53,9 +53,17 @@ class Solves:
             errors = self._climb_in_balance(self.ladder, names, watch)
         self.finest = self.ladder.solves[-1]
         self.errors = dict(zip(names, errors, strict=True))
+        if self._stagnation:
+            self.errors = {name: self.error(name, request.states) for name in names}
+
+    @property
+    def _stagnation(self) -> str:
+        return self.valuation.solvers[0].scheme.discretization.stagnation(order=2) if self.ladder else ""
 
     def error(self, name: str, states: Array) -> Array:
         """The estimate (n, ...) for the value or a Greek."""
+        if self._stagnation:
+            return np.full(self.finest.read(name, states).shape, np.inf)
         if self.ladder:
             return self.ladder.error(self._gauge(name, states, Stopwatch()))
         reading = self.finest.read(name, states)
@@ -86,7 +94,7 @@ class Solves:
             for name, tol in tolerances.items()
             if not errors[name].max() <= tol
         ]
-        trouble = self.ladder.trouble if self.ladder else ""
+        trouble = self._stagnation or (self.ladder.trouble if self.ladder else "")
         return Result(
             value=np.maximum(finest.greeks(states).value, self.valuation.claim.payoff.least),
             error=errors["value"],

@@ -100,6 +100,7 @@ class Assembly:
             fixed=form.spread(rows.fixed),
             linear_solver=linear_solver,
             accuracy=self.scheme.accuracy,
+            accuracy_of_solves=self.scheme.accuracy_of_solves,
             matrix_varies=matrix_varies,
             data_varies=data_varies,
             nodes=self.nodes,

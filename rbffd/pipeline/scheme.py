@@ -19,6 +19,9 @@ from rbffd.stepping.choice import STEPPERS, TREATMENTS
 DEFAULT_ACCURACY = 1e-10
 DEFAULT_STEPS = 100
 DEFAULT_TIME_ACCURACY = 1e-5  # empirical: about the error in space of the default nodes
+TIGHTEST_ACCURACY = 1e-13
+# Empirical: errors of iteration add up over the steps, and the exponential integrator enlarges them as much.
+SHARE_OF_EACH_SOLVE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,13 @@ class Scheme:
         return self.stepper is not None and self.stepper.is_exact
 
     @property
+    def accuracy_of_solves(self) -> float:
+        """That of each linear system. For a stepper that is exact in time, `accuracy` is that of a whole step."""
+        if not self.is_exact_in_time:
+            return self.accuracy
+        return max(SHARE_OF_EACH_SOLVE * self.accuracy, min(self.accuracy, TIGHTEST_ACCURACY))
+
+    @property
     def lacks_steps(self) -> bool:
         return self.stepper is not None and not self.stepper.chooses_steps and self.steps is None
 
@@ -80,13 +90,13 @@ class Scheme:
         if not isinstance(given, str):
             return given, given
         if given != "auto":
-            return given, linear.named(given, self.accuracy, matrix, points, with_fallback=False)
+            return given, linear.named(given, self.accuracy_of_solves, matrix, points, with_fallback=False)
         refactorises = any(part and part.refactorises for part in (self.stepper, self.treatment))
         reused = not (matrix_varies or refactorises)
         name = linear.choose(matrix, self.demands.dimension, self.demands.is_steady, reused)
         if name in ("gmres", "amg") and (self.demands.form != PLAIN or self.demands.order > 2):
             name = "frontal"  # their preconditioners suit one real equation of second order
-        return name, linear.named(name, self.accuracy, matrix, points, with_fallback=True)
+        return name, linear.named(name, self.accuracy_of_solves, matrix, points, with_fallback=True)
 
 
 def kind_for(method: Method, *, is_product: bool) -> type[Discretization]:

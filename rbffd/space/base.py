@@ -285,6 +285,15 @@ class Discretization(ABC):
         """The fields of a `Method` that are its own, as it has chosen them."""
         return {}
 
+    def stagnation(self, order: int) -> str:
+        """Why derivatives of this order, which err by O(h^(degree + 1 - order)), do not converge; empty if they do."""
+        if self.is_dense or self.degree >= order or self.kernel.shape is not None:
+            return ""
+        return (
+            f"stencils of degree {self.degree} keep an error in derivatives of order {order} "
+            f"that no refinement shows or removes; raise degree to {order} or more"
+        )
+
     def with_degree(self, degree: int) -> "Discretization":
         return replace(self, degree=degree)
 

@@ -84,6 +84,7 @@ class System:
     treatment: makes the function that takes an implicit step with the obstacle.
     propagators: what the exponential integrator keeps, by the length of an interval.
     accuracy: how closely, relative to the solution, iterations must converge.
+    accuracy_of_solves: the same for those that stand in for a direct linear solve.
     """
 
     matrix: Callable[[float], csr_matrix]
@@ -95,6 +96,7 @@ class System:
     fixed: Array
     linear_solver: LinearSolver
     accuracy: float
+    accuracy_of_solves: float
     matrix_varies: bool
     data_varies: bool
     nodes: Nodes
@@ -137,7 +139,7 @@ class System:
         if self.coupling is None:
             return solve(0.0, guess)
         coupling, weights = self.coupling, beta * self.evolving
-        return fixed_point(lambda values: solve(weights * coupling(values), values), guess, self.accuracy)
+        return fixed_point(lambda values: solve(weights * coupling(values), values), guess, self.accuracy_of_solves)
 
     def free_step(self, beta: float, rhs: Array, time: float, guess: Array) -> Array:
         """The same, without the obstacle."""

@@ -24,6 +24,8 @@ _DIVIDEND_GAIN = 1.4  # and so does one that dividends interrupt
 _CROSS_PACE = 0.85  # acceptance: with less, levels that differ by a node or two along those axes agree by chance
 _CROSS_POWER = 0.5  # the first spacing along the other axes falls as this power of that along the first
 _STEPS_WITH_MORE_FACTORS, _THEIR_ORDER = 0.31, 2.6  # a boundary that is fanned out crosses nodes at every step
+# Acceptance: regions of exercise come and go, and with fewer the errors of steps cancel those of the nodes by chance.
+_MORE_STEPS_FOR_TABLES = 2
 
 _USUAL_LAST_LEVEL = 1.51
 
@@ -120,7 +122,8 @@ class FreeBoundaryResolution(Resolution):
 
     def _steps_for_accuracy(self) -> float:
         if self.truncation.factors == 1:
-            return super()._steps_for_accuracy()
+            usual = super()._steps_for_accuracy()
+            return usual if self.truncation.claim.payoff.is_plain else _MORE_STEPS_FOR_TABLES * max(usual, _LEAST_STEPS)
         return _STEPS_WITH_MORE_FACTORS * self.over_time_value ** (-1 / _THEIR_ORDER)
 
     def _boundary_spacing(self) -> float:

@@ -28,16 +28,14 @@ from rbffd.finance.results.exercise_region import exercised_intervals
 from rbffd.finance.results.solved import Solved
 from rbffd.method import SCATTERED_LAYOUTS, Method, filled_in
 from rbffd.pipeline.run import assemble, run
-from rbffd.pipeline.scheme import Scheme, kind_for, resolve
+from rbffd.pipeline.scheme import SHARE_OF_EACH_SOLVE, TIGHTEST_ACCURACY, Scheme, kind_for, resolve
 from rbffd.space.axis import AxisStencils
 from rbffd.space.base import Demands, Errors
 
 # Acceptance, empirical: how closely iterations converge. The estimate sets a share of the tolerance aside for them.
 _ACCURACY_SHARE = 0.1  # of the relative tolerance
 _LOOSEST_ACCURACY = 1e-7
-TIGHTEST_ACCURACY = 1e-13
 _LEVEL_OF_EXCESS = 2.0  # about the last, whose domain is the widest
-_SHARE_OF_EACH_STEP = 1e-3  # errors of iteration add up over the steps
 
 # Acceptance: of the steps, for a stretch between events however short. Refinement sees its error only if they multiply.
 _LEAST_SHARE_OF_STEPS = 0.25
@@ -126,7 +124,7 @@ class ClaimSolver:
             return True
         if claim.payoff.is_plain:
             return False
-        if claim.payoff.has_corners:
+        if claim.payoff.has_corners or (claim.payoff.has_jump and _has_close_dates(claim)):
             return True
         is_smoothed = not (claim.exercise.is_early or claim.payoff.needs_quadrature or any(claim.schedule))
         return not (is_product or is_smoothed)
@@ -269,7 +267,7 @@ class ClaimSolver:
             return scheme
         accuracy = min(_ACCURACY_SHARE * self.relative_tolerance, _LOOSEST_ACCURACY)
         if not scheme.is_exact_in_time:
-            accuracy *= _SHARE_OF_EACH_STEP
+            accuracy *= SHARE_OF_EACH_SOLVE
         accuracy = max(accuracy, TIGHTEST_ACCURACY)
         return checks.amended(scheme, accuracy=accuracy, method=filled_in(scheme.method, accuracy=accuracy))
 
@@ -291,6 +289,11 @@ class ClaimSolver:
         )
 
 
+def _has_close_dates(claim: Claim) -> bool:
+    dates = [time for time in claim.exercise.dates if time > 0]
+    return any(later - time < _CLOSE_DATES * claim.maturity for time, later in itertools.pairwise(dates))
+
+
 def _is_smooth(model: Model, claim: Claim) -> bool:
     """Whether a high order can be kept. Kinks that cannot be smoothed leave two."""
     # Where a curve steps, so does the second derivative that the equation demands at a barrier.
@@ -299,9 +302,8 @@ def _is_smooth(model: Model, claim: Claim) -> bool:
     has_cash_dividends = any(each.cash for each in model.dividends)
     has_events_at_corners = claim.payoff.has_corners and claim.exercise.is_early
     dates = [time for time in claim.exercise.dates if time > 0]
-    has_close_dates = any(later - time < _CLOSE_DATES * claim.maturity for time, later in itertools.pairwise(dates))
     has_events_at_gates = claim.schedule.gates and (model.dividends or dates or len(model.factors) > 1)
     if claim.schedule.periods or has_events_at_gates or (dates and not claim.payoff.is_plain):
         return False
-    has_rough_events = has_events_at_barrier or has_cash_dividends or has_events_at_corners or has_close_dates
+    has_rough_events = has_events_at_barrier or has_cash_dividends or has_events_at_corners or _has_close_dates(claim)
     return model.smooth and not (claim.exercise.has_free_boundary or has_rough_events)
