@@ -10,9 +10,9 @@ from functools import cache
 from typing import Any
 
 from rbffd.errors import AccuracyWarning, InputError, brief
-from rbffd.files import book_columns
+from rbffd.files import book_columns, book_doubts
 from rbffd.files.book_columns import RESULTS
-from rbffd.files.book_names import HOLD_CURVES, HOLD_DATES, KEYS, key_of
+from rbffd.files.book_names import HOLD_CURVES, HOLD_DATES, KEYS, OF_BLACK_SCHOLES, key_of
 from rbffd.files.local_dates import in_iso, order_of
 from rbffd.files.sheets import (
     HEADER_WITHIN,
@@ -30,7 +30,6 @@ from rbffd.files.workbook import workbook_lines
 
 _TOTAL = re.compile(r"(grand |sub-?)?(totals?|totale|totaal|sum|summe|suma|gesamt)\b", re.IGNORECASE)
 _REFUSED = re.compile(r"is '([\d.,+-]+)', which is ambiguous")
-_OF_BLACK_SCHOLES = ("rate", "dividend_yield", "dividends", "volatility")
 
 
 @dataclass
@@ -62,8 +61,12 @@ class Book:
     def is_total(self, row: int) -> bool:
         """Whether it says so, and is no contract."""
         cells = self.rows[row].cells
-        payoff = cells[self.keys["payoff"]] if "payoff" in self.keys else ""
-        return (not payoff or bool(_TOTAL.match(payoff))) and any(map(_TOTAL.match, cells))
+        if not _says_total(cells):
+            return False
+        terms = self.cells(row)
+        if _says_total([terms.get("payoff", ""), terms.get("model", "")]):
+            return True
+        return "payoff" not in terms and not {"spot", "maturity"} <= terms.keys()
 
     @property
     def renamed(self) -> list[str]:
@@ -110,6 +113,7 @@ class _Reader:
         self.book = Book()
         self.columns: dict[object, int] = {}  # by key, or else by name and repetition
         self.waiting: list[tuple[list[int], int, list[Line]]] = []
+        self.used_cells: dict[str, set[str]] = {}  # by the place of their header
         self.names_seen: set[str] = set()
         self.doubts: dict[str, None] = {}
         self.earlier_values: list[str] = []
@@ -125,7 +129,7 @@ class _Reader:
         for line in lines[:first]:
             if count_numbers(line.cells) >= max(LEAST_NAMES, count_names(lines[first].cells, self.mapping) / 2):
                 raise InputError(f"{line.place} looks like a contract, but stands above the header")
-            self.doubts |= dict.fromkeys(book_columns.doubts_of_title(line.place, line.cells))
+            self.doubts |= dict.fromkeys(book_doubts.of_title(line.place, line.cells))
         if first:
             self.book.notes.append(f"taking {', '.join(line.place for line in lines[:first])} for a title")
         sections: dict[int, list[Line]] = {}
@@ -135,6 +139,8 @@ class _Reader:
         for start, rows in sections.items():
             if self.waiting:
                 self.book.notes.append(f"taking {lines[start].place} for another header")
+            contracts = [row for row in rows if row.values is None and not _says_total(row.cells)]
+            self.doubts |= dict.fromkeys(book_doubts.of_lengths(lines[start], contracts))
             self.add_section(lines[start], rows)
 
     def _is_another_header(self, line: Line) -> bool:
@@ -158,8 +164,10 @@ class _Reader:
             return {row.cells[column] for row in rows if column < len(row.cells)} - {""}
 
         if replaced:
+            status = replaced[RESULTS.index("status")]
             self.earlier_values += cells(replaced[RESULTS.index("value")])
-            self.refused_before |= set(_REFUSED.findall("\n".join(cells(replaced[RESULTS.index("status")]))))
+            self.refused_before |= set(_REFUSED.findall("\n".join(cells(status))))
+            self.doubts |= dict.fromkeys(book_doubts.of_earlier_statuses(rows, status))
         keys = book_columns.keys_of([names[each] for each in kept], lambda k: cells(kept[k]), self.mapping)
         places, repeats = [-1] * len(names), Counter[str]()
         for column, key in zip(kept, keys, strict=True):
@@ -170,14 +178,16 @@ class _Reader:
                 self.book.header.append(re.sub(r"[\s\-]+", "_", name) if key and key_of(name) else name)
             if key:
                 self.book.keys[key] = places[column]
-                self.doubts |= dict.fromkeys(book_columns.doubts_of_units(name, key, cells(column), keys))
+                self.doubts |= dict.fromkeys(book_doubts.of_units(name, key, cells(column), keys))
             elif word(name) not in self.mapping:
-                self.doubts |= dict.fromkeys(book_columns.doubts_of_unused(name, cells(column), keys))
+                self.doubts |= dict.fromkeys(book_doubts.of_unused(name, cells(column), keys))
         if len(self.columns) > MAX_COLUMNS:
             raise InputError(
                 f"the book's headers have {len(self.columns)} columns together; the limit is {MAX_COLUMNS}"
             )
         self.waiting.append((places, len(names), rows))
+        used = [cells(column) for column, key in zip(kept, keys, strict=True) if key]
+        self.used_cells[header.place] = set().union(*used)
 
     def finished(self, *, has_text_numbers: bool, suggests_commas: bool = False) -> Book:
         book = self.book
@@ -188,10 +198,14 @@ class _Reader:
             for place, cells, values in rows:
                 spread = _spread(cells, places, width, "") + cells[own_width:]
                 book.rows.append(Line(place, spread, values and _spread(values, places, width, None)))
+        for place, used in self.used_cells.items():
+            self.doubts |= dict.fromkeys(book_doubts.of_dates(used))
+            if len(self.used_cells) > 1:
+                self.doubts |= dict.fromkeys(book_doubts.of_joined_spellings(place, used))
         self._spell_dates()
         if has_text_numbers:
             self._find_mark(suggests_commas)
-        has_other_model = any(KEYS.get(key) == "model" and key not in _OF_BLACK_SCHOLES for key in book.keys)
+        has_other_model = any(KEYS.get(key) == "model" and key not in OF_BLACK_SCHOLES for key in book.keys)
         if not has_other_model:
             book.implied["model"] = "black_scholes"
             book.notes.append("taking the model for black_scholes")
@@ -244,6 +258,10 @@ class _Reader:
                 self.doubts[f"{cell} is read as a decimal, though a file with semicolons may mean thousands by it"] = (
                     None
                 )
+
+
+def _says_total(cells: list[str]) -> bool:
+    return any(map(_TOTAL.match, cells))
 
 
 def _spread(cells: list[Any], places: list[int], width: int, blank: Any) -> list[Any]:

@@ -19,6 +19,7 @@ KEYS = {
     **dict.fromkeys(("tol", "today", "day_count"), "job"),
 }
 ONE_SIDED_BARRIER = ("barrier_level", "barrier_type")  # which together spell `knock`, and `lower` or `upper`
+OF_BLACK_SCHOLES = ("rate", "dividend_yield", "dividends", "volatility")
 HOLD_DATES = ("today", "maturity", "exercise", "exercise_from", "fixings", "barrier_times", "times")
 HOLD_CURVES = ("rate", "dividend_yield", "volatility", "dividends", "lower", "upper")
 

@@ -90,7 +90,7 @@ def _with_points(book: Book, row: int) -> list[str]:
     _, cells, values = book.rows[row]
     cells = cells[: len(book.header)]
     for column, value in enumerate(values or ()):
-        if isinstance(value, float) and not cells[column].endswith("%"):
+        if isinstance(value, int | float) and not cells[column].endswith("%"):
             cells[column] = as_text(value)
     for column in book.keys.values() if book.mark == "," else ():
         if "," in cells[column] and not cells[column].startswith(("[", "{")):

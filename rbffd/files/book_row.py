@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import Any
 
 from rbffd.errors import InputError, brief
-from rbffd.files.book_names import HOLD_DATES, KEYS, ONE_SIDED_BARRIER, usual_word
+from rbffd.files.book_names import HOLD_DATES, KEYS, OF_BLACK_SCHOLES, ONE_SIDED_BARRIER, usual_word
 from rbffd.files.job_file import tidied
 from rbffd.files.levels import check_levels
 from rbffd.files.local_dates import has_ambiguous_date, refuse_ambiguous_date
@@ -38,7 +38,9 @@ def job_of(cells: Mapping[str, str], mark: str) -> dict[str, Any]:
     if job["contract"].get("barrier") == {"rebate": 0}:
         del job["contract"]["barrier"]
     if "type" not in job["model"]:
-        raise InputError(f"model is empty; it must be one of {', '.join(MODELS)}")
+        others = [key for key in cells if KEYS[key] == "model" and key not in OF_BLACK_SCHOLES]
+        cause = f", and {others[0]} is no key of black_scholes" if others else ""
+        raise InputError(f"model is empty{cause}; it must be one of {', '.join(MODELS)}")
     check_levels(job)
     return job
 

@@ -25,7 +25,7 @@ from rbffd.finance.support import check_supported
 
 Outcome = list[Any]  # value, error, delta, gamma, theta, any other Greeks, status
 _OWN = ("spot", "strike", "variance", "tol")  # what may differ within a chain
-_MAY_HOLD_LEVELS = (*LEVELS, "barrier", "barrier_level", "payoff")
+_MAY_HOLD_LEVELS = (*LEVELS, "barrier", "barrier_level", "rebate", "payoff")
 _LONGEST = 1000
 TOTAL = "skipped: a total"
 
@@ -135,10 +135,13 @@ class _Member(NamedTuple):
 
 @dataclass
 class _Family:
-    """Rows that share one job. Where it scales, its strike is 1, and stands for every positive strike."""
+    """Rows that share one job. Where it scales, its strike is 1, and stands for every positive strike.
+
+    remark: for all rows whose levels have no percent sign; None until one of them has been checked.
+    """
 
     job: Job
-    remark: str
+    remark: str | None = None
     members: list[_Member] = field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -174,17 +177,17 @@ def _split(book: Book, rows: list[int], greeks: tuple[str, ...], outcomes: dict[
             own = {key: cell_value(key, cell, book.mark) for key, cell in cells.items() if key in _OWN}
             strike = checks.number("strike", own["strike"]) if "strike" in own else None
             family = families.get(shared_strike(strike))
-            has_percent = "%" in "".join(
-                [cells[key] for key in with_levels if key in cells]
-            )  # which depends on the others
-            state = _quick_state(family.job, own) if family and not has_percent else None
-            remark = family.remark if family else ""
-            if family is None or state is None:
+            has_percent = "%" in "".join([cells[key] for key in with_levels if key in cells])
+            remark = family.remark if family and not has_percent else None
+            state = _quick_state(family.job, own) if family else None
+            if family is None or state is None or remark is None:
                 job, remark = _checked(cells, book.mark)
                 state = job.states[0].tolist()
                 scales = scales_with_strike(job.model, job.contract) and not job.method.nodes
                 job.contract = replace(job.contract, strike=shared_strike(strike))
-                family = families.setdefault(shared_strike(strike), _Family(job, remark))
+                family = families.setdefault(shared_strike(strike), _Family(job))
+                if family.remark is None and not has_percent:
+                    family.remark = remark
             family.add(row, state, strike, own.get("tol"), remark)
         except InputError as problem:
             outcomes[row] = failure(problem, greeks)

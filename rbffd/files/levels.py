@@ -16,8 +16,12 @@ _MOST_RATIO, _MOST_RATIO_OF_OTHERS = 3, 100
 
 def check_levels(job: Mapping[str, Any]) -> None:
     """Refuse percentages beside plain levels of another size, and warn where they may be of the same."""
-    levels = [(name, value) for name, value in _levels("job", job) if 0 < value < 1e300]
+    levels = [(name, value) for name, value in _levels("job", job, LEVELS) if 0 < value < 1e300]
     plain = [(name, value) for name, value in levels if not isinstance(value, Percent)]
+    for _, rebate in _levels("job", job, ("rebate",)):
+        if isinstance(rebate, Percent) and rebate and plain and all(size != 1 for _, size in plain):
+            message = f"rebate is {100 * rebate:g}%, which means {rebate:g}; it is no share of the spot"
+            warnings.warn(message, AccuracyWarning, stacklevel=3)
     for name, value in levels if plain else ():
         if not isinstance(value, Percent):
             continue
@@ -31,12 +35,12 @@ def check_levels(job: Mapping[str, Any]) -> None:
             return
 
 
-def _levels(name: str, value: Any) -> Iterator[tuple[str, float]]:
+def _levels(name: str, value: Any, wanted: tuple[str, ...]) -> Iterator[tuple[str, float]]:
     if isinstance(value, Mapping):
         for key, each in value.items():
-            yield from _levels(name if key == "values" else key, each)
+            yield from _levels(name if key == "values" else key, each, wanted)
     elif isinstance(value, list):
         for each in value:
-            yield from _levels(name, each)
-    elif name in LEVELS and isinstance(value, int | float):
+            yield from _levels(name, each, wanted)
+    elif name in wanted and isinstance(value, int | float):
         yield name, value

@@ -18,7 +18,7 @@ _FORMS = [
     re.compile(rf"(?<![\w./-]){form}(?![\d./-])")
     for form in (
         r"(?P<year>\d{4})(?P<mark>[-/.])(?P<month>\d\d?)(?P=mark)(?P<day>\d\d?)",
-        r"(?P<year>20\d\d)(?P<month>[01]\d)(?P<day>[0-3]\d)",
+        r"(?P<year>20\d\d)(?P<month>[01]\d)(?P<day>[0-3]\d)(\.0)?",  # which pandas makes a float beside blanks
         rf"(?P<day>\d\d?)\. ?(?P<month>\d\d?)\. ?{_YEAR}",  # no country puts the month first with points
         rf"(?P<day>\d\d?)(st|nd|rd|th|\.)?[- /]?{_NAME}[- /,]{{0,2}}{_YEAR}",
         rf"{_NAME}[- ](?P<day>\d\d?)(st|nd|rd|th)?(, ?| |-){_YEAR}",
@@ -56,6 +56,12 @@ def in_iso(text: str, order: str, *, followed_by: str = "") -> str:
 
 def has_ambiguous_date(text: str) -> bool:
     return bool(_EITHER_ORDER.search(text))
+
+
+def month_first_with_points(text: str) -> str:
+    """The first such date in it, which cannot be read; empty if it has none."""
+    found = re.search(r"(?<![\d.])(0?[1-9]|1[0-2])\.(1[3-9]|2\d|3[01])\.20\d\d(?![\d.])", text)
+    return found[0] if found else ""
 
 
 def refuse_ambiguous_date(name: str, text: str) -> None:

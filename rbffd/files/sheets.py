@@ -104,6 +104,9 @@ def record_lines(records: Any) -> list[Line]:
         named = [name for name in records.index.names if name is not None and name not in records.columns]
         records = records.reset_index(named) if named else records  # an index may hold terms too
         header, rows = list(records.columns), [list(row) for row in records.itertuples(index=False, name=None)]
+        for column in (k for k, dtype in enumerate(records.dtypes) if dtype == np.float32):
+            for row in rows:
+                row[column] = float(str(np.float32(row[column])))  # 0.7 as it was written, and not 0.699999988
     else:
         listed: list[Any] = list(records) if isinstance(records, Iterable) else [None]
         if not all(isinstance(each, Mapping) for each in listed):

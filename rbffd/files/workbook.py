@@ -17,6 +17,7 @@ from rbffd.files.text import is_ambiguous
 
 MAX_CELL = 32_767  # characters; Excel's limit
 _MAX_CELLS = 10_000_000  # in the rectangle that a sheet spans
+_ODD_UNIT = re.compile(r'[0#][\\ ]*["\\] ?(days?|weeks?|months?|bps?|[dwm])("|$)', re.IGNORECASE)  # no key is in these
 
 
 def is_workbook(path: PathLike) -> bool:
@@ -63,12 +64,13 @@ def _lines(path: PathLike, sheet: Any, formulas: Any) -> list[Line]:
 
 
 def _text(cell: Any) -> str:
-    """A number as text that no decimal mark can misread, with any percent sign that it shows."""
+    """A number as text that no decimal mark can misread, with any percent sign or odd unit that it shows."""
     if isinstance(cell.value, bool) or not isinstance(cell.value, int | float):
         return as_text(cell.value)
     is_scaled = "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format)  # or else any sign is a mere label
     text = f"{100 * cell.value:.15g}" if is_scaled else repr(cell.value)
-    return text + "0" * is_ambiguous(text) + "%" * ("%" in cell.number_format)
+    unit = _ODD_UNIT.search(cell.number_format)
+    return text + "0" * is_ambiguous(text) + "%" * ("%" in cell.number_format) + (f" {unit[1]}" if unit else "")
 
 
 def write_workbook(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

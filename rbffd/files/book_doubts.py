@@ -1,0 +1,114 @@
+"""What in a book may be meant otherwise than it is read. Each function gives a sentence for each doubt."""
+
+import difflib
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+from rbffd.errors import brief
+from rbffd.files.book_columns import ALSO_GREEKS, bear_out
+from rbffd.files.book_names import HOLD_CURVES, KEYS, bare, key_of, keys_usually_named, takes_words, usual_word
+from rbffd.files.local_dates import has_ambiguous_date, month_first_with_points, order_of
+from rbffd.files.sheets import Line
+from rbffd.files.text import LISTS_OF_TIMES, decimal_mark, is_ambiguous
+
+_TERM_IN_NAME = re.compile(
+    r"exercis|style|barrier|knock|dividend|yield|strike|expir|matur|volatil|rebate|american|bermud|asian|averag|fixing|"
+    r"borrow|payoff|correl|compound|forward|carry|ausüb|early|am.?eu|eu.?am|trigger|quanto|payout|"
+    r"(^|[^a-z])(divs?|dvd|dy|yld|ex|amer|a.e|e.a|h|vols?|repo|ko|ki|fwd|basis|rate|tenor|cap|floor)($|[^a-z])|"
+    r"^(b|cash|start)$"
+)
+_TERM_IN_CELL = re.compile(
+    r"\b(am[eé]ri[ck]a[ni]|bermudan|asian|barrier|digital|binary|knock|(up|down)\W{0,3}(and\W)?(in|out)\b|[ud][io][cp]$|act/36|"
+    r"amer.(put|call)|futures?$)",
+    re.IGNORECASE,
+)
+# From where a number may well be days, or percent: under a usual name, and under a key's own, which says its units.
+_IMPLAUSIBLE_YEARS, _IMPLAUSIBLE_RATE = 21, 0.25
+_IMPLAUSIBLE_OWN_YEARS, _IMPLAUSIBLE_OWN_RATE = 60, 0.5
+_TIME_OF_PAIR = re.compile(r"(?:^|[|;]) *(\d{1,5}) *:")
+
+
+def of_units(name: str, key: str, cells: set[str], used: Sequence[str | None]) -> Iterator[str]:
+    """Of a column that is used."""
+    is_own = key_of(name) == key
+    years, rate = (_IMPLAUSIBLE_OWN_YEARS, _IMPLAUSIBLE_OWN_RATE) if is_own else (_IMPLAUSIBLE_YEARS, _IMPLAUSIBLE_RATE)
+    numbers = [abs(float(cell.replace(",", "."))) for cell in cells if re.fullmatch(r"-?\d{1,4}([.,]\d+)?", cell)]
+    largest = max(numbers, default=0)
+    if key == "maturity" and largest and (largest >= years or re.search("day|month|week", name)):
+        yield f"column {name!r} is read as a maturity in years, but may be in other units"
+    is_implausible = key in ("rate", "dividend_yield") and largest >= rate
+    if is_implausible or (largest and re.search(r"%|pct|percent|\bbps?\b", name)):
+        yield f"column {name!r} is read as it stands, so that {largest:g} means {largest:.0%}; if it does not, add %"
+    times = [int(time) for cell in cells if ":" in cell for time in _TIME_OF_PAIR.findall(cell)]
+    if key in HOLD_CURVES and max(times, default=0) >= _IMPLAUSIBLE_OWN_YEARS:
+        yield f"column {name!r} has the time {max(times)}, which is read in years, but may be in other units"
+    if key in LISTS_OF_TIMES and (whole := [cell for cell in cells if re.fullmatch(r"\d+(\.0)?", cell)]):
+        yield f"column {name!r} has {max(whole)}, which is read as one time in years, and not as a flag or a count"
+    has_curves = any(":" in cell and "kind" not in cell for cell in cells)
+    if has_curves and f"{key}_kind" in KEYS.keys() - set(used) and re.search(r"impl|\biv\b|zero|discount", name):
+        yield f"column {name!r} is read as curves of forwards; if they are not, add the column {key}_kind"
+
+
+def of_title(place: str, cells: Sequence[str]) -> Iterator[str]:
+    has_pair = sum(map(bool, cells)) > 1 or ":" in cells[0] or "=" in cells[0]
+    names = (re.split("[:=]", cell)[0][:60] for cell in cells)
+    if has_pair and any(key_of(name) or (len(name) > 1 and keys_usually_named(name)) for name in names):
+        yield f"{place} is taken for a title and not used, though it looks like a term of the contracts"
+
+
+def of_unused(name: str, cells: set[str], used: Sequence[str | None]) -> Iterator[str]:
+    """At most one, of a column that the user has not chosen to pass through."""
+    if not cells or name in ALSO_GREEKS:
+        return
+    unused = f"column {name!r} is passed through and not used"
+    own = [key_of(name)] if key_of(name) else keys_usually_named(name)
+    alike = sorted(key for key in KEYS.keys() - set(used) if KEYS[key] != "method" or key[:1] == name[:1])
+    close = difflib.get_close_matches(name[:60], alike, n=1, cutoff=0.8)
+    term = next((cell for cell in sorted(cells) if _looks_like_term(cell, used)), None)
+    if close:
+        yield f"{unused}; did you mean {close[0]!r}?"
+    elif term is not None:
+        yield f"{unused}, though its cell {brief(term)} looks like a term of the contract"
+    elif _TERM_IN_NAME.search(name) or any(
+        each and not takes_words(each) and bear_out(each, "", cells) for each in own
+    ):
+        yield f"{unused}, though its name looks like a term of the contract"
+
+
+def _looks_like_term(cell: str, used: Sequence[str | None]) -> bool:
+    """A label such as "put" or "down-out" repeats what the columns for those say, if there are any."""
+    has_barrier = {"knock", "barrier", "barrier_type"} & set(used)
+    if (has_barrier and usual_word("barrier_type", cell)) or ("payoff" in used and bare(cell) in ("call", "put")):
+        return False
+    is_word = len(cell) > 3 or cell.lower() == "put"  # and not, as EUR or US, a code
+    is_usual = any(usual_word(key, cell) not in (None, "none") for key in ("payoff", "exercise", "barrier_type"))
+    return (is_word and is_usual) or bool(_TERM_IN_CELL.search(cell))
+
+
+def of_lengths(header: Line, rows: Sequence[Line]) -> Iterator[str]:
+    """A comma too many shifts cells, and a file that was cut off lacks some, though the row may still be a contract."""
+    ((usual, _),) = Counter(len(line.cells) for line in (header, *rows)).most_common(1)
+    odd = (row for row in rows if len(row.cells) != usual and not any(row.cells[len(header.cells) :]))
+    if row := next(odd, None):
+        yield f"{row.place} has {len(row.cells)} cells where others have {usual}; see that each is in its column"
+
+
+def of_earlier_statuses(rows: Sequence[Line], column: int) -> Iterator[str]:
+    """An output keeps the surplus cells of a row only in its status."""
+    for row in rows:
+        if "; left over: " in "".join(row.cells[column : column + 1]):
+            yield f"{row.place} had too many cells in an earlier run; it is priced as it stands, so check it"
+
+
+def of_dates(cells: set[str]) -> Iterator[str]:
+    for date in sorted(filter(None, map(month_first_with_points, cells)))[:1]:
+        yield f"dates with points are read with the day first, though {date} has the month first"
+
+
+def of_joined_spellings(place: str, cells: set[str]) -> Iterator[str]:
+    """Exports that were joined may come from different countries. cells: those that are used, under one header."""
+    numbers = [] if decimal_mark(cells) else [cell for cell in cells if is_ambiguous(cell) and "," in cell]
+    dates = [] if order_of(cells) else list(filter(has_ambiguous_date, cells))
+    for cell in sorted(numbers + dates)[:1]:
+        yield f"nothing under the header at {place} shows how to read {brief(cell)}; it follows the rest of the file"
