@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import rbffd
-from experiments import draws, references, sweep
+from experiments import desk_draws, draws, references, sweep
 from experiments.truth import plug_ins
 from experiments.truth.plug_ins import Reverting
 from experiments.truth.values import truth
@@ -249,3 +249,30 @@ def test_plug_ins_against_their_closed_forms(name, payoff, maturity):
 
 def test_the_closed_form_of_schwartzs_model():
     assert PLUG_INS["Schwartz"][0].exact("put", [110], 100, 1) == pytest.approx(3.4361, abs=5e-5)
+
+
+def test_iterations_within_an_exponential_step_converge_closely_enough():
+    jumps = {"jump_intensity": 2.5426961166490543, "jump_mean": -0.3824573604522307}
+    model = rbffd.Merton(
+        rate=0.08987235213506736, volatility=0.021650001190742462, jump_volatility=0.09095941047083496, **jumps
+    )
+    call = Option("call", strike=37.480117165879385, maturity=7.153424657534247)
+    assert_right(price(model, call, spot=34.37715974, tol=4.677e-4), 23.206962070, accuracy=1e-8)
+
+    case = draws.Draw("heston", "european", 8, 90).case()
+    true = truth(case.model, case.option, case.state, case.breakpoints).values["value"]
+    assert_right(case.price(method=rbffd.Method(linear_solver="gmres")), *true)
+
+
+@pytest.mark.parametrize("number", [686, 911])
+def test_a_table_with_a_jump_and_early_exercise(number):
+    case = desk_draws.DeskDraw("black_scholes", "table", 7, number).case()
+    true = truth(case.model, case.option, case.state, case.breakpoints, finer=2).values["value"]
+    assert_right(case.price(), *true)
+
+
+@pytest.mark.parametrize("given", [{"degree": 1}, {"degree": -1, "kernel": "gaussian"}])
+def test_stencils_that_cannot_converge_never_claim_to(given):
+    with pytest.warns(rbffd.AccuracyWarning, match="raise degree to 2"):
+        result = price(BlackScholes(rate=0.05, volatility=0.2), CALL, spot=100, tol=0.1, method=rbffd.Method(**given))
+    assert not result.converged and np.isinf(result.error).all()

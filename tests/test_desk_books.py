@@ -209,3 +209,70 @@ def test_a_workbook_whose_percent_sign_is_a_label(tmp_path):
         EUROPEAN, abs=1e-3
     )
     assert rbffd.price_book(tmp_path / "out.xlsx")["value"][0] == pytest.approx(EUROPEAN, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        (f"{HEAD}\nbs,0.05,0.2,put,100,90,100", "other units"),
+        (f"{HEAD}\nbs,0.75,0.2,put,100,1,100", "0.75 means 75%"),
+        (f"{HEAD},dividends\n{ROW},90:2", "the time 90"),
+        (f"{HEAD},exercise\n{ROW},1", "not as a flag"),
+        (f"{HEAD},knock,lower,rebate\n{ROW},out,80,2%", "no share of the spot"),
+        (f"{HEAD},dividend_yield\n{ROW},0.01\n{ROW},0.01\n{ROW}", "line 4 has 7 cells"),
+        (dated("04.01.2027", "04.01.2028") + "03.19.2027,bs,0.05,0.2,put,100,1,100", "month first"),
+        (f"{dated('19/03/2027', '19/03/2028')}\n{HEAD},today\n{ROW},04/01/2027", "shows how to read"),
+        (f"{HEAD},underlying\n{ROW},Brent future", "'underlying'"),
+        (f"{HEAD},trigger\n{ROW},80", "'trigger'"),
+    ],
+)
+def test_what_may_be_meant_otherwise_is_priced_and_told_of(run, text, said):
+    _, rows, errors = run(text)
+    assert rows[0]["status"].startswith("ok") and said in errors + rows[0]["status"]
+
+
+def test_a_row_with_cells_left_over_is_told_of_when_its_output_is_priced(run, tmp_path):
+    assert run(f"{HEAD}\n{ROW}\n{ROW},000")[0] == 1
+    assert "too many cells" in run((tmp_path / "out.csv").read_text(encoding="utf-8"))[2]
+
+
+def test_a_company_named_total_is_no_total(run):
+    status, rows, _ = run(f"name,{HEAD}\nTOTAL SA,{ROW}\nTOTAL SA,bs,0.05,0.2,,100,1,100")
+    assert status == 1 and rows[0]["status"] == "ok" and "payoff" in rows[1]["status"]
+
+
+def test_a_remark_on_percent_stays_with_its_row(run):
+    _, rows, _ = run(f"{HEAD}\nbs,0.05,0.2,put,105%,1,2\nbs,0.05,0.2,put,1.05,1,2")
+    assert "105%" in rows[0]["status"] and rows[1]["status"] == "ok"
+
+
+def test_blanks_of_a_spreadsheet_do_not_hide_a_usual_name(run):
+    _, rows, _ = run(f"{HEAD},q\n{ROW},4%\n{ROW},#N/A")
+    assert float(rows[0]["value"]) == pytest.approx(black_scholes("put", 100, 100, 1, 0.05, 0.2, 0.04), abs=1e-3)
+    assert "#N/A" in rows[1]["status"]
+
+
+def test_a_workbook_whose_format_gives_the_unit(tmp_path):
+    workbook = openpyxl.Workbook()
+    workbook.active.append(list(PUT))
+    workbook.active.append(list({**PUT, "maturity": 6}.values()))
+    workbook.active["F2"].number_format = '0"M"'
+    workbook.save(tmp_path / "in.xlsx")
+    assert "'6 M'" in rbffd.price_book(tmp_path / "in.xlsx")["status"][0]
+
+
+def test_what_pandas_makes_of_dates_and_of_repeated_names(run, tmp_path):
+    frame = pandas.DataFrame([{**PUT, "today": 20270104, "maturity": 20280104}, PUT]).astype({"volatility": "float32"})
+    table = rbffd.price_book(frame)
+    assert table["value"] == pytest.approx(EUROPEAN, abs=1e-3) and table["volatility"][0] == 0.2
+
+    run(f"{HEAD},value\n{ROW},7")
+    again = rbffd.price_book(pandas.read_csv(tmp_path / "out.csv"))
+    assert again["value"][0] == pytest.approx(EUROPEAN, abs=1e-3) and again["input_value"][0] == 7
+    assert "value.1" not in again.to_dataframe()
+
+
+def test_hestons_theta_beside_the_greek(run):
+    head, row = "model,rate,kappa,heston_theta,sigma,rho,variance", "heston,0.05,2,0.04,0.01,0,0.04"
+    _, rows, _ = run(f"theta,{head},payoff,strike,maturity,spot\n-1.7,{row},put,100,1,100")
+    assert float(rows[0]["value"]) == pytest.approx(EUROPEAN, abs=2e-3)

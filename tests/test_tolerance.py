@@ -185,3 +185,8 @@ def test_a_small_hole_where_errors_fall_slowly():
 def test_least_squares_stays_stable_in_time_beside_flux_conditions():
     row = manufactured.trial(2027, 101)
     assert row["converged"] and row["error_over_tol"] <= 1
+
+
+def test_stencils_of_too_low_a_degree_are_warned_of():
+    with pytest.warns(AccuracyWarning, match="raise degree to 2"):
+        solve(Problem(SQUARE, laplacian, boundary=Dirichlet(harmonic)), Method(degree=1, nodes=300))
