@@ -27,7 +27,7 @@ def test_links_lead_somewhere(page):
         assert path.exists(), target
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings], anchor
+            assert anchor in [heading.lower().replace("`", "").replace(" ", "-") for heading in headings], anchor
 
 
 @pytest.mark.parametrize("package", [rbffd, rbffd.study, nodegen], ids=lambda package: package.__name__)

@@ -255,9 +255,8 @@ class _Reader:
             book.mark = MIXED
         for cell in sorted(filter(is_ambiguous, used))[:1] if suggests_commas and not book.mark else ():
             if "." in cell:
-                self.doubts[f"{cell} is read as a decimal, though a file with semicolons may mean thousands by it"] = (
-                    None
-                )
+                doubt = f"{cell} is read as a decimal, though a file with semicolons may mean thousands by it"
+                self.doubts[doubt] = None
 
 
 def _says_total(cells: list[str]) -> bool:
