@@ -13,6 +13,7 @@ from experiments import adaptive, manufactured
 from experiments.elements import Numpy
 from rbffd import AccuracyWarning, D, Dirichlet, Method, Problem, laplacian, solve
 from rbffd.accuracy import budget
+from rbffd.pipeline import time_scales
 
 SQUARE, LINE = nodegen.Box([0, 0], [1, 1]), nodegen.Interval(0, 1)
 
@@ -190,3 +191,16 @@ def test_least_squares_stays_stable_in_time_beside_flux_conditions():
 def test_stencils_of_too_low_a_degree_are_warned_of():
     with pytest.warns(AccuracyWarning, match="raise degree to 2"):
         solve(Problem(SQUARE, laplacian, boundary=Dirichlet(harmonic)), Method(degree=1, nodes=300))
+
+
+def test_checking_the_steps_does_not_search_the_data_again(monkeypatch):
+    searched = []
+    varying_data = time_scales._varying_data
+    monkeypatch.setattr(time_scales, "_varying_data", lambda each: searched.append(each.nodes) or varying_data(each))
+
+    def exact(x, t):
+        return np.exp(-t) * np.cos(x[:, 0])
+
+    solution = solve(Problem(LINE, D(2), boundary=Dirichlet(exact), initial=exact, duration=1), tol=1e-5)
+    assert_within(solution, lambda x: exact(x, 1), 1e-5)
+    assert len(searched) == len(set(map(id, searched))) >= 2

@@ -232,26 +232,27 @@ class _Rounds:
         if self.count < self.goal.least_rounds:
             latest = latest._replace(error=np.inf)
         if latest.error <= self.tolerance and scheme.stepper and scheme.steps is None and not scheme.is_exact_in_time:
-            time_error = self._time_error(scheme)
+            time_error = self._time_error(assembly)
             latest = latest._replace(error=latest.error + time_error)
             if latest.error > self.tolerance:
                 self.strictness *= float(np.clip(time_error / (_TIME_SHARE * self.tolerance), 1, _MOST_TIGHTENING))
         self.watch.lap("estimate")
         return latest
 
-    def _time_error(self, scheme: Scheme) -> float:
+    def _time_error(self, latest: Assembly) -> float:
         """A stepper controls the error of each step, but not how that grows afterwards. So measure it.
 
         The nodes of the round before show it as well as the latest do, and cost less.
         """
         assert self.last
-        earlier = self.last.assembly
+        earlier, scheme = self.last.assembly, latest.scheme
 
         def marched(strictness: float) -> Array:
             timed = replace(earlier.scheme, time_tolerance=scheme.time_tolerance, strictness=strictness)
             if timed == earlier.scheme and self.last:
                 return _states(self.last.solution)
-            return _states(run(checks.amended(earlier, scheme=timed), self.watch, self.save_at))
+            retimed = checks.amended(earlier, scheme=timed, surveys=latest.surveys)  # surveys are costly
+            return _states(run(retimed, self.watch, self.save_at))
 
         change = marched(scheme.strictness) - marched(_STRICTER * scheme.strictness)
         return float(np.abs(change).max()) / (1 - 1 / MAX_TRUSTED_GAIN)

@@ -36,6 +36,7 @@ class Assembly:
 
     system: the system at the start.
     method: the scheme's, with the choices that had to wait for the nodes and the matrix.
+    surveys: what `time_scales` has found of the data, by the number of samples in time.
     """
 
     def __init__(self, nodes: Nodes, problem: Problem, scheme: Scheme) -> None:
@@ -43,6 +44,7 @@ class Assembly:
         self.problem = problem
         self.scheme = scheme
         self.form = scheme.demands.form
+        self.surveys: dict[int, tuple[int, list[float]]] = {}
         discretization = scheme.discretization
         self.rows = rows = BoundaryRows(nodes, problem, self.form, with_ghosts=discretization.takes_ghost_nodes)
         self.space = discretization.on(nodes, rows.ghosts, rows.periods, reused=any_varies(blocks_of(problem.operator)))

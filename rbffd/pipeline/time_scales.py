@@ -40,6 +40,8 @@ def least_steps(assembly: Assembly) -> int:
 
 def _survey(assembly: Assembly, intervals: int) -> tuple[int, list[float]]:
     """The steps that see all data, and the time at which each field is largest."""
+    if intervals in assembly.surveys:
+        return assembly.surveys[intervals]
     times = np.linspace(0, assembly.problem.duration or 0, 1 + intervals)
     steps = _LEAST_STEPS
     peaks = []
@@ -48,6 +50,7 @@ def _survey(assembly: Assembly, intervals: int) -> tuple[int, list[float]]:
         samples = samples.view(float) if samples.dtype.kind == "c" else samples
         steps = max(steps, _steps_that_see(samples))
         peaks.append(times[np.abs(samples).max(axis=1).argmax()])
+    assembly.surveys[intervals] = steps, peaks
     return steps, peaks
 
 
