@@ -76,6 +76,7 @@ def test_what_is_read_rightly(run, text, values):
         (f'id,{HEAD}\n"A,{ROW}\nB,{ROW}\n"C,{ROW}\nD,{ROW}', "quotation mark"),
         (f"{ROW}\n{HEAD}\n{ROW}", "above the header"),
         (f"{SEMICOLONS};dividends\nbs;0,05;0,2;put;100;1;100;0.4:2\nbs;0,05;0,2;put;1.250;1;1300;", "1.250"),
+        (f"{SEMICOLONS};amount\nbs;5%;20%;put;1.000;1;980;1.234,50", "1.000"),
         (f"{SEMICOLONS};qty\nbs;5%;20%;put;4.500;1;4400;2,5", "4.500"),
         (f'{HEAD},exercise\nbs,0.05,0.2,put,100,3,100,"1,2"', "'1,2'"),
         (f"{HEAD},tol\nbs,0.05,0.2,put,5000,1,5000,1e-13", "tol=1.0e-13"),
@@ -224,11 +225,52 @@ def test_a_workbook_whose_percent_sign_is_a_label(tmp_path):
         (f"{dated('19/03/2027', '19/03/2028')}\n{HEAD},today\n{ROW},04/01/2027", "shows how to read"),
         (f"{HEAD},underlying\n{ROW},Brent future", "'underlying'"),
         (f"{HEAD},trigger\n{ROW},80", "'trigger'"),
+        (f"{HEAD}\nbs,0.05,0.2,put,100,7,100\nbs,0.05,0.2,put,100,14,100", "other units"),
+        (f"{HEAD}\nbs,0.05,0.2,put,100,3.2027,100", "other units"),
+        (f"{HEAD}\nbs,-0.15,0.2,put,100,1,100", "means -15%"),
+        (f"{HEAD}\nbs,0.1,20%,put,100,1,100", "0.1 means 10%"),
+        (f"{HEAD}\nbs,0.05,4.5,put,100,0.1,100", "4.5 means 450%"),
+        (f"{HEAD},dividends\n{ROW},45:2", "the time 45"),
+        (f"{HEAD},dividends\n{ROW},2:0.5", "the time 2"),
+        (f"{HEAD},knock,lower\n{ROW},out,0.9", "not a share of the spot"),
+        (f"{HEAD}\nbs,0.05,0.2,put,105,1,4500", "not a share of the spot"),
+        (f"{SEMICOLONS};version\nbs;5%;20%;put;1,100;1;1,085;1.2", "1,085 is read as thousands"),
+        (f"{HEAD}\nbs,5%,20%,put,1.000,1,1".replace(",", "\t"), "1.000 is read as a decimal"),
+        (dated("2026-12-12", "2027-05-03") + "2026-12-12,bs,0.05,0.2,put,100,19/03/2027,100", "swapped"),
+        *(
+            (f"{title}\n{HEAD}\n{ROW}", "line 1 is taken for a title")
+            for title in ("Maturities in days", ",,,,,Days,", "All options are American", "Down-and-out options")
+        ),
     ],
 )
 def test_what_may_be_meant_otherwise_is_priced_and_told_of(run, text, said):
     _, rows, errors = run(text)
     assert rows[0]["status"].startswith("ok") and said in errors + rows[0]["status"]
+
+
+@pytest.mark.parametrize(
+    ("text", "flags"),
+    [
+        (f"American options, 5 days before the audit\n{HEAD},style\n{ROW},A", ()),
+        (f"{HEAD}\nbs,0.05,0.2,put,100,0.5,100\nbs,-0.0075,3.5,put,100,0.1,100\nbs,0.12,0.2,put,100,30,100", ()),
+        (f"{HEAD}\nbs,0.5:0.03|60:0.04,0.2,call,0.01,1,100", ()),
+        (f"{HEAD}\nbs,0.05,0.2,put,100,30,100", ("--column", "maturity=maturity")),
+        (dated("2026-12-24", "2027-05-03") + "2026-12-24,bs,0.05,0.2,put,100,19/03/2027,100", ()),
+    ],
+)
+def test_what_is_unusual_but_plain_is_not_doubted(run, text, flags):
+    _, rows, errors = run(text, *flags)
+    assert {row["status"] for row in rows} == {"ok"} and "warning" not in errors
+
+
+def test_a_sheet_whose_name_gives_a_term(tmp_path):
+    workbook = openpyxl.Workbook()
+    workbook.active.title = "American"
+    workbook.active.append(list(PUT))
+    workbook.active.append(list(PUT.values()))
+    workbook.save(tmp_path / "in.xlsx")
+    with pytest.warns(AccuracyWarning, match="sheet 'American'"):
+        rbffd.price_book(tmp_path / "in.xlsx")
 
 
 def test_a_row_with_cells_left_over_is_told_of_when_its_output_is_priced(run, tmp_path):

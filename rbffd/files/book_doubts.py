@@ -7,10 +7,10 @@ from collections.abc import Iterator, Sequence
 
 from rbffd.errors import brief
 from rbffd.files.book_columns import ALSO_GREEKS, bear_out
-from rbffd.files.book_names import HOLD_CURVES, KEYS, bare, key_of, keys_usually_named, takes_words, usual_word
-from rbffd.files.local_dates import has_ambiguous_date, month_first_with_points, order_of
+from rbffd.files.book_names import KEYS, bare, key_of, keys_usually_named, takes_words, usual_word
+from rbffd.files.local_dates import half_converted, has_ambiguous_date, month_first_with_points, order_of
 from rbffd.files.sheets import Line
-from rbffd.files.text import LISTS_OF_TIMES, decimal_mark, is_ambiguous
+from rbffd.files.text import MIXED, decimal_mark, is_ambiguous
 
 _TERM_IN_NAME = re.compile(
     r"exercis|style|barrier|knock|dividend|yield|strike|expir|matur|volatil|rebate|american|bermud|asian|averag|fixing|"
@@ -23,38 +23,36 @@ _TERM_IN_CELL = re.compile(
     r"amer.(put|call)|futures?$)",
     re.IGNORECASE,
 )
-# From where a number may well be days, or percent: under a usual name, and under a key's own, which says its units.
-_IMPLAUSIBLE_YEARS, _IMPLAUSIBLE_RATE = 21, 0.25
-_IMPLAUSIBLE_OWN_YEARS, _IMPLAUSIBLE_OWN_RATE = 60, 0.5
-_TIME_OF_PAIR = re.compile(r"(?:^|[|;]) *(\d{1,5}) *:")
+_BARRIER_KEYS = {"knock", "barrier", "barrier_type"}
+_UNIT_IN_TITLE = re.compile(
+    r"^\W*(%|(days|weeks|months|pct|percent|bps)\W*$)|\bin (%|days|weeks|months|per ?cent|bps?\b)", re.IGNORECASE
+)
 
 
-def of_units(name: str, key: str, cells: set[str], used: Sequence[str | None]) -> Iterator[str]:
+def of_curves(name: str, key: str, cells: set[str], used: Sequence[str | None]) -> Iterator[str]:
     """Of a column that is used."""
-    is_own = key_of(name) == key
-    years, rate = (_IMPLAUSIBLE_OWN_YEARS, _IMPLAUSIBLE_OWN_RATE) if is_own else (_IMPLAUSIBLE_YEARS, _IMPLAUSIBLE_RATE)
-    numbers = [abs(float(cell.replace(",", "."))) for cell in cells if re.fullmatch(r"-?\d{1,4}([.,]\d+)?", cell)]
-    largest = max(numbers, default=0)
-    if key == "maturity" and largest and (largest >= years or re.search("day|month|week", name)):
-        yield f"column {name!r} is read as a maturity in years, but may be in other units"
-    is_implausible = key in ("rate", "dividend_yield") and largest >= rate
-    if is_implausible or (largest and re.search(r"%|pct|percent|\bbps?\b", name)):
-        yield f"column {name!r} is read as it stands, so that {largest:g} means {largest:.0%}; if it does not, add %"
-    times = [int(time) for cell in cells if ":" in cell for time in _TIME_OF_PAIR.findall(cell)]
-    if key in HOLD_CURVES and max(times, default=0) >= _IMPLAUSIBLE_OWN_YEARS:
-        yield f"column {name!r} has the time {max(times)}, which is read in years, but may be in other units"
-    if key in LISTS_OF_TIMES and (whole := [cell for cell in cells if re.fullmatch(r"\d+(\.0)?", cell)]):
-        yield f"column {name!r} has {max(whole)}, which is read as one time in years, and not as a flag or a count"
     has_curves = any(":" in cell and "kind" not in cell for cell in cells)
     if has_curves and f"{key}_kind" in KEYS.keys() - set(used) and re.search(r"impl|\biv\b|zero|discount", name):
         yield f"column {name!r} is read as curves of forwards; if they are not, add the column {key}_kind"
 
 
-def of_title(place: str, cells: Sequence[str]) -> Iterator[str]:
+def of_title(place: str, cells: Sequence[str], used: Sequence[str]) -> Iterator[str]:
+    """Of a line above the header, or the name of a sheet."""
     has_pair = sum(map(bool, cells)) > 1 or ":" in cells[0] or "=" in cells[0]
     names = (re.split("[:=]", cell)[0][:60] for cell in cells)
-    if has_pair and any(key_of(name) or (len(name) > 1 and keys_usually_named(name)) for name in names):
+    gives_key = has_pair and any(key_of(name) or (len(name) > 1 and keys_usually_named(name)) for name in names)
+    if gives_key or any(_UNIT_IN_TITLE.search(cell) or _says_more_than_columns(cell, used) for cell in cells):
         yield f"{place} is taken for a title and not used, though it looks like a term of the contracts"
+
+
+def _says_more_than_columns(title: str, used: Sequence[str]) -> bool:
+    """As "American options" does, unless a column gives the exercise."""
+    for term in _TERM_IN_CELL.finditer(title):
+        is_exercise = term[0].lower().startswith(("am", "berm"))
+        is_barrier = re.match("barrier|knock|up|down", term[0], re.IGNORECASE)
+        if not ((is_exercise and "exercise" in used) or (is_barrier and _BARRIER_KEYS & set(used))):
+            return True
+    return False
 
 
 def of_unused(name: str, cells: set[str], used: Sequence[str | None]) -> Iterator[str]:
@@ -78,7 +76,7 @@ def of_unused(name: str, cells: set[str], used: Sequence[str | None]) -> Iterato
 
 def _looks_like_term(cell: str, used: Sequence[str | None]) -> bool:
     """A label such as "put" or "down-out" repeats what the columns for those say, if there are any."""
-    has_barrier = {"knock", "barrier", "barrier_type"} & set(used)
+    has_barrier = _BARRIER_KEYS & set(used)
     if (has_barrier and usual_word("barrier_type", cell)) or ("payoff" in used and bare(cell) in ("call", "put")):
         return False
     is_word = len(cell) > 3 or cell.lower() == "put"  # and not, as EUR or US, a code
@@ -104,6 +102,16 @@ def of_earlier_statuses(rows: Sequence[Line], column: int) -> Iterator[str]:
 def of_dates(cells: set[str]) -> Iterator[str]:
     for date in sorted(filter(None, map(month_first_with_points, cells)))[:1]:
         yield f"dates with points are read with the day first, though {date} has the month first"
+    if date := half_converted(cells):
+        yield f"{date} stands beside dates that were left as text; a spreadsheet may have swapped its day and month"
+
+
+def of_guessed_mark(cells: set[str], mark: str) -> Iterator[str]:
+    """cells: those that are used, of which none shows the decimal mark. What is refused anyway is no doubt."""
+    read = [cell for cell in cells if is_ambiguous(cell) and mark != MIXED and (mark or "." in cell)]
+    for cell in sorted(read)[:1]:
+        reading = "a decimal, though it may mean thousands" if "." in cell else "thousands, though it may be a decimal"
+        yield f"{cell} is read as {reading}; no used column shows the decimal mark"
 
 
 def of_joined_spellings(place: str, cells: set[str]) -> Iterator[str]:

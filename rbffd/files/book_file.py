@@ -10,7 +10,7 @@ from functools import cache
 from typing import Any
 
 from rbffd.errors import AccuracyWarning, InputError, brief
-from rbffd.files import book_columns, book_doubts
+from rbffd.files import book_columns, book_doubts, book_units
 from rbffd.files.book_columns import RESULTS
 from rbffd.files.book_names import HOLD_CURVES, HOLD_DATES, KEYS, OF_BLACK_SCHOLES, key_of
 from rbffd.files.local_dates import in_iso, order_of
@@ -25,7 +25,7 @@ from rbffd.files.sheets import (
     csv_lines,
     record_lines,
 )
-from rbffd.files.text import LISTS_OF_TIMES, MIXED, decimal_mark, decoded, is_ambiguous, read_bytes, word
+from rbffd.files.text import LISTS_OF_TIMES, MIXED, decimal_mark, decoded, read_bytes, word
 from rbffd.files.workbook import workbook_lines
 
 _TOTAL = re.compile(r"(grand |sub-?)?(totals?|totale|totaal|sum|summe|suma|gesamt)\b", re.IGNORECASE)
@@ -102,7 +102,7 @@ def read_book(source: Any, encoding: str | None = None, columns: Mapping[str, st
             f"{source} has no header with columns such as model, payoff, strike, maturity and spot; "
             "if its names are others, map them with columns"
         )
-    return reader.finished(has_text_numbers=True, suggests_commas=delimiter == ";")
+    return reader.finished(has_text_numbers=True, may_have_commas=delimiter != ",")
 
 
 class _Reader:
@@ -113,7 +113,7 @@ class _Reader:
         self.book = Book()
         self.columns: dict[object, int] = {}  # by key, or else by name and repetition
         self.waiting: list[tuple[list[int], int, list[Line]]] = []
-        self.used_cells: dict[str, set[str]] = {}  # by the place of their header
+        self.used_cells: dict[str, dict[str, set[str]]] = {}  # by the place of their header, and their key
         self.names_seen: set[str] = set()
         self.doubts: dict[str, None] = {}
         self.earlier_values: list[str] = []
@@ -126,12 +126,12 @@ class _Reader:
                 self.doubts[f"sheet {name!r} has no header of a book, and is left out"] = None
             return
         starts = [first, *(k for k in range(first + 1, len(lines)) if self._is_another_header(lines[k]))]
-        for line in lines[:first]:
+        titles = lines[:first]
+        for line in titles:
             if count_numbers(line.cells) >= max(LEAST_NAMES, count_names(lines[first].cells, self.mapping) / 2):
                 raise InputError(f"{line.place} looks like a contract, but stands above the header")
-            self.doubts |= dict.fromkeys(book_doubts.of_title(line.place, line.cells))
-        if first:
-            self.book.notes.append(f"taking {', '.join(line.place for line in lines[:first])} for a title")
+        if titles:
+            self.book.notes.append(f"taking {', '.join(line.place for line in titles)} for a title")
         sections: dict[int, list[Line]] = {}
         for start, stop in zip(starts, [*starts[1:], len(lines)], strict=True):
             first = first if lines[start].cells == lines[first].cells else start  # as on each page of a report
@@ -142,6 +142,9 @@ class _Reader:
             contracts = [row for row in rows if row.values is None and not _says_total(row.cells)]
             self.doubts |= dict.fromkeys(book_doubts.of_lengths(lines[start], contracts))
             self.add_section(lines[start], rows)
+        used = self.used_cells[lines[starts[0]].place]
+        for line in (*titles, Line(f"the name of sheet {name!r}", [name])):
+            self.doubts |= dict.fromkeys(book_doubts.of_title(line.place, line.cells, list(used)))
 
     def _is_another_header(self, line: Line) -> bool:
         return sum(cell[:1].isdigit() for cell in line.cells) < LEAST_NAMES and self._has_names(line)
@@ -169,6 +172,8 @@ class _Reader:
             self.refused_before |= set(_REFUSED.findall("\n".join(cells(status))))
             self.doubts |= dict.fromkeys(book_doubts.of_earlier_statuses(rows, status))
         keys = book_columns.keys_of([names[each] for each in kept], lambda k: cells(kept[k]), self.mapping)
+        used = {key: cells(column) for column, key in zip(kept, keys, strict=True) if key}
+        self.used_cells[header.place] = used
         places, repeats = [-1] * len(names), Counter[str]()
         for column, key in zip(kept, keys, strict=True):
             name = names[column]
@@ -178,7 +183,9 @@ class _Reader:
                 self.book.header.append(re.sub(r"[\s\-]+", "_", name) if key and key_of(name) else name)
             if key:
                 self.book.keys[key] = places[column]
-                self.doubts |= dict.fromkeys(book_doubts.of_units(name, key, cells(column), keys))
+                self.doubts |= dict.fromkeys(book_doubts.of_curves(name, key, cells(column), keys))
+                if self.mapping.get(word(name)) != key or key_of(name) != key:  # mapped to itself, it is vouched for
+                    self.doubts |= dict.fromkeys(book_units.of_column(name, key, used))
             elif word(name) not in self.mapping:
                 self.doubts |= dict.fromkeys(book_doubts.of_unused(name, cells(column), keys))
         if len(self.columns) > MAX_COLUMNS:
@@ -186,10 +193,8 @@ class _Reader:
                 f"the book's headers have {len(self.columns)} columns together; the limit is {MAX_COLUMNS}"
             )
         self.waiting.append((places, len(names), rows))
-        used = [cells(column) for column, key in zip(kept, keys, strict=True) if key]
-        self.used_cells[header.place] = set().union(*used)
 
-    def finished(self, *, has_text_numbers: bool, suggests_commas: bool = False) -> Book:
+    def finished(self, *, has_text_numbers: bool, may_have_commas: bool = False) -> Book:
         book = self.book
         for name in self.mapping.keys() - self.names_seen:
             raise InputError(f"columns names {brief(name)}, which the book lacks")
@@ -198,13 +203,14 @@ class _Reader:
             for place, cells, values in rows:
                 spread = _spread(cells, places, width, "") + cells[own_width:]
                 book.rows.append(Line(place, spread, values and _spread(values, places, width, None)))
-        for place, used in self.used_cells.items():
+        for place, by_key in self.used_cells.items():
+            used = set().union(*by_key.values())
             self.doubts |= dict.fromkeys(book_doubts.of_dates(used))
             if len(self.used_cells) > 1:
                 self.doubts |= dict.fromkeys(book_doubts.of_joined_spellings(place, used))
         self._spell_dates()
         if has_text_numbers:
-            self._find_mark(suggests_commas)
+            self._find_mark(may_have_commas)
         has_other_model = any(KEYS.get(key) == "model" and key not in OF_BLACK_SCHOLES for key in book.keys)
         if not has_other_model:
             book.implied["model"] = "black_scholes"
@@ -230,7 +236,7 @@ class _Reader:
                 for row in book.rows:
                     row.cells[column] = spelt.get(row.cells[column], row.cells[column])
 
-    def _find_mark(self, suggests_commas: bool) -> None:
+    def _find_mark(self, may_have_commas: bool) -> None:
         """The used columns show it. A comma in a list of times shows nothing, and in other columns only a doubt."""
         book = self.book
 
@@ -246,17 +252,13 @@ class _Reader:
         used = texts({column for key, column in book.keys.items() if key not in LISTS_OF_TIMES})
         lists = texts({column for key, column in book.keys.items() if key in LISTS_OF_TIMES})
         others = texts(set(range(len(book.header))) - set(book.keys.values()))
-        book.mark = (
-            decimal_mark(used | {cell for cell in lists if "," not in cell or re.search("[|;]|^0,", cell)})
-            or decimal_mark(self.earlier_values)
-            or decimal_mark(cell for cell in others if count_numbers([cell])).replace(",", MIXED)
-        )
+        telling = used | {cell for cell in lists if "," not in cell or re.search("[|;]|^0,", cell)}
+        shown = decimal_mark(telling) or decimal_mark(self.earlier_values)
+        book.mark = shown or decimal_mark(cell for cell in others if count_numbers([cell])).replace(",", MIXED)
         if self.refused_before & used:  # an output has decimal points, but such a cell is as it was
             book.mark = MIXED
-        for cell in sorted(filter(is_ambiguous, used))[:1] if suggests_commas and not book.mark else ():
-            if "." in cell:
-                doubt = f"{cell} is read as a decimal, though a file with semicolons may mean thousands by it"
-                self.doubts[doubt] = None
+        if may_have_commas and not shown:
+            self.doubts |= dict.fromkeys(book_doubts.of_guessed_mark(used, book.mark))
 
 
 def _says_total(cells: list[str]) -> bool:

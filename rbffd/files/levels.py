@@ -12,12 +12,19 @@ LEVELS = ("spot", "strike", "lower", "upper", "mean_so_far", "spots")
 _LIKE_MONEYNESS = (0.2, 5.0)  # a percentage in this range may be meant as a share of the spot
 # By what factor it may differ from the nearest plain level: if it may be meant so, and if not.
 _MOST_RATIO, _MOST_RATIO_OF_OTHERS = 3, 100
+_LIKE_SHARES = (
+    (0.5, 2),
+    (50, 200),
+)  # a plain level in one of these ranges may be a share of the spot, or a percentage,
+_FAR_FROM_SPOT = 20  # if it differs from the spot by this factor
 
 
 def check_levels(job: Mapping[str, Any]) -> None:
     """Refuse percentages beside plain levels of another size, and warn where they may be of the same."""
     levels = [(name, value) for name, value in _levels("job", job, LEVELS) if 0 < value < 1e300]
     plain = [(name, value) for name, value in levels if not isinstance(value, Percent)]
+    if not any(_levels("job", job, ("weights",))):  # which may scale the spots, or take their difference
+        _doubt_shares(plain)
     for _, rebate in _levels("job", job, ("rebate",)):
         if isinstance(rebate, Percent) and rebate and plain and all(size != 1 for _, size in plain):
             message = f"rebate is {100 * rebate:g}%, which means {rebate:g}; it is no share of the spot"
@@ -33,6 +40,19 @@ def check_levels(job: Mapping[str, Any]) -> None:
         if is_like_moneyness and all(size != 1 for _, size in plain):
             warnings.warn(f"{message}; it is no share of the spot", AccuracyWarning, stacklevel=3)
             return
+
+
+def _doubt_shares(plain: list[tuple[str, float]]) -> None:
+    spots = [value for name, value in plain if name == "spot"]
+    for name, value in plain if spots else ():
+        if name in ("strike", "lower", "upper") and any(least <= value <= most for least, most in _LIKE_SHARES):
+            ratio, spot = min((max(value / spot, spot / value), spot) for spot in spots)
+            if ratio >= _FAR_FROM_SPOT:
+                message = (
+                    f"{name} is {value:g} beside spot = {spot:g}; it is read as an amount, not a share of the spot"
+                )
+                warnings.warn(message, AccuracyWarning, stacklevel=4)
+                return
 
 
 def _levels(name: str, value: Any, wanted: tuple[str, ...]) -> Iterator[tuple[str, float]]:

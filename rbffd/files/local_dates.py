@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 from rbffd.errors import InputError
 
@@ -62,6 +62,18 @@ def month_first_with_points(text: str) -> str:
     """The first such date in it, which cannot be read; empty if it has none."""
     found = re.search(r"(?<![\d.])(0?[1-9]|1[0-2])\.(1[3-9]|2\d|3[01])\.20\d\d(?![\d.])", text)
     return found[0] if found else ""
+
+
+def half_converted(cells: Collection[str]) -> str:
+    """A date whose day and month may have been swapped; empty if there is none.
+
+    A spreadsheet that expects the other order converts the dates with a day up to 12, and leaves the rest as text.
+    """
+    converted = [found for cell in cells if (found := re.fullmatch(r"\d{4}-(\d\d)-(\d\d)", cell))]
+    left = [found for cell in cells if (found := _EITHER_ORDER.fullmatch(cell))]
+    if not left or not all(map(_own_order, left)) or any(int(found[2]) > 12 for found in converted):
+        return ""
+    return min((found[0] for found in converted if found[1] != found[2]), default="")
 
 
 def refuse_ambiguous_date(name: str, text: str) -> None:

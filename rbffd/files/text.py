@@ -25,6 +25,7 @@ _PLAIN = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)(e[-+]?\d{1,4})?", re.ASCII)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([., '’])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?")
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
 _DECIMAL = re.compile(r"(?<![\d.,])(?![1-9]\d{0,2}[.,]\d{3}(?![\de]))\d+([.,])\d+(?![\d.,])")
+_DECIMAL_AFTER_GROUPS = re.compile(r"(?<![\d.,])[1-9]\d{0,2}([.,])\d{3}(?:\1\d{3})*(?!\1)([.,])\d+(?![\d.,])")
 
 
 class Percent(float):
@@ -70,7 +71,10 @@ def word(text: str) -> str:
 
 def decimal_mark(texts: Iterable[str]) -> str:
     """The one that the numbers in these texts show: "." or ","; `MIXED` for both, and "" for neither."""
-    marks = {found[1] for text in texts for found in _DECIMAL.finditer(text)}
+    marks: set[str] = set()
+    for text in texts:
+        marks.update(_DECIMAL.findall(text))
+        marks.update(mark for _, mark in _DECIMAL_AFTER_GROUPS.findall(text))
     return MIXED if len(marks) > 1 else "".join(marks)
 
 

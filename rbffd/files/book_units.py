@@ -1,0 +1,74 @@
+"""Numbers in a book that may be in other units than they are read in. Each function gives a sentence for each doubt."""
+
+import re
+from collections.abc import Iterator, Mapping
+
+from rbffd.files.book_names import HOLD_CURVES, key_of
+from rbffd.files.text import LISTS_OF_TIMES
+
+_RATES = ("rate", "dividend_yield")
+# From where a number may well be days, or percent: under a usual name, and under a key's own, which says its units.
+_IMPLAUSIBLE_YEARS, _IMPLAUSIBLE_RATE = 21, 0.25
+_IMPLAUSIBLE_OWN_YEARS, _IMPLAUSIBLE_OWN_RATE = 60, 0.5
+_IMPLAUSIBLE_WHOLE_YEARS = 11  # counts of days and months are whole, and few options last over ten years
+_IMPLAUSIBLE_FIRST_DIVIDEND = 2  # years
+_IMPLAUSIBLE_NEGATIVE_RATE = -0.05
+_IMPLAUSIBLE_RATE_BESIDE_PERCENT = 0.1
+_IMPLAUSIBLE_LEAST_VOLATILITY = 2  # one contract may have it, but hardly every one
+
+_PLAIN = re.compile(r"-?\d{1,4}([.,]\d+)?")
+_TIME_OF_PAIR = re.compile(r"(?:^|[|;]) *(\d{1,5}(?:[.,]\d+)?) *:")
+_MONTH_AND_YEAR = re.compile(r"(0?[1-9]|1[0-2])\.20[2-9]\d")
+
+
+def of_column(name: str, key: str, used: Mapping[str, set[str]]) -> Iterator[str]:
+    """used: the distinct cells of each key under the same header."""
+    cells = used[key]
+    if key == "maturity" and _may_not_be_years(name, cells):
+        yield f"column {name!r} is read as a maturity in years, but may be in other units"
+    for number in _may_be_percent(name, key, used)[:1]:
+        yield f"column {name!r} is read as it stands, so that {number:g} means {number:.0%}; if it does not, add %"
+    if key in HOLD_CURVES and (time := max((_odd_time(key, cell) for cell in cells if ":" in cell), default=0)):
+        yield f"column {name!r} has the time {time:g}, which is read in years, but may be in other units"
+    if key in LISTS_OF_TIMES and (whole := [cell for cell in cells if re.fullmatch(r"\d+(\.0)?", cell)]):
+        yield f"column {name!r} has {max(whole)}, which is read as one time in years, and not as a flag or a count"
+
+
+def _plain_numbers(cells: set[str]) -> list[float]:
+    return [float(cell.replace(",", ".")) for cell in cells if _PLAIN.fullmatch(cell)]
+
+
+def _may_not_be_years(name: str, cells: set[str]) -> bool:
+    times = _plain_numbers(cells)
+    if not any(times):
+        return False
+    if re.search("day|month|week", name) or all(map(_MONTH_AND_YEAR.fullmatch, cells)):
+        return True
+    if all(time.is_integer() for time in times):
+        return max(times) >= _IMPLAUSIBLE_WHOLE_YEARS
+    return max(times) >= (_IMPLAUSIBLE_OWN_YEARS if key_of(name) == "maturity" else _IMPLAUSIBLE_YEARS)
+
+
+def _may_be_percent(name: str, key: str, used: Mapping[str, set[str]]) -> list[float]:
+    """Those numbers of a column, the largest in size first."""
+    numbers = sorted(filter(None, _plain_numbers(used[key])), key=lambda number: (abs(number), number), reverse=True)
+    if re.search(r"%|pct|percent|\bbps?\b", name):
+        return numbers
+    if key == "volatility":
+        is_lognormal = not {"exponent", "beta"} & used.keys()
+        return numbers if is_lognormal and min(numbers, default=0) >= _IMPLAUSIBLE_LEAST_VOLATILITY else []
+    if key not in _RATES:
+        return []
+    if any(cell.endswith("%") for each in (*_RATES, "volatility") for cell in used.get(each, ())):
+        limit = _IMPLAUSIBLE_RATE_BESIDE_PERCENT
+    else:
+        limit = _IMPLAUSIBLE_OWN_RATE if key_of(name) == key else _IMPLAUSIBLE_RATE
+    return [number for number in numbers if not _IMPLAUSIBLE_NEGATIVE_RATE < number < limit]
+
+
+def _odd_time(key: str, cell: str) -> float:
+    """A time of a curve or of dividends that is too late to be in years; 0 if there is none."""
+    times = [float(time.replace(",", ".")) for time in _TIME_OF_PAIR.findall(cell)] or [0.0]
+    if min(times) >= (_IMPLAUSIBLE_FIRST_DIVIDEND if key == "dividends" else _IMPLAUSIBLE_WHOLE_YEARS):
+        return min(times)
+    return max(times) if max(times) >= _IMPLAUSIBLE_OWN_YEARS and all(time.is_integer() for time in times) else 0
