@@ -64,7 +64,7 @@ def of_unused(name: str, cells: set[str], used: Sequence[str | None]) -> Iterato
     alike = sorted(key for key in KEYS.keys() - set(used) if KEYS[key] != "method" or key[:1] == name[:1])
     close = difflib.get_close_matches(name[:60], alike, n=1, cutoff=0.8)
     term = next((cell for cell in sorted(cells) if _looks_like_term(cell, used)), None)
-    if close:
+    if close and not key_of(name):
         yield f"{unused}; did you mean {close[0]!r}?"
     elif term is not None:
         yield f"{unused}, though its cell {brief(term)} looks like a term of the contract"

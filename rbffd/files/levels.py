@@ -62,5 +62,5 @@ def _levels(name: str, value: Any, wanted: tuple[str, ...]) -> Iterator[tuple[st
     elif isinstance(value, list):
         for each in value:
             yield from _levels(name, each, wanted)
-    elif name in wanted and isinstance(value, int | float):
+    elif name in wanted and isinstance(value, int | float) and not isinstance(value, bool):
         yield name, value
