@@ -12,27 +12,28 @@ LEVELS = ("spot", "strike", "lower", "upper", "mean_so_far", "spots")
 _LIKE_MONEYNESS = (0.2, 5.0)  # a percentage in this range may be meant as a share of the spot
 # By what factor it may differ from the nearest plain level: if it may be meant so, and if not.
 _MOST_RATIO, _MOST_RATIO_OF_OTHERS = 3, 100
-_LIKE_SHARES = (
-    (0.5, 2),
-    (50, 200),
-)  # a plain level in one of these ranges may be a share of the spot, or a percentage,
-_FAR_FROM_SPOT = 20  # if it differs from the spot by this factor
+# A plain level in one of these ranges may be a share of the spot, or a percentage, if it is so many times off the spot.
+_LIKE_SHARES = ((0.5, 2), (50, 200))
+_FAR_FROM_SPOT = 20
+
+Level = tuple[str, float]
 
 
 def check_levels(job: Mapping[str, Any]) -> None:
-    """Refuse percentages beside plain levels of another size, and warn where they may be of the same."""
-    levels = [(name, value) for name, value in _levels("job", job, LEVELS) if 0 < value < 1e300]
+    """Refuse percentages beside plain levels of another size, and warn where a level may be a share of the spot."""
+    numbers = list(_levels("job", job, (*LEVELS, "rebate", "weights")))
+    levels = [(name, value) for name, value in numbers if name in LEVELS and 0 < value < 1e300]
     plain = [(name, value) for name, value in levels if not isinstance(value, Percent)]
-    if not any(_levels("job", job, ("weights",))):  # which may scale the spots, or take their difference
+    if all(name != "weights" for name, _ in numbers):  # which may scale the spots, or take their difference
         _doubt_shares(plain)
-    for _, rebate in _levels("job", job, ("rebate",)):
+    for rebate in (value for name, value in numbers if name == "rebate"):
         if isinstance(rebate, Percent) and rebate and plain and all(size != 1 for _, size in plain):
             message = f"rebate is {100 * rebate:g}%, which means {rebate:g}; it is no share of the spot"
             warnings.warn(message, AccuracyWarning, stacklevel=3)
     for name, value in levels if plain else ():
         if not isinstance(value, Percent):
             continue
-        ratio, other, size = min((max(value / size, size / value), other, size) for other, size in plain)
+        ratio, other, size = _nearest(value, plain)
         is_like_moneyness = _LIKE_MONEYNESS[0] <= value <= _LIKE_MONEYNESS[1]
         message = f"{name} is {100 * value:g}%, which means {value:g}, beside {other} = {size:g}"
         if ratio > (_MOST_RATIO if is_like_moneyness else _MOST_RATIO_OF_OTHERS):
@@ -42,20 +43,23 @@ def check_levels(job: Mapping[str, Any]) -> None:
             return
 
 
-def _doubt_shares(plain: list[tuple[str, float]]) -> None:
-    spots = [value for name, value in plain if name == "spot"]
+def _doubt_shares(plain: list[Level]) -> None:
+    spots = [(name, value) for name, value in plain if name == "spot"]
     for name, value in plain if spots else ():
         if name in ("strike", "lower", "upper") and any(least <= value <= most for least, most in _LIKE_SHARES):
-            ratio, spot = min((max(value / spot, spot / value), spot) for spot in spots)
+            ratio, _, spot = _nearest(value, spots)
             if ratio >= _FAR_FROM_SPOT:
-                message = (
-                    f"{name} is {value:g} beside spot = {spot:g}; it is read as an amount, not a share of the spot"
-                )
-                warnings.warn(message, AccuracyWarning, stacklevel=4)
+                found = f"{name} is {value:g} beside spot = {spot:g}"
+                warnings.warn(f"{found}; it is read as an amount, not a share of the spot", AccuracyWarning, 4)
                 return
 
 
-def _levels(name: str, value: Any, wanted: tuple[str, ...]) -> Iterator[tuple[str, float]]:
+def _nearest(value: float, levels: list[Level]) -> tuple[float, str, float]:
+    """The factor by which it differs from the nearest of these, and that one's name and size."""
+    return min((max(value / size, size / value), name, size) for name, size in levels)
+
+
+def _levels(name: str, value: Any, wanted: tuple[str, ...]) -> Iterator[Level]:
     if isinstance(value, Mapping):
         for key, each in value.items():
             yield from _levels(name if key == "values" else key, each, wanted)
