@@ -230,6 +230,7 @@ def test_a_workbook_whose_percent_sign_is_a_label(tmp_path):
         (f"{HEAD}\nbs,-0.15,0.2,put,100,1,100", "means -15%"),
         (f"{HEAD}\nbs,0.1,20%,put,100,1,100", "0.1 means 10%"),
         (f"{HEAD}\nbs,0.05,4.5,put,100,0.1,100", "4.5 means 450%"),
+        (f"{HEAD},dividends\n{ROW},0.5:1|90:2", "the time 90"),
         (f"{HEAD},dividends\n{ROW},45:2", "the time 45"),
         (f"{HEAD},dividends\n{ROW},2:0.5", "the time 2"),
         (f"{HEAD},knock,lower\n{ROW},out,0.9", "not a share of the spot"),

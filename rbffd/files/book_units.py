@@ -71,4 +71,7 @@ def _odd_time(key: str, cell: str) -> float:
     times = [float(time.replace(",", ".")) for time in _TIME_OF_PAIR.findall(cell)] or [0.0]
     if min(times) >= (_IMPLAUSIBLE_FIRST_DIVIDEND if key == "dividends" else _IMPLAUSIBLE_WHOLE_YEARS):
         return min(times)
-    return max(times) if max(times) >= _IMPLAUSIBLE_OWN_YEARS and all(time.is_integer() for time in times) else 0
+    last = max(times)
+    if last == _IMPLAUSIBLE_OWN_YEARS and not all(time.is_integer() for time in times):
+        return 0  # swap curves end there
+    return last if last >= _IMPLAUSIBLE_OWN_YEARS else 0
