@@ -231,6 +231,13 @@ def test_a_workbook_whose_percent_sign_is_a_label(tmp_path):
         (f"{HEAD}\nbs,0.1,20%,put,100,1,100", "0.1 means 10%"),
         (f"{HEAD}\nbs,0.05,4.5,put,100,0.1,100", "4.5 means 450%"),
         (f"{HEAD},dividends\n{ROW},0.5:1|90:2", "the time 90"),
+        (f"{HEAD}\nbs,0.5:0.5|1:0.75,0.2,put,100,1,100", "0.75 means 75%"),
+        (f"{HEAD}\nbs,0.03,0.5:3.5|1:4,put,100,1,100", "4 means 400%"),
+        (f'{HEAD},dividends\n{ROW},"[{{""time"":30,""cash"":2}}]"', "the time 30"),
+        (f"{HEAD},type\n{ROW},AM", "settlement"),
+        (f"{HEAD},product\n{ROW},EQ_OPT_AMERICAN", "'product'"),
+        (dated("2026-12-24", "2027-05-03") + "2026-12-24,bs,0.05,0.2,put,100,19/03/2027,100", "swapped"),
+        *((f"{title}\n{HEAD}\n{ROW}", "taken for a title") for title in ("DownAndOut", "Div 2%", "q,0.02")),
         (f"{HEAD},dividends\n{ROW},45:2", "the time 45"),
         (f"{HEAD},dividends\n{ROW},2:0.5", "the time 2"),
         (f"{HEAD},knock,lower\n{ROW},out,0.9", "not a share of the spot"),
@@ -256,7 +263,8 @@ def test_what_may_be_meant_otherwise_is_priced_and_told_of(run, text, said):
         (f"{HEAD}\nbs,0.05,0.2,put,100,0.5,100\nbs,-0.0075,3.5,put,100,0.1,100\nbs,0.12,0.2,put,100,30,100", ()),
         (f"{HEAD}\nbs,0.5:0.03|60:0.04,0.2,call,0.01,1,100", ()),
         (f"{HEAD}\nbs,0.05,0.2,put,100,30,100", ("--column", "maturity=maturity")),
-        (dated("2026-12-24", "2027-05-03") + "2026-12-24,bs,0.05,0.2,put,100,19/03/2027,100", ()),
+        (dated("2026-12-24", "2027-05-21") + "2026-12-24,bs,0.05,0.2,put,100,19/03/2027,100", ()),
+        (f"{HEAD},rate_kind\nbs,0.5:0.98|1:0.95,0.2,put,100,1,100,Discount", ()),
     ],
 )
 def test_what_is_unusual_but_plain_is_not_doubted(run, text, flags):

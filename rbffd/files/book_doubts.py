@@ -19,18 +19,19 @@ _TERM_IN_NAME = re.compile(
     r"^(b|cash|start)$"
 )
 _TERM_IN_CELL = re.compile(
-    r"\b(am[eé]ri[ck]a[ni]|bermudan|asian|barrier|digital|binary|knock|(up|down)\W{0,3}(and\W)?(in|out)\b|[ud][io][cp]$|act/36|"
+    r"\b(am[eé]ri[ck]a[ni]|bermudan|asian|barrier|digital|binar(y|ies)|one.?touch|knock|(up|down)\W{0,3}(and\W)?(in|out)\b|[ud][io][cp]$|act/36|"
     r"amer.(put|call)|futures?$)",
     re.IGNORECASE,
 )
 _BARRIER_KEYS = {"knock", "barrier", "barrier_type"}
 _UNIT_IN_TITLE = re.compile(
-    r"^\W*(%|(days|weeks|months|pct|percent|bps)\W*$)|\bin (%|days|weeks|months|per ?cent|bps?\b)", re.IGNORECASE
+    r"\d ?%|^\W*(%|(days|weeks|months|pct|percent|bps)\W*$)|\bin (%|days|weeks|months|per ?cent|bps?\b)", re.IGNORECASE
 )
 
 
-def of_curves(name: str, key: str, cells: set[str], used: Sequence[str | None]) -> Iterator[str]:
-    """Of a column that is used."""
+def of_used(name: str, key: str, cells: set[str], used: Sequence[str | None]) -> Iterator[str]:
+    if key == "exercise" and cells == {"AM"} and not re.search("ex|style", name):
+        yield f"column {name!r} is read as American exercise, though AM may mean settlement in the morning"
     has_curves = any(":" in cell and "kind" not in cell for cell in cells)
     if has_curves and f"{key}_kind" in KEYS.keys() - set(used) and re.search(r"impl|\biv\b|zero|discount", name):
         yield f"column {name!r} is read as curves of forwards; if they are not, add the column {key}_kind"
@@ -40,16 +41,26 @@ def of_title(place: str, cells: Sequence[str], used: Sequence[str]) -> Iterator[
     """Of a line above the header, or the name of a sheet."""
     has_pair = sum(map(bool, cells)) > 1 or ":" in cells[0] or "=" in cells[0]
     names = (re.split("[:=]", cell)[0][:60] for cell in cells)
-    gives_key = has_pair and any(key_of(name) or (len(name) > 1 and keys_usually_named(name)) for name in names)
+    gives_key = has_pair and any(key_of(name) or _is_usual_in_title(name) for name in names)
     if gives_key or any(_UNIT_IN_TITLE.search(cell) or _says_more_than_columns(cell, used) for cell in cells):
         yield f"{place} is taken for a title and not used, though it looks like a term of the contracts"
 
 
+def _is_usual_in_title(name: str) -> bool:
+    return bool(keys_usually_named(name)) and (len(name) > 1 or name in ("q", "r"))
+
+
+def _terms_in(text: str) -> list[str]:
+    """Also within a code, such as EQ_AMERICAN or DownAndOut."""
+    spaced = re.sub(r"_|(?<=[a-z])(?=[A-Z])", " ", text)
+    return [found[0] for each in {text, spaced} for found in _TERM_IN_CELL.finditer(each)]
+
+
 def _says_more_than_columns(title: str, used: Sequence[str]) -> bool:
     """As "American options" does, unless a column gives the exercise."""
-    for term in _TERM_IN_CELL.finditer(title):
-        is_exercise = term[0].lower().startswith(("am", "berm"))
-        is_barrier = re.match("barrier|knock|up|down", term[0], re.IGNORECASE)
+    for term in _terms_in(title):
+        is_exercise = term.lower().startswith(("am", "berm"))
+        is_barrier = re.match("barrier|knock|up|down", term, re.IGNORECASE)
         if not ((is_exercise and "exercise" in used) or (is_barrier and _BARRIER_KEYS & set(used))):
             return True
     return False
@@ -81,7 +92,7 @@ def _looks_like_term(cell: str, used: Sequence[str | None]) -> bool:
         return False
     is_word = len(cell) > 3 or cell.lower() == "put"  # and not, as EUR or US, a code
     is_usual = any(usual_word(key, cell) not in (None, "none") for key in ("payoff", "exercise", "barrier_type"))
-    return (is_word and is_usual) or bool(_TERM_IN_CELL.search(cell))
+    return (is_word and is_usual) or bool(_terms_in(cell))
 
 
 def of_lengths(header: Line, rows: Sequence[Line]) -> Iterator[str]:
@@ -100,6 +111,7 @@ def of_earlier_statuses(rows: Sequence[Line], column: int) -> Iterator[str]:
 
 
 def of_dates(cells: set[str]) -> Iterator[str]:
+    """Of one column, or of several together."""
     for date in sorted(filter(None, map(month_first_with_points, cells)))[:1]:
         yield f"dates with points are read with the day first, though {date} has the month first"
     if date := half_converted(cells):

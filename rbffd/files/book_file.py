@@ -183,7 +183,7 @@ class _Reader:
                 self.book.header.append(re.sub(r"[\s\-]+", "_", name) if key and key_of(name) else name)
             if key:
                 self.book.keys[key] = places[column]
-                self.doubts |= dict.fromkeys(book_doubts.of_curves(name, key, cells(column), keys))
+                self.doubts |= dict.fromkeys(book_doubts.of_used(name, key, cells(column), keys))
                 if self.mapping.get(word(name)) != key or key_of(name) != key:  # mapped to itself, it is vouched for
                     self.doubts |= dict.fromkeys(book_units.of_column(name, key, used))
             elif word(name) not in self.mapping:
@@ -205,7 +205,8 @@ class _Reader:
                 book.rows.append(Line(place, spread, values and _spread(values, places, width, None)))
         for place, by_key in self.used_cells.items():
             used = set().union(*by_key.values())
-            self.doubts |= dict.fromkeys(book_doubts.of_dates(used))
+            for dates in (used, by_key.get("maturity", set())):  # beside which `today` may well be a true date
+                self.doubts |= dict.fromkeys(book_doubts.of_dates(dates))
             if len(self.used_cells) > 1:
                 self.doubts |= dict.fromkeys(book_doubts.of_joined_spellings(place, used))
         self._spell_dates()

@@ -2,9 +2,12 @@
 
 import re
 from collections.abc import Iterator, Mapping
+from typing import Any
 
+from rbffd.errors import InputError
 from rbffd.files.book_names import HOLD_CURVES, key_of
-from rbffd.files.text import LISTS_OF_TIMES
+from rbffd.files.book_row import cell_value
+from rbffd.files.text import LISTS_OF_TIMES, Percent, word
 
 _RATES = ("rate", "dividend_yield")
 # From where a number may well be days, or percent: under a usual name, and under a key's own, which says its units.
@@ -15,9 +18,9 @@ _IMPLAUSIBLE_FIRST_DIVIDEND = 2  # years
 _IMPLAUSIBLE_NEGATIVE_RATE = -0.05
 _IMPLAUSIBLE_RATE_BESIDE_PERCENT = 0.1
 _IMPLAUSIBLE_LEAST_VOLATILITY = 2  # one contract may have it, but hardly every one
+_LARGEST = 1e5  # a larger number is a date, as 20270319, or is refused
 
 _PLAIN = re.compile(r"-?\d{1,4}([.,]\d+)?")
-_TIME_OF_PAIR = re.compile(r"(?:^|[|;]) *(\d{1,5}(?:[.,]\d+)?) *:")
 _MONTH_AND_YEAR = re.compile(r"(0?[1-9]|1[0-2])\.20[2-9]\d")
 
 
@@ -34,12 +37,35 @@ def of_column(name: str, key: str, used: Mapping[str, set[str]]) -> Iterator[str
         yield f"column {name!r} has {max(whole)}, which is read as one time in years, and not as a flag or a count"
 
 
-def _plain_numbers(cells: set[str]) -> list[float]:
-    return [float(cell.replace(",", ".")) for cell in cells if _PLAIN.fullmatch(cell)]
+def _parsed(key: str, cell: str) -> Any:
+    """As its row will read it. A cell that cannot be read is for its row to tell of."""
+    if _PLAIN.fullmatch(cell):
+        return float(cell.replace(",", "."))
+    try:
+        return cell_value(key, cell, ".")
+    except InputError:
+        return None
+
+
+def _plain_numbers(value: Any) -> list[float]:
+    """Those without a percent sign: of a number, a list, or the values of a curve."""
+    if isinstance(value, dict):
+        return [] if value.get("kind") == "discount" else _plain_numbers(value.get("values"))
+    if isinstance(value, list):
+        return [number for each in value for number in _plain_numbers(each)]
+    is_plain = isinstance(value, int | float) and not isinstance(value, Percent | bool)
+    return [float(value)] if is_plain and abs(value) < _LARGEST else []
+
+
+def _times(value: Any) -> list[float]:
+    """Of a curve, of dividends, or of a curve for each asset."""
+    if isinstance(value, list):
+        return [time for each in value for time in _times(each)]
+    return _plain_numbers(value.get("times", value.get("time"))) if isinstance(value, dict) else []
 
 
 def _may_not_be_years(name: str, cells: set[str]) -> bool:
-    times = _plain_numbers(cells)
+    times = [_parsed("maturity", cell) for cell in cells if _PLAIN.fullmatch(cell)]
     if not any(times):
         return False
     if re.search("day|month|week", name) or all(map(_MONTH_AND_YEAR.fullmatch, cells)):
@@ -51,14 +77,18 @@ def _may_not_be_years(name: str, cells: set[str]) -> bool:
 
 def _may_be_percent(name: str, key: str, used: Mapping[str, set[str]]) -> list[float]:
     """Those numbers of a column, the largest in size first."""
-    numbers = sorted(filter(None, _plain_numbers(used[key])), key=lambda number: (abs(number), number), reverse=True)
-    if re.search(r"%|pct|percent|\bbps?\b", name):
+    says_percent = re.search(r"%|pct|percent|\bbps?\b", name)
+    if not says_percent and key not in (*_RATES, "volatility"):
+        return []
+    values = [_parsed(key, cell) for cell in used[key]]
+    if "discount" in map(word, used.get(f"{key}_kind", ())):
+        values = [each for each in values if not isinstance(each, dict)]
+    numbers = sorted(filter(None, _plain_numbers(values)), key=lambda number: (abs(number), number), reverse=True)
+    if says_percent:
         return numbers
     if key == "volatility":
         is_lognormal = not {"exponent", "beta"} & used.keys()
         return numbers if is_lognormal and min(numbers, default=0) >= _IMPLAUSIBLE_LEAST_VOLATILITY else []
-    if key not in _RATES:
-        return []
     if any(cell.endswith("%") for each in (*_RATES, "volatility") for cell in used.get(each, ())):
         limit = _IMPLAUSIBLE_RATE_BESIDE_PERCENT
     else:
@@ -68,7 +98,7 @@ def _may_be_percent(name: str, key: str, used: Mapping[str, set[str]]) -> list[f
 
 def _odd_time(key: str, cell: str) -> float:
     """A time of a curve or of dividends that is too late to be in years; 0 if there is none."""
-    times = [float(time.replace(",", ".")) for time in _TIME_OF_PAIR.findall(cell)] or [0.0]
+    times = _times(_parsed(key, cell)) or [0.0]
     if min(times) >= (_IMPLAUSIBLE_FIRST_DIVIDEND if key == "dividends" else _IMPLAUSIBLE_WHOLE_YEARS):
         return min(times)
     last = max(times)
