@@ -115,7 +115,7 @@ class _Reader:
         self.waiting: list[tuple[list[int], int, list[Line]]] = []
         self.used_cells: dict[str, dict[str, set[str]]] = {}  # by the place of their header, and their key
         self.names_seen: set[str] = set()
-        self.doubts: dict[str, None] = {}
+        self.doubts: list[str] = []
         self.earlier_values: list[str] = []
         self.refused_before: set[str] = set()
 
@@ -123,7 +123,7 @@ class _Reader:
         first = next((k for k, line in enumerate(lines[:HEADER_WITHIN]) if self._has_names(line)), None)
         if first is None:
             if name and lines:
-                self.doubts[f"sheet {name!r} has no header of a book, and is left out"] = None
+                self.doubts.append(f"sheet {name!r} has no header of a book, and is left out")
             return
         starts = [first, *(k for k in range(first + 1, len(lines)) if self._is_another_header(lines[k]))]
         titles = lines[:first]
@@ -140,11 +140,11 @@ class _Reader:
             if self.waiting:
                 self.book.notes.append(f"taking {lines[start].place} for another header")
             contracts = [row for row in rows if row.values is None and not _says_total(row.cells)]
-            self.doubts |= dict.fromkeys(book_doubts.of_lengths(lines[start], contracts))
+            self.doubts += book_doubts.of_lengths(lines[start], contracts)
             self.add_section(lines[start], rows)
         used = self.used_cells[lines[starts[0]].place]
         for line in (*titles, Line(f"the name of sheet {name!r}", [name])):
-            self.doubts |= dict.fromkeys(book_doubts.of_title(line.place, line.cells, list(used)))
+            self.doubts += book_doubts.of_title(line.place, line.cells, list(used))
 
     def _is_another_header(self, line: Line) -> bool:
         return sum(cell[:1].isdigit() for cell in line.cells) < LEAST_NAMES and self._has_names(line)
@@ -170,7 +170,7 @@ class _Reader:
             status = replaced[RESULTS.index("status")]
             self.earlier_values += cells(replaced[RESULTS.index("value")])
             self.refused_before |= set(_REFUSED.findall("\n".join(cells(status))))
-            self.doubts |= dict.fromkeys(book_doubts.of_earlier_statuses(rows, status))
+            self.doubts += book_doubts.of_earlier_statuses(rows, status)
         keys = book_columns.keys_of([names[each] for each in kept], lambda k: cells(kept[k]), self.mapping)
         used = {key: cells(column) for column, key in zip(kept, keys, strict=True) if key}
         self.used_cells[header.place] = used
@@ -183,11 +183,11 @@ class _Reader:
                 self.book.header.append(re.sub(r"[\s\-]+", "_", name) if key and key_of(name) else name)
             if key:
                 self.book.keys[key] = places[column]
-                self.doubts |= dict.fromkeys(book_doubts.of_used(name, key, cells(column), keys))
+                self.doubts += book_doubts.of_used(name, key, cells(column), keys)
                 if self.mapping.get(word(name)) != key or key_of(name) != key:  # mapped to itself, it is vouched for
-                    self.doubts |= dict.fromkeys(book_units.of_column(name, key, used))
+                    self.doubts += book_units.of_column(name, key, used)
             elif word(name) not in self.mapping:
-                self.doubts |= dict.fromkeys(book_doubts.of_unused(name, cells(column), keys))
+                self.doubts += book_doubts.of_unused(name, cells(column), keys)
         if len(self.columns) > MAX_COLUMNS:
             raise InputError(
                 f"the book's headers have {len(self.columns)} columns together; the limit is {MAX_COLUMNS}"
@@ -206,9 +206,9 @@ class _Reader:
         for place, by_key in self.used_cells.items():
             used = set().union(*by_key.values())
             for dates in (used, by_key.get("maturity", set())):  # beside which `today` may well be a true date
-                self.doubts |= dict.fromkeys(book_doubts.of_dates(dates))
+                self.doubts += book_doubts.of_dates(dates)
             if len(self.used_cells) > 1:
-                self.doubts |= dict.fromkeys(book_doubts.of_joined_spellings(place, used))
+                self.doubts += book_doubts.of_joined_spellings(place, used)
         self._spell_dates()
         if has_text_numbers:
             self._find_mark(may_have_commas)
@@ -216,7 +216,7 @@ class _Reader:
         if not has_other_model:
             book.implied["model"] = "black_scholes"
             book.notes.append("taking the model for black_scholes")
-        for message in self.doubts:
+        for message in dict.fromkeys(self.doubts):  # each once, in the order found
             warnings.warn(message, AccuracyWarning, stacklevel=5)
         return book
 
@@ -259,7 +259,7 @@ class _Reader:
         if self.refused_before & used:  # an output has decimal points, but such a cell is as it was
             book.mark = MIXED
         if may_have_commas and not shown:
-            self.doubts |= dict.fromkeys(book_doubts.of_guessed_mark(used, book.mark))
+            self.doubts += book_doubts.of_guessed_mark(used, book.mark)
 
 
 def _says_total(cells: list[str]) -> bool:
