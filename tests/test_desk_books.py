@@ -77,6 +77,7 @@ def test_what_is_read_rightly(run, text, values):
         (f"{ROW}\n{HEAD}\n{ROW}", "above the header"),
         (f"{SEMICOLONS};dividends\nbs;0,05;0,2;put;100;1;100;0.4:2\nbs;0,05;0,2;put;1.250;1;1300;", "1.250"),
         (f"{SEMICOLONS};amount\nbs;5%;20%;put;1.000;1;980;1.234,50", "1.000"),
+        (f"{SEMICOLONS}\nbs;3,125%;20%;put;100;1;100", "write 3.1250% or 3125%"),
         (f"{SEMICOLONS};qty\nbs;5%;20%;put;4.500;1;4400;2,5", "4.500"),
         (f'{HEAD},exercise\nbs,0.05,0.2,put,100,3,100,"1,2"', "'1,2'"),
         (f"{HEAD},tol\nbs,0.05,0.2,put,5000,1,5000,1e-13", "tol=1.0e-13"),
@@ -235,6 +236,22 @@ def test_a_workbook_whose_percent_sign_is_a_label(tmp_path):
         (f"{HEAD}\nbs,0.03,0.5:3.5|1:4,put,100,1,100", "4 means 400%"),
         (f'{HEAD},dividends\n{ROW},"[{{""time"":30,""cash"":2}}]"', "the time 30"),
         (f"{HEAD},type\n{ROW},AM", "settlement"),
+        (f"American puts\n{HEAD},exercise\n{ROW},\n{ROW},american", "taken for a title"),
+        (f"American puts\n{HEAD},exercise\n{ROW},american\n{HEAD}\n{ROW}", "taken for a title"),
+        (f"Down-and-out puts\n{HEAD},knock,lower\n{ROW},,", "taken for a title"),
+        (f"{HEAD},exponent\nbs,0.05,3,put,100,0.1,100,\ncev,0.05,1.5,put,100,1,100,0.5", "3 means 300%"),
+        (f"{HEAD},exponent\ncev,0.05,3,put,100,0.1,100,1", "3 means 300%"),
+        (
+            f"{HEAD},rate_kind\nbs,0.5:0.98|1:0.95,0.2,put,100,1,100,discount\nbs,0.5:0.6|1:0.7,0.2,put,100,1,100,zero",
+            "0.7 means 70%",
+        ),
+        (f"{HEAD}\nbs,0.5:0.2%|1:0.3,0.2,put,100,1,100", "0.3 means 30%"),
+        (f"{HEAD},times,spots\nlocal_volatility,0.05,0.2|0.2/0.3|0.3,put,100,1,100,30|90,80|120", "the time 30"),
+        (f"{HEAD},,Dividend yield,0.02\n{ROW},,,", "the header has the number 0.02"),
+        *(
+            (dated("2026-12-24", converted) + f"2026-12-24,bs,0.05,0.2,put,100,{left},100", "swapped")
+            for converted, left in (("2027-05-03 00:00:00", "19/03/2027"), ("2027-05-03T00:00:00", "19/03/2027 00:00"))
+        ),
         (f"{HEAD},product\n{ROW},EQ_OPT_AMERICAN", "'product'"),
         (dated("2026-12-24", "2027-05-03") + "2026-12-24,bs,0.05,0.2,put,100,19/03/2027,100", "swapped"),
         *((f"{title}\n{HEAD}\n{ROW}", "taken for a title") for title in ("DownAndOut", "Div 2%", "q,0.02")),
@@ -265,11 +282,17 @@ def test_what_may_be_meant_otherwise_is_priced_and_told_of(run, text, said):
         (f"{HEAD}\nbs,0.05,0.2,put,100,30,100", ("--column", "maturity=maturity")),
         (dated("2026-12-24", "2027-05-21") + "2026-12-24,bs,0.05,0.2,put,100,19/03/2027,100", ()),
         (f"{HEAD},rate_kind\nbs,0.5:0.98|1:0.95,0.2,put,100,1,100,Discount", ()),
+        (f"{HEAD},exponent\ncev,0.05,3,put,100,1,100,0.5\n{ROW},", ()),
     ],
 )
 def test_what_is_unusual_but_plain_is_not_doubted(run, text, flags):
     _, rows, errors = run(text, *flags)
     assert {row["status"] for row in rows} == {"ok"} and "warning" not in errors
+
+
+def test_text_in_python_that_may_have_a_decimal_comma():
+    with pytest.warns(AccuracyWarning, match="1,200 is read as thousands"):
+        rbffd.price_book([PUT | {"strike": "1,200", "spot": "1,250"}])
 
 
 def test_a_sheet_whose_name_gives_a_term(tmp_path):

@@ -3,13 +3,13 @@
 import difflib
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 from rbffd.errors import brief
 from rbffd.files.book_columns import ALSO_GREEKS, bear_out
 from rbffd.files.book_names import KEYS, bare, key_of, keys_usually_named, takes_words, usual_word
 from rbffd.files.local_dates import half_converted, has_ambiguous_date, month_first_with_points, order_of
-from rbffd.files.sheets import Line
+from rbffd.files.sheets import Line, count_numbers
 from rbffd.files.text import MIXED, decimal_mark, is_ambiguous
 
 _TERM_IN_NAME = re.compile(
@@ -37,12 +37,12 @@ def of_used(name: str, key: str, cells: set[str], used: Sequence[str | None]) ->
         yield f"column {name!r} is read as curves of forwards; if they are not, add the column {key}_kind"
 
 
-def of_title(place: str, cells: Sequence[str], used: Sequence[str]) -> Iterator[str]:
-    """Of a line above the header, or the name of a sheet."""
+def of_title(place: str, cells: Sequence[str], filled: Collection[str]) -> Iterator[str]:
+    """Of a line above the header, or the name of a sheet. filled: the keys that every contract has a cell for."""
     has_pair = sum(map(bool, cells)) > 1 or ":" in cells[0] or "=" in cells[0]
     names = (re.split("[:=]", cell)[0][:60] for cell in cells)
     gives_key = has_pair and any(key_of(name) or _is_usual_in_title(name) for name in names)
-    if gives_key or any(_UNIT_IN_TITLE.search(cell) or _says_more_than_columns(cell, used) for cell in cells):
+    if gives_key or any(_UNIT_IN_TITLE.search(cell) or _says_more_than_columns(cell, filled) for cell in cells):
         yield f"{place} is taken for a title and not used, though it looks like a term of the contracts"
 
 
@@ -56,18 +56,20 @@ def _terms_in(text: str) -> list[str]:
     return [found[0] for each in {text, spaced} for found in _TERM_IN_CELL.finditer(each)]
 
 
-def _says_more_than_columns(title: str, used: Sequence[str]) -> bool:
-    """As "American options" does, unless a column gives the exercise."""
+def _says_more_than_columns(title: str, filled: Collection[str]) -> bool:
+    """As "American options" does, unless each row gives its exercise."""
     for term in _terms_in(title):
         is_exercise = term.lower().startswith(("am", "berm"))
         is_barrier = re.match("barrier|knock|up|down", term, re.IGNORECASE)
-        if not ((is_exercise and "exercise" in used) or (is_barrier and _BARRIER_KEYS & set(used))):
+        if not ((is_exercise and "exercise" in filled) or (is_barrier and _BARRIER_KEYS.intersection(filled))):
             return True
     return False
 
 
 def of_unused(name: str, cells: set[str], used: Sequence[str | None]) -> Iterator[str]:
     """At most one, of a column that the user has not chosen to pass through."""
+    if not cells and count_numbers([name]):
+        yield f"the header has the number {name[:60]}, which is not used; a term belongs in each row"
     if not cells or name in ALSO_GREEKS:
         return
     unused = f"column {name!r} is passed through and not used"
@@ -119,11 +121,11 @@ def of_dates(cells: set[str]) -> Iterator[str]:
 
 
 def of_guessed_mark(cells: set[str], mark: str) -> Iterator[str]:
-    """cells: those that are used, of which none shows the decimal mark. What is refused anyway is no doubt."""
+    """cells: those that are used, of which none shows a decimal point. What is refused anyway is no doubt."""
     read = [cell for cell in cells if is_ambiguous(cell) and mark != MIXED and (mark or "." in cell)]
     for cell in sorted(read)[:1]:
         reading = "a decimal, though it may mean thousands" if "." in cell else "thousands, though it may be a decimal"
-        yield f"{cell} is read as {reading}; no used column shows the decimal mark"
+        yield f"{cell} is read as {reading}; no text in the used columns shows a decimal point"
 
 
 def of_joined_spellings(place: str, cells: set[str]) -> Iterator[str]:

@@ -136,15 +136,15 @@ class _Reader:
         for start, stop in zip(starts, [*starts[1:], len(lines)], strict=True):
             first = first if lines[start].cells == lines[first].cells else start  # as on each page of a report
             sections.setdefault(first, []).extend(lines[start + 1 : stop])
+        filled = []
         for start, rows in sections.items():
             if self.waiting:
                 self.book.notes.append(f"taking {lines[start].place} for another header")
             contracts = [row for row in rows if row.values is None and not _says_total(row.cells)]
             self.doubts += book_doubts.of_lengths(lines[start], contracts)
-            self.add_section(lines[start], rows)
-        used = self.used_cells[lines[starts[0]].place]
+            filled.append(self.add_section(lines[start], rows))
         for line in (*titles, Line(f"the name of sheet {name!r}", [name])):
-            self.doubts += book_doubts.of_title(line.place, line.cells, list(used))
+            self.doubts += book_doubts.of_title(line.place, line.cells, set.intersection(*filled))
 
     def _is_another_header(self, line: Line) -> bool:
         return sum(cell[:1].isdigit() for cell in line.cells) < LEAST_NAMES and self._has_names(line)
@@ -152,7 +152,8 @@ class _Reader:
     def _has_names(self, line: Line) -> bool:
         return count_names(line.cells, self.mapping) >= LEAST_NAMES
 
-    def add_section(self, header: Line, rows: list[Line]) -> None:
+    def add_section(self, header: Line, rows: list[Line]) -> set[str]:
+        """Returns the keys that every contract in it has a cell for."""
         names = [name.lower() for name in header.cells]
         while names and not names[-1]:
             names.pop()
@@ -162,9 +163,12 @@ class _Reader:
         replaced = book_columns.earlier_results(names)
         kept = [column for column in range(len(names)) if column not in replaced]
 
+        def by_row(column: int) -> list[str]:
+            return [row.cells[column] if column < len(row.cells) else "" for row in rows]
+
         @cache
         def cells(column: int) -> set[str]:
-            return {row.cells[column] for row in rows if column < len(row.cells)} - {""}
+            return set(by_row(column)) - {""}
 
         if replaced:
             status = replaced[RESULTS.index("status")]
@@ -172,8 +176,9 @@ class _Reader:
             self.refused_before |= set(_REFUSED.findall("\n".join(cells(status))))
             self.doubts += book_doubts.of_earlier_statuses(rows, status)
         keys = book_columns.keys_of([names[each] for each in kept], lambda k: cells(kept[k]), self.mapping)
-        used = {key: cells(column) for column, key in zip(kept, keys, strict=True) if key}
-        self.used_cells[header.place] = used
+        column_of = {key: column for column, key in zip(kept, keys, strict=True) if key}
+        used = {key: by_row(column) for key, column in column_of.items()}
+        self.used_cells[header.place] = {key: cells(column) for key, column in column_of.items()}
         places, repeats = [-1] * len(names), Counter[str]()
         for column, key in zip(kept, keys, strict=True):
             name = names[column]
@@ -193,6 +198,8 @@ class _Reader:
                 f"the book's headers have {len(self.columns)} columns together; the limit is {MAX_COLUMNS}"
             )
         self.waiting.append((places, len(names), rows))
+        contracts = [k for k, row in enumerate(rows) if not _says_total(row.cells)]
+        return {key for key, each in used.items() if all(each[k] for k in contracts)}
 
     def finished(self, *, has_text_numbers: bool, may_have_commas: bool = False) -> Book:
         book = self.book
@@ -210,8 +217,7 @@ class _Reader:
             if len(self.used_cells) > 1:
                 self.doubts += book_doubts.of_joined_spellings(place, used)
         self._spell_dates()
-        if has_text_numbers:
-            self._find_mark(may_have_commas)
+        self._find_mark(has_text_numbers, may_have_commas)
         has_other_model = any(KEYS.get(key) == "model" and key not in OF_BLACK_SCHOLES for key in book.keys)
         if not has_other_model:
             book.implied["model"] = "black_scholes"
@@ -237,7 +243,7 @@ class _Reader:
                 for row in book.rows:
                     row.cells[column] = spelt.get(row.cells[column], row.cells[column])
 
-    def _find_mark(self, may_have_commas: bool) -> None:
+    def _find_mark(self, has_text_numbers: bool, may_have_commas: bool) -> None:
         """The used columns show it. A comma in a list of times shows nothing, and in other columns only a doubt."""
         book = self.book
 
@@ -252,9 +258,13 @@ class _Reader:
 
         used = texts({column for key, column in book.keys.items() if key not in LISTS_OF_TIMES})
         lists = texts({column for key, column in book.keys.items() if key in LISTS_OF_TIMES})
-        others = texts(set(range(len(book.header))) - set(book.keys.values()))
         telling = used | {cell for cell in lists if "," not in cell or re.search("[|;]|^0,", cell)}
         shown = decimal_mark(telling) or decimal_mark(self.earlier_values)
+        if not has_text_numbers:  # in Python it is a point
+            if shown != ".":
+                self.doubts += book_doubts.of_guessed_mark(used, book.mark)
+            return
+        others = texts(set(range(len(book.header))) - set(book.keys.values()))
         book.mark = shown or decimal_mark(cell for cell in others if count_numbers([cell])).replace(",", MIXED)
         if self.refused_before & used:  # an output has decimal points, but such a cell is as it was
             book.mark = MIXED

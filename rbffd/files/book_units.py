@@ -1,7 +1,7 @@
 """Numbers in a book that may be in other units than they are read in. Each function gives a sentence for each doubt."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from rbffd.errors import InputError
@@ -20,18 +20,20 @@ _IMPLAUSIBLE_RATE_BESIDE_PERCENT = 0.1
 _IMPLAUSIBLE_LEAST_VOLATILITY = 2  # one contract may have it, but hardly every one
 _LARGEST = 1e5  # a larger number is a date, as 20270319, or is refused
 
+Columns = Mapping[str, Sequence[str]]  # the cells of each key under one header, row by row
+
 _PLAIN = re.compile(r"-?\d{1,4}([.,]\d+)?")
 _MONTH_AND_YEAR = re.compile(r"(0?[1-9]|1[0-2])\.20[2-9]\d")
 
 
-def of_column(name: str, key: str, used: Mapping[str, set[str]]) -> Iterator[str]:
-    """used: the distinct cells of each key under the same header."""
-    cells = used[key]
+def of_column(name: str, key: str, used: Columns) -> Iterator[str]:
+    cells = set(used[key]) - {""}
     if key == "maturity" and _may_not_be_years(name, cells):
         yield f"column {name!r} is read as a maturity in years, but may be in other units"
     for number in _may_be_percent(name, key, used)[:1]:
         yield f"column {name!r} is read as it stands, so that {number:g} means {number:.0%}; if it does not, add %"
-    if key in HOLD_CURVES and (time := max((_odd_time(key, cell) for cell in cells if ":" in cell), default=0)):
+    with_times = [cell for cell in cells if key == "times" or (key in HOLD_CURVES and ":" in cell)]
+    if time := max((_odd_time(key, cell) for cell in with_times), default=0):
         yield f"column {name!r} has the time {time:g}, which is read in years, but may be in other units"
     if key in LISTS_OF_TIMES and (whole := [cell for cell in cells if re.fullmatch(r"\d+(\.0)?", cell)]):
         yield f"column {name!r} has {max(whole)}, which is read as one time in years, and not as a flag or a count"
@@ -75,30 +77,36 @@ def _may_not_be_years(name: str, cells: set[str]) -> bool:
     return max(times) >= (_IMPLAUSIBLE_OWN_YEARS if key_of(name) == "maturity" else _IMPLAUSIBLE_YEARS)
 
 
-def _may_be_percent(name: str, key: str, used: Mapping[str, set[str]]) -> list[float]:
+def _may_be_percent(name: str, key: str, used: Columns) -> list[float]:
     """Those numbers of a column, the largest in size first."""
     says_percent = re.search(r"%|pct|percent|\bbps?\b", name)
     if not says_percent and key not in (*_RATES, "volatility"):
         return []
-    values = [_parsed(key, cell) for cell in used[key]]
-    if "discount" in map(word, used.get(f"{key}_kind", ())):
-        values = [each for each in values if not isinstance(each, dict)]
+    values = [_parsed(key, cell) for cell in _cells_per_year(key, used)]
     numbers = sorted(filter(None, _plain_numbers(values)), key=lambda number: (abs(number), number), reverse=True)
     if says_percent:
         return numbers
     if key == "volatility":
-        is_lognormal = not {"exponent", "beta"} & used.keys()
-        return numbers if is_lognormal and min(numbers, default=0) >= _IMPLAUSIBLE_LEAST_VOLATILITY else []
-    if any(cell.endswith("%") for each in (*_RATES, "volatility") for cell in used.get(each, ())):
+        return numbers if min(numbers, default=0) >= _IMPLAUSIBLE_LEAST_VOLATILITY else []
+    if any("%" in cell for each in (*_RATES, "volatility") for cell in used.get(each, ())):
         limit = _IMPLAUSIBLE_RATE_BESIDE_PERCENT
     else:
         limit = _IMPLAUSIBLE_OWN_RATE if key_of(name) == key else _IMPLAUSIBLE_RATE
     return [number for number in numbers if not _IMPLAUSIBLE_NEGATIVE_RATE < number < limit]
 
 
+def _cells_per_year(key: str, used: Columns) -> set[str]:
+    """Without the rows of discount factors, and those whose volatility is not lognormal, and so has other units."""
+    rows = {row for row, kind in enumerate(used.get(f"{key}_kind", ())) if word(kind) == "discount"}
+    for power in ("exponent", "beta") if key == "volatility" else ():
+        rows |= {row for row, cell in enumerate(used.get(power, ())) if cell and _parsed(power, cell) != 1}
+    return {cell for row, cell in enumerate(used[key]) if cell and row not in rows}
+
+
 def _odd_time(key: str, cell: str) -> float:
-    """A time of a curve or of dividends that is too late to be in years; 0 if there is none."""
-    times = _times(_parsed(key, cell)) or [0.0]
+    """A time of a curve, a surface or dividends that is too late to be in years; 0 if there is none."""
+    value = _parsed(key, cell)
+    times = (_plain_numbers(value) if key == "times" else _times(value)) or [0.0]
     if min(times) >= (_IMPLAUSIBLE_FIRST_DIVIDEND if key == "dividends" else _IMPLAUSIBLE_WHOLE_YEARS):
         return min(times)
     last = max(times)

@@ -25,6 +25,7 @@ _FORMS = [
     )
 ]
 _EITHER_ORDER = re.compile(rf"(?<![\w./-])(?P<first>\d\d?)(?P<mark>[-/])(?P<second>\d\d?)(?P=mark){_YEAR}(?![\d./-])")
+_TIME_OF_DAY = re.compile(r"[ T]\d\d?:\d\d.*")
 _LONGEST = 100_000  # characters; a longer cell is no list of dates
 
 
@@ -69,8 +70,9 @@ def half_converted(cells: Collection[str]) -> str:
 
     A spreadsheet that expects the other order converts the dates with a day up to 12, and leaves the rest as text.
     """
-    converted = [found for cell in cells if (found := re.fullmatch(r"\d{4}-(\d\d)-(\d\d)", cell))]
-    left = [found for cell in cells if (found := _EITHER_ORDER.fullmatch(cell))]
+    days = {_TIME_OF_DAY.sub("", cell) for cell in cells}
+    converted = [found for day in days if (found := re.fullmatch(r"\d{4}-(\d\d)-(\d\d)", day))]
+    left = [found for day in days if (found := _EITHER_ORDER.fullmatch(day))]
     if not left or not all(map(_own_order, left)) or any(int(found[2]) > 12 for found in converted):
         return ""
     return min((found[0] for found in converted if found[1] != found[2]), default="")

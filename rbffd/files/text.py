@@ -96,7 +96,8 @@ def as_number(name: str, text: str, mark: str) -> float | None:
     if either := _EITHER.fullmatch(plain):
         if mark == MIXED or (either[1], mark) in ((",", ""), (".", ",")):
             decimal, whole = re.sub("[.,]", "," if mark == "," else ".", plain), re.sub("[.,]", "", plain)
-            raise InputError(f"{name} is {brief(text)}, which is ambiguous; write {decimal}0 or {whole}")
+            sign = "%" if percent else ""
+            raise InputError(f"{name} is {brief(text)}, which is ambiguous; write {decimal}0{sign} or {whole}{sign}")
         plain = plain.replace(",", "") if mark == "." else plain
     elif grouped := _GROUPED.fullmatch(plain):
         plain = plain.replace(grouped[1], "")
