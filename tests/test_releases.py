@@ -6,14 +6,18 @@ import runpy
 import shutil
 from pathlib import Path
 
+import numpy as np
+import openpyxl
 import pytest
 
+import nodegen
 import rbffd
 from tests import interface
 from tests.manual import run_examples
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("releases/*/interface.json"))
 FORMAT_1 = Path(__file__).parent / "formats" / "v1"
+WRITTEN_BY_E776EF1 = Path(__file__).parent / "formats" / "e776ef1"
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 
 
@@ -79,7 +83,7 @@ def test_the_examples_of_its_manual(path, tmp_path, monkeypatch, command):
 
 @files("scripts/*.py")
 def test_its_example_scripts(path):
-    script = runpy.run_path(str(path))
+    script = runpy.run_path(str(path), run_name="__main__")
     assert (script["table"]["status"] == "ok").all() if "table" in script else script["result"].converged
 
 
@@ -106,3 +110,42 @@ def test_a_stored_journal_resumes(tmp_path, capsys):
     assert "5 of 6 rows are done" in capsys.readouterr().err
     assert table["value"][0] == 1234.5 and (table["status"] == "ok").all()
     assert not (tmp_path / "prices.csv.partial").exists()
+
+
+def test_stored_solutions_load_whole():
+    harmonic = rbffd.Solution.load(WRITTEN_BY_E776EF1 / "harmonic.npz")
+    assert harmonic([[0.3, 0.4]])[0] == pytest.approx(np.exp(0.3) * np.sin(0.4), abs=1e-4)
+    assert harmonic.converged and harmonic.error == 4.502622336498673e-05 and len(harmonic.nodes) == 182
+    heat = rbffd.Solution.load(WRITTEN_BY_E776EF1 / "heat.npz")
+    for time, each in ((0.05, heat.saved[0.05]), (0.1, heat)):
+        assert each([0.31])[0] == pytest.approx(np.exp(-(np.pi**2) * time) * np.sin(0.31 * np.pi), abs=1e-5)
+    assert heat.method.space == "axis"
+
+
+def test_stored_nodes_load_whole():
+    disc = nodegen.Nodes.load(WRITTEN_BY_E776EF1 / "disc-nodes.npz")
+    assert len(disc) == 150 and disc.points[disc.pinned].tolist() == [[0.25, 0.5]]
+    np.testing.assert_allclose(disc.normals["surface"], disc.points[disc.boundary["surface"]], atol=1e-6)
+    product = nodegen.Nodes.load(WRITTEN_BY_E776EF1 / "product-nodes.npz")
+    assert [line.tolist() for line in product.axes] == [np.linspace(0, 1, 4).tolist(), [0, 0.5, 1, 1.5, 2]]
+
+
+@pytest.mark.parametrize("book", ["book.xlsx", "prices.xlsx"])
+def test_a_workbook_and_its_stored_output_give_that_output_again(book, tmp_path):
+    rbffd.price_book(WRITTEN_BY_E776EF1 / book, tmp_path / "prices.xlsx", greeks=["vega"])
+    (header, *stored), (new_header, *rows) = (
+        openpyxl.load_workbook(folder / "prices.xlsx").active.values for folder in (WRITTEN_BY_E776EF1, tmp_path)
+    )
+    assert new_header == header
+    value = header.index("value")
+    for old, new in zip(stored, rows, strict=True):
+        assert new[:value] == old[:value] and new[-1] == "ok"
+        assert new[value] == pytest.approx(old[value], abs=2e-4)
+
+
+def test_a_stored_journal_with_a_greek_resumes(tmp_path, capsys):
+    """The run was killed as it began to write the workbook."""
+    shutil.copy(WRITTEN_BY_E776EF1 / "prices.xlsx.partial", tmp_path)
+    table = rbffd.price_book(WRITTEN_BY_E776EF1 / "book.xlsx", tmp_path / "prices.xlsx", greeks=["vega"])
+    assert "6 of 6 rows are done" in capsys.readouterr().err
+    assert table["value"][0] == 4.5414578781707835 and table["vega"][0] == 35.49570222847285
