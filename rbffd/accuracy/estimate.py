@@ -15,7 +15,7 @@ from rbffd.space.base import Errors
 # Acceptance: however far apart two levels are, the finer is believed no better than half of their difference.
 MAX_TRUSTED_GAIN = 2.0
 # Acceptance: the most by which changes that hardly fall enlarge the estimate.
-_MAX_STALL_FACTOR = 2.0
+MAX_STALL_FACTOR = 2.0
 # Acceptance: the share of the tolerance that is set aside for iterations and rounding.
 ITERATION_SHARE = 0.1
 
@@ -83,8 +83,8 @@ def stall_factor(earlier_change: Array, change: Array) -> float:
     """Changes that fall by q each level add up to q / (1 - q) of the last. This is that sum, kept from 1 to 2."""
     fall = float(change.max()) / max(float(earlier_change.max()), 1e-300)
     if fall >= 1:
-        return _MAX_STALL_FACTOR
-    return min(max(fall / (1 - fall), 1.0), _MAX_STALL_FACTOR)
+        return MAX_STALL_FACTOR
+    return min(max(fall / (1 - fall), 1.0), MAX_STALL_FACTOR)
 
 
 def discretization_error(changes: Sequence[Array], levels: Sequence[float], convergence: Convergence) -> Array:

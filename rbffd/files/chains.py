@@ -13,6 +13,7 @@ from rbffd.files.book_columns import RESULTS
 from rbffd.files.book_file import Book
 from rbffd.files.book_row import cell_value, job_of
 from rbffd.files.levels import LEVELS
+from rbffd.finance.answers import answer
 from rbffd.finance.contracts.claim import payoff_of, scales_with_strike
 from rbffd.finance.job import Job, as_job
 from rbffd.finance.models.base import asset_count
@@ -20,7 +21,6 @@ from rbffd.finance.models.states import LEAST_POSITIVE, MOST_POSITIVE
 from rbffd.finance.pricing import default_tolerance
 from rbffd.finance.request import Request
 from rbffd.finance.results.result import shortfall
-from rbffd.finance.solves import answer
 from rbffd.finance.support import check_supported
 
 Outcome = list[Any]  # value, error, delta, gamma, theta, any other Greeks, status

@@ -7,6 +7,7 @@ from typing import Any
 from rbffd._support import checks
 from rbffd._support.checks import record
 from rbffd.errors import InputError, brief
+from rbffd.finance.answers import answer
 from rbffd.finance.contracts.option import Option
 from rbffd.finance.dating import in_years
 from rbffd.finance.models.base import Model
@@ -21,7 +22,6 @@ from rbffd.finance.models.sabr import SABR
 from rbffd.finance.models.states import as_states
 from rbffd.finance.pricing import DEFAULT_METHOD, request_for, tolerances_of
 from rbffd.finance.results.result import Result, warned
-from rbffd.finance.solves import answer
 from rbffd.finance.support import check_supported
 from rbffd.method import Method
 

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from nodegen.nodes import Array
 from rbffd._support import checks
+from rbffd.finance.answers import answer
 from rbffd.finance.contracts.claim import payoff_of
 from rbffd.finance.contracts.option import Option
 from rbffd.finance.contracts.payoff import Payoff
@@ -23,7 +24,6 @@ from rbffd.finance.models.states import as_states
 from rbffd.finance.request import Request
 from rbffd.finance.results import sensitivities
 from rbffd.finance.results.result import Result, warned
-from rbffd.finance.solves import answer
 from rbffd.finance.support import check_supported
 from rbffd.method import Method
 

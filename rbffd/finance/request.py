@@ -8,16 +8,19 @@ import numpy as np
 
 from nodegen.nodes import Array
 from rbffd._support import checks
-from rbffd.finance.contracts.claim import payoff_of
+from rbffd.errors import InputError
+from rbffd.finance.contracts.claim import Claim, payoff_of
 from rbffd.finance.contracts.option import Option
 from rbffd.finance.market.curves import Curve
 from rbffd.finance.models import scales
 from rbffd.finance.models.base import Model, asset_count
 from rbffd.finance.models.breakpoints import with_breakpoints
 from rbffd.finance.results import sensitivities
+from rbffd.finance.results.exercise_region import Intervals
 from rbffd.finance.results.sensitivities import Shift
 from rbffd.finance.valuation.base import Valuation
 from rbffd.finance.valuation.choice import valuation_of
+from rbffd.finance.valuation.exercise import exercise_history
 from rbffd.method import Method, filled_in
 from rbffd.pipeline.scheme import TIGHTEST_ACCURACY
 
@@ -93,6 +96,14 @@ class Request:
             self.surveyed_model, self.option, self.states, self.accuracy, method, keeps_rights=keeps_rights
         )
 
+    def misses(self, errors: Mapping[str, Array]) -> str:
+        """Which of these estimates, by name, exceed their tolerances; empty if none does."""
+        return ", and ".join(
+            f"the error estimate {errors[name].max():.1e} of {name} exceeds tol={tol:.1e}".replace(" of value", "")
+            for name, tol in {"value": self.tolerance, **self.greek_tolerances}.items()
+            if not errors[name].max() <= tol
+        )
+
     @property
     def _relative_accuracy(self) -> float:
         return self.accuracy / (payoff_of(self.option, self.model).magnitude(self.states) or 1.0)
@@ -100,3 +111,25 @@ class Request:
     @cached_property
     def _deviations(self) -> Array:
         return scales.deviations(self.model, self.states[0], self.option.maturity)
+
+
+@dataclass
+class RequestSource:
+    """What a result can still tell from its request alone, however that was solved."""
+
+    request: Request
+
+    def exercise_history(self) -> list[tuple[float, Intervals]]:
+        request = self.request
+        if not Claim.of(request.option, request.model).exercise.is_early or asset_count(request.model) > 1:
+            raise InputError("an exercise boundary or region needs an American or Bermudan option on one asset")
+        return exercise_history(
+            request.surveyed_model, request.option, request.states[0], request.accuracy, request.method
+        )
+
+    @property
+    def is_call(self) -> bool:
+        option = self.request.option
+        if not isinstance(option.payoff, str):
+            raise InputError("a payoff without a strike may have several boundaries; use exercise_region")
+        return option.payoff == "call"

@@ -1,4 +1,4 @@
-"""The solves that answer a request: from its valuation, through refinement, to its result."""
+"""A request that no plan can hold, or that names a method: its claims go through the general pipeline."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,20 +11,16 @@ from rbffd._support.timing import Stopwatch
 from rbffd.accuracy import balance
 from rbffd.accuracy.estimate import ITERATION_SHARE
 from rbffd.accuracy.ladder import PAUSED, Gauge, Ladder
-from rbffd.errors import InputError, SolveError
-from rbffd.finance.contracts.claim import Claim
-from rbffd.finance.models.base import asset_count
+from rbffd.errors import SolveError
 from rbffd.finance.models.states import as_states
-from rbffd.finance.request import Request
+from rbffd.finance.request import Request, RequestSource
 from rbffd.finance.results import sensitivities
-from rbffd.finance.results.exercise_region import Intervals
 from rbffd.finance.results.result import Result
 from rbffd.finance.valuation.base import Valuation
-from rbffd.finance.valuation.exercise import exercise_history
 from rbffd.finance.valuation.level import Level
 
 
-def answer(request: Request) -> Result:
+def by_pipeline(request: Request) -> Result:
     watch = Stopwatch()
     solves = Solves(request, watch)
     return solves.result(request, solves.errors, watch)
@@ -82,18 +78,15 @@ class Solves:
     def result(self, request: Request, errors: dict[str, Array], watch: Stopwatch) -> Result:
         """For the same request, or for one at other states."""
         finest, states, solution = self.finest, request.states, self.finest.function.solution
-        tolerances = {"value": request.tolerance, **request.greek_tolerances}
         readings = {name: finest.read(name, states) for name in sensitivities.ALWAYS[1:]}
-        readings["gamma"] = np.maximum(readings["gamma"], 0 if self._is_convex() else -np.inf)  # any less is noise
+        readings["gamma"] = np.maximum(
+            readings["gamma"], 0 if self.valuation.claim.is_convex_under(request.model) else -np.inf
+        )  # any less is noise
         watch.lap("evaluate")
         asked = {name: _by_asset(finest.read(name, states)) for name in request.greeks}
         if asked:
             watch.lap("greeks")
-        misses = [
-            f"the error estimate {errors[name].max():.1e} of {name} exceeds tol={tol:.1e}".replace(" of value", "")
-            for name, tol in tolerances.items()
-            if not errors[name].max() <= tol
-        ]
+        misses = request.misses(errors)
         trouble = self._stagnation or (self.ladder.trouble if self.ladder else "")
         return Result(
             value=np.maximum(finest.greeks(states).value, self.valuation.claim.payoff.least),
@@ -111,7 +104,7 @@ class Solves:
             seconds=watch.seconds,
             condition=solution.space.condition if solution else None,
             _source=_Source(request, self),
-            _trouble=f"{', and '.join(misses)}: {trouble}" if misses and trouble else "",
+            _trouble=f"{misses}: {trouble}" if misses and trouble else "",
         )
 
     def at(self, states: Array) -> Result:
@@ -123,7 +116,7 @@ class Solves:
             result = self.result(request, {name: self.error(name, states) for name in self.errors}, watch)
             if result.converged or request.method.nodes:
                 return result
-        return answer(request)
+        return by_pipeline(request)
 
     def _climb(
         self, names: list[str], watch: Stopwatch, *, may_focus: bool = False, aim: float | None = None
@@ -182,16 +175,11 @@ class Solves:
         tolerance = request.greek_tolerances.get(name, np.inf)
         return Gauge(read, tolerance, valuation.convergence.of_derivatives(), reserve / request.unit(name))
 
-    def _is_convex(self) -> bool:
-        model, claim = self.request.model, self.valuation.claim
-        return model.scales and claim.payoff.is_convex and not (model.dividends or claim.has_barrier)
-
 
 @dataclass
-class _Source:
+class _Source(RequestSource):
     """What a result keeps. The solves stay behind when it is pickled, and are repeated if they are needed."""
 
-    request: Request
     solves: Solves | None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -202,21 +190,6 @@ class _Source:
 
     def error(self, name: str) -> Array:
         return _by_asset(self._solved().error(name, self.request.states))
-
-    def exercise_history(self) -> list[tuple[float, Intervals]]:
-        request = self.request
-        if not Claim.of(request.option, request.model).exercise.is_early or asset_count(request.model) > 1:
-            raise InputError("an exercise boundary or region needs an American or Bermudan option on one asset")
-        return exercise_history(
-            request.surveyed_model, request.option, request.states[0], request.accuracy, request.method
-        )
-
-    @property
-    def is_call(self) -> bool:
-        option = self.request.option
-        if not isinstance(option.payoff, str):
-            raise InputError("a payoff without a strike may have several boundaries; use exercise_region")
-        return option.payoff == "call"
 
     def _solved(self) -> Solves:
         self.solves = self.solves or Solves(self.request, Stopwatch())

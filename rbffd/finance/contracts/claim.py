@@ -86,6 +86,10 @@ class Claim:
         """How large values near these states can be."""
         return float(max(self.payoff.magnitude(states), self.corridor.rebate, abs(self.cash))) or 1.0
 
+    def is_convex_under(self, model: Model) -> bool:
+        """Whether its price is known to be convex in the spots."""
+        return model.scales and self.payoff.is_convex and not (model.dividends or self.has_barrier)
+
     def forwards(self, model: Model, states: Array) -> Forwards:
         """Those of the spots on which the payoff depends."""
         return Forwards(model, self.maturity, states, self.payoff.depends_on)

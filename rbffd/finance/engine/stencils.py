@@ -1,0 +1,102 @@
+"""Compact three-point stencils, which are the flat limit of Hermite RBF-FD.
+
+With L u = diffusion u'' + drift u', each node has weights m and k with Σ m_j (L u)(S_j) = Σ k_j u(S_j) for every
+polynomial u of degree 4. So the equation becomes M ∂V/∂τ = K V + source, with tridiagonal M and K, to fourth order.
+"""
+
+import math
+
+import numpy as np
+
+from nodegen.compiled import compiled
+from nodegen.nodes import Array
+
+DIFFUSION, DRIFT, RATE = range(3)
+# The rows of an operator: the three diagonals of M, those of K, and the source.
+MASS, STIFFNESS, SOURCE = 0, 3, 6
+OPERATOR_ROWS = 7
+
+_MOST_MASS = 0.7  # of a node's own, in its two neighbours; from 1 on M may be singular. Even spacing has 0.2.
+_TINY = 1e-200  # a source that keeps the far tails from subnormal numbers, which are a hundred times slower
+
+
+@compiled
+def coefficients_at(interval: np.record, samples: Array, time: float, nodes: Array, found: Array) -> None:
+    """Fill `found` (3, n) at a time. samples: (times, 3, n) at the interval's Chebyshev times; none if it has numbers."""
+    count = len(samples)
+    if count == 0:
+        for i in range(len(nodes)):
+            found[DIFFUSION, i] = interval.variance * nodes[i] ** 2 / 2
+            found[DRIFT, i] = interval.growth * nodes[i]
+            found[RATE, i] = interval.rate
+        return
+    position = 2 * (time - interval.start) / (interval.end - interval.start) - 1
+    for kind in range(3):
+        for i in range(len(nodes)):
+            found[kind, i] = 0.0
+    total = 0.0
+    for k in range(count):  # the barycentric formula
+        angle = math.pi * (k + 0.5) / count
+        weight = (1 - 2 * (k % 2)) * math.sin(angle) / ((position - math.cos(angle)) or 1e-30)
+        total += weight
+        for kind in range(3):
+            for i in range(len(nodes)):
+                found[kind, i] += weight * samples[k, kind, i]
+    for kind in range(3):
+        for i in range(len(nodes)):
+            found[kind, i] /= total
+
+
+@compiled
+def assemble(equation: np.record, interval: np.record, nodes: Array, coefficients: Array, operator: Array) -> None:
+    """Fill `operator` (7, n) from the coefficients (3, n) at the nodes (n,)."""
+    a, b, rate = coefficients[DIFFUSION], coefficients[DRIFT], coefficients[RATE]
+    last = len(nodes) - 1
+    for i in range(1, last):
+        left, right = nodes[i] - nodes[i - 1], nodes[i + 1] - nodes[i]
+        span = left + right
+        # In s = (S - S_i) / span the nodes are at -p, 0 and q.
+        inverse = 1 / span
+        p, q = left * inverse, right * inverse
+        a0, a1, a2 = a[i - 1] * inverse**2, a[i] * inverse**2, a[i + 1] * inverse**2
+        b0, b1, b2 = b[i - 1] * inverse, b[i] * inverse, b[i + 1] * inverse
+
+        # w = (s + p) s (s - q) and s w vanish at the nodes, so Σ m_j L w and Σ m_j L (s w) must vanish too.
+        cubic0, cubic1, cubic2 = b0 * p - 2 * a0 * (1 + p), 2 * a1 * (p - q) - b1 * p * q, b2 * q + 2 * a2 * (1 + q)
+        quartic0, quartic1, quartic2 = 2 * a0 * p - p * cubic0, -2 * a1 * p * q, 2 * a2 * q + q * cubic2
+        determinant = cubic0 * quartic2 - cubic2 * quartic0
+        m0 = (cubic2 * quartic1 - cubic1 * quartic2) / determinant
+        m2 = (cubic1 * quartic0 - cubic0 * quartic1) / determinant
+
+        # The quadratics that are 1 at one neighbour and 0 at the other nodes give k.
+        curvature = 2 * (m0 * a0 + a1 + m2 * a2)
+        k0 = (curvature - m0 * b0 * (1 + p) - b1 * q + m2 * b2 * q) / p
+        k2 = (curvature - m0 * b0 * p + b1 * p + m2 * b2 * (1 + q)) / q
+
+        # Where the drift outruns the diffusion in one cell, the nearest monotone stencil takes over.
+        if not (k0 >= 0 and k2 >= 0 and abs(m0) + abs(m2) <= _MOST_MASS):
+            curvature = max(2 * a1, b1 * q, -b1 * p)
+            m0, m2, k0, k2 = 0.0, 0.0, (curvature - b1 * q) / p, (curvature + b1 * p) / q
+
+        operator[MASS, i], operator[MASS + 1, i], operator[MASS + 2, i] = m0, 1.0, m2
+        operator[STIFFNESS, i] = k0 - m0 * rate[i - 1]
+        operator[STIFFNESS + 1, i] = -k0 - k2 - rate[i]
+        operator[STIFFNESS + 2, i] = k2 - m2 * rate[i + 1]
+        operator[SOURCE, i] = _TINY
+
+    # At a far end the price is straight. Where the drift points out, it is taken as flat, or as a multiple of S.
+    from_above = max(b[0], 0.0) / (nodes[1] - nodes[0])
+    from_below = max(-b[last], 0.0) / (nodes[last] - nodes[last - 1])
+    growth = max(b[last], 0.0) / nodes[last] if equation.is_logarithmic else 0.0
+    _set_row(operator, 0, 1.0, 0.0, -from_above - rate[0], from_above, _TINY)
+    _set_row(operator, last, 1.0, from_below, growth - from_below - rate[last], 0.0, _TINY)
+    for i in range(last + 1):
+        if not interval.lower < nodes[i] < interval.upper:
+            _set_row(operator, i, 0.0, 0.0, -1.0, 0.0, equation.rebate + _TINY)
+
+
+@compiled
+def _set_row(operator: Array, i: int, mass: float, below: float, own: float, above: float, source: float) -> None:
+    operator[MASS, i], operator[MASS + 1, i], operator[MASS + 2, i] = 0.0, mass, 0.0
+    operator[STIFFNESS, i], operator[STIFFNESS + 1, i], operator[STIFFNESS + 2, i] = below, own, above
+    operator[SOURCE, i] = source

@@ -1,0 +1,155 @@
+"""How far the spot can go by maturity, and how fast it spreads. Lengths are in the coordinate: log S, or else S."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from nodegen.nodes import Array
+from rbffd.finance.models.base import Model, coefficients_over
+from rbffd.finance.plan.records import Interval
+
+# Acceptance: the ends of the domain are reached with a chance of this share of the relative tolerance, or less.
+_CHANCE = 0.1
+_LEAST_DEVIATIONS = 5.0
+# A spot that falls to this share of the relative tolerance is as good as 0. Since it is a martingale, the inverse
+# bounds the chance that it rises so far.
+_NEGLIGIBLE = 0.01
+
+_GAUSS = 0.5 + np.array([-0.5, 0.5]) / math.sqrt(3)
+_STRIDES = np.arange(1, 9) / 8  # of one look outward
+_LOOK = 2.5  # deviations
+_MOST_LOOKS = 60
+_BULK = 2.5  # deviations, within which the drift must not outrun the diffusion of a cell
+
+
+class Reach(NamedTuple):
+    """lower, upper: the ends of the domain, as spots.
+
+    variances: for each interval, the variance that the coordinate gains near today's spots.
+    fall, rise: the most by which its mean moves down and up. peclet: drift × deviation / variance, at its largest.
+    discount: ∫ |rate| dt.
+    """
+
+    lower: float
+    upper: float
+    variances: list[float]
+    fall: float
+    rise: float
+    peclet: float
+    discount: float
+
+
+class Demands(NamedTuple):
+    """lowest, highest: today's spots. least, most: those and the payoff's kinks. powers: as a `Payoff` has them."""
+
+    lowest: float
+    highest: float
+    least: float
+    most: float
+    powers: tuple[float, float]
+    relative_tolerance: float
+
+    @property
+    def deviations(self) -> float:
+        return max(math.sqrt(2 * max(-math.log(_CHANCE * self.relative_tolerance), 0)), _LEAST_DEVIATIONS)
+
+    @property
+    def negligible(self) -> float:
+        return _NEGLIGIBLE * min(self.relative_tolerance, _NEGLIGIBLE)
+
+
+def lognormal_reach(intervals: list[Interval], demands: Demands) -> Reach:
+    variances, growth, fall, rise, steepest, discount = [], 0.0, 0.0, 0.0, 0.0, 0.0
+    for interval in reversed(intervals):
+        length = interval.end - interval.start
+        variances.append(interval.variance * length)
+        growth += interval.growth * length
+        fall, rise = min(fall, growth), max(rise, growth)
+        steepest = max(steepest, abs(interval.growth) / interval.variance if interval.variance > 0 else math.inf)
+        discount += abs(interval.rate) * length
+    variance = sum(variances)
+    deviation = math.sqrt(variance)
+    down, up = (demands.deviations * deviation + variance * (0.5 + power) for power in demands.powers)
+    if not any(demands.powers):
+        down = min(down, math.log(demands.lowest / (demands.least * demands.negligible)) + rise)
+        up = min(up, math.log(demands.most / (demands.highest * demands.negligible)) - fall)
+    lower, upper = demands.lowest * _exp(fall - down), demands.highest * _exp(rise + up)
+    lower = _after_dividends(lower, intervals, demands, lower / demands.lowest)
+    return Reach(lower, upper, variances[::-1], fall, rise, steepest * deviation if deviation else math.inf, discount)
+
+
+def sampled_reach(model: Model, intervals: list[Interval], demands: Demands) -> Reach:
+    """Walk outward from today's spots until ∫ dx / deviation(x), less what the drift covers, is large enough."""
+    kind = model.factors[0].range
+    is_logarithmic = kind == "positive"
+    shares = _GAUSS if not model.constant_in_time else np.array([0.5])
+    starts, ends = np.array([interval[:2] for interval in intervals]).T
+    times = (starts[:, None] + (ends - starts)[:, None] * shares).ravel()
+    weights = np.repeat((ends - starts) / len(shares), len(shares))
+
+    def sample(x: Array) -> tuple[Array, Array, Array]:
+        """The variance, the drift and the rate (times, n) of the coordinate, without Itô's term."""
+        spots = np.exp(x) if is_logarithmic else x
+        drift, covariance, rate = (
+            each.reshape(len(times), -1) for each in coefficients_over(model, spots[:, None], times)
+        )
+        return (covariance / spots**2, drift / spots, rate) if is_logarithmic else (covariance, drift, rate)
+
+    today = np.array([demands.lowest, demands.highest])
+    x = np.log(today) if is_logarithmic else today
+    variance, drift, rate = sample(x)
+    variances = (weights * variance.min(axis=1)).reshape(len(intervals), -1).sum(axis=1)
+    deviation, discount = math.sqrt(max(variances.sum(), 0)), float(weights @ np.abs(rate).max(axis=1))
+    moves = np.cumsum((weights[:, None] * drift)[::-1], axis=0)
+    fall, rise = min(float(moves.min()), 0.0), max(float(moves.max()), 0.0)
+    if not variances.min() > 0:
+        return Reach(*today, variances.tolist(), fall, rise, math.inf, discount)
+    peclet = deviation * float((np.abs(drift) / variance.clip(min=1e-300)).max())
+
+    limits = [0.0 if kind == "nonnegative" else -math.inf, math.inf]
+    if is_logarithmic:
+        limits = [
+            math.log(demands.least * demands.negligible) - rise,
+            math.log(demands.most / demands.negligible) - fall,
+        ]
+    if any(demands.powers):
+        limits = [-math.inf, math.inf]
+    sides = np.array([-1.0, 1.0])
+    local, covered, carried = np.sqrt(weights @ variance), np.zeros(2), np.zeros(2)
+    is_open = np.ones(2, dtype=bool)
+    for _ in range(_MOST_LOOKS):
+        strides = _LOOK * np.maximum(local, deviation / 4)
+        strides = np.minimum(strides, _LOOK) if is_logarithmic else strides
+        ahead = (x[:, None] + (is_open * sides * strides)[:, None] * _STRIDES).clip(*limits)
+        variance, drift, _ = (each.reshape(len(times), 2, -1) for each in sample(ahead.ravel()))
+        deviations = np.sqrt(np.tensordot(weights, variance, 1).clip(min=1e-300))
+        outward = np.tensordot(weights, (sides[:, None] * drift).clip(min=0), 1)
+        if is_logarithmic:  # Itô's term, for the numeraire that makes it point outward
+            outward += deviations**2 * (0.5 + np.array(demands.powers))[:, None]
+        widths = np.abs(np.diff(ahead, prepend=x[:, None]))
+        distances = covered[:, None] + np.cumsum(widths / deviations, axis=1)
+        # A path gains the mean of the drift along its way; all in deviations.
+        sums = carried[:, None] + np.cumsum(widths * outward / deviations**2, axis=1)
+        is_far = distances - sums / distances.clip(min=1e-300) >= demands.deviations + 1
+        last = np.where(is_far.any(axis=1), is_far.argmax(axis=1), len(_STRIDES) - 1)
+        x, local, covered, carried = (each[[0, 1], last] for each in (ahead, deviations, distances, sums))
+        is_open &= ~is_far.any(axis=1) & (x != limits)
+        if not is_open.any():
+            lower, upper = map(_exp, x) if is_logarithmic else x.tolist()
+            lower = _after_dividends(lower, intervals, demands, demands.negligible)
+            return Reach(lower, upper, variances.tolist(), fall, rise, peclet, discount)
+    return Reach(*today, variances.tolist(), fall, rise, math.inf, discount)
+
+
+def _after_dividends(lower: float, intervals: list[Interval], demands: Demands, shrinkage: float) -> float:
+    """The lower end, less all dividends. Far under the least of those the price is flat, if it was not before."""
+    end, least = lower, math.inf
+    for interval in intervals:
+        end = interval.kept * end - interval.cash
+        least = min(least, interval.cash or math.inf)
+    return end if end == lower else max(end, min(lower, demands.least * demands.negligible))
+
+
+def _exp(x: float) -> float:
+    return math.exp(x) if x < 700 else math.inf

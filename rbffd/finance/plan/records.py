@@ -1,0 +1,162 @@
+"""The tables of a plan. Times are calendar times in years, and amounts are in the price's units.
+
+A contract is a weighted sum of equations. Each equation is
+
+    -∂V/∂t = diffusion ∂²V/∂S² + drift ∂V/∂S - rate V
+
+on a list of intervals, with an event at the end of each. A field `first_x` and a field `stop_x` give the rows of the
+table x that belong to a record.
+"""
+
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nodegen.nodes import Array
+
+# The first of the quantities that are read at each point. Sensitivities follow them.
+VALUE, DELTA, GAMMA, THETA = range(4)
+GREEKS = 4
+
+
+class Interval(NamedTuple):
+    """A stretch of time without events. An equation lists them from maturity back to today.
+
+    variance, growth, rate: the diffusion is variance S² / 2 and the drift is growth S, unless they are sampled.
+    lower, upper: barriers that are watched throughout.
+    has_obstacle: whether the holder may exercise throughout.
+    steps: their number at level 1. grading: they end at (k / steps)^grading of the interval, from its end.
+    slows: whether they also shrink towards its start.
+    kept, cash: at the end, a dividend takes the spot to kept S - cash.
+    gate_lower, gate_upper: barriers that are watched at the end alone.
+    may_exercise: at the end.
+    """
+
+    start: float
+    end: float
+    variance: float
+    growth: float
+    rate: float
+    lower: float
+    upper: float
+    has_obstacle: bool
+    steps: float
+    grading: float
+    slows: bool
+    kept: float
+    cash: float
+    gate_lower: float
+    gate_upper: float
+    may_exercise: bool
+
+
+class Piece(NamedTuple):
+    """From the spot `start` to that of the next piece, the payoff is Σ c_k (S - origin)^k.
+
+    branch: it is the same in neighbours that join smoothly.
+    """
+
+    start: float
+    origin: float
+    c0: float
+    c1: float
+    c2: float
+    c3: float
+    branch: int
+
+
+class Focus(NamedTuple):
+    """From `lower` to `upper` the nodes are `width` / level apart, and they spread out beyond; all in the coordinate."""
+
+    lower: float
+    upper: float
+    width: float
+
+
+class Equation(NamedTuple):
+    """One value function.
+
+    quantity, weight: its value times the weight adds to this quantity of its contract; as do its Greeks, with VALUE.
+    check: the like weight in a sum whose size counts towards the error of that quantity.
+    pins: the spots that must be nodes, in order. The first and the last end the domain.
+    is_logarithmic: whether the coordinate in which the nodes are spaced is log S, or else S.
+    is_sampled: whether the coefficients are functions, which must be sampled at the nodes.
+    units, cash: it pays so many payoffs and this amount at maturity. rebate: and this at a barrier.
+    least: a payoff is taken early only if it is above this.
+    is_knocked, may_exercise_today: whether the barriers of its contract, and a right of exercise, hold today.
+    has_obstacle: in any interval. exercises_high: whether that is met at high spots rather than low ones.
+    slack: an amount that is too small to matter.
+    """
+
+    quantity: int
+    weight: float
+    check: float
+    first_interval: int
+    stop_interval: int
+    first_piece: int
+    stop_piece: int
+    first_focus: int
+    stop_focus: int
+    first_pin: int
+    stop_pin: int
+    is_logarithmic: bool
+    is_sampled: bool
+    units: float
+    cash: float
+    rebate: float
+    least: float
+    is_knocked: bool
+    may_exercise_today: bool
+    has_obstacle: bool
+    exercises_high: bool
+    slack: float
+
+
+class Contract(NamedTuple):
+    """What is refined as one.
+
+    lower, upper: today's barriers. probe: how far beside each point, in the coordinate, levels are compared too.
+    trusted_order, highest_order, usual_order: how errors fall with the level; see `Convergence`.
+    level: where refinement starts. most_nodes, most_work: where it ends, in nodes and in nodes times steps.
+    reserve: the part of a value's error that no level changes, from the ends of the domain and from rounding.
+    """
+
+    first_equation: int
+    stop_equation: int
+    first_point: int
+    stop_point: int
+    lower: float
+    upper: float
+    probe: float
+    trusted_order: float
+    highest_order: float
+    usual_order: float
+    level: float
+    most_nodes: float
+    most_work: float
+    reserve: float
+
+
+class Plan(NamedTuple):
+    """Record arrays of the types above, and `pins` and `points`, which are spots.
+
+    tolerances: (contracts, quantities), infinite where there is none.
+    units: (contracts, quantities), the change in what each is a derivative by over which the price changes entirely.
+    """
+
+    contracts: Array
+    equations: Array
+    intervals: Array
+    pieces: Array
+    foci: Array
+    pins: Array
+    points: Array
+    tolerances: Array
+    units: Array
+
+
+@cache
+def dtype_of(kind: Any) -> Any:
+    """That of a record array of named tuples of this kind."""
+    return np.dtype((np.record, np.dtype(list(kind.__annotations__.items()), align=True)))

@@ -1,0 +1,38 @@
+"""Coefficients that are functions, sampled at the nodes and at Chebyshev times of each interval."""
+
+import math
+
+import numpy as np
+
+from nodegen.nodes import Array
+from rbffd.finance.models.base import Model, coefficients_over
+from rbffd.finance.plan.records import Plan
+
+_LEAST_TIMES = 2
+_TIMES_AT_LEVEL_ONE = 1.5  # over the whole life. They multiply with the level, so that refinement sees their error.
+_MOST_TIMES = 40  # the breakpoints of a model leave pieces that a far lower degree fits
+
+
+def samples_for(plan: Plan, models: dict[int, Model], tasks: Array, nodes: Array) -> Array:
+    """For each task whose equation is among `models`, (intervals, times, 3, nodes); all end to end."""
+    blocks, size = [np.empty(0)], 0
+    for task in tasks:
+        if (model := models.get(task.equation)) is None:
+            continue
+        equation, spots = plan.equations[task.equation], nodes[task.first_node : task.stop_node]
+        intervals = plan.intervals[equation.first_interval : equation.stop_interval]
+        starts, lengths = intervals["start"], intervals["end"] - intervals["start"]
+        count = 1
+        if not model.constant_in_time:
+            longest = math.sqrt(lengths.max() / lengths.sum())
+            count = min(_LEAST_TIMES + math.ceil(_TIMES_AT_LEVEL_ONE * longest * task.level), _MOST_TIMES)
+        shares = (1 + np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
+        times = (starts[:, None] + lengths[:, None] * shares).ravel()
+        drift, covariance, rate = coefficients_over(model, spots[:, None], times)
+        block = np.empty((len(times), 3, len(spots)))
+        for row, each in enumerate((covariance / 2, drift, rate)):
+            block[:, row] = each.reshape(len(times), -1)
+        task.first_sample, task.samples = size, count
+        blocks.append(block.ravel())
+        size += block.size
+    return np.concatenate(blocks)

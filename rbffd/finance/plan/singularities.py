@@ -1,0 +1,63 @@
+"""Where a price is not smooth. The nodes, and the order at which errors fall, follow from that."""
+
+import math
+from typing import NamedTuple
+
+from rbffd.finance.contracts.claim import Claim
+from rbffd.finance.plan.reach import Reach
+from rbffd.finance.plan.records import Interval
+
+# All for speed, measured on the honesty sweep.
+_AT_GATE = 2.0  # the width, in deviations since the event before
+_AT_OBSTACLE = 0.7  # in deviations of the whole life
+_LAYER = 0.5  # in variance / drift: the thickness of the layer in which a price settles against the drift
+# Acceptance, measured: a kink that has spread by fewer deviations is still narrower than a coarse cell.
+_CLOSE = 0.2
+
+
+class Singularity(NamedTuple):
+    """At this spot the price changes over `width`, in the coordinate. If it `lasts`, a node must lie there."""
+
+    spot: float
+    width: float
+    lasts: bool
+
+
+def singularities_of(claim: Claim, intervals: list[Interval], reach: Reach) -> list[Singularity]:
+    """The kinks of a payoff are not among them unless it is an obstacle: they are smoothed, and soon spread."""
+    deviation = math.sqrt(sum(reach.variances))
+    layer = min(deviation, _LAYER * deviation / reach.peclet) if reach.peclet else deviation
+    found = []
+    if claim.exercise.has_free_boundary:
+        width = min(_AT_OBSTACLE * deviation, layer)
+        found += [Singularity(spot, width, not claim.payoff.is_plain) for spot in claim.payoff.kink_spots()]
+    if len(intervals) > 1 and _is_event(intervals[1]) and (last := math.sqrt(reach.variances[0])) < _CLOSE * deviation:
+        found += [Singularity(spot, _AT_GATE * last, False) for spot in claim.payoff.kink_spots()]
+    if not claim.has_barrier:
+        return found
+    widths: dict[tuple[float, bool], float] = {}
+    for k, (interval, variance) in enumerate(zip(intervals, reach.variances, strict=True)):
+        later = intervals[max(k - 1, 0)]
+        has_jump = k == 0 or _is_event(interval) or (interval.lower, interval.upper) != (later.lower, later.upper)
+        width = _AT_GATE * math.sqrt(variance)
+        for spot in (interval.lower, interval.upper) if has_jump else ():
+            widths[spot, True] = min(widths.get((spot, True), layer), width)
+        for spot in (interval.gate_lower, interval.gate_upper):
+            widths[spot, False] = min(widths.get((spot, False), deviation), width)
+    return found + [Singularity(spot, width, lasts) for (spot, lasts), width in widths.items() if math.isfinite(spot)]
+
+
+def has_close_events(intervals: list[Interval], reach: Reach) -> bool:
+    """Whether a right of exercise or a dividend meets the kink of the event after it, before that has spread."""
+    spread, least = 0.0, _CLOSE**2 * sum(reach.variances)
+    for k, interval in enumerate(intervals[1:]):
+        spread += reach.variances[k]
+        if _is_event(interval) and spread < least:
+            return True
+        if interval.may_exercise:
+            spread = 0.0
+    return False
+
+
+def _is_event(interval: Interval) -> bool:
+    return interval.may_exercise or interval.cash != 0 or interval.kept != 1
