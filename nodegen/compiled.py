@@ -1,6 +1,7 @@
 """The one way in which both packages compile code: cached on disk, free of the GIL, and announced."""
 
 import functools
+import gc
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -33,6 +34,16 @@ def compiled(function: Callable[..., Any]) -> Any:
     return dispatcher
 
 
+def inner(function: Callable[..., Any]) -> Any:
+    """The same for a function that only compiled code calls, and that allocates nothing.
+
+    It needs no wrapper, no cache of its own and no reference counts, which halves both its compile time and its calls.
+    """
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return function
+    return numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)
+
+
 def _interpreted(function: Callable[..., Any]) -> Callable[..., Any]:
     """For a debugger. Compiled code divides by zero in silence, so this does too."""
 
@@ -45,13 +56,18 @@ def _interpreted(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class _Notice(event.Listener):
-    """Tells the user, once, why this run is slow."""
+    """Tells the user, once, why this run is slow. It also pauses the garbage collector, which slows the compiler."""
 
     given = False
     is_cached = True
-    count = 0
+    count = depth = 0
+    was_collecting = False
 
     def on_start(self, started: Any) -> None:
+        if self.depth == 0:
+            self.was_collecting = gc.isenabled()
+            gc.disable()
+        self.depth += 1
         self.count += 1
         if not self.given and started.data["dispatcher"].py_func.__module__.startswith(PACKAGES):
             self.given = True
@@ -63,7 +79,9 @@ class _Notice(event.Listener):
             print(f"rbffd: compiling numerical kernels; {fate}", file=sys.stderr)
 
     def on_end(self, ended: Any) -> None:
-        pass
+        self.depth -= 1
+        if self.depth == 0 and self.was_collecting:
+            gc.enable()
 
 
 _notice = _Notice()

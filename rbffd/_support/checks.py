@@ -74,6 +74,12 @@ def choice(name: str, value: Any, allowed: Iterable[str]) -> str:
     return value
 
 
+def instance(name: str, given: Any, kind: type) -> None:
+    """An object of one of the package's classes."""
+    if not isinstance(given, kind):
+        raise InputError(f"{name} is {brief(given)}; it must be an rbffd.{kind.__name__}")
+
+
 def record(name: str, kind: type[Record], given: Any) -> Record:
     """A dataclass as it is, or made from a table of its fields."""
     if isinstance(given, kind):

@@ -78,8 +78,8 @@ def _by_plan(planner: Planner, requests: list[Request], watch: Stopwatch) -> lis
     seconds = {phase: spent / len(requests) for phase, spent in watch.seconds.items()}
     readings, errors = np.ascontiguousarray(outcome.readings.T), np.ascontiguousarray(outcome.errors.T)
     results: list[Result | Exception] = []
-    for request, claim, contract, (nodes, steps, is_met) in zip(
-        requests, planner.claims, planner.contracts, outcome.summaries.tolist(), strict=True
+    for request, claim, contract, is_met, nodes, steps in zip(
+        requests, planner.claims, planner.contracts, *(each.tolist() for each in outcome[2:]), strict=True
     ):
         points = slice(contract.first_point, contract.stop_point)
         source = _Source(request, errors[:, points])

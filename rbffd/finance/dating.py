@@ -14,15 +14,19 @@ from rbffd.finance.models.base import Model, curves_of
 from rbffd.finance.models.local_volatility import LocalVolatility
 
 
-def in_years(model: Model, option: Option, today: Any, day_count: Any) -> tuple[Any, Option]:
+def in_years(model: Any, option: Any, calendar: Calendar) -> tuple[Any, Option]:
     """Anything that is no model or option is left for `check_supported` to refuse."""
-    calendar = Calendar(today, day_count)
     if not (isinstance(model, Model) and isinstance(option, Option)):
         return model, option
-    return _with_equal_times(_model(model, calendar), _option(option, calendar) if option.has_dates else option)
+    return with_option_in_years(model_in_years(model, calendar), option, calendar)
 
 
-def _model(model: Model, calendar: Calendar) -> Model:
+def with_option_in_years(model: Model, option: Option, calendar: Calendar) -> tuple[Model, Option]:
+    """The same for a model that has no dates."""
+    return _with_equal_times(model, _option(option, calendar) if option.has_dates else option)
+
+
+def model_in_years(model: Model, calendar: Calendar) -> Model:
     changed: dict[str, Any] = {}
     if any(curve.has_dates for curve in curves_of(model)):
         changed = {name: _curves(name, value, calendar) for name, value in vars(model).items()}

@@ -10,6 +10,7 @@ from rbffd.errors import InputError, brief
 from rbffd.finance.answers import answer
 from rbffd.finance.contracts.option import Option
 from rbffd.finance.dating import in_years
+from rbffd.finance.market.dates import Calendar
 from rbffd.finance.models.base import Model
 from rbffd.finance.models.bates import Bates
 from rbffd.finance.models.black_scholes import BlackScholes
@@ -57,7 +58,7 @@ class Job:
             kind = MODELS[checks.choice("type of model", self.model["type"], MODELS)]
             self.model = record("model", kind, {key: value for key, value in self.model.items() if key != "type"})
         self.contract = record("contract", Option, self.contract)
-        self.model, self.contract = in_years(self.model, self.contract, self.today, self.day_count)
+        self.model, self.contract = in_years(self.model, self.contract, Calendar(self.today, self.day_count))
         self.method = DEFAULT_METHOD if self.method is None else record("method", Method, self.method)
         if not isinstance(self.at, Mapping):
             raise InputError(f"at is {brief(self.at)}; it must be a table with the key spot")

@@ -1,10 +1,10 @@
 """`price`: the way from a model and an option to a result.
 
-valuation   breaks the option into claims, and gives each a grid and a scheme
-pde         writes a claim's equation on the grid at one level, as a `Problem`
-pipeline    solves it
-accuracy    asks for finer levels until they agree
-results     reads values and Greeks from the last
+plan      lowers them to arrays
+engine    solves those on finer and finer nodes, until the levels agree
+answers   makes results of what it read
+
+A request that names a method, or that no plan can hold, goes through `valuation` and the general pipeline instead.
 """
 
 import datetime
@@ -14,11 +14,14 @@ from numpy.typing import ArrayLike
 
 from nodegen.nodes import Array
 from rbffd._support import checks
+from rbffd.errors import InputError
 from rbffd.finance.answers import answer
+from rbffd.finance.batch import batch_answer, is_list, pairs_of
 from rbffd.finance.contracts.claim import payoff_of
 from rbffd.finance.contracts.option import Option
 from rbffd.finance.contracts.payoff import Payoff
-from rbffd.finance.dating import in_years
+from rbffd.finance.dating import in_years, model_in_years, with_option_in_years
+from rbffd.finance.market.dates import Calendar
 from rbffd.finance.models.base import Model
 from rbffd.finance.models.states import as_states
 from rbffd.finance.request import Request
@@ -29,11 +32,12 @@ from rbffd.method import Method
 
 DEFAULT_RELATIVE_TOLERANCE = 1e-5  # a tenth of a basis point
 DEFAULT_METHOD = Method()
+_ANY_OPTION = Option(lambda *spots: spots[0], maturity=1)
 
 
 def price(
-    model: Model,
-    option: Option,
+    model: Model | Sequence[Model],
+    option: Option | Sequence[Option],
     *,
     spot: ArrayLike,
     tol: float | Mapping[str, float] | None = None,
@@ -45,6 +49,8 @@ def price(
 ) -> Result:
     """Price an option to within `tol`, by solving its PDE.
 
+    model, option: either may be a list, or both, of one length. The result's arrays are then (options, points), and
+        `converged` and `tol` are (options,). An option that fails gets NaN, and `result.reasons` says why.
     spot: a number or a list; for several assets, a list of lists.
     state: today's value of each other factor, such as `variance` under Heston, broadcast against `spot`.
     tol: absolute, in the price's units; by default 1e-5 of the strike (of the spot without one; of 1 for a digital;
@@ -56,18 +62,55 @@ def price(
     today, day_count: by which any dates in the model and the option become years; "act/365" (the default), "act/360"
         or "30/360".
     """
-    model, option = in_years(model, option, today, day_count)
     method = DEFAULT_METHOD if method is None else method
     if isinstance(method, Mapping):
         method = checks.record("method", Method, method)
+    calendar, at = Calendar(today, day_count), {"spot": spot, **state}
+    if is_list(model) or is_list(option):
+        return warned(_price_all(pairs_of(model, option), at, tol, method, greeks, calendar))
+    model, option = in_years(model, option, calendar)
     check_supported(model, option, method)
-    states = as_states(model, {"spot": spot, **state})
-    return warned(answer(request_for(model, option, states, tol, method, greeks)))
+    return warned(answer(request_for(model, option, as_states(model, at), tol, method, greeks)))
+
+
+def _price_all(
+    pairs: list[tuple[Model, Option]],
+    at: dict[str, ArrayLike],
+    tol: float | Mapping[str, float] | None,
+    method: Method,
+    greeks: object,
+    calendar: Calendar,
+) -> Result:
+    """What all the options share is refused at once. A fault of one option is kept as its reason."""
+    first, option = pairs[0]
+    checks.instance("method", method, Method)
+    states = as_states(first, at)
+    for k, (model, _) in enumerate(pairs):
+        if model.factors is not first.factors and [each.name for each in model.factors] != [each.name for each in first.factors]:
+            raise InputError(f"the model at position {k} has other factors than the first; price them apart")
+    checked = {id(first.factors): states}
+    request_for(first, _ANY_OPTION, states, 1.0 if tol is None else tol, method, greeks)
+    requests: list[Request | Exception] = []
+    dated: dict[int, Model] = {}
+    for model, option in pairs:
+        try:
+            if id(model.factors) not in checked:
+                checked[id(model.factors)] = as_states(model, at)
+            if id(model) not in dated:  # so that options under one model still have one
+                dated[id(model)] = model_in_years(model, calendar)
+            model, option = with_option_in_years(dated[id(model)], option, calendar)
+            check_supported(model, option, method)
+            requests.append(request_for(model, option, states, tol, method, greeks))
+        except InputError as problem:
+            requests.append(problem)
+    return batch_answer(requests, method, states.shape)
 
 
 def request_for(
     model: Model, option: Option, states: Array, tol: float | Mapping[str, float] | None, method: Method, greeks: object
 ) -> Request:
+    if type(tol) is float and greeks == ():  # the usual case, for each of thousands
+        return Request(model, option, states, checks.number("tol", tol, 0, above=True), method)
     tolerances = tolerances_of(tol, model, option, states)
     tolerance = tolerances.pop("value")
     wanted = sensitivities.checked(model, greeks)

@@ -24,9 +24,9 @@ MAX_NODE_STEPS = 2_000_000_000
 
 def check_supported(model: Model, option: Option, method: Method) -> None:
     """Raise an `InputError` unless `price` can be trusted with this combination."""
-    for name, given, kind in (("model", model, Model), ("option", option, Option), ("method", method, Method)):
-        if not isinstance(given, kind):
-            raise InputError(f"{name} is {brief(given)}; it must be an rbffd.{kind.__name__}")
+    checks.instance("model", model, Model)
+    checks.instance("option", option, Option)
+    checks.instance("method", method, Method)
     has_none = isinstance(model.breakpoints, list | tuple) and not model.breakpoints
     if not has_none and checks.numbers("breakpoints of the model", model.breakpoints).ndim == 0:
         raise InputError(f"breakpoints of the model is {brief(model.breakpoints)}; it must be a list of times")

@@ -1,5 +1,6 @@
 """A claim is what one solve values. Here the words of an `Option` become its parts, once."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -47,7 +48,7 @@ class Claim:
 
     @property
     def has_barrier(self) -> bool:
-        return bool(self.corridor.levels or any(self.schedule))
+        return self.corridor.lower > -math.inf or self.corridor.upper < math.inf or any(self.schedule)
 
     def without_barrier(self) -> "Claim":
         return replace(self, corridor=Corridor(), schedule=Schedule())

@@ -62,10 +62,13 @@ class Schedule(NamedTuple):
         return self.periods[max(bisect.bisect_right(self.periods, time, key=lambda each: each[0]) - 1, 0)][1]
 
 
+_NONE = Corridor(), Schedule()
+
+
 def corridors_of(barrier: Barrier | None, maturity: float) -> tuple[Corridor, Schedule]:
     """The corridor that holds at all times, and the schedule of narrower ones."""
     if barrier is None:
-        return Corridor(), Schedule()
+        return _NONE
 
     def at(time: float, side: Any) -> Corridor:
         lower, upper = (

@@ -1,7 +1,7 @@
 """What a payoff must say about itself: its value, its kinks, its numeraire and its coordinates."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Protocol
@@ -141,7 +141,7 @@ class Payoff(ABC):
         """The payoff, knowing the kinks that can be reached from these states with these deviations (factors,)."""
         return self
 
-    def waiting_never_loses(self, growths: Array, rates: Array) -> bool:
+    def waiting_never_loses(self, growths: Sequence[Sequence[float]], rates: Sequence[float]) -> bool:
         """Whether, at these growths (k, factors) and short rates (k,), early exercise can never pay."""
         return False
 
@@ -198,27 +198,33 @@ class StrikePayoff(Payoff):
             return 1.0
         if not self.has_positive_spots:
             return max(abs(self.strike), np.abs(states @ self.weights).max() + 1.0)
-        numeraire = self.numeraire()
-        return max(abs(self.strike), numeraire(states).max()) if numeraire.weights.any() else abs(self.strike)
+        received = [max(self.sign * weight, 0.0) for weight in self.weights.tolist()]
+        if not any(received):
+            return abs(self.strike)
+        return max(abs(self.strike), max(-self.sign * self.strike, 0.0) + max(states.dot(received).tolist()))
 
     def notional(self, states: Array) -> float:
         if self.is_digital:
             return 1.0
         return abs(self.strike) or float(np.abs(states * self.weights).max()) or 1.0
 
-    def waiting_never_loses(self, growths: Array, rates: Array) -> bool:
+    def waiting_never_loses(self, growths: Sequence[Sequence[float]], rates: Sequence[float]) -> bool:
         """By Jensen's inequality, if the discounted value of each asset and of the strike drifts the holder's way.
 
         A negative rate only enlarges whatever is paid later, so it is enough if that holds without discounting.
         """
         if not (self.is_convex and self.has_positive_spots):
             return False
-        return self._drifts_favourably(growths, rates) or self._drifts_favourably(growths, np.maximum(rates, 0))
+        undiscounted = [max(rate, 0.0) for rate in rates]
+        return self._drifts_favourably(growths, rates) or self._drifts_favourably(growths, undiscounted)
 
-    def _drifts_favourably(self, growths: Array, rates: Array) -> bool:
-        on_assets = self.sign * (growths - rates[:, None]) * self.weights
-        on_strike = self.sign * rates * self.strike
-        return bool(min(on_assets.min(), on_strike.min()) >= -_RATE_ROUNDING)
+    def _drifts_favourably(self, growths: Sequence[Sequence[float]], rates: Sequence[float]) -> bool:
+        weights = self.weights.tolist()
+        for growth, rate in zip(growths, rates, strict=True):
+            drifts = [rate * self.strike, *((own - rate) * weight for own, weight in zip(growth, weights, strict=True))]
+            if not all(self.sign * drift >= -_RATE_ROUNDING for drift in drifts):
+                return False
+        return True
 
     def exercise_yields(self, rate: float, dividend_yield: float) -> tuple[float, float]:
         """A put earns interest on the strike and gives up the dividends. A call does the opposite."""

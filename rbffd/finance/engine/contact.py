@@ -10,8 +10,8 @@ import numpy as np
 
 from nodegen.compiled import compiled
 from nodegen.nodes import Array
-from rbffd.finance.engine.march import VALUES
-from rbffd.finance.engine.payoffs import payoff_at
+from rbffd.finance.engine.march import EXCESS, VALUES
+from rbffd.finance.engine.tridiagonal import NO_OBSTACLE
 from rbffd.finance.plan.records import VALUE
 
 _NEAR = 2.5  # probe distances, over which the boundary's error fades as it has moved
@@ -26,7 +26,6 @@ def survey(
     contracts: Array,
     equations: Array,
     intervals: Array,
-    pieces: Array,
     foci: Array,
     points: Array,
     tasks: Array,
@@ -45,14 +44,8 @@ def survey(
             or not intervals[equation.stop_interval - 1].has_obstacle
         ):
             continue
-        payoff = pieces[equation.first_piece : equation.stop_piece]
-        line, values = nodes[task.first_node : task.stop_node], today[VALUES, task.first_node : task.stop_node]
-        excess = np.empty(len(line))
-        for i in range(len(line)):
-            paid = payoff_at(payoff, line[i])[0]
-            excess[i] = values[i] - paid if paid > equation.least else np.inf
-        for p in range(contract.first_point, contract.stop_point):
-            noise[p, VALUE] = 0.0
+        line, values = nodes[task.first_node : task.stop_node], today[VALUES][task.first_node : task.stop_node]
+        excess = today[EXCESS][task.first_node : task.stop_node]
         lowest, highest, width = np.inf, -np.inf, _WIDEST * contract.probe
         for i in range(2, len(line) - 3):
             if (excess[i] <= 0) == (excess[i + 1] <= 0):
@@ -63,7 +56,7 @@ def survey(
             slope = (values[middle] - values[near]) / (line[middle] - line[near])
             bound = abs(values[far] - values[middle] - slope * (line[far] - line[middle])) / 8
             boundary, cell = (line[i] + line[i + 1]) / 2, line[i + 1] - line[i]
-            if excess[middle] < excess[far] < np.inf and excess[middle] > 0:  # the root of the excess is straight
+            if 0 < excess[middle] < excess[far] < -NO_OBSTACLE / 2:  # the root of the excess is straight
                 ratio = math.sqrt(excess[far] / excess[middle])
                 boundary = line[middle] - (line[far] - line[middle]) / (ratio - 1)
                 boundary = min(max(boundary, line[i - 1]), line[i + 2])

@@ -7,7 +7,7 @@ wherever a kink or a jump falls between the nodes.
 
 import numpy as np
 
-from nodegen.compiled import compiled
+from nodegen.compiled import inner
 from nodegen.nodes import Array
 from rbffd.finance.engine.payoffs import payoff_at
 
@@ -17,12 +17,16 @@ WORK_ROWS = POINTS + 2
 _ALIVE, _UNDER, _OVER, _WIPED_OUT, _EXERCISED = -1, -2, -3, -4, -5  # branches; the payoff's own count up from 0
 _GAUSS = np.array([0.5 - 0.15**0.5, 0.5, 0.5 + 0.15**0.5])
 _GAUSS_WEIGHTS = np.array([5.0, 8.0, 5.0]) / 18
-_JUMP_BISECTIONS = 36  # which place a jump to 1e-11 of a cell
-_KINK_BISECTIONS = 18  # the error of a misplaced kink is the square
+_JUMP_BISECTIONS = 32  # which place a jump to 1e-10 of a cell
+_KINK_BISECTIONS = 14  # the error of a misplaced kink is the square
 _INSIDE = 1e-9  # of a cell
 
+# The equation, the interval and the one after it, the payoff, the nodes, and the divided differences of the later
+# values; their first and last node, and their number of points, which at maturity is 0.
+Moment = tuple[np.record, np.record, np.record, Array, Array, Array, int, int, int]
 
-@compiled
+
+@inner
 def has_event(interval: np.record, later: np.record) -> bool:
     """Whether anything but the coefficients changes at the end of an interval."""
     has_gate = interval.gate_lower > -np.inf or interval.gate_upper < np.inf
@@ -31,7 +35,7 @@ def has_event(interval: np.record, later: np.record) -> bool:
     return interval.kept != 1 or interval.cash != 0 or interval.may_exercise or has_gate or widens or begins
 
 
-@compiled
+@inner
 def apply(
     equation: np.record,
     interval: np.record,
@@ -44,91 +48,94 @@ def apply(
 ) -> None:
     """Take the values (n,) from just after the end of an interval to just before. work: (WORK_ROWS, n or more)."""
     first, last = _alive(nodes, later)
-    points = min(POINTS, last - first + 1)
-    differences, branches, integrals = work[:POINTS], work[POINTS], work[POINTS + 1]
-    if not is_maturity:
-        _divided_differences(nodes, values, first, last, points, differences)
-    has_dividend = interval.kept != 1 or interval.cash != 0
-    lower = max(later.lower, interval.gate_lower) if has_dividend else later.lower
-    upper = min(later.upper, interval.gate_upper) if has_dividend else later.upper
-
-    def before(spot: float, cell: int) -> tuple[float, int, int]:
-        """The value and its branch; and the cell in which the spot lands, from a guess of that."""
-        after = max(interval.kept * spot - interval.cash, 0.0) if has_dividend else spot
-        if after < lower or after > upper:
-            value, branch = equation.rebate, _UNDER if after < lower else _OVER
-        elif is_maturity:
-            paid, branch = payoff_at(pieces, after)
-            value = equation.units * paid + equation.cash
-        else:
-            at = min(max(after, nodes[first]), nodes[last])
-            while cell > first and nodes[cell] > at:
-                cell -= 1
-            while cell < last - 1 and nodes[cell + 1] <= at:
-                cell += 1
-            start = max(min(cell - POINTS // 2 + 1, last - points + 1), first)
-            value, branch = 0.0, _ALIVE
-            for k in range(points - 1, -1, -1):
-                value = differences[k, start] + (at - nodes[start + k]) * value
-        if has_dividend and after == 0 and after >= lower:
-            branch = _WIPED_OUT
-        is_shut = not has_dividend and not interval.gate_lower <= spot <= interval.gate_upper
-        if is_shut:
-            value, branch = equation.rebate, _UNDER if spot < interval.gate_lower else _OVER
-        if interval.has_obstacle or (interval.may_exercise and not is_shut):
-            paid, piece = payoff_at(pieces, spot)
-            if paid > max(value + equation.slack, equation.least):
-                value, branch = paid, _EXERCISED - piece
-        return value, branch, cell
+    branches, integrals = work[POINTS], work[POINTS + 1]
+    points = 0 if is_maturity else min(POINTS, last - first + 1)
+    _divided_differences(nodes, values, first, last, points, work)
+    moment = (equation, interval, later, pieces, nodes, work, first, last, points)
 
     low, high = _alive(nodes, interval)
-    for i in range(len(nodes)):
-        values[i] = equation.rebate
     cell = first
+    for i in range(len(nodes)):
+        values[i], integrals[i] = equation.rebate, 0.0
     for i in range(low, high + 1):
         # A barrier's node holds the limit from inside, which the mass matrix needs to keep the order at a jump.
-        inward = nodes[i + 1] - nodes[i] if i == low else nodes[i - 1] - nodes[i] if i == high else 0.0
-        values[i], branches[i], cell = before(nodes[i] + _INSIDE * inward, cell)
-        integrals[i] = 0.0
+        inside = nodes[i + (i == low) - (i == high)]
+        values[i], branches[i], cell = _before(moment, nodes[i] + _INSIDE * (inside - nodes[i]), cell)
 
-    def is_rough(start: int, stop: int) -> bool:
-        changes = False
-        for j in range(max(start, low), min(stop, high)):
-            changes |= branches[j] != branches[j + 1]
-        return changes
-
-    for i in range(low, high):
-        if not is_rough(i - 3, i + 4):
-            continue
-        # The spot as a cubic in the share y of the cell.
-        s0, s1 = nodes[i], nodes[i + 1]
-        bend0 = nodes[i - 1] - 2 * s0 + s1 if i > low else s0 - 2 * s1 + nodes[min(i + 2, high)]
-        bend1 = s0 - 2 * s1 + nodes[i + 2] if i + 1 < high else bend0
-        if high - low < 2 or max(abs(bend0), abs(bend1)) > s1 - s0:  # beside a pin, where the cubic may turn back
-            bend0 = bend1 = 0.0
-        start, branch = 0.0, int(branches[i])
-        while start < 1:
-            end, next_branch = 1.0, int(branches[i + 1])
-            under = start
-            is_kink = not is_maturity and min(branch, next_branch) <= _EXERCISED and max(branch, next_branch) == _ALIVE
-            for _ in range(0 if branch == next_branch else _KINK_BISECTIONS if is_kink else _JUMP_BISECTIONS):
-                y = (under + end) / 2
-                _, found, cell = before(_spot(s0, s1, bend0, bend1, y), cell)
-                if found == branch:
-                    under = y
-                else:
-                    end, next_branch = y, found
-            for g in range(len(_GAUSS)):
-                y = start + (end - start) * _GAUSS[g]
-                value, _, cell = before(_spot(s0, s1, bend0, bend1, y), cell)
-                _spread(value, (end - start) * _GAUSS_WEIGHTS[g], y, i, low, high, values, integrals)
-            start, branch = end, next_branch
-    for i in range(low + 1, high):
-        if is_rough(i - 2, i + 2):
-            values[i] = integrals[i]
+    done = low
+    for change in range(low, high):
+        if branches[change] != branches[change + 1]:  # its four nodes need seven cells
+            for i in range(max(done, change - 3), min(change + 4, high)):
+                _integrate(moment, i, low, high, values)
+            done = change + 4
+    for change in range(low, high):
+        if branches[change] != branches[change + 1]:
+            for i in range(max(change - 1, low + 1), min(change + 3, high)):
+                values[i] = integrals[i]
 
 
-@compiled
+@inner
+def _before(moment: Moment, spot: float, cell: int) -> tuple[float, int, int]:
+    """The value just before the moment, and its branch; and the cell in which the spot lands, from a guess of that."""
+    equation, interval, later, pieces, nodes, differences, first, last, points = moment
+    has_dividend = interval.kept != 1 or interval.cash != 0
+    after = max(interval.kept * spot - interval.cash, 0.0) if has_dividend else spot
+    is_shut = after < interval.gate_lower or after > interval.gate_upper
+    if is_shut or after < later.lower or after > later.upper:
+        value, branch = equation.rebate, _UNDER if after < max(later.lower, interval.gate_lower) else _OVER
+    elif points == 0:
+        paid, branch = payoff_at(pieces, after)
+        value = equation.units * paid + equation.cash
+    else:
+        at = min(max(after, nodes[first]), nodes[last])
+        while cell > first and nodes[cell] > at:
+            cell -= 1
+        while cell < last - 1 and nodes[cell + 1] <= at:
+            cell += 1
+        start = max(min(cell - POINTS // 2 + 1, last - points + 1), first)
+        value, branch = 0.0, _ALIVE
+        for k in range(points - 1, -1, -1):
+            value = differences[k, start] + (at - nodes[start + k]) * value
+    if has_dividend and after == 0 and branch >= _ALIVE:
+        branch = _WIPED_OUT
+    # A barrier is looked at before a right of exercise; but on the day of a dividend, after both.
+    if interval.has_obstacle or (interval.may_exercise and (has_dividend or not is_shut)):
+        paid, piece = payoff_at(pieces, spot)
+        if paid > max(value + equation.slack, equation.least):
+            value, branch = paid, _EXERCISED - piece
+    return value, branch, cell
+
+
+@inner
+def _integrate(moment: Moment, i: int, low: int, high: int, values: Array) -> None:
+    """Add cell i to the integrals of its four nodes, by Gauss's rule on each of its branches."""
+    nodes, branches, integrals = moment[4], moment[5][POINTS], moment[5][POINTS + 1]
+    s0, s1, bend0, bend1 = nodes[i], nodes[i + 1], 0.0, 0.0
+    if high - low > 1:
+        left, right = max(i, low + 1), min(i + 1, high - 1)
+        bend0 = nodes[left - 1] - 2 * nodes[left] + nodes[left + 1]
+        bend1 = nodes[right - 1] - 2 * nodes[right] + nodes[right + 1]
+    if max(abs(bend0), abs(bend1)) > s1 - s0:  # beside a pin, where the cubic may turn back
+        bend0 = bend1 = 0.0
+    start, branch, cell = 0.0, int(branches[i]), min(max(i, moment[6]), moment[7] - 1)
+    while start < 1:
+        under, end, next_branch = start, 1.0, int(branches[i + 1])
+        is_kink = min(branch, next_branch) <= _EXERCISED and max(branch, next_branch) == _ALIVE
+        for _ in range(0 if branch == next_branch else _KINK_BISECTIONS if is_kink else _JUMP_BISECTIONS):
+            y = (under + end) / 2
+            _, found, cell = _before(moment, _spot(s0, s1, bend0, bend1, y), cell)
+            if found == branch:
+                under = y
+            else:
+                end, next_branch = y, found
+        for g in range(len(_GAUSS)):
+            y = start + (end - start) * _GAUSS[g]
+            value, _, cell = _before(moment, _spot(s0, s1, bend0, bend1, y), cell)
+            _spread(value, (end - start) * _GAUSS_WEIGHTS[g], y, i, low, high, values, integrals)
+        start, branch = end, next_branch
+
+
+@inner
 def _alive(nodes: Array, interval: np.record) -> tuple[int, int]:
     """The first and the last node on or within the barriers."""
     first, last = 0, len(nodes) - 1
@@ -139,7 +146,7 @@ def _alive(nodes: Array, interval: np.record) -> tuple[int, int]:
     return first, last
 
 
-@compiled
+@inner
 def _divided_differences(nodes: Array, values: Array, first: int, last: int, points: int, differences: Array) -> None:
     for i in range(first, last + 1):
         differences[0, i] = values[i]
@@ -148,12 +155,12 @@ def _divided_differences(nodes: Array, values: Array, first: int, last: int, poi
             differences[k, i] = (differences[k - 1, i + 1] - differences[k - 1, i]) / (nodes[i + k] - nodes[i])
 
 
-@compiled
+@inner
 def _spot(start: float, end: float, bend0: float, bend1: float, y: float) -> float:
     return start + y * (end - start) + y * (y - 1) * ((2 - y) * bend0 + (1 + y) * bend1) / 6
 
 
-@compiled
+@inner
 def _spread(value: float, weight: float, y: float, i: int, low: int, high: int, values: Array, sums: Array) -> None:
     """Add one point of quadrature in cell i to the integrals of its four nodes. Past an end the function is odd."""
     below = -weight * y * (y - 1) * (y - 2) / 6

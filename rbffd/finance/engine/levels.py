@@ -1,10 +1,11 @@
 """Which levels each contract is solved at, and the error of the finest. A level is the inverse of the spacing."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from nodegen.compiled import compiled
+from nodegen.compiled import compiled, inner
 from nodegen.nodes import Array
 from rbffd.accuracy.estimate import MAX_STALL_FACTOR, MAX_TRUSTED_GAIN
 from rbffd.finance.engine.march import step_count
@@ -16,6 +17,8 @@ KEPT = 4  # the levels that are compared
 _RATIO = 1.5  # of one level to the one before, so that they differ by more than noise
 _LEAST_RATIO = 1.25  # of a last level that the budget cuts short
 _LONGEST_LEAP = 6.0  # a prediction is not followed further, since a coarse level's error may be far from its order
+_FIRST_SHARES = np.array([1, 1 / _RATIO, 1 / _RATIO**2, 0])
+_FINE = 1e6  # a level at which rounding to whole cells does not matter
 _AIM = 0.7  # of the tolerance; speed
 
 
@@ -42,46 +45,36 @@ TASK = dtype_of(Task)
 
 
 @compiled
-def begin(
-    contracts: Array,
-    equations: Array,
-    intervals: Array,
-    lengths: Array,
-    is_new: Array,
-    levels: Array,
-    pending: Array,
-    highest: Array,
-    readings: Array,
-) -> None:
-    """Start each contract whose line of nodes `is_new` (contracts,), and clear that mark.
-
-    levels: (contracts, KEPT), finest first. pending: how many of them are still to be solved.
-    highest: (contracts,), the level at which the budget ends.
-    """
+def highest_levels(contracts: Array, equations: Array, intervals: Array, lengths: Array) -> Array:
+    """(contracts,): the level at which the budget of each ends."""
+    highest = np.empty(len(contracts))
     for c in range(len(contracts)):
-        if not is_new[c]:
-            continue
-        contract, level = contracts[c], 1e6
-        for e in range(contract.first_equation, contract.stop_equation):
-            equation, steps = equations[e], 0.0
+        contract, level = contracts[c], np.inf
+        for equation in equations[contract.first_equation : contract.stop_equation]:
+            steps = 0.0
             for k in range(equation.first_interval, equation.stop_interval):
                 steps += intervals[k].steps
-            nodes = node_count(equation, lengths, 1e6) / 1e6
+            nodes = node_count(equation, lengths, _FINE) / _FINE
             spare = equation.stop_pin - equation.first_pin  # for the rounding up of each stretch
-            level = min(
-                level, max(contract.most_nodes - spare, 1) / nodes, (contract.most_work / (nodes * steps)) ** 0.5
-            )
-        highest[c], pending[c], is_new[c], levels[c, KEPT - 1] = level, KEPT - 1, False, 0.0
-        for age in range(KEPT - 1):
-            levels[c, age] = min(contract.level * _RATIO**2, level) / _RATIO**age
-        _age(contract, readings, KEPT)
+            level = min(level, max(contract.most_nodes - spare, 1.0) / nodes)
+            level = min(level, math.sqrt(contract.most_work / (nodes * steps)))
+        highest[c] = level
+    return highest
+
+
+def first_levels(contracts: Array, highest: Array) -> Array:
+    """(contracts, KEPT), finest first."""
+    return np.minimum(contracts["level"] * _RATIO**2, highest)[:, None] * _FIRST_SHARES
 
 
 @compiled
 def tasks_of(
-    contracts: Array, equations: Array, intervals: Array, lengths: Array, levels: Array, pending: Array
+    contracts: Array, equations: Array, intervals: Array, lengths: Array, levels: Array, pending: Array, sizes: Array
 ) -> Array:
-    """One for each equation of each contract, at each of its pending levels."""
+    """One for each equation of each contract, at each of its `pending` finest levels.
+
+    sizes: (contracts, 2), filled with the nodes and the steps of the finest.
+    """
     count = 0
     for c in range(len(contracts)):
         count += pending[c] * (contracts[c].stop_equation - contracts[c].first_equation)
@@ -98,82 +91,59 @@ def tasks_of(
                 task.steps = task.first_sample = task.samples = 0
                 for k in range(equation.first_interval, equation.stop_interval):
                     task.steps += step_count(intervals[k], task.level)
+                if age == 0 and e == contracts[c].first_equation:
+                    sizes[c, 0], sizes[c, 1] = nodes - task.first_node, task.steps
                 count += 1
     return tasks
 
 
 @compiled
 def estimate(
-    contracts: Array,
-    tolerances: Array,
-    units: Array,
-    highest: Array,
-    levels: Array,
-    pending: Array,
-    readings: Array,
-    noise: Array,
-    errors: Array,
-    summaries: Array,
-) -> int:
-    """Fill the `errors` (points, quantities) of the contracts that were just solved, and choose their next levels.
+    contracts: Array, tolerances: Array, units: Array, levels: Array, readings: Array, noise: Array, errors: Array
+) -> Array:
+    """Fill the `errors` (points, quantities) of the finest `readings` (points, KEPT, probes, quantities).
 
-    readings: (KEPT, points, probes, quantities), finest first. Returns how many contracts need more.
+    Returns (contracts,), by what factor each level should grow: 0 if all tolerances are met, and 1 if none would help.
     """
-    unfinished = 0
+    growths = np.empty(len(contracts))
     for c in range(len(contracts)):
-        if pending[c] == 0:
-            continue
-        contract, growth, is_lost = contracts[c], 0.0, False
-        summaries[c, 2] = True
+        contract, growth = contracts[c], 0.0
         for quantity in range(errors.shape[1]):
-            loss = 0 if quantity == VALUE else 1  # a derivative has an order less
+            loss = 0.0 if quantity == VALUE else 1.0  # a derivative has an order less
             reserve, tolerance = contract.reserve / units[c, quantity], tolerances[c, quantity]
-            trusted = max(contract.trusted_order - loss, min(contract.trusted_order, 1))
+            trusted, usual = max(contract.trusted_order - loss, 1.0), max(contract.usual_order - loss, 1.0)
             for p in range(contract.first_point, contract.stop_point):
-                error = _error(readings, p, quantity, levels[c], trusted, contract.highest_order)
-                error += abs(noise[p, quantity])
+                error = _error(readings[p], quantity, levels[c], trusted, contract.highest_order) + abs(noise[p, quantity])
                 errors[p, quantity] = error + reserve
-                is_lost |= not error < np.inf
-                if is_lost or error + reserve > tolerance:
-                    summaries[c, 2] = False
-                if error + reserve > tolerance and error > reserve:
-                    room = max(_AIM * tolerance - reserve, reserve)
-                    growth = max(growth, 1.0, (error / room) ** (1 / max(contract.usual_order - loss, 1)))
-
-        finest = levels[c, 0]
-        wanted = min(finest * min(max(growth, _RATIO), _LONGEST_LEAP), highest[c])
-        # The estimate rests on the last change, so the level before the last must be close to it.
-        new = 0 if growth == 0 or is_lost or wanted < _LEAST_RATIO * finest else 1
-        new += new and wanted >= _LEAST_RATIO * _RATIO * finest
-        pending[c] = new
-        unfinished += new > 0
-        for age in range(KEPT - 1 if new else -1, -1, -1):
-            levels[c, age] = levels[c, age - new] if age >= new else wanted / _RATIO**age
-        if new:
-            _age(contract, readings, new)
-    return unfinished
+                if not error + reserve <= min(tolerance, 1e300):
+                    needed = max((error / max(_AIM * tolerance - reserve, reserve)) ** (1 / usual), _RATIO)
+                    growth = max(growth, needed if reserve < error < np.inf else 1.0)
+        growths[c] = growth
+    return growths
 
 
-@compiled
-def _age(contract: np.record, readings: Array, new: int) -> None:
-    """Make room for so many finer levels."""
-    for age in range(KEPT - 1, -1, -1):
-        for p in range(contract.first_point, contract.stop_point):
-            for probe in range(readings.shape[2]):
-                for quantity in range(readings.shape[3]):
-                    readings[age, p, probe, quantity] = readings[age - new, p, probe, quantity] if age >= new else 0.0
+def next_levels(levels: Array, growths: Array, highest: Array) -> tuple[Array, Array]:
+    """The levels with any new ones in front, and how many are new (contracts,).
+
+    The estimate rests on the last change, so after a leap the level before the last is a new one too.
+    """
+    finest = np.minimum(levels[:, 0] * np.minimum(growths, _LONGEST_LEAP), highest)
+    leap = finest / levels[:, 0]
+    new = (leap >= _LEAST_RATIO).astype(np.int64) + (leap >= _LEAST_RATIO * _RATIO)
+    earlier = np.arange(KEPT) - new[:, None]
+    return np.where(earlier < 0, finest[:, None] * _FIRST_SHARES, np.take_along_axis(levels, earlier, 1)), new
 
 
-@compiled
-def _error(readings: Array, point: int, quantity: int, levels: Array, trusted: float, highest: float) -> float:
+@inner
+def _error(readings: Array, quantity: int, levels: Array, trusted: float, highest: float) -> float:
     """As `discretization_error` has it, from the largest change among the probes between each two levels."""
     error = last = earlier = 0.0
     for age in range(KEPT - 1):
         if levels[age + 1] == 0:
             break
         change = 0.0
-        for probe in range(readings.shape[2]):
-            difference = abs(readings[age, point, probe, quantity] - readings[age + 1, point, probe, quantity])
+        for probe in range(readings.shape[1]):
+            difference = abs(readings[age, probe, quantity] - readings[age + 1, probe, quantity])
             if not difference < np.inf:
                 return np.inf
             change = max(change, difference)

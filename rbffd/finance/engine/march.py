@@ -7,21 +7,29 @@ import math
 
 import numpy as np
 
-from nodegen.compiled import compiled
+from nodegen.compiled import compiled, inner
 from nodegen.nodes import Array
-from rbffd._support.lanes import WIDTH, aligned_zeros, load, splat, store
+from rbffd._support.lanes import WIDTH, load, splat, store
 from rbffd.finance.engine import events, stencils, tridiagonal
 from rbffd.finance.engine.payoffs import payoff_at
 from rbffd.finance.engine.stencils import MASS, OPERATOR_ROWS, SOURCE, STIFFNESS
 from rbffd.finance.engine.tridiagonal import NO_OBSTACLE
+from rbffd.finance.plan.records import Plan
 
-VALUES, RATES = 3, 4  # the rows of `today`, after the three coefficients
+VALUES, RATES, EXCESS = 3, 4, 5  # the rows of `today`, after the three coefficients
+
+# The rows of the lanes, after those of the operator.
+_FACTORS = OPERATOR_ROWS
+_STATE, _KNOWN, _OBSTACLE, _INCREMENTS = range(_FACTORS + 3, _FACTORS + 7)
+_LANE_ROWS = _INCREMENTS + 4
+_WORK_ROWS = max(events.WORK_ROWS, OPERATOR_ROWS + 3)
+_MIRRORED = np.array([MASS + 2, MASS + 1, MASS, STIFFNESS + 2, STIFFNESS + 1, STIFFNESS, SOURCE])
 
 # Butcher tables of L-stable Runge-Kutta methods whose stages share one matrix, and whose last stage is the result.
 # An obstacle leaves second order at best, so it gets Alexander's method. The other is Hairer and Wanner's, of fourth.
 _GAMMA = 1 - math.sqrt(0.5)
-SECOND_ORDER = np.array([[_GAMMA, 0.0], [1 - _GAMMA, _GAMMA]])
-FOURTH_ORDER = np.array(
+_SECOND_ORDER = np.array([[_GAMMA, 0.0], [1 - _GAMMA, _GAMMA]])
+_FOURTH_ORDER = np.array(
     [
         [1 / 4, 0, 0, 0, 0],
         [1 / 2, 1 / 4, 0, 0, 0],
@@ -32,142 +40,201 @@ FOURTH_ORDER = np.array(
 )
 
 
-@compiled
+@inner
 def step_count(interval: np.record, level: float) -> int:
     return math.ceil(interval.steps * level)
 
 
+def march(plan: Plan, tasks: Array, nodes: Array, samples: Array, today: Array) -> None:
+    """Solve all tasks. today: (6, nodes), filled with the coefficients, the values V, -∂V/∂t, and V - obstacle."""
+    sizes = tasks["stop_node"] - tasks["first_node"]
+    if len(tasks) > 1:  # neighbours share the lanes, so they should need the same stepper and little padding
+        tasks = tasks[np.lexsort((sizes, tasks["steps"], tasks["has_obstacle"]))]
+    size = int(sizes.max())
+    spare = np.empty((_LANE_ROWS * size + 1) * WIDTH)
+    memory = spare[-spare.ctypes.data // spare.itemsize % WIDTH :]  # so that no load straddles two cache lines
+    work, held = np.empty((_WORK_ROWS, size)), np.empty((WIDTH, size), dtype=bool)
+    clocks, counters = np.empty((3, WIDTH)), np.empty((3, WIDTH), dtype=np.int64)
+    _march_all(plan.equations, plan.intervals, plan.pieces, tasks, nodes, samples, today, memory, work, held, clocks, counters)
+
+
 @compiled
-def march(
+def _march_all(
     equations: Array,
     intervals: Array,
     pieces: Array,
     tasks: Array,
     nodes: Array,
     samples: Array,
-    butcher: Array,
     today: Array,
+    memory: Array,
+    work: Array,
+    held: Array,
+    clocks: Array,
+    counters: Array,
 ) -> None:
-    """Solve up to eight tasks. today: (5, nodes), filled with the coefficients, the values V and their rates -∂V/∂t."""
-    size, values = 0, today[VALUES]
-    for task in tasks:
-        size = max(size, task.stop_node - task.first_node)
-    stages = len(butcher)
-    arrays = aligned_zeros((OPERATOR_ROWS + 6 + stages) * size * WIDTH).reshape((-1, size, WIDTH))
-    operator, factors = arrays[:OPERATOR_ROWS], arrays[OPERATOR_ROWS : OPERATOR_ROWS + 3]
-    state, known, obstacle = arrays[OPERATOR_ROWS + 3], arrays[OPERATOR_ROWS + 4], arrays[OPERATOR_ROWS + 5]
-    increments = arrays[OPERATOR_ROWS + 6 :]
-    for i in range(size):
-        store(operator, (MASS + 1, i), splat(1.0))
-    work = np.empty((max(events.WORK_ROWS, OPERATOR_ROWS + 3), size))
-    held = np.zeros((WIDTH, size), dtype=np.bool_)
-    implicit, violation, time = np.zeros(WIDTH), np.zeros(WIDTH), np.zeros(WIDTH)
-    current, taken, has_policy = np.zeros(WIDTH, np.int64), np.zeros(WIDTH, np.int64), np.zeros(WIDTH, np.int64)
-    for lane in range(len(tasks)):
-        current[lane] = equations[tasks[lane].equation].first_interval
+    """clocks, counters: for each lane, what is unpacked from them here."""
+    implicit, violation, time = clocks[0], clocks[1], clocks[2]
+    current, taken, has_policy = counters[0], counters[1], counters[2]
+    first = 0
+    while first < len(tasks):
+        count = size = 0
+        while count < WIDTH and first + count < len(tasks) and tasks[first + count].has_obstacle == tasks[first].has_obstacle:
+            task = tasks[first + count]
+            size = max(size, task.stop_node - task.first_node)
+            current[count], taken[count], has_policy[count] = equations[task.equation].first_interval, 0, False
+            count += 1
+        butcher, stages = (_SECOND_ORDER, 2) if tasks[first].has_obstacle else (_FOURTH_ORDER, 5)
+        lanes = memory[: _LANE_ROWS * size * WIDTH].reshape((_LANE_ROWS, size, WIDTH))
+        operator, factors, increments = lanes[:OPERATOR_ROWS], lanes[_FACTORS:_STATE], lanes[_INCREMENTS:]
+        state, known, obstacle = lanes[_STATE], lanes[_KNOWN], lanes[_OBSTACLE]
+        for row in range(_INCREMENTS):
+            for i in range(size):
+                store(lanes, (row, i), splat(1.0 if row == MASS + 1 else NO_OBSTACLE if row == _OBSTACLE else 0.0))
+        store(implicit, 0, splat(0.0))
 
-    def update_operator(lane: int, at: float, k: int) -> None:
-        task = tasks[lane]
-        equation, interval, line = equations[task.equation], intervals[k], nodes[task.first_node : task.stop_node]
-        found = work[OPERATOR_ROWS : OPERATOR_ROWS + 3]
-        own = _samples_of(samples, task, k - equation.first_interval, len(line))
-        stencils.coefficients_at(interval, own, at, line, found)
-        stencils.assemble(equation, interval, line, found, work)
-        _to_lane(work, len(line), equation.exercises_high, operator, lane)
+        is_running = True
+        while is_running:
+            is_stale = is_running = False
+            for lane in range(count):
+                task = tasks[first + lane]
+                equation = equations[task.equation]
+                if current[lane] == equation.stop_interval:
+                    continue
+                steps = step_count(intervals[current[lane]], task.level)
+                if taken[lane] == steps:
+                    current[lane], taken[lane] = current[lane] + 1, 0
+                if taken[lane] == 0:
+                    is_stale |= _enter(equation, intervals, pieces, task, current[lane], nodes, samples, today, lanes, lane, work)
+                    if current[lane] == equation.stop_interval:
+                        continue
+                interval = intervals[current[lane]]
+                steps, length = step_count(interval, task.level), interval.end - interval.start
+                done, step = taken[lane] / steps, 1 / steps
+                if interval.is_graded or interval.slows:
+                    done = _graded(interval, done)
+                    step = _graded(interval, (taken[lane] + 1) / steps) - done
+                time[lane] = interval.end - done * length
+                is_stale |= implicit[lane] != butcher[0, 0] * step * length
+                implicit[lane] = butcher[0, 0] * step * length
+                taken[lane] += 1
+                is_running = True
 
-    while True:
-        is_stale, is_running = False, False
-        for lane in range(len(tasks)):
-            task = tasks[lane]
-            equation, k = equations[task.equation], current[lane]
-            if k == equation.stop_interval:
-                continue
-            line, own = nodes[task.first_node : task.stop_node], values[task.first_node : task.stop_node]
-            is_reversed = equation.exercises_high
-            if taken[lane] == step_count(intervals[k], task.level):
-                for i in range(len(line)):
-                    own[i] = state[len(line) - 1 - i if is_reversed else i, lane]
-                k = current[lane] = k + 1
-                taken[lane] = 0
-            if k == equation.stop_interval:
-                update_operator(lane, 0.0, k - 1)
-                _finish(line, own, work, obstacle[:, lane], is_reversed, today[:, task.first_node : task.stop_node])
-                continue
+            for stage in range(stages if is_running else 0):
+                elapsed = 0.0
+                for earlier in range(stage + 1):
+                    elapsed += butcher[stage, earlier] / butcher[0, 0]
+                for lane in range(count):
+                    task, k = tasks[first + lane], current[lane]
+                    if task.samples > 1 and taken[lane]:
+                        at = time[lane] - elapsed * implicit[lane]
+                        _set_operator(equations[task.equation], intervals, task, k, at, nodes, samples, lanes, lane, work)
+                        is_stale = True
+                if is_stale:
+                    tridiagonal.factorize(operator, implicit, factors)
+                    is_stale = False
 
-            interval = intervals[k]
-            if taken[lane] == 0:
-                is_maturity = k == equation.first_interval
-                later, payoff = (
-                    intervals[k if is_maturity else k - 1],
-                    pieces[equation.first_piece : equation.stop_piece],
-                )
-                if is_maturity or events.has_event(interval, later):
-                    events.apply(equation, interval, later, is_maturity, payoff, line, own, work)
-                    for i in range(len(line)):
-                        state[len(line) - 1 - i if is_reversed else i, lane] = own[i]
-                if is_maturity or interval.has_obstacle != later.has_obstacle:
-                    _set_obstacle(equation, interval, payoff, line, obstacle, lane)
-                if is_maturity or task.samples == 1 or _differ(interval, later):
-                    update_operator(lane, interval.end, k)
-                    is_stale = True
-
-            steps, length = step_count(interval, task.level), interval.end - interval.start
-            done, step = taken[lane] / steps, 1 / steps
-            if interval.grading != 1 or interval.slows:
-                done = _graded(interval, done)
-                step = _graded(interval, (taken[lane] + 1) / steps) - done
-            time[lane] = interval.end - done * length
-            is_stale |= implicit[lane] != butcher[0, 0] * step * length
-            implicit[lane] = butcher[0, 0] * step * length
-            taken[lane] += 1
-            is_running = True
-        if not is_running:
-            return
-
-        for stage in range(stages):
-            elapsed = 0.0
-            for earlier in range(stage + 1):
-                elapsed += butcher[stage, earlier] / butcher[0, 0]
-            for lane in range(len(tasks)):
-                if tasks[lane].samples > 1 and taken[lane]:
-                    update_operator(lane, time[lane] - elapsed * implicit[lane], current[lane])
-                    is_stale = True
-            if is_stale:
-                tridiagonal.factorize(operator, implicit, factors)
-                is_stale = False
-
-            _combine(state, increments, butcher[stage], stage, known)
-            solution = state if stage == stages - 1 else increments[stage]
-            tridiagonal.solve(operator, implicit, factors, obstacle, known, solution, violation)
-            for lane in range(len(tasks)):
-                task = tasks[lane]
-                slack, policy = equations[task.equation].slack, held[lane, : task.stop_node - task.first_node]
-                needs_policy = violation[lane] > slack and taken[lane] > 0
-                if needs_policy:
-                    if not has_policy[lane]:
-                        for i in range(len(policy)):
+                _combine(state, increments, butcher[stage], stage, known)
+                solution = state if stage == stages - 1 else increments[stage]
+                tridiagonal.solve(operator, implicit, factors, obstacle, known, solution, violation)
+                for lane in range(count):
+                    task = tasks[first + lane]
+                    slack = equations[task.equation].slack
+                    needs_policy = violation[lane] > slack and taken[lane] > 0
+                    if needs_policy:
+                        policy = held[lane, : task.stop_node - task.first_node]
+                        for i in range(0 if has_policy[lane] else len(policy)):
                             policy[i] = solution[i, lane] <= obstacle[i, lane]
-                    tridiagonal.iterate_policy(operator, implicit[lane], obstacle, known, solution, lane, slack, policy)
-                has_policy[lane] = needs_policy
-            if stage < stages - 1:
-                for i in range(size):
+                        tridiagonal.iterate_policy(operator, implicit[lane], obstacle, known, solution, lane, slack, policy, work)
+                    has_policy[lane] = needs_policy
+                for i in range(size if stage < stages - 1 else 0):
                     store(solution, i, load(solution, i) - load(known, i))
+        first += count
 
 
-@compiled
+@inner
+def _enter(
+    equation: np.record,
+    intervals: Array,
+    pieces: Array,
+    task: np.record,
+    k: int,
+    nodes: Array,
+    samples: Array,
+    today: Array,
+    lanes: Array,
+    lane: int,
+    work: Array,
+) -> bool:
+    """Bring a lane into interval k, or past the last. Returns whether its operator has changed."""
+    line, values = nodes[task.first_node : task.stop_node], today[VALUES][task.first_node : task.stop_node]
+    last, is_reversed = len(line) - 1, equation.exercises_high
+    for i in range(last + 1):
+        values[i] = lanes[_STATE, last - i if is_reversed else i, lane]
+    if k == equation.stop_interval:
+        _set_operator(equation, intervals, task, k - 1, 0.0, nodes, samples, lanes, lane, work)
+        _finish(task, values, work, lanes, lane, is_reversed, today)
+        return False
+
+    is_maturity = k == equation.first_interval
+    interval, later = intervals[k], intervals[k if is_maturity else k - 1]
+    payoff = pieces[equation.first_piece : equation.stop_piece]
+    if is_maturity or events.has_event(interval, later):
+        events.apply(equation, interval, later, is_maturity, payoff, line, values, work)
+        for i in range(last + 1):
+            lanes[_STATE, last - i if is_reversed else i, lane] = values[i]
+    if interval.has_obstacle != (later.has_obstacle and not is_maturity):
+        for i in range(last + 1):
+            paid = payoff_at(payoff, line[i])[0]
+            is_obstacle = interval.has_obstacle and paid > equation.least
+            lanes[_OBSTACLE, last - i if is_reversed else i, lane] = paid if is_obstacle else NO_OBSTACLE
+    if is_maturity or task.samples == 1 or _differ(interval, later):
+        _set_operator(equation, intervals, task, k, interval.end, nodes, samples, lanes, lane, work)
+        return True
+    return False
+
+
+@inner
+def _set_operator(
+    equation: np.record,
+    intervals: Array,
+    task: np.record,
+    k: int,
+    time: float,
+    nodes: Array,
+    samples: Array,
+    lanes: Array,
+    lane: int,
+    work: Array,
+) -> None:
+    """Assemble in `work`, and copy. A lane is reversed if the obstacle is met at high spots, for the sweep's sake."""
+    line, coefficients = nodes[task.first_node : task.stop_node], work[OPERATOR_ROWS:]
+    size = task.samples * 3 * len(line)
+    start = task.first_sample + (k - equation.first_interval) * size
+    stencils.coefficients_at(intervals[k], samples[start : start + size], time, line, coefficients)
+    stencils.assemble(equation, intervals[k], line, coefficients, work)
+    for row in range(OPERATOR_ROWS):
+        source = work[_MIRRORED[row] if equation.exercises_high else row]
+        for i in range(len(line)):
+            lanes[row, len(line) - 1 - i if equation.exercises_high else i, lane] = source[i]
+
+
+@inner
 def _graded(interval: np.record, share: float) -> float:
-    return (math.sin(share * math.pi / 2) if interval.slows else share) ** interval.grading
+    share = math.sin(share * math.pi / 2) if interval.slows else share
+    return share * share if interval.is_graded else share
 
 
-@compiled
-def _finish(nodes: Array, values: Array, work: Array, obstacle: Array, is_reversed: bool, today: Array) -> None:
+@inner
+def _finish(task: np.record, values: Array, work: Array, lanes: Array, lane: int, is_reversed: bool, today: Array) -> None:
     """Solve M rates = K V + source, but for rates of 0 on the obstacle and at barriers. work: today's operator."""
-    last, rates, above = len(nodes) - 1, today[RATES], work[SOURCE]
+    last, rates, above = len(values) - 1, today[RATES][task.first_node : task.stop_node], work[SOURCE]
     for i in range(last + 1):
         for kind in range(3):
-            today[kind, i] = work[OPERATOR_ROWS + kind, i]
+            today[kind, task.first_node + i] = work[OPERATOR_ROWS + kind, i]
         rates[i] = above[i] = 0.0
-        if work[MASS + 1, i] > 0 and values[i] > obstacle[last - i if is_reversed else i]:
+        excess = today[EXCESS, task.first_node + i] = values[i] - lanes[_OBSTACLE, last - i if is_reversed else i, lane]
+        if work[MASS + 1, i] > 0 and excess > 0:
             before, after = max(i - 1, 0), min(i + 1, last)
             change = work[STIFFNESS, i] * values[before] + work[STIFFNESS + 2, i] * values[after]
             pivot = work[MASS + 1, i] - work[MASS, i] * above[before]
@@ -177,7 +244,7 @@ def _finish(nodes: Array, values: Array, work: Array, obstacle: Array, is_revers
         rates[i] -= above[i] * rates[i + 1]
 
 
-@compiled
+@inner
 def _combine(state: Array, increments: Array, weights: Array, stage: int, known: Array) -> None:
     """z = V + Σ a_j / γ · increment_j over the earlier stages, from a row of the Butcher table."""
     scale = splat(1 / weights[stage])
@@ -188,40 +255,10 @@ def _combine(state: Array, increments: Array, weights: Array, stage: int, known:
         store(known, i, load(state, i) + scale * total)
 
 
-@compiled
-def _samples_of(samples: Array, task: np.record, interval: int, nodes: int) -> Array:
-    size = task.samples * 3 * nodes
-    start = task.first_sample + interval * size
-    return samples[start : start + size].reshape((task.samples, 3, nodes))
-
-
-@compiled
+@inner
 def _differ(interval: np.record, later: np.record) -> bool:
     has_other_barriers = interval.lower != later.lower or interval.upper != later.upper
     has_other_drift = interval.growth != later.growth or interval.rate != later.rate
     return has_other_barriers or has_other_drift or interval.variance != later.variance
 
 
-@compiled
-def _to_lane(rows: Array, count: int, is_reversed: bool, operator: Array, lane: int) -> None:
-    """A lane is reversed if the obstacle is met at high spots, since the sweep needs it at the first node."""
-    for i in range(count):
-        node = count - 1 - i if is_reversed else i
-        for k in range(3):
-            diagonal = 2 - k if is_reversed else k
-            operator[MASS + diagonal, node, lane] = rows[MASS + k, i]
-            operator[STIFFNESS + diagonal, node, lane] = rows[STIFFNESS + k, i]
-        operator[SOURCE, node, lane] = rows[SOURCE, i]
-
-
-@compiled
-def _set_obstacle(
-    equation: np.record, interval: np.record, pieces: Array, nodes: Array, obstacle: Array, lane: int
-) -> None:
-    for i in range(len(obstacle)):
-        obstacle[i, lane] = NO_OBSTACLE
-    if interval.has_obstacle:
-        for i in range(len(nodes)):
-            paid = payoff_at(pieces, nodes[i])[0]
-            if paid > equation.least:
-                obstacle[len(nodes) - 1 - i if equation.exercises_high else i, lane] = paid

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from nodegen.compiled import compiled
+from nodegen.compiled import compiled, inner
 from nodegen.nodes import Array
 
 # Stencils are polynomials in S, which fit badly where neighbours differ by more than a factor of about two.
@@ -23,7 +23,7 @@ def measure(equations: Array, foci: Array, pins: Array) -> Array:
     return lengths
 
 
-@compiled
+@inner
 def node_count(equation: np.record, lengths: Array, level: float) -> int:
     count = 1
     for pin in range(equation.first_pin, equation.stop_pin - 1):
@@ -44,14 +44,14 @@ def place(equations: Array, foci: Array, pins: Array, lengths: Array, tasks: Arr
     return nodes
 
 
-@compiled
+@inner
 def _cells(equation: np.record, length: float, level: float) -> int:
     stretches = equation.stop_pin - equation.first_pin - 1
     # However short, a stretch is refined with the level, or else no comparison of levels would see its error.
     return max(math.ceil(max(length, 1.0 / stretches) * level), math.ceil(_LEAST_CELLS / stretches))
 
 
-@compiled
+@inner
 def _spacing(equation: np.record, foci: Array, x: float) -> float:
     """At level 1: (Σ 1 / (width² + distance²))^(-1/2). With one focus the nodes lie as the sinh of even ones do."""
     density = _WIDEST_IN_LOGARITHMS**-2 if equation.is_logarithmic else 0.0
@@ -61,7 +61,7 @@ def _spacing(equation: np.record, foci: Array, x: float) -> float:
     return 1 / math.sqrt(density)
 
 
-@compiled
+@inner
 def _length(equation: np.record, foci: Array, lower: float, upper: float) -> float:
     """∫ dx / spacing between two spots: the number of cells at level 1."""
     x, end = (math.log(lower), math.log(upper)) if equation.is_logarithmic else (lower, upper)
@@ -74,7 +74,7 @@ def _length(equation: np.record, foci: Array, lower: float, upper: float) -> flo
         cells += 1
 
 
-@compiled
+@inner
 def _fill(equation: np.record, foci: Array, lower: float, upper: float, length: float, nodes: Array) -> None:
     """Follow dx/di = spacing × length / cells by the midpoint rule; then move each node along it to meet the end."""
     x, end = (math.log(lower), math.log(upper)) if equation.is_logarithmic else (lower, upper)

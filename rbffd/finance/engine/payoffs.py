@@ -1,10 +1,10 @@
 """A plan's payoff, from its pieces."""
 
-from nodegen.compiled import compiled
+from nodegen.compiled import inner
 from nodegen.nodes import Array
 
 
-@compiled
+@inner
 def piece_at(pieces: Array, spot: float) -> int:
     """The last that starts at or under this spot, or else the first."""
     low, high = 0, len(pieces)
@@ -17,7 +17,7 @@ def piece_at(pieces: Array, spot: float) -> int:
     return low
 
 
-@compiled
+@inner
 def payoff_at(pieces: Array, spot: float) -> tuple[float, int]:
     """The payoff, which at a jump is the larger value; and its branch."""
     k = piece_at(pieces, spot)

@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from nodegen.nodes import Array
-from rbffd._support.lanes import WIDTH
 from rbffd._support.timing import Stopwatch
-from rbffd.finance.engine import contact
-from rbffd.finance.engine import levels as refinement
-from rbffd.finance.engine.march import FOURTH_ORDER, RATES, SECOND_ORDER, march
+from rbffd.finance.engine.contact import survey
+from rbffd.finance.engine.levels import KEPT, TASK, estimate, first_levels, highest_levels, next_levels, tasks_of
+from rbffd.finance.engine.march import EXCESS, march
 from rbffd.finance.engine.nodes import measure, place
 from rbffd.finance.engine.reading import PROBES, read
 from rbffd.finance.plan.records import Plan
@@ -24,54 +23,51 @@ _NO_SAMPLES = np.empty(0)
 class Outcome(NamedTuple):
     """readings, errors: (points, quantities).
 
-    summaries: (contracts, 3), the nodes and the steps of the finest solve, and whether all tolerances are met.
+    is_met: (contracts,), whether all tolerances are. nodes, steps: (contracts,), those of the finest solve.
     """
 
     readings: Array
     errors: Array
-    summaries: Array
+    is_met: Array
+    nodes: Array
+    steps: Array
 
 
 def run(plan: Plan, sampler: Sampler | None, watch: Stopwatch) -> Outcome:
     contracts, equations, intervals, pieces, foci, pins, points, tolerances, units = plan
-    lengths = measure(equations, foci, pins)
     count, shape = len(contracts), (len(points), tolerances.shape[1])
-    levels, highest, pending = np.empty((count, refinement.KEPT)), np.empty(count), np.empty(count, dtype=np.int64)
-    is_moved, noise, has_obstacle = np.ones(count, dtype=bool), np.zeros(shape), equations["has_obstacle"].any()
-    readings = np.zeros((refinement.KEPT, len(points), PROBES, tolerances.shape[1]))
-    errors, summaries = np.empty(shape), np.empty((count, 3), dtype=np.int64)
+    readings, noise, errors = np.zeros((len(points), KEPT, PROBES, shape[1])), np.zeros(shape), np.empty(shape)
+    is_moved, sizes = np.zeros(count, dtype=bool), np.empty((count, 2), dtype=np.int64)
+    lengths = measure(equations, foci, pins)
+    highest = highest_levels(contracts, equations, intervals, lengths)
+    levels, new = first_levels(contracts, highest), np.full(count, KEPT - 1)
     while True:
-        refinement.begin(contracts, equations, intervals, lengths, is_moved, levels, pending, highest, readings)
-        tasks = refinement.tasks_of(contracts, equations, intervals, lengths, levels, pending).view(refinement.TASK)
+        tasks = tasks_of(contracts, equations, intervals, lengths, levels, new, sizes).view(TASK)
         nodes = place(equations, foci, pins, lengths, tasks)
         watch.lap("nodes")
         samples = sampler(tasks, nodes) if sampler else _NO_SAMPLES
         watch.lap("weights")
-        today = np.empty((RATES + 1, len(nodes)))
-        for group in _groups(tasks):
-            butcher = SECOND_ORDER if group[0].has_obstacle else FOURTH_ORDER
-            march(equations, intervals, pieces, group, nodes, samples, butcher, today)
+        today = np.empty((EXCESS + 1, len(nodes)))
+        march(plan, tasks, nodes, samples, today)
         watch.lap("solve")
-        if has_obstacle and contact.survey(
-            contracts, equations, intervals, pieces, foci, points, tasks, nodes, today, noise, is_moved
-        ):
-            lengths = measure(equations, foci, pins)
-        read(contracts, equations, intervals, pieces, pins, points, tasks, nodes, today, readings, noise, summaries)
-        unfinished = refinement.estimate(
-            contracts, tolerances, units, highest, levels, pending, readings, noise, errors, summaries
+        read(contracts, equations, intervals, pieces, pins, points, tasks, nodes, today, readings, noise)
+        has_moved = np.count_nonzero(tasks["has_obstacle"]) and survey(
+            contracts, equations, intervals, foci, points, tasks, nodes, today, noise, is_moved
         )
+        growths = estimate(contracts, tolerances, units, levels, readings, noise, errors)
         watch.lap("evaluate")
-        if not unfinished and not is_moved.any():
-            return Outcome(readings[0, :, 0], errors, summaries)
-
-
-def _groups(tasks: Array) -> list[Array]:
-    """Tasks that can share the lanes of one march: with the same stepper, and of about one size, to spare padding."""
-    has_obstacle = tasks["has_obstacle"]
-    count = np.count_nonzero(has_obstacle)
-    if len(tasks) <= WIDTH and count in (0, len(tasks)):
-        return [tasks]
-    tasks = tasks[np.lexsort((tasks["stop_node"] - tasks["first_node"], tasks["steps"], ~has_obstacle))]
-    return [
-        each[start : start + WIDTH] for each in (tasks[:count], tasks[count:]) for start in range(0, len(each), WIDTH)
-    ]
+        if not (has_moved or np.count_nonzero(growths)):
+            break
+        levels, new = next_levels(levels, growths, highest)
+        if has_moved:  # those begin again, on their new nodes
+            lengths = measure(equations, foci, pins)
+            highest = highest_levels(contracts, equations, intervals, lengths)
+            levels[is_moved], new[is_moved] = first_levels(contracts, highest)[is_moved], KEPT - 1
+            is_moved[:] = False
+        if not new.any():
+            break
+        new_at_points = np.repeat(new, contracts["stop_point"] - contracts["first_point"])
+        earlier = (np.arange(KEPT) - new_at_points[:, None])[:, :, None, None]
+        readings = np.where(earlier < 0, 0.0, np.take_along_axis(readings, earlier, 1))
+        noise[new_at_points > 0] = 0.0
+    return Outcome(readings[:, 0, 0], errors, growths == 0, *sizes.T)

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from nodegen.compiled import compiled
+from nodegen.compiled import inner
 from nodegen.nodes import Array
 
 DIFFUSION, DRIFT, RATE = range(3)
@@ -20,10 +20,10 @@ _MOST_MASS = 0.7  # of a node's own, in its two neighbours; from 1 on M may be s
 _TINY = 1e-200  # a source that keeps the far tails from subnormal numbers, which are a hundred times slower
 
 
-@compiled
+@inner
 def coefficients_at(interval: np.record, samples: Array, time: float, nodes: Array, found: Array) -> None:
-    """Fill `found` (3, n) at a time. samples: (times, 3, n) at the interval's Chebyshev times; none if it has numbers."""
-    count = len(samples)
+    """Fill `found` (3, n) at a time. samples: (times, 3, n), flat, at the interval's Chebyshev times; none if it has numbers."""
+    count = len(samples) // (3 * len(nodes))
     if count == 0:
         for i in range(len(nodes)):
             found[DIFFUSION, i] = interval.variance * nodes[i] ** 2 / 2
@@ -40,14 +40,15 @@ def coefficients_at(interval: np.record, samples: Array, time: float, nodes: Arr
         weight = (1 - 2 * (k % 2)) * math.sin(angle) / ((position - math.cos(angle)) or 1e-30)
         total += weight
         for kind in range(3):
+            row, taken = found[kind], samples[(3 * k + kind) * len(nodes) :]
             for i in range(len(nodes)):
-                found[kind, i] += weight * samples[k, kind, i]
+                row[i] += weight * taken[i]
     for kind in range(3):
         for i in range(len(nodes)):
-            found[kind, i] /= total
+            found[kind, i] *= 1 / total
 
 
-@compiled
+@inner
 def assemble(equation: np.record, interval: np.record, nodes: Array, coefficients: Array, operator: Array) -> None:
     """Fill `operator` (7, n) from the coefficients (3, n) at the nodes (n,)."""
     a, b, rate = coefficients[DIFFUSION], coefficients[DRIFT], coefficients[RATE]
@@ -95,7 +96,7 @@ def assemble(equation: np.record, interval: np.record, nodes: Array, coefficient
             _set_row(operator, i, 0.0, 0.0, -1.0, 0.0, equation.rebate + _TINY)
 
 
-@compiled
+@inner
 def _set_row(operator: Array, i: int, mass: float, below: float, own: float, above: float, source: float) -> None:
     operator[MASS, i], operator[MASS + 1, i], operator[MASS + 2, i] = 0.0, mass, 0.0
     operator[STIFFNESS, i], operator[STIFFNESS + 1, i], operator[STIFFNESS + 2, i] = below, own, above

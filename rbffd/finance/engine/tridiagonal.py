@@ -3,9 +3,8 @@
 Arrays end in the axes (nodes, lanes), so that each recurrence along the nodes is one vector instruction for all lanes.
 """
 
-import numpy as np
 
-from nodegen.compiled import compiled
+from nodegen.compiled import inner
 from nodegen.nodes import Array
 from rbffd._support.lanes import load, splat, store, where_greater
 from rbffd.finance.engine.stencils import MASS, SOURCE, STIFFNESS
@@ -14,7 +13,7 @@ NO_OBSTACLE = -1e300
 INVERSE, BELOW, ABOVE = range(3)  # the rows of the factors
 
 
-@compiled
+@inner
 def factorize(operator: Array, implicit: Array, factors: Array) -> None:
     """Eliminate from the last node to the first. implicit: (lanes,), the c of each."""
     c, below = load(implicit, 0), splat(0.0)
@@ -28,7 +27,7 @@ def factorize(operator: Array, implicit: Array, factors: Array) -> None:
         store(factors, (ABOVE, i), above * inverse)
 
 
-@compiled
+@inner
 def solve(
     operator: Array, implicit: Array, factors: Array, obstacle: Array, known: Array, solution: Array, violation: Array
 ) -> None:
@@ -59,39 +58,38 @@ def solve(
     store(violation, 0, worst)
 
 
-@compiled
+@inner
 def iterate_policy(
-    operator: Array, c: float, obstacle: Array, known: Array, solution: Array, lane: int, slack: float, held: Array
+    operator: Array, c: float, obstacle: Array, known: Array, solution: Array, lane: int, slack: float, held: Array, rows: Array
 ) -> None:
     """Howard's policy iteration in one lane, for an obstacle of any shape.
 
-    held: (n,), where the solution lies on the obstacle; a guess, which is corrected.
+    held: (n,), where the solution lies on the obstacle; a guess, which is corrected. rows: (5, n or more), to work in.
     """
     count = len(held)
-    rows = np.empty((count, 5))
     for i in range(count):
-        rows[i, 3] = c * operator[SOURCE, i, lane]
+        rows[3, i] = c * operator[SOURCE, i, lane]
         for k in range(3):
-            rows[i, k] = operator[MASS + k, i, lane] - c * operator[STIFFNESS + k, i, lane]
-            rows[i, 3] += operator[MASS + k, i, lane] * known[min(max(i + k - 1, 0), count - 1), lane]
+            rows[k, i] = operator[MASS + k, i, lane] - c * operator[STIFFNESS + k, i, lane]
+            rows[3, i] += operator[MASS + k, i, lane] * known[min(max(i + k - 1, 0), count - 1), lane]
     for _ in range(count):
         below = eliminated = 0.0
         for i in range(count - 1, -1, -1):
             if held[i]:
                 below, eliminated = 0.0, obstacle[i, lane]
             else:
-                inverse = 1 / (rows[i, 1] - rows[i, 2] * below)
-                below, eliminated = rows[i, 0] * inverse, (rows[i, 3] - rows[i, 2] * eliminated) * inverse
-            rows[i, 4], solution[i, lane] = below, eliminated
+                inverse = 1 / (rows[1, i] - rows[2, i] * below)
+                below, eliminated = rows[0, i] * inverse, (rows[3, i] - rows[2, i] * eliminated) * inverse
+            rows[4, i], solution[i, lane] = below, eliminated
         for i in range(1, count):
-            solution[i, lane] -= rows[i, 4] * solution[i - 1, lane]
+            solution[i, lane] -= rows[4, i] * solution[i - 1, lane]
         is_settled = True
         for i in range(count):
             if held[i]:
-                residual = -rows[i, 3]
+                residual = -rows[3, i]
                 for k in range(3):
-                    residual += rows[i, k] * solution[min(max(i + k - 1, 0), count - 1), lane]
-                changes = residual < -slack * min(rows[i, 1], 1.0)
+                    residual += rows[k, i] * solution[min(max(i + k - 1, 0), count - 1), lane]
+                changes = residual < -slack * min(rows[1, i], 1.0)
             else:
                 changes = solution[i, lane] < obstacle[i, lane] - slack
             if changes:

@@ -2,6 +2,7 @@
 
 import datetime
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,10 +12,12 @@ from numpy.typing import ArrayLike
 from nodegen.nodes import Array
 from rbffd._support import checks
 from rbffd.errors import AccuracyWarning, InputError, brief
+from rbffd.finance.batch import is_list, pairs_of
 from rbffd.finance.contracts.claim import scales_with_strike
 from rbffd.finance.contracts.option import Option
 from rbffd.finance.dating import in_years
-from rbffd.finance.implied.search import Search
+from rbffd.finance.implied.search import Family, Search
+from rbffd.finance.market.dates import Calendar
 from rbffd.finance.models.black_scholes import BlackScholes
 from rbffd.finance.models.states import LEAST_POSITIVE, MAX_POINTS, MOST_POSITIVE
 from rbffd.finance.pricing import DEFAULT_METHOD
@@ -30,8 +33,8 @@ class Volatilities(np.ndarray):
 
 
 def implied_volatility(
-    model: BlackScholes,
-    option: Option,
+    model: BlackScholes | Sequence[BlackScholes],
+    option: Option | Sequence[Option],
     *,
     spot: ArrayLike,
     value: ArrayLike,
@@ -46,41 +49,54 @@ def implied_volatility(
     strike: in place of the option's own.
     today, day_count: as in `price`.
 
-    If any of `spot`, `value` and `strike` is a list, they are broadcast, and an array is returned. A quote that no
-    volatility attains then gives NaN and a warning, and the array's `reasons` say why. A single such quote raises.
+    If any of `model`, `option`, `spot`, `value` and `strike` is a list, they are broadcast, and an array is returned.
+    A quote that no volatility attains then gives NaN and a warning, and the array's `reasons` say why. A single such
+    quote raises.
     """
-    model, option = in_years(model, option, today, day_count)
-    is_plain = isinstance(option, Option) and option.payoff in ("call", "put") and not option.barrier
-    if not (isinstance(model, BlackScholes) and is_plain):
-        raise InputError("implied_volatility needs a BlackScholes model, and a call or put without a barrier")
     checks.number("tol", tol, 1e-9, 0.1)
-    checks.number("maturity", option.maturity, 0, above=True)
-    check_supported(checks.amended(model, volatility=0.0), option, DEFAULT_METHOD)
-    if strike is not None and option.strike is None:
-        raise InputError("strike must be left out when on is 'average_strike': the average is the strike")
-    is_single = all(
+    calendar, has_many = Calendar(today, day_count), is_list(model) or is_list(option)
+    pairs = pairs_of(model, option) if has_many else [(model, option)]
+    contracts: list[tuple[Any, Option] | InputError] = []
+    for pair in pairs:
+        try:
+            contracts.append(_checked(*pair, calendar, has_strikes=strike is not None))
+        except InputError as problem:
+            if not has_many:
+                raise
+            contracts.append(problem)
+    is_single = not has_many and all(
         each is None or np.isscalar(each) or getattr(each, "ndim", 1) == 0 for each in (spot, value, strike)
     )
-    if is_single:
-        checks.number("value", value, 0, above=True)
-    spots, quotes, strikes = _broadcast(spot, value, (option.strike or 0.0) if strike is None else strike)
+    own_strikes = [each.strike or 0.0 for _, each in pairs]  # type: ignore[union-attr]
+    spots, quotes, strikes = _broadcast(len(pairs), spot=spot, value=value, strike=own_strikes if strike is None else strike)
+
+    failures: dict[int, Exception] = {}
+    families: dict[object, Family] = {}
+    served, units = [], []
+    for k, (own_spot, quote, own_strike) in enumerate(zip(spots.tolist(), quotes.tolist(), strikes.tolist(), strict=True)):
+        try:
+            if isinstance(contract := contracts[k % len(contracts)], InputError):
+                raise contract
+            checks.number("spot", own_spot, LEAST_POSITIVE, MOST_POSITIVE)
+            checks.number("value", quote, 0, above=True)
+            checks.number("strike", own_strike, 0)
+        except InputError as problem:
+            failures[k] = problem
+            continue
+        # Where it scales, an option of strike K is K options of strike 1, so that all strikes share their solves.
+        units.append(own_strike if len(contracts) < len(quotes) and own_strike > 0 and scales_with_strike(*contract) else 1.0)
+        key = k % len(contracts), (shared := own_strike / units[-1]), len(served) // _MOST_TOGETHER
+        if key not in families:
+            struck = contract[1] if contract[1].strike in (None, shared) else replace(contract[1], strike=shared)
+            families[key] = Family(contract[0], struck, [])
+        families[key].members.append(len(served))
+        served.append(k)
 
     volatilities = np.full(len(quotes), np.nan).view(Volatilities)
-    is_quoted = np.isfinite(quotes) & (quotes > 0)
-    failures: dict[int, Exception] = {
-        k: InputError(f"value is {quotes[k]:g}; it must be above 0") for k in np.flatnonzero(~is_quoted).tolist()
-    }
-    # Where it scales, an option of strike K is K options of strike 1, so that all strikes share their solves.
-    scales = not is_single and scales_with_strike(model, option)
-    units = np.where(scales & (strikes > 0), strikes, 1.0)
-    for shared in np.unique((strikes / units)[is_quoted]):
-        members = np.flatnonzero(is_quoted & (strikes / units == shared))
-        struck = option if option.strike in (None, shared) else replace(option, strike=shared)
-        for some in np.split(members, range(_MOST_TOGETHER, len(members), _MOST_TOGETHER)):
-            search = Search(model, struck, spots[some] / units[some], quotes[some] / units[some], units[some], tol)
-            volatilities[some] = search.volatilities
-            failures.update({int(some[k]): failure for k, failure in search.failures.items()})
-
+    if served:
+        search = Search(list(families.values()), spots[served] / units, quotes[served] / units, np.array(units), tol)
+        volatilities[served] = search.volatilities
+        failures.update({served[k]: failure for k, failure in search.failures.items()})
     if is_single:
         for failure in failures.values():
             raise failure
@@ -93,16 +109,31 @@ def implied_volatility(
     return volatilities
 
 
-def _broadcast(spot: ArrayLike, value: ArrayLike, strike: ArrayLike) -> tuple[Array, Array, Array]:
-    """Each (n,). A quote may be missing, as NaN."""
-    try:
-        quotes = np.array(value, dtype=float, ndmin=1)
-    except (TypeError, ValueError):
-        raise InputError(f"value is {brief(value)}; it must be a number or a list of numbers") from None
-    spots = checks.numbers("spot", spot, LEAST_POSITIVE, MOST_POSITIVE)
-    strikes = checks.numbers("strike", strike, 0)
-    lengths = {each.size for each in (spots, quotes, strikes)} - {1}
-    if len(lengths) > 1 or quotes.ndim > 1:
-        raise InputError("spot, value and strike must each be one number, or flat lists of the same length")
+def _checked(model: Any, option: Any, calendar: Calendar, *, has_strikes: bool) -> tuple[BlackScholes, Option]:
+    model, option = in_years(model, option, calendar)
+    is_plain = isinstance(option, Option) and option.payoff in ("call", "put") and not option.barrier
+    if not (isinstance(model, BlackScholes) and is_plain):
+        raise InputError("implied_volatility needs a BlackScholes model, and a call or put without a barrier")
+    checks.number("maturity", option.maturity, 0, above=True)
+    check_supported(checks.amended(model, volatility=0.0), option, DEFAULT_METHOD)
+    if has_strikes and option.strike is None:
+        raise InputError("strike must be left out when on is 'average_strike': the average is the strike")
+    return model, option
+
+
+def _broadcast(options: int, **given: ArrayLike) -> list[Array]:
+    """Each as (n,), for so many options. An entry may be missing, as NaN or None."""
+    arrays = []
+    for name, each in given.items():
+        try:
+            if isinstance(each, str | bool):
+                raise TypeError
+            arrays.append(np.array(each, dtype=float, ndmin=1))
+        except (TypeError, ValueError):
+            raise InputError(f"{name} is {brief(each)}; it must be a number or a list of numbers") from None
+    arrays = [each[:, 0] if each.shape == (options, 1) else each for each in arrays]  # as `price` gives them
+    lengths = {options, *(each.size for each in arrays)} - {1}
+    if len(lengths) > 1 or any(each.ndim > 1 for each in arrays):
+        raise InputError("option, spot, value and strike must each be one, or flat lists of the same length")
     count = checks.integer("the number of quotes", max(lengths, default=1), 0, MAX_POINTS)
-    return np.full(count, spots), np.full(count, quotes), np.full(count, strikes)
+    return [np.full(count, each) for each in arrays]

@@ -27,7 +27,7 @@ def roots(
     proxies: Array,
     floors: Array,
     guesses: Array,
-    highest: float,
+    highest: Array,
     tried: Array,
     prices: Array,
     errors: Array,
@@ -36,15 +36,16 @@ def roots(
 
     proxies: (n, 4), for Black's formula the discounted forward and strike, the sign, and the root of the maturity.
     floors: what exercise pays today. A price on that floor tells only that the volatility is too low.
-    tried: (k,), volatilities. prices, errors: (k, n), NaN where a quote was not priced.
+    tried, prices, errors: (k, n), volatilities and what they gave; NaN where a quote was not priced.
     """
     found, misses, vegas = np.empty(len(quotes)), np.full(len(quotes), np.inf), np.zeros(len(quotes))
     nodes, premiums, noises = np.empty(_MOST_SAMPLES), np.empty(_MOST_SAMPLES), np.empty(_MOST_SAMPLES)
     by_samples = np.empty((_MOST_SAMPLES + 1, 3))
+    distances, blurs = np.empty(len(tried)), np.empty(len(tried))
     for i, quote in enumerate(quotes):
-        low, high = LOWEST, highest
-        distances, blurs = np.full(len(tried), np.inf), np.zeros(len(tried))
-        for k, volatility in enumerate(tried):
+        low, high = LOWEST, highest[i]
+        distances[:], blurs[:] = np.inf, 0.0
+        for k, volatility in enumerate(tried[:, i]):
             if prices[k, i] + errors[k, i] < quote or prices[k, i] <= floors[i]:
                 low = max(low, volatility)
             if prices[k, i] - errors[k, i] > quote:
@@ -56,18 +57,18 @@ def roots(
         count = 0
         while count < _MOST_SAMPLES and len(tried) and distances.min() < np.inf:
             k = int(np.argmin(distances))
-            nodes[count], noises[count] = tried[k], errors[k, i]
-            premiums[count] = prices[k, i] - _black(proxies[i], tried[k])[0]
+            nodes[count], noises[count] = tried[k, i], errors[k, i]
+            premiums[count] = prices[k, i] - _black(proxies[i], tried[k, i])[0]
             count += 1
             for other in range(len(tried)):  # one that is too near for its noise would give any slope
-                if abs(tried[other] - tried[k]) <= min(blurs[k] + blurs[other], _FURTHEST_BLUR * tried[k]):
+                if abs(tried[other, i] - tried[k, i]) <= min(blurs[k] + blurs[other], _FURTHEST_BLUR * tried[k, i]):
                     distances[other] = np.inf
         if len(tried):
             low = max(low, min(guesses[i], high) / _LONGEST_STEP)
             high = min(high, max(guesses[i], low) * _LONGEST_STEP)
 
         for used in range(min(count, 1), count + 1):
-            by_samples[used] = _root(quote, proxies[i], nodes[:used], premiums, noises, low, high, highest, guesses[i])
+            by_samples[used] = _root(quote, proxies[i], nodes[:used], premiums, noises, low, high, highest[i], guesses[i])
         found[i], vegas[i], _ = by_samples[count]
         for used in range(2, count + 1):
             root, vega, noise = by_samples[used]

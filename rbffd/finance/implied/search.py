@@ -1,22 +1,25 @@
-"""The search for the volatilities of quotes that can share their solves."""
+"""The search for the volatilities of many quotes at once. Each round prices one trial for every family of quotes."""
 
 import itertools
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from nodegen.nodes import Array
 from rbffd._support import checks
-from rbffd._support.timing import Stopwatch
 from rbffd.errors import InputError, SolveError
-from rbffd.finance.contracts.claim import Claim
+from rbffd.finance.answers import answers
+from rbffd.finance.contracts.exercise import exercise_of
 from rbffd.finance.contracts.option import Option
 from rbffd.finance.implied.roots import LOWEST, roots
 from rbffd.finance.market.curves import value_at
+from rbffd.finance.models.base import curve_times
 from rbffd.finance.models.black_scholes import BlackScholes
+from rbffd.finance.plan.timeline import drops_of
 from rbffd.finance.pricing import DEFAULT_METHOD
 from rbffd.finance.request import Request
-from rbffd.finance.solves import Solves
 
 # Derived: at so many deviations by maturity a European price is within 1e-9 of its limit. An American one is slower.
 _MOST_DEVIATIONS = 12
@@ -24,41 +27,65 @@ _LEAST_HIGHEST = 50.0
 
 # Speed, empirical.
 _GUESSES = (0.05, 2.0)  # between which the model's own volatility is taken, where Black's formula gives none
-_NEAR = 2e-3  # of the volatility: a root that may be further off than this is tried by one solve, without an estimate
+_NEAR = 2e-3  # of the volatility: a root that may be further off than this is tried roughly
 _ASIDE = 2e-2  # of the volatility
-_ROUGH_TOLERANCE = 1e-4  # of the volatility, for such a solve
-_ROUGH_ERROR = 3  # times its tolerance; it bears on the slope only, since the root is then tried again
-_FEW = 3  # quotes; more need accurate prices throughout, to interpolate between
+_ROUGH_TOLERANCE = 1e-3  # of the volatility
+_FEW = 3  # quotes in a family; more need accurate prices throughout, to interpolate between
 _WIDEST_TOLERANCES = 3  # the median over the tightest, among quotes that are priced together
 _MOST_TRIALS, _MOST_ROUGH_TRIALS = 10, 80  # for one quote
 # Acceptance.
-_PRICE_SHARE = 0.5  # of the tolerance, by which a price's error may move the root
+_PRICE_SHARE = 0.7  # of the tolerance, by which a price's error may move the root
 _LEAST_PRICE_TOLERANCE = 1e-11  # of the strike: rounding
 _LEAST_TIME_VALUE = 5e-8  # of the strike: it grows as a square, so under this a price's error hides it
 _LEAST_AMERICAN_TOLERANCE = 1e-9  # of the strike: what the budget allows at second order
 
 
+class Family(NamedTuple):
+    """One option, whose solves serve the quotes at the positions `members`."""
+
+    model: BlackScholes
+    option: Option
+    members: list[int]
+
+
+class _Terms(NamedTuple):
+    """What bounds the price of an option, whatever the volatility. The forward is `kept` × spot - `cash`."""
+
+    kept: float
+    cash: float
+    discount: float
+    strike: float
+    sign: float
+    root_time: float
+    is_exercisable: bool
+    most_cash: float
+    most_shares: float
+    guess: float
+    highest: float
+    least_tolerance: float
+    has_premium: bool
+
+
 class Search:
-    """For quotes (n,) of one option at spots (n,).
+    """For quotes (n,) at spots (n,), each of which is a member of one family.
 
     volatilities: (n,), NaN where there is none.
     failures: by position, what would be raised for a single quote.
-    units: (n,), by which each quote was divided to bring it to this strike. Only messages need them.
+    units: (n,), by which each quote was divided to bring it to its family's strike. Only messages need them.
     """
 
-    def __init__(
-        self, model: BlackScholes, option: Option, spots: Array, quotes: Array, units: Array, tol: float
-    ) -> None:
-        self.model = model
-        self.option = option
-        self.states = spots[:, None]
+    def __init__(self, families: Sequence[Family], spots: Array, quotes: Array, units: Array, tol: float) -> None:
+        self.families = families
+        self.spots = spots
         self.quotes = quotes
         self.units = units
         self.tol = tol
-        self.size = abs(option.strike or 0) or float(spots.max())
-        is_american = option.exercise == "american"
-        self.least_tolerance = self.size * (_LEAST_AMERICAN_TOLERANCE if is_american else _LEAST_PRICE_TOLERANCE)
-        self.highest = max(_MOST_DEVIATIONS / math.sqrt(option.maturity), _LEAST_HIGHEST)
+        self.family = np.empty(len(quotes), dtype=int)
+        for k, family in enumerate(families):
+            self.family[family.members] = k
+        self.terms = _Terms(*np.array([_terms_of(each.model, each.option) for each in families])[self.family].T.copy())
+        self.sizes = np.where(self.terms.strike > 0, self.terms.strike, spots)
+        self.least_tolerances = self.terms.least_tolerance * self.sizes
         self.failures: dict[int, Exception] = {}
         self.volatilities = np.full(len(quotes), np.nan)
         self.is_open = np.ones(len(quotes), dtype=bool)
@@ -66,123 +93,92 @@ class Search:
         self._run()
 
     def _run(self) -> None:
-        quotes, count = self.quotes, len(self.quotes)
-        proxies, floors, ceilings = self._bounds()
-        for k in np.flatnonzero(quotes <= floors).tolist():
-            self._too_low(k, floors[k])
-        for k in np.flatnonzero(
-            self.is_open & (floors > 0) & (quotes < floors + _LEAST_TIME_VALUE * self.size)
-        ).tolist():
-            self._fail(k, "which is so near to what exercise pays that it hardly depends on the volatility")
-        for k in np.flatnonzero(quotes >= ceilings).tolist():
-            self._fail(k, "more than the option is worth at any volatility")
-
-        tried, prices, errors = np.empty(0), np.empty((0, count)), np.empty((0, count))
-        found = np.full(count, min(max(value_at(self.model.volatility, 0.0), _GUESSES[0]), _GUESSES[1]))
-        effort = np.zeros(count)
+        terms, quotes, count = self.terms, self.quotes, len(self.quotes)
+        proxies, floors = self._bounded()
+        tried = prices = errors = np.empty((0, count))
+        found, effort = terms.guess, np.zeros(count)
         while True:
             earlier = found
-            found, misses, vegas = roots(quotes, proxies, floors, found, self.highest, tried, prices, errors)
+            found, misses, vegas = roots(quotes, proxies, floors, found, terms.highest, tried, prices, errors)
             is_done = self.is_open & (misses <= self.tol)
             self.volatilities[is_done] = found[is_done]
             self.is_open &= ~is_done
             self._refuse_the_unattainable(found, vegas)
             if not self.is_open.any():
                 return
-            # The root that lies furthest from all that were tried, or else the least certain one.
-            gaps = np.abs(found - tried[:, None]).min(axis=0, initial=self.highest)
-            target = int(np.argmax(np.where(self.is_open, np.minimum(misses, gaps + self.tol), -1)))
-            is_far = min(misses[target], abs(found - earlier)[target]) > _NEAR * found[target]
-            is_far = is_far if len(tried) else self._has_premium
-            is_rough = vegas[target] == 0 or (is_far and self.is_open.sum() <= _FEW)
-            trial = found[target]
-            if vegas[target] > 0 and misses[target] == np.inf and gaps[target] < _NEAR * trial:
-                trial, is_rough = trial * (1 + _ASIDE), True  # all that lacks is a slope
-            effort[target] += 1 / (_MOST_ROUGH_TRIALS if is_rough else _MOST_TRIALS)
-            if effort[target] > 1:
-                self._close(target, SolveError(f"the search did not settle near a volatility of {trial:g}; raise tol"))
-                continue
-            row = self._priced(trial, target, vegas, is_rough)
-            tried = np.append(tried, trial)
-            prices, errors = np.vstack([prices, row[0]]), np.vstack([errors, row[1]])
+            # In each family, the root that lies furthest from all that were tried, or else the least certain one.
+            gaps = np.fmin.reduce(np.abs(found - tried), axis=0, initial=np.inf)
+            waiting = np.flatnonzero(self.is_open)
+            waiting = waiting[np.argsort(-np.minimum(misses, gaps + self.tol)[waiting], kind="stable")]
+            _, firsts, sizes = np.unique(self.family[waiting], return_index=True, return_counts=True)
+            targets = waiting[firsts]
 
-    @property
-    def _has_premium(self) -> bool:
-        """Whether Black's formula gives no more than a guess."""
-        return self.option.exercise != "european" or self.option.on != "spot" or bool(self.model.dividends)
+            is_far = np.minimum(misses, np.abs(found - earlier)) > _NEAR * found if len(tried) else terms.has_premium > 0
+            lacks_slope = ((vegas > 0) & (misses == np.inf) & (gaps < _NEAR * found))[targets]
+            is_rough = (vegas[targets] == 0) | (is_far[targets] & (sizes <= _FEW)) | lacks_slope
+            trials = found[targets] * (1 + _ASIDE * lacks_slope)
+            effort[targets] += 1 / np.where(is_rough, _MOST_ROUGH_TRIALS, _MOST_TRIALS)
+            for k in targets[effort[targets] > 1].tolist():
+                self._close(k, SolveError(f"the search did not settle near a volatility of {found[k]:g}; raise tol"))
+            row = self._priced(targets, trials, is_rough, vegas)
+            tried, prices, errors = (np.vstack(each) for each in zip((tried, prices, errors), row, strict=True))
 
-    def _priced(self, volatility: float, target: int, vegas: Array, is_rough: bool) -> Array:
-        """The prices and their errors (2, n) of all open quotes, as accurate as the target and most others need."""
-        model, is_open = checks.amended(self.model, volatility=float(volatility)), self.is_open.copy()
-        row = np.full((2, len(is_open)), np.nan)
-        if is_rough:
-            vega = vegas[target] or self.size * math.sqrt(self.option.maturity) / 100
-            tolerance = max(_ROUGH_TOLERANCE * volatility * vega, self.least_tolerance)
-        else:
-            usual = np.median(vegas[is_open & (vegas > 0)]) / _WIDEST_TOLERANCES if is_open.sum() > 1 else np.inf
-            tolerance = _PRICE_SHARE * self.tol * min(vegas[target], usual)
-            tolerance = max(tolerance, self.least_tolerance)
-        request = Request(model, self.option, self.states[is_open], tolerance, DEFAULT_METHOD, needs_greeks=False)
-        try:
-            if is_rough:
-                row[0, is_open] = request.valuation().solve(model, 1.0, Stopwatch()).values(request.states)
-                row[1, is_open] = _ROUGH_ERROR * tolerance
-                return row
-            solves = Solves(request, Stopwatch())
-            row[:, is_open] = solves.finest.read("value", request.states), solves.errors["value"]
-        except SolveError as problem:
-            self._close(target, problem)
-        if self.is_open[target] and not row[1, target] <= self.tol * vegas[target]:
-            accuracy = tolerance * self.units[target]
-            self._close(
-                target,
-                SolveError(f"the price at volatility {volatility:g} cannot be found to {accuracy:.1e}; raise tol"),
-            )
+    def _priced(self, targets: Array, trials: Array, is_rough: Array, vegas: Array) -> Array:
+        """The volatilities, prices and errors (3, n) of all open quotes, as accurate as the targets and most others need."""
+        rough = _ROUGH_TOLERANCE * trials * np.where(vegas > 0, vegas, self.sizes * self.terms.root_time / 100)[targets]
+        tolerances = np.where(is_rough, rough, _PRICE_SHARE * self.tol * vegas[targets])
+        tolerances = np.maximum(tolerances, self.least_tolerances[targets])
+        requests, served = [], []
+        for target, trial, tolerance, is_accurate in zip(*(each.tolist() for each in (targets, trials, tolerances, ~is_rough)), strict=True):
+            members = [k for k in self.families[self.family[target]].members if self.is_open[k]] or [target]
+            if is_accurate and len(members) > 1:
+                usual = np.median(vegas[members][vegas[members] > 0]) / _WIDEST_TOLERANCES
+                tolerance = max(min(tolerance, _PRICE_SHARE * self.tol * usual), self.least_tolerances[target])
+            requests.append(self._request(members, trial, tolerance))
+            served.append(members)
+
+        row = np.full((3, len(vegas)), np.nan)
+        for target, trial, members, result in zip(targets.tolist(), trials.tolist(), served, answers(requests), strict=True):
+            if isinstance(result, Exception):
+                self._close(target, result)
+            else:
+                row[0, members], row[1, members], row[2, members] = trial, result.value, result.error
+        for k in targets[~is_rough & self.is_open[targets] & ~(row[2] <= self.tol * vegas)[targets]].tolist():
+            accuracy = self.tol * vegas[k] * self.units[k]
+            self._close(k, SolveError(f"the price at volatility {row[0, k]:g} cannot be found to {accuracy:.1e}; raise tol"))
         return row
 
-    def _bounds(self) -> tuple[Array, Array, Array]:
-        """Black's arguments (n, 4); and what the option is worth at least and at most (n,), whatever the volatility."""
-        option, spots = self.option, self.states[:, 0]
-        claim = Claim.of(
-            option if option.on == "spot" else Option("call", strike=0, maturity=option.maturity), self.model
-        )
-        forwards = claim.forwards(self.model, self.states[:1])
-        states, discount, most_discount = self.states, 1.0, 1.0
-        for start, end in itertools.pairwise(forwards.stops):
-            states, factor = forwards.advance(states, start, end - start)
-            states = forwards.after_dividends(states, end)
-            discount *= float(factor[0])
-            most_discount = max(most_discount, discount)
-        strike = option.strike or spots
-        proxies = np.empty((len(spots), 4))
-        proxies[:, 0] = discount * np.maximum(states[:, 0], spots / 100)
-        proxies[:, 1] = discount * np.maximum(strike, spots / 1e6)
-        proxies[:, 2] = 1 if option.payoff == "call" else -1
-        proxies[:, 3] = math.sqrt(option.maturity / (1 if option.on == "spot" else 3))  # an average varies less
-        floors = np.zeros(len(spots))
-        if option.on == "spot" and claim.exercise.allows(0.0):
-            floors = claim.payoff(self.states) * (1 + 1e-13)
-        ceilings = np.full(len(spots), np.inf)
-        if option.on == "spot" and option.payoff == "put":
-            ceilings[:] = strike * (most_discount if claim.exercise.is_early else discount)
-        elif option.on == "spot" and (forwards.growths[:, 0, 0] <= forwards.rates[:, 0] + 1e-12).all():
-            ceilings = spots
-        return proxies, floors, ceilings
+    def _request(self, members: list[int], volatility: float, tolerance: float) -> Request:
+        model, option, _ = self.families[self.family[members[0]]]
+        model = checks.amended(model, volatility=volatility)
+        return Request(model, option, self.spots[members][:, None], tolerance, DEFAULT_METHOD, needs_greeks=False)
+
+    def _bounded(self) -> tuple[Array, Array]:
+        """Black's arguments (n, 4), and what exercise pays today (n,). A quote that no volatility gives is refused."""
+        terms, spots, quotes = self.terms, self.spots, self.quotes
+        forwards = np.maximum(terms.kept * spots - terms.cash, spots / 100)
+        proxies = np.column_stack([terms.discount * forwards, terms.discount * self.sizes, terms.sign, terms.root_time])
+        floors = terms.is_exercisable * np.maximum(terms.sign * (spots - terms.strike), 0) * (1 + 1e-13)
+        for k in np.flatnonzero(quotes <= floors).tolist():
+            self._too_low(k, floors[k])
+        for k in np.flatnonzero(self.is_open & (floors > 0) & (quotes < floors + _LEAST_TIME_VALUE * self.sizes)).tolist():
+            self._fail(k, "which is so near to what exercise pays that it hardly depends on the volatility")
+        for k in np.flatnonzero(quotes >= np.minimum(terms.most_cash, terms.most_shares * spots)).tolist():
+            self._fail(k, "more than the option is worth at any volatility")
+        return proxies, floors
 
     def _refuse_the_unattainable(self, found: Array, vegas: Array) -> None:
         """A quote whose search is lost, or heads for no volatility, is compared with the price without any."""
-        is_lost = self.is_open & ((vegas == 0) | (found <= LOWEST)) & ~self._is_compared
-        if is_lost.any():
-            self._is_compared = self._is_compared | is_lost
-            calm = checks.amended(self.model, volatility=0.0)
-            request = Request(calm, self.option, self.states[is_lost], 1e-9 * self.size, DEFAULT_METHOD)
-            limits = request.valuation().solve(calm, 1.0, Stopwatch()).values(request.states)
-            for k, limit in zip(np.flatnonzero(is_lost).tolist(), limits, strict=True):
-                if self.quotes[k] <= limit * (1 + 1e-12):
-                    self._too_low(k, limit)
-        for k in np.flatnonzero(self.is_open & (found >= self.highest)).tolist():
-            self._fail(k, f"more than the option is worth at a volatility of {self.highest:.0%}")
-        is_flat = (vegas > 0) & (self.tol * vegas < self.least_tolerance)
+        lost = np.flatnonzero(self.is_open & ((vegas == 0) | (found <= LOWEST)) & ~self._is_compared).tolist()
+        self._is_compared[lost] = True
+        for k, calm in zip(lost, answers([self._request([k], 0.0, 1e-9 * self.sizes[k]) for k in lost]), strict=True):
+            if isinstance(calm, Exception):
+                self._close(k, calm)
+            elif self.quotes[k] <= calm.value[0] * (1 + 1e-12):
+                self._too_low(k, calm.value[0])
+        for k in np.flatnonzero(self.is_open & (found >= self.terms.highest)).tolist():
+            self._fail(k, f"more than the option is worth at a volatility of {self.terms.highest[k]:.0%}")
+        is_flat = (vegas > 0) & (self.tol * vegas < self.least_tolerances)
         for k in np.flatnonzero(self.is_open & (is_flat | (found <= LOWEST))).tolist():
             self._fail(k, "which hardly depends on the volatility, so that it implies none to this tol")
 
@@ -195,3 +191,32 @@ class Search:
     def _close(self, k: int, failure: Exception) -> None:
         self.failures[k] = failure
         self.is_open[k] = False
+
+
+def _terms_of(model: BlackScholes, option: Option) -> _Terms:
+    maturity, strike, is_on_spot = option.maturity, option.strike or 0.0, option.on == "spot"
+    drops = drops_of(model.dividends, maturity)
+    kept, cash, discount, most_discount, has_negative_yield = 1.0, 0.0, 1.0, 1.0, False
+    for start, end in itertools.pairwise(sorted({*curve_times(model, maturity), *drops})):
+        share, paid = drops.get(end, (1.0, 0.0))
+        share *= math.exp(model.growth(start) * (end - start))
+        kept, cash = share * kept, share * cash + paid
+        discount *= math.exp(-value_at(model.rate, start) * (end - start))
+        most_discount = max(most_discount, discount)
+        has_negative_yield |= value_at(model.dividend_yield, start) < 0
+    exercise, is_call = exercise_of(option), option.payoff == "call"
+    return _Terms(
+        kept=kept,
+        cash=cash,
+        discount=discount,
+        strike=strike,
+        sign=1 if is_call else -1,
+        root_time=math.sqrt(maturity / (1 if is_on_spot else 3)),  # an average varies less
+        is_exercisable=is_on_spot and exercise.allows(0.0),
+        most_cash=strike * (most_discount if exercise.is_early else discount) if is_on_spot and not is_call else math.inf,
+        most_shares=1.0 if is_on_spot and is_call and not has_negative_yield else math.inf,
+        guess=min(max(value_at(model.volatility, 0.0), _GUESSES[0]), _GUESSES[1]),
+        highest=max(_MOST_DEVIATIONS / math.sqrt(maturity), _LEAST_HIGHEST),
+        least_tolerance=_LEAST_AMERICAN_TOLERANCE if option.exercise == "american" else _LEAST_PRICE_TOLERANCE,
+        has_premium=exercise.is_early or not is_on_spot or bool(drops),
+    )

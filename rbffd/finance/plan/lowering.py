@@ -227,7 +227,7 @@ def _without_idle_rights(model: Model, claim: Claim, numbers: list[Numbers]) -> 
     if not claim.exercise.has_free_boundary or claim.has_barrier:
         return claim
     if not claim.payoff.waiting_never_loses(
-        np.array([each[1:2] for each in numbers]), np.array([each[2] for each in numbers])
+        [each[1:2] for each in numbers], [each[2] for each in numbers]
     ):
         return claim
     times = [each.time for each in model.dividends if each.time <= claim.maturity]
@@ -306,7 +306,7 @@ def _until_first_event(intervals: list[Interval], reach: Reach, is_smooth: bool)
     for interval, gained in zip(reversed(intervals), reversed(reach.variances), strict=True):
         variance += gained
         has_gate = interval.gate_lower > -math.inf or interval.gate_upper < math.inf
-        if has_gate or interval.may_exercise or interval.grading != 1:
+        if has_gate or interval.may_exercise or interval.is_graded:
             break
         if not is_smooth and variance > _FOCUS_AT_BREAKPOINT**2 * whole:
             break

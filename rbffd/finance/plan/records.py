@@ -26,7 +26,7 @@ class Interval(NamedTuple):
     variance, growth, rate: the diffusion is variance S² / 2 and the drift is growth S, unless they are sampled.
     lower, upper: barriers that are watched throughout.
     has_obstacle: whether the holder may exercise throughout.
-    steps: their number at level 1. grading: they end at (k / steps)^grading of the interval, from its end.
+    steps: their number at level 1. is_graded: whether they grow from its end as squares do, and not evenly.
     slows: whether they also shrink towards its start.
     kept, cash: at the end, a dividend takes the spot to kept S - cash.
     gate_lower, gate_upper: barriers that are watched at the end alone.
@@ -42,7 +42,7 @@ class Interval(NamedTuple):
     upper: float
     has_obstacle: bool
     steps: float
-    grading: float
+    is_graded: bool
     slows: bool
     kept: float
     cash: float

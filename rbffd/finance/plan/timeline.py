@@ -1,6 +1,7 @@
 """A claim's life as intervals, each with its coefficients and the events at its end."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -20,7 +21,6 @@ _STEPS_WITH_OBSTACLE = 2.0
 _LEAST_STEPS = 0.35
 # Derived: a step leaves a sixth of the sharpest waves, which a jump is full of and gamma magnifies.
 _MORE_STEPS_AFTER_JUMP = 1.6
-_GRADING_AT_OBSTACLE = 2.0  # derived: an exercise boundary starts as the root of the time
 
 Numbers = tuple[float, float, float]
 
@@ -43,7 +43,7 @@ def _number(given: object) -> float:
 def timeline(model: Model, claim: Claim, changes: list[float], numbers: list[Numbers]) -> list[Interval]:
     """From maturity back to today. changes: the model's `curve_times`. numbers: its coefficients between those."""
     maturity, exercise = claim.maturity, claim.exercise
-    drops = _drops(model.dividends, maturity)
+    drops = drops_of(model.dividends, maturity)
     gates, periods = dict(claim.schedule.gates), dict(claim.schedule.periods)
     times = sorted({*changes, *drops, *gates, *periods, *exercise.dates, exercise.start}, reverse=True)
     times = [time for time in times if time <= maturity]
@@ -62,18 +62,18 @@ def timeline(model: Model, claim: Claim, changes: list[float], numbers: list[Num
         own_steps = max(steps * (math.sqrt(share) if is_singular else share), _LEAST_STEPS)
         if is_singular and (claim.payoff.has_jump or claim.has_barrier) and not has_obstacle:
             own_steps = _MORE_STEPS_AFTER_JUMP * (max(own_steps, _STEPS) if start == 0 else own_steps)
-        grading = _GRADING_AT_OBSTACLE if has_obstacle and is_singular else 1.0
+        is_graded = has_obstacle and is_singular  # an exercise boundary starts as the root of the time
         intervals.append(
             Interval(
                 *(start, end, *numbers[piece]),
-                *(corridor.lower, corridor.upper, has_obstacle, own_steps, grading, False),
+                *(corridor.lower, corridor.upper, has_obstacle, own_steps, is_graded, False),
                 *(kept, cash, gate.lower, gate.upper, may_exercise),
             )
         )
     return intervals
 
 
-def _drops(dividends: list[Dividend], maturity: float) -> dict[float, tuple[float, float]]:
+def drops_of(dividends: Sequence[Dividend], maturity: float) -> dict[float, tuple[float, float]]:
     """By time, the share of the spot that is kept and the cash that is then taken, with those of one time as one."""
     drops: dict[float, tuple[float, float]] = {}
     for dividend in dividends:

@@ -136,6 +136,6 @@ def shortfall(result: Result) -> str:
 
 def warned(result: Result) -> Result:
     """The result, after a warning to the user's code if it missed its tolerance."""
-    if not result.converged and (message := shortfall(result)):
+    if message := shortfall(result):
         warnings.warn(message, AccuracyWarning, stacklevel=3)
     return result

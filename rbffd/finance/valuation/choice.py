@@ -63,6 +63,6 @@ def without_idle_rights(model: Model, claim: Claim, states: Array) -> Claim:
     # The halves and doubles show whether growth and interest depend on the state.
     forwards = claim.forwards(model, np.concatenate([states, 0.5 * states, 2 * states]))
     growths, rates = forwards.growths[:, 0], forwards.rates[:, 0]
-    if not (claim.payoff.waiting_never_loses(growths, rates) and forwards.is_exact):
+    if not (claim.payoff.waiting_never_loses(growths.tolist(), rates.tolist()) and forwards.is_exact):
         return claim
     return replace(claim, exercise=claim.exercise.if_waiting_never_loses([time for time, _ in forwards.dividends]))

@@ -1,0 +1,150 @@
+"""The results of many options as one, in which a failure of one leaves the others alone."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nodegen.nodes import Array
+from rbffd.errors import InputError, SolveError, brief
+from rbffd.finance.contracts.option import Option
+from rbffd.finance.models.base import Model
+from rbffd.finance.models.states import as_states
+from rbffd.finance.request import Request
+from rbffd.finance.results.exercise_region import Intervals
+from rbffd.finance.results.result import Result, shortfall
+from rbffd.finance.sharing import Outcome, shared_answers
+from rbffd.method import Method
+
+_ONE_AT_A_TIME = "each option of a list has its own exercise boundary; take one of them first, as in result[0]"
+
+
+def is_list(given: Any) -> bool:
+    return isinstance(given, list | tuple) or getattr(given, "ndim", 0) == 1
+
+
+def pairs_of(models: Any, options: Any) -> list[tuple[Model, Option]]:
+    """A model with each option. Either may be a list, or both, of one length."""
+    lengths = {len(each) for each in (models, options) if is_list(each)}
+    if len(lengths) > 1:
+        raise InputError(f"model has {len(models)} entries and option {len(options)}; give one model, or one for each")
+    if (count := lengths.pop()) == 0:
+        raise InputError("the list of options or of models is empty")
+    lists = [list(each) if is_list(each) else [each] * count for each in (models, options)]
+    for name, kind, given in zip(("model", "option"), (Model, Option), lists, strict=True):
+        for other in set(map(type, given)):
+            if not issubclass(other, kind):
+                k = list(map(type, given)).index(other)
+                raise InputError(f"{name} at position {k} is {brief(given[k])}; it must be an rbffd.{kind.__name__}")
+    return list(zip(*lists, strict=True))
+
+
+def reason_for(problem: Exception) -> str:
+    return str(problem) if isinstance(problem, InputError | SolveError) else f"{type(problem).__name__}: {problem}"
+
+
+@dataclass(eq=False, kw_only=True)
+class Results(Result):
+    """A `Result` of many options. Its arrays have a first axis more, and `converged` and `tol` are (options,).
+
+    An option that could not be priced has NaN throughout. `result[k]` is the result of one option.
+
+    reasons: by position, why each that has not converged has not.
+    """
+
+    converged: Array  # type: ignore[assignment]
+    tol: Array  # type: ignore[assignment]
+    reasons: dict[int, str] = field(default_factory=dict)
+    _source: "_Source" = field(repr=False)
+
+    def __len__(self) -> int:
+        return len(self.value)
+
+    def __getitem__(self, position: int) -> Result:
+        outcome = self._source.outcomes[position]
+        if isinstance(outcome, Exception):
+            raise outcome
+        return outcome
+
+    def __iter__(self) -> Iterator[Result]:
+        return map(self.__getitem__, range(len(self)))
+
+
+def batch_answer(requests: Sequence[Request | Exception], method: Method, shape: tuple[int, int]) -> Results:
+    """requests: each, or why it could not be made. shape: that of their states."""
+    answered = iter(shared_answers([each for each in requests if isinstance(each, Request)]))
+    outcomes = [next(answered) if isinstance(each, Request) else each for each in requests]
+    source = _Source(requests, outcomes, method, shape)
+    results = [each for each in outcomes if isinstance(each, Result)]
+    reasons = {k: reason for k, each in enumerate(outcomes) if (reason := _reason(each))}
+    first = min(reasons, default=None)
+    asked = next((each.greeks for each in requests if isinstance(each, Request)), ())
+    greeks = {name: source.stacked(lambda each, name=name: _greek(each, name)) for name in asked}
+    seconds: dict[str, float] = {}
+    for each in results:
+        for phase, spent in each.seconds.items():
+            seconds[phase] = seconds.get(phase, 0.0) + spent
+    return Results(
+        **{name: source.stacked(lambda each, name=name: getattr(each, name)) for name in _ARRAYS},
+        vega=greeks.pop("vega", None),
+        rho=greeks.pop("rho", None),
+        sensitivities=greeks,
+        converged=np.array([getattr(each, "converged", False) for each in outcomes]),
+        tol=np.array([getattr(each, "tol", np.nan) for each in outcomes]),
+        method=method,
+        seconds=seconds,
+        condition=None,
+        reasons=reasons,
+        _source=source,
+        _trouble=""
+        if first is None
+        else f"{len(reasons)} of {len(outcomes)} options have not converged; at position {first}, {reasons[first]}",
+    )
+
+
+_ARRAYS = ("value", "error", "delta", "gamma", "cross_gamma", "theta")
+
+
+def _greek(result: Result, name: str) -> Array:
+    return result.sensitivities[name] if name in result.sensitivities else getattr(result, name)
+
+
+def _reason(outcome: Outcome) -> str:
+    return reason_for(outcome) if isinstance(outcome, Exception) else shortfall(outcome)
+
+
+@dataclass
+class _Source:
+    requests: Sequence[Request | Exception]
+    outcomes: list[Outcome]
+    method: Method
+    shape: tuple[int, int]
+
+    def stacked(self, read: Any) -> Array:
+        """What is read from each result, with NaN for each failure."""
+        rows = [read(each) if isinstance(each, Result) else None for each in self.outcomes]
+        shapes = {row.shape for row in rows if row is not None} or {self.shape[:1]}
+        if len(shapes) > 1:
+            raise InputError("greeks: the models differ in the number of entries of a parameter; price them apart")
+        blank = np.full(shapes.pop(), np.nan)
+        return np.array([blank if row is None else row for row in rows])
+
+    def error(self, name: str) -> Array:
+        return self.stacked(lambda each: each.errors[name])
+
+    def at(self, state: dict[str, ArrayLike]) -> Result:
+        model = next((each.model for each in self.requests if isinstance(each, Request)), None)
+        if model is None:
+            raise InputError("none of these options could be priced")
+        states = as_states(model, state)
+        moved = [replace(each, states=states) if isinstance(each, Request) else each for each in self.requests]
+        return batch_answer(moved, self.method, states.shape)
+
+    def exercise_history(self) -> list[tuple[float, Intervals]]:
+        raise InputError(_ONE_AT_A_TIME)
+
+    @property
+    def is_call(self) -> bool:
+        raise InputError(_ONE_AT_A_TIME)
