@@ -12,9 +12,9 @@ import zipfile
 from pathlib import Path
 
 import rbffd
+from rbffd.files.book_batch import batches, failure
 from rbffd.files.book_file import read_book
 from rbffd.files.book_output import as_table, check_fits, write_book
-from rbffd.files.chains import chains, failure
 from rbffd.files.workbook import write_workbook
 from rbffd.finance.job import as_job
 from rbffd.finance.support import check_supported
@@ -125,12 +125,15 @@ def read(path: Path) -> None:
         check_supported(job.model, job.contract, job.method)
         assert job.tolerance > 0
         return
-    book, outcomes = read_book(path), {}
-    for chain in chains(book, list(range(len(book.rows))), (), outcomes):
-        outcomes |= dict.fromkeys(chain.rows, failure("not priced", ()))
-    assert len(as_table(book, outcomes, ())) == len(outcomes) == len(book.rows) and book.summary()
+    book = read_book(path)
+    for batch in batches(enumerate(map(book.cells, book)), book.mark, ()):
+        for request, _ in batch.requests():
+            if isinstance(request, Exception) and not isinstance(request, rbffd.InputError):
+                raise request
+    outcomes = [failure("not priced", ())] * len(book)
+    assert len(as_table(book, outcomes, ())) == len(book) and book.summary()
     check_fits(book, output := path.with_stem("out"))
-    write_book(output, book, outcomes, ())
+    write_book(output, book, zip(book, outcomes, strict=True), ())
 
 
 def faults(seed: int, seconds: float, most: float = float("inf")) -> tuple[int, dict[str, bytes]]:

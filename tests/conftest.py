@@ -29,3 +29,15 @@ def command(capsys):
         return status, captured.out, "".join(x for x in captured.err.splitlines(True) if "compiling" not in x)
 
     return run
+
+
+@pytest.fixture
+def solves(monkeypatch):
+    """The number of points in each request that a book or a list of options solves."""
+    from rbffd.finance import sharing
+
+    counts, answers = [], sharing.answers
+    monkeypatch.setattr(
+        sharing, "answers", lambda given: counts.extend(len(each.states) for each in given) or answers(given)
+    )
+    return counts

@@ -14,7 +14,6 @@ import pytest
 import rbffd
 from experiments import references
 from experiments.books import PUT, mixed_rows
-from rbffd.finance.solves import Solves
 from rbffd.study import Table
 
 pytestmark = pytest.mark.filterwarnings("default::rbffd.errors.AccuracyWarning")
@@ -38,14 +37,6 @@ def run(tmp_path, command):
         return status, list(csv.DictReader(io.StringIO(text))), errors
 
     return priced
-
-
-@pytest.fixture
-def solves(monkeypatch):
-    """The number of points in each request that is priced."""
-    counts, original = [], Solves.__init__
-    monkeypatch.setattr(Solves, "__init__", lambda *given: counts.append(len(given[1].states)) or original(*given))
-    return counts
 
 
 @pytest.mark.parametrize(
@@ -160,7 +151,7 @@ def test_an_interrupted_run_keeps_the_old_output_and_resumes(tmp_path, solves):
                 time.sleep(0.5)
                 raise KeyboardInterrupt
 
-            return super().submit(stop) if batch[0].rows[0] >= 8 else super().submit(function, batch)
+            return super().submit(stop) if batch.rows[0] >= 8 else super().submit(function, batch)
 
     output, rows = tmp_path / "out.csv", mixed_rows(16)
     output.write_text("old")

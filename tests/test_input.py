@@ -17,9 +17,10 @@ from hypothesis import strategies as st
 import rbffd
 from experiments.cases import CASES
 from rbffd import InputError
+from rbffd.files.book_batch import batches
 from rbffd.files.book_file import read_book
-from rbffd.files.chains import chains
 from rbffd.finance.job import as_job
+from rbffd.finance.request import Request
 from rbffd.finance.support import check_supported
 
 pytestmark = pytest.mark.filterwarnings("default::rbffd.errors.AccuracyWarning")
@@ -164,9 +165,11 @@ def test_damaged_files_raise_only_our_error(tmp_path_factory, job, book):
     path.write_bytes(book)
 
     def every_row_is_accounted_for():
-        read, failed = read_book(path), {}
-        grouped = [row for chain in chains(read, list(range(len(read.rows))), (), failed) for row in chain.rows]
-        assert sorted([*grouped, *failed]) == list(range(len(read.rows)))
+        read = read_book(path)
+        grouped = list(batches(enumerate(map(read.cells, read)), read.mark, ()))
+        assert sorted(row for batch in grouped for row in batch.rows) == list(range(len(read)))
+        made = [request for batch in grouped for request, _ in batch.requests()]
+        assert len(made) == len(read) and all(isinstance(each, Request | InputError) for each in made)
 
     survives(every_row_is_accounted_for)
 

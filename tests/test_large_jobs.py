@@ -11,7 +11,6 @@ import rbffd
 from experiments import references
 from experiments.cases import CASES
 from rbffd import BlackScholes, Curve, Option, price
-from rbffd.finance.solves import Solves
 from rbffd.linear import small
 
 PUT = Option("put", strike=100, maturity=2)
@@ -67,13 +66,10 @@ def book(tolerances):
     return [{**terms, "spot": 90 + k, "tol": tol} for k, tol in enumerate(tolerances)]
 
 
-def test_rows_that_miss_together_do_not_each_solve_again(monkeypatch):
-    requests = []
-    solve = Solves.__init__
-    monkeypatch.setattr(Solves, "__init__", lambda *given: requests.append(len(given[1].states)) or solve(*given))
+def test_rows_that_miss_together_do_not_each_solve_again(solves):
     with ThreadPoolExecutor(1) as serial:
         table = rbffd.price_book(book([1e-15] * 20), executor=serial)
-    assert all(status.startswith("not converged") for status in table["status"]) and requests == [20, 1]
+    assert all(status.startswith("not converged") for status in table["status"]) and solves == [20, 1]
 
 
 def test_a_row_that_cannot_be_served_harms_no_other():

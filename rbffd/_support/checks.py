@@ -21,7 +21,12 @@ _FEW = 8  # numbers, which are quicker to check one by one
 
 def number(name: str, value: Any, least: float = -math.inf, most: float = math.inf, *, above: bool = False) -> float:
     """A finite number from `least` (excluded if `above`) to `most`."""
-    if type(value) is float and least < value <= most and -1e300 < value < 1e300:
+    if (
+        type(value) is float
+        and (least < value or (least == value and not above))
+        and value <= most
+        and -1e300 < value < 1e300
+    ):
         return value
     if isinstance(value, np.ndarray | np.floating) and value.ndim == 0:
         value = value.item()
@@ -84,7 +89,7 @@ def record(name: str, kind: type[Record], given: Any) -> Record:
     """A dataclass as it is, or made from a table of its fields."""
     if isinstance(given, kind):
         return given
-    if not isinstance(given, Mapping):
+    if type(given) is not dict and not isinstance(given, Mapping):
         raise InputError(f"{name} is {brief(given)}; it must be a table of keys and values")
     known, required = _keys(kind)  # type: ignore[arg-type]
     for key in given:

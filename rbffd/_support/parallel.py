@@ -17,7 +17,8 @@ Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 
 _WORTH_WORKERS = 1.5  # seconds; starting worker processes takes about as long
-_IN_FLIGHT = 256
+_IN_FLIGHT = 256  # tasks, for an executor of any size
+_IN_FLIGHT_FOR_EACH_CORE = 8  # for one of our own, where more would only take memory
 _OWN: list[Executor] = []  # those of `local_workers`, while they last
 _BETWEEN_LOOKS = 0.5  # seconds, at a parent or at a cluster
 _ONE_THREAD = dict.fromkeys(
@@ -96,8 +97,9 @@ def _on(
 ) -> Iterator[tuple[Task, Outcome]]:
     """Whenever this stops, every unfinished task is in `running` or still in `waiting`."""
     cluster = Cluster.behind(executor)
+    most = _IN_FLIGHT_FOR_EACH_CORE * (os.cpu_count() or 1) if executor in _OWN else _IN_FLIGHT
     while True:
-        for task in itertools.islice(waiting, _IN_FLIGHT - len(running)):
+        for task in itertools.islice(waiting, most - len(running)):
             try:
                 with cluster.watched():
                     running[executor.submit(function, task)] = task

@@ -4,6 +4,7 @@ import argparse
 import json
 import math
 import sys
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
@@ -27,24 +28,29 @@ def price(arguments: argparse.Namespace) -> int:
 
 def book(arguments: argparse.Namespace) -> int:
     from rbffd.cli.workers import chosen_executor
-    from rbffd.files.book import checked_greeks, price_rows
+    from rbffd.files.book import TOTAL, checked_greeks, price_rows
     from rbffd.files.book_file import read_book
-    from rbffd.files.chains import TOTAL
 
     greeks = checked_greeks(arguments.greeks)
     read = read_book(arguments.book, arguments.encoding, dict(map(_header_and_key, arguments.column)))
     print(f"rbffd: {read.summary()}", file=sys.stderr)
     with chosen_executor(arguments) as executor:
         outcomes = price_rows(read, arguments.book, arguments.output, executor, greeks, arguments.today)
-    statuses = {row: outcomes[row][-1] for row in sorted(outcomes) if not outcomes[row][-1].startswith(TOTAL)}
-    failed = [row for row, status in statuses.items() if not status.startswith("ok")]
-    noted = list(dict.fromkeys([*failed, *(row for row, status in statuses.items() if "; warning" in status)]))
-    for row in noted[:_MOST_NOTED]:
-        print(f"rbffd: row {row + 1}: {statuses[row].removeprefix('ok; ')} ({read.rows[row].place})", file=sys.stderr)
-    if len(noted) > _MOST_NOTED:
-        print(f"rbffd: and {len(noted) - _MOST_NOTED} more rows; see their status", file=sys.stderr)
-    print(f"{len(statuses) - len(failed)} of {len(statuses)} rows priced, in {arguments.output}")
-    return 1 if failed else 0
+    counts = Counter[str]()
+    notes: dict[str, list[str]] = {"failed": [], "warned": []}
+    for row, (place, (*_, status)) in enumerate(zip(read.places(), outcomes, strict=True), 1):
+        kind = "ok" if status.startswith("ok") else "total" if status.startswith(TOTAL) else "failed"
+        kind = "warned" if kind == "ok" and "; warning" in status else kind
+        counts[kind] += 1
+        if kind in notes and counts[kind] <= _MOST_NOTED:
+            notes[kind].append(f"rbffd: row {row}: {status.removeprefix('ok; ')} ({place})")
+    for message in (notes["failed"] + notes["warned"])[:_MOST_NOTED]:
+        print(message, file=sys.stderr)
+    if (more := counts["failed"] + counts["warned"] - _MOST_NOTED) > 0:
+        print(f"rbffd: and {more} more rows; see their status", file=sys.stderr)
+    priced = counts["ok"] + counts["warned"]
+    print(f"{priced} of {priced + counts['failed']} rows priced, in {arguments.output}")
+    return 1 if counts["failed"] else 0
 
 
 def _header_and_key(given: str) -> tuple[str, str]:

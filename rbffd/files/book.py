@@ -1,6 +1,7 @@
 """Pricing a whole book."""
 
 import datetime
+import itertools
 import os
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -11,14 +12,16 @@ from rbffd._support import checks
 from rbffd._support.parallel import completed, progress
 from rbffd._support.table import PathLike, Table
 from rbffd.errors import InputError
+from rbffd.files.book_batch import Batch, Outcome, batches, failure
 from rbffd.files.book_columns import ON_REQUEST
 from rbffd.files.book_file import Book, read_book
 from rbffd.files.book_output import as_table, check_fits, write_book
-from rbffd.files.chains import Chain, Outcome, chains
 from rbffd.files.journal import Journal
+from rbffd.files.spool import Spool, windows_of
 from rbffd.finance.market.dates import as_date
 
-_BATCH = 4  # chains in a task: enough to hide the cost of sending it, and few enough to lose little if interrupted
+TOTAL = "skipped: a total"
+_SURPLUS = "the row has more cells than the header; a decimal comma needs quotes or semicolons"
 
 
 def price_book(
@@ -48,7 +51,7 @@ def price_book(
     read = read_book(book, encoding, columns)
     if read.renamed or read.notes:
         print(f"rbffd: {read.summary()}", file=sys.stderr)
-    outcomes = price_rows(read, book, output, executor, greeks, today)
+    outcomes = list(price_rows(read, book, output, executor, greeks, today))
     return as_table(read, outcomes, greeks, getattr(book, "index", None) if hasattr(book, "itertuples") else None)
 
 
@@ -60,24 +63,19 @@ def checked_greeks(given: Any) -> tuple[str, ...]:
 
 def price_rows(
     book: Book, source: Any, output: PathLike | None, executor: Executor | None, greeks: tuple[str, ...], today: Any
-) -> dict[int, Outcome]:
-    """The outcome of each row by its number. source: what the book was read from."""
+) -> Spool[Outcome]:
+    """The outcome of each row. source: what the book was read from."""
     if today is not None:
         book.implied["today"] = str(as_date("today", today))
-    outcomes: dict[int, Outcome] = {}
     if output is None:
-        _price(book, greeks, outcomes, executor, None)
-        return outcomes
+        return _priced(book, greeks, executor, None)
     _check_output(source, output)
     check_fits(book, output)
     with Journal(output, book.mark, greeks) as journal:
-        for row in range(len(book.rows) if journal.finished else 0):
-            if (outcome := journal.get(book.cells(row))) and not book.surplus(row):
-                outcomes[row] = outcome
-        if outcomes:
-            print(f"rbffd: resuming; {len(outcomes)} of {len(book.rows)} rows are done", file=sys.stderr)
-        _price(book, greeks, outcomes, executor, journal)
-        write_book(output, book, outcomes, greeks)
+        if journal.finished and (done := sum(bool(journal.get(book.cells(line))) for line in book)):
+            print(f"rbffd: resuming; {done} of {len(book)} rows are done", file=sys.stderr)
+        outcomes = _priced(book, greeks, executor, journal)
+        write_book(output, book, zip(book, outcomes, strict=True), greeks)
     return outcomes
 
 
@@ -88,35 +86,31 @@ def _check_output(source: Any, output: PathLike) -> None:
         raise InputError(f"output {output} is the book itself; give another name")
 
 
-def _price(
-    book: Book,
-    greeks: tuple[str, ...],
-    outcomes: dict[int, Outcome],
-    executor: Executor | None,
-    journal: Journal | None,
-) -> None:
-    waiting = [row for row in range(len(book.rows)) if row not in outcomes]
-    with progress(len(book.rows), "row") as advance:
-        shown = 0
-        for batch, priced in completed(_price_batch, _batches(chains(book, waiting, greeks, outcomes)), executor):
-            rows = [row for chain in batch for row in chain.rows]
-            outcomes.update(zip(rows, priced, strict=True))
+def _priced(book: Book, greeks: tuple[str, ...], executor: Executor | None, journal: Journal | None) -> Spool[Outcome]:
+    """Outcomes wait in memory only until those of all earlier rows have come."""
+    in_order, early = Spool[Outcome](), dict[int, Outcome]()
+
+    def keep(row: int, outcome: Outcome) -> None:
+        early[row] = outcome
+        while len(in_order) in early:
+            in_order.append(early.pop(len(in_order)))
+        advance(1)
+
+    def unpriced() -> Iterator[tuple[int, dict[str, str]]]:
+        for row, line in enumerate(book):
+            cells = book.cells(line)
+            if book.is_total(line) or book.surplus(line):
+                keep(row, failure(TOTAL if book.is_total(line) else _SURPLUS, greeks))
+            elif journal and journal.finished and (outcome := journal.get(cells)):
+                keep(row, outcome)
+            else:
+                yield row, cells
+
+    with progress(len(book), "row") as advance:
+        tasks = (batch for window in windows_of(unpriced()) for batch in batches(window, book.mark, greeks))
+        for batch, priced in completed(Batch.outcomes, tasks, executor):
             if journal:
-                journal.add((book.cells(row), outcomes[row]) for row in rows)
-            advance(len(outcomes) - shown)
-            shown = len(outcomes)
-
-
-def _batches(waiting: Iterator[Chain]) -> Iterator[list[Chain]]:
-    batch: list[Chain] = []
-    for chain in waiting:
-        batch.append(chain)
-        if len(batch) == _BATCH or chain.states.shape[1] > 1:  # several factors take long enough alone
-            yield batch
-            batch = []
-    if batch:
-        yield batch
-
-
-def _price_batch(batch: list[Chain]) -> list[Outcome]:
-    return [outcome for chain in batch for outcome in chain.outcomes()]
+                journal.add(zip(itertools.chain(*batch.families), priced, strict=True))
+            for row, outcome in zip(batch.rows, priced, strict=True):
+                keep(row, outcome)
+    return in_order

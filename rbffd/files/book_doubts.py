@@ -10,7 +10,7 @@ from rbffd.files.book_columns import ALSO_GREEKS, bear_out
 from rbffd.files.book_names import KEYS, bare, key_of, keys_usually_named, takes_words, usual_word
 from rbffd.files.local_dates import half_converted, has_ambiguous_date, month_first_with_points, order_of
 from rbffd.files.sheets import Line, count_numbers
-from rbffd.files.text import MIXED, decimal_mark, is_ambiguous
+from rbffd.files.text import MIXED, decimal_mark, is_ambiguous, is_plain_number
 
 _TERM_IN_NAME = re.compile(
     r"exercis|style|barrier|knock|dividend|yield|strike|expir|matur|volatil|rebate|american|bermud|asian|averag|fixing|"
@@ -76,7 +76,7 @@ def of_unused(name: str, cells: set[str], used: Sequence[str | None]) -> Iterato
     own = [key_of(name)] if key_of(name) else keys_usually_named(name)
     alike = sorted(key for key in KEYS.keys() - set(used) if KEYS[key] != "method" or key[:1] == name[:1])
     close = difflib.get_close_matches(name[:60], alike, n=1, cutoff=0.8)
-    term = next((cell for cell in sorted(cells) if _looks_like_term(cell, used)), None)
+    term = next((cell for cell in sorted(cells) if not is_plain_number(cell) and _looks_like_term(cell, used)), None)
     if close and not key_of(name):
         yield f"{unused}; did you mean {close[0]!r}?"
     elif term is not None:

@@ -1,12 +1,13 @@
 """Reading a book: every line becomes a title, a header or a row, and every column is used or passed through."""
 
+import itertools
 import os
 import re
 import warnings
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 from rbffd.errors import AccuracyWarning, InputError, brief
@@ -25,7 +26,17 @@ from rbffd.files.sheets import (
     csv_lines,
     record_lines,
 )
-from rbffd.files.text import LISTS_OF_TIMES, MIXED, decimal_mark, decoded, read_bytes, word
+from rbffd.files.spool import Spool, windows_of
+from rbffd.files.text import (
+    LISTS_OF_TIMES,
+    MIXED,
+    decimal_mark,
+    decoded,
+    is_ambiguous,
+    is_plain_number,
+    read_bytes,
+    word,
+)
 from rbffd.files.workbook import workbook_lines
 
 _TOTAL = re.compile(r"(grand |sub-?)?(totals?|totale|totaal|sum|summe|suma|gesamt)\b", re.IGNORECASE)
@@ -36,34 +47,58 @@ _REFUSED = re.compile(r"is '([\d.,+-]+)', which is ambiguous")
 class Book:
     """header: a name for each column, over all the headers of the file.
 
-    rows: each has a cell for each column, and after them any that are surplus.
+    sections: the rows under each header, with the book's column for each of theirs.
     keys: the column of each key that has one.
     implied: the cells of keys that have none.
     mark: the decimal mark, as `decimal_mark` gives it.
+    date_order: whether days or months come first, as `order_of` gives it; None while dates are left as they are.
     notes: what was made of the file, beyond what its columns say.
     """
 
     header: list[str] = field(default_factory=list)
-    rows: list[Line] = field(default_factory=list)
+    sections: list[tuple[list[int], Spool[Line]]] = field(default_factory=list)
     keys: dict[str, int] = field(default_factory=dict)
     implied: dict[str, str] = field(default_factory=dict)
     mark: str = "."
+    date_order: str | None = None
     notes: list[str] = field(default_factory=list)
 
-    def cells(self, row: int) -> dict[str, str]:
+    def __len__(self) -> int:
+        return sum(len(rows) for _, rows in self.sections)
+
+    def __iter__(self) -> Iterator[Line]:
+        """The rows. Each has a cell for each column, and after them any that are surplus."""
+        width = len(self.header)
+        dated = [(key, column) for key, column in self.keys.items() if key in HOLD_DATES or key in HOLD_CURVES]
+        for places, rows in self.sections:
+            is_in_place = places == list(range(width))
+            for place, cells, values in rows:
+                spread = (
+                    cells[:]
+                    if is_in_place and len(cells) >= width
+                    else _spread(cells, places, width, "") + cells[len(places) :]
+                )
+                for key, column in () if self.date_order is None else dated:
+                    if key in HOLD_DATES or ":" in spread[column]:
+                        spread[column] = _spelt(key, spread[column], self.date_order)
+                yield Line(place, spread, values and _spread(values, places, width, None))
+
+    def places(self) -> Iterator[str]:
+        return (line.place for _, rows in self.sections for line in rows)
+
+    def cells(self, line: Line) -> dict[str, str]:
         """Those of a row that are not empty, by key."""
-        cells = self.rows[row].cells
+        cells = line.cells
         return self.implied | {key: cell for key, column in self.keys.items() if (cell := cells[column])}
 
-    def surplus(self, row: int) -> list[str]:
-        return list(filter(None, self.rows[row].cells[len(self.header) :]))
+    def surplus(self, line: Line) -> list[str]:
+        return list(filter(None, line.cells[len(self.header) :]))
 
-    def is_total(self, row: int) -> bool:
+    def is_total(self, line: Line) -> bool:
         """Whether it says so, and is no contract."""
-        cells = self.rows[row].cells
-        if not _says_total(cells):
+        if not _says_total(line.cells):
             return False
-        terms = self.cells(row)
+        terms = self.cells(line)
         if _says_total([terms.get("payoff", ""), terms.get("model", "")]):
             return True
         return "payoff" not in terms and not {"spot", "maturity"} <= terms.keys()
@@ -87,9 +122,10 @@ def read_book(source: Any, encoding: str | None = None, columns: Mapping[str, st
     reader = _Reader(book_columns.checked_mapping(columns))
     if not isinstance(source, str | os.PathLike):
         header, *rows = record_lines(source)
-        reader.add_section(header, rows)
+        reader.add_section(header, Spool(rows, may_spill=False))
         return reader.finished(has_text_numbers=False)
     data, delimiter = read_bytes(source, MAX_BYTES), ""
+    sheets: Mapping[str, Iterable[Line]]
     if data.startswith(b"PK\x03\x04"):
         sheets = workbook_lines(source, data)
     else:
@@ -112,47 +148,53 @@ class _Reader:
         self.mapping = mapping
         self.book = Book()
         self.columns: dict[object, int] = {}  # by key, or else by name and repetition
-        self.waiting: list[tuple[list[int], int, list[Line]]] = []
-        self.used_cells: dict[str, dict[str, set[str]]] = {}  # by the place of their header, and their key
+        self.used_columns: list[tuple[str, dict[str, int]]] = []  # for each section, its place and its columns by key
         self.names_seen: set[str] = set()
         self.doubts: list[str] = []
-        self.earlier_values: list[str] = []
+        self.earlier_marks: set[str] = set()
         self.refused_before: set[str] = set()
 
-    def add_sheet(self, name: str, lines: list[Line]) -> None:
-        first = next((k for k, line in enumerate(lines[:HEADER_WITHIN]) if self._has_names(line)), None)
+    def add_sheet(self, name: str, given: Iterable[Line]) -> None:
+        later = iter(given)
+        lines = list(itertools.islice(later, HEADER_WITHIN))
+        first = next((k for k, line in enumerate(lines) if self._has_names(line)), None)
         if first is None:
             if name and lines:
                 self.doubts.append(f"sheet {name!r} has no header of a book, and is left out")
             return
-        starts = [first, *(k for k in range(first + 1, len(lines)) if self._is_another_header(lines[k]))]
         titles = lines[:first]
         for line in titles:
             if count_numbers(line.cells) >= max(LEAST_NAMES, count_names(lines[first].cells, self.mapping) / 2):
                 raise InputError(f"{line.place} looks like a contract, but stands above the header")
         if titles:
             self.book.notes.append(f"taking {', '.join(line.place for line in titles)} for a title")
-        sections: dict[int, list[Line]] = {}
-        for start, stop in zip(starts, [*starts[1:], len(lines)], strict=True):
-            first = first if lines[start].cells == lines[first].cells else start  # as on each page of a report
-            sections.setdefault(first, []).extend(lines[start + 1 : stop])
+        sections = [(lines[first], Spool[Line]())]
+        for line in itertools.chain(lines[first + 1 :], later):
+            if not self._is_another_header(line):
+                sections[-1][1].append(line)
+            elif line.cells != sections[-1][0].cells:  # and not repeated, as on each page of a report
+                sections.append((line, Spool[Line]()))
         filled = []
-        for start, rows in sections.items():
-            if self.waiting:
-                self.book.notes.append(f"taking {lines[start].place} for another header")
-            contracts = [row for row in rows if row.values is None and not _says_total(row.cells)]
-            self.doubts += book_doubts.of_lengths(lines[start], contracts)
-            filled.append(self.add_section(lines[start], rows))
+        for header, rows in sections:
+            if self.book.sections:
+                self.book.notes.append(f"taking {header.place} for another header")
+            self.doubts += _first_of(
+                book_doubts.of_lengths(
+                    header, [row for row in window if row.values is None and not _says_total(row.cells)]
+                )
+                for window in rows.windows()
+            )
+            filled.append(self.add_section(header, rows))
         for line in (*titles, Line(f"the name of sheet {name!r}", [name])):
             self.doubts += book_doubts.of_title(line.place, line.cells, set.intersection(*filled))
 
     def _is_another_header(self, line: Line) -> bool:
-        return sum(cell[:1].isdigit() for cell in line.cells) < LEAST_NAMES and self._has_names(line)
+        return sum([cell[:1].isdigit() for cell in line.cells]) < LEAST_NAMES and self._has_names(line)
 
     def _has_names(self, line: Line) -> bool:
         return count_names(line.cells, self.mapping) >= LEAST_NAMES
 
-    def add_section(self, header: Line, rows: list[Line]) -> set[str]:
+    def add_section(self, header: Line, rows: Spool[Line]) -> set[str]:
         """Returns the keys that every contract in it has a cell for."""
         names = [name.lower() for name in header.cells]
         while names and not names[-1]:
@@ -163,22 +205,13 @@ class _Reader:
         replaced = book_columns.earlier_results(names)
         kept = [column for column in range(len(names)) if column not in replaced]
 
-        def by_row(column: int) -> list[str]:
-            return [row.cells[column] if column < len(row.cells) else "" for row in rows]
-
         @cache
         def cells(column: int) -> set[str]:
-            return set(by_row(column)) - {""}
+            return set(_column(rows, column)) - {""}
 
-        if replaced:
-            status = replaced[RESULTS.index("status")]
-            self.earlier_values += cells(replaced[RESULTS.index("value")])
-            self.refused_before |= set(_REFUSED.findall("\n".join(cells(status))))
-            self.doubts += book_doubts.of_earlier_statuses(rows, status)
         keys = book_columns.keys_of([names[each] for each in kept], lambda k: cells(kept[k]), self.mapping)
         column_of = {key: column for column, key in zip(kept, keys, strict=True) if key}
-        used = {key: by_row(column) for key, column in column_of.items()}
-        self.used_cells[header.place] = {key: cells(column) for key, column in column_of.items()}
+        self.used_columns.append((header.place, column_of))
         places, repeats = [-1] * len(names), Counter[str]()
         for column, key in zip(kept, keys, strict=True):
             name = names[column]
@@ -188,35 +221,52 @@ class _Reader:
                 self.book.header.append(re.sub(r"[\s\-]+", "_", name) if key and key_of(name) else name)
             if key:
                 self.book.keys[key] = places[column]
-                self.doubts += book_doubts.of_used(name, key, cells(column), keys)
-                if self.mapping.get(word(name)) != key or key_of(name) != key:  # mapped to itself, it is vouched for
-                    self.doubts += book_units.of_column(name, key, used)
-            elif word(name) not in self.mapping:
-                self.doubts += book_doubts.of_unused(name, cells(column), keys)
         if len(self.columns) > MAX_COLUMNS:
             raise InputError(
                 f"the book's headers have {len(self.columns)} columns together; the limit is {MAX_COLUMNS}"
             )
-        self.waiting.append((places, len(names), rows))
-        contracts = [k for k, row in enumerate(rows) if not _says_total(row.cells)]
-        return {key for key, each in used.items() if all(each[k] for k in contracts)}
+        self.book.sections.append((places, rows))
+
+        filled, doubts = set(column_of), dict[int, list[str]]()
+        for window in rows.windows():
+            if replaced:
+                self._note_earlier_results(window, replaced)
+            used = {key: _column(window, column) for key, column in column_of.items()}
+            for column, key in zip(kept, keys, strict=True):
+                if not doubts.get(column):
+                    doubts[column] = self._doubts_of(
+                        names[column], key, set(_column(window, column)) - {""}, keys, used
+                    )
+            contracts = [k for k, row in enumerate(window) if not _says_total(row.cells)]
+            filled = {key for key in filled if all(used[key][k] for k in contracts)}
+        self.doubts += itertools.chain(*doubts.values())
+        return filled
+
+    def _note_earlier_results(self, rows: list[Line], replaced: Sequence[int]) -> None:
+        status = replaced[RESULTS.index("status")]
+        self.earlier_marks.add(decimal_mark(_column(rows, replaced[RESULTS.index("value")])))
+        self.refused_before |= set(_REFUSED.findall("\n".join(_column(rows, status))))
+        self.doubts += book_doubts.of_earlier_statuses(rows, status)
+
+    def _doubts_of(
+        self, name: str, key: str | None, cells: set[str], keys: Sequence[str | None], used: book_units.Columns
+    ) -> list[str]:
+        if not key:
+            return [] if word(name) in self.mapping else list(book_doubts.of_unused(name, cells, keys))
+        doubts = list(book_doubts.of_used(name, key, cells, keys))
+        is_vouched_for = self.mapping.get(word(name)) == key == key_of(name)  # by being mapped to itself
+        return doubts if is_vouched_for else [*doubts, *book_units.of_column(name, key, used)]
 
     def finished(self, *, has_text_numbers: bool, may_have_commas: bool = False) -> Book:
         book = self.book
         for name in self.mapping.keys() - self.names_seen:
             raise InputError(f"columns names {brief(name)}, which the book lacks")
-        width = len(book.header)
-        for places, own_width, rows in self.waiting:
-            for place, cells, values in rows:
-                spread = _spread(cells, places, width, "") + cells[own_width:]
-                book.rows.append(Line(place, spread, values and _spread(values, places, width, None)))
-        for place, by_key in self.used_cells.items():
-            used = set().union(*by_key.values())
-            for dates in (used, by_key.get("maturity", set())):  # beside which `today` may well be a true date
-                self.doubts += book_doubts.of_dates(dates)
-            if len(self.used_cells) > 1:
-                self.doubts += book_doubts.of_joined_spellings(place, used)
-        self._spell_dates()
+        for (place, column_of), (_, rows) in zip(self.used_columns, book.sections, strict=True):
+            self.doubts += _first_of(self._doubts_of_spelling(place, column_of, window) for window in rows.windows())
+        # Any date in the file can show whether days come first.
+        book.date_order = order_of(
+            cell for row in book for cell in row.cells if len(cell) > 5 and ("/" in cell or "-" in cell)
+        )
         self._find_mark(has_text_numbers, may_have_commas)
         has_other_model = any(KEYS.get(key) == "model" and key not in OF_BLACK_SCHOLES for key in book.keys)
         if not has_other_model:
@@ -226,54 +276,70 @@ class _Reader:
             warnings.warn(message, AccuracyWarning, stacklevel=5)
         return book
 
-    def _spell_dates(self) -> None:
-        """Any date in the file can show whether days come first."""
-        book = self.book
-        order = order_of(
-            {cell for row in book.rows for cell in row.cells if len(cell) > 5 and ("/" in cell or "-" in cell)}
-        )
-        for key, column in book.keys.items():
-            if key in HOLD_DATES or key in HOLD_CURVES:
-                distinct = {row.cells[column] for row in book.rows}
-                spelt = {
-                    cell: in_iso(cell, order, followed_by="" if key in HOLD_DATES or '"' in cell else ":")
-                    for cell in distinct
-                    if key in HOLD_DATES or ":" in cell
-                }
-                for row in book.rows:
-                    row.cells[column] = spelt.get(row.cells[column], row.cells[column])
+    def _doubts_of_spelling(self, place: str, column_of: dict[str, int], rows: list[Line]) -> Iterator[str]:
+        by_key = {key: set(_column(rows, column)) - {""} for key, column in column_of.items()}
+        used = set().union(*by_key.values())
+        for dates in (used, by_key.get("maturity", set())):  # beside which `today` may well be a true date
+            yield from book_doubts.of_dates({cell for cell in dates if not is_plain_number(cell)})
+        if len(self.used_columns) > 1:
+            yield from book_doubts.of_joined_spellings(place, used)
 
     def _find_mark(self, has_text_numbers: bool, may_have_commas: bool) -> None:
         """The used columns show it. A comma in a list of times shows nothing, and in other columns only a doubt."""
         book = self.book
 
-        def texts(columns: set[int]) -> set[str]:
+        def texts(rows: list[Line], columns: Iterable[int]) -> set[str]:
             cells = {
                 row.cells[column]
-                for row in book.rows
                 for column in columns
+                for row in rows
                 if row.values is None or isinstance(row.values[column], str)
             }
             return {cell for cell in cells if not cell.startswith(("[", "{"))}
 
-        used = texts({column for key, column in book.keys.items() if key not in LISTS_OF_TIMES})
-        lists = texts({column for key, column in book.keys.items() if key in LISTS_OF_TIMES})
-        telling = used | {cell for cell in lists if "," not in cell or re.search("[|;]|^0,", cell)}
-        shown = decimal_mark(telling) or decimal_mark(self.earlier_values)
+        marks, marks_of_others, ambiguous, was_refused = set(), set(), set(), False
+        for rows in windows_of(book):
+            used = texts(rows, (column for key, column in book.keys.items() if key not in LISTS_OF_TIMES))
+            lists = texts(rows, (column for key, column in book.keys.items() if key in LISTS_OF_TIMES))
+            marks.add(decimal_mark(used | {cell for cell in lists if "," not in cell or re.search("[|;]|^0,", cell)}))
+            others = texts(rows, set(range(len(book.header))) - set(book.keys.values()))
+            marks_of_others.add(decimal_mark(cell for cell in others if count_numbers([cell])))
+            was_refused |= bool(self.refused_before & used)
+            if _joined(marks) != ".":
+                ambiguous |= set(filter(is_ambiguous, used))
+        shown = _joined(marks) or _joined(self.earlier_marks)
         if not has_text_numbers:  # in Python it is a point
             if shown != ".":
-                self.doubts += book_doubts.of_guessed_mark(used, book.mark)
+                self.doubts += book_doubts.of_guessed_mark(ambiguous, book.mark)
             return
-        others = texts(set(range(len(book.header))) - set(book.keys.values()))
-        book.mark = shown or decimal_mark(cell for cell in others if count_numbers([cell])).replace(",", MIXED)
-        if self.refused_before & used:  # an output has decimal points, but such a cell is as it was
+        book.mark = shown or _joined(marks_of_others).replace(",", MIXED)
+        if was_refused:  # an output has decimal points, but such a cell is as it was
             book.mark = MIXED
         if may_have_commas and not shown:
-            self.doubts += book_doubts.of_guessed_mark(used, book.mark)
+            self.doubts += book_doubts.of_guessed_mark(ambiguous, book.mark)
+
+
+def _joined(marks: set[str]) -> str:
+    """The decimal mark of a whole, from those of its parts."""
+    return MIXED if len(marks - {""}) > 1 else "".join(marks)
+
+
+def _first_of(doubts_by_window: Iterable[Iterable[str]]) -> list[str]:
+    """Those of the first window that has any."""
+    return next(filter(None, map(list, doubts_by_window)), [])
+
+
+def _column(rows: Iterable[Line], column: int) -> list[str]:
+    return [row.cells[column] if column < len(row.cells) else "" for row in rows]
+
+
+@lru_cache(maxsize=4096)
+def _spelt(key: str, cell: str, order: str) -> str:
+    return in_iso(cell, order, followed_by="" if key in HOLD_DATES or '"' in cell else ":")
 
 
 def _says_total(cells: list[str]) -> bool:
-    return any(map(_TOTAL.match, cells))
+    return any([_TOTAL.match(cell) for cell in cells if cell[:1] in "gstGST"])
 
 
 def _spread(cells: list[Any], places: list[int], width: int, blank: Any) -> list[Any]:

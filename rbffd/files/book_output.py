@@ -2,16 +2,16 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from numbers import Real
 from typing import Any
 
 from rbffd._support.table import PathLike, Table, write_csv
 from rbffd.errors import InputError
+from rbffd.files.book_batch import Outcome
 from rbffd.files.book_columns import RESULTS
 from rbffd.files.book_file import Book
-from rbffd.files.chains import Outcome
-from rbffd.files.sheets import as_text
+from rbffd.files.sheets import Line, as_text
 from rbffd.files.text import as_number, is_ambiguous
 from rbffd.files.workbook import MAX_CELL, is_workbook, write_workbook
 
@@ -24,17 +24,17 @@ def result_names(greeks: Sequence[str]) -> list[str]:
     return [*RESULTS[:-1], *greeks, RESULTS[-1]]
 
 
-def as_table(book: Book, outcomes: dict[int, Outcome], greeks: Sequence[str], index: Any = None) -> Table:
+def as_table(book: Book, outcomes: Sequence[Outcome], greeks: Sequence[str], index: Any = None) -> Table:
     """What was given as a number stays one, and a blank among numbers is NaN."""
-    columns = []
+    columns, lines = [], list(book)
     for column in range(len(book.header)):
-        filled = {k: (row.values or row.cells)[column] for k, row in enumerate(book.rows) if row.cells[column]}
+        filled = {k: (row.values or row.cells)[column] for k, row in enumerate(lines) if row.cells[column]}
         blank = math.nan if filled and all(issubclass(kind, Real) for kind in set(map(type, filled.values()))) else ""
-        columns.append([filled.get(row, blank) for row in range(len(book.rows))])
+        columns.append([filled.get(row, blank) for row in range(len(lines))])
     names = _distinct_names(book, greeks) + result_names(greeks)
     rows = (
         [*given, *[math.nan if each is None else each for each in outcomes[row]]]
-        for row, given in enumerate(zip(*columns, strict=True) if columns else [()] * len(book.rows))
+        for row, given in enumerate(zip(*columns, strict=True) if columns else [()] * len(lines))
     )
     table = Table(dict(zip(names, row, strict=True)) for row in rows)
     table._index = index
@@ -42,29 +42,29 @@ def as_table(book: Book, outcomes: dict[int, Outcome], greeks: Sequence[str], in
 
 
 def check_fits(book: Book, path: PathLike) -> None:
-    for row in book.rows if is_workbook(path) else ():
+    for row in book if is_workbook(path) else ():
         if max(map(len, row.cells), default=0) > MAX_CELL:
             raise InputError(
                 f"{row.place} has a cell of over {MAX_CELL:,} characters, which no workbook holds; write a CSV file"
             )
 
 
-def write_book(path: PathLike, book: Book, outcomes: dict[int, Outcome], greeks: Sequence[str]) -> None:
-    def results(row: int) -> list[Any]:
+def write_book(path: PathLike, book: Book, priced: Iterable[tuple[Line, Outcome]], greeks: Sequence[str]) -> None:
+    def results(line: Line, outcome: Outcome) -> list[Any]:
         """Surplus cells are kept, in the status."""
-        *numbers, status = outcomes[row]
-        surplus = f"; left over: {', '.join(cells)}" if (cells := book.surplus(row)) else ""
+        *numbers, status = outcome
+        surplus = f"; left over: {', '.join(cells)}" if (cells := book.surplus(line)) else ""
         return [*("|".join(map(repr, each)) if isinstance(each, list) else each for each in numbers), status + surplus]
 
     if is_workbook(path):
-        rows = (_typed(book, row) + results(row) for row in range(len(book.rows)))
+        rows = (_typed(book, line) + results(line, outcome) for line, outcome in priced)
         write_workbook(path, _distinct_names(book, greeks) + result_names(greeks), rows)
     else:  # whose headers have always been free to repeat those of the usual results
         header = [_apart(book, name) if name in greeks else name for name in book.header]
         write_csv(
             path,
             header + result_names(greeks),
-            (_with_points(book, row) + results(row) for row in range(len(book.rows))),
+            (_with_points(book, line) + results(line, outcome) for line, outcome in priced),
         )
 
 
@@ -85,9 +85,9 @@ def _distinct_names(book: Book, greeks: Sequence[str]) -> list[str]:
     return names
 
 
-def _with_points(book: Book, row: int) -> list[str]:
+def _with_points(book: Book, line: Line) -> list[str]:
     """The cells of a row, with decimal points in those that are used."""
-    _, cells, values = book.rows[row]
+    _, cells, values = line
     cells = cells[: len(book.header)]
     for column, value in enumerate(values or ()):
         if isinstance(value, int | float) and not cells[column].endswith("%"):
@@ -98,15 +98,15 @@ def _with_points(book: Book, row: int) -> list[str]:
     return cells
 
 
-def _typed(book: Book, row: int) -> list[Any]:
+def _typed(book: Book, line: Line) -> list[Any]:
     """The same for a workbook, in which text that is plainly a number becomes one."""
-    values = book.rows[row].values
+    values = line.values
     typed: list[Any] = []
-    for column, cell in enumerate(_with_points(book, row)):
+    for column, cell in enumerate(_with_points(book, line)):
         if values and cell and not isinstance(values[column], str) and not cell.endswith("%"):
             typed.append(values[column].item() if getattr(values[column], "ndim", 1) == 0 else values[column])
         elif re.fullmatch(r"-?(0|[1-9]\d*)(\.\d+)?(e-?\d\d?)?", cell) and len(cell) <= _EXACT_DIGITS:
-            is_doubtful = is_ambiguous(book.rows[row].cells[column]) and "." in book.rows[row].cells[column]
+            is_doubtful = is_ambiguous(line.cells[column]) and "." in line.cells[column]
             typed.append(cell if is_doubtful and book.mark not in (".", "") else as_number("", cell, "."))
         else:
             typed.append(cell)

@@ -1,6 +1,5 @@
 """How a row's cells spell a job."""
 
-import math
 import re
 from collections.abc import Mapping
 from functools import lru_cache
@@ -11,7 +10,7 @@ from rbffd.files.book_names import HOLD_DATES, KEYS, OF_BLACK_SCHOLES, ONE_SIDED
 from rbffd.files.job_file import tidied
 from rbffd.files.levels import check_levels
 from rbffd.files.local_dates import has_ambiguous_date, refuse_ambiguous_date
-from rbffd.files.text import LISTS_OF_TIMES, as_number, parse_json, word
+from rbffd.files.text import LISTS_OF_TIMES, as_number, is_plain_number, parse_json, word
 from rbffd.finance.job import MODELS
 from rbffd.finance.market.dates import ISO_DATE, is_date
 
@@ -19,7 +18,9 @@ from rbffd.finance.market.dates import ISO_DATE, is_date
 def job_of(cells: Mapping[str, str], mark: str) -> dict[str, Any]:
     """The job of a row, from its non-empty cells by key."""
     cells = _with_sides_of_barrier(cells)
-    if not any(_has_date(cell) for key, cell in cells.items() if key != "today"):
+    if ("today" in cells or "day_count" in cells) and not any(
+        _has_date(cell) for key, cell in cells.items() if key != "today"
+    ):
         # A book without dates may mean anything by these.
         cells = {key: cell for key, cell in cells.items() if key not in ("today", "day_count")}
     job: dict[str, Any] = {"model": {}, "contract": {}, "at": {}, "method": {}}
@@ -33,7 +34,7 @@ def job_of(cells: Mapping[str, str], mark: str) -> dict[str, Any]:
             job["contract"].setdefault("barrier", {})[key.removeprefix("barrier_")] = cell_value(key, cell, mark)
         elif table != "kind":
             (job if table == "job" else job[table])["type" if key == "model" else key] = cell_value(key, cell, mark)
-    for key in (key for key in cells if KEYS[key] == "kind"):
+    for key in [key for key in cells if KEYS[key] == "kind"]:
         _set_kind(job["model"], key.removesuffix("_kind"), word(cells[key]))
     if job["contract"].get("barrier") == {"rebate": 0}:
         del job["contract"]["barrier"]
@@ -49,8 +50,10 @@ def _has_date(cell: str) -> bool:
     return bool(ISO_DATE.search(cell)) or has_ambiguous_date(cell)
 
 
-def _with_sides_of_barrier(cells: Mapping[str, str]) -> dict[str, str]:
+def _with_sides_of_barrier(cells: Mapping[str, str]) -> Mapping[str, str]:
     """One level and a type such as "down-and-out" become `knock`, and `lower` or `upper`."""
+    if cells.keys().isdisjoint((*ONE_SIDED_BARRIER, "knock")):
+        return cells
     others = {key: cell for key, cell in cells.items() if key not in ONE_SIDED_BARRIER}
     given = cells.get("barrier_type") or cells.get("knock", "")
     kind, level = usual_word("barrier_type", given), cells.get("barrier_level")
@@ -84,6 +87,8 @@ def _set_kind(model: dict[str, Any], name: str, kind: str) -> None:
 @lru_cache(maxsize=4096)
 def cell_value(key: str, cell: str, mark: str) -> Any:
     """A number, a word, a list `a|b`, a matrix `a|b/c|d`, a curve or dividends `time:value|time:value`, or JSON."""
+    if mark == "." and is_plain_number(cell) and not usual_word(key, cell):
+        return float(cell)
     cell = cell.removeprefix("'")
     if key in HOLD_DATES or ":" in cell:
         refuse_ambiguous_date(key, cell)
@@ -111,8 +116,6 @@ def cell_value(key: str, cell: str, mark: str) -> Any:
 
 
 def _items(key: str, text: str, mark: str) -> list[Any]:
-    if mark == "." and text.isascii() and text.replace(".", "", 1).isdecimal() and math.isfinite(number := float(text)):
-        return [number]  # by far the commonest cell
     items = re.split("[|;]", text)
     if key in LISTS_OF_TIMES and len(items) == 1 and "," in text and as_number(key, text, mark) is None:
         items = text.split(",") if mark != "," else re.split(r",\s|(?<=\d{4}-\d\d-\d\d),", text)

@@ -60,9 +60,10 @@ def _nearest(value: float, levels: list[Level]) -> tuple[float, str, float]:
 
 
 def _levels(name: str, value: Any, wanted: tuple[str, ...]) -> Iterator[Level]:
-    if isinstance(value, Mapping):
+    if isinstance(value, dict):
         for key, each in value.items():
-            yield from _levels(name if key == "values" else key, each, wanted)
+            if key in wanted or key == "values" or (key != "dividends" and isinstance(each, dict | list)):
+                yield from _levels(name if key == "values" else key, each, wanted)
     elif isinstance(value, list):
         for each in value:
             yield from _levels(name, each, wanted)

@@ -25,6 +25,7 @@ _FORMS = [
     )
 ]
 _EITHER_ORDER = re.compile(rf"(?<![\w./-])(?P<first>\d\d?)(?P<mark>[-/])(?P<second>\d\d?)(?P=mark){_YEAR}(?![\d./-])")
+_MAY_HOLD_DATE = re.compile(r"[^\d.:|;]|\.\d\d?\.|20\d{6}")  # which a list of plain numbers does not
 _TIME_OF_DAY = re.compile(r"[ T]\d\d?:\d\d.*")
 _LONGEST = 100_000  # characters; a longer cell is no list of dates
 
@@ -50,7 +51,7 @@ def in_iso(text: str, order: str, *, followed_by: str = "") -> str:
         year = int(parts["year"]) + (2000 if len(parts["year"]) == 2 else 0)
         return f"{year:04}-{month:02}-{int(parts['day']):02}"
 
-    for form in (*_FORMS, _EITHER_ORDER) if len(text) >= len("1/1/27") else ():
+    for form in (*_FORMS, _EITHER_ORDER) if len(text) >= len("1/1/27") and _MAY_HOLD_DATE.search(text) else ():
         text = form.sub(spelt, text)
     return text
 

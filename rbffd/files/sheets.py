@@ -2,7 +2,6 @@
 
 import csv
 import datetime
-import io
 import itertools
 import json
 import re
@@ -23,6 +22,7 @@ LEAST_NAMES = 3  # of keys, in a header
 
 _LONGEST_NAME = 200
 _END = "end"  # a line added to the file, which an open quotation mark swallows
+_TEXT_LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
 _NUMBER = re.compile(r"[-+]?\d[\d.,]*( ?%)?")
 
 
@@ -44,10 +44,10 @@ def count_numbers(cells: Iterable[str]) -> int:
     return sum(bool(_NUMBER.fullmatch(cell.strip())) for cell in cells)
 
 
-def csv_lines(path: PathLike, text: str, mapped: Iterable[str]) -> tuple[list[Line], str]:
+def csv_lines(path: PathLike, text: str, mapped: Iterable[str]) -> tuple[Iterator[Line], str]:
     """Those that are not empty, and the delimiter. A line above the header is cut without regard to quotation marks."""
     csv.field_size_limit(max(csv.field_size_limit(), MAX_BYTES))
-    first_lines = list(itertools.islice(io.StringIO(text, newline=""), HEADER_WITHIN))
+    first_lines = list(itertools.islice(_text_lines(text, 0), HEADER_WITHIN))
     try:
         names = {
             (number, each): count_names(map(str.strip, next(csv.reader([line], delimiter=each), [])), mapped)
@@ -60,18 +60,34 @@ def csv_lines(path: PathLike, text: str, mapped: Iterable[str]) -> tuple[list[Li
             Line(f"line {number}", [cell.strip() for cell in line.split(delimiter)])
             for number, line in enumerate(first_lines[:above], 1)
         ]
-        body = io.StringIO(f"{text[sum(map(len, first_lines[:above])) :]}\n{_END}", newline="")
-        lines = list(itertools.islice(_records(path, body, delimiter, above), MAX_ROWS + 3))
     except csv.Error as problem:
         raise InputError(f"{path} is not valid CSV: {problem}") from None
-    if len(lines) > MAX_ROWS + 2:
-        raise InputError(f"{path} has more than the limit of {MAX_ROWS:,} rows")
-    if lines[-1].cells != [_END]:
-        raise _unclosed(path, lines[-1])
-    return [line for line in titles if any(line.cells)] + lines[:-1], delimiter
+    body = itertools.chain(_text_lines(text, sum(map(len, first_lines[:above]))), [_END])
+    records = _whole(path, _records(path, body, delimiter, above))
+    return itertools.chain((line for line in titles if any(line.cells)), records), delimiter
 
 
-def _records(path: PathLike, body: io.StringIO, delimiter: str, above: int) -> Iterator[Line]:
+def _text_lines(text: str, start: int) -> Iterator[str]:
+    """With their ends; one at a time, where a StringIO would hold four bytes for each character."""
+    return (found[0] for found in _TEXT_LINE.finditer(text, start))
+
+
+def _whole(path: PathLike, records: Iterator[Line]) -> Iterator[Line]:
+    """All but the last, which must be the one that was added to the file."""
+    try:
+        last = next(records)
+        for count, line in enumerate(records):
+            if count > MAX_ROWS:
+                raise InputError(f"{path} has more than the limit of {MAX_ROWS:,} rows")
+            yield last
+            last = line
+    except csv.Error as problem:
+        raise InputError(f"{path} is not valid CSV: {problem}") from None
+    if last.cells != [_END]:
+        raise _unclosed(path, last)
+
+
+def _records(path: PathLike, body: Iterable[str], delimiter: str, above: int) -> Iterator[Line]:
     reader = csv.reader(body, delimiter=delimiter, skipinitialspace=True)
     width = last = 0
     for row in reader:

@@ -23,6 +23,7 @@ _MARKS = (
 )
 _PLAIN = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)(e[-+]?\d{1,4})?", re.ASCII)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([., '’])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?")
+_LONGEST_PLAIN = 300  # digits; more would overflow
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
 _DECIMAL = re.compile(r"(?<![\d.,])(?![1-9]\d{0,2}[.,]\d{3}(?![\de]))\d+([.,])\d+(?![\d.,])")
 _DECIMAL_AFTER_GROUPS = re.compile(r"(?<![\d.,])[1-9]\d{0,2}([.,])\d{3}(?:\1\d{3})*(?!\1)([.,])\d+(?![\d.,])")
@@ -83,8 +84,15 @@ def is_ambiguous(text: str) -> bool:
     return bool(_EITHER.fullmatch(text))
 
 
+def is_plain_number(text: str) -> bool:
+    """Whether it is digits with at most one point, as by far the commonest cell is. That needs no patterns."""
+    return text.isascii() and text.replace(".", "", 1).isdecimal() and len(text) < _LONGEST_PLAIN
+
+
 def as_number(name: str, text: str, mark: str) -> float | None:
     """The number that a text spells, if any. `mark` is the file's decimal mark, which settles what 1,234 means."""
+    if mark == "." and is_plain_number(text):
+        return float(text)
     plain = re.sub(r"\s+", " ", text.strip().lower().replace("−", "-"))
     percent = plain.endswith("%")
     plain = plain.removesuffix("%").rstrip()

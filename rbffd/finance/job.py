@@ -59,7 +59,7 @@ class Job:
             self.model = record("model", kind, {key: value for key, value in self.model.items() if key != "type"})
         self.contract = record("contract", Option, self.contract)
         self.model, self.contract = in_years(self.model, self.contract, Calendar(self.today, self.day_count))
-        self.method = DEFAULT_METHOD if self.method is None else record("method", Method, self.method)
+        self.method = DEFAULT_METHOD if self.method in (None, {}) else record("method", Method, self.method)
         if not isinstance(self.at, Mapping):
             raise InputError(f"at is {brief(self.at)}; it must be a table with the key spot")
         self.states = as_states(self.model, self.at)

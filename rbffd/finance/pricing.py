@@ -86,7 +86,9 @@ def _price_all(
     checks.instance("method", method, Method)
     states = as_states(first, at)
     for k, (model, _) in enumerate(pairs):
-        if model.factors is not first.factors and [each.name for each in model.factors] != [each.name for each in first.factors]:
+        if model.factors is not first.factors and [each.name for each in model.factors] != [
+            each.name for each in first.factors
+        ]:
             raise InputError(f"the model at position {k} has other factors than the first; price them apart")
     checked = {id(first.factors): states}
     request_for(first, _ANY_OPTION, states, 1.0 if tol is None else tol, method, greeks)

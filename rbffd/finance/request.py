@@ -29,7 +29,7 @@ _ACCURACY_FOR_SHIFTS = 1e-9
 _SHARE_FOR_SHIFTS = 1e-4  # of the relative tolerance
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Request:
     """The checked arguments of `price`.
 
@@ -50,25 +50,31 @@ class Request:
     def __post_init__(self) -> None:
         volatility, maturity = getattr(self.model, "volatility", None), self.option.maturity
         if isinstance(volatility, Curve) and volatility.falls_from < maturity:  # which only a European may have
-            checks.settle(self, model=checks.amended(self.model, volatility=volatility.implied(maturity)))
+            self.model = checks.amended(self.model, volatility=volatility.implied(maturity))
 
-    @cached_property
+    @property
     def shifts(self) -> dict[str, list[Shift]]:
         """For each Greek that moves a parameter."""
+        return self._shifts if self.greeks else {}
+
+    @cached_property
+    def _shifts(self) -> dict[str, list[Shift]]:
         names = [name for name in self.greeks if sensitivities.factor_of(self.model, name) is None]
         arguments = (self.states[0], self._deviations, self.option.maturity) if names else ()
         return {name: sensitivities.shifts(self.model, name, *arguments) for name in names}
 
-    @cached_property
+    @property
     def accuracy(self) -> float:
         """The error in the value that would leave every Greek within its tolerance too, if it were smooth."""
         implied = [tolerance * self.unit(name).min() for name, tolerance in self.greek_tolerances.items()]
         return min([self.tolerance, *implied])
 
-    @cached_property
+    @property
     def surveyed_model(self) -> Model:
-        if self.model.constant_in_time:
-            return self.model
+        return self.model if self.model.constant_in_time else self._with_breakpoints
+
+    @cached_property
+    def _with_breakpoints(self) -> Model:
         middle = np.median(self.states, axis=0)
         return with_breakpoints(self.model, middle, self.option.maturity, self._relative_accuracy)
 

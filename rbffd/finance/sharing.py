@@ -44,7 +44,16 @@ def _kin(request: Request) -> object:
         return id(request.model), id(method), request.greeks, id(option)
     strike = None if _scales(request) else option.strike
     terms = option.payoff, option.maturity, option.exercise, option.exercise_from, option.on, option.weights
-    return id(request.model), id(method), request.greeks, strike, terms, option.barrier, option.fixings, option.mean_so_far
+    return (
+        id(request.model),
+        id(method),
+        request.greeks,
+        strike,
+        terms,
+        option.barrier,
+        option.fixings,
+        option.mean_so_far,
+    )
 
 
 def _scales(request: Request) -> bool:

@@ -39,7 +39,7 @@ def check_supported(model: Model, option: Option, method: Method) -> None:
 
 def _check_underlying(model: Model, option: Option) -> None:
     assets = asset_count(model)
-    spots_come_first = assets > 0 and all(each.name == "spot" for each in model.factors[:assets])
+    spots_come_first = assets > 0 and all([each.name == "spot" for each in model.factors[:assets]])
     if len(model.factors) > MAX_FACTORS or not spots_come_first:
         title = type(model).__name__
         raise InputError(f"model: {title} must have 1 to {MAX_FACTORS} factors, with those named 'spot' first")
@@ -53,7 +53,7 @@ def _check_underlying(model: Model, option: Option) -> None:
 
 def _check_variance(model: Model, option: Option) -> None:
     """No volatility has a total variance that falls. But a European option needs only that at its maturity."""
-    start = min((curve.falls_from for curve in curves_of(model)), default=np.inf)
+    start = min([np.inf, *[curve.falls_from for curve in curves_of(model)]])
     if start >= option.maturity:
         return
     message = f"volatility: the implied total variance falls after t = {start:g}, which is an arbitrage"
@@ -70,11 +70,14 @@ def _check_method(model: Model, option: Option, method: Method) -> None:
         )
     if method.bounds and method.coordinates == "auto":
         raise InputError("bounds needs coordinates 'linear', 'log' or 'exponential'")
-    has_dense_jumps = has_jumps(model) and not keeps_jumps_apart(model, method)
-    if has_jumps(model) and option.barrier and not has_lines_for_jumps(model, method):
+    jumps = has_jumps(model)
+    has_dense_jumps = jumps and not keeps_jumps_apart(model, method)
+    if jumps and option.barrier and not has_lines_for_jumps(model, method):
         raise InputError(
             "a barrier under a model with jumps needs a positive spot, axis stencils and coordinates 'auto'"
         )
+    if not (method.nodes or method.max_nodes):
+        return
     most_nodes = MAX_NODES_WITH_JUMPS if has_dense_jumps else MAX_NODES
     for name in ("nodes", "max_nodes"):
         checks.number(name, getattr(method, name) or 0, most=most_nodes)
@@ -86,7 +89,7 @@ def _unsupported(model: Model, option: Option) -> Iterator[str]:
     is_early = option.exercise != "european"
     is_digital = option.payoff in ("digital_call", "digital_put")
     jumps = has_jumps(model)
-    dividends = dividends_until(model.dividends, option.maturity)
+    dividends = any([each.time <= option.maturity for each in model.dividends])
     if option.on.startswith("average"):
         if not isinstance(model, BlackScholes | Heston) or jumps:
             yield f"on: an Asian option under {type(model).__name__}"

@@ -13,6 +13,7 @@ from rbffd.finance.market.dates import TIME_ROUNDING, as_date, as_time, as_times
 
 PAYOFFS = ("call", "put", "digital_call", "digital_put")
 UNDERLYINGS = ("spot", "basket", "max", "min", "average", "average_strike")
+_STYLES = ("european", "american")
 MAX_MATURITY = 200
 MAX_PAYOFF_POINTS = 1000
 
@@ -136,7 +137,7 @@ class Option:
             self._check_mean_so_far()
 
     def _settle_payoff(self) -> None:
-        if isinstance(self.payoff, Mapping | PayoffTable):
+        if not isinstance(self.payoff, str) and isinstance(self.payoff, Mapping | PayoffTable):
             checks.settle(self, payoff=checks.record("payoff", PayoffTable, self.payoff))
         elif not callable(self.payoff):
             checks.choice("payoff", self.payoff, PAYOFFS)
@@ -155,16 +156,16 @@ class Option:
 
     def _settle_times(self) -> None:
         """Dates are checked against the maturity once they are years."""
-        if is_date(self.maturity):
+        if type(self.maturity) is not float and is_date(self.maturity):
             checks.settle(self, maturity=as_date("maturity", self.maturity), has_dates=True)
         else:
             checks.settle(self, maturity=checks.number("maturity", as_time("maturity", self.maturity), 0, MAX_MATURITY))
         last = np.inf if self.has_dates else self.maturity * (1 + TIME_ROUNDING)
-        if isinstance(self.exercise, str) and not is_date(self.exercise):
-            checks.choice("exercise", self.exercise, ("european", "american"))
+        if isinstance(self.exercise, str) and (self.exercise in _STYLES or not is_date(self.exercise)):
+            checks.choice("exercise", self.exercise, _STYLES)
         else:
             checks.settle(self, exercise=_times("exercise", self.exercise, 0, last))
-        if is_date(self.exercise_from):
+        if self.exercise_from is not None and is_date(self.exercise_from):
             checks.settle(self, exercise_from=as_date("exercise_from", self.exercise_from))
         elif self.exercise_from is not None:
             checks.settle(self, exercise_from=checks.number("exercise_from", self.exercise_from, 0, last))
@@ -173,7 +174,10 @@ class Option:
         barrier = self.barrier
         if barrier and barrier.times:
             _times("times of the barrier", barrier.times, 0, last)
-        if any(map(has_dates, (self.exercise, self.exercise_from, self.fixings))) or (barrier and barrier.has_dates):
+        listed = [
+            each for each in (self.exercise, self.exercise_from, self.fixings) if each and not isinstance(each, str)
+        ]
+        if any(map(has_dates, listed)) or (barrier and barrier.has_dates):
             checks.settle(self, has_dates=True)
 
     def _check_mean_so_far(self) -> None:

@@ -113,7 +113,9 @@ def estimate(
             reserve, tolerance = contract.reserve / units[c, quantity], tolerances[c, quantity]
             trusted, usual = max(contract.trusted_order - loss, 1.0), max(contract.usual_order - loss, 1.0)
             for p in range(contract.first_point, contract.stop_point):
-                error = _error(readings[p], quantity, levels[c], trusted, contract.highest_order) + abs(noise[p, quantity])
+                error = _error(readings[p], quantity, levels[c], trusted, contract.highest_order) + abs(
+                    noise[p, quantity]
+                )
                 errors[p, quantity] = error + reserve
                 if not error + reserve <= min(tolerance, 1e300):
                     needed = max((error / max(_AIM * tolerance - reserve, reserve)) ** (1 / usual), _RATIO)

@@ -55,7 +55,9 @@ def march(plan: Plan, tasks: Array, nodes: Array, samples: Array, today: Array) 
     memory = spare[-spare.ctypes.data // spare.itemsize % WIDTH :]  # so that no load straddles two cache lines
     work, held = np.empty((_WORK_ROWS, size)), np.empty((WIDTH, size), dtype=bool)
     clocks, counters = np.empty((3, WIDTH)), np.empty((3, WIDTH), dtype=np.int64)
-    _march_all(plan.equations, plan.intervals, plan.pieces, tasks, nodes, samples, today, memory, work, held, clocks, counters)
+    _march_all(
+        plan.equations, plan.intervals, plan.pieces, tasks, nodes, samples, today, memory, work, held, clocks, counters
+    )
 
 
 @compiled
@@ -79,7 +81,11 @@ def _march_all(
     first = 0
     while first < len(tasks):
         count = size = 0
-        while count < WIDTH and first + count < len(tasks) and tasks[first + count].has_obstacle == tasks[first].has_obstacle:
+        while (
+            count < WIDTH
+            and first + count < len(tasks)
+            and tasks[first + count].has_obstacle == tasks[first].has_obstacle
+        ):
             task = tasks[first + count]
             size = max(size, task.stop_node - task.first_node)
             current[count], taken[count], has_policy[count] = equations[task.equation].first_interval, 0, False
@@ -105,7 +111,9 @@ def _march_all(
                 if taken[lane] == steps:
                     current[lane], taken[lane] = current[lane] + 1, 0
                 if taken[lane] == 0:
-                    is_stale |= _enter(equation, intervals, pieces, task, current[lane], nodes, samples, today, lanes, lane, work)
+                    is_stale |= _enter(
+                        equation, intervals, pieces, task, current[lane], nodes, samples, today, lanes, lane, work
+                    )
                     if current[lane] == equation.stop_interval:
                         continue
                 interval = intervals[current[lane]]
@@ -128,7 +136,9 @@ def _march_all(
                     task, k = tasks[first + lane], current[lane]
                     if task.samples > 1 and taken[lane]:
                         at = time[lane] - elapsed * implicit[lane]
-                        _set_operator(equations[task.equation], intervals, task, k, at, nodes, samples, lanes, lane, work)
+                        _set_operator(
+                            equations[task.equation], intervals, task, k, at, nodes, samples, lanes, lane, work
+                        )
                         is_stale = True
                 if is_stale:
                     tridiagonal.factorize(operator, implicit, factors)
@@ -145,7 +155,9 @@ def _march_all(
                         policy = held[lane, : task.stop_node - task.first_node]
                         for i in range(0 if has_policy[lane] else len(policy)):
                             policy[i] = solution[i, lane] <= obstacle[i, lane]
-                        tridiagonal.iterate_policy(operator, implicit[lane], obstacle, known, solution, lane, slack, policy, work)
+                        tridiagonal.iterate_policy(
+                            operator, implicit[lane], obstacle, known, solution, lane, slack, policy, work
+                        )
                     has_policy[lane] = needs_policy
                 for i in range(size if stage < stages - 1 else 0):
                     store(solution, i, load(solution, i) - load(known, i))
@@ -226,7 +238,9 @@ def _graded(interval: np.record, share: float) -> float:
 
 
 @inner
-def _finish(task: np.record, values: Array, work: Array, lanes: Array, lane: int, is_reversed: bool, today: Array) -> None:
+def _finish(
+    task: np.record, values: Array, work: Array, lanes: Array, lane: int, is_reversed: bool, today: Array
+) -> None:
     """Solve M rates = K V + source, but for rates of 0 on the obstacle and at barriers. work: today's operator."""
     last, rates, above = len(values) - 1, today[RATES][task.first_node : task.stop_node], work[SOURCE]
     for i in range(last + 1):
@@ -260,5 +274,3 @@ def _differ(interval: np.record, later: np.record) -> bool:
     has_other_barriers = interval.lower != later.lower or interval.upper != later.upper
     has_other_drift = interval.growth != later.growth or interval.rate != later.rate
     return has_other_barriers or has_other_drift or interval.variance != later.variance
-
-

@@ -3,7 +3,6 @@
 Arrays end in the axes (nodes, lanes), so that each recurrence along the nodes is one vector instruction for all lanes.
 """
 
-
 from nodegen.compiled import inner
 from nodegen.nodes import Array
 from rbffd._support.lanes import load, splat, store, where_greater
@@ -60,7 +59,15 @@ def solve(
 
 @inner
 def iterate_policy(
-    operator: Array, c: float, obstacle: Array, known: Array, solution: Array, lane: int, slack: float, held: Array, rows: Array
+    operator: Array,
+    c: float,
+    obstacle: Array,
+    known: Array,
+    solution: Array,
+    lane: int,
+    slack: float,
+    held: Array,
+    rows: Array,
 ) -> None:
     """Howard's policy iteration in one lane, for an obstacle of any shape.
 

@@ -68,12 +68,16 @@ def implied_volatility(
         each is None or np.isscalar(each) or getattr(each, "ndim", 1) == 0 for each in (spot, value, strike)
     )
     own_strikes = [each.strike or 0.0 for _, each in pairs]  # type: ignore[union-attr]
-    spots, quotes, strikes = _broadcast(len(pairs), spot=spot, value=value, strike=own_strikes if strike is None else strike)
+    spots, quotes, strikes = _broadcast(
+        len(pairs), spot=spot, value=value, strike=own_strikes if strike is None else strike
+    )
 
     failures: dict[int, Exception] = {}
     families: dict[object, Family] = {}
     served, units = [], []
-    for k, (own_spot, quote, own_strike) in enumerate(zip(spots.tolist(), quotes.tolist(), strikes.tolist(), strict=True)):
+    for k, (own_spot, quote, own_strike) in enumerate(
+        zip(spots.tolist(), quotes.tolist(), strikes.tolist(), strict=True)
+    ):
         try:
             if isinstance(contract := contracts[k % len(contracts)], InputError):
                 raise contract
@@ -84,7 +88,9 @@ def implied_volatility(
             failures[k] = problem
             continue
         # Where it scales, an option of strike K is K options of strike 1, so that all strikes share their solves.
-        units.append(own_strike if len(contracts) < len(quotes) and own_strike > 0 and scales_with_strike(*contract) else 1.0)
+        units.append(
+            own_strike if len(contracts) < len(quotes) and own_strike > 0 and scales_with_strike(*contract) else 1.0
+        )
         key = k % len(contracts), (shared := own_strike / units[-1]), len(served) // _MOST_TOGETHER
         if key not in families:
             struck = contract[1] if contract[1].strike in (None, shared) else replace(contract[1], strike=shared)

@@ -68,7 +68,9 @@ def roots(
             high = min(high, max(guesses[i], low) * _LONGEST_STEP)
 
         for used in range(min(count, 1), count + 1):
-            by_samples[used] = _root(quote, proxies[i], nodes[:used], premiums, noises, low, high, highest[i], guesses[i])
+            by_samples[used] = _root(
+                quote, proxies[i], nodes[:used], premiums, noises, low, high, highest[i], guesses[i]
+            )
         found[i], vegas[i], _ = by_samples[count]
         for used in range(2, count + 1):
             root, vega, noise = by_samples[used]

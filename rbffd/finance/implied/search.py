@@ -113,7 +113,9 @@ class Search:
             _, firsts, sizes = np.unique(self.family[waiting], return_index=True, return_counts=True)
             targets = waiting[firsts]
 
-            is_far = np.minimum(misses, np.abs(found - earlier)) > _NEAR * found if len(tried) else terms.has_premium > 0
+            is_far = (
+                np.minimum(misses, np.abs(found - earlier)) > _NEAR * found if len(tried) else terms.has_premium > 0
+            )
             lacks_slope = ((vegas > 0) & (misses == np.inf) & (gaps < _NEAR * found))[targets]
             is_rough = (vegas[targets] == 0) | (is_far[targets] & (sizes <= _FEW)) | lacks_slope
             trials = found[targets] * (1 + _ASIDE * lacks_slope)
@@ -129,7 +131,9 @@ class Search:
         tolerances = np.where(is_rough, rough, _PRICE_SHARE * self.tol * vegas[targets])
         tolerances = np.maximum(tolerances, self.least_tolerances[targets])
         requests, served = [], []
-        for target, trial, tolerance, is_accurate in zip(*(each.tolist() for each in (targets, trials, tolerances, ~is_rough)), strict=True):
+        for target, trial, tolerance, is_accurate in zip(
+            *(each.tolist() for each in (targets, trials, tolerances, ~is_rough)), strict=True
+        ):
             members = [k for k in self.families[self.family[target]].members if self.is_open[k]] or [target]
             if is_accurate and len(members) > 1:
                 usual = np.median(vegas[members][vegas[members] > 0]) / _WIDEST_TOLERANCES
@@ -138,14 +142,18 @@ class Search:
             served.append(members)
 
         row = np.full((3, len(vegas)), np.nan)
-        for target, trial, members, result in zip(targets.tolist(), trials.tolist(), served, answers(requests), strict=True):
+        for target, trial, members, result in zip(
+            targets.tolist(), trials.tolist(), served, answers(requests), strict=True
+        ):
             if isinstance(result, Exception):
                 self._close(target, result)
             else:
                 row[0, members], row[1, members], row[2, members] = trial, result.value, result.error
         for k in targets[~is_rough & self.is_open[targets] & ~(row[2] <= self.tol * vegas)[targets]].tolist():
             accuracy = self.tol * vegas[k] * self.units[k]
-            self._close(k, SolveError(f"the price at volatility {row[0, k]:g} cannot be found to {accuracy:.1e}; raise tol"))
+            self._close(
+                k, SolveError(f"the price at volatility {row[0, k]:g} cannot be found to {accuracy:.1e}; raise tol")
+            )
         return row
 
     def _request(self, members: list[int], volatility: float, tolerance: float) -> Request:
@@ -161,7 +169,9 @@ class Search:
         floors = terms.is_exercisable * np.maximum(terms.sign * (spots - terms.strike), 0) * (1 + 1e-13)
         for k in np.flatnonzero(quotes <= floors).tolist():
             self._too_low(k, floors[k])
-        for k in np.flatnonzero(self.is_open & (floors > 0) & (quotes < floors + _LEAST_TIME_VALUE * self.sizes)).tolist():
+        for k in np.flatnonzero(
+            self.is_open & (floors > 0) & (quotes < floors + _LEAST_TIME_VALUE * self.sizes)
+        ).tolist():
             self._fail(k, "which is so near to what exercise pays that it hardly depends on the volatility")
         for k in np.flatnonzero(quotes >= np.minimum(terms.most_cash, terms.most_shares * spots)).tolist():
             self._fail(k, "more than the option is worth at any volatility")
@@ -213,7 +223,9 @@ def _terms_of(model: BlackScholes, option: Option) -> _Terms:
         sign=1 if is_call else -1,
         root_time=math.sqrt(maturity / (1 if is_on_spot else 3)),  # an average varies less
         is_exercisable=is_on_spot and exercise.allows(0.0),
-        most_cash=strike * (most_discount if exercise.is_early else discount) if is_on_spot and not is_call else math.inf,
+        most_cash=strike * (most_discount if exercise.is_early else discount)
+        if is_on_spot and not is_call
+        else math.inf,
         most_shares=1.0 if is_on_spot and is_call and not has_negative_yield else math.inf,
         guess=min(max(value_at(model.volatility, 0.0), _GUESSES[0]), _GUESSES[1]),
         highest=max(_MOST_DEVIATIONS / math.sqrt(maturity), _LEAST_HIGHEST),

@@ -188,6 +188,8 @@ def checked_volatility(given: Any, *, is_lognormal: bool = True) -> Parameter:
 
 def _parameter(name: str, given: Any, kinds: Sequence[str], least: float) -> tuple[Parameter, float]:
     """With its value of the largest size."""
+    if type(given) is float:
+        return checks.number(name, given, least), given
     given = curve_or_number(name, given, kinds)
     values = given.values if isinstance(given, Curve) else [given]
     largest = max((checks.number(name, value, least) for value in values), key=abs)

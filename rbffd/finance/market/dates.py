@@ -51,6 +51,8 @@ def as_date(name: str, given: Any) -> datetime.date:
 
 def as_time(name: str, given: Any) -> Any:
     """A date, or else a number of years."""
+    if type(given) is float:
+        return checks.number(name, given)
     if is_date(given):
         return as_date(name, given)
     if not isinstance(given, Real | np.ndarray):

@@ -3,13 +3,15 @@
 import datetime
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from typing import Any
 
 from rbffd._support import checks
 from rbffd.errors import InputError, brief
 from rbffd.finance.market.curves import MAX_DATES
-from rbffd.finance.market.dates import Calendar, as_time, is_date, warn_of_serial_date
+from rbffd.finance.market.dates import Calendar, as_time, warn_of_serial_date
 
+_SEQUENCES = (list, tuple, Sequence)  # the plain types first, since the abstract one is slow to test
 _LAST_MOMENT = 1 - 1e-9  # of the maturity: a dividend at maturity is paid before the payoff is taken
 
 
@@ -28,13 +30,16 @@ class Dividend:
 
     def __post_init__(self) -> None:
         name = "time of a dividend"
-        checks.settle(self, time=as_time(name, self.time))
-        if not is_date(self.time):
+        if type(self.time) is not float:
+            checks.settle(self, time=as_time(name, self.time))
+        if type(self.time) is float:
             warn_of_serial_date(name, checks.number(name, self.time, 0, above=True))
         if (self.cash is None) == (self.proportion is None):
             raise InputError("dividends: each needs either cash or proportion")
-        checks.number("cash of a dividend", 0 if self.cash is None else self.cash, 0)
-        checks.number("proportion of a dividend", 0 if self.proportion is None else self.proportion, 0, 1)
+        if self.proportion is None:
+            checks.number("cash of a dividend", self.cash, 0)
+        else:
+            checks.number("proportion of a dividend", self.proportion, 0, 1)
 
     def drop(self, spot: Any) -> Any:
         """The spot just after, before it is floored at 0."""
@@ -47,15 +52,15 @@ class Dividend:
 
 def dividend_list(given: Any) -> tuple[Dividend, ...]:
     """Checked dividends, without those of zero; in the order of time, once none has a date."""
-    if not isinstance(given, Sequence) or isinstance(given, str) or len(given) > MAX_DATES:
+    if not isinstance(given, _SEQUENCES) or isinstance(given, str) or len(given) > MAX_DATES:
         raise InputError(f"dividends is {brief(given)}; it must be a list of at most {MAX_DATES} {{time, cash}} tables")
-    records = (checks.record("dividends", Dividend, each) for each in given)
-    dividends = tuple(each for each in records if each.cash or each.proportion)
-    return dividends if have_dates(dividends) else tuple(sorted(dividends, key=lambda each: each.time))
+    records = [checks.record("dividends", Dividend, each) for each in given]
+    dividends = [each for each in records if each.cash or each.proportion]
+    return tuple(dividends if have_dates(dividends) else sorted(dividends, key=attrgetter("time")))
 
 
 def have_dates(dividends: Sequence[Dividend]) -> bool:
-    return any(isinstance(each.time, datetime.date) for each in dividends)
+    return any([isinstance(each.time, datetime.date) for each in dividends])
 
 
 def dividends_in_years(dividends: Sequence[Dividend], calendar: Calendar) -> tuple[Dividend, ...]:

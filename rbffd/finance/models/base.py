@@ -125,8 +125,13 @@ def has_jumps(model: Model) -> bool:
 
 
 def curves_of(model: Model) -> list[Curve]:
-    parameters = [each for value in vars(model).values() for each in (value if isinstance(value, tuple) else [value])]
-    return [each for each in parameters if isinstance(each, Curve)]
+    curves = []
+    for value in vars(model).values():
+        if isinstance(value, Curve):
+            curves.append(value)
+        elif isinstance(value, tuple):
+            curves += [each for each in value if isinstance(each, Curve)]
+    return curves
 
 
 def curve_times(model: Model, maturity: float) -> list[float]:

@@ -226,9 +226,7 @@ def _without_idle_rights(model: Model, claim: Claim, numbers: list[Numbers]) -> 
     """Spare the free boundary where waiting never loses, as for a call on an asset without a yield."""
     if not claim.exercise.has_free_boundary or claim.has_barrier:
         return claim
-    if not claim.payoff.waiting_never_loses(
-        [each[1:2] for each in numbers], [each[2] for each in numbers]
-    ):
+    if not claim.payoff.waiting_never_loses([each[1:2] for each in numbers], [each[2] for each in numbers]):
         return claim
     times = [each.time for each in model.dividends if each.time <= claim.maturity]
     return replace(claim, exercise=claim.exercise.if_waiting_never_loses(times))
