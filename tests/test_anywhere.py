@@ -14,7 +14,7 @@ import pytest
 
 import rbffd
 from experiments.books import mixed_rows
-from rbffd.files import chains
+from rbffd.finance import answers
 from rbffd.files.journal import Journal
 from rbffd.study import Table
 from tests.test_core import PUT
@@ -104,7 +104,7 @@ def test_a_passing_failure_is_not_resumed(tmp_path, monkeypatch):
         raise OSError("no space left")
 
     with monkeypatch.context() as patch, pytest.raises(OSError):
-        patch.setattr(chains, "answer", fail)
+        patch.setattr(answers, "run", fail)
         patch.setattr("rbffd.files.book.write_book", fail)
         rbffd.price_book([PUT], tmp_path / "out.csv")
     assert "no space left" in (tmp_path / "out.csv.partial").read_text()

@@ -4,6 +4,7 @@ Numba's own vectoriser gives up on the short inner loops of small dense factoris
 vectors instead, which become AVX-512, AVX2 or NEON instructions as the machine allows.
 """
 
+import math
 import operator
 from functools import partial
 from typing import Any
@@ -146,3 +147,11 @@ def aligned_zeros(size: int) -> Array:
     spare = np.zeros(size + WIDTH)
     skip = (WIDTH - np.int64(spare.ctypes.data) // 8 % WIDTH) % WIDTH
     return spare[skip : skip + size]
+
+
+def aligned(shape: tuple[int, ...]) -> Array:
+    """The same from Python, in any shape."""
+    size = math.prod(shape)
+    spare = np.zeros(size + WIDTH)
+    skip = -spare.__array_interface__["data"][0] // spare.itemsize % WIDTH
+    return spare[skip : skip + size].reshape(shape)

@@ -120,8 +120,13 @@ def _integrate(moment: Moment, i: int, low: int, high: int, values: Array) -> No
     start, branch, cell = 0.0, int(branches[i]), min(max(i, moment[6]), moment[7] - 1)
     while start < 1:
         under, end, next_branch = start, 1.0, int(branches[i + 1])
-        is_kink = min(branch, next_branch) <= _EXERCISED and max(branch, next_branch) == _ALIVE
-        for _ in range(0 if branch == next_branch else _KINK_BISECTIONS if is_kink else _JUMP_BISECTIONS):
+        for _ in range(
+            0
+            if branch == next_branch
+            else _JUMP_BISECTIONS
+            if moment[0].has_jump or moment[0].is_knocked
+            else _KINK_BISECTIONS
+        ):
             y = (under + end) / 2
             _, found, cell = _before(moment, _spot(s0, s1, bend0, bend1, y), cell)
             if found == branch:

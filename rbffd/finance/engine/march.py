@@ -9,10 +9,10 @@ import numpy as np
 
 from nodegen.compiled import compiled, inner
 from nodegen.nodes import Array
-from rbffd._support.lanes import WIDTH, load, splat, store
+from rbffd._support.lanes import WIDTH, aligned, load, splat, store
 from rbffd.finance.engine import events, stencils, tridiagonal
 from rbffd.finance.engine.payoffs import payoff_at
-from rbffd.finance.engine.stencils import MASS, OPERATOR_ROWS, SOURCE, STIFFNESS
+from rbffd.finance.engine.stencils import MASS, MIRRORED, OPERATOR_ROWS, SOURCE, STIFFNESS
 from rbffd.finance.engine.tridiagonal import NO_OBSTACLE
 from rbffd.finance.plan.records import Plan
 
@@ -23,7 +23,6 @@ _FACTORS = OPERATOR_ROWS
 _STATE, _KNOWN, _OBSTACLE, _INCREMENTS = range(_FACTORS + 3, _FACTORS + 7)
 _LANE_ROWS = _INCREMENTS + 4
 _WORK_ROWS = max(events.WORK_ROWS, OPERATOR_ROWS + 3)
-_MIRRORED = np.array([MASS + 2, MASS + 1, MASS, STIFFNESS + 2, STIFFNESS + 1, STIFFNESS, SOURCE])
 
 # Butcher tables of L-stable Runge-Kutta methods whose stages share one matrix, and whose last stage is the result.
 # An obstacle leaves second order at best, so it gets Alexander's method. The other is Hairer and Wanner's, of fourth.
@@ -51,8 +50,7 @@ def march(plan: Plan, tasks: Array, nodes: Array, samples: Array, today: Array) 
     if len(tasks) > 1:  # neighbours share the lanes, so they should need the same stepper and little padding
         tasks = tasks[np.lexsort((sizes, tasks["steps"], tasks["has_obstacle"]))]
     size = int(sizes.max())
-    spare = np.empty((_LANE_ROWS * size + 1) * WIDTH)
-    memory = spare[-spare.ctypes.data // spare.itemsize % WIDTH :]  # so that no load straddles two cache lines
+    memory = aligned((_LANE_ROWS * size * WIDTH,))
     work, held = np.empty((_WORK_ROWS, size)), np.empty((WIDTH, size), dtype=bool)
     clocks, counters = np.empty((3, WIDTH)), np.empty((3, WIDTH), dtype=np.int64)
     _march_all(
@@ -226,7 +224,7 @@ def _set_operator(
     stencils.coefficients_at(intervals[k], samples[start : start + size], time, line, coefficients)
     stencils.assemble(equation, intervals[k], line, coefficients, work)
     for row in range(OPERATOR_ROWS):
-        source = work[_MIRRORED[row] if equation.exercises_high else row]
+        source = work[MIRRORED[row] if equation.exercises_high else row]
         for i in range(len(line)):
             lanes[row, len(line) - 1 - i if equation.exercises_high else i, lane] = source[i]
 

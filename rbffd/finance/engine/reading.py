@@ -12,7 +12,7 @@ from rbffd.finance.engine.stencils import DIFFUSION, DRIFT, RATE
 from rbffd.finance.plan.records import DELTA, GREEKS, VALUE
 
 PROBES = 3  # each point, and one to either side
-_POINTS = 6
+POINTS = 6
 
 
 @compiled
@@ -33,7 +33,7 @@ def read(
 
     noise: (points, quantities), to which the checks of the finest level are added.
     """
-    work = np.empty(_POINTS)
+    work = np.empty(POINTS)
     for task in tasks:
         contract, equation = contracts[task.contract], equations[task.equation]
         interval, payoff = intervals[equation.stop_interval - 1], pieces[equation.first_piece : equation.stop_piece]
@@ -75,13 +75,13 @@ def _greeks_at(
     if today[EXCESS, cell] <= 0 and today[EXCESS, cell + 1] <= 0:
         return exercised
 
-    first, last = _stencil(pins, nodes, today[EXCESS], cell)
-    value, delta, gamma = _interpolated(nodes, today[VALUES], first, last, spot, work)
-    theta = -_interpolated(nodes, today[RATES], first, last, spot, work)[0]
-    if min(cell - first, last - cell - 1) < _POINTS // 2 - 1:  # one-sided, so that the equation gives gamma better
-        diffusion = _interpolated(nodes, today[DIFFUSION], first, last, spot, work)[0]
-        drift = _interpolated(nodes, today[DRIFT], first, last, spot, work)[0]
-        rate = _interpolated(nodes, today[RATE], first, last, spot, work)[0]
+    first, last = stencil_of(pins, nodes, today[EXCESS], cell)
+    value, delta, gamma = interpolated(nodes, today[VALUES], first, last, spot, work)
+    theta = -interpolated(nodes, today[RATES], first, last, spot, work)[0]
+    if min(cell - first, last - cell - 1) < POINTS // 2 - 1:  # one-sided, so that the equation gives gamma better
+        diffusion = interpolated(nodes, today[DIFFUSION], first, last, spot, work)[0]
+        drift = interpolated(nodes, today[DRIFT], first, last, spot, work)[0]
+        rate = interpolated(nodes, today[RATE], first, last, spot, work)[0]
         if diffusion > abs(drift) * (nodes[cell + 1] - nodes[cell]) / 2:
             gamma = (rate * value - drift * delta - theta) / diffusion
     # Beyond the boundary, if that lies in this cell, the continued price turns away from the payoff again.
@@ -92,28 +92,28 @@ def _greeks_at(
 
 
 @inner
-def _stencil(pins: Array, nodes: Array, excess: Array, cell: int) -> tuple[int, int]:
+def stencil_of(pins: Array, nodes: Array, excess: Array, cell: int) -> tuple[int, int]:
     """Its first and last node. It crosses no pin and no exercise boundary, since the second derivative jumps there."""
     first = cell + 1 - _run(pins, nodes, excess, cell, np.int64(-1))
     last = cell + _run(pins, nodes, excess, cell + 1, np.int64(1))
-    first = max(first, min(cell - _POINTS // 2, last - _POINTS) + 1)
-    return first, min(last, first + _POINTS - 1)
+    first = max(first, min(cell - POINTS // 2, last - POINTS) + 1)
+    return first, min(last, first + POINTS - 1)
 
 
 @inner
 def _run(pins: Array, nodes: Array, excess: Array, i: int, direction: int) -> int:
     """How many nodes from this one on can be used."""
-    for count in range(_POINTS):
+    for count in range(POINTS):
         for pin in pins:
             if nodes[i + direction * count] == pin:
                 return count + 1
         if excess[i + direction * count] <= 0:
             return count
-    return _POINTS
+    return POINTS
 
 
 @inner
-def _interpolated(
+def interpolated(
     nodes: Array, values: Array, first: int, last: int, spot: float, differences: Array
 ) -> tuple[float, float, float]:
     """Newton's polynomial through these nodes, and its first two derivatives."""

@@ -15,6 +15,7 @@ DIFFUSION, DRIFT, RATE = range(3)
 # The rows of an operator: the three diagonals of M, those of K, and the source.
 MASS, STIFFNESS, SOURCE = 0, 3, 6
 OPERATOR_ROWS = 7
+MIRRORED = np.array([MASS + 2, MASS + 1, MASS, STIFFNESS + 2, STIFFNESS + 1, STIFFNESS, SOURCE])  # for nodes in reverse
 
 _MOST_MASS = 0.7  # of a node's own, in its two neighbours; from 1 on M may be singular. Even spacing has 0.2.
 _TINY = 1e-200  # a source that keeps the far tails from subnormal numbers, which are a hundred times slower

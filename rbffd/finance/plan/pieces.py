@@ -23,7 +23,7 @@ _NARROWEST = 1e-11  # of the spot
 def pieces_of(payoff: Payoff, lower: float, upper: float, accuracy: float, size: float) -> list[Piece] | None:
     """Between these spots, to within accuracy × (size + |payoff|). None if the payoff is too rough for that."""
     if isinstance(payoff, Basket):
-        slope = payoff.sign * float(payoff.weights[0])
+        slope = payoff.sign * payoff.weights.item(0)
         kink = payoff.sign * payoff.strike / slope
         paid = (1.0, 0.0) if payoff.is_digital else (0.0, slope)
         under, over = ((0.0, 0.0), paid) if slope > 0 else (paid, (0.0, 0.0))

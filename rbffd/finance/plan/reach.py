@@ -1,13 +1,14 @@
 """How far the spot can go by maturity, and how fast it spreads. Lengths are in the coordinate: log S, or else S."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from nodegen.nodes import Array
-from rbffd.finance.models.base import Model, coefficients_over
+from rbffd.finance.models.base import Model, coefficients, coefficients_over, curve_times
 from rbffd.finance.plan.records import Interval
+from rbffd.finance.plan.second_factor import SecondFactor
 
 # Acceptance: the ends of the domain are reached with a chance of this share of the relative tolerance, or less.
 _CHANCE = 0.1
@@ -20,7 +21,6 @@ _GAUSS = 0.5 + np.array([-0.5, 0.5]) / math.sqrt(3)
 _STRIDES = np.arange(1, 9) / 8  # of one look outward
 _LOOK = 2.5  # deviations
 _MOST_LOOKS = 60
-_BULK = 2.5  # deviations, within which the drift must not outrun the diffusion of a cell
 
 
 class Reach(NamedTuple):
@@ -49,14 +49,15 @@ class Demands(NamedTuple):
     most: float
     powers: tuple[float, float]
     relative_tolerance: float
-
-    @property
-    def deviations(self) -> float:
-        return max(math.sqrt(2 * max(-math.log(_CHANCE * self.relative_tolerance), 0)), _LEAST_DEVIATIONS)
+    magnitude: float
 
     @property
     def negligible(self) -> float:
         return _NEGLIGIBLE * min(self.relative_tolerance, _NEGLIGIBLE)
+
+
+def deviations_for(relative_tolerance: float) -> float:
+    return max(math.sqrt(2 * max(-math.log(_CHANCE * relative_tolerance), 0)), _LEAST_DEVIATIONS)
 
 
 def lognormal_reach(intervals: list[Interval], demands: Demands) -> Reach:
@@ -70,7 +71,8 @@ def lognormal_reach(intervals: list[Interval], demands: Demands) -> Reach:
         discount += abs(interval.rate) * length
     variance = sum(variances)
     deviation = math.sqrt(variance)
-    down, up = (demands.deviations * deviation + variance * (0.5 + power) for power in demands.powers)
+    spread = deviations_for(demands.relative_tolerance) * deviation
+    down, up = (spread + variance * (0.5 + demands.powers[0]), spread + variance * (0.5 + demands.powers[1]))
     if not any(demands.powers):
         down = min(down, math.log(demands.lowest / (demands.least * demands.negligible)) + rise)
         up = min(up, math.log(demands.most / (demands.highest * demands.negligible)) - fall)
@@ -131,7 +133,7 @@ def sampled_reach(model: Model, intervals: list[Interval], demands: Demands) -> 
         distances = covered[:, None] + np.cumsum(widths / deviations, axis=1)
         # A path gains the mean of the drift along its way; all in deviations.
         sums = carried[:, None] + np.cumsum(widths * outward / deviations**2, axis=1)
-        is_far = distances - sums / distances.clip(min=1e-300) >= demands.deviations + 1
+        is_far = distances - sums / distances.clip(min=1e-300) >= deviations_for(demands.relative_tolerance) + 1
         last = np.where(is_far.any(axis=1), is_far.argmax(axis=1), len(_STRIDES) - 1)
         x, local, covered, carried = (each[[0, 1], last] for each in (ahead, deviations, distances, sums))
         is_open &= ~is_far.any(axis=1) & (x != limits)
@@ -140,6 +142,52 @@ def sampled_reach(model: Model, intervals: list[Interval], demands: Demands) -> 
             lower = _after_dividends(lower, intervals, demands, demands.negligible)
             return Reach(lower, upper, variances.tolist(), fall, rise, peclet, discount)
     return Reach(*today, variances.tolist(), fall, rise, math.inf, discount)
+
+
+def reach_beside(model: Model, second: SecondFactor, intervals: list[Interval], demands: Demands) -> Reach:
+    """With a second factor: the spread at its usual value, and the ends at whichever of its extremes goes further."""
+    usual, low, high = (_Held(model, value) for value in (second.usual, *second.extremes))
+    if not vars(type(model)).get("scales"):
+        reaches = [sampled_reach(each, intervals, demands) for each in (usual, low, high)]
+        if any(each.lower == demands.lowest for each in reaches):
+            return reaches[0]._replace(peclet=math.inf)
+    else:
+        states, numbers = np.array([[1.0, each.value] for each in (usual, low, high)]), []
+        changes = set(curve_times(model, intervals[0].end))
+        for interval in intervals:
+            if interval.end in changes:
+                drift, covariance, rate = coefficients(model, states, (interval.start + interval.end) / 2)
+                latest = list(zip(covariance[0, 0].tolist(), drift[0].tolist(), rate.tolist(), strict=True))
+            numbers.append(latest)
+        reaches = [
+            lognormal_reach(
+                [Interval(*each[:2], *own[k], *each[5:]) for each, own in zip(intervals, numbers, strict=True)], demands
+            )
+            for k in range(3)
+        ]
+    return reaches[0]._replace(lower=min(each.lower for each in reaches), upper=max(each.upper for each in reaches))
+
+
+class _Held(Model):
+    """The spot of a model whose second factor stays at one value."""
+
+    constant_in_time = True
+
+    def __init__(self, model: Model, value: float) -> None:
+        self.model = model
+        self.value = value
+
+    def drift(self, state: Array, time: float) -> Any:
+        return [self.model.drift(self._both(state), time)[0]]  # type: ignore[index]
+
+    def covariance(self, state: Array, time: float) -> Any:
+        return [[self.model.covariance(self._both(state), time)[0][0]]]  # type: ignore[index]
+
+    def discount(self, state: Array, time: float) -> Any:
+        return self.model.discount(self._both(state), time)
+
+    def _both(self, state: Array) -> Array:
+        return np.column_stack([state[:, 0], np.full(len(state), self.value)])
 
 
 def _after_dividends(lower: float, intervals: list[Interval], demands: Demands, shrinkage: float) -> float:

@@ -17,7 +17,8 @@ from nodegen.nodes import Array
 
 # The first of the quantities that are read at each point. Sensitivities follow them.
 VALUE, DELTA, GAMMA, THETA = range(4)
-GREEKS = 4
+SLOPE, CROSS, CURVATURE = range(4, 7)  # on a plane: the derivative by the second factor, and its own two
+GREEKS, GREEKS_ON_A_PLANE = 4, 7
 
 
 class Interval(NamedTuple):
@@ -81,9 +82,8 @@ class Equation(NamedTuple):
     check: the like weight in a sum whose size counts towards the error of that quantity.
     pins: the spots that must be nodes, in order. The first and the last end the domain.
     is_logarithmic: whether the coordinate in which the nodes are spaced is log S, or else S.
-    is_sampled: whether the coefficients are functions, which must be sampled at the nodes.
     units, cash: it pays so many payoffs and this amount at maturity. rebate: and this at a barrier.
-    least: a payoff is taken early only if it is above this.
+    least: a payoff is taken early only if it is above this. has_jump: whether it has one.
     is_knocked, may_exercise_today: whether the barriers of its contract, and a right of exercise, hold today.
     has_obstacle: in any interval. exercises_high: whether that is met at high spots rather than low ones.
     slack: an amount that is too small to matter.
@@ -101,11 +101,11 @@ class Equation(NamedTuple):
     first_pin: int
     stop_pin: int
     is_logarithmic: bool
-    is_sampled: bool
     units: float
     cash: float
     rebate: float
     least: float
+    has_jump: bool
     is_knocked: bool
     may_exercise_today: bool
     has_obstacle: bool

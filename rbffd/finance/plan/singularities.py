@@ -10,6 +10,7 @@ from rbffd.finance.plan.records import Interval
 # All for speed, measured on the honesty sweep.
 _AT_GATE = 2.0  # the width, in deviations since the event before
 _AT_OBSTACLE = 0.7  # in deviations of the whole life
+_AT_BEND = 0.05  # the same, at least: a smile is narrow at short times
 _LAYER = 0.5  # in variance / drift: the thickness of the layer in which a price settles against the drift
 # Acceptance, measured: a kink that has spread by fewer deviations is still narrower than a coarse cell.
 _CLOSE = 0.2
@@ -61,3 +62,14 @@ def has_close_events(intervals: list[Interval], reach: Reach) -> bool:
 
 def _is_event(interval: Interval) -> bool:
     return interval.may_exercise or interval.cash != 0 or interval.kept != 1
+
+
+def spread_until_first_event(intervals: list[Interval], reach: Reach, is_smooth: bool) -> float:
+    """The deviation from today to the first event that leaves a kink or a jump, or to a bend of rough coefficients."""
+    variance, least_at_bend = 0.0, _AT_BEND**2 * sum(reach.variances)
+    for interval, gained in zip(reversed(intervals), reversed(reach.variances), strict=True):
+        variance += gained
+        has_gate = interval.gate_lower > -math.inf or interval.gate_upper < math.inf
+        if has_gate or interval.may_exercise or interval.is_graded or (not is_smooth and variance > least_at_bend):
+            break
+    return math.sqrt(variance)

@@ -16,7 +16,7 @@ _OPEN = Corridor()
 
 # Speed, measured on the honesty sweep: the steps at level 1 that balance the error of the nodes.
 _STEPS = 0.8
-_STEPS_WITH_OBSTACLE = 2.0
+_STEPS_WITH_OBSTACLE = 1.7
 # Acceptance: refinement sees the error of an interval, however short, only if its steps multiply.
 _LEAST_STEPS = 0.35
 # Derived: a step leaves a sixth of the sharpest waves, which a jump is full of and gamma magnifies.
@@ -27,7 +27,8 @@ Numbers = tuple[float, float, float]
 
 def is_lognormal(model: Model) -> bool:
     """Whether three numbers give the coefficients of each interval. A subclass does not inherit that promise."""
-    return model.constant_in_time and vars(type(model)).get("scales", False) and model.factors[0].range == "positive"
+    is_promised = model.constant_in_time and vars(type(model)).get("scales", False)
+    return is_promised and len(model.factors) == 1 and model.factors[0].range == "positive"
 
 
 def numbers_at(model: Model, time: float) -> Numbers:

@@ -1,0 +1,251 @@
+"""The march through one interval on a plane of nodes: lines along the spot, one for each node of a second factor.
+
+The lines are the lanes. The generator is split as A0 + A1 + A2: A1 acts along the lines by their compact stencils, A2
+across them, and A0 is the mixed derivative. Each step is one of the modified Craig-Sneyd scheme (in 't Hout and
+Welfert, 2009), which is implicit in A1 and in A2 by turns. The solve along the lines comes last, and meets the obstacle.
+
+A field is (blocks, nodes, lanes), with line j in lane j % 8 of block j // 8.
+"""
+
+import numpy as np
+
+from nodegen.compiled import compiled, inner
+from nodegen.nodes import Array
+from rbffd._support.lanes import WIDTH, load, splat, store
+from rbffd.finance.engine import events, stencils, tridiagonal
+from rbffd.finance.engine.payoffs import payoff_at
+from rbffd.finance.engine.stencils import DIFFUSION, DRIFT, MIRRORED, OPERATOR_ROWS, RATE
+from rbffd.finance.engine.tridiagonal import NO_OBSTACLE
+
+MIXED = 3  # the row of the coefficients after those of a line
+SLOPE_POINTS = 5  # of the first derivative along a line
+# The fields. ALONG is A1 V, with the force of the obstacle; ACROSS is A2 V; and EXPLICIT is A0 V.
+STATE, ALONG, ACROSS, EXPLICIT, OBSTACLE, _MIXED, _DRIFT, _START, _RIGHT, _KNOWN, _ALONG, _ACROSS, _EXPLICIT = range(13)
+FIELDS = 13
+WORK_ROWS = max(events.WORK_ROWS, OPERATOR_ROWS + 3) + 1
+
+_THETA = 1 / 3  # the least that is stable for any correlation, and the most accurate of those
+
+
+@compiled
+def assemble(
+    equation: np.record,
+    interval: np.record,
+    pieces: Array,
+    nodes: Array,
+    coefficients: Array,
+    operators: Array,
+    slopes: Array,
+    fields: Array,
+    work: Array,
+) -> None:
+    """Fill the lines' `operators` (blocks, 10, n, lanes), the weights `slopes` (n, 5), and the fields that are given.
+
+    coefficients: (4, lines, n). Where a drift outruns the diffusion of a cell, as it does at a variance of 0, the excess
+    goes to A0, which keeps the order.
+    """
+    last, own = len(nodes) - 1, work[OPERATOR_ROWS:]
+    for j in range(len(operators) * WIDTH):
+        block, lane, line = j // WIDTH, j % WIDTH, min(j, coefficients.shape[1] - 1)
+        for i in range(last + 1):
+            is_inside = 0 < i < last and interval.lower < nodes[i] < interval.upper
+            most = coefficients[DIFFUSION, line, i] * 2 / (nodes[i + 1] - nodes[i - 1]) if is_inside else np.inf
+            own[DIFFUSION, i], own[RATE, i] = coefficients[DIFFUSION, line, i], coefficients[RATE, line, i]
+            own[DRIFT, i] = min(max(coefficients[DRIFT, line, i], -most), most)
+            node = last - i if equation.exercises_high else i
+            fields[_DRIFT, block, node, lane] = coefficients[DRIFT, line, i] - own[DRIFT, i]
+            fields[_MIXED, block, node, lane] = coefficients[MIXED, line, i] if is_inside else 0.0
+        stencils.assemble(equation, interval, nodes, own, work)
+        for row in range(OPERATOR_ROWS):
+            source = work[MIRRORED[row] if equation.exercises_high else row]
+            for i in range(last + 1):
+                operators[block, row, last - i if equation.exercises_high else i, lane] = source[i]
+
+    spots = work[0]
+    for i in range(last + 1):
+        spots[i] = nodes[last - i if equation.exercises_high else i]
+    for i in range(last + 1):
+        paid = payoff_at(pieces, spots[i])[0]
+        for block in range(len(operators)):
+            store(
+                fields,
+                (OBSTACLE, block, i),
+                splat(paid if interval.has_obstacle and paid > equation.least else NO_OBSTACLE),
+            )
+        first, total = _first_of_slope(i, last), 0.0
+        for k in range(first, first + SLOPE_POINTS):  # the slopes of Lagrange's polynomials
+            weight = 0.0 if k == i else 1 / (spots[k] - spots[i])
+            for m in range(first, first + SLOPE_POINTS):
+                if m != k and m != i:
+                    weight *= (spots[i] - spots[m]) / (spots[k] - spots[m])
+            slopes[i, k - first] = weight
+            total += weight
+        slopes[i, i - first] = -total
+
+
+@compiled
+def apply_events(
+    equation: np.record,
+    interval: np.record,
+    later: np.record,
+    is_maturity: bool,
+    pieces: Array,
+    nodes: Array,
+    lines: int,
+    state: Array,
+    work: Array,
+) -> None:
+    """Those at the end of an interval, on each line."""
+    if not (is_maturity or events.has_event(interval, later)):
+        return
+    last, values = len(nodes) - 1, work[WORK_ROWS - 1]
+    for j in range(lines):
+        if j == 0 or not is_maturity:  # the payoff is the same on all
+            for i in range(last + 1):
+                values[i] = state[j // WIDTH, last - i if equation.exercises_high else i, j % WIDTH]
+            events.apply(equation, interval, later, is_maturity, pieces, nodes, values, work)
+        for i in range(last + 1):
+            state[j // WIDTH, last - i if equation.exercises_high else i, j % WIDTH] = values[i]
+
+
+@compiled
+def march(
+    lengths: Array,
+    slack: float,
+    operators: Array,
+    slopes: Array,
+    across: Array,
+    reach: int,
+    fields: Array,
+    work: Array,
+    held: Array,
+) -> None:
+    """Take steps of these lengths. The first is one of implicit Euler by turns, which needs no A1 V, and damps.
+
+    across: (4, 8 blocks, 8 blocks), the transposes of A2 and of the first derivative across the lines, in which each
+        node reaches so many others; and room for two more.
+    """
+    state, along, start, right, known = fields[STATE], fields[ALONG], fields[_START], fields[_RIGHT], fields[_KNOWN]
+    blocks, count, implicit, violation = len(state), state.shape[1], work[WORK_ROWS - 1], work[WORK_ROWS - 2]
+    c = 0.0
+    _derivatives(fields, slopes, across, reach, fields[ACROSS], fields[EXPLICIT])
+    for step in range(len(lengths)):
+        is_euler = step == 0
+        theta = 1.0 if is_euler else _THETA
+        if c != theta * lengths[step]:
+            c = theta * lengths[step]
+            store(implicit, 0, splat(c))
+            _invert(across[0], c, reach, across[2], across[3])
+            for block in range(blocks):
+                tridiagonal.factorize(operators[block], implicit, operators[block, OPERATOR_ROWS:])
+        dt, weight = splat(lengths[step]), splat(c)
+        for stage in range(1 if is_euler else 2):
+            for block in range(blocks):
+                for i in range(count):
+                    if is_euler:
+                        store(along, (block, i), splat(0.0))
+                    explicit, old = load(fields, (EXPLICIT, block, i)), load(fields, (ACROSS, block, i))
+                    change = explicit + load(along, (block, i)) + old
+                    if stage == 0:
+                        store(start, (block, i), load(state, (block, i)) + dt * change - weight * old)
+                        store(right, (block, i), load(start, (block, i)))
+                    else:
+                        newer = load(fields, (_EXPLICIT, block, i))
+                        whole = newer + load(fields, (_ALONG, block, i)) + load(fields, (_ACROSS, block, i))
+                        correction = weight * (newer - explicit) + splat(0.5 - theta) * dt * (whole - change)
+                        store(right, (block, i), load(start, (block, i)) + correction)
+            _times(right, across[2], len(across[2]), known)
+
+            is_last = stage == 1 or is_euler
+            found = along if is_last else fields[_ALONG]
+            for block in range(blocks):
+                operator, obstacle = operators[block], fields[OBSTACLE, block]
+                for i in range(count):
+                    store(known, (block, i), load(known, (block, i)) - weight * load(along, (block, i)))
+                tridiagonal.solve(
+                    operator, implicit, operator[OPERATOR_ROWS:], obstacle, known[block], state[block], violation
+                )
+                for lane in range(WIDTH):
+                    if violation[lane] > slack:
+                        for i in range(count):
+                            held[i] = state[block, i, lane] <= obstacle[i, lane]
+                        tridiagonal.iterate_policy(
+                            operator, c, obstacle, known[block], state[block], lane, slack, held, work
+                        )
+                for i in range(count):
+                    store(found, (block, i), (load(state, (block, i)) - load(known, (block, i))) * splat(1 / c))
+            _derivatives(
+                fields,
+                slopes,
+                across,
+                reach,
+                fields[ACROSS if is_last else _ACROSS],
+                fields[EXPLICIT if is_last else _EXPLICIT],
+            )
+
+
+@inner
+def _derivatives(fields: Array, slopes: Array, across: Array, reach: int, found_across: Array, explicit: Array) -> None:
+    """A2 V and A0 V."""
+    state, slope_across, last = fields[STATE], fields[_KNOWN], fields.shape[2] - 1
+    _times(state, across[0], reach, found_across)
+    _times(state, across[1], reach, slope_across)
+    for block in range(len(state)):
+        for i in range(last + 1):
+            first, slope, mixed = _first_of_slope(i, last), splat(0.0), splat(0.0)
+            for k in range(SLOPE_POINTS):
+                slope = slope + splat(slopes[i, k]) * load(state, (block, first + k))
+                mixed = mixed + splat(slopes[i, k]) * load(slope_across, (block, first + k))
+            store(
+                explicit,
+                (block, i),
+                load(fields, (_DRIFT, block, i)) * slope + load(fields, (_MIXED, block, i)) * mixed,
+            )
+
+
+@inner
+def _first_of_slope(i: int, last: int) -> int:
+    return max(min(i - SLOPE_POINTS // 2, last + 1 - SLOPE_POINTS), 0)
+
+
+@inner
+def _times(field: Array, transpose: Array, reach: int, product: Array) -> None:
+    """A matrix across the lines times a field, a block of eight rows and eight columns at a time."""
+    blocks, apart = len(field), (reach + WIDTH - 1) // WIDTH
+    for block in range(blocks):
+        for i in range(field.shape[1]):
+            even, odd = splat(0.0), splat(0.0)
+            for other in range(max(block - apart, 0), min(block + apart + 1, blocks)):
+                for lane in range(0, WIDTH, 2):
+                    even = even + splat(field[other, i, lane]) * load(transpose, (other * WIDTH + lane, block * WIDTH))
+                    odd = odd + splat(field[other, i, lane + 1]) * load(
+                        transpose, (other * WIDTH + lane + 1, block * WIDTH)
+                    )
+            store(product, (block, i), even + odd)
+
+
+@inner
+def _invert(matrix: Array, c: float, reach: int, inverse: Array, reduced: Array) -> None:
+    """(I - c matrix)⁻¹ of a banded matrix, by elimination down and then up."""
+    size = len(matrix)
+    for row in range(size):
+        for at in range(0, size, WIDTH):
+            store(reduced, (row, at), splat(-c) * load(matrix, (row, at)))
+            store(inverse, (row, at), splat(0.0))
+        reduced[row, row] += 1
+        inverse[row, row] = 1.0
+    for pivot in range(size):
+        scale = 1 / reduced[pivot, pivot]
+        for at in range(0, size, WIDTH):
+            store(reduced, (pivot, at), splat(scale) * load(reduced, (pivot, at)))
+            store(inverse, (pivot, at), splat(scale) * load(inverse, (pivot, at)))
+        for row in range(pivot + 1, min(pivot + reach + 1, size)):
+            factor = splat(reduced[row, pivot])
+            for at in range(0, size, WIDTH):
+                store(reduced, (row, at), load(reduced, (row, at)) - factor * load(reduced, (pivot, at)))
+                store(inverse, (row, at), load(inverse, (row, at)) - factor * load(inverse, (pivot, at)))
+    for pivot in range(size - 1, 0, -1):
+        for row in range(max(pivot - reach, 0), pivot):
+            factor = splat(reduced[row, pivot])
+            for at in range(0, size, WIDTH):
+                store(inverse, (row, at), load(inverse, (row, at)) - factor * load(inverse, (pivot, at)))

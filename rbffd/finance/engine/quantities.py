@@ -1,0 +1,35 @@
+"""The quantities that an engine reads, as the Greeks that a user asked for."""
+
+import numpy as np
+
+from nodegen.nodes import Array
+from rbffd.finance.models.base import Model
+from rbffd.finance.plan.basket_value import BasketValue
+from rbffd.finance.plan.records import CROSS, CURVATURE, DELTA, GAMMA, GREEKS, GREEKS_ON_A_PLANE, SLOPE, THETA, VALUE
+from rbffd.finance.request import Request
+
+
+def by_name(request: Request, solved: Model, quantities: Array, *, are_errors: bool = False) -> dict[str, Array]:
+    """Each shaped as a `Result` has it, from (quantities, points). solved: the model of the plan."""
+    delta, gamma, start = quantities[DELTA], quantities[GAMMA], GREEKS
+    hessian = gamma[:, None, None]
+    if len(solved.factors) == 2:
+        hessian, start = quantities[[GAMMA, CROSS, CROSS, CURVATURE]].T.reshape(-1, 2, 2), GREEKS_ON_A_PLANE
+    if isinstance(solved, BasketValue):
+        delta, hessian = solved.derivatives(request.states, quantities[[DELTA, SLOPE]].T, hessian, of_errors=are_errors)
+        gamma = hessian.diagonal(0, 1, 2).copy()
+    found = {
+        "value": quantities[VALUE],
+        "delta": delta,
+        "gamma": gamma,
+        "cross_gamma": hessian,
+        "theta": quantities[THETA],
+    }
+    for name in request.greeks:
+        if count := len(request.shifts.get(name, ())):
+            found[name] = quantities[start] if count == 1 else quantities[start : start + count].T
+            start += count
+        else:  # it is by the second factor; for vega, by the root of a variance
+            is_by_root = name == "vega" and solved.factors[1].name == "variance"
+            found[name] = quantities[SLOPE] * (2 * np.sqrt(request.states[:, 1]) if is_by_root else 1)
+    return found

@@ -1,0 +1,98 @@
+"""One claim on its line of nodes along the spot: the domain, the foci and the pins."""
+
+import math
+from typing import NamedTuple
+
+from rbffd.finance.contracts.claim import Claim
+from rbffd.finance.plan.pieces import pieces_of
+from rbffd.finance.plan.reach import Demands, Reach
+from rbffd.finance.plan.records import Focus, Interval, Piece
+from rbffd.finance.plan.singularities import has_close_events, singularities_of, spread_until_first_event
+
+# Beyond these a fixed line of nodes is the wrong tool: the general pipeline moves its nodes with the drift.
+_MOST_PECLET = 20
+_MOST_WIDTHS = 300  # that the spots, their drift and their dividends span
+_MOST_DISCOUNT = 50
+_LEAST_DEVIATION = 1e-5  # of the spot
+_WIDEST_RANGE = 1e60
+
+_PAYOFF_SHARE = 1e-3  # acceptance: of the tolerance, for the fit of a payoff
+# Speed, in deviations.
+_FARTHEST_FOCUS = 3.5  # from the spots
+_NARROWEST_FOCUS = 1e-3
+_SPARE_FOCUS = Focus(0.0, 0.0, math.inf)  # for today's exercise boundary, once a solve has found it
+
+
+class Line(NamedTuple):
+    """It serves under shifted models too.
+
+    deviation, first_deviation: those of the coordinate by maturity, and by the first event.
+    """
+
+    claim: Claim
+    intervals: list[Interval]
+    pieces: list[Piece]
+    foci: list[Focus]
+    pins: list[float]
+    deviation: float
+    first_deviation: float
+    peclet: float
+    has_close_events: bool
+
+
+def line_of(
+    claim: Claim, intervals: list[Interval], demands: Demands, reach: Reach, kind: str, *, is_smooth: bool
+) -> Line | None:
+    """None if no such line suits. kind: the range of the spot. is_smooth: whether the coefficients are."""
+    is_logarithmic, deviation = kind == "positive", math.sqrt(sum(reach.variances))
+    if not (reach.peclet <= _MOST_PECLET and reach.discount <= _MOST_DISCOUNT):
+        return None
+    if deviation < _LEAST_DEVIATION * (1 if is_logarithmic else max(-demands.lowest, demands.highest)):
+        return None
+    if is_logarithmic and not 0 < reach.upper < _WIDEST_RANGE * reach.lower:
+        return None
+
+    x = math.log if is_logarithmic else float
+    lower, upper = max(reach.lower, claim.corridor.lower), min(reach.upper, claim.corridor.upper)
+    lowest, highest, after_dividends = x(demands.lowest), x(demands.highest), demands.lowest
+    for interval in reversed(intervals):
+        after_dividends = interval.kept * after_dividends - interval.cash
+    start, end = max(x(max(after_dividends, lower)) + reach.fall, x(lower)), min(highest + reach.rise, x(upper))
+    if end - start > _MOST_WIDTHS * deviation:
+        return None
+    width, narrowest = min(deviation, x(upper) - x(lower)), _NARROWEST_FOCUS * deviation
+    foci, pins = [Focus(start, end, width)], [lower, upper]
+    first_deviation = min(max(spread_until_first_event(intervals, reach, is_smooth), narrowest), width)
+    if first_deviation < width / 2:
+        foci.append(Focus(lowest, highest, max(first_deviation, (highest - lowest) / _MOST_WIDTHS)))
+    for spot, width, lasts in singularities_of(claim, intervals, reach):
+        if lower <= spot <= upper:
+            at = x(spot)
+            if max(start - at, at - end) < _FARTHEST_FOCUS * deviation:
+                foci.append(Focus(at, at, max(width, narrowest)))
+            if lasts:
+                pins = sorted({*pins, spot})
+    if kind == "nonnegative" and lower == 0:
+        foci.append(Focus(0.0, 0.0, narrowest))
+    if claim.exercise.has_free_boundary:
+        foci.append(_SPARE_FOCUS)
+
+    pieces = pieces_of(
+        claim.payoff, lower, upper, _PAYOFF_SHARE * demands.relative_tolerance + 1e-14, demands.magnitude
+    )
+    if pieces is None:
+        return None
+    pace = max((reach.rise - reach.fall) / deviation, reach.discount, deviation if is_logarithmic else 0.0)
+    if pace > 1:
+        intervals = [each._replace(steps=each.steps * pace) for each in intervals]
+    return Line(
+        claim,
+        intervals,
+        pieces,
+        foci,
+        pins,
+        deviation,
+        first_deviation,
+        reach.peclet,
+        has_close_events(intervals, reach),
+    )

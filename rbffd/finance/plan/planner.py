@@ -1,0 +1,59 @@
+"""The tables of a plan, gathered contract by contract."""
+
+import math
+
+import numpy as np
+
+from rbffd.finance.models.base import Model
+from rbffd.finance.plan.lowering import Lowered
+from rbffd.finance.plan.records import Contract, Equation, Focus, Interval, Piece, Plan, dtype_of
+from rbffd.finance.plan.timeline import is_lognormal
+
+
+def plan_of(lowered: list[Lowered]) -> tuple[Plan, dict[int, Model]]:
+    """With the model of each equation whose coefficients must be sampled."""
+    contracts: list[Contract] = []
+    equations: list[Equation] = []
+    intervals: list[Interval] = []
+    pieces: list[Piece] = []
+    foci: list[Focus] = []
+    pins: list[float] = []
+    points: list[float] = []
+    models = {}
+    for each in lowered:
+        first = len(equations)
+        for model, line, own_intervals, quantity, weight, check in each.terms:
+            claim, has_obstacle = line.claim, line.claim.exercise.has_free_boundary
+            if not is_lognormal(model):
+                models[len(equations)] = model
+            equations.append(
+                Equation(
+                    *(quantity, weight, check),
+                    *(len(intervals), len(intervals) + len(own_intervals), len(pieces), len(pieces) + len(line.pieces)),
+                    *(len(foci), len(foci) + len(line.foci), len(pins), len(pins) + len(line.pins)),
+                    model.factors[0].range == "positive",
+                    *(claim.units, claim.cash, claim.corridor.rebate, claim.payoff.least),
+                    *(claim.payoff.has_jump, claim.has_barrier, claim.exercise.allows(0.0)),
+                    *(has_obstacle, has_obstacle and line.pieces[-1].c1 > 0, each.slack),
+                )
+            )
+            intervals += own_intervals
+            pieces += line.pieces
+            foci += line.foci
+            pins += line.pins
+        contracts.append(Contract(first, len(equations), len(points), len(points) + len(each.spots), *each.refinement))
+        points += each.spots
+
+    width = max([len(each.units) for each in lowered])
+    plan = Plan(
+        np.array(contracts, dtype_of(Contract)),
+        np.array(equations, dtype_of(Equation)),
+        np.array(intervals, dtype_of(Interval)),
+        np.array(pieces, dtype_of(Piece)),
+        np.array(foci, dtype_of(Focus)),
+        np.array(pins),
+        np.array(points),
+        np.array([each.tolerances + [math.inf] * (width - len(each.tolerances)) for each in lowered]),
+        np.array([each.units + [1.0] * (width - len(each.units)) for each in lowered]),
+    )
+    return plan, models
