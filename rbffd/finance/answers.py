@@ -75,8 +75,7 @@ def _on_lines(requests: Sequence[Request]) -> list[Result | Exception | None]:
 def _by_plan(contracts: list[Lowered], requests: list[Request], watch: Stopwatch) -> list[Result | Exception]:
     plan, models = plan_of(contracts)
     watch.lap("domain")
-    second = contracts[0].second
-    outcome = run(plan, Plane(plan, models, second, watch) if second else Lines(plan, models, watch), watch)
+    outcome = run(plan, Plane(plan, contracts[0], watch) if contracts[0].second else Lines(plan, models, watch), watch)
     seconds = {phase: spent / len(requests) for phase, spent in watch.seconds.items()}
     readings, errors = outcome.readings.T.copy(), outcome.errors.T.copy()
     results: list[Result | Exception] = []

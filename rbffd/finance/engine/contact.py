@@ -17,8 +17,8 @@ from rbffd.finance.plan.records import VALUE
 _NEAR = 2.5  # probe distances, over which the boundary's error fades as it has moved
 _NEAR_WHEN_EXERCISED = 2.0  # cells
 # The width of the focus. Theta is in proportion to the distance from the boundary, which the nodes place to a cell.
-_SHARE_OF_DISTANCE = 0.3
-_NARROWEST, _WIDEST = 0.1, 0.3  # in cells, and in probe distances
+_SHARE_OF_DISTANCE = 0.15
+_NARROWEST, _WIDEST = 0.05, 0.3  # in cells, and in probe distances
 
 
 @compiled

@@ -9,6 +9,7 @@ from nodegen.nodes import Array
 
 # Stencils are polynomials in S, which fit badly where neighbours differ by more than a factor of about two.
 _WIDEST_IN_LOGARITHMS = 2.0  # at level 1
+_WITHIN_FOCUS = 0.75  # derived: it keeps the spacing within a quarter of the width, along a focus of any length
 _LEAST_CELLS = 6  # in all, for the stencils that interpolate
 _LEVEL_OF_COUNT = 4.0  # any at which the midpoint rule follows the spacing closely
 
@@ -53,11 +54,19 @@ def _cells(equation: np.record, length: float, level: float) -> int:
 
 @inner
 def _spacing(equation: np.record, foci: Array, x: float) -> float:
-    """At level 1: (Σ 1 / (width² + distance²))^(-1/2). With one focus the nodes lie as the sinh of even ones do."""
+    """At level 1: (Σ 1 / h²)^(-1/2) over the foci, where h = √(width² + distance²) makes nodes lie as a sinh does.
+
+    A focus with a length takes the mean of h from its two ends, less what that length adds. It must be this smooth: a
+    bend in the spacing would leave errors twenty times as large beside a jump.
+    """
     density = _WIDEST_IN_LOGARITHMS**-2 if equation.is_logarithmic else 0.0
     for k in range(equation.first_focus, equation.stop_focus):
-        distance = max(foci[k].lower - x, x - foci[k].upper, 0.0)
-        density += 1 / (foci[k].width ** 2 + distance**2)
+        width, half = foci[k].width, (foci[k].upper - foci[k].lower) / 2
+        square = width**2 + (x - foci[k].lower) ** 2
+        if half > 0:
+            mean = (math.sqrt(square) + math.sqrt(width**2 + (x - foci[k].upper) ** 2)) / 2
+            square = (mean - half + _WITHIN_FOCUS * width * half / (half + width / 2)) ** 2
+        density += 1 / square
     return 1 / math.sqrt(density)
 
 

@@ -9,90 +9,102 @@ from nodegen.nodes import Array
 from rbffd._support.lanes import WIDTH, aligned
 from rbffd._support.timing import Stopwatch
 from rbffd.finance.engine import plane_march
-from rbffd.finance.engine.plane_march import FIELDS, SLOPE_POINTS, STATE, WORK_ROWS
+from rbffd.finance.engine.levels import Task
+from rbffd.finance.engine.plane_march import FIELDS, MIXED, OBSTACLE, SLOPE_POINTS, STATE, WORK_ROWS
 from rbffd.finance.engine.plane_reading import POINTS_ACROSS, read
-from rbffd.finance.engine.stencils import OPERATOR_ROWS
-from rbffd.finance.models.base import Model, coefficients, curve_times
-from rbffd.finance.plan.records import Plan
+from rbffd.finance.engine.stencils import DIFFUSION, DRIFT, OPERATOR_ROWS, RATE
+from rbffd.finance.models.base import coefficients, curve_times
+from rbffd.finance.plan.lowering import Lowered
+from rbffd.finance.plan.records import Interval, Plan
 from rbffd.finance.plan.second_factor import SecondFactor
 
-# Speed, measured on the honesty sweep. The steps are of second order, so without an obstacle they grow as the square.
-_STEPS_BY_LEVEL = 0.5
-_MORE_STEPS_WITH_OBSTACLE = 1.5
+# Speed, measured on the honesty sweep: the steps, over those of one factor.
+_STEPS = 0.9
+_STEPS_WITH_OBSTACLE = 1.3
+_LEAST_STEPS = 2
 
 
 class Plane:
-    """models: by equation."""
-
-    def __init__(self, plan: Plan, models: dict[int, Model], second: SecondFactor, watch: Stopwatch) -> None:
+    def __init__(self, plan: Plan, contract: Lowered, watch: Stopwatch) -> None:
         self.plan = plan
-        self.models = models
-        self.second = second
+        self.contract = contract
         self.watch = watch
 
     def __call__(self, tasks: Array, nodes: Array, readings: Array, noise: Array, sizes: Array) -> None:
-        for task in tasks[::-1]:  # so that the sizes are those of the first
+        for task in map(Task._make, reversed(tasks.tolist())):  # so that the sizes are those of the first
             sizes[0] = self._solve(task, nodes[task.first_node : task.stop_node], readings, noise)
 
-    def _solve(self, task: np.record, spots: Array, readings: Array, noise: Array) -> tuple[int, int]:
+    def _solve(self, task: Task, spots: Array, readings: Array, noise: Array) -> tuple[int, int]:
         """Returns its nodes and its steps."""
-        plan, model, level, second = self.plan, self.models[task.equation], task.level, self.second
-        equation = plan.equations[task.equation]
-        intervals = plan.intervals[equation.first_interval : equation.stop_interval]
-        pieces = plan.pieces[equation.first_piece : equation.stop_piece]
-        others, first, curvature = _nodes_across(second, level)
+        plan, second, e = self.plan, self.contract.second, task.equation
+        assert second
+        model, intervals = self.contract.terms[e].model, self.contract.terms[e].intervals
+        others, first, curvature = _nodes_across(second, task.level)
         lines, count = len(others), len(spots)
         blocks = -(-lines // WIDTH)
         states = np.empty((lines, count, 2))
         states[:, :, 0], states[:, :, 1] = spots, others[:, None]
         fields, operators = aligned((FIELDS, blocks, count, WIDTH)), aligned((blocks, OPERATOR_ROWS + 3, count, WIDTH))
-        across, work = aligned((4, blocks * WIDTH, blocks * WIDTH)), np.empty((WORK_ROWS, max(count, WIDTH)))
-        slopes, held, along = np.empty((count, SLOPE_POINTS)), np.empty(count, dtype=bool), np.empty((4, lines, count))
+        across, work = np.zeros((4, blocks * WIDTH, blocks * WIDTH)), np.empty((WORK_ROWS, max(count, WIDTH)))
+        slopes, held, along = np.empty((count, SLOPE_POINTS)), np.empty(count, dtype=bool), np.empty((4, lines * count))
         across[1, :lines, 1 : lines - 1] = first[1:-1].T  # an end has no diffusion across, and so no mixed term
-        pace = _MORE_STEPS_WITH_OBSTACLE if equation.has_obstacle else max(_STEPS_BY_LEVEL * level, 1.0)
-        changes, later, steps = set(curve_times(model, intervals[0].end)), intervals[0], 0
+        changes, later, total = set(curve_times(model, intervals[0].end)), intervals[0], 0
         self.watch.lap("nodes")
+
+        def advance(length: float, steps: int) -> None:
+            lengths = length * _shares(steps)
+            plane_march.march(
+                lengths, self.contract.slack, operators, slopes, across, POINTS_ACROSS // 2 + 1, fields, work, held
+            )
 
         for k, interval in enumerate(intervals):
             if interval.end in changes:
                 drift, covariance, rate = coefficients(
                     model, states.reshape(-1, 2), (interval.start + interval.end) / 2
                 )
-                along.reshape(4, -1)[:] = covariance[0, 0] / 2, drift[0], rate, covariance[0, 1]
+                along[DIFFUSION], along[DRIFT], along[RATE], along[MIXED] = (
+                    covariance[0, 0] / 2,
+                    drift[0],
+                    rate,
+                    covariance[0, 1],
+                )
                 diffusion, pull = covariance[1, 1, ::count] / 2, drift[1, ::count]
                 diffusion[0], diffusion[-1], pull[0], pull[-1] = 0.0, 0.0, max(pull[0], 0.0), min(pull[-1], 0.0)
                 across[0, :lines, :lines] = diffusion * curvature.T + pull * first.T
             if interval.end in changes or _has_other_bounds(interval, later):
-                plane_march.assemble(equation, interval, pieces, spots, along, operators, slopes, fields, work)
+                found = along.reshape(4, lines, count)
+                plane_march.assemble(
+                    plan.equations, e, plan.intervals, k, plan.pieces, spots, found, operators, slopes, fields, work
+                )
                 self.watch.lap("weights")
-            plane_march.apply_events(equation, interval, later, k == 0, pieces, spots, lines, fields[STATE], work)
-            shares = _shares(math.ceil(interval.steps * level * pace))
-            lengths = (interval.end - interval.start) * shares
-            plane_march.march(lengths, equation.slack, operators, slopes, across, POINTS_ACROSS - 1, fields, work, held)
-            later, steps = interval, steps + len(lengths)
+            plane_march.apply_events(
+                plan.equations, e, plan.intervals, k, plan.pieces, spots, lines, fields[STATE], work
+            )
+            pace = _STEPS_WITH_OBSTACLE if interval.has_obstacle else _STEPS
+            length, steps = (
+                interval.end - interval.start,
+                max(math.ceil(interval.steps * task.level * pace), _LEAST_STEPS),
+            )
+            if interval.has_obstacle:
+                advance(length, steps)
+            else:  # Richardson's extrapolation removes the second order
+                start = fields[STATE].copy()
+                advance(length, steps)
+                coarse, fields[STATE] = fields[:OBSTACLE].copy(), start
+                advance(length, steps := 2 * steps)
+                fields[:OBSTACLE] += (fields[:OBSTACLE] - coarse) / 3
+            later, total = interval, total + steps
             self.watch.lap("solve")
 
-        own_pins = plan.pins[equation.first_pin : equation.stop_pin]
         read(
-            plan.contracts[0],
-            equation,
-            later,
-            task,
-            pieces,
-            own_pins,
-            spots,
-            others,
-            fields,
-            plan.points,
-            second.points,
-            readings,
-            noise,
+            *(plan.contracts, plan.equations, e, plan.intervals, plan.pieces, plan.pins, plan.points, second.points),
+            *(spots, others, fields, readings[:, task.age], noise, task.age == 0),
         )
         self.watch.lap("evaluate")
-        return lines * count, steps
+        return lines * count, total
 
 
-def _has_other_bounds(interval: np.record, later: np.record) -> bool:
+def _has_other_bounds(interval: Interval, later: Interval) -> bool:
     return (interval.lower, interval.upper, interval.has_obstacle) != (later.lower, later.upper, later.has_obstacle)
 
 

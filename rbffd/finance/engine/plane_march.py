@@ -29,9 +29,11 @@ _THETA = 1 / 3  # the least that is stable for any correlation, and the most acc
 
 @compiled
 def assemble(
-    equation: np.record,
-    interval: np.record,
-    pieces: Array,
+    equations: Array,
+    e: int,
+    intervals: Array,
+    k: int,
+    all_pieces: Array,
     nodes: Array,
     coefficients: Array,
     operators: Array,
@@ -39,12 +41,14 @@ def assemble(
     fields: Array,
     work: Array,
 ) -> None:
-    """Fill the lines' `operators` (blocks, 10, n, lanes), the weights `slopes` (n, 5), and the fields that are given.
+    """Fill the lines' `operators` (blocks, 10, n, lanes), the weights `slopes` (n, 5), and the fields that are given,
+    for interval k of equation e.
 
     coefficients: (4, lines, n). Where a drift outruns the diffusion of a cell, as it does at a variance of 0, the excess
     goes to A0, which keeps the order.
     """
-    last, own = len(nodes) - 1, work[OPERATOR_ROWS:]
+    equation, last, own = equations[e], len(nodes) - 1, work[OPERATOR_ROWS:]
+    interval, pieces = intervals[equation.first_interval + k], all_pieces[equation.first_piece : equation.stop_piece]
     for j in range(len(operators) * WIDTH):
         block, lane, line = j // WIDTH, j % WIDTH, min(j, coefficients.shape[1] - 1)
         for i in range(last + 1):
@@ -73,29 +77,32 @@ def assemble(
                 splat(paid if interval.has_obstacle and paid > equation.least else NO_OBSTACLE),
             )
         first, total = _first_of_slope(i, last), 0.0
-        for k in range(first, first + SLOPE_POINTS):  # the slopes of Lagrange's polynomials
-            weight = 0.0 if k == i else 1 / (spots[k] - spots[i])
+        for j in range(first, first + SLOPE_POINTS):  # the slopes of Lagrange's polynomials
+            weight = 0.0 if j == i else 1 / (spots[j] - spots[i])
             for m in range(first, first + SLOPE_POINTS):
-                if m != k and m != i:
-                    weight *= (spots[i] - spots[m]) / (spots[k] - spots[m])
-            slopes[i, k - first] = weight
+                if m != j and m != i:
+                    weight *= (spots[i] - spots[m]) / (spots[j] - spots[m])
+            slopes[i, j - first] = weight
             total += weight
         slopes[i, i - first] = -total
 
 
 @compiled
 def apply_events(
-    equation: np.record,
-    interval: np.record,
-    later: np.record,
-    is_maturity: bool,
-    pieces: Array,
+    equations: Array,
+    e: int,
+    intervals: Array,
+    k: int,
+    all_pieces: Array,
     nodes: Array,
     lines: int,
     state: Array,
     work: Array,
 ) -> None:
-    """Those at the end of an interval, on each line."""
+    """Those at the end of interval k of equation e, on each line."""
+    equation, is_maturity = equations[e], k == 0
+    interval, later = intervals[equation.first_interval + k], intervals[equation.first_interval + max(k - 1, 0)]
+    pieces = all_pieces[equation.first_piece : equation.stop_piece]
     if not (is_maturity or events.has_event(interval, later)):
         return
     last, values = len(nodes) - 1, work[WORK_ROWS - 1]
@@ -211,17 +218,27 @@ def _first_of_slope(i: int, last: int) -> int:
 @inner
 def _times(field: Array, transpose: Array, reach: int, product: Array) -> None:
     """A matrix across the lines times a field, a block of eight rows and eight columns at a time."""
-    blocks, apart = len(field), (reach + WIDTH - 1) // WIDTH
+    blocks, count, apart = len(field), field.shape[1], (reach + WIDTH - 1) // WIDTH
     for block in range(blocks):
-        for i in range(field.shape[1]):
-            even, odd = splat(0.0), splat(0.0)
-            for other in range(max(block - apart, 0), min(block + apart + 1, blocks)):
-                for lane in range(0, WIDTH, 2):
-                    even = even + splat(field[other, i, lane]) * load(transpose, (other * WIDTH + lane, block * WIDTH))
-                    odd = odd + splat(field[other, i, lane + 1]) * load(
-                        transpose, (other * WIDTH + lane + 1, block * WIDTH)
-                    )
-            store(product, (block, i), even + odd)
+        for i in range(count):
+            store(product, (block, i), splat(0.0))
+        for other in range(max(block - apart, 0), min(block + apart + 1, blocks)):
+            rows, at = transpose[other * WIDTH :], block * WIDTH
+            w0, w1, w2, w3 = load(rows, (0, at)), load(rows, (1, at)), load(rows, (2, at)), load(rows, (3, at))
+            w4, w5, w6, w7 = load(rows, (4, at)), load(rows, (5, at)), load(rows, (6, at)), load(rows, (7, at))
+            given = field[other]
+            for i in range(count):
+                v = given[i]
+                low = (
+                    load(product, (block, i))
+                    + splat(v[0]) * w0
+                    + splat(v[1]) * w1
+                    + splat(v[2]) * w2
+                    + splat(v[3]) * w3
+                )
+                store(
+                    product, (block, i), low + splat(v[4]) * w4 + splat(v[5]) * w5 + splat(v[6]) * w6 + splat(v[7]) * w7
+                )
 
 
 @inner

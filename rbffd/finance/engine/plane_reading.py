@@ -19,21 +19,25 @@ _ON_THE_LINE = 1e-9  # of a cell
 
 @compiled
 def read(
-    contract: np.record,
-    equation: np.record,
-    interval: np.record,
-    task: np.record,
-    pieces: Array,
-    pins: Array,
+    contracts: Array,
+    equations: Array,
+    e: int,
+    intervals: Array,
+    all_pieces: Array,
+    all_pins: Array,
+    points: Array,
+    other_points: Array,
     spots: Array,
     others: Array,
     fields: Array,
-    points: Array,
-    other_points: Array,
     readings: Array,
     noise: Array,
+    is_finest: bool,
 ) -> None:
-    """As `reading.read`, for one task. others, other_points: the second factor at the lines, and at the points."""
+    """As `reading.read`, for equation e at one level. others, other_points: the second factor at the lines and points."""
+    contract, equation = contracts[0], equations[e]
+    interval, pieces = intervals[equation.stop_interval - 1], all_pieces[equation.first_piece : equation.stop_piece]
+    pins = all_pins[equation.first_pin : equation.stop_pin]
     last, work, greeks = len(spots) - 1, np.empty(POINTS_ACROSS), np.empty(GREEKS_ON_A_PLANE)
     excess, across, along = np.empty(last + 1), np.empty((2, len(others))), np.empty((4, last + 1))
     lowest, highest = max(pins[0], interval.lower), min(pins[-1], interval.upper)
@@ -90,7 +94,7 @@ def read(
                 greeks[VALUE] = equation.rebate
                 if not is_dead:
                     greeks[VALUE], greeks[DELTA], greeks[GAMMA] = paid, slope, 2 * piece.c2 + 6 * s * piece.c3
-            if task.age == 0 and probe == 0:
+            if is_finest and probe == 0:
                 noise[p, equation.quantity] += equation.check * greeks[VALUE]
             for quantity in range(GREEKS_ON_A_PLANE if equation.quantity == VALUE else 1):
-                readings[p, task.age, probe, equation.quantity + quantity] += equation.weight * greeks[quantity]
+                readings[p, probe, equation.quantity + quantity] += equation.weight * greeks[quantity]

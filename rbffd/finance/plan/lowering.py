@@ -29,10 +29,10 @@ _RESERVE = 0.03  # of the tolerance, for the ends of the domain, the fit of a pa
 _SLACK = 1e-4  # of the tolerance
 _ROUNDING = 2e-13  # of the claim's magnitude
 _PROBE = 0.3  # deviations
-_LEAST_LEVEL = 3.5
+_LEAST_LEVEL, _LEAST_LEVEL_ON_A_PLANE = 3.5, 3.2
 # Each budget is a few seconds' work.
 _MOST_NODES, _MOST_WORK = 20_000, 40_000_000
-_MOST_WORK_ON_A_PLANE = {4: 25_000, 2: 400_000}  # by the usual order, for one line and the steps of one factor
+_MOST_NODES_ON_A_PLANE, _MOST_WORK_ON_A_PLANE = 700, 600_000  # along one line
 # Speed, measured: by the usual order, the error at level 1, in the claim's magnitude times its deviation.
 _FIRST_ERROR = {4: 0.02, 2: 0.003}
 _HIGHEST_FIRST_LEVEL = 40.0
@@ -128,21 +128,17 @@ def lowered(request: Request) -> Lowered | None:
     convergence = _convergence(model, line)
     order, time_value = convergence.usual_order, min(line.deviation / (1 if is_logarithmic else magnitude), 1)
     level = (_FIRST_ERROR[order] * time_value / relative_tolerance) ** (1 / order) / convergence.least_ratio
-    most_nodes = request.method.max_nodes or _MOST_NODES
+    most_nodes = _MOST_NODES_ON_A_PLANE if second else request.method.max_nodes or _MOST_NODES
     refinement = (
         *(today.lower, today.upper, _PROBE * line.first_deviation),
         *(convergence.trusted_order, convergence.highest_order, order),
-        max(min(level, _HIGHEST_FIRST_LEVEL), _LEAST_LEVEL, line.peclet),
+        max(min(level, _HIGHEST_FIRST_LEVEL), _LEAST_LEVEL_ON_A_PLANE if second else _LEAST_LEVEL, line.peclet),
         most_nodes,
-        _most_work_on_a_plane(line) if second else _MOST_WORK * max(most_nodes / _MOST_NODES, 1),
+        _MOST_WORK_ON_A_PLANE if second else _MOST_WORK * max(most_nodes / _MOST_NODES, 1),
         max(_RESERVE * relative_tolerance, _ROUNDING) * magnitude,
     )
     slack = max(_SLACK * relative_tolerance, _ROUNDING / 10) * magnitude
     return Lowered(model, claim, second, terms, spots, refinement, slack, _tolerances(request), units)
-
-
-def _most_work_on_a_plane(line: Line) -> float:
-    return _MOST_WORK_ON_A_PLANE[2 if line.claim.exercise.has_free_boundary else 4] * math.sqrt(len(line.intervals))
 
 
 def _has_lines(request: Request) -> bool:

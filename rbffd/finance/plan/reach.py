@@ -17,6 +17,8 @@ _LEAST_DEVIATIONS = 5.0
 # bounds the chance that it rises so far.
 _NEGLIGIBLE = 0.01
 
+_MOST_DRIFT_BESIDE = 2.5  # deviations; on a plane a stronger drift is stepped explicitly, which would be unstable
+
 _GAUSS = 0.5 + np.array([-0.5, 0.5]) / math.sqrt(3)
 _STRIDES = np.arange(1, 9) / 8  # of one look outward
 _LOOK = 2.5  # deviations
@@ -165,6 +167,8 @@ def reach_beside(model: Model, second: SecondFactor, intervals: list[Interval], 
             )
             for k in range(3)
         ]
+    if max(each.rise - each.fall for each in reaches) > _MOST_DRIFT_BESIDE * math.sqrt(sum(reaches[0].variances)):
+        return reaches[0]._replace(peclet=math.inf)
     return reaches[0]._replace(lower=min(each.lower for each in reaches), upper=max(each.upper for each in reaches))
 
 

@@ -15,9 +15,11 @@ _LEAST_DEVIATION = 1e-4  # of the factor; with less noise its drift would need u
 _FEWER_DEVIATIONS = 0.5
 _SHARE_FOR_THE_SPOT = 0.6  # of its deviations, at which the factor is held to find the spot's reach
 _MOST_PECLET = 60.0
+# Measured, in the factor's usual size. A variance that spreads further lingers near 0, where no kink is smoothed.
+_MOST_SPREAD = 1.3
 # Speed, measured on the honesty sweep.
 _WIDTH_AT_ZERO = 0.7  # of the factor's usual size
-_DENSITY = 0.6  # the nodes across, over those along the spot
+_DENSITY = {"nonnegative": 0.48, "positive": 0.5, "real": 0.35}  # the nodes across, over those along the spot
 
 
 class SecondFactor(NamedTuple):
@@ -41,7 +43,7 @@ class SecondFactor(NamedTuple):
 
 
 def second_factor_of(model: Model, states: Array, times: list[float], deviations: float) -> SecondFactor | None:
-    """None if its own drift and noise depend on the spot, or if it has next to no noise. times: the `curve_times`."""
+    """None if its own drift and noise depend on the spot, or its noise is too little or too much. times: the `curve_times`."""
     kind, maturity, spot = model.factors[1].range, times[-1], float(states[0, 0])
     is_logarithmic, points = kind == "positive", np.ascontiguousarray(states[:, 1])
     coordinates = np.log(points).tolist() if is_logarithmic else points.tolist()
@@ -75,6 +77,9 @@ def second_factor_of(model: Model, states: Array, times: list[float], deviations
     if not deviation > max(_LEAST_DEVIATION * max(abs(highest), 1e-3), abs(shift) / _MOST_PECLET):
         return None
 
+    if kind != "real" and deviation > _MOST_SPREAD * (1 if is_logarithmic else lowest + shift):
+        return None
+
     # The action of the likeliest path out to each probe: by maturity, or at any time against the drift.
     steps = np.minimum(deviation * _PROBE, _FARTHEST_LOGARITHM if is_logarithmic else np.inf)
     paths = np.array([lowest - steps, highest + steps])
@@ -102,7 +107,7 @@ def second_factor_of(model: Model, states: Array, times: list[float], deviations
         upper,
         centre,
         width,
-        _DENSITY,
+        _DENSITY[kind],
         is_logarithmic,
         coordinates[0],
         points,
