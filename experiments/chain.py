@@ -79,7 +79,9 @@ def theirs(options: list[Listed], grid: tuple[int, int]) -> np.ndarray:
         process = ql.BlackScholesProcess(spot, rate, ql.BlackVolTermStructureHandle(flat))
         payoff = ql.PlainVanillaPayoff(ql.Option.Call if each.payoff == "call" else ql.Option.Put, each.strike)
         option = ql.VanillaOption(payoff, ql.AmericanExercise(peer.TODAY, peer.TODAY + each.days))
-        dividends = ql.DividendVector([peer.TODAY + day for day, _ in each.dividends], [cash for _, cash in each.dividends])
+        dividends = ql.DividendVector(
+            [peer.TODAY + day for day, _ in each.dividends], [cash for _, cash in each.dividends]
+        )
         option.setPricingEngine(ql.FdBlackScholesVanillaEngine(process, dividends, *grid))
         values.append(option.NPV())
     return np.array(values)
@@ -135,7 +137,9 @@ def honesty(output: Output) -> None:
         options = chain(8 if output.quick else count, SEED + dividends, most_dividends=dividends, most_days=days)
         accurate = ours(options, 1e-5).value[:, 0]
         some = zip(*objects(options[: 1 if output.quick else 100]), accurate, strict=False)
-        apart = max(abs(truth(model, option, np.array([SPOT])).values["value"][0] - value) for model, option, value in some)
+        apart = max(
+            abs(truth(model, option, np.array([SPOT])).values["value"][0] - value) for model, option, value in some
+        )
         for tol, _ in RACES:
             result = ours(options, tol)
             shares = np.abs(result.value[:, 0] - accurate)[result.converged] / tol
@@ -147,7 +151,9 @@ def honesty(output: Output) -> None:
 def write_book(path: Path, options: list[Listed], tol: float) -> None:
     with open(path, "w", newline="") as file:
         writer = csv.writer(file)
-        writer.writerow(["id", "payoff", "strike", "maturity", "exercise", "spot", "rate", "volatility", "dividends", "tol"])
+        writer.writerow(
+            ["id", "payoff", "strike", "maturity", "exercise", "spot", "rate", "volatility", "dividends", "tol"]
+        )
         for number, each in enumerate(options):
             dividends = "|".join(f"{day / 365:.6f}:{cash}" for day, cash in each.dividends)
             terms = each.payoff, each.strike, f"{each.days / 365:.6f}", "american", SPOT, each.rate, each.volatility
@@ -159,13 +165,17 @@ def book(output: Output) -> None:
     rows = []
     with tempfile.TemporaryDirectory() as folder:
         source, target = Path(folder, "chain.csv"), Path(folder, "prices.csv")
-        program = f"from rbffd.cli.main import main; assert main({['book', str(source), '-o', str(target)]}) == 0; {_PEAK}"
+        program = (
+            f"from rbffd.cli.main import main; assert main({['book', str(source), '-o', str(target)]}) == 0; {_PEAK}"
+        )
         for count in (20,) if output.quick else (20_000, 100_000, 300_000):
             write_book(source, chain(count), 1e-2)
             start = time.perf_counter()
             printed = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout
             seconds = time.perf_counter() - start
-            rows.append({"rows": count, "rows_per_second": count / seconds, "megabytes": int(printed.split()[-1]) / 1024})
+            rows.append(
+                {"rows": count, "rows_per_second": count / seconds, "megabytes": int(printed.split()[-1]) / 1024}
+            )
     output.publish("chain-book", Table(rows))
 
 

@@ -41,7 +41,7 @@ def inner(function: Callable[..., Any]) -> Any:
     """
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return function
-    return numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)
+    return numba.njit(**_OPTIONS | {"no_cpython_wrapper": True, "_nrt": False})(function)
 
 
 def _interpreted(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -131,6 +131,9 @@ class Method:
         return f"Method({', '.join(f'{name}={value!r}' for name, value in chosen_fields(self).items())})"
 
 
+_DEFAULTS = {field.name: field.default for field in fields(Method)}
+
+
 def asks_for_scattered(method: Method) -> bool:
     """Whether it makes a choice that only scattered stencils offer."""
     return (method.oversampling or 1) > 1 or bool(method.hyperviscosity)
@@ -138,11 +141,11 @@ def asks_for_scattered(method: Method) -> bool:
 
 def chosen_fields(method: Method) -> dict[str, object]:
     """The fields that differ from their defaults."""
-    return {f.name: getattr(method, f.name) for f in fields(method) if getattr(method, f.name) != f.default}
+    return {name: value for name, default in _DEFAULTS.items() if (value := getattr(method, name)) != default}
 
 
 def filled_in(method: Method, **choices: object) -> Method:
     """A copy with the library's own choices, which need no checking."""
     copy = object.__new__(Method)
-    vars(copy).update(vars(method), **choices)
+    object.__setattr__(copy, "__dict__", vars(method) | choices)
     return copy

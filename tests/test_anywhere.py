@@ -14,8 +14,8 @@ import pytest
 
 import rbffd
 from experiments.books import mixed_rows
-from rbffd.finance import answers
 from rbffd.files.journal import Journal
+from rbffd.finance import answers
 from rbffd.study import Table
 from tests.test_core import PUT
 

@@ -93,6 +93,7 @@ def _as_text(job: Job, result: Result) -> str:
             columns.update({key: each.tolist() for key, each in by_asset.items()})
     method = result.method
     verdict = f"{'within' if result.converged else 'NOT within'} tol = {result.tol:g}"
-    how = f"{method.space} space, {method.nodes:,} nodes, {method.stepper}" if method.nodes else "no solve was needed"
+    stepper = f"{method.steps} steps" if method.stepper == "auto" else method.stepper
+    how = f"{method.space} space, {method.nodes:,} nodes, {stepper}" if method.nodes else "no solve was needed"
     table = Table(rows_of(columns))
     return f"{table}\n{'one solve, so no error estimate' if job.method.nodes else verdict}; {how}"

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from rbffd._support import checks
+from rbffd._support.collector import paused_collector
 from rbffd.errors import InputError
 from rbffd.files.book_columns import RESULTS
 from rbffd.files.book_row import cell_value, job_of
@@ -47,6 +48,7 @@ class Batch:
     mark: str
     greeks: tuple[str, ...]
 
+    @paused_collector()
     def requests(self) -> list[tuple[Request | Exception, str]]:
         """For each row its request, or what is wrong with it; and what it was warned of."""
         with warnings.catch_warnings(record=True) as caught:

@@ -10,11 +10,12 @@ from dataclasses import dataclass, field
 from functools import cache, lru_cache
 from typing import Any
 
+from rbffd._support.collector import paused_collector
 from rbffd.errors import AccuracyWarning, InputError, brief
 from rbffd.files import book_columns, book_doubts, book_units
 from rbffd.files.book_columns import RESULTS
 from rbffd.files.book_names import HOLD_CURVES, HOLD_DATES, KEYS, OF_BLACK_SCHOLES, key_of
-from rbffd.files.local_dates import in_iso, order_of
+from rbffd.files.local_dates import in_iso, may_hold_date, order_of
 from rbffd.files.sheets import (
     HEADER_WITHIN,
     LEAST_NAMES,
@@ -79,7 +80,7 @@ class Book:
                     else _spread(cells, places, width, "") + cells[len(places) :]
                 )
                 for key, column in () if self.date_order is None else dated:
-                    if key in HOLD_DATES or ":" in spread[column]:
+                    if (key in HOLD_DATES or ":" in spread[column]) and may_hold_date(spread[column]):
                         spread[column] = _spelt(key, spread[column], self.date_order)
                 yield Line(place, spread, values and _spread(values, places, width, None))
 
@@ -117,6 +118,7 @@ class Book:
         )
 
 
+@paused_collector()
 def read_book(source: Any, encoding: str | None = None, columns: Mapping[str, str | None] | None = None) -> Book:
     """source: the path of a CSV file or a workbook, a DataFrame, or dicts."""
     reader = _Reader(book_columns.checked_mapping(columns))
@@ -129,8 +131,8 @@ def read_book(source: Any, encoding: str | None = None, columns: Mapping[str, st
     if data.startswith(b"PK\x03\x04"):
         sheets = workbook_lines(source, data)
     else:
-        lines, delimiter = csv_lines(source, decoded(source, data, encoding), reader.mapping)
-        sheets = {"": lines}
+        records, delimiter = csv_lines(source, decoded(source, data, encoding), reader.mapping)
+        sheets = {"": records}
     for name, lines in sheets.items():
         reader.add_sheet(name, lines)
     if not reader.book.header:
@@ -264,16 +266,15 @@ class _Reader:
         for (place, column_of), (_, rows) in zip(self.used_columns, book.sections, strict=True):
             self.doubts += _first_of(self._doubts_of_spelling(place, column_of, window) for window in rows.windows())
         # Any date in the file can show whether days come first.
-        book.date_order = order_of(
-            cell for row in book for cell in row.cells if len(cell) > 5 and ("/" in cell or "-" in cell)
-        )
+        lines = ("\n".join(row.cells) for _, rows in book.sections for row in rows)
+        book.date_order = order_of(cell for line in lines if "/" in line or "-" in line for cell in line.split("\n"))
         self._find_mark(has_text_numbers, may_have_commas)
         has_other_model = any(KEYS.get(key) == "model" and key not in OF_BLACK_SCHOLES for key in book.keys)
         if not has_other_model:
             book.implied["model"] = "black_scholes"
             book.notes.append("taking the model for black_scholes")
         for message in dict.fromkeys(self.doubts):  # each once, in the order found
-            warnings.warn(message, AccuracyWarning, stacklevel=5)
+            warnings.warn(message, AccuracyWarning, stacklevel=6)
         return book
 
     def _doubts_of_spelling(self, place: str, column_of: dict[str, int], rows: list[Line]) -> Iterator[str]:

@@ -90,7 +90,7 @@ def cell_value(key: str, cell: str, mark: str) -> Any:
     if mark == "." and is_plain_number(cell) and not usual_word(key, cell):
         return float(cell)
     cell = cell.removeprefix("'")
-    if key in HOLD_DATES or ":" in cell:
+    if (key in HOLD_DATES or ":" in cell) and ("/" in cell or "-" in cell):
         refuse_ambiguous_date(key, cell)
     if cell.startswith(("[", "{")):
         return tidied(key, parse_json(key, cell), ".")
@@ -108,11 +108,15 @@ def cell_value(key: str, cell: str, mark: str) -> Any:
     pairs = [item.split(":") for item in re.split("[|;]", cell)]
     if any(len(pair) != 2 for pair in pairs):
         raise InputError(f"{key} is {brief(cell)}; write it as time:value|time:value")
-    times, values = (tidied(key, list(column), mark) for column in zip(*pairs, strict=True))
+    times, values = ([_item(key, pair[side], mark) for pair in pairs] for side in (0, 1))
     if key != "dividends":
         return {"spots" if key == "payoff" else "times": times, "values": values}
     kinds = ["proportion" if text.strip().endswith("%") else "cash" for _, text in pairs]
     return [{"time": time, kind: value} for time, kind, value in zip(times, kinds, values, strict=True)]
+
+
+def _item(key: str, text: str, mark: str) -> Any:
+    return float(text) if mark == "." and is_plain_number(text) else tidied(key, [text], mark)[0]
 
 
 def _items(key: str, text: str, mark: str) -> list[Any]:

@@ -25,7 +25,7 @@ _FORMS = [
     )
 ]
 _EITHER_ORDER = re.compile(rf"(?<![\w./-])(?P<first>\d\d?)(?P<mark>[-/])(?P<second>\d\d?)(?P=mark){_YEAR}(?![\d./-])")
-_MAY_HOLD_DATE = re.compile(r"[^\d.:|;]|\.\d\d?\.|20\d{6}")  # which a list of plain numbers does not
+_MAY_HOLD_DATE = re.compile(r"[^\d.:|;]|\.\d\d?\.|20\d{6}")
 _TIME_OF_DAY = re.compile(r"[ T]\d\d?:\d\d.*")
 _LONGEST = 100_000  # characters; a longer cell is no list of dates
 
@@ -34,6 +34,11 @@ def order_of(texts: Iterable[str]) -> str:
     """Whether the day or the month comes first, if these show one and not the other; else ""."""
     orders = {_own_order(found) for text in texts if len(text) < _LONGEST for found in _EITHER_ORDER.finditer(text)}
     return "".join(orders) if len(orders - {""}) == 1 else ""
+
+
+def may_hold_date(text: str) -> bool:
+    """A quick look, which a list of plain numbers fails."""
+    return bool(_MAY_HOLD_DATE.search(text))
 
 
 def in_iso(text: str, order: str, *, followed_by: str = "") -> str:
@@ -51,7 +56,7 @@ def in_iso(text: str, order: str, *, followed_by: str = "") -> str:
         year = int(parts["year"]) + (2000 if len(parts["year"]) == 2 else 0)
         return f"{year:04}-{month:02}-{int(parts['day']):02}"
 
-    for form in (*_FORMS, _EITHER_ORDER) if len(text) >= len("1/1/27") and _MAY_HOLD_DATE.search(text) else ():
+    for form in (*_FORMS, _EITHER_ORDER) if len(text) >= len("1/1/27") else ():
         text = form.sub(spelt, text)
     return text
 

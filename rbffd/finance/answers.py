@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from nodegen.nodes import Array
+from rbffd._support.collector import paused_collector
 from rbffd._support.threads import in_chunks
 from rbffd._support.timing import Stopwatch
 from rbffd.accuracy.ladder import OUT_OF_BUDGET
@@ -19,12 +21,14 @@ from rbffd.finance.models.base import Model
 from rbffd.finance.models.states import as_states
 from rbffd.finance.plan.lowering import Lowered, lowered
 from rbffd.finance.plan.planner import plan_of
+from rbffd.finance.plan.records import VALUE
 from rbffd.finance.request import Request, RequestSource
 from rbffd.finance.results.result import Result
 from rbffd.finance.solves import by_pipeline
-from rbffd.method import filled_in
+from rbffd.method import Method, filled_in
 
-_CHUNK = 128  # requests in one plan: enough to fill the lanes with like ones, and few enough to share among threads
+_CHUNK = 256  # requests in one plan: enough to fill the lanes with like ones, and few enough to share among threads
+_PLAIN = Method()
 
 
 def answer(request: Request) -> Result:
@@ -53,6 +57,7 @@ def _attempt(request: Request) -> Result | Exception:
         return problem
 
 
+@paused_collector()
 def _on_lines(requests: Sequence[Request]) -> list[Result | Exception | None]:
     """Those with one factor, side by side. None for each that is to be tried alone."""
     watch, contracts = Stopwatch(), dict[int, Lowered]()
@@ -78,40 +83,54 @@ def _by_plan(contracts: list[Lowered], requests: list[Request], watch: Stopwatch
     outcome = run(plan, Plane(plan, contracts[0], watch) if contracts[0].second else Lines(plan, models, watch), watch)
     seconds = {phase: spent / len(requests) for phase, spent in watch.seconds.items()}
     readings, errors = outcome.readings.T.copy(), outcome.errors.T.copy()
+    points = [len(each.spots) for each in contracts]
+    least = np.repeat([each.claim.payoff.least for each in contracts], points)
+    np.maximum(readings[VALUE], least, out=readings[VALUE])
     results: list[Result | Exception] = []
     stop = 0
-    for request, contract, is_met, (nodes, steps) in zip(
-        requests, contracts, outcome.is_met.tolist(), outcome.sizes.tolist(), strict=True
+    for request, contract, count, is_met, size in zip(
+        requests, contracts, points, outcome.is_met.tolist(), outcome.sizes.tolist(), strict=True
     ):
-        start, stop = stop, stop + len(contract.spots)
+        start, stop = stop, stop + count
         source = _Source(request, contract.model, errors[:, start:stop])
-        if not (is_met or np.isfinite(source.errors).all()):
-            results.append(SolveError("the solution is not finite; the model's coefficients may be too large"))
-            continue
-        found = by_name(request, contract.model, readings[:, start:stop])
-        misses = "" if is_met else request.misses(by_name(request, contract.model, source.errors, are_errors=True))
-        is_convex = contract.claim.is_convex_under(request.model)
-        results.append(
-            Result(
-                value=np.maximum(found["value"], contract.claim.payoff.least),
-                error=source.errors[0],
-                delta=found["delta"],
-                gamma=np.maximum(found["gamma"], 0.0) if is_convex else found["gamma"],  # any less is noise
-                cross_gamma=found["cross_gamma"],
-                theta=found["theta"],
-                vega=found.get("vega"),
-                rho=found.get("rho"),
-                sensitivities={name: found[name] for name in request.greeks if name not in ("vega", "rho")},
-                converged=not misses,
-                tol=request.tolerance,
-                method=filled_in(request.method, space="axis", nodes=nodes, steps=steps),
-                seconds=seconds,
-                condition=None,
-                _source=source,
-                _trouble=misses and f"{misses}: {OUT_OF_BUDGET}",
-            )
-        )
+        results.append(_result(source, contract, readings[:, start:stop], is_met, size, seconds))
     return results
+
+
+def _result(
+    source: "_Source", contract: Lowered, readings: Array, is_met: bool, size: list[int], seconds: dict[str, float]
+) -> Result | Exception:
+    request, misses = source.request, ""
+    if not is_met:
+        if not np.isfinite(source.errors).all():
+            return SolveError("the solution is not finite; the model's coefficients may be too large")
+        misses = request.misses(by_name(request, contract.model, source.errors, are_errors=True))
+    found = by_name(request, contract.model, readings)
+    gamma = found.pop("gamma")
+    return Result(
+        value=found.pop("value"),
+        error=source.errors[VALUE],
+        delta=found.pop("delta"),
+        gamma=np.maximum(gamma, 0.0) if contract.claim.is_convex_under(request.model) else gamma,  # any less is noise
+        cross_gamma=found.pop("cross_gamma"),
+        theta=found.pop("theta"),
+        vega=found.pop("vega", None),
+        rho=found.pop("rho", None),
+        sensitivities=found,
+        converged=not misses,
+        tol=request.tolerance,
+        method=_method(request.method.max_nodes, *size),
+        seconds=seconds,
+        condition=None,
+        _source=source,
+        _trouble=misses and f"{misses}: {OUT_OF_BUDGET}",
+    )
+
+
+@lru_cache(maxsize=4096)
+def _method(max_nodes: int | None, nodes: int, steps: int) -> Method:
+    """The rest stay "auto": the plan's stencils and steppers have no names by which a `Method` could pick them."""
+    return filled_in(_PLAIN, space="axis", max_nodes=max_nodes, nodes=nodes, steps=steps)
 
 
 @dataclass

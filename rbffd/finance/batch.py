@@ -1,7 +1,10 @@
 """The results of many options as one, in which a failure of one leaves the others alone."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -81,13 +84,13 @@ def batch_answer(requests: Sequence[Request | Exception], method: Method, shape:
     reasons = {k: reason for k, each in enumerate(outcomes) if (reason := _reason(each))}
     first = min(reasons, default=None)
     asked = next((each.greeks for each in requests if isinstance(each, Request)), ())
-    greeks = {name: source.stacked(lambda each, name=name: _greek(each, name)) for name in asked}
-    seconds: dict[str, float] = {}
-    for each in results:
-        for phase, spent in each.seconds.items():
-            seconds[phase] = seconds.get(phase, 0.0) + spent
+    greeks = {name: source.stacked(partial(_greek, name=name)) for name in asked}
+    seconds = {
+        phase: sum([each.seconds.get(phase, 0.0) for each in results])
+        for phase in dict.fromkeys(itertools.chain(*[each.seconds for each in results]))
+    }
     return Results(
-        **{name: source.stacked(lambda each, name=name: getattr(each, name)) for name in _ARRAYS},
+        **{name: source.stacked(attrgetter(name)) for name in _ARRAYS},
         vega=greeks.pop("vega", None),
         rho=greeks.pop("rho", None),
         sensitivities=greeks,
@@ -125,11 +128,11 @@ class _Source:
     def stacked(self, read: Any) -> Array:
         """What is read from each result, with NaN for each failure."""
         rows = [read(each) if isinstance(each, Result) else None for each in self.outcomes]
-        shapes = {row.shape for row in rows if row is not None} or {self.shape[:1]}
-        if len(shapes) > 1:
-            raise InputError("greeks: the models differ in the number of entries of a parameter; price them apart")
-        blank = np.full(shapes.pop(), np.nan)
-        return np.array([blank if row is None else row for row in rows])
+        blank = np.full(next((row.shape for row in rows if row is not None), self.shape[:1]), np.nan)
+        try:
+            return np.array([blank if row is None else row for row in rows])
+        except ValueError:
+            raise InputError("greeks: the models differ in the entries of a parameter; price them apart") from None
 
     def error(self, name: str) -> Array:
         return self.stacked(lambda each: each.errors[name])

@@ -28,11 +28,11 @@ def with_option_in_years(model: Model, option: Option, calendar: Calendar) -> tu
 
 def model_in_years(model: Model, calendar: Calendar) -> Model:
     changed: dict[str, Any] = {}
-    if any(curve.has_dates for curve in curves_of(model)):
+    if any([curve.has_dates for curve in curves_of(model)]):
         changed = {name: _curves(name, value, calendar) for name, value in vars(model).items()}
     if have_dates(model.dividends):
         changed["dividends"] = dividends_in_years(model.dividends, calendar)
-    if has_dates(model.breakpoints):
+    if model.breakpoints is not Model.breakpoints and has_dates(model.breakpoints):
         changed["breakpoints"] = calendar.from_today("breakpoints", as_times("breakpoints", model.breakpoints))
     if changed:
         model = checks.amended(model, **changed)
@@ -83,7 +83,7 @@ def _with_equal_times(model: Model, option: Option) -> tuple[Model, Option]:
     barrier = option.barrier
     if not (model.dividends or barrier):
         return model, option
-    times = {option.maturity, option.exercise_from or 0.0, *(each.time for each in model.dividends)}
+    times = {option.maturity, option.exercise_from or 0.0, *[each.time for each in model.dividends]}
     times.update(() if isinstance(option.exercise, str) else option.exercise)
     times.update((*(barrier.times or ()), *barrier.steps) if barrier else ())
     same: dict[float, float] = {}

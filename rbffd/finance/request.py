@@ -66,6 +66,8 @@ class Request:
     @property
     def accuracy(self) -> float:
         """The error in the value that would leave every Greek within its tolerance too, if it were smooth."""
+        if not self.greek_tolerances:
+            return self.tolerance
         implied = [tolerance * self.unit(name).min() for name, tolerance in self.greek_tolerances.items()]
         return min([self.tolerance, *implied])
 

@@ -23,6 +23,8 @@ _MOST_MEMBERS = 1000
 
 def shared_answers(requests: Sequence[Request]) -> list[Outcome]:
     """The result of each, or what it would have raised."""
+    if len({id(each.model) for each in requests}) == len(requests):
+        return answers(requests)
     families: dict[object, list[int]] = {}
     for k, request in enumerate(requests):
         families.setdefault(_kin(request) or k, []).append(k)

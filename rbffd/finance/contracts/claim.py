@@ -1,8 +1,9 @@
 """A claim is what one solve values. Here the words of an `Option` become its parts, once."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -22,7 +23,7 @@ _SIGN_AND_IS_DIGITAL = {"call": (1, False), "put": (-1, False), "digital_call": 
 _ON_SEVERAL_ASSETS = {"max": partial(Rainbow, side=1), "min": partial(Rainbow, side=-1)}
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Claim:
     """Pays `units` of the payoff plus `cash` at maturity, unless it is exercised or leaves its corridor before."""
 
@@ -33,6 +34,9 @@ class Claim:
     units: float = 1.0
     cash: float = 0.0
     schedule: Schedule = Schedule()
+
+    def __post_init__(self) -> None:
+        self.has_barrier = self.corridor.lower > -math.inf or self.corridor.upper < math.inf or any(self.schedule)
 
     @staticmethod
     def of(option: Option, model: Model) -> "Claim":
@@ -45,10 +49,6 @@ class Claim:
         if self.payoff.is_plain:
             return self
         return replace(self, payoff=self.payoff.surveyed(states, deviations(model, states[0], self.maturity)))
-
-    @property
-    def has_barrier(self) -> bool:
-        return self.corridor.lower > -math.inf or self.corridor.upper < math.inf or any(self.schedule)
 
     def without_barrier(self) -> "Claim":
         return replace(self, corridor=Corridor(), schedule=Schedule())
@@ -101,8 +101,7 @@ def payoff_of(option: Option, model: Model) -> Payoff:
     assets = asset_count(model)
     if not isinstance(option.payoff, str):
         return _without_strike(option, model)
-    weights = np.zeros(len(model.factors))
-    weights[:assets] = option.weights or 1.0
+    weights = _weights(option.weights, assets, len(model.factors))
     sign, is_digital = _SIGN_AND_IS_DIGITAL[option.payoff]
     kind = _ON_SEVERAL_ASSETS.get(option.on, Basket) if assets > 1 else Basket
     return kind(
@@ -113,6 +112,13 @@ def payoff_of(option: Option, model: Model) -> Payoff:
         assets=assets,
         has_positive_spots=has_positive_spots(model),
     )
+
+
+@lru_cache(maxsize=64)
+def _weights(given: Sequence[float] | None, assets: int, factors: int) -> Array:
+    weights = np.zeros(factors)
+    weights[:assets] = given or 1.0
+    return weights
 
 
 def _without_strike(option: Option, model: Model) -> Payoff:
@@ -132,5 +138,5 @@ def _without_strike(option: Option, model: Model) -> Payoff:
 
 def scales_with_strike(model: Model, option: Option) -> bool:
     """Whether the option at a strike c K and spots c S is worth a power of c times that at K and S."""
-    has_amounts = option.barrier or option.mean_so_far or any(each.cash for each in model.dividends)
+    has_amounts = option.barrier or option.mean_so_far or any([each.cash for each in model.dividends])
     return model.scales and isinstance(option.payoff, str) and not has_amounts

@@ -150,7 +150,7 @@ class Payoff(ABC):
         return 0.0, 0.0
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class StrikePayoff(Payoff):
     """(sign (U - strike))⁺ for some underlying U, or if `is_digital`, 1 where that is positive.
 
@@ -215,15 +215,18 @@ class StrikePayoff(Payoff):
         """
         if not (self.is_convex and self.has_positive_spots):
             return False
-        undiscounted = [max(rate, 0.0) for rate in rates]
-        return self._drifts_favourably(growths, rates) or self._drifts_favourably(growths, undiscounted)
+        if self._drifts_favourably(growths, rates):
+            return True
+        return min(rates) < 0 and self._drifts_favourably(growths, [max(rate, 0.0) for rate in rates])
 
     def _drifts_favourably(self, growths: Sequence[Sequence[float]], rates: Sequence[float]) -> bool:
         weights = self.weights.tolist()
         for growth, rate in zip(growths, rates, strict=True):
-            drifts = [rate * self.strike, *((own - rate) * weight for own, weight in zip(growth, weights, strict=True))]
-            if not all(self.sign * drift >= -_RATE_ROUNDING for drift in drifts):
+            if not self.sign * rate * self.strike >= -_RATE_ROUNDING:
                 return False
+            for own, weight in zip(growth, weights, strict=True):
+                if not self.sign * (own - rate) * weight >= -_RATE_ROUNDING:
+                    return False
         return True
 
     def exercise_yields(self, rate: float, dividend_yield: float) -> tuple[float, float]:

@@ -14,7 +14,7 @@ _TURN = 0.187
 _LEAST_VARIANCE_RATIO = 1e-3  # between principal axes; under this, turning would cost more nodes than it saves
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Rainbow(StrikePayoff):
     """The underlying is the highest spot if `side` is 1, and the lowest if it is -1."""
 

@@ -12,7 +12,7 @@ from nodegen.nodes import Array
 from rbffd._support.lanes import WIDTH, aligned, load, splat, store
 from rbffd.finance.engine import events, stencils, tridiagonal
 from rbffd.finance.engine.payoffs import payoff_at
-from rbffd.finance.engine.stencils import MASS, MIRRORED, OPERATOR_ROWS, SOURCE, STIFFNESS
+from rbffd.finance.engine.stencils import MASS, MIRRORED, OPERATOR_ROWS, STIFFNESS
 from rbffd.finance.engine.tridiagonal import NO_OBSTACLE
 from rbffd.finance.plan.records import Plan
 
@@ -182,8 +182,7 @@ def _enter(
     for i in range(last + 1):
         values[i] = lanes[_STATE, last - i if is_reversed else i, lane]
     if k == equation.stop_interval:
-        _set_operator(equation, intervals, task, k - 1, 0.0, nodes, samples, lanes, lane, work)
-        _finish(task, values, work, lanes, lane, is_reversed, today)
+        _finish(equation, intervals, task, nodes, samples, lanes, lane, work, today)
         return False
 
     is_maturity = k == equation.first_interval
@@ -219,9 +218,7 @@ def _set_operator(
 ) -> None:
     """Assemble in `work`, and copy. A lane is reversed if the obstacle is met at high spots, for the sweep's sake."""
     line, coefficients = nodes[task.first_node : task.stop_node], work[OPERATOR_ROWS:]
-    size = task.samples * 3 * len(line)
-    start = task.first_sample + (k - equation.first_interval) * size
-    stencils.coefficients_at(intervals[k], samples[start : start + size], time, line, coefficients)
+    _coefficients(equation, intervals, task, k, time, nodes, samples, coefficients)
     stencils.assemble(equation, intervals[k], line, coefficients, work)
     for row in range(OPERATOR_ROWS):
         source = work[MIRRORED[row] if equation.exercises_high else row]
@@ -237,23 +234,53 @@ def _graded(interval: np.record, share: float) -> float:
 
 @inner
 def _finish(
-    task: np.record, values: Array, work: Array, lanes: Array, lane: int, is_reversed: bool, today: Array
+    equation: np.record,
+    intervals: Array,
+    task: np.record,
+    nodes: Array,
+    samples: Array,
+    lanes: Array,
+    lane: int,
+    work: Array,
+    today: Array,
 ) -> None:
-    """Solve M rates = K V + source, but for rates of 0 on the obstacle and at barriers. work: today's operator."""
-    last, rates, above = len(values) - 1, today[RATES][task.first_node : task.stop_node], work[SOURCE]
+    """Fill the rest of `today`. The rates solve M rates = K V, but are 0 on the obstacle and at barriers."""
+    last, rates, above, excess = task.stop_node - task.first_node - 1, work[RATES], work[VALUES], work[EXCESS]
+    _coefficients(equation, intervals, task, equation.stop_interval - 1, 0.0, nodes, samples, work)
+    own = lanes[:, :, lane]
     for i in range(last + 1):
-        for kind in range(3):
-            today[kind, task.first_node + i] = work[OPERATOR_ROWS + kind, i]
-        rates[i] = above[i] = 0.0
-        excess = today[EXCESS, task.first_node + i] = values[i] - lanes[_OBSTACLE, last - i if is_reversed else i, lane]
-        if work[MASS + 1, i] > 0 and excess > 0:
+        rates[i], above[i], excess[i] = 0.0, 0.0, own[_STATE, i] - own[_OBSTACLE, i]
+        if own[MASS + 1, i] > 0 and excess[i] > 0:
             before, after = max(i - 1, 0), min(i + 1, last)
-            change = work[STIFFNESS, i] * values[before] + work[STIFFNESS + 2, i] * values[after]
-            pivot = work[MASS + 1, i] - work[MASS, i] * above[before]
-            rates[i] = (change + work[STIFFNESS + 1, i] * values[i] - work[MASS, i] * rates[before]) / pivot
-            above[i] = work[MASS + 2, i] / pivot
-    for i in range(last - 1, -1, -1):
-        rates[i] -= above[i] * rates[i + 1]
+            change = own[STIFFNESS, i] * own[_STATE, before] + own[STIFFNESS + 2, i] * own[_STATE, after]
+            inverse = 1 / (own[MASS + 1, i] - own[MASS, i] * above[before])
+            rates[i] = (change + own[STIFFNESS + 1, i] * own[_STATE, i] - own[MASS, i] * rates[before]) * inverse
+            above[i] = own[MASS + 2, i] * inverse
+    rate = 0.0
+    for i in range(last, -1, -1):
+        node = last - i if equation.exercises_high else i
+        rate = rates[i] - above[i] * rate
+        today[RATES, task.first_node + node], today[EXCESS, task.first_node + node] = rate, excess[i]
+        for kind in range(3):
+            today[kind, task.first_node + node] = work[kind, node]
+
+
+@inner
+def _coefficients(
+    equation: np.record,
+    intervals: Array,
+    task: np.record,
+    k: int,
+    time: float,
+    nodes: Array,
+    samples: Array,
+    found: Array,
+) -> None:
+    size = task.samples * 3 * (task.stop_node - task.first_node)
+    start = task.first_sample + (k - equation.first_interval) * size
+    stencils.coefficients_at(
+        intervals[k], samples[start : start + size], time, nodes[task.first_node : task.stop_node], found
+    )
 
 
 @inner

@@ -11,7 +11,7 @@ from nodegen.nodes import Array
 _WIDEST_IN_LOGARITHMS = 2.0  # at level 1
 _WITHIN_FOCUS = 0.75  # derived: it keeps the spacing within a quarter of the width, along a focus of any length
 _LEAST_CELLS = 6  # in all, for the stencils that interpolate
-_LEVEL_OF_COUNT = 4.0  # any at which the midpoint rule follows the spacing closely
+_LEVEL_OF_COUNT = 2.5  # any at which the midpoint rule follows the spacing closely
 
 
 @compiled
@@ -74,9 +74,9 @@ def _spacing(equation: np.record, foci: Array, x: float) -> float:
 def _length(equation: np.record, foci: Array, lower: float, upper: float) -> float:
     """∫ dx / spacing between two spots: the number of cells at level 1."""
     x, end = (math.log(lower), math.log(upper)) if equation.is_logarithmic else (lower, upper)
-    cells = 0.0
+    cells, step = 0.0, _spacing(equation, foci, x) / _LEVEL_OF_COUNT
     while True:
-        step = _spacing(equation, foci, x + _spacing(equation, foci, x) / (2 * _LEVEL_OF_COUNT)) / _LEVEL_OF_COUNT
+        step = _spacing(equation, foci, x + step / 2) / _LEVEL_OF_COUNT
         if not x + step < end:
             return (cells + (end - x) / step) / _LEVEL_OF_COUNT
         x += step
@@ -89,9 +89,10 @@ def _fill(equation: np.record, foci: Array, lower: float, upper: float, length: 
     x, end = (math.log(lower), math.log(upper)) if equation.is_logarithmic else (lower, upper)
     cells = len(nodes) - 1
     share = length / cells
+    step = share * _spacing(equation, foci, x)
     for i in range(cells + 1):
-        nodes[i] = x
-        x += share * _spacing(equation, foci, x + share * _spacing(equation, foci, x) / 2)
+        nodes[i], step = x, share * _spacing(equation, foci, x + step / 2)
+        x += step
     lag = (end - nodes[cells]) / _spacing(equation, foci, nodes[cells]) / cells
     before = nodes[0]
     for i in range(1, cells):

@@ -57,9 +57,9 @@ def implied_volatility(
     calendar, has_many = Calendar(today, day_count), is_list(model) or is_list(option)
     pairs = pairs_of(model, option) if has_many else [(model, option)]
     contracts: list[tuple[Any, Option] | InputError] = []
-    for pair in pairs:
+    for own_model, own_option in pairs:
         try:
-            contracts.append(_checked(*pair, calendar, has_strikes=strike is not None))
+            contracts.append(_checked(own_model, own_option, calendar, has_strikes=strike is not None))
         except InputError as problem:
             if not has_many:
                 raise
@@ -74,7 +74,8 @@ def implied_volatility(
 
     failures: dict[int, Exception] = {}
     families: dict[object, Family] = {}
-    served, units = [], []
+    served: list[int] = []
+    units: list[float] = []
     for k, (own_spot, quote, own_strike) in enumerate(
         zip(spots.tolist(), quotes.tolist(), strikes.tolist(), strict=True)
     ):

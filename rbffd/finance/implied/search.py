@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -49,21 +49,24 @@ class Family(NamedTuple):
 
 
 class _Terms(NamedTuple):
-    """What bounds the price of an option, whatever the volatility. The forward is `kept` × spot - `cash`."""
+    """What bounds the price of an option, whatever the volatility. The forward is `kept` × spot - `cash`.
 
-    kept: float
-    cash: float
-    discount: float
-    strike: float
-    sign: float
-    root_time: float
-    is_exercisable: bool
-    most_cash: float
-    most_shares: float
-    guess: float
-    highest: float
-    least_tolerance: float
-    has_premium: bool
+    Each is a number for one option, or an array (n,) for the quotes.
+    """
+
+    kept: Any
+    cash: Any
+    discount: Any
+    strike: Any
+    sign: Any
+    root_time: Any
+    is_exercisable: Any
+    most_cash: Any
+    most_shares: Any
+    guess: Any
+    highest: Any
+    least_tolerance: Any
+    has_premium: Any
 
 
 class Search:

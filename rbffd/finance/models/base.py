@@ -102,8 +102,8 @@ class SingleAsset(Model):
     constant_in_time = smooth = True
 
     def __post_init__(self) -> None:
-        rates = {name: checked_rate(name, getattr(self, name)) for name in ("rate", "dividend_yield")}
-        checks.settle(self, dividends=dividend_list(self.dividends), **rates)
+        rate, dividend_yield = checked_rate("rate", self.rate), checked_rate("dividend_yield", self.dividend_yield)
+        checks.settle(self, rate=rate, dividend_yield=dividend_yield, dividends=dividend_list(self.dividends))
 
     def growth(self, time: Any) -> Any:
         return value_at(self.rate, time) - value_at(self.dividend_yield, time)
@@ -113,7 +113,10 @@ class SingleAsset(Model):
 
 
 def asset_count(model: Model) -> int:
-    return [factor.name for factor in model.factors].count("spot")
+    count = 0
+    for factor in model.factors:
+        count += factor.name == "spot"
+    return count
 
 
 def has_positive_spots(model: Model) -> bool:
@@ -127,6 +130,8 @@ def has_jumps(model: Model) -> bool:
 def curves_of(model: Model) -> list[Curve]:
     curves = []
     for value in vars(model).values():
+        if type(value) is float or value is model.dividends:
+            continue
         if isinstance(value, Curve):
             curves.append(value)
         elif isinstance(value, tuple):
@@ -136,9 +141,10 @@ def curves_of(model: Model) -> list[Curve]:
 
 def curve_times(model: Model, maturity: float) -> list[float]:
     """Today, the model's breakpoints, the times at which one of its curves changes, and maturity."""
-    changes = {time for curve in curves_of(model) for time in curve.changes if time < maturity}
-    changes |= {float(time) for time in model.breakpoints if 0 < time < maturity}
-    return [0.0, *sorted(changes), maturity]
+    changes = [*map(float, model.breakpoints)]
+    for curve in curves_of(model):
+        changes += curve.changes
+    return [0.0, *sorted({time for time in changes if 0 < time < maturity}), maturity] if changes else [0.0, maturity]
 
 
 class Coefficients(NamedTuple):

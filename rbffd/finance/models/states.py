@@ -20,6 +20,12 @@ _NEARLY_ZERO = 1e-20
 
 def as_states(model: Model, given: Mapping[str, Any]) -> Array:
     """States (n, factors) from a value or a list for each named factor, broadcast against one another."""
+    if (
+        len(model.factors) == len(given) == 1
+        and type(spot := given.get("spot")) is float
+        and LEAST_POSITIVE < spot < MOST_POSITIVE
+    ):
+        return np.array([[spot]])  # as each row of a book has it
     assets, names = asset_count(model), list(dict.fromkeys(factor.name for factor in model.factors))
     for name in given:
         if name not in names and name in vars(Method()):

@@ -16,7 +16,7 @@ from rbffd.finance.plan.line import Line, line_of
 from rbffd.finance.plan.reach import Demands, deviations_for, lognormal_reach, reach_beside, sampled_reach
 from rbffd.finance.plan.records import VALUE, Interval
 from rbffd.finance.plan.second_factor import SecondFactor, second_factor_of
-from rbffd.finance.plan.timeline import Numbers, is_lognormal, numbers_at, timeline
+from rbffd.finance.plan.timeline import Numbers, numbers_of, timeline
 from rbffd.finance.request import Request
 from rbffd.finance.results.sensitivities import Shift
 from rbffd.finance.valuation.choice import without_idle_rights
@@ -29,12 +29,12 @@ _RESERVE = 0.03  # of the tolerance, for the ends of the domain, the fit of a pa
 _SLACK = 1e-4  # of the tolerance
 _ROUNDING = 2e-13  # of the claim's magnitude
 _PROBE = 0.3  # deviations
-_LEAST_LEVEL, _LEAST_LEVEL_ON_A_PLANE = 3.5, 3.2
+_LEAST_LEVEL, _LEAST_LEVEL_ON_A_PLANE = 2.7, 3.2
 # Each budget is a few seconds' work.
 _MOST_NODES, _MOST_WORK = 20_000, 40_000_000
 _MOST_NODES_ON_A_PLANE, _MOST_WORK_ON_A_PLANE = 700, 600_000  # along one line
 # Speed, measured: by the usual order, the error at level 1, in the claim's magnitude times its deviation.
-_FIRST_ERROR = {4: 0.02, 2: 0.003}
+_FIRST_ERROR: dict[float, float] = {4: 0.02, 2: 0.003}
 _HIGHEST_FIRST_LEVEL = 40.0
 
 # Differences of fourth order. For each shift, in steps: its weight, and that in the departure from second order.
@@ -94,8 +94,8 @@ def lowered(request: Request) -> Lowered | None:
         second = second_factor_of(model, states, changes, deviations_for(relative_tolerance))
         if second is None or claim.seams:  # whose kinks a mixed derivative would cross
             return None
-    numbers = _numbers(model, changes)
-    if not request.shifts.keys() - {"vega"}:
+    numbers = numbers_of(model, changes)
+    if not (request.greeks and request.shifts.keys() - {"vega"}):
         claim = _without_idle_rights(model, claim, numbers, states)
 
     alive = [spot for spot in spots if today.lower < spot < today.upper]
@@ -160,22 +160,16 @@ def _has_lines(request: Request) -> bool:
     return chosen.items() <= {"space": "axis"}.items() and (asset_count(model) == 1 or is_basket)
 
 
-def _numbers(model: Model, changes: list[float]) -> list[Numbers]:
-    if not is_lognormal(model):
-        return [(math.nan, math.nan, math.nan)] * (len(changes) - 1)
-    return [numbers_at(model, (start + end) / 2) for start, end in itertools.pairwise(changes)]
-
-
-def _without_idle_rights(model: Model, claim: Claim, numbers: list[Numbers], states: np.ndarray) -> Claim:
+def _without_idle_rights(model: Model, claim: Claim, numbers: list[Numbers] | None, states: np.ndarray) -> Claim:
     """Spare the free boundary where waiting never loses, as for a call on an asset without a yield."""
     if not claim.exercise.has_free_boundary or claim.has_barrier:
         return claim
-    if not is_lognormal(model):
+    if numbers is None:
         return without_idle_rights(model, claim, states)
     if not claim.payoff.waiting_never_loses([each[1:2] for each in numbers], [each[2] for each in numbers]):
         return claim
     times = [each.time for each in model.dividends if each.time <= claim.maturity]
-    return replace(claim, exercise=claim.exercise.if_waiting_never_loses(times))
+    return checks.amended(claim, exercise=claim.exercise.if_waiting_never_loses(times))
 
 
 def _line(
@@ -193,7 +187,11 @@ def _line(
     if second:
         reach = reach_beside(model, second, intervals, demands)
     else:
-        reach = lognormal_reach(intervals, demands) if is_lognormal(model) else sampled_reach(model, intervals, demands)
+        reach = (
+            sampled_reach(model, intervals, demands)
+            if math.isnan(intervals[0].variance)
+            else lognormal_reach(intervals, demands)
+        )
     return line_of(claim, intervals, demands, reach, kind, is_smooth=model.smooth)
 
 
@@ -208,7 +206,7 @@ def _shifted_terms(model: Model, shift: Shift, quantity: int, changes: list[floa
         moved = checks.amended(model.shifted(shift.parameter, k * step, shift.entry), breakpoints=model.breakpoints)
         for solved, line, _, _, share, _ in (each for each in terms if each.quantity == VALUE):
             other = BasketValue(moved, solved.weights.tolist()) if isinstance(solved, BasketValue) else moved
-            own = timeline(other, line.claim, changes, _numbers(other, changes))
+            own = timeline(other, line.claim, changes, numbers_of(other, changes))
             intervals = [each._replace(steps=same.steps) for each, same in zip(own, line.intervals, strict=True)]
             is_rough = line.claim.exercise.is_early
             found.append(Term(other, line, intervals, quantity, share * weight / step, is_rough * share * check / step))

@@ -32,10 +32,8 @@ def pieces_of(payoff: Payoff, lower: float, upper: float, accuracy: float, size:
         line = payoff.line
         starts, origins, values = [-math.inf, *line.spots], [line.spots[0], *line.spots], [line.left[0], *line.right]
         branches = np.searchsorted(line.breaks, starts, side="right")
-        return [
-            Piece(*each[:4], 0.0, 0.0, each[4])
-            for each in zip(starts, origins, values, line.slopes, branches, strict=True)
-        ]
+        zeros = [0.0] * len(starts)
+        return list(map(Piece, starts, origins, values, line.slopes, zeros, zeros, branches))
     return _fitted(payoff, lower, upper, accuracy, size)
 
 

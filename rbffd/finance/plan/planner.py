@@ -7,7 +7,6 @@ import numpy as np
 from rbffd.finance.models.base import Model
 from rbffd.finance.plan.lowering import Lowered
 from rbffd.finance.plan.records import Contract, Equation, Focus, Interval, Piece, Plan, dtype_of
-from rbffd.finance.plan.timeline import is_lognormal
 
 
 def plan_of(lowered: list[Lowered]) -> tuple[Plan, dict[int, Model]]:
@@ -24,7 +23,7 @@ def plan_of(lowered: list[Lowered]) -> tuple[Plan, dict[int, Model]]:
         first = len(equations)
         for model, line, own_intervals, quantity, weight, check in each.terms:
             claim, has_obstacle = line.claim, line.claim.exercise.has_free_boundary
-            if not is_lognormal(model):
+            if math.isnan(own_intervals[0].variance):
                 models[len(equations)] = model
             equations.append(
                 Equation(
@@ -46,11 +45,11 @@ def plan_of(lowered: list[Lowered]) -> tuple[Plan, dict[int, Model]]:
 
     width = max([len(each.units) for each in lowered])
     plan = Plan(
-        np.array(contracts, dtype_of(Contract)),
-        np.array(equations, dtype_of(Equation)),
-        np.array(intervals, dtype_of(Interval)),
-        np.array(pieces, dtype_of(Piece)),
-        np.array(foci, dtype_of(Focus)),
+        np.fromiter(contracts, dtype_of(Contract), len(contracts)),
+        np.fromiter(equations, dtype_of(Equation), len(equations)),
+        np.fromiter(intervals, dtype_of(Interval), len(intervals)),
+        np.fromiter(pieces, dtype_of(Piece), len(pieces)),
+        np.fromiter(foci, dtype_of(Focus), len(foci)),
         np.array(pins),
         np.array(points),
         np.array([each.tolerances + [math.inf] * (width - len(each.tolerances)) for each in lowered]),

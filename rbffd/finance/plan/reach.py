@@ -68,7 +68,10 @@ def lognormal_reach(intervals: list[Interval], demands: Demands) -> Reach:
         length = interval.end - interval.start
         variances.append(interval.variance * length)
         growth += interval.growth * length
-        fall, rise = min(fall, growth), max(rise, growth)
+        if growth < fall:
+            fall = growth
+        elif growth > rise:
+            rise = growth
         steepest = max(steepest, abs(interval.growth) / interval.variance if interval.variance > 0 else math.inf)
         discount += abs(interval.rate) * length
     variance = sum(variances)
@@ -79,7 +82,7 @@ def lognormal_reach(intervals: list[Interval], demands: Demands) -> Reach:
         down = min(down, math.log(demands.lowest / (demands.least * demands.negligible)) + rise)
         up = min(up, math.log(demands.most / (demands.highest * demands.negligible)) - fall)
     lower, upper = demands.lowest * _exp(fall - down), demands.highest * _exp(rise + up)
-    lower = _after_dividends(lower, intervals, demands, lower / demands.lowest)
+    lower = _after_dividends(lower, intervals, demands)
     return Reach(lower, upper, variances[::-1], fall, rise, steepest * deviation if deviation else math.inf, discount)
 
 
@@ -108,7 +111,7 @@ def sampled_reach(model: Model, intervals: list[Interval], demands: Demands) -> 
     moves = np.cumsum((weights[:, None] * drift)[::-1], axis=0)
     fall, rise = min(float(moves.min()), 0.0), max(float(moves.max()), 0.0)
     if not variances.min() > 0:
-        return Reach(*today, variances.tolist(), fall, rise, math.inf, discount)
+        return Reach(demands.lowest, demands.highest, variances.tolist(), fall, rise, math.inf, discount)
     peclet = deviation * float((np.abs(drift) / variance.clip(min=1e-300)).max())
 
     limits = [0.0 if kind == "nonnegative" else -math.inf, math.inf]
@@ -141,9 +144,9 @@ def sampled_reach(model: Model, intervals: list[Interval], demands: Demands) -> 
         is_open &= ~is_far.any(axis=1) & (x != limits)
         if not is_open.any():
             lower, upper = map(_exp, x) if is_logarithmic else x.tolist()
-            lower = _after_dividends(lower, intervals, demands, demands.negligible)
+            lower = _after_dividends(lower, intervals, demands)
             return Reach(lower, upper, variances.tolist(), fall, rise, peclet, discount)
-    return Reach(*today, variances.tolist(), fall, rise, math.inf, discount)
+    return Reach(demands.lowest, demands.highest, variances.tolist(), fall, rise, math.inf, discount)
 
 
 def reach_beside(model: Model, second: SecondFactor, intervals: list[Interval], demands: Demands) -> Reach:
@@ -163,7 +166,8 @@ def reach_beside(model: Model, second: SecondFactor, intervals: list[Interval], 
             numbers.append(latest)
         reaches = [
             lognormal_reach(
-                [Interval(*each[:2], *own[k], *each[5:]) for each, own in zip(intervals, numbers, strict=True)], demands
+                [Interval._make((*each[:2], *own[k], *each[5:])) for each, own in zip(intervals, numbers, strict=True)],
+                demands,
             )
             for k in range(3)
         ]
@@ -194,12 +198,11 @@ class _Held(Model):
         return np.column_stack([state[:, 0], np.full(len(state), self.value)])
 
 
-def _after_dividends(lower: float, intervals: list[Interval], demands: Demands, shrinkage: float) -> float:
-    """The lower end, less all dividends. Far under the least of those the price is flat, if it was not before."""
-    end, least = lower, math.inf
+def _after_dividends(lower: float, intervals: list[Interval], demands: Demands) -> float:
+    """The lower end, less all dividends. A spot that is negligible will do for one of 0."""
+    end = lower
     for interval in intervals:
         end = interval.kept * end - interval.cash
-        least = min(least, interval.cash or math.inf)
     return end if end == lower else max(end, min(lower, demands.least * demands.negligible))
 
 

@@ -1,5 +1,6 @@
 """The range and the scales of a factor beside the spot, and what it does to the spot's reach."""
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -43,7 +44,7 @@ class SecondFactor(NamedTuple):
 
 
 def second_factor_of(model: Model, states: Array, times: list[float], deviations: float) -> SecondFactor | None:
-    """None if its own drift and noise depend on the spot, or its noise is too little or too much. times: the `curve_times`."""
+    """None if its dynamics depend on the spot, or its noise is too little or too much. times: the `curve_times`."""
     kind, maturity, spot = model.factors[1].range, times[-1], float(states[0, 0])
     is_logarithmic, points = kind == "positive", np.ascontiguousarray(states[:, 1])
     coordinates = np.log(points).tolist() if is_logarithmic else points.tolist()
@@ -51,9 +52,9 @@ def second_factor_of(model: Model, states: Array, times: list[float], deviations
 
     def sample(at: Array, spots: Array | float) -> tuple[Array, Array]:
         """The mean drift and variance of the coordinate over the life."""
-        probes, drift, variance = np.empty((len(at), 2)), 0.0, 0.0
+        probes, drift, variance = np.empty((len(at), 2)), np.zeros(len(at)), np.zeros(len(at))
         probes[:, 0], probes[:, 1] = spots, np.exp(at) if is_logarithmic else at
-        for start, end in zip(times, times[1:], strict=False):
+        for start, end in itertools.pairwise(times):
             found = coefficients(model, probes, (start + end) / 2)
             drift = drift + found.drift[1] * ((end - start) / maturity)
             variance = variance + found.covariance[1, 1] * ((end - start) / maturity)

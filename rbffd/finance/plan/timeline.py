@@ -1,17 +1,18 @@
 """A claim's life as intervals, each with its coefficients and the events at its end."""
 
+import itertools
 import math
 from collections.abc import Sequence
 
-import numpy as np
-
 from rbffd.finance.contracts.claim import Claim
 from rbffd.finance.contracts.corridor import Corridor
+from rbffd.finance.market.curves import value_at
 from rbffd.finance.market.dividends import Dividend
 from rbffd.finance.models.base import Model
+from rbffd.finance.models.black_scholes import BlackScholes
 from rbffd.finance.plan.records import Interval
 
-_UNIT_SPOT = np.ones((1, 1))
+_SAMPLED = (math.nan, math.nan, math.nan)
 _OPEN = Corridor()
 
 # Speed, measured on the honesty sweep: the steps at level 1 that balance the error of the nodes.
@@ -25,50 +26,57 @@ _MORE_STEPS_AFTER_JUMP = 1.6
 Numbers = tuple[float, float, float]
 
 
-def is_lognormal(model: Model) -> bool:
-    """Whether three numbers give the coefficients of each interval. A subclass does not inherit that promise."""
-    is_promised = model.constant_in_time and vars(type(model)).get("scales", False)
-    return is_promised and len(model.factors) == 1 and model.factors[0].range == "positive"
+def numbers_of(model: Model, changes: list[float]) -> list[Numbers] | None:
+    """The variance, the growth and the short rate between each two changes; None unless these say all."""
+    if type(model) is not BlackScholes:  # a subclass may have other coefficients
+        return None
+    starts = changes[:-1]
+    return [(value_at(model.volatility, time) ** 2, model.growth(time), value_at(model.rate, time)) for time in starts]
 
 
-def numbers_at(model: Model, time: float) -> Numbers:
-    """The variance, the growth and the short rate of a lognormal model."""
-    covariance, drift = model.covariance(_UNIT_SPOT, time), model.drift(_UNIT_SPOT, time)
-    return _number(covariance[0][0]), _number(drift[0]), _number(model.discount(_UNIT_SPOT, time))  # type: ignore[index]
-
-
-def _number(given: object) -> float:
-    return given.item() if isinstance(given, np.ndarray) else float(given)  # type: ignore[arg-type]
-
-
-def timeline(model: Model, claim: Claim, changes: list[float], numbers: list[Numbers]) -> list[Interval]:
+def timeline(model: Model, claim: Claim, changes: list[float], numbers: list[Numbers] | None) -> list[Interval]:
     """From maturity back to today. changes: the model's `curve_times`. numbers: its coefficients between those."""
     maturity, exercise = claim.maturity, claim.exercise
     drops = drops_of(model.dividends, maturity)
     gates, periods = dict(claim.schedule.gates), dict(claim.schedule.periods)
     times = sorted({*changes, *drops, *gates, *periods, *exercise.dates, exercise.start}, reverse=True)
-    times = [time for time in times if time <= maturity]
     steps = _STEPS_WITH_OBSTACLE if exercise.has_free_boundary else _STEPS
-    intervals, piece = [], len(numbers) - 1
-    for k in range(len(times) - 1):
-        end, start = times[k], times[k + 1]
+    has_jumps = claim.has_barrier or claim.payoff.has_jump
+    intervals, piece = [], len(changes) - 2
+    for end, start in itertools.pairwise(times[times.index(maturity) :]):
         while changes[piece] > start:
             piece -= 1
+        variance, growth, rate = numbers[piece] if numbers else _SAMPLED
         corridor, gate = claim.corridor_at(start), gates.get(end, _OPEN)
         kept, cash = drops.get(end, (1.0, 0.0))
         has_obstacle = exercise.lasts_before(end)
-        may_exercise = exercise.allows(end) and not has_obstacle and (k > 0 or end in drops)
-        is_singular = k == 0 or end in gates or may_exercise or (end in drops and (has_obstacle or claim.has_barrier))
+        may_exercise = not has_obstacle and exercise.allows(end) and (end < maturity or end in drops)
+        is_singular = (
+            end == maturity or end in gates or may_exercise or (end in drops and (has_obstacle or claim.has_barrier))
+        )
         share = (end - start) / maturity
-        own_steps = max(steps * (math.sqrt(share) if is_singular else share), _LEAST_STEPS)
-        if is_singular and (claim.payoff.has_jump or claim.has_barrier) and not has_obstacle:
-            own_steps = _MORE_STEPS_AFTER_JUMP * (max(own_steps, _STEPS) if start == 0 else own_steps)
+        count = max(steps * (math.sqrt(share) if is_singular else share), _LEAST_STEPS)
+        if is_singular and has_jumps and not has_obstacle:
+            count = _MORE_STEPS_AFTER_JUMP * (max(count, _STEPS) if start == 0 else count)
         is_graded = has_obstacle and is_singular  # an exercise boundary starts as the root of the time
         intervals.append(
             Interval(
-                *(start, end, *numbers[piece]),
-                *(corridor.lower, corridor.upper, has_obstacle, own_steps, is_graded, False),
-                *(kept, cash, gate.lower, gate.upper, may_exercise),
+                start,
+                end,
+                variance,
+                growth,
+                rate,
+                corridor.lower,
+                corridor.upper,
+                has_obstacle,
+                count,
+                is_graded,
+                False,
+                kept,
+                cash,
+                gate.lower,
+                gate.upper,
+                may_exercise,
             )
         )
     return intervals

@@ -78,7 +78,7 @@ class Result:
     sensitivities: by name, those to the other parameters and factors that were asked for.
     converged: whether every `error` is within `tol`, and every Greek that has a tolerance within that.
     tol: the tolerance of the value that was asked for, or the default.
-    method: the method of the last solve, with every choice filled in.
+    method: the method of the last solve, with its choices filled in.
     seconds: the time that each phase took, over all solves.
     condition: after global collocation, the condition number of its interpolation matrix.
     """
