@@ -5,7 +5,8 @@ BIN := $(VENV)/bin
 .PHONY: run test lint wheel figures
 
 run: $(VENV)/.core
-	$(BIN)/rbffd price examples/heston.toml
+	$(BIN)/rbffd price examples/american.toml
+	$(BIN)/rbffd book examples/chain.csv -o chain-prices.csv
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2

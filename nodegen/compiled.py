@@ -19,6 +19,7 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"contract", "reassoc"},
     "no_cfunc_wrapper": True,
 }
+_INNER_OPTIONS: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True, "_nrt": False}
 
 
 def compiled(function: Callable[..., Any]) -> Any:
@@ -37,11 +38,11 @@ def compiled(function: Callable[..., Any]) -> Any:
 def inner(function: Callable[..., Any]) -> Any:
     """The same for a function that only compiled code calls, and that allocates nothing.
 
-    It needs no wrapper, no cache of its own and no reference counts, which halves both its compile time and its calls.
+    It needs no wrapper, no cache of its own and no reference counts, so it compiles sooner and is cheap to call.
     """
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return function
-    return numba.njit(**_OPTIONS | {"no_cpython_wrapper": True, "_nrt": False})(function)
+    return numba.njit(**_INNER_OPTIONS)(function)
 
 
 def _interpreted(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -34,7 +34,7 @@ def survey(
     noise: Array,
     is_moved: Array,
 ) -> bool:
-    """Fill `noise` (points,) with that bound. Set the spare focus of each contract that needs it, and mark `is_moved`."""
+    """Fill `noise` (points,) with that bound. Set the spare focus where it is needed, and mark `is_moved`."""
     has_moved = False
     for task in tasks:
         contract, equation = contracts[task.contract], equations[task.equation]

@@ -1,4 +1,4 @@
-"""The solver of a plan whose one contract has a second factor. Its nodes are the product of the spot's and that one's."""
+"""The solver of a plan whose one contract has a second factor. Its nodes are a product of two lines."""
 
 import math
 from functools import lru_cache
@@ -136,7 +136,7 @@ def _nodes_across(second: SecondFactor, level: float) -> tuple[Array, Array, Arr
 
 @lru_cache(maxsize=256)
 def _differences(count: int) -> tuple[Array, Array]:
-    """The first two derivatives on whole numbers, each (count, count). Stencils narrow towards the ends, to be stable."""
+    """The first two derivatives on whole numbers, each (count, count). Narrower stencils keep the ends stable."""
     matrices = np.zeros((2, count, count))
     for i in range(count):
         half = min(max(min(i, count - 1 - i), 2), POINTS_ACROSS // 2)

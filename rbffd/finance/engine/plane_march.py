@@ -2,7 +2,7 @@
 
 The lines are the lanes. The generator is split as A0 + A1 + A2: A1 acts along the lines by their compact stencils, A2
 across them, and A0 is the mixed derivative. Each step is one of the modified Craig-Sneyd scheme (in 't Hout and
-Welfert, 2009), which is implicit in A1 and in A2 by turns. The solve along the lines comes last, and meets the obstacle.
+Welfert, 2009), which is implicit in A1 and in A2 by turns. The solve along the lines is last, and meets the obstacle.
 
 A field is (blocks, nodes, lanes), with line j in lane j % 8 of block j // 8.
 """
@@ -44,7 +44,7 @@ def assemble(
     """Fill the lines' `operators` (blocks, 10, n, lanes), the weights `slopes` (n, 5), and the fields that are given,
     for interval k of equation e.
 
-    coefficients: (4, lines, n). Where a drift outruns the diffusion of a cell, as it does at a variance of 0, the excess
+    coefficients: (4, lines, n). Where a drift outruns the diffusion of a cell, as at a variance of 0, the excess
     goes to A0, which keeps the order.
     """
     equation, last, own = equations[e], len(nodes) - 1, work[OPERATOR_ROWS:]

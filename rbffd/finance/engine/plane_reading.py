@@ -34,7 +34,7 @@ def read(
     noise: Array,
     is_finest: bool,
 ) -> None:
-    """As `reading.read`, for equation e at one level. others, other_points: the second factor at the lines and points."""
+    """As `reading.read`, for equation e. others, other_points: the second factor at the lines and the points."""
     contract, equation = contracts[0], equations[e]
     interval, pieces = intervals[equation.stop_interval - 1], all_pieces[equation.first_piece : equation.stop_piece]
     pins = all_pins[equation.first_pin : equation.stop_pin]

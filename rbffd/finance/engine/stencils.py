@@ -23,7 +23,7 @@ _TINY = 1e-200  # a source that keeps the far tails from subnormal numbers, whic
 
 @inner
 def coefficients_at(interval: np.record, samples: Array, time: float, nodes: Array, found: Array) -> None:
-    """Fill `found` (3, n) at a time. samples: (times, 3, n), flat, at the interval's Chebyshev times; none if it has numbers."""
+    """Fill `found` (3, n) at a time. samples: (times, 3, n), flat, at Chebyshev times; empty for numbers."""
     count = len(samples) // (3 * len(nodes))
     if count == 0:
         for i in range(len(nodes)):

@@ -129,7 +129,7 @@ class Search:
             tried, prices, errors = (np.vstack(each) for each in zip((tried, prices, errors), row, strict=True))
 
     def _priced(self, targets: Array, trials: Array, is_rough: Array, vegas: Array) -> Array:
-        """The volatilities, prices and errors (3, n) of all open quotes, as accurate as the targets and most others need."""
+        """The volatilities, prices and errors (3, n) of all open quotes, as accurate as the targets need."""
         rough = _ROUGH_TOLERANCE * trials * np.where(vegas > 0, vegas, self.sizes * self.terms.root_time / 100)[targets]
         tolerances = np.where(is_rough, rough, _PRICE_SHARE * self.tol * vegas[targets])
         tolerances = np.maximum(tolerances, self.least_tolerances[targets])

@@ -42,7 +42,7 @@ class BasketValue(Model):
     def derivatives(
         self, spots: Array, slopes: Array, curvatures: Array, *, of_errors: bool = False
     ) -> tuple[Array, Array]:
-        """The gradient (n, 2) and the Hessian (n, 2, 2) by the spots, from those by B and y; or bounds on their errors."""
+        """The gradient (n, 2) and Hessian (n, 2, 2) by the spots, from those by B and y; or bounds on errors."""
         signs = np.array([1.0, 1.0 if of_errors else -1.0])
         jacobian = np.empty((len(spots), 2, 2))
         jacobian[:, 0], jacobian[:, 1] = self.weights, signs / spots

@@ -27,7 +27,7 @@ def pieces_of(payoff: Payoff, lower: float, upper: float, accuracy: float, size:
         kink = payoff.sign * payoff.strike / slope
         paid = (1.0, 0.0) if payoff.is_digital else (0.0, slope)
         under, over = ((0.0, 0.0), paid) if slope > 0 else (paid, (0.0, 0.0))
-        return [Piece(-math.inf, kink, *under, 0.0, 0.0, 0), Piece(kink, kink, *over, 0.0, 0.0, 1)]
+        return [Piece(-math.inf, kink, under[0], under[1], 0, 0, 0), Piece(kink, kink, over[0], over[1], 0, 0, 1)]
     if isinstance(payoff, Tabulated):
         line = payoff.line
         starts, origins, values = [-math.inf, *line.spots], [line.spots[0], *line.spots], [line.left[0], *line.right]

@@ -68,7 +68,7 @@ class Piece(NamedTuple):
 
 
 class Focus(NamedTuple):
-    """From `lower` to `upper` the nodes are `width` / level apart, and they spread out beyond; all in the coordinate."""
+    """From `lower` to `upper` the nodes are `width` / level apart, and wider beyond; all in the coordinate."""
 
     lower: float
     upper: float

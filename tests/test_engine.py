@@ -1,0 +1,88 @@
+"""The compiled engine: its orders, its obstacle, and which requests it takes."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import rbffd
+from experiments import references
+from experiments.truth.values import truth
+from rbffd import BlackScholes, Option, price
+from rbffd.finance import answers
+from rbffd.finance.plan import lowering
+
+STOCK = BlackScholes(rate=0.03, volatility=0.25)
+HESTON = rbffd.Heston(rate=0.03, kappa=2, theta=0.04, sigma=0.3, rho=-0.6)
+PAYING = BlackScholes(rate=0.03, volatility=0.25, dividends=[{"time": 0.4, "cash": 3}])
+
+
+@pytest.fixture(autouse=True)
+def only_the_engine(monkeypatch):
+    monkeypatch.setattr(answers, "by_pipeline", lambda request: pytest.fail("it went through the pipeline"))
+
+
+@pytest.mark.parametrize(
+    "model, option, state",
+    [
+        (STOCK, Option("call", strike=103, maturity=1), {}),
+        (STOCK, Option("digital_put", strike=103, maturity=1), {}),
+        (STOCK, Option("call", strike=100, maturity=1, barrier={"knock": "out", "upper": 130, "rebate": 1}), {}),
+        (STOCK, Option("put", strike=103, maturity=1, exercise=[0.3, 0.6]), {}),
+        (STOCK, Option("put", strike=103, maturity=1, barrier={"knock": "out", "lower": 85, "times": [0.5, 1]}), {}),
+        (PAYING, Option("call", strike=90, maturity=1, exercise="american"), {}),
+        (rbffd.CEV(rate=0.03, volatility=2.5, exponent=0.5), Option("put", strike=103, maturity=1), {}),
+        (HESTON, Option("call", strike=103, maturity=1), {"variance": 0.04}),
+    ],
+)
+def test_fourth_order_through_kinks_and_jumps(model, option, state, monkeypatch, fitted_order):
+    def at(level):
+        for name in ("_LEAST_LEVEL", "_LEAST_LEVEL_ON_A_PLANE"):
+            monkeypatch.setattr(lowering, name, level)
+        return price(model, option, spot=100, tol=1.0, **state).value[0]
+
+    levels, finest = [2.5, 3.5, 5, 7], at(24)
+    assert fitted_order(levels, [abs(at(level) - finest) for level in levels]) > 3.3
+
+
+@given(
+    st.sampled_from(["call", "put", "digital_call"]),
+    st.floats(-0.7, 0.7),
+    st.floats(0.01, 10),
+    st.floats(-0.03, 0.1),
+    st.floats(0.05, 1.2),
+    st.sampled_from([1e-4, 1e-6, 1e-8]),
+)
+def test_the_estimate_covers_the_error(payoff, moneyness, maturity, rate, volatility, share):
+    strike, tol = 100 * np.exp(moneyness), share * (1 if "digital" in payoff else 100)
+    result = price(
+        BlackScholes(rate=rate, volatility=volatility),
+        Option(payoff, strike=strike, maturity=maturity),
+        spot=100,
+        tol=tol,
+    )
+    error = abs(result.value[0] - references.black_scholes(payoff, 100, strike, maturity, rate, volatility))
+    assert error <= result.error[0] <= tol
+
+
+@pytest.mark.parametrize("spot", [50.0, 90.0])
+def test_on_either_side_of_two_exercise_boundaries(spot):
+    model = BlackScholes(rate=-0.02, dividend_yield=-0.04, volatility=0.1)
+    put = Option("put", strike=100, maturity=2, exercise="american")
+    true = truth(model, put, np.array([spot])).values["value"][0]
+    assert true > 100 - spot + 1e-2 and price(model, put, spot=spot, tol=2e-4).value[0] == pytest.approx(true, abs=2e-4)
+
+
+def test_a_basket_has_the_greeks_of_its_assets():
+    model = rbffd.MultiBlackScholes(rate=0.03, volatility=[0.2, 0.35], correlation=-0.3, dividend_yield=[0.02, 0])
+    weights, spots = [0.3, 0.8], np.array([110.0, 90.0])
+    result = price(model, Option("put", strike=100, maturity=1, on="basket", weights=weights), spot=spots, tol=1e-5)
+
+    def value(move):
+        return references.basket("put", spots + move, weights, 100, 1, model)
+
+    moves = 0.1 * np.eye(2)
+    hessian = [[(value(a + b) - value(a - b) - value(b - a) + value(-a - b)) / 0.04 for a in moves] for b in moves]
+    assert result.value[0] == pytest.approx(value(0), abs=1e-5)
+    np.testing.assert_allclose(result.delta[0], [(value(a) - value(-a)) / 0.2 for a in moves], rtol=1e-4)
+    np.testing.assert_allclose(result.cross_gamma[0], hessian, rtol=1e-3)
