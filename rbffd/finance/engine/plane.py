@@ -18,8 +18,9 @@ from rbffd.finance.plan.lowering import Lowered
 from rbffd.finance.plan.records import Interval, Plan
 from rbffd.finance.plan.second_factor import SecondFactor
 
-# Speed, measured on the honesty sweep: the steps, over those of one factor.
-_STEPS = 0.9
+# Speed, measured on the honesty sweep: the steps, over those of one factor. Extrapolated steps are of third order,
+# so they also grow with the cube root of the level.
+_STEPS = 0.85
 _STEPS_WITH_OBSTACLE = 1.3
 _LEAST_STEPS = 2
 
@@ -48,13 +49,14 @@ class Plane:
         across, work = np.zeros((4, blocks * WIDTH, blocks * WIDTH)), np.empty((WORK_ROWS, max(count, WIDTH)))
         slopes, held, along = np.empty((count, SLOPE_POINTS)), np.empty(count, dtype=bool), np.empty((4, lines * count))
         across[1, :lines, 1 : lines - 1] = first[1:-1].T  # an end has no diffusion across, and so no mixed term
+        theta = 1.0
         changes, later, total = set(curve_times(model, intervals[0].end)), intervals[0], 0
         self.watch.lap("nodes")
 
         def advance(length: float, steps: int) -> None:
             lengths = length * _shares(steps)
             plane_march.march(
-                lengths, self.contract.slack, operators, slopes, across, POINTS_ACROSS // 2 + 1, fields, work, held
+                lengths, theta, self.contract.slack, operators, slopes, across, POINTS_ACROSS // 2 + 1, fields, work, held
             )
 
         for k, interval in enumerate(intervals):
@@ -68,6 +70,7 @@ class Plane:
                     rate,
                     covariance[0, 1],
                 )
+                theta = _implicitness(covariance[:, :, count // 2 :: count])
                 diffusion, pull = covariance[1, 1, ::count] / 2, drift[1, ::count]
                 diffusion[0], diffusion[-1], pull[0], pull[-1] = 0.0, 0.0, max(pull[0], 0.0), min(pull[-1], 0.0)
                 across[0, :lines, :lines] = diffusion * curvature.T + pull * first.T
@@ -80,7 +83,7 @@ class Plane:
             plane_march.apply_events(
                 plan.equations, e, plan.intervals, k, plan.pieces, spots, lines, fields[STATE], work
             )
-            pace = _STEPS_WITH_OBSTACLE if interval.has_obstacle else _STEPS
+            pace = _STEPS_WITH_OBSTACLE if interval.has_obstacle else _STEPS * task.level ** (1 / 3)
             length, steps = (
                 interval.end - interval.start,
                 max(math.ceil(interval.steps * task.level * pace), _LEAST_STEPS),
@@ -102,6 +105,12 @@ class Plane:
         )
         self.watch.lap("evaluate")
         return lines * count, total
+
+
+def _implicitness(covariance: Array) -> float:
+    """The θ that damps the sharpest waves at once; or the least that is stable at this correlation (2, 2, n), if more."""
+    correlation = math.sqrt((covariance[0, 1] ** 2 / (covariance[0, 0] * covariance[1, 1] + 1e-300)).max())
+    return max(1 - math.sqrt(0.5), (1 + min(correlation, 1)) / 6)
 
 
 def _has_other_bounds(interval: Interval, later: Interval) -> bool:

@@ -24,8 +24,6 @@ STATE, ALONG, ACROSS, EXPLICIT, OBSTACLE, _MIXED, _DRIFT, _START, _RIGHT, _KNOWN
 FIELDS = 13
 WORK_ROWS = max(events.WORK_ROWS, OPERATOR_ROWS + 3) + 1
 
-_THETA = 1 / 3  # the least that is stable for any correlation, and the most accurate of those
-
 
 @compiled
 def assemble(
@@ -118,6 +116,7 @@ def apply_events(
 @compiled
 def march(
     lengths: Array,
+    implicitness: float,
     slack: float,
     operators: Array,
     slopes: Array,
@@ -129,6 +128,7 @@ def march(
 ) -> None:
     """Take steps of these lengths. The first is one of implicit Euler by turns, which needs no A1 V, and damps.
 
+    implicitness: the scheme's θ.
     across: (4, 8 blocks, 8 blocks), the transposes of A2 and of the first derivative across the lines, in which each
         node reaches so many others; and room for two more.
     """
@@ -138,7 +138,7 @@ def march(
     _derivatives(fields, slopes, across, reach, fields[ACROSS], fields[EXPLICIT])
     for step in range(len(lengths)):
         is_euler = step == 0
-        theta = 1.0 if is_euler else _THETA
+        theta = 1.0 if is_euler else implicitness
         if c != theta * lengths[step]:
             c = theta * lengths[step]
             store(implicit, 0, splat(c))

@@ -23,6 +23,7 @@ from rbffd.finance.valuation.choice import without_idle_rights
 from rbffd.method import Method, chosen_fields
 
 SMOOTH = Convergence(levels_needed=3, trusted_order=2, highest_order=4, usual_order=4, least_ratio=1.5, first_level=1)
+SMOOTH_ON_A_PLANE = SMOOTH._replace(trusted_order=1.5, highest_order=3.5)  # whose three errors can cancel
 
 # Acceptance.
 _RESERVE = 0.03  # of the tolerance, for the ends of the domain, the fit of a payoff and the obstacle's slack
@@ -217,7 +218,9 @@ def _convergence(model: Model, line: Line) -> Convergence:
     if not model.smooth or line.has_close_events:
         return ROUGH
     has_lasting_kink = line.claim.exercise.has_free_boundary or line.claim.schedule.periods
-    return ERRATIC if has_lasting_kink or model.factors[0].range == "nonnegative" else SMOOTH
+    if has_lasting_kink or model.factors[0].range == "nonnegative":
+        return ERRATIC
+    return SMOOTH if len(model.factors) == 1 else SMOOTH_ON_A_PLANE
 
 
 def _tolerances(request: Request) -> list[float]:
