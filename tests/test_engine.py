@@ -10,7 +10,7 @@ from experiments import references
 from experiments.truth.values import truth
 from rbffd import BlackScholes, Option, price
 from rbffd.finance import answers
-from rbffd.finance.plan import lowering
+from rbffd.finance.plan import refinement
 
 STOCK = BlackScholes(rate=0.03, volatility=0.25)
 HESTON = rbffd.Heston(rate=0.03, kappa=2, theta=0.04, sigma=0.3, rho=-0.6)
@@ -37,11 +37,10 @@ def only_the_engine(monkeypatch):
 )
 def test_fourth_order_through_kinks_and_jumps(model, option, state, monkeypatch, fitted_order):
     def at(level):
-        for name in ("_LEAST_LEVEL", "_LEAST_LEVEL_ON_A_PLANE"):
-            monkeypatch.setattr(lowering, name, level)
+        monkeypatch.setitem(refinement._LEAST_LEVEL, len(model.factors), level)
         return price(model, option, spot=100, tol=1.0, **state).value[0]
 
-    levels, finest = [2.5, 3.5, 5, 7], at(24)
+    levels, finest = [3.5, 5, 7, 10], at(30)
     assert fitted_order(levels, [abs(at(level) - finest) for level in levels]) > 3.3
 
 
@@ -86,3 +85,11 @@ def test_a_basket_has_the_greeks_of_its_assets():
     assert result.value[0] == pytest.approx(value(0), abs=1e-5)
     np.testing.assert_allclose(result.delta[0], [(value(a) - value(-a)) / 0.2 for a in moves], rtol=1e-4)
     np.testing.assert_allclose(result.cross_gamma[0], hessian, rtol=1e-3)
+
+
+def test_gamma_beside_a_barrier_under_correlation():
+    """The mixed derivative does not vanish at the barrier, and the mass matrix must know of it."""
+    model = rbffd.SABR(rate=0.007, beta=0.776, nu=0.195, rho=0.302)
+    option = Option("call", strike=16.6, maturity=2.29, barrier={"knock": "out", "lower": 11.63})
+    true = truth(model, option, np.array([12.1, 0.94])).values["gamma"]
+    assert price(model, option, spot=12.1, volatility=0.94, tol=1e-3).gamma == pytest.approx(true, rel=2e-2)

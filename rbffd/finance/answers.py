@@ -1,6 +1,6 @@
 """From requests to results. All that can be lowered run as plans, and the rest through the general pipeline."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -37,7 +37,9 @@ def answer(request: Request) -> Result:
         return by_pipeline(request)
     (result,) = _by_plan([contract], [request], watch)
     if contract.second and not getattr(result, "converged", False):
-        return by_pipeline(request)  # which can shear its nodes, and refine each direction by itself
+        # The pipeline can refine each direction by itself.
+        results = [each for each in (_attempt(by_pipeline, request), result) if isinstance(each, Result)]
+        result = min(results, key=lambda each: each.error.max(), default=result)
     if isinstance(result, Exception):
         raise result
     return result
@@ -47,12 +49,12 @@ def answers(requests: Sequence[Request]) -> list[Result | Exception]:
     """The result of each, or what it would have raised."""
     chunks = in_chunks(lambda some: _on_lines(requests[some]), len(requests), _CHUNK)
     found = [each for chunk in chunks for each in chunk]
-    return [_attempt(request) if each is None else each for request, each in zip(requests, found, strict=True)]
+    return [_attempt(answer, request) if each is None else each for request, each in zip(requests, found, strict=True)]
 
 
-def _attempt(request: Request) -> Result | Exception:
+def _attempt(way: Callable[[Request], Result], request: Request) -> Result | Exception:
     try:
-        return answer(request)
+        return way(request)
     except Exception as problem:
         return problem
 

@@ -27,3 +27,16 @@ def payoff_at(pieces: Array, spot: float) -> tuple[float, int]:
         before, s = pieces[k - 1], spot - pieces[k - 1].origin
         paid = max(paid, before.c0 + s * (before.c1 + s * (before.c2 + s * before.c3)))
     return paid, piece.branch
+
+
+@inner
+def payoff_greeks(pieces: Array, spot: float) -> tuple[float, float, float, float]:
+    """The value, delta, gamma and theta of an option that is exercised."""
+    piece = pieces[piece_at(pieces, spot)]
+    s = spot - piece.origin
+    return (
+        payoff_at(pieces, spot)[0],
+        piece.c1 + s * (2 * piece.c2 + 3 * s * piece.c3),
+        2 * piece.c2 + 6 * s * piece.c3,
+        0.0,
+    )

@@ -23,6 +23,7 @@ from rbffd.finance.plan.second_factor import SecondFactor
 _STEPS = 0.85
 _STEPS_WITH_OBSTACLE = 1.3
 _LEAST_STEPS = 2
+_LEAST_CELLS = 1.7  # acceptance: across, at level 1; with fewer, the first levels would all have one stencil's width
 
 
 class Plane:
@@ -56,7 +57,16 @@ class Plane:
         def advance(length: float, steps: int) -> None:
             lengths = length * _shares(steps)
             plane_march.march(
-                lengths, theta, self.contract.slack, operators, slopes, across, POINTS_ACROSS // 2 + 1, fields, work, held
+                lengths,
+                theta,
+                self.contract.slack,
+                operators,
+                slopes,
+                across,
+                POINTS_ACROSS // 2 + 1,
+                fields,
+                work,
+                held,
             )
 
         for k, interval in enumerate(intervals):
@@ -108,7 +118,7 @@ class Plane:
 
 
 def _implicitness(covariance: Array) -> float:
-    """The θ that damps the sharpest waves at once; or the least that is stable at this correlation (2, 2, n), if more."""
+    """The θ that damps the sharpest waves at once, or if more, the least that is stable. covariance: (2, 2, n)."""
     correlation = math.sqrt((covariance[0, 1] ** 2 / (covariance[0, 0] * covariance[1, 1] + 1e-300)).max())
     return max(1 - math.sqrt(0.5), (1 + min(correlation, 1)) / 6)
 
@@ -126,7 +136,7 @@ def _shares(steps: int) -> Array:
 def _nodes_across(second: SecondFactor, level: float) -> tuple[Array, Array, Array]:
     """The nodes (m,), at centre + width sinh(ξ) for even ξ; and the matrices (m, m) of the first two derivatives."""
     start, end = (math.asinh((each - second.centre) / second.width) for each in (second.lower, second.upper))
-    cells = max(math.ceil((end - start) * level * second.density), POINTS_ACROSS - 1)
+    cells = max(math.ceil(max((end - start) * second.density, _LEAST_CELLS) * level), POINTS_ACROSS - 1)
     spacing = (end - start) / cells
     today = math.asinh((second.coordinate - second.centre) / second.width) - start
     if today > 2 * spacing:  # a node on today's value spares interpolating across an exercise boundary

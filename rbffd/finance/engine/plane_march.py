@@ -56,7 +56,9 @@ def assemble(
             own[DRIFT, i] = min(max(coefficients[DRIFT, line, i], -most), most)
             node = last - i if equation.exercises_high else i
             fields[_DRIFT, block, node, lane] = coefficients[DRIFT, line, i] - own[DRIFT, i]
-            fields[_MIXED, block, node, lane] = coefficients[MIXED, line, i] if is_inside else 0.0
+            # The mass matrix needs A1 V at a barrier too, where it balances the mixed term.
+            has_mixed = is_inside or nodes[i] == interval.lower or nodes[i] == interval.upper
+            fields[_MIXED, block, node, lane] = coefficients[MIXED, line, i] if has_mixed else 0.0
         stencils.assemble(equation, interval, nodes, own, work)
         for row in range(OPERATOR_ROWS):
             source = work[MIRRORED[row] if equation.exercises_high else row]

@@ -7,7 +7,7 @@ import numpy as np
 from nodegen.compiled import compiled, inner
 from nodegen.nodes import Array
 from rbffd.finance.engine.march import EXCESS, RATES, VALUES
-from rbffd.finance.engine.payoffs import payoff_at, piece_at
+from rbffd.finance.engine.payoffs import payoff_greeks
 from rbffd.finance.engine.stencils import DIFFUSION, DRIFT, RATE
 from rbffd.finance.plan.records import DELTA, GREEKS, VALUE
 
@@ -38,14 +38,11 @@ def read(
         contract, equation = contracts[task.contract], equations[task.equation]
         interval, payoff = intervals[equation.stop_interval - 1], pieces[equation.first_piece : equation.stop_piece]
         own_pins = pins[equation.first_pin : equation.stop_pin]
-        lowest, highest = max(own_pins[0], interval.lower), min(own_pins[-1], interval.upper)
         for p in range(contract.first_point, contract.stop_point):
             for probe in range(PROBES):
                 greeks = equation.rebate, 0.0, 0.0, 0.0
                 if not equation.is_knocked or contract.lower < points[p] < contract.upper:
-                    move = contract.probe * (0, -1, 1)[probe]
-                    spot = points[p] * math.exp(move) if equation.is_logarithmic else points[p] + move
-                    spot = min(max(spot, (points[p] + lowest) / 2), (points[p] + highest) / 2)  # halfway to an end
+                    spot = probe_at(contract, equation, interval, own_pins, points[p], probe)
                     greeks = _greeks_at(equation, task, payoff, own_pins, nodes, today, spot, work)
                 if task.age == 0 and probe == 0:
                     noise[p, equation.quantity] += equation.check * greeks[VALUE]
@@ -65,13 +62,8 @@ def _greeks_at(
     work: Array,
 ) -> tuple[float, float, float, float]:
     """The value, delta, gamma and theta."""
-    cell, high = task.first_node, task.stop_node - 1
-    while high - cell > 1:
-        middle = (cell + high) // 2
-        cell, high = (middle, high) if nodes[middle] <= spot else (cell, middle)
-    paid, piece = payoff_at(pieces, spot)[0], pieces[piece_at(pieces, spot)]
-    s = spot - piece.origin
-    exercised = paid, piece.c1 + s * (2 * piece.c2 + 3 * s * piece.c3), 2 * piece.c2 + 6 * s * piece.c3, 0.0
+    cell = task.first_node + cell_of(nodes[task.first_node : task.stop_node], spot)
+    exercised = payoff_greeks(pieces, spot)
     if today[EXCESS, cell] <= 0 and today[EXCESS, cell + 1] <= 0:
         return exercised
 
@@ -84,11 +76,42 @@ def _greeks_at(
         rate = interpolated(nodes, today[RATE], first, last, spot, work)[0]
         if diffusion > abs(drift) * (nodes[cell + 1] - nodes[cell]) / 2:
             gamma = (rate * value - drift * delta - theta) / diffusion
-    # Beyond the boundary, if that lies in this cell, the continued price turns away from the payoff again.
-    is_beyond = (first > cell and delta < exercised[DELTA]) or (last == cell and delta > exercised[DELTA])
-    if equation.may_exercise_today and paid > equation.least and (value <= paid or is_beyond):
+    if pays_to_exercise(equation, exercised, value, delta, first - cell, last - cell):
         return exercised
     return value, delta, gamma, theta
+
+
+@inner
+def probe_at(
+    contract: np.record, equation: np.record, interval: np.record, pins: Array, point: float, probe: int
+) -> float:
+    """The point, or a spot beside it that is no more than halfway to an end."""
+    move = contract.probe * (0, -1, 1)[probe]
+    spot = point * math.exp(move) if equation.is_logarithmic else point + move
+    return min(max(spot, (point + max(pins[0], interval.lower)) / 2), (point + min(pins[-1], interval.upper)) / 2)
+
+
+@inner
+def cell_of(nodes: Array, position: float) -> int:
+    cell, high = 0, len(nodes) - 1
+    while high - cell > 1:
+        middle = (cell + high) // 2
+        cell, high = (middle, high) if nodes[middle] <= position else (cell, middle)
+    return cell
+
+
+@inner
+def pays_to_exercise(
+    equation: np.record, exercised: tuple[float, ...], value: float, delta: float, first: int, last: int
+) -> bool:
+    """From the price of waiting, on a stencil whose ends are so many nodes from the start of the spot's cell.
+
+    Beyond the boundary, if that lies in this cell, the continued price turns away from the payoff again.
+    """
+    is_beyond = (first > 0 and delta < exercised[DELTA]) or (last == 0 and delta > exercised[DELTA])
+    return (
+        equation.may_exercise_today and exercised[VALUE] > equation.least and (value <= exercised[VALUE] or is_beyond)
+    )
 
 
 @inner

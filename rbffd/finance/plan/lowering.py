@@ -1,20 +1,18 @@
 """From a request to the terms of a plan: which equations are solved, on what lines, and how they add up."""
 
-import itertools
 import math
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
-
+from nodegen.nodes import Array
 from rbffd._support import checks
-from rbffd.accuracy.estimate import ERRATIC, ROUGH, Convergence
 from rbffd.finance.contracts.claim import Claim
 from rbffd.finance.models.base import Model, asset_count, curve_times, has_jumps, has_positive_spots
 from rbffd.finance.plan.basket_value import BasketValue
 from rbffd.finance.plan.line import Line, line_of
 from rbffd.finance.plan.reach import Demands, deviations_for, lognormal_reach, reach_beside, sampled_reach
 from rbffd.finance.plan.records import VALUE, Interval
+from rbffd.finance.plan.refinement import ROUNDING, refinement_of
 from rbffd.finance.plan.second_factor import SecondFactor, second_factor_of
 from rbffd.finance.plan.timeline import Numbers, numbers_of, timeline
 from rbffd.finance.request import Request
@@ -22,21 +20,7 @@ from rbffd.finance.results.sensitivities import Shift
 from rbffd.finance.valuation.choice import without_idle_rights
 from rbffd.method import Method, chosen_fields
 
-SMOOTH = Convergence(levels_needed=3, trusted_order=2, highest_order=4, usual_order=4, least_ratio=1.5, first_level=1)
-SMOOTH_ON_A_PLANE = SMOOTH._replace(trusted_order=1.5, highest_order=3.5)  # whose three errors can cancel
-
-# Acceptance.
-_RESERVE = 0.03  # of the tolerance, for the ends of the domain, the fit of a payoff and the obstacle's slack
-_SLACK = 1e-4  # of the tolerance
-_ROUNDING = 2e-13  # of the claim's magnitude
-_PROBE = 0.3  # deviations
-_LEAST_LEVEL, _LEAST_LEVEL_ON_A_PLANE = 2.7, 3.2
-# Each budget is a few seconds' work.
-_MOST_NODES, _MOST_WORK = 20_000, 40_000_000
-_MOST_NODES_ON_A_PLANE, _MOST_WORK_ON_A_PLANE = 700, 600_000  # along one line
-# Speed, measured: by the usual order, the error at level 1, in the claim's magnitude times its deviation.
-_FIRST_ERROR: dict[float, float] = {4: 0.02, 2: 0.003}
-_HIGHEST_FIRST_LEVEL = 40.0
+_SLACK = 1e-4  # acceptance: of the tolerance, by which an obstacle problem may be left unsolved
 
 # Differences of fourth order. For each shift, in steps: its weight, and that in the departure from second order.
 _CENTRAL = {-2: (1 / 12, 1 / 12), -1: (-8 / 12, -2 / 12), 1: (8 / 12, 2 / 12), 2: (-1 / 12, -1 / 12)}
@@ -88,58 +72,57 @@ def lowered(request: Request) -> Lowered | None:
     knocks_in = option.barrier is not None and option.barrier.knock == "in"
     if knocks_in and (claim.exercise.is_early or not claim.has_barrier):
         return None
-    spots, magnitude, today = states[:, 0].tolist(), claim.magnitude(states), claim.today
-    relative_tolerance = max(request.accuracy / magnitude, _ROUNDING)
+    spots, magnitude = states[:, 0].tolist(), claim.magnitude(states)
+    relative_tolerance = max(request.accuracy / magnitude, ROUNDING)
     changes, second = curve_times(model, claim.maturity), None
     if len(model.factors) == 2:
         second = second_factor_of(model, states, changes, deviations_for(relative_tolerance))
         if second is None or claim.seams:  # whose kinks a mixed derivative would cross
             return None
     numbers = numbers_of(model, changes)
-    if not (request.greeks and request.shifts.keys() - {"vega"}):
+    if not (request.greeks and request.shifts.keys() - {"vega"}):  # a moved rate may wake an idle right
         claim = _without_idle_rights(model, claim, numbers, states)
 
-    alive = [spot for spot in spots if today.lower < spot < today.upper]
-    parts = [(1.0, claim, alive)]
-    if knocks_in:  # the plain option, less a knock-out that pays the payoff minus the rebate
-        knock_out = replace(claim, corridor=replace(claim.corridor, rebate=0.0), cash=-claim.corridor.rebate)
-        parts = [(1.0, claim.without_barrier(), spots), (-1.0, knock_out, alive)]
     terms = []
-    for weight, part, at in parts:
-        if at:
-            line = _line(
-                model, part, second, timeline(model, part, changes, numbers), at, relative_tolerance, magnitude
-            )
-            if line is None:
-                return None
-            terms.append(Term(model, line, line.intervals, VALUE, weight, 0.0))
+    for weight, part, at in _parts(claim, spots, knocks_in):
+        intervals = timeline(model, part, changes, numbers)
+        if (line := _line(model, part, second, intervals, at, relative_tolerance, magnitude)) is None:
+            return None
+        terms.append(Term(model, line, line.intervals, VALUE, weight, 0.0))
     if not terms:
         return None
+    units = _units(model, terms[0].line, second, spots[0])
+    for shifts in request.shifts.values():
+        for shift in shifts:
+            terms += _shifted_terms(request.surveyed_model, shift, len(units), changes, terms)
+            units.append(shift.size)
 
-    line, is_logarithmic = terms[0].line, has_positive_spots(model)
-    unit = min(line.deviation, 1) * spots[0] if is_logarithmic else line.deviation
-    units = [1.0, unit, unit**2, claim.maturity]
+    refinement = refinement_of(model, terms[0].line, claim.today, request.method, relative_tolerance, magnitude)
+    slack = max(_SLACK * relative_tolerance, ROUNDING / 10) * magnitude
+    return Lowered(model, claim, second, terms, spots, refinement, slack, _tolerances(request), units)
+
+
+def _parts(claim: Claim, spots: list[float], knocks_in: bool) -> list[tuple[float, Claim, list[float]]]:
+    """The claims that add up to an option, each with its weight and the spots at which it is alive.
+
+    A knock-in is the plain option, less a knock-out that pays the payoff minus the rebate.
+    """
+    today = claim.today
+    alive = [spot for spot in spots if today.lower < spot < today.upper]
+    if not knocks_in:
+        return [(1.0, claim, alive)] if alive else []
+    knock_out = replace(claim, corridor=replace(claim.corridor, rebate=0.0), cash=-claim.corridor.rebate)
+    return [(1.0, claim.without_barrier(), spots), *([(-1.0, knock_out, alive)] if alive else [])]
+
+
+def _units(model: Model, line: Line, second: SecondFactor | None, spot: float) -> list[float]:
+    """For the value and each Greek, the change in what it is a derivative by over which the price changes entirely."""
+    unit = min(line.deviation, 1) * spot if has_positive_spots(model) else line.deviation
+    units = [1.0, unit, unit**2, line.claim.maturity]
     if second:
         other = second.width * (second.usual if second.is_logarithmic else 1)
         units += [other, other * unit, other**2]
-    for shift in itertools.chain(*request.shifts.values()):
-        terms += _shifted_terms(request.surveyed_model, shift, len(units), changes, terms)
-        units.append(shift.size)
-
-    convergence = _convergence(model, line)
-    order, time_value = convergence.usual_order, min(line.deviation / (1 if is_logarithmic else magnitude), 1)
-    level = (_FIRST_ERROR[order] * time_value / relative_tolerance) ** (1 / order) / convergence.least_ratio
-    most_nodes = _MOST_NODES_ON_A_PLANE if second else request.method.max_nodes or _MOST_NODES
-    refinement = (
-        *(today.lower, today.upper, _PROBE * line.first_deviation),
-        *(convergence.trusted_order, convergence.highest_order, order),
-        max(min(level, _HIGHEST_FIRST_LEVEL), _LEAST_LEVEL_ON_A_PLANE if second else _LEAST_LEVEL, line.peclet),
-        most_nodes,
-        _MOST_WORK_ON_A_PLANE if second else _MOST_WORK * max(most_nodes / _MOST_NODES, 1),
-        max(_RESERVE * relative_tolerance, _ROUNDING) * magnitude,
-    )
-    slack = max(_SLACK * relative_tolerance, _ROUNDING / 10) * magnitude
-    return Lowered(model, claim, second, terms, spots, refinement, slack, _tolerances(request), units)
+    return units
 
 
 def _has_lines(request: Request) -> bool:
@@ -161,7 +144,7 @@ def _has_lines(request: Request) -> bool:
     return chosen.items() <= {"space": "axis"}.items() and (asset_count(model) == 1 or is_basket)
 
 
-def _without_idle_rights(model: Model, claim: Claim, numbers: list[Numbers] | None, states: np.ndarray) -> Claim:
+def _without_idle_rights(model: Model, claim: Claim, numbers: list[Numbers] | None, states: Array) -> Claim:
     """Spare the free boundary where waiting never loses, as for a call on an asset without a yield."""
     if not claim.exercise.has_free_boundary or claim.has_barrier:
         return claim
@@ -212,15 +195,6 @@ def _shifted_terms(model: Model, shift: Shift, quantity: int, changes: list[floa
             is_rough = line.claim.exercise.is_early
             found.append(Term(other, line, intervals, quantity, share * weight / step, is_rough * share * check / step))
     return found
-
-
-def _convergence(model: Model, line: Line) -> Convergence:
-    if not model.smooth or line.has_close_events:
-        return ROUGH
-    has_lasting_kink = line.claim.exercise.has_free_boundary or line.claim.schedule.periods
-    if has_lasting_kink or model.factors[0].range == "nonnegative":
-        return ERRATIC
-    return SMOOTH if len(model.factors) == 1 else SMOOTH_ON_A_PLANE
 
 
 def _tolerances(request: Request) -> list[float]:

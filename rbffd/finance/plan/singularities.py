@@ -67,9 +67,12 @@ def _is_event(interval: Interval) -> bool:
 def spread_until_first_event(intervals: list[Interval], reach: Reach, is_smooth: bool) -> float:
     """The deviation from today to the first event that leaves a kink or a jump, or to a bend of rough coefficients."""
     variance, least_at_bend = 0.0, _AT_BEND**2 * sum(reach.variances)
-    for interval, gained in zip(reversed(intervals), reversed(reach.variances), strict=True):
-        variance += gained
+    for k in range(len(intervals) - 1, -1, -1):
+        interval, variance = intervals[k], variance + reach.variances[k]
         has_gate = interval.gate_lower > -math.inf or interval.gate_upper < math.inf
-        if has_gate or interval.may_exercise or interval.is_graded or (not is_smooth and variance > least_at_bend):
+        has_right = (
+            interval.may_exercise or interval.is_graded or (intervals[k - 1].has_obstacle and not interval.has_obstacle)
+        )
+        if has_gate or has_right or (not is_smooth and variance > least_at_bend):
             break
     return math.sqrt(variance)

@@ -1,0 +1,46 @@
+"""How a contract is refined: the orders that are trusted, the first level, and the budget."""
+
+from rbffd.accuracy.estimate import ERRATIC, ROUGH, Convergence
+from rbffd.finance.contracts.corridor import Corridor
+from rbffd.finance.models.base import Model, has_positive_spots
+from rbffd.finance.plan.line import Line
+from rbffd.method import Method
+
+SMOOTH = Convergence(levels_needed=3, trusted_order=2, highest_order=4, usual_order=4, least_ratio=1.5, first_level=1)
+SMOOTH_ON_A_PLANE = SMOOTH._replace(trusted_order=1.5, highest_order=3.5)  # whose three errors can cancel
+
+# Acceptance.
+ROUNDING = 2e-13  # of the claim's magnitude
+_RESERVE = 0.03  # of the tolerance, for the ends of the domain, the fit of a payoff and the obstacle's slack
+_PROBE = 0.3  # deviations
+# The rest are by the number of factors. Levels coarser than these agree by chance.
+_LEAST_LEVEL = {1: 2.7, 2: 3.2}
+# Each budget is a few seconds' work: the nodes of one line, and those times the steps.
+_MOST_NODES = {1: 20_000, 2: 700}
+_MOST_WORK = {1: 40_000_000, 2: 600_000}
+# Speed, measured: by the usual order too, the error at level 1, in the claim's magnitude times its deviation.
+_FIRST_ERROR: dict[tuple[int, float], float] = {(1, 4): 0.02, (1, 2): 0.003, (2, 4): 0.05, (2, 2): 0.003}
+_HIGHEST_FIRST_LEVEL = 40.0
+
+
+def refinement_of(
+    model: Model, line: Line, today: Corridor, method: Method, relative_tolerance: float, magnitude: float
+) -> tuple[float, ...]:
+    """The fields of a `Contract`, from `lower` on."""
+    factors = len(model.factors)
+    _, trusted, highest, usual, ratio, _ = _convergence(model, line)
+    time_value = min(line.deviation if has_positive_spots(model) else line.deviation / magnitude, 1)
+    level = (_FIRST_ERROR[factors, usual] * time_value / relative_tolerance) ** (1 / usual) / ratio
+    level = max(min(level, _HIGHEST_FIRST_LEVEL), _LEAST_LEVEL[factors], line.peclet)
+    nodes = method.max_nodes or _MOST_NODES[factors]
+    work = _MOST_WORK[factors] * max(nodes / _MOST_NODES[factors], 1)
+    reserve = max(_RESERVE * relative_tolerance, ROUNDING) * magnitude
+    return today.lower, today.upper, _PROBE * line.first_deviation, trusted, highest, usual, level, nodes, work, reserve
+
+
+def _convergence(model: Model, line: Line) -> Convergence:
+    if not model.smooth or line.has_close_events:
+        return ROUGH
+    if line.claim.exercise.has_free_boundary or line.claim.schedule.periods or model.factors[0].range == "nonnegative":
+        return ERRATIC
+    return SMOOTH if len(model.factors) == 1 else SMOOTH_ON_A_PLANE
