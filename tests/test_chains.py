@@ -80,8 +80,26 @@ def test_one_that_fails_takes_no_other_with_it():
     assert "digital" in result.reasons[1] and "ZeroDivisionError" in result.reasons[2]
     assert np.isnan(result.value[1:3]).all() and np.isnan(result.errors["delta"][1:3]).all()
     assert result.value[3, 0] == pytest.approx(references.black_scholes("call", 100, 130, 0.5, 0.03, 0.25), abs=1e-3)
+    assert [each.converged for each in result] == [True, False, False, True]
     with pytest.raises(InputError, match="digital"):
-        result[1]
+        result[1].exercise_region()
+
+
+def test_a_payoff_that_raises_and_a_dated_curve_with_greeks():
+    model = BlackScholes(rate=rbffd.Curve(["2027-06-01", "2028-01-01"], [0.03, 0.03]), volatility=0.25)
+    with pytest.warns(AccuracyWarning, match="KeyError"):
+        result = price(
+            model, [Option(lambda spot: {}[0], maturity=1), CALLS[1]], spot=100, today="2027-01-01", greeks=["vega"]
+        )
+    assert result.vega[1] == pytest.approx(price(STOCK, CALLS[1], spot=100, greeks=["vega"]).vega, rel=1e-4)
+
+
+def test_quotes_that_are_masked_or_no_numbers():
+    quote = price(STOCK, CALLS[1], spot=100, tol=1e-6).value[0]
+    for quotes in (np.ma.array([quote, quote], mask=[0, 1]), [quote, "-"]):
+        with pytest.warns(AccuracyWarning, match="1 of 2"):
+            found = rbffd.implied_volatility(STOCK, CALLS[1], spot=100, value=quotes)
+        assert found[0] == pytest.approx(0.25, abs=1e-5) and list(pickle.loads(pickle.dumps(found)).reasons) == [1]
 
 
 @pytest.mark.parametrize(

@@ -93,3 +93,11 @@ def test_gamma_beside_a_barrier_under_correlation():
     option = Option("call", strike=16.6, maturity=2.29, barrier={"knock": "out", "lower": 11.63})
     true = truth(model, option, np.array([12.1, 0.94])).values["gamma"]
     assert price(model, option, spot=12.1, volatility=0.94, tol=1e-3).gamma == pytest.approx(true, rel=2e-2)
+
+
+@pytest.mark.parametrize("tol", [1e-4, 3e-5])
+def test_a_dividend_that_crosses_the_barrier_of_an_american_put(tol):
+    """The value is from a separate code, whose nodes crowd at the jump that the dividend leaves."""
+    model = BlackScholes(rate=-0.005, dividend_yield=0.2, volatility=0.68, dividends=[{"time": 90 / 365, "cash": 12}])
+    put = Option("put", strike=221.9, maturity=180 / 365, exercise="american", barrier={"knock": "out", "lower": 72.55})
+    assert price(model, put, spot=100, tol=tol).value[0] == pytest.approx(134.65424, abs=tol)

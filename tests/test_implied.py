@@ -80,3 +80,13 @@ def test_asians(terms):
     model, option = BlackScholes(rate=0.05, volatility=0.4), Option("call", maturity=1, **terms)
     value = truth(model, option, np.array([100.0])).values["value"][0]
     assert rbffd.implied_volatility(model, option, spot=100, value=value) == pytest.approx(0.4, abs=1e-5)
+
+
+def test_a_price_that_is_flat_in_the_volatility_gives_no_wrong_root():
+    """The call is all but sure to be exercised before the large dividend, so Black's vega is nothing like its own."""
+    model = BlackScholes(rate=0.045, volatility=0.1345, dividends=[{"time": 1 / 365, "cash": 150}])
+    call = Option("call", strike=4490, maturity=47 / 365, exercise="american")
+    quotes = [price(replace(model, volatility=each), call, spot=5000, tol=1e-6).value[0] for each in (0.1345, 0.4)]
+    with pytest.warns(rbffd.AccuracyWarning, match="1 of 2"):
+        found = rbffd.implied_volatility(model, call, spot=5000, value=quotes, tol=1e-4)
+    assert np.isnan(found[0]) and found[1] == pytest.approx(0.4, abs=1e-4)

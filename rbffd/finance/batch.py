@@ -1,10 +1,10 @@
 """The results of many options as one, in which a failure of one leaves the others alone."""
 
 import itertools
+import operator
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -66,10 +66,24 @@ class Results(Result):
         return len(self.value)
 
     def __getitem__(self, position: int) -> Result:
-        outcome = self._source.outcomes[position]
-        if isinstance(outcome, Exception):
-            raise outcome
-        return outcome
+        outcome = self._source.outcomes[operator.index(position)]
+        if isinstance(outcome, Result):
+            return outcome
+        rows: dict[str, Any] = {
+            name: None if (each := getattr(self, name)) is None else each[position]
+            for name in (*_ARRAYS, "vega", "rho")
+        }
+        return Result(
+            **rows,
+            sensitivities={name: each[position] for name, each in self.sensitivities.items()},
+            converged=False,
+            tol=np.nan,
+            method=self.method,
+            seconds={},
+            condition=None,
+            _source=_Failure(outcome, self, position),
+            _trouble=reason_for(outcome),
+        )
 
     def __iter__(self) -> Iterator[Result]:
         return map(self.__getitem__, range(len(self)))
@@ -90,7 +104,7 @@ def batch_answer(requests: Sequence[Request | Exception], method: Method, shape:
         for phase in dict.fromkeys(itertools.chain(*[each.seconds for each in results]))
     }
     return Results(
-        **{name: source.stacked(attrgetter(name)) for name in _ARRAYS},
+        **{name: source.stacked(operator.attrgetter(name)) for name in _ARRAYS},
         vega=greeks.pop("vega", None),
         rho=greeks.pop("rho", None),
         sensitivities=greeks,
@@ -151,3 +165,25 @@ class _Source:
     @property
     def is_call(self) -> bool:
         raise InputError(_ONE_AT_A_TIME)
+
+
+@dataclass
+class _Failure:
+    """The source of an option that has no price. What would need one raises its problem."""
+
+    problem: Exception
+    results: Results
+    position: int
+
+    def error(self, name: str) -> Array:
+        return self.results.errors[name][self.position]
+
+    def at(self, state: dict[str, ArrayLike]) -> Result:
+        raise self.problem
+
+    def exercise_history(self) -> list[tuple[float, Intervals]]:
+        raise self.problem
+
+    @property
+    def is_call(self) -> bool:
+        raise self.problem

@@ -8,6 +8,7 @@ A request that names a method, or that no plan can hold, goes through `valuation
 """
 
 import datetime
+import itertools
 from collections.abc import Mapping, Sequence
 
 from numpy.typing import ArrayLike
@@ -32,7 +33,6 @@ from rbffd.method import Method
 
 DEFAULT_RELATIVE_TOLERANCE = 1e-5  # a tenth of a basis point
 DEFAULT_METHOD = Method()
-_ANY_OPTION = Option(lambda *spots: spots[0], maturity=1)
 
 
 def price(
@@ -57,7 +57,7 @@ def price(
         for a table or a function, of the most that it pays from half to twice the spot).
         For Greeks too, give tolerances by name: {"value": 1e-3, "gamma": 1e-6}.
     method: any choices that you want to make yourself. With `nodes` there is one solve and no error estimate.
-    greeks: any of "vega", "rho" and the names of the model's parameters and factors. Most cost two extra solves.
+    greeks: any of "vega", "rho" and the names of the model's parameters and factors. Most cost further solves.
         A parameter that has a Greek's name is written "model.rho".
     today, day_count: by which any dates in the model and the option become years; "act/365" (the default), "act/360"
         or "30/360".
@@ -82,29 +82,30 @@ def _price_all(
     calendar: Calendar,
 ) -> Result:
     """What all the options share is refused at once. A fault of one option is kept as its reason."""
-    first, option = pairs[0]
+    first = pairs[0][0]
     checks.instance("method", method, Method)
     states = as_states(first, at)
     for k, (model, _) in enumerate(pairs):
-        if model.factors is not first.factors and [each.name for each in model.factors] != [
-            each.name for each in first.factors
-        ]:
-            raise InputError(f"the model at position {k} has other factors than the first; price them apart")
-    checked = {id(first.factors): states}
-    request_for(first, _ANY_OPTION, states, 1.0 if tol is None else tol, method, greeks)
+        if model.factors is not first.factors and list(model.factors) != list(first.factors):
+            if [each.name for each in model.factors] != [each.name for each in first.factors]:
+                raise InputError(f"the model at position {k} has other factors than the first; price them apart")
+            as_states(model, at)  # whose ranges may differ
+    _checked_tolerances(tol)
     requests: list[Request | Exception] = []
     dated: dict[int, Model] = {}
     for model, option in pairs:
         try:
-            if id(model.factors) not in checked:
-                checked[id(model.factors)] = as_states(model, at)
             if id(model) not in dated:  # so that options under one model still have one
                 dated[id(model)] = model_in_years(model, calendar)
             model, option = with_option_in_years(dated[id(model)], option, calendar)
             check_supported(model, option, method)
             requests.append(request_for(model, option, states, tol, method, greeks))
-        except InputError as problem:
+        except Exception as problem:  # a user's payoff may raise anything
             requests.append(problem)
+    if not any(isinstance(each, Request) for each in requests):
+        for model in itertools.islice(dated.values(), 1):  # the Greeks may be why
+            sensitivities.checked(model, greeks)
+            sensitivities.checked(model, list(_checked_tolerances(tol)), "key in tol")
     return batch_answer(requests, method, states.shape)
 
 
@@ -124,9 +125,14 @@ def tolerances_of(
     tol: float | Mapping[str, float] | None, model: Model, option: Option, states: Array
 ) -> dict[str, float]:
     """By name. That of the value is always there."""
-    given = dict(tol) if isinstance(tol, Mapping) else {} if tol is None else {"value": tol}
+    given = _checked_tolerances(tol)
     if "value" not in given:
-        given["value"] = default_tolerance(payoff_of(option, model), states)
+        given["value"] = checks.number("tol", default_tolerance(payoff_of(option, model), states), 0, above=True)
+    return given
+
+
+def _checked_tolerances(tol: float | Mapping[str, float] | None) -> dict[str, float]:
+    given = tol if isinstance(tol, Mapping) else {} if tol is None else {"value": tol}
     return {
         name: checks.number("tol" if name == "value" else f"tol of {name}", each, 0, above=True)
         for name, each in given.items()

@@ -3,6 +3,7 @@
 import datetime
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -30,6 +31,15 @@ class Volatilities(np.ndarray):
     """reasons: by position, why each NaN is one. An array that is made from this one has none."""
 
     reasons: dict[int, str] = {}
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return _with_reasons, (np.asarray(self), self.reasons)
+
+
+def _with_reasons(volatilities: Array, reasons: dict[int, str]) -> Volatilities:
+    found = volatilities.view(Volatilities)
+    found.reasons = reasons
+    return found
 
 
 def implied_volatility(
@@ -129,13 +139,11 @@ def _checked(model: Any, option: Any, calendar: Calendar, *, has_strikes: bool) 
 
 
 def _broadcast(options: int, **given: ArrayLike) -> list[Array]:
-    """Each as (n,), for so many options. An entry may be missing, as NaN or None."""
+    """Each as (n,), for so many options. An entry may be missing."""
     arrays = []
     for name, each in given.items():
         try:
-            if isinstance(each, str | bool):
-                raise TypeError
-            arrays.append(np.array(each, dtype=float, ndmin=1))
+            arrays.append(_as_numbers(each))
         except (TypeError, ValueError):
             raise InputError(f"{name} is {brief(each)}; it must be a number or a list of numbers") from None
     arrays = [each[:, 0] if each.shape == (options, 1) else each for each in arrays]  # as `price` gives them
@@ -144,3 +152,23 @@ def _broadcast(options: int, **given: ArrayLike) -> list[Array]:
         raise InputError("option, spot, value and strike must each be one, or flat lists of the same length")
     count = checks.integer("the number of quotes", max(lengths, default=1), 0, MAX_POINTS)
     return [np.full(count, each) for each in arrays]
+
+
+def _as_numbers(given: Any) -> Array:
+    """With NaN for each entry of a list that is masked or no number, as are the blanks and dashes of a table."""
+    if isinstance(given, str | bool):
+        raise TypeError
+    try:
+        return (
+            np.atleast_1d(np.ma.asarray(given, dtype=float).filled(np.nan))
+            if np.ma.isMA(given)
+            else np.array(given, dtype=float, ndmin=1)
+        )
+    except (TypeError, ValueError):
+        if not is_list(given) or any(map(is_list, given)):
+            raise
+    numbers = np.full(len(given), np.nan)
+    for k, each in enumerate(given):
+        with suppress(TypeError, ValueError):
+            numbers[k] = float(each)
+    return numbers

@@ -35,9 +35,15 @@ _WIDEST_TOLERANCES = 3  # the median over the tightest, among quotes that are pr
 _MOST_TRIALS, _MOST_ROUGH_TRIALS = 10, 80  # for one quote
 # Acceptance.
 _PRICE_SHARE = 0.7  # of the tolerance, by which a price's error may move the root
+_UNLIKE_BLACK = 1.5  # as a factor on vega
+_FAR_APART = 0.15  # of the volatility
+_PROOF_DISTANCE = 0.6  # of the tolerance
+_PROOF_MARGIN = 3  # by which such a trial is more accurate than others
 _LEAST_PRICE_TOLERANCE = 1e-11  # of the strike: rounding
 _LEAST_TIME_VALUE = 5e-8  # of the strike: it grows as a square, so under this a price's error hides it
 _LEAST_AMERICAN_TOLERANCE = 1e-9  # of the strike: what the budget allows at second order
+
+_HARDLY = "which hardly depends on the volatility, so that it implies none to this tol"
 
 
 class Family(NamedTuple):
@@ -103,7 +109,9 @@ class Search:
         while True:
             earlier = found
             found, misses, vegas = roots(quotes, proxies, floors, found, terms.highest, tried, prices, errors)
-            is_done = self.is_open & (misses <= self.tol)
+            is_bent = self._is_bent(proxies, found, vegas, tried)  # there a root is believed only between two trials
+            sides = self._unproven_sides(found, tried, prices, errors) * (is_bent & (misses <= self.tol))
+            is_done = self.is_open & (misses <= self.tol) & (sides == 0)
             self.volatilities[is_done] = found[is_done]
             self.is_open &= ~is_done
             self._refuse_the_unattainable(found, vegas)
@@ -121,12 +129,34 @@ class Search:
             )
             lacks_slope = ((vegas > 0) & (misses == np.inf) & (gaps < _NEAR * found))[targets]
             is_rough = (vegas[targets] == 0) | (is_far[targets] & (sizes <= _FEW)) | lacks_slope
-            trials = found[targets] * (1 + _ASIDE * lacks_slope)
+            is_rough &= sides[targets] == 0
+            trials = found[targets] * (1 + _ASIDE * lacks_slope) + _PROOF_DISTANCE * self.tol * sides[targets]
             effort[targets] += 1 / np.where(is_rough, _MOST_ROUGH_TRIALS, _MOST_TRIALS)
             for k in targets[effort[targets] > 1].tolist():
-                self._close(k, SolveError(f"the search did not settle near a volatility of {found[k]:g}; raise tol"))
-            row = self._priced(targets, trials, is_rough, vegas)
+                if is_bent[k]:
+                    self._fail(k, _HARDLY)
+                else:
+                    self._close(
+                        k, SolveError(f"the search did not settle near a volatility of {found[k]:g}; raise tol")
+                    )
+            row = self._priced(targets, np.maximum(trials, LOWEST), is_rough, vegas / np.where(sides, _PROOF_MARGIN, 1))
             tried, prices, errors = (np.vstack(each) for each in zip((tried, prices, errors), row, strict=True))
+
+    def _is_bent(self, proxies: Array, found: Array, vegas: Array, tried: Array) -> Array:
+        """Where the slope between trials may be far from that at the root: it is not Black's, or they lie far apart."""
+        deviations = found * proxies[:, 3]
+        d = np.log(proxies[:, 0] / proxies[:, 1]) / deviations + deviations / 2
+        black = proxies[:, 0] * proxies[:, 3] * np.exp(-(d**2) / 2) / math.sqrt(2 * math.pi)
+        is_like_black = (vegas < _UNLIKE_BLACK * black) & (black < _UNLIKE_BLACK * vegas)
+        has_near_trials = np.count_nonzero(np.abs(tried - found) < _FAR_APART * found, axis=0) > 1
+        return (self.terms.has_premium > 0) & ~(is_like_black & has_near_trials)
+
+    def _unproven_sides(self, found: Array, tried: Array, prices: Array, errors: Array) -> Array:
+        """-1 or 1 where no trial within `tol` under or over the root has a price on that side of the quote; else 0."""
+        is_near = np.abs(tried - found) <= self.tol
+        has_lower = (is_near & (prices + errors < self.quotes)).any(axis=0)
+        has_higher = (is_near & (prices - errors > self.quotes)).any(axis=0)
+        return np.where(has_lower, ~has_higher, -1)
 
     def _priced(self, targets: Array, trials: Array, is_rough: Array, vegas: Array) -> Array:
         """The volatilities, prices and errors (3, n) of all open quotes, as accurate as the targets need."""
@@ -193,7 +223,7 @@ class Search:
             self._fail(k, f"more than the option is worth at a volatility of {self.terms.highest[k]:.0%}")
         is_flat = (vegas > 0) & (self.tol * vegas < self.least_tolerances)
         for k in np.flatnonzero(self.is_open & (is_flat | (found <= LOWEST))).tolist():
-            self._fail(k, "which hardly depends on the volatility, so that it implies none to this tol")
+            self._fail(k, _HARDLY)
 
     def _too_low(self, k: int, limit: float) -> None:
         self._fail(k, f"but the option is worth {limit * self.units[k]:g} even without volatility")

@@ -1,9 +1,10 @@
 """How a contract is refined: the orders that are trusted, the first level, and the budget."""
 
-from rbffd.accuracy.estimate import ERRATIC, ROUGH, Convergence
+from rbffd.accuracy.estimate import CRUDE, ERRATIC, ROUGH, Convergence
 from rbffd.finance.contracts.corridor import Corridor
 from rbffd.finance.models.base import Model, has_positive_spots
 from rbffd.finance.plan.line import Line
+from rbffd.finance.plan.singularities import has_clipped_jump
 from rbffd.method import Method
 
 SMOOTH = Convergence(levels_needed=3, trusted_order=2, highest_order=4, usual_order=4, least_ratio=1.5, first_level=1)
@@ -39,6 +40,8 @@ def refinement_of(
 
 
 def _convergence(model: Model, line: Line) -> Convergence:
+    if line.claim.has_barrier and has_clipped_jump(line.intervals):
+        return CRUDE
     if not model.smooth or line.has_close_events:
         return ROUGH
     if line.claim.exercise.has_free_boundary or line.claim.schedule.periods or model.factors[0].range == "nonnegative":

@@ -10,6 +10,7 @@ from rbffd.finance.plan.records import Interval
 # All for speed, measured on the honesty sweep.
 _AT_GATE = 2.0  # the width, in deviations since the event before
 _AT_OBSTACLE = 0.7  # in deviations of the whole life
+_AT_CLIPPED_JUMP = 0.05  # the same, or as a share of that at a gate
 _AT_BEND = 0.05  # the same, at least: a smile is narrow at short times
 _LAYER = 0.5  # in variance / drift: the thickness of the layer in which a price settles against the drift
 # Acceptance, measured: a kink that has spread by fewer deviations is still narrower than a coarse cell.
@@ -45,7 +46,25 @@ def singularities_of(claim: Claim, intervals: list[Interval], reach: Reach) -> l
             widths[spot, True] = min(widths.get((spot, True), layer), width)
         for spot in (interval.gate_lower, interval.gate_upper):
             widths[spot, False] = min(widths.get((spot, False), deviation), width)
+        if interval.has_obstacle:  # which clips the ripples of a smoothed jump, and so spoils its moments
+            widths.update(
+                dict.fromkeys(
+                    [(spot, False) for spot in _jumps(interval, later)], _AT_CLIPPED_JUMP * min(width, deviation)
+                )
+            )
     return found + [Singularity(spot, width, lasts) for (spot, lasts), width in widths.items() if math.isfinite(spot)]
+
+
+def _jumps(interval: Interval, later: Interval) -> list[float]:
+    """The spots at which the event that ends an interval cuts the price off: at a gate, or by a drop past a barrier."""
+    levels = [interval.gate_lower, interval.gate_upper]
+    if interval.cash != 0 or interval.kept != 1:
+        levels += [later.lower, later.upper]
+    return [(level + interval.cash) / interval.kept for level in levels if math.isfinite(level) and interval.kept > 0]
+
+
+def has_clipped_jump(intervals: list[Interval]) -> bool:
+    return any(each.has_obstacle and _jumps(each, intervals[max(k - 1, 0)]) for k, each in enumerate(intervals))
 
 
 def has_close_events(intervals: list[Interval], reach: Reach) -> bool:
