@@ -131,6 +131,7 @@ class Method:
         return f"Method({', '.join(f'{name}={value!r}' for name, value in chosen_fields(self).items())})"
 
 
+DEFAULT_METHOD = Method()
 _DEFAULTS = {field.name: field.default for field in fields(Method)}
 
 

@@ -48,13 +48,13 @@ class Batch:
     mark: str
     greeks: tuple[str, ...]
 
-    @paused_collector()
     def requests(self) -> list[tuple[Request | Exception, str]]:
         """For each row its request, or what is wrong with it; and what it was warned of."""
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             return [each for family in self.families for each in self._requests_of(family, caught)]
 
+    @paused_collector()
     def outcomes(self) -> list[Outcome]:
         requests = self.requests()
         results = iter(shared_answers([each for each, _ in requests if isinstance(each, Request)]))

@@ -1,5 +1,6 @@
 """From requests to results. All that can be lowered run as plans, and the rest through the general pipeline."""
 
+import gc
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -25,10 +26,9 @@ from rbffd.finance.plan.records import VALUE
 from rbffd.finance.request import Request, RequestSource
 from rbffd.finance.results.result import Result
 from rbffd.finance.solves import by_pipeline
-from rbffd.method import Method, filled_in
+from rbffd.method import DEFAULT_METHOD, Method, filled_in
 
 _CHUNK = 256  # requests in one plan: enough to fill the lanes with like ones, and few enough to share among threads
-_PLAIN = Method()
 
 
 def answer(request: Request) -> Result:
@@ -57,6 +57,8 @@ def _attempt(way: Callable[[Request], Result], request: Request) -> Result | Exc
         return way(request)
     except Exception as problem:
         return problem
+    finally:
+        gc.collect(0)  # the pipeline leaves cycles, and a caller may have paused the collector
 
 
 @paused_collector()
@@ -132,7 +134,7 @@ def _result(
 @lru_cache(maxsize=4096)
 def _method(max_nodes: int | None, nodes: int, steps: int) -> Method:
     """The rest stay "auto": the plan's stencils and steppers have no names by which a `Method` could pick them."""
-    return filled_in(_PLAIN, space="axis", max_nodes=max_nodes, nodes=nodes, steps=steps)
+    return filled_in(DEFAULT_METHOD, space="axis", max_nodes=max_nodes, nodes=nodes, steps=steps)
 
 
 @dataclass

@@ -21,10 +21,10 @@ from rbffd.finance.models.merton import Merton
 from rbffd.finance.models.multi_black_scholes import MultiBlackScholes
 from rbffd.finance.models.sabr import SABR
 from rbffd.finance.models.states import as_states
-from rbffd.finance.pricing import DEFAULT_METHOD, request_for, tolerances_of
+from rbffd.finance.pricing import request_for, tolerances_of
 from rbffd.finance.results.result import Result, warned
 from rbffd.finance.support import check_supported
-from rbffd.method import Method
+from rbffd.method import DEFAULT_METHOD, Method
 
 MODELS: dict[str, type[Model]] = {
     "bates": Bates,

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from nodegen.nodes import Array
 from rbffd._support import checks
+from rbffd._support.collector import paused_collector
 from rbffd.errors import InputError
 from rbffd.finance.answers import answer
 from rbffd.finance.batch import batch_answer, is_list, pairs_of
@@ -29,10 +30,9 @@ from rbffd.finance.request import Request
 from rbffd.finance.results import sensitivities
 from rbffd.finance.results.result import Result, warned
 from rbffd.finance.support import check_supported
-from rbffd.method import Method
+from rbffd.method import DEFAULT_METHOD, Method
 
 DEFAULT_RELATIVE_TOLERANCE = 1e-5  # a tenth of a basis point
-DEFAULT_METHOD = Method()
 
 
 def price(
@@ -73,6 +73,7 @@ def price(
     return warned(answer(request_for(model, option, as_states(model, at), tol, method, greeks)))
 
 
+@paused_collector()
 def _price_all(
     pairs: list[tuple[Model, Option]],
     at: dict[str, ArrayLike],

@@ -16,6 +16,8 @@ from rbffd.finance.plan.records import VALUE
 
 _NEAR = 2.5  # probe distances, over which the boundary's error fades as it has moved
 _NEAR_WHEN_EXERCISED = 2.0  # cells
+_FELT = 0.3  # of the tolerance; a smaller bound is not worth a second solve,
+_CROWDED = 6.0  # unless the point lies within so many cells, where it spoils the Greeks
 # The width of the focus. Theta is in proportion to the distance from the boundary, which the nodes place to a cell.
 _SHARE_OF_DISTANCE = 0.15
 _NARROWEST, _WIDEST = 0.05, 0.3  # in cells, and in probe distances
@@ -28,6 +30,7 @@ def survey(
     intervals: Array,
     foci: Array,
     points: Array,
+    tolerances: Array,
     tasks: Array,
     nodes: Array,
     today: Array,
@@ -66,7 +69,8 @@ def survey(
                 distance = outward * ((math.log(points[p]) if equation.is_logarithmic else points[p]) - at)
                 if distance > -_NEAR_WHEN_EXERCISED * cell:
                     noise[p, VALUE] = max(noise[p, VALUE], bound * (1 - abs(distance) / (_NEAR * contract.probe)))
-                    if distance < contract.probe:
+                    is_felt = noise[p, VALUE] > _FELT * tolerances[task.contract, VALUE]
+                    if distance < contract.probe and (is_felt or distance < _CROWDED * cell):
                         lowest, highest = min(lowest, at), max(highest, at)
                         width = min(width, max(_SHARE_OF_DISTANCE * abs(distance), _NARROWEST * cell))
         if lowest <= highest and foci[equation.stop_focus - 1].width == np.inf:

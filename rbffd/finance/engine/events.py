@@ -18,7 +18,7 @@ _ALIVE, _UNDER, _OVER, _WIPED_OUT, _EXERCISED = -1, -2, -3, -4, -5  # branches; 
 _GAUSS = np.array([0.5 - 0.15**0.5, 0.5, 0.5 + 0.15**0.5])
 _GAUSS_WEIGHTS = np.array([5.0, 8.0, 5.0]) / 18
 _JUMP_BISECTIONS = 32  # which place a jump to 1e-10 of a cell
-_KINK_BISECTIONS = 14  # the error of a misplaced kink is the square
+_KINK_BISECTIONS = 12  # the error of a misplaced kink is the square
 _INSIDE = 1e-9  # of a cell
 
 # The equation, the interval and the one after it, the payoff, the nodes, and the divided differences of the later

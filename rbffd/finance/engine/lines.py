@@ -23,7 +23,7 @@ class Lines:
         self.watch = watch
 
     def __call__(self, tasks: Array, nodes: Array, readings: Array, noise: Array, sizes: Array) -> Array | None:
-        contracts, equations, intervals, pieces, foci, pins, points, _, _ = self.plan
+        contracts, equations, intervals, pieces, foci, pins, points, tolerances, _ = self.plan
         samples = samples_for(self.plan, self.models, tasks, nodes) if self.models else _NO_SAMPLES
         self.watch.lap("weights")
         today = np.empty((EXCESS + 1, len(nodes)))
@@ -33,5 +33,7 @@ class Lines:
         if not np.count_nonzero(tasks["has_obstacle"]):
             return None
         is_moved = np.zeros(len(contracts), dtype=bool)
-        has_moved = survey(contracts, equations, intervals, foci, points, tasks, nodes, today, noise, is_moved)
+        has_moved = survey(
+            contracts, equations, intervals, foci, points, tolerances, tasks, nodes, today, noise, is_moved
+        )
         return is_moved if has_moved else None

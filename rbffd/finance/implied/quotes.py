@@ -21,8 +21,8 @@ from rbffd.finance.implied.search import Family, Search
 from rbffd.finance.market.dates import Calendar
 from rbffd.finance.models.black_scholes import BlackScholes
 from rbffd.finance.models.states import LEAST_POSITIVE, MAX_POINTS, MOST_POSITIVE
-from rbffd.finance.pricing import DEFAULT_METHOD
 from rbffd.finance.support import check_supported
+from rbffd.method import DEFAULT_METHOD
 
 _MOST_TOGETHER = 1000
 

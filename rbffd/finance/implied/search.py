@@ -18,8 +18,8 @@ from rbffd.finance.market.curves import value_at
 from rbffd.finance.models.base import curve_times
 from rbffd.finance.models.black_scholes import BlackScholes
 from rbffd.finance.plan.timeline import drops_of
-from rbffd.finance.pricing import DEFAULT_METHOD
 from rbffd.finance.request import Request
+from rbffd.method import DEFAULT_METHOD
 
 # Derived: at so many deviations by maturity a European price is within 1e-9 of its limit. An American one is slower.
 _MOST_DEVIATIONS = 12
@@ -36,7 +36,7 @@ _MOST_TRIALS, _MOST_ROUGH_TRIALS = 10, 80  # for one quote
 # Acceptance.
 _PRICE_SHARE = 0.7  # of the tolerance, by which a price's error may move the root
 _UNLIKE_BLACK = 1.5  # as a factor on vega
-_FAR_APART = 0.15  # of the volatility
+_CLOSE, _FAR_APART = 0.07, 0.15  # of the volatility
 _PROOF_DISTANCE = 0.6  # of the tolerance
 _PROOF_MARGIN = 3  # by which such a trial is more accurate than others
 _LEAST_PRICE_TOLERANCE = 1e-11  # of the strike: rounding
@@ -109,8 +109,11 @@ class Search:
         while True:
             earlier = found
             found, misses, vegas = roots(quotes, proxies, floors, found, terms.highest, tried, prices, errors)
-            is_bent = self._is_bent(proxies, found, vegas, tried)  # there a root is believed only between two trials
-            sides = self._unproven_sides(found, tried, prices, errors) * (is_bent & (misses <= self.tol))
+            offsets = np.where(
+                np.abs(prices - quotes) > errors, np.abs(tried - found) * np.sign(prices - quotes), np.nan
+            )
+            is_bent = self._is_bent(proxies, found, vegas, offsets)
+            sides = _missing_sides(offsets, self.tol) * (is_bent & (misses <= self.tol))  # where it must still be tried
             is_done = self.is_open & (misses <= self.tol) & (sides == 0)
             self.volatilities[is_done] = found[is_done]
             self.is_open &= ~is_done
@@ -142,21 +145,19 @@ class Search:
             row = self._priced(targets, np.maximum(trials, LOWEST), is_rough, vegas / np.where(sides, _PROOF_MARGIN, 1))
             tried, prices, errors = (np.vstack(each) for each in zip((tried, prices, errors), row, strict=True))
 
-    def _is_bent(self, proxies: Array, found: Array, vegas: Array, tried: Array) -> Array:
-        """Where the slope between trials may be far from that at the root: it is not Black's, or they lie far apart."""
+    def _is_bent(self, proxies: Array, found: Array, vegas: Array, offsets: Array) -> Array:
+        """Where the slope between the trials may be far from that at the root.
+
+        It is not if trials lie close on both sides; or if one lies near, and the slope is about Black's.
+        offsets: (k, n), from the root to each trial whose price is clearly on its side of the quote; else NaN.
+        """
         deviations = found * proxies[:, 3]
         d = np.log(proxies[:, 0] / proxies[:, 1]) / deviations + deviations / 2
         black = proxies[:, 0] * proxies[:, 3] * np.exp(-(d**2) / 2) / math.sqrt(2 * math.pi)
         is_like_black = (vegas < _UNLIKE_BLACK * black) & (black < _UNLIKE_BLACK * vegas)
-        has_near_trials = np.count_nonzero(np.abs(tried - found) < _FAR_APART * found, axis=0) > 1
-        return (self.terms.has_premium > 0) & ~(is_like_black & has_near_trials)
-
-    def _unproven_sides(self, found: Array, tried: Array, prices: Array, errors: Array) -> Array:
-        """-1 or 1 where no trial within `tol` under or over the root has a price on that side of the quote; else 0."""
-        is_near = np.abs(tried - found) <= self.tol
-        has_lower = (is_near & (prices + errors < self.quotes)).any(axis=0)
-        has_higher = (is_near & (prices - errors > self.quotes)).any(axis=0)
-        return np.where(has_lower, ~has_higher, -1)
+        has_near_trial = (np.abs(offsets) < _FAR_APART * found).any(axis=0)
+        is_enclosed = _missing_sides(offsets, _CLOSE * found) == 0
+        return (self.terms.has_premium > 0) & ~(is_enclosed | (is_like_black & has_near_trial))
 
     def _priced(self, targets: Array, trials: Array, is_rough: Array, vegas: Array) -> Array:
         """The volatilities, prices and errors (3, n) of all open quotes, as accurate as the targets need."""
@@ -234,6 +235,12 @@ class Search:
     def _close(self, k: int, failure: Exception) -> None:
         self.failures[k] = failure
         self.is_open[k] = False
+
+
+def _missing_sides(offsets: Array, reach: Array | float) -> Array:
+    """(n,): -1 where no trial lies within reach under the root, else 1 where none lies so over it, and else 0."""
+    is_near = np.abs(offsets) <= reach
+    return np.where((is_near & (offsets < 0)).any(axis=0), ~(is_near & (offsets > 0)).any(axis=0), -1)
 
 
 def _terms_of(model: BlackScholes, option: Option) -> _Terms:

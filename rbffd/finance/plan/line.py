@@ -54,13 +54,15 @@ def line_of(
 
     x = math.log if is_logarithmic else float
     lower, upper = max(reach.lower, claim.corridor.lower), min(reach.upper, claim.corridor.upper)
-    lowest, highest, after_dividends = x(demands.lowest), x(demands.highest), demands.lowest
+    lowest, highest, bottom, top = x(demands.lowest), x(demands.highest), x(lower), x(upper)
+    after_dividends = demands.lowest
     for interval in reversed(intervals):
         after_dividends = interval.kept * after_dividends - interval.cash
-    start, end = max(x(max(after_dividends, lower)) + reach.fall, x(lower)), min(highest + reach.rise, x(upper))
+    start = max(x(after_dividends) + reach.fall, bottom) if after_dividends > lower else bottom
+    end = min(highest + reach.rise, top)
     if end - start > _MOST_WIDTHS * deviation:
         return None
-    width, narrowest = min(deviation, x(upper) - x(lower)), _NARROWEST_FOCUS * deviation
+    width, narrowest = min(deviation, top - bottom), _NARROWEST_FOCUS * deviation
     foci, pins = [Focus(start, end, width)], [lower, upper]
     first_deviation = min(max(spread_until_first_event(intervals, reach, is_smooth), narrowest), width)
     if first_deviation < width / 2:

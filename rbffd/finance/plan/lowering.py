@@ -18,7 +18,7 @@ from rbffd.finance.plan.timeline import Numbers, numbers_of, timeline
 from rbffd.finance.request import Request
 from rbffd.finance.results.sensitivities import Shift
 from rbffd.finance.valuation.choice import without_idle_rights
-from rbffd.method import Method, chosen_fields
+from rbffd.method import DEFAULT_METHOD, chosen_fields
 
 _SLACK = 1e-4  # acceptance: of the tolerance, by which an obstacle problem may be left unsolved
 
@@ -26,8 +26,6 @@ _SLACK = 1e-4  # acceptance: of the tolerance, by which an obstacle problem may 
 _CENTRAL = {-2: (1 / 12, 1 / 12), -1: (-8 / 12, -2 / 12), 1: (8 / 12, 2 / 12), 2: (-1 / 12, -1 / 12)}
 _FORWARD = {0: (-25 / 12, -7 / 12), 1: (4.0, 2.0), 2: (-3.0, -5 / 2), 3: (4 / 3, 4 / 3), 4: (-1 / 4, -1 / 4)}
 _SHIFT = 2e-3  # of a change that would change the price entirely
-
-_NO_CHOICE = vars(Method())
 
 
 class Term(NamedTuple):
@@ -130,7 +128,7 @@ def _has_lines(request: Request) -> bool:
     model, option, method = request.model, request.option, request.method
     if option.maturity == 0 or option.on.startswith("average") or has_jumps(model):
         return False
-    chosen = {} if vars(method) == _NO_CHOICE else chosen_fields(method)
+    chosen = {} if method is DEFAULT_METHOD else chosen_fields(method)
     if len(model.factors) == 1:
         return chosen.items() <= {"space": "axis", "max_nodes": method.max_nodes}.items()
     if (
@@ -150,7 +148,8 @@ def _without_idle_rights(model: Model, claim: Claim, numbers: list[Numbers] | No
         return claim
     if numbers is None:
         return without_idle_rights(model, claim, states)
-    if not claim.payoff.waiting_never_loses([each[1:2] for each in numbers], [each[2] for each in numbers]):
+    _, growths, rates = zip(*numbers, strict=True)
+    if not claim.payoff.waiting_never_loses(list(zip(growths, strict=True)), rates):
         return claim
     times = [each.time for each in model.dividends if each.time <= claim.maturity]
     return checks.amended(claim, exercise=claim.exercise.if_waiting_never_loses(times))

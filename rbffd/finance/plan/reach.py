@@ -59,7 +59,7 @@ class Demands(NamedTuple):
 
 
 def deviations_for(relative_tolerance: float) -> float:
-    return max(math.sqrt(2 * max(-math.log(_CHANCE * relative_tolerance), 0)), _LEAST_DEVIATIONS)
+    return math.sqrt(max(-2 * math.log(_CHANCE * relative_tolerance), _LEAST_DEVIATIONS**2))
 
 
 def lognormal_reach(intervals: list[Interval], demands: Demands) -> Reach:

@@ -20,7 +20,7 @@ _LEAST_LEVEL = {1: 2.7, 2: 3.2}
 _MOST_NODES = {1: 20_000, 2: 700}
 _MOST_WORK = {1: 40_000_000, 2: 600_000}
 # Speed, measured: by the usual order too, the error at level 1, in the claim's magnitude times its deviation.
-_FIRST_ERROR: dict[tuple[int, float], float] = {(1, 4): 0.02, (1, 2): 0.003, (2, 4): 0.05, (2, 2): 0.003}
+_FIRST_ERROR: dict[tuple[int, float], float] = {(1, 4): 0.02, (1, 2): 0.003, (2, 4): 0.03, (2, 2): 0.003}
 _HIGHEST_FIRST_LEVEL = 40.0
 
 

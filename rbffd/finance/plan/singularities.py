@@ -69,6 +69,8 @@ def has_clipped_jump(intervals: list[Interval]) -> bool:
 
 def has_close_events(intervals: list[Interval], reach: Reach) -> bool:
     """Whether a right of exercise or a dividend meets the kink of the event after it, before that has spread."""
+    if len(intervals) == 1:
+        return False
     spread, least = 0.0, _CLOSE**2 * sum(reach.variances)
     for k, interval in enumerate(intervals[1:]):
         spread += reach.variances[k]
