@@ -168,7 +168,7 @@ def book(output: Output) -> None:
         program = (
             f"from rbffd.cli.main import main; assert main({['book', str(source), '-o', str(target)]}) == 0; {_PEAK}"
         )
-        for count in (20,) if output.quick else (20_000, 100_000, 300_000):
+        for count in (20,) if output.quick else (20_000, 100_000):
             write_book(source, chain(count), 1e-2)
             start = time.perf_counter()
             printed = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout

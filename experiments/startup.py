@@ -9,7 +9,7 @@ from pathlib import Path
 from experiments.output import Output, timed
 from rbffd.study import Table
 
-JOB = Path(__file__).parent.parent / "examples" / "heston.toml"
+JOB = Path(__file__).parent.parent / "examples" / "american.toml"
 
 
 def main(output: Output) -> None:
@@ -22,6 +22,7 @@ def main(output: Output) -> None:
 
         times = {
             "first rbffd price": seconds("-m", "rbffd", "price", JOB, repeats=1),
+            "then the first with two factors": seconds("-m", "rbffd", "price", JOB.with_stem("heston"), repeats=1),
             "later rbffd price": seconds("-m", "rbffd", "price", JOB),
             "rbffd --help": seconds("-m", "rbffd", "--help"),
             "importing the libraries": (imports := seconds("-c", "import numpy, scipy.sparse.linalg, numba")),

@@ -34,7 +34,6 @@ from rbffd.files.text import (
     decimal_mark,
     decoded,
     is_ambiguous,
-    is_plain_number,
     read_bytes,
     word,
 )
@@ -281,7 +280,7 @@ class _Reader:
         by_key = {key: set(_column(rows, column)) - {""} for key, column in column_of.items()}
         used = set().union(*by_key.values())
         for dates in (used, by_key.get("maturity", set())):  # beside which `today` may well be a true date
-            yield from book_doubts.of_dates({cell for cell in dates if not is_plain_number(cell)})
+            yield from book_doubts.of_dates(set(filter(may_hold_date, dates)))
         if len(self.used_columns) > 1:
             yield from book_doubts.of_joined_spellings(place, used)
 
@@ -302,11 +301,12 @@ class _Reader:
         for rows in windows_of(book):
             used = texts(rows, (column for key, column in book.keys.items() if key not in LISTS_OF_TIMES))
             lists = texts(rows, (column for key, column in book.keys.items() if key in LISTS_OF_TIMES))
-            marks.add(decimal_mark(used | {cell for cell in lists if "," not in cell or re.search("[|;]|^0,", cell)}))
-            others = texts(rows, set(range(len(book.header))) - set(book.keys.values()))
-            marks_of_others.add(decimal_mark(cell for cell in others if count_numbers([cell])))
+            telling = used | {cell for cell in lists if "," not in cell or re.search("[|;]|^0,", cell)}
+            marks.add(decimal_mark([cell for cell in telling if "," in cell] if "." in marks else telling))
             was_refused |= bool(self.refused_before & used)
-            if _joined(marks) != ".":
+            if _joined(marks) != ".":  # or else neither of these will be asked for
+                others = texts(rows, set(range(len(book.header))) - set(book.keys.values()))
+                marks_of_others.add(decimal_mark(cell for cell in others if count_numbers([cell])))
                 ambiguous |= set(filter(is_ambiguous, used))
         shown = _joined(marks) or _joined(self.earlier_marks)
         if not has_text_numbers:  # in Python it is a point

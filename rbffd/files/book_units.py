@@ -23,6 +23,7 @@ _LARGEST = 1e5  # a larger number is a date, as 20270319, or is refused
 Columns = Mapping[str, Sequence[str]]  # the cells of each key under one header, row by row
 
 _PLAIN = re.compile(r"-?\d{1,4}([.,]\d+)?")
+_EARLY_TIMES = re.compile(r"([01]\.\d+:[\d.%]+\|?)+")  # all under two years, which need no parsing
 _MONTH_AND_YEAR = re.compile(r"(0?[1-9]|1[0-2])\.20[2-9]\d")
 
 
@@ -33,6 +34,7 @@ def of_column(name: str, key: str, used: Columns) -> Iterator[str]:
     for number in _may_be_percent(name, key, used)[:1]:
         yield f"column {name!r} is read as it stands, so that {number:g} means {number:.0%}; if it does not, add %"
     with_times = [cell for cell in cells if key == "times" or (key in HOLD_CURVES and ":" in cell)]
+    with_times = [cell for cell in with_times if not _EARLY_TIMES.fullmatch(cell)]
     if time := max((_odd_time(key, cell) for cell in with_times), default=0):
         yield f"column {name!r} has the time {time:g}, which is read in years, but may be in other units"
     if key in LISTS_OF_TIMES and (whole := [cell for cell in cells if re.fullmatch(r"\d+(\.0)?", cell)]):

@@ -1,7 +1,7 @@
 """A level such as a strike of 105% means 1.05, which is wrong beside a spot of 100."""
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from rbffd.errors import AccuracyWarning, InputError
@@ -16,21 +16,24 @@ _MOST_RATIO, _MOST_RATIO_OF_OTHERS = 3, 100
 _LIKE_SHARES = ((0.5, 2), (50, 200))
 _FAR_FROM_SPOT = 20
 
+_WANTED = {*LEVELS, "rebate", "weights"}
+
 Level = tuple[str, float]
 
 
 def check_levels(job: Mapping[str, Any]) -> None:
     """Refuse percentages beside plain levels of another size, and warn where a level may be a share of the spot."""
-    numbers = list(_levels("job", job, (*LEVELS, "rebate", "weights")))
+    numbers: list[Level] = []
+    _gather("job", job, numbers)
     levels = [(name, value) for name, value in numbers if name in LEVELS and 0 < value < 1e300]
     plain = [(name, value) for name, value in levels if not isinstance(value, Percent)]
-    if all(name != "weights" for name, _ in numbers):  # which may scale the spots, or take their difference
+    if all([name != "weights" for name, _ in numbers]):  # which may scale the spots, or take their difference
         _doubt_shares(plain)
     for rebate in (value for name, value in numbers if name == "rebate"):
         if isinstance(rebate, Percent) and rebate and plain and all(size != 1 for _, size in plain):
             message = f"rebate is {100 * rebate:g}%, which means {rebate:g}; it is no share of the spot"
             warnings.warn(message, AccuracyWarning, stacklevel=3)
-    for name, value in levels if plain else ():
+    for name, value in levels if 0 < len(plain) < len(levels) else ():
         if not isinstance(value, Percent):
             continue
         ratio, other, size = _nearest(value, plain)
@@ -59,13 +62,13 @@ def _nearest(value: float, levels: list[Level]) -> tuple[float, str, float]:
     return min((max(value / size, size / value), name, size) for name, size in levels)
 
 
-def _levels(name: str, value: Any, wanted: tuple[str, ...]) -> Iterator[Level]:
+def _gather(name: str, value: Any, found: list[Level]) -> None:
     if isinstance(value, dict):
         for key, each in value.items():
-            if key in wanted or key == "values" or (key != "dividends" and isinstance(each, dict | list)):
-                yield from _levels(name if key == "values" else key, each, wanted)
+            if key in _WANTED or key == "values" or (type(each) in (dict, list) and key != "dividends"):
+                _gather(name if key == "values" else key, each, found)
     elif isinstance(value, list):
         for each in value:
-            yield from _levels(name, each, wanted)
-    elif name in wanted and isinstance(value, int | float) and not isinstance(value, bool):
-        yield name, value
+            _gather(name, each, found)
+    elif name in _WANTED and isinstance(value, (int, float)) and not isinstance(value, bool):
+        found.append((name, value))

@@ -5,6 +5,7 @@ import json
 import re
 import warnings
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import Any
 
 from rbffd._support.table import PathLike
@@ -65,6 +66,7 @@ def decoded(path: PathLike, data: bytes, encoding: str | None = None) -> str:
     return text.lstrip("\ufeff").rstrip("\x1a\0")
 
 
+@lru_cache(maxsize=1024)
 def word(text: str) -> str:
     """A key or a choice in its plain spelling: " Black-Scholes" is "black_scholes"."""
     return re.sub(r"[\s\-]+", "_", text.replace("\u200b", "").strip().lower())

@@ -28,7 +28,7 @@ from rbffd.finance.results.result import Result
 from rbffd.finance.solves import by_pipeline
 from rbffd.method import DEFAULT_METHOD, Method, filled_in
 
-_CHUNK = 256  # requests in one plan: enough to fill the lanes with like ones, and few enough to share among threads
+_CHUNK = 128  # requests in one plan: enough to fill the lanes with like ones, and few enough to share among threads
 
 
 def answer(request: Request) -> Result:

@@ -53,7 +53,9 @@ def _check_underlying(model: Model, option: Option) -> None:
 
 def _check_variance(model: Model, option: Option) -> None:
     """No volatility has a total variance that falls. But a European option needs only that at its maturity."""
-    start = min([np.inf, *[curve.falls_from for curve in curves_of(model)]])
+    start = np.inf
+    for curve in curves_of(model):
+        start = min(start, curve.falls_from)
     if start >= option.maturity:
         return
     message = f"volatility: the implied total variance falls after t = {start:g}, which is an arbitrage"

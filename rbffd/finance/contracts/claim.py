@@ -62,6 +62,8 @@ class Claim:
     @property
     def today(self) -> Corridor:
         """Where it is still alive."""
+        if not self.has_barrier:
+            return self.corridor
         for time, gate in self.schedule.gates[:1]:
             if time == 0:
                 return replace(gate, rebate=self.corridor.rebate)

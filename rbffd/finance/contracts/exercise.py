@@ -70,7 +70,10 @@ class American(Exercise):
         return set(filter(self.allows, dividend_times))
 
     def if_waiting_never_loses(self, dividend_times: Sequence[float]) -> Exercise:
-        return Bermudan(tuple(filter(self.allows, (0.0, *dividend_times))))
+        return Bermudan(tuple([time for time in (0.0, *dividend_times) if time >= self.start]))
+
+
+_FROM_TODAY = American()
 
 
 def exercise_of(option: Option) -> Exercise:
@@ -78,4 +81,6 @@ def exercise_of(option: Option) -> Exercise:
     if not isinstance(option.exercise, str):
         return Bermudan(tuple(float(time) for time in option.exercise if time < option.maturity))
     start = option.exercise_from or 0.0
-    return American(start) if option.exercise == "american" and not 0 < option.maturity <= start else EUROPEAN
+    if option.exercise != "american" or 0 < option.maturity <= start:
+        return EUROPEAN
+    return American(start) if start else _FROM_TODAY

@@ -198,10 +198,11 @@ class StrikePayoff(Payoff):
             return 1.0
         if not self.has_positive_spots:
             return max(abs(self.strike), np.abs(states @ self.weights).max() + 1.0)
-        received = [max(self.sign * weight, 0.0) for weight in self.weights.tolist()]
-        if not any(received):
-            return abs(self.strike)
-        return max(abs(self.strike), max(-self.sign * self.strike, 0.0) + max(states.dot(received).tolist()))
+        if states.size == 1:  # as for each option of a chain, where numpy would be slow
+            held = self.sign * self.weights.item() * states.item()
+            return max(abs(self.strike), max(-self.sign * self.strike, 0.0) + held) if held > 0 else abs(self.strike)
+        numeraire = self.numeraire()
+        return max(abs(self.strike), numeraire(states).max()) if numeraire.weights.any() else abs(self.strike)
 
     def notional(self, states: Array) -> float:
         if self.is_digital:

@@ -21,7 +21,7 @@ from rbffd.finance.plan.second_factor import SecondFactor
 # Speed, measured on the honesty sweep: the steps, over those of one factor. Extrapolated steps are of third order,
 # so they also grow with the cube root of the level.
 _STEPS = 0.85
-_STEPS_WITH_OBSTACLE = 1.3
+_STEPS_WITH_OBSTACLE = 1.45
 _LEAST_STEPS = 2
 _LEAST_CELLS = 1.7  # acceptance: across, at level 1; with fewer, the first levels would all have one stencil's width
 

@@ -63,7 +63,7 @@ def lowered(request: Request) -> Lowered | None:
     if not _has_lines(request):
         return None
     model = request.surveyed_model
-    if asset_count(model) == 2:
+    if len(model.factors) == 2 == asset_count(model):
         model, option = BasketValue(model, option.weights or ()), checks.amended(option, on="spot", weights=None)
         states = model.states(states)
     claim = Claim.of(option, model).surveyed(model, states)
@@ -152,7 +152,7 @@ def _without_idle_rights(model: Model, claim: Claim, numbers: list[Numbers] | No
     if not claim.payoff.waiting_never_loses(list(zip(growths, strict=True)), rates):
         return claim
     times = [each.time for each in model.dividends if each.time <= claim.maturity]
-    return checks.amended(claim, exercise=claim.exercise.if_waiting_never_loses(times))
+    return Claim(claim.payoff, claim.maturity, claim.exercise.if_waiting_never_loses(times))
 
 
 def _line(

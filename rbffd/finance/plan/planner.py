@@ -27,15 +27,17 @@ def plan_of(lowered: list[Lowered]) -> tuple[Plan, dict[int, Model]]:
                 models[len(equations)] = model
             equations.append(
                 Equation(
-                    *(quantity, weight, check),
-                    *(len(intervals), len(intervals) + len(own_intervals), len(pieces), len(pieces) + len(line.pieces)),
-                    *(len(foci), len(foci) + len(line.foci), len(pins), len(pins) + len(line.pins)),
+                    quantity, weight, check,
+                    len(intervals), len(intervals) + len(own_intervals),
+                    len(pieces), len(pieces) + len(line.pieces),
+                    len(foci), len(foci) + len(line.foci),
+                    len(pins), len(pins) + len(line.pins),
                     model.factors[0].range == "positive",
-                    *(claim.units, claim.cash, claim.corridor.rebate, claim.payoff.least),
-                    *(claim.payoff.has_jump, claim.has_barrier, claim.exercise.allows(0.0)),
-                    *(has_obstacle, has_obstacle and line.pieces[-1].c1 > 0, each.slack),
+                    claim.units, claim.cash, claim.corridor.rebate, claim.payoff.least, claim.payoff.has_jump,
+                    claim.has_barrier, claim.exercise.allows(0.0),
+                    has_obstacle, has_obstacle and line.pieces[-1].c1 > 0, each.slack,
                 )
-            )
+            )  # fmt: skip
             intervals += own_intervals
             pieces += line.pieces
             foci += line.foci

@@ -27,6 +27,8 @@ class Singularity(NamedTuple):
 
 def singularities_of(claim: Claim, intervals: list[Interval], reach: Reach) -> list[Singularity]:
     """The kinks of a payoff are not among them unless it is an obstacle: they are smoothed, and soon spread."""
+    if len(intervals) == 1 and not (claim.exercise.has_free_boundary or claim.has_barrier):
+        return []
     deviation = math.sqrt(sum(reach.variances))
     layer = min(deviation, _LAYER * deviation / reach.peclet) if reach.peclet else deviation
     found = []
@@ -87,6 +89,8 @@ def _is_event(interval: Interval) -> bool:
 
 def spread_until_first_event(intervals: list[Interval], reach: Reach, is_smooth: bool) -> float:
     """The deviation from today to the first event that leaves a kink or a jump, or to a bend of rough coefficients."""
+    if len(intervals) == 1:
+        return math.sqrt(reach.variances[0])
     variance, least_at_bend = 0.0, _AT_BEND**2 * sum(reach.variances)
     for k in range(len(intervals) - 1, -1, -1):
         interval, variance = intervals[k], variance + reach.variances[k]

@@ -17,7 +17,7 @@ _OPEN = Corridor()
 
 # Speed, measured on the honesty sweep: the steps at level 1 that balance the error of the nodes.
 _STEPS = 0.8
-_STEPS_WITH_OBSTACLE = 1.7
+_STEPS_WITH_OBSTACLE = 1.5
 # Acceptance: refinement sees the error of an interval, however short, only if its steps multiply.
 _LEAST_STEPS = 0.35
 # Derived: a step leaves a sixth of the sharpest waves, which a jump is full of and gamma magnifies.
@@ -38,7 +38,7 @@ def timeline(model: Model, claim: Claim, changes: list[float], numbers: list[Num
     """From maturity back to today. changes: the model's `curve_times`. numbers: its coefficients between those."""
     maturity, exercise = claim.maturity, claim.exercise
     drops = drops_of(model.dividends, maturity)
-    gates, periods = dict(claim.schedule.gates), dict(claim.schedule.periods)
+    periods, gates = map(dict, claim.schedule)
     times = sorted({*changes, *drops, *gates, *periods, *exercise.dates, exercise.start}, reverse=True)
     steps = _STEPS_WITH_OBSTACLE if exercise.has_free_boundary else _STEPS
     has_jumps = claim.has_barrier or claim.payoff.has_jump
