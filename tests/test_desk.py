@@ -324,3 +324,9 @@ def test_an_absurd_rate_ends_soon():
     with pytest.warns(AccuracyWarning, match="115000%"):
         model = BlackScholes(rate=1150, volatility=0.03)
     assert value(model, replace(PUT, maturity=200)) == 0
+
+
+def test_a_narrow_corridor_under_heston_is_worth_nothing():
+    model = rbffd.Heston(rate=0.098, kappa=4.258, theta=0.014, sigma=0.176, rho=-0.399)
+    put = rbffd.Option("put", strike=935, maturity=1.657, barrier={"knock": "out", "lower": 795, "upper": 807})
+    assert rbffd.price(model, put, spot=798, variance=0.018, tol=1e-4).value[0] <= 1e-4

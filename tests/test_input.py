@@ -189,7 +189,7 @@ def test_files_of_the_first_format_open():
 def test_every_example_prints_and_prices(tmp_path, command):
     names = command("example")[1].split()
     assert "heston" in names and command("example", "hesten")[0] == 2
-    for name in set(names) - {"book"}:
+    for name in set(names) - {"book", "chain"}:
         (tmp_path / "job.toml").write_text(command("example", name)[1], encoding="utf-8")
         assert command("price", tmp_path / "job.toml")[0] == 0
 

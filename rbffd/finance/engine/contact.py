@@ -18,6 +18,8 @@ _NEAR = 2.5  # probe distances, over which the boundary's error fades as it has 
 _NEAR_WHEN_EXERCISED = 2.0  # cells
 _FELT = 0.3  # of the tolerance; a smaller bound is not worth a second solve,
 _CROWDED = 6.0  # unless the point lies within so many cells, where it spoils the Greeks
+# Measured: within so many probe distances, the boundary's move in the last steps would spoil theta.
+_CLOSE, _MORE_STEPS_WHEN_CLOSE = 0.1, 5.0
 # The width of the focus. Theta is in proportion to the distance from the boundary, which the nodes place to a cell.
 _SHARE_OF_DISTANCE = 0.15
 _NARROWEST, _WIDEST = 0.05, 0.3  # in cells, and in probe distances
@@ -49,7 +51,7 @@ def survey(
             continue
         line, values = nodes[task.first_node : task.stop_node], today[VALUES][task.first_node : task.stop_node]
         excess = today[EXCESS][task.first_node : task.stop_node]
-        lowest, highest, width = np.inf, -np.inf, _WIDEST * contract.probe
+        lowest, highest, width, is_close = np.inf, -np.inf, _WIDEST * contract.probe, False
         for i in range(2, len(line) - 3):
             if (excess[i] <= 0) == (excess[i + 1] <= 0):
                 continue
@@ -72,11 +74,12 @@ def survey(
                     is_felt = noise[p, VALUE] > _FELT * tolerances[task.contract, VALUE]
                     if distance < contract.probe and (is_felt or distance < _CROWDED * cell):
                         lowest, highest = min(lowest, at), max(highest, at)
+                        is_close |= abs(distance) < _CLOSE * contract.probe
                         width = min(width, max(_SHARE_OF_DISTANCE * abs(distance), _NARROWEST * cell))
         if lowest <= highest and foci[equation.stop_focus - 1].width == np.inf:
             has_moved = is_moved[task.contract] = True
             for e in range(contract.first_equation, contract.stop_equation):
                 last, spare = intervals[equations[e].stop_interval - 1], foci[equations[e].stop_focus - 1]
-                last.slows, last.steps = True, last.steps * math.pi / 2
+                last.slows, last.steps = True, last.steps * (_MORE_STEPS_WHEN_CLOSE if is_close else math.pi / 2)
                 spare.lower, spare.upper, spare.width = lowest, highest, max(width, highest - lowest)
     return has_moved

@@ -49,7 +49,7 @@ def highest_levels(contracts: Array, equations: Array, intervals: Array, lengths
     """(contracts,): the level at which the budget of each ends."""
     highest = np.empty(len(contracts))
     for c in range(len(contracts)):
-        contract, level = contracts[c], np.inf
+        contract, level = contracts[c], contracts[c].most_level
         for equation in equations[contract.first_equation : contract.stop_equation]:
             steps = 0.0
             for k in range(equation.first_interval, equation.stop_interval):

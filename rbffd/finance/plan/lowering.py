@@ -20,6 +20,8 @@ from rbffd.finance.results.sensitivities import Shift
 from rbffd.finance.valuation.choice import without_idle_rights
 from rbffd.method import DEFAULT_METHOD, chosen_fields
 
+# Stability, in deviations. In a narrower corridor every wave is stiff, and the plane's steps do not damp those.
+_NARROWEST_CORRIDOR = 2.0
 _SLACK = 1e-4  # acceptance: of the tolerance, by which an obstacle problem may be left unsolved
 
 # Differences of fourth order. For each shift, in steps: its weight, and that in the departure from second order.
@@ -169,6 +171,9 @@ def _line(
     demands = Demands(lowest, highest, min(marks), max(marks), claim.payoff.powers, relative_tolerance, magnitude)
     if second:
         reach = reach_beside(model, second, intervals, demands)
+        least_ratio = math.exp(min(_NARROWEST_CORRIDOR * math.sqrt(sum(reach.variances)), 700))
+        if claim.corridor.upper < least_ratio * claim.corridor.lower:
+            return None
     else:
         reach = (
             sampled_reach(model, intervals, demands)

@@ -118,7 +118,7 @@ class Contract(NamedTuple):
 
     lower, upper: today's barriers. probe: how far beside each point, in the coordinate, levels are compared too.
     trusted_order, highest_order, usual_order: how errors fall with the level; see `Convergence`.
-    level: where refinement starts. most_nodes, most_work: where it ends, in nodes and in nodes times steps.
+    level: where refinement starts. most_level, most_nodes, most_work: where it ends; work is nodes times steps.
     reserve: the part of a value's error that no level changes, from the ends of the domain and from rounding.
     """
 
@@ -133,6 +133,7 @@ class Contract(NamedTuple):
     highest_order: float
     usual_order: float
     level: float
+    most_level: float
     most_nodes: float
     most_work: float
     reserve: float

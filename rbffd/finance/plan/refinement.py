@@ -1,5 +1,7 @@
 """How a contract is refined: the orders that are trusted, the first level, and the budget."""
 
+import math
+
 from rbffd.accuracy.estimate import CRUDE, ERRATIC, ROUGH, Convergence
 from rbffd.finance.contracts.corridor import Corridor
 from rbffd.finance.models.base import Model, has_positive_spots
@@ -17,6 +19,7 @@ _PROBE = 0.3  # deviations
 # The rest are by the number of factors. Levels coarser than these agree by chance.
 _LEAST_LEVEL = {1: 2.7, 2: 3.2}
 # Each budget is a few seconds' work: the nodes of one line, and those times the steps.
+_MOST_LEVEL = {1: math.inf, 2: 70.0}  # since the lines of a plane multiply, however short they are
 _MOST_NODES = {1: 20_000, 2: 700}
 _MOST_WORK = {1: 40_000_000, 2: 600_000}
 # Speed, measured: by the usual order too, the error at level 1, in the claim's magnitude times its deviation.
@@ -36,7 +39,19 @@ def refinement_of(
     nodes = method.max_nodes or _MOST_NODES[factors]
     work = _MOST_WORK[factors] * max(nodes / _MOST_NODES[factors], 1)
     reserve = max(_RESERVE * relative_tolerance, ROUNDING) * magnitude
-    return today.lower, today.upper, _PROBE * line.first_deviation, trusted, highest, usual, level, nodes, work, reserve
+    return (
+        today.lower,
+        today.upper,
+        _PROBE * line.first_deviation,
+        trusted,
+        highest,
+        usual,
+        level,
+        _MOST_LEVEL[factors],
+        nodes,
+        work,
+        reserve,
+    )
 
 
 def _convergence(model: Model, line: Line) -> Convergence:
