@@ -137,15 +137,19 @@ def _method(max_nodes: int | None, nodes: int, steps: int) -> Method:
     return filled_in(DEFAULT_METHOD, space="axis", max_nodes=max_nodes, nodes=nodes, steps=steps)
 
 
+class SourceWithoutSolves(RequestSource):
+    """It keeps no solution, so other points are priced anew."""
+
+    def at(self, state: dict[str, ArrayLike]) -> Result:
+        return answer(replace(self.request, states=as_states(self.request.model, state)))
+
+
 @dataclass
-class _Source(RequestSource):
+class _Source(SourceWithoutSolves):
     """solved: the model as it was solved. errors: (quantities, points)."""
 
     solved: Model
     errors: Array
-
-    def at(self, state: dict[str, ArrayLike]) -> Result:
-        return answer(replace(self.request, states=as_states(self.request.model, state)))
 
     def error(self, name: str) -> Array:
         return by_name(self.request, self.solved, self.errors, are_errors=True)[name]

@@ -5,15 +5,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from nodegen.nodes import Array
 from rbffd._support import checks
-from rbffd.finance.answers import answer, answers
+from rbffd.finance.answers import SourceWithoutSolves, answers
 from rbffd.finance.contracts.claim import scales_with_strike
 from rbffd.finance.models.base import asset_count
-from rbffd.finance.models.states import as_states
-from rbffd.finance.request import Request, RequestSource
+from rbffd.finance.request import Request
 from rbffd.finance.results.result import Result, shortfall
 
 Outcome = Result | Exception
@@ -127,16 +125,13 @@ def _split(family: list[Request], together: Result) -> list[Result]:
 
 
 @dataclass
-class _Source(RequestSource):
+class _Source(SourceWithoutSolves):
     """The `points` of a shared result, whose states are this request's over `stretch`, and its prices over `unit`."""
 
     together: Result
     points: slice
     stretch: Any
     unit: float
-
-    def at(self, state: dict[str, ArrayLike]) -> Result:
-        return answer(replace(self.request, states=as_states(self.request.model, state)))
 
     def error(self, name: str) -> Array:
         return self.own(name, self.together.errors[name])

@@ -91,7 +91,7 @@ def _unsupported(model: Model, option: Option) -> Iterator[str]:
     is_early = option.exercise != "european"
     is_digital = option.payoff in ("digital_call", "digital_put")
     jumps = has_jumps(model)
-    dividends = any([each.time <= option.maturity for each in model.dividends])
+    dividends = dividends_until(model.dividends, option.maturity)
     if option.on.startswith("average"):
         if not isinstance(model, BlackScholes | Heston) or jumps:
             yield f"on: an Asian option under {type(model).__name__}"

@@ -70,7 +70,7 @@ class American(Exercise):
         return set(filter(self.allows, dividend_times))
 
     def if_waiting_never_loses(self, dividend_times: Sequence[float]) -> Exercise:
-        return Bermudan(tuple([time for time in (0.0, *dividend_times) if time >= self.start]))
+        return Bermudan(tuple(filter(self.allows, (0.0, *dividend_times))))
 
 
 _FROM_TODAY = American()

@@ -113,10 +113,7 @@ class SingleAsset(Model):
 
 
 def asset_count(model: Model) -> int:
-    count = 0
-    for factor in model.factors:
-        count += factor.name == "spot"
-    return count
+    return [factor.name for factor in model.factors].count("spot")
 
 
 def has_positive_spots(model: Model) -> bool:

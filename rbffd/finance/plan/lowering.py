@@ -12,11 +12,12 @@ from rbffd.finance.plan.basket_value import BasketValue
 from rbffd.finance.plan.line import Line, line_of
 from rbffd.finance.plan.reach import Demands, deviations_for, lognormal_reach, reach_beside, sampled_reach
 from rbffd.finance.plan.records import VALUE, Interval
-from rbffd.finance.plan.refinement import ROUNDING, refinement_of
+from rbffd.finance.plan.refinement import refinement_of
 from rbffd.finance.plan.second_factor import SecondFactor, second_factor_of
-from rbffd.finance.plan.timeline import Numbers, numbers_of, timeline
+from rbffd.finance.plan.timeline import Numbers, drops_of, numbers_of, timeline
 from rbffd.finance.request import Request
 from rbffd.finance.results.sensitivities import Shift
+from rbffd.finance.valuation.base import ROUNDING
 from rbffd.finance.valuation.choice import without_idle_rights
 from rbffd.method import DEFAULT_METHOD, chosen_fields
 
@@ -153,7 +154,7 @@ def _without_idle_rights(model: Model, claim: Claim, numbers: list[Numbers] | No
     _, growths, rates = zip(*numbers, strict=True)
     if not claim.payoff.waiting_never_loses(list(zip(growths, strict=True)), rates):
         return claim
-    times = [each.time for each in model.dividends if each.time <= claim.maturity]
+    times = list(drops_of(model.dividends, claim.maturity))
     return Claim(claim.payoff, claim.maturity, claim.exercise.if_waiting_never_loses(times))
 
 

@@ -7,13 +7,13 @@ from rbffd.finance.contracts.corridor import Corridor
 from rbffd.finance.models.base import Model, has_positive_spots
 from rbffd.finance.plan.line import Line
 from rbffd.finance.plan.singularities import has_clipped_jump
+from rbffd.finance.valuation.base import ROUNDING
 from rbffd.method import Method
 
 SMOOTH = Convergence(levels_needed=3, trusted_order=2, highest_order=4, usual_order=4, least_ratio=1.5, first_level=1)
 SMOOTH_ON_A_PLANE = SMOOTH._replace(trusted_order=1.5, highest_order=3.5)  # whose three errors can cancel
 
 # Acceptance.
-ROUNDING = 2e-13  # of the claim's magnitude
 _RESERVE = 0.03  # of the tolerance, for the ends of the domain, the fit of a payoff and the obstacle's slack
 _PROBE = 0.3  # deviations
 # The rest are by the number of factors. Levels coarser than these agree by chance.

@@ -19,7 +19,7 @@ from rbffd.finance.valuation.claim_solver import ClaimSolver
 from rbffd.space.base import Errors
 
 # Acceptance, empirical: the least error, relative to the claim's magnitude, that an estimate ever reports.
-_ROUNDING = 2e-13
+ROUNDING = 2e-13
 # Empirical. A boundary that crosses a node makes the price rough in a parameter, so it should cross a few.
 _SHIFT = 2e-3
 _SHIFT_WITH_FREE_BOUNDARY = 4e-2
@@ -80,7 +80,7 @@ class Valuation(Refinable):
 
     @cached_property
     def rounding(self) -> float:
-        return _ROUNDING * self.claim.magnitude(self.states)
+        return ROUNDING * self.claim.magnitude(self.states)
 
     @property
     def work(self) -> float:
