@@ -101,3 +101,46 @@ def test_a_dividend_that_crosses_the_barrier_of_an_american_put(tol):
     model = BlackScholes(rate=-0.005, dividend_yield=0.2, volatility=0.68, dividends=[{"time": 90 / 365, "cash": 12}])
     put = Option("put", strike=221.9, maturity=180 / 365, exercise="american", barrier={"knock": "out", "lower": 72.55})
     assert price(model, put, spot=100, tol=tol).value[0] == pytest.approx(134.65424, abs=tol)
+
+
+JUMPS = {"rate": 0.05, "jump_intensity": 0.7, "jump_mean": -0.3, "jump_volatility": 0.25}
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        {"payoff": "call"},
+        {"payoff": "digital_put"},
+        {"payoff": "put", "exercise": "american"},
+        {"payoff": "call", "barrier": {"knock": "out", "lower": 80, "rebate": 2}},
+        {"payoff": "put", "barrier": {"knock": "in", "upper": 125}},
+    ],
+)
+@pytest.mark.parametrize(
+    "model, state",
+    [
+        (rbffd.Merton(volatility=0.2, **JUMPS), {}),
+        (rbffd.Bates(kappa=2, theta=0.04, sigma=0.3, rho=-0.6, **JUMPS), {"variance": 0.04}),
+    ],
+)
+def test_jumps_against_separate_differences(model, state, terms):
+    option = Option(strike=105, maturity=0.7, **terms)
+    true = truth(model, option, np.array([100.0, *state.values()]), ())
+    result = price(model, option, spot=100, tol=5e-3, **state)
+    for name in ("value", "gamma", "theta"):
+        assert abs(getattr(result, name) - true.values[name]) <= result.errors[name] + true.uncertainties[name]
+
+
+def test_a_batch_may_mix_models_with_and_without_jumps():
+    models, put = [STOCK, rbffd.Merton(volatility=0.2, **JUMPS)] * 5, Option("put", strike=103, maturity=1)
+    together = price(models, [put] * 10, spot=100, tol=1e-2).value[:, 0]
+    assert together == pytest.approx([price(model, put, spot=100, tol=1e-2).value[0] for model in models], abs=1e-6)
+
+
+def test_the_american_heston_put_to_five_digits():
+    """Clarke and Parrott's case. The pipeline gives these values too, to 5e-6."""
+    model = rbffd.Heston(rate=0.1, kappa=5, theta=0.16, sigma=0.9, rho=0.1)
+    put = Option("put", strike=10, maturity=0.25, exercise="american")
+    result = price(model, put, spot=[9, 10, 11], variance=0.0625, tol=1e-5)
+    assert result.converged
+    assert result.value == pytest.approx([1.107620, 0.520031, 0.213677], abs=1e-5)

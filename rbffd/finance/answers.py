@@ -18,7 +18,7 @@ from rbffd.finance.engine.lines import Lines
 from rbffd.finance.engine.plane import Plane
 from rbffd.finance.engine.quantities import by_name
 from rbffd.finance.engine.run import run
-from rbffd.finance.models.base import Model
+from rbffd.finance.models.base import Model, has_jumps
 from rbffd.finance.models.states import as_states
 from rbffd.finance.plan.lowering import Lowered, lowered
 from rbffd.finance.plan.planner import plan_of
@@ -36,8 +36,7 @@ def answer(request: Request) -> Result:
     if (contract := lowered(request)) is None:
         return by_pipeline(request)
     (result,) = _by_plan([contract], [request], watch)
-    if contract.second and not getattr(result, "converged", False):
-        # The pipeline can refine each direction by itself.
+    if _may_do_better_by_pipeline(contract, result):
         results = [each for each in (_attempt(by_pipeline, request), result) if isinstance(each, Result)]
         result = min(results, key=lambda each: each.error.max(), default=result)
     if isinstance(result, Exception):
@@ -77,8 +76,13 @@ def _on_lines(requests: Sequence[Request]) -> list[Result | Exception | None]:
     except Exception:  # from a user's function at the nodes, which each request will show or not by itself
         return found
     for k, result in zip(contracts, results, strict=True):
-        found[k] = result
+        found[k] = None if _may_do_better_by_pipeline(contracts[k], result) else result
     return found
+
+
+def _may_do_better_by_pipeline(contract: Lowered, result: Result | Exception) -> bool:
+    """After a miss. The pipeline can refine each direction by itself, and needs no dense matrix for jumps."""
+    return not getattr(result, "converged", False) and (contract.second is not None or has_jumps(contract.model))
 
 
 def _by_plan(contracts: list[Lowered], requests: list[Request], watch: Stopwatch) -> list[Result | Exception]:

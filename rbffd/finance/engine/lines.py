@@ -3,11 +3,13 @@
 import numpy as np
 
 from nodegen.nodes import Array
+from rbffd._support.lanes import WIDTH
 from rbffd._support.timing import Stopwatch
 from rbffd.finance.engine.contact import survey
-from rbffd.finance.engine.march import EXCESS, march
+from rbffd.finance.engine.jump_term import fill_jumps, room_for_jumps
+from rbffd.finance.engine.march import EXCESS, in_lanes, march
 from rbffd.finance.engine.reading import read
-from rbffd.finance.models.base import Model
+from rbffd.finance.models.base import Model, has_jumps
 from rbffd.finance.plan.records import Plan
 from rbffd.finance.plan.sampling import samples_for
 
@@ -20,6 +22,7 @@ class Lines:
     def __init__(self, plan: Plan, models: dict[int, Model], watch: Stopwatch) -> None:
         self.plan = plan
         self.models = models
+        self.jumping = [equation for equation, model in models.items() if has_jumps(model)]
         self.watch = watch
 
     def __call__(self, tasks: Array, nodes: Array, readings: Array, noise: Array, sizes: Array) -> Array | None:
@@ -27,7 +30,7 @@ class Lines:
         samples = samples_for(self.plan, self.models, tasks, nodes) if self.models else _NO_SAMPLES
         self.watch.lap("weights")
         today = np.empty((EXCESS + 1, len(nodes)))
-        march(self.plan, tasks, nodes, samples, today)
+        self._march(in_lanes(tasks), nodes, samples, today)
         self.watch.lap("solve")
         read(contracts, equations, intervals, pieces, pins, points, tasks, nodes, today, readings, noise)
         if not np.count_nonzero(tasks["has_obstacle"]):
@@ -37,3 +40,22 @@ class Lines:
             contracts, equations, intervals, foci, points, tolerances, tasks, nodes, today, noise, is_moved
         )
         return is_moved if has_moved else None
+
+    def _march(self, tasks: Array, nodes: Array, samples: Array, today: Array) -> None:
+        """Those with jumps take one set of lanes at a time, since their matrices are dense."""
+        if self.jumping:
+            has_matrix = np.isin(tasks["equation"], self.jumping)
+            tasks, jumping = tasks[~has_matrix], tasks[has_matrix]
+            for start in range(0, len(jumping), WIDTH):
+                some = jumping[start : start + WIDTH]
+                march(self.plan, some, nodes, samples, self._jumps(some, nodes), today)
+        if len(tasks):
+            march(self.plan, tasks, nodes, samples, None, today)
+
+    def _jumps(self, tasks: Array, nodes: Array) -> Array:
+        matrices = room_for_jumps(len(tasks), (tasks["stop_node"] - tasks["first_node"]).max())
+        for task, matrix in zip(tasks, matrices, strict=True):
+            equation, spots = self.plan.equations[task.equation], nodes[task.first_node : task.stop_node]
+            interval = self.plan.intervals[equation.first_interval]
+            fill_jumps(self.models[task.equation], equation, interval, spots, matrix)
+        return matrices

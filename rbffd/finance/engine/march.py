@@ -11,18 +11,23 @@ from nodegen.compiled import compiled, inner
 from nodegen.nodes import Array
 from rbffd._support.lanes import WIDTH, aligned, load, splat, store
 from rbffd.finance.engine import events, stencils, tridiagonal
+from rbffd.finance.engine.jump_term import PADDING, jump_term
 from rbffd.finance.engine.payoffs import payoff_at
-from rbffd.finance.engine.stencils import MASS, MIRRORED, OPERATOR_ROWS, STIFFNESS
+from rbffd.finance.engine.stencils import DIFFUSION, DRIFT, MASS, MIRRORED, OPERATOR_ROWS, RATE, STIFFNESS
 from rbffd.finance.engine.tridiagonal import NO_OBSTACLE
 from rbffd.finance.plan.records import Plan
+from rbffd.finance.valuation.base import ROUNDING
 
-VALUES, RATES, EXCESS = 3, 4, 5  # the rows of `today`, after the three coefficients
+DECAY, VALUES, RATES, EXCESS = range(2, 6)  # the rows of `today`, after the diffusion and the drift
 
 # The rows of the lanes, after those of the operator.
 _FACTORS = OPERATOR_ROWS
-_STATE, _KNOWN, _OBSTACLE, _INCREMENTS = range(_FACTORS + 3, _FACTORS + 7)
+_STATE, _KNOWN, _OBSTACLE, _JUMP_TERM, _WITH_JUMPS, _INCREMENTS = range(_FACTORS + 3, _FACTORS + 9)
 _LANE_ROWS = _INCREMENTS + 4
 _WORK_ROWS = max(events.WORK_ROWS, OPERATOR_ROWS + 3)
+
+_SETTLED = 0.1  # of the slack, for the jumps of one stage, whose errors add up over the steps
+_MOST_JUMP_ITERATIONS = 40  # each gains a factor of three or more, so that only rounding is left
 
 # Butcher tables of L-stable Runge-Kutta methods whose stages share one matrix, and whose last stage is the result.
 # An obstacle leaves second order at best, so it gets Alexander's method. The other is Hairer and Wanner's, of fourth.
@@ -44,18 +49,24 @@ def step_count(interval: np.record, level: float) -> int:
     return math.ceil(interval.steps * level)
 
 
-def march(plan: Plan, tasks: Array, nodes: Array, samples: Array, today: Array) -> None:
-    """Solve all tasks. today: (6, nodes), filled with the coefficients, the values V, -∂V/∂t, and V - obstacle."""
-    sizes = tasks["stop_node"] - tasks["first_node"]
-    if len(tasks) > 1:  # neighbours share the lanes, so they should need the same stepper and little padding
-        tasks = tasks[np.lexsort((sizes, tasks["steps"], tasks["has_obstacle"]))]
-    size = int(sizes.max())
+def in_lanes(tasks: Array) -> Array:
+    """The tasks in the order of the march. Neighbours share the lanes, so they should need little padding."""
+    if len(tasks) == 1:
+        return tasks
+    return tasks[np.lexsort((tasks["stop_node"] - tasks["first_node"], tasks["steps"], tasks["has_obstacle"]))]
+
+
+def march(plan: Plan, tasks: Array, nodes: Array, samples: Array, jumps: Array | None, today: Array) -> None:
+    """Solve these tasks. jumps: for each, the matrix of `fill_jumps`.
+
+    today: (6, nodes), filled with the diffusion, the drift, rate V - J V, V itself, -∂V/∂t, and V - obstacle.
+    """
+    size = int((tasks["stop_node"] - tasks["first_node"]).max())
     memory = aligned((_LANE_ROWS * size * WIDTH,))
-    work, held = np.empty((_WORK_ROWS, size)), np.empty((WIDTH, size), dtype=bool)
+    work, held = np.empty((_WORK_ROWS, size + PADDING)), np.empty((WIDTH, size), dtype=bool)
     clocks, counters = np.empty((3, WIDTH)), np.empty((3, WIDTH), dtype=np.int64)
-    _march_all(
-        plan.equations, plan.intervals, plan.pieces, tasks, nodes, samples, today, memory, work, held, clocks, counters
-    )
+    tables = plan.equations, plan.intervals, plan.pieces
+    _march_all(*tables, tasks, nodes, samples, jumps, today, memory, work, held, clocks, counters)
 
 
 @compiled
@@ -66,6 +77,7 @@ def _march_all(
     tasks: Array,
     nodes: Array,
     samples: Array,
+    jumps: Array | None,
     today: Array,
     memory: Array,
     work: Array,
@@ -144,22 +156,45 @@ def _march_all(
 
                 _combine(state, increments, butcher[stage], stage, known)
                 solution = state if stage == stages - 1 else increments[stage]
-                tridiagonal.solve(operator, implicit, factors, obstacle, known, solution, violation)
-                for lane in range(count):
-                    task = tasks[first + lane]
-                    slack = equations[task.equation].slack
-                    needs_policy = violation[lane] > slack and taken[lane] > 0
-                    if needs_policy:
-                        policy = held[lane, : task.stop_node - task.first_node]
-                        for i in range(0 if has_policy[lane] else len(policy)):
-                            policy[i] = solution[i, lane] <= obstacle[i, lane]
-                        tridiagonal.iterate_policy(
-                            operator, implicit[lane], obstacle, known, solution, lane, slack, policy, work
-                        )
-                    has_policy[lane] = needs_policy
+                right = known if jumps is None else lanes[_WITH_JUMPS]
+                for _ in range(_MOST_JUMP_ITERATIONS):  # the jumps are lagged, so that the matrix stays tridiagonal
+                    if jumps is not None:
+                        for i in range(size):
+                            store(right, i, load(known, i) + load(implicit, 0) * load(lanes, (_JUMP_TERM, i)))
+                    tridiagonal.solve(operator, implicit, factors, obstacle, right, solution, violation)
+                    is_settled = True
+                    for lane in range(count):
+                        task = tasks[first + lane]
+                        slack, own_size = equations[task.equation].slack, task.stop_node - task.first_node
+                        needs_policy = violation[lane] > slack and taken[lane] > 0
+                        if needs_policy:
+                            policy = held[lane, :own_size]
+                            for i in range(0 if has_policy[lane] else len(policy)):
+                                policy[i] = solution[i, lane] <= obstacle[i, lane]
+                            tridiagonal.iterate_policy(
+                                operator, implicit[lane], obstacle, right, solution, lane, slack, policy, work
+                            )
+                        has_policy[lane] = needs_policy
+                        if jumps is not None and taken[lane] > 0:
+                            values, term = solution[:own_size, lane], lanes[_JUMP_TERM, :, lane]
+                            change = _renew_jump_term(jumps[first + lane], values, term, work[0])
+                            is_settled &= implicit[lane] * change <= _SETTLED * slack
+                    if is_settled:
+                        break
                 for i in range(size if stage < stages - 1 else 0):
                     store(solution, i, load(solution, i) - load(known, i))
         first += count
+
+
+@inner
+def _renew_jump_term(transpose: Array, values: Array, term: Array, work: Array) -> float:
+    """Set the term to J V. Returns its largest change, but for what is rounding beside the value."""
+    jump_term(transpose, values, work)
+    change = 0.0
+    for i in range(len(values)):
+        change = max(change, abs(work[i] - term[i]) - ROUNDING * abs(values[i]))
+        term[i] = work[i]
+    return change
 
 
 @inner
@@ -244,25 +279,28 @@ def _finish(
     work: Array,
     today: Array,
 ) -> None:
-    """Fill the rest of `today`. The rates solve M rates = K V, but are 0 on the obstacle and at barriers."""
+    """Fill the rest of `today`. The rates solve M rates = K V + M J V, but are 0 on the obstacle and at barriers."""
     last, rates, above, excess = task.stop_node - task.first_node - 1, work[RATES], work[VALUES], work[EXCESS]
     _coefficients(equation, intervals, task, equation.stop_interval - 1, 0.0, nodes, samples, work)
     own = lanes[:, :, lane]
     for i in range(last + 1):
         rates[i], above[i], excess[i] = 0.0, 0.0, own[_STATE, i] - own[_OBSTACLE, i]
         if own[MASS + 1, i] > 0 and excess[i] > 0:
-            before, after = max(i - 1, 0), min(i + 1, last)
-            change = own[STIFFNESS, i] * own[_STATE, before] + own[STIFFNESS + 2, i] * own[_STATE, after]
+            before, change = max(i - 1, 0), 0.0
+            for k in range(3):
+                j = min(max(i + k - 1, 0), last)
+                change += own[STIFFNESS + k, i] * own[_STATE, j] + own[MASS + k, i] * own[_JUMP_TERM, j]
             inverse = 1 / (own[MASS + 1, i] - own[MASS, i] * above[before])
-            rates[i] = (change + own[STIFFNESS + 1, i] * own[_STATE, i] - own[MASS, i] * rates[before]) * inverse
+            rates[i] = (change - own[MASS, i] * rates[before]) * inverse
             above[i] = own[MASS + 2, i] * inverse
     rate = 0.0
     for i in range(last, -1, -1):
         node = last - i if equation.exercises_high else i
         rate = rates[i] - above[i] * rate
-        today[RATES, task.first_node + node], today[EXCESS, task.first_node + node] = rate, excess[i]
-        for kind in range(3):
-            today[kind, task.first_node + node] = work[kind, node]
+        found = today[:, task.first_node + node]
+        found[DIFFUSION], found[DRIFT] = work[DIFFUSION, node], work[DRIFT, node]
+        found[DECAY] = work[RATE, node] * own[_STATE, i] - own[_JUMP_TERM, i]
+        found[RATES], found[EXCESS] = rate, excess[i]
 
 
 @inner

@@ -9,19 +9,19 @@ from nodegen.nodes import Array
 from rbffd._support.lanes import WIDTH, aligned
 from rbffd._support.timing import Stopwatch
 from rbffd.finance.engine import plane_march
+from rbffd.finance.engine.jump_term import fill_jumps, room_for_jumps
 from rbffd.finance.engine.levels import Task
 from rbffd.finance.engine.plane_march import FIELDS, MIXED, OBSTACLE, SLOPE_POINTS, STATE, WORK_ROWS
 from rbffd.finance.engine.plane_reading import POINTS_ACROSS, read
 from rbffd.finance.engine.stencils import DIFFUSION, DRIFT, OPERATOR_ROWS, RATE
-from rbffd.finance.models.base import coefficients, curve_times
+from rbffd.finance.models.base import Model, coefficients, curve_times, has_jumps
 from rbffd.finance.plan.lowering import Lowered
 from rbffd.finance.plan.records import Interval, Plan
 from rbffd.finance.plan.second_factor import SecondFactor
 
-# Speed, measured on the honesty sweep: the steps, over those of one factor. Extrapolated steps are of third order,
-# so they also grow with the cube root of the level.
+# Speed, measured on the honesty sweep: the steps, over those of one factor. They also grow with the cube root of the
+# level: extrapolated steps are of third order, and beside an obstacle the splitting errs as step² / spacing^(2/3).
 _STEPS = 0.85
-_STEPS_WITH_OBSTACLE = 1.45
 _LEAST_STEPS = 2
 _LEAST_CELLS = 1.7  # acceptance: across, at level 1; with fewer, the first levels would all have one stencil's width
 
@@ -41,80 +41,84 @@ class Plane:
         plan, second, e = self.plan, self.contract.second, task.equation
         assert second
         model, intervals = self.contract.terms[e].model, self.contract.terms[e].intervals
-        others, first, curvature = _nodes_across(second, task.level)
-        lines, count = len(others), len(spots)
-        blocks = -(-lines // WIDTH)
-        states = np.empty((lines, count, 2))
-        states[:, :, 0], states[:, :, 1] = spots, others[:, None]
-        fields, operators = aligned((FIELDS, blocks, count, WIDTH)), aligned((blocks, OPERATOR_ROWS + 3, count, WIDTH))
-        across, work = np.zeros((4, blocks * WIDTH, blocks * WIDTH)), np.empty((WORK_ROWS, max(count, WIDTH)))
-        slopes, held, along = np.empty((count, SLOPE_POINTS)), np.empty(count, dtype=bool), np.empty((4, lines * count))
-        across[1, :lines, 1 : lines - 1] = first[1:-1].T  # an end has no diffusion across, and so no mixed term
-        theta = 1.0
-        changes, later, total = set(curve_times(model, intervals[0].end)), intervals[0], 0
+        grid = _Grid(spots, second, task.level, self.contract.slack)
+        if has_jumps(model):
+            (grid.jumps,) = room_for_jumps(1, len(spots))
+            equation = plan.equations[e]
+            fill_jumps(model, equation, plan.intervals[equation["first_interval"]], spots, grid.jumps)
+        changes, later, steps = set(curve_times(model, intervals[0].end)), intervals[0], 0
         self.watch.lap("nodes")
 
-        def advance(length: float, steps: int) -> None:
-            lengths = length * _shares(steps)
-            plane_march.march(
-                lengths,
-                theta,
-                self.contract.slack,
-                operators,
-                slopes,
-                across,
-                POINTS_ACROSS // 2 + 1,
-                fields,
-                work,
-                held,
-            )
-
         for k, interval in enumerate(intervals):
+            place = plan.equations, e, plan.intervals, k, plan.pieces, spots
             if interval.end in changes:
-                drift, covariance, rate = coefficients(
-                    model, states.reshape(-1, 2), (interval.start + interval.end) / 2
-                )
-                along[DIFFUSION], along[DRIFT], along[RATE], along[MIXED] = (
-                    covariance[0, 0] / 2,
-                    drift[0],
-                    rate,
-                    covariance[0, 1],
-                )
-                theta = _implicitness(covariance[:, :, count // 2 :: count])
-                diffusion, pull = covariance[1, 1, ::count] / 2, drift[1, ::count]
-                diffusion[0], diffusion[-1], pull[0], pull[-1] = 0.0, 0.0, max(pull[0], 0.0), min(pull[-1], 0.0)
-                across[0, :lines, :lines] = diffusion * curvature.T + pull * first.T
+                grid.sample(model, (interval.start + interval.end) / 2)
             if interval.end in changes or _has_other_bounds(interval, later):
-                found = along.reshape(4, lines, count)
-                plane_march.assemble(
-                    plan.equations, e, plan.intervals, k, plan.pieces, spots, found, operators, slopes, fields, work
-                )
+                plane_march.assemble(*place, grid.along, grid.operators, grid.slopes, grid.fields, grid.work)
                 self.watch.lap("weights")
-            plane_march.apply_events(
-                plan.equations, e, plan.intervals, k, plan.pieces, spots, lines, fields[STATE], work
-            )
-            pace = _STEPS_WITH_OBSTACLE if interval.has_obstacle else _STEPS * task.level ** (1 / 3)
-            length, steps = (
-                interval.end - interval.start,
-                max(math.ceil(interval.steps * task.level * pace), _LEAST_STEPS),
-            )
-            if interval.has_obstacle:
-                advance(length, steps)
-            else:  # Richardson's extrapolation removes the second order
-                start = fields[STATE].copy()
-                advance(length, steps)
-                coarse, fields[STATE] = fields[:OBSTACLE].copy(), start
-                advance(length, steps := 2 * steps)
-                fields[:OBSTACLE] += (fields[:OBSTACLE] - coarse) / 3
-            later, total = interval, total + steps
+            plane_march.apply_events(*place, len(grid.others), grid.fields[STATE], grid.work)
+            count = max(math.ceil(interval.steps * _STEPS * task.level ** (4 / 3)), _LEAST_STEPS)
+            advance = grid.march if interval.has_obstacle else grid.march_extrapolated
+            later, steps = interval, steps + advance(interval.end - interval.start, count)
             self.watch.lap("solve")
 
         read(
             *(plan.contracts, plan.equations, e, plan.intervals, plan.pieces, plan.pins, plan.points, second.points),
-            *(spots, others, fields, readings[:, task.age], noise, task.age == 0),
+            *(spots, grid.others, grid.fields, readings[:, task.age], noise, task.age == 0),
         )
         self.watch.lap("evaluate")
-        return lines * count, total
+        return len(grid.others) * len(spots), steps
+
+
+class _Grid:
+    """The arrays of one solve, as `plane_march` describes them. others: the second factor at each line."""
+
+    def __init__(self, spots: Array, second: SecondFactor, level: float, slack: float) -> None:
+        self.others, self.first, self.curvature = _nodes_across(second, level)
+        lines, count = len(self.others), len(spots)
+        blocks = -(-lines // WIDTH)
+        self.states = np.empty((lines, count, 2))
+        self.states[:, :, 0], self.states[:, :, 1] = spots, self.others[:, None]
+        self.fields = aligned((FIELDS, blocks, count, WIDTH))
+        self.operators = aligned((blocks, OPERATOR_ROWS + 3, count, WIDTH))
+        self.along, self.across = np.empty((4, lines, count)), np.zeros((4, blocks * WIDTH, blocks * WIDTH))
+        self.across[1, :lines, 1 : lines - 1] = self.first[1:-1].T  # an end has no diffusion across, so no mixed term
+        self.slopes = np.empty((count, SLOPE_POINTS))
+        self.work, self.held = np.empty((WORK_ROWS, max(count, WIDTH))), np.empty(count, dtype=bool)
+        self.jumps: Array | None = None
+        self.slack, self.implicitness = slack, 1.0
+
+    def sample(self, model: Model, time: float) -> None:
+        """Take the coefficients along the lines, and the operator across them."""
+        lines, count, _ = self.states.shape
+        drift, covariance, rate = coefficients(model, self.states.reshape(-1, 2), time)
+        along = self.along.reshape(4, -1)
+        along[DIFFUSION], along[DRIFT], along[RATE], along[MIXED] = (
+            covariance[0, 0] / 2,
+            drift[0],
+            rate,
+            covariance[0, 1],
+        )
+        self.implicitness = _implicitness(covariance[:, :, count // 2 :: count])
+        diffusion, pull = covariance[1, 1, ::count] / 2, drift[1, ::count]
+        diffusion[0], diffusion[-1], pull[0], pull[-1] = 0.0, 0.0, max(pull[0], 0.0), min(pull[-1], 0.0)
+        self.across[0, :lines, :lines] = diffusion * self.curvature.T + pull * self.first.T
+
+    def march(self, length: float, steps: int) -> int:
+        """Returns the steps taken."""
+        operator = self.operators, self.slopes, self.across, POINTS_ACROSS // 2 + 1, self.jumps
+        lengths = length * _shares(steps)
+        plane_march.march(lengths, self.implicitness, self.slack, *operator, self.fields, self.work, self.held)
+        return steps
+
+    def march_extrapolated(self, length: float, steps: int) -> int:
+        """Richardson's extrapolation from so many steps and twice as many removes the second order."""
+        solved, start = self.fields[:OBSTACLE], self.fields[STATE].copy()
+        self.march(length, steps)
+        coarse, solved[STATE] = solved.copy(), start
+        self.march(length, 2 * steps)
+        solved += (solved - coarse) / 3
+        return 2 * steps
 
 
 def _implicitness(covariance: Array) -> float:

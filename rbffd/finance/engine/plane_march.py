@@ -1,8 +1,9 @@
 """The march through one interval on a plane of nodes: lines along the spot, one for each node of a second factor.
 
 The lines are the lanes. The generator is split as A0 + A1 + A2: A1 acts along the lines by their compact stencils, A2
-across them, and A0 is the mixed derivative. Each step is one of the modified Craig-Sneyd scheme (in 't Hout and
-Welfert, 2009), which is implicit in A1 and in A2 by turns. The solve along the lines is last, and meets the obstacle.
+across them, and A0 is the mixed derivative and the jumps. Each step is one of the modified Craig-Sneyd scheme
+(in 't Hout and Welfert, 2009), which is implicit in A1 and in A2 by turns. The solve along the lines is last, and meets
+the obstacle.
 
 A field is (blocks, nodes, lanes), with line j in lane j % 8 of block j // 8.
 """
@@ -13,6 +14,7 @@ from nodegen.compiled import compiled, inner
 from nodegen.nodes import Array
 from rbffd._support.lanes import WIDTH, load, splat, store
 from rbffd.finance.engine import events, stencils, tridiagonal
+from rbffd.finance.engine.jump_term import add_jump_terms
 from rbffd.finance.engine.payoffs import payoff_at
 from rbffd.finance.engine.stencils import DIFFUSION, DRIFT, MIRRORED, OPERATOR_ROWS, RATE
 from rbffd.finance.engine.tridiagonal import NO_OBSTACLE
@@ -124,6 +126,7 @@ def march(
     slopes: Array,
     across: Array,
     reach: int,
+    jumps: Array | None,
     fields: Array,
     work: Array,
     held: Array,
@@ -133,11 +136,12 @@ def march(
     implicitness: the scheme's θ.
     across: (4, 8 blocks, 8 blocks), the transposes of A2 and of the first derivative across the lines, in which each
         node reaches so many others; and room for two more.
+    jumps: the matrix of `fill_jumps`, which is the same on all lines.
     """
     state, along, start, right, known = fields[STATE], fields[ALONG], fields[_START], fields[_RIGHT], fields[_KNOWN]
     blocks, count, implicit, violation = len(state), state.shape[1], work[WORK_ROWS - 1], work[WORK_ROWS - 2]
     c = 0.0
-    _derivatives(fields, slopes, across, reach, fields[ACROSS], fields[EXPLICIT])
+    _derivatives(fields, slopes, across, reach, jumps, fields[ACROSS], fields[EXPLICIT])
     for step in range(len(lengths)):
         is_euler = step == 0
         theta = 1.0 if is_euler else implicitness
@@ -188,13 +192,16 @@ def march(
                 slopes,
                 across,
                 reach,
+                jumps,
                 fields[ACROSS if is_last else _ACROSS],
                 fields[EXPLICIT if is_last else _EXPLICIT],
             )
 
 
 @inner
-def _derivatives(fields: Array, slopes: Array, across: Array, reach: int, found_across: Array, explicit: Array) -> None:
+def _derivatives(
+    fields: Array, slopes: Array, across: Array, reach: int, jumps: Array | None, found_across: Array, explicit: Array
+) -> None:
     """A2 V and A0 V."""
     state, slope_across, last = fields[STATE], fields[_KNOWN], fields.shape[2] - 1
     _times(state, across[0], reach, found_across)
@@ -210,6 +217,8 @@ def _derivatives(fields: Array, slopes: Array, across: Array, reach: int, found_
                 (block, i),
                 load(fields, (_DRIFT, block, i)) * slope + load(fields, (_MIXED, block, i)) * mixed,
             )
+        if jumps is not None:
+            add_jump_terms(jumps, state[block], explicit[block])
 
 
 @inner

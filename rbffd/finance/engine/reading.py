@@ -6,9 +6,9 @@ import numpy as np
 
 from nodegen.compiled import compiled, inner
 from nodegen.nodes import Array
-from rbffd.finance.engine.march import EXCESS, RATES, VALUES
+from rbffd.finance.engine.march import DECAY, EXCESS, RATES, VALUES
 from rbffd.finance.engine.payoffs import payoff_greeks
-from rbffd.finance.engine.stencils import DIFFUSION, DRIFT, RATE
+from rbffd.finance.engine.stencils import DIFFUSION, DRIFT
 from rbffd.finance.plan.records import DELTA, GREEKS, VALUE
 
 PROBES = 3  # each point, and one to either side
@@ -73,9 +73,9 @@ def _greeks_at(
     if min(cell - first, last - cell - 1) < POINTS // 2 - 1:  # one-sided, so that the equation gives gamma better
         diffusion = interpolated(nodes, today[DIFFUSION], first, last, spot, work)[0]
         drift = interpolated(nodes, today[DRIFT], first, last, spot, work)[0]
-        rate = interpolated(nodes, today[RATE], first, last, spot, work)[0]
+        decay = interpolated(nodes, today[DECAY], first, last, spot, work)[0]
         if diffusion > abs(drift) * (nodes[cell + 1] - nodes[cell]) / 2:
-            gamma = (rate * value - drift * delta - theta) / diffusion
+            gamma = (decay - drift * delta - theta) / diffusion
     if pays_to_exercise(equation, exercised, value, delta, first - cell, last - cell):
         return exercised
     return value, delta, gamma, theta

@@ -12,7 +12,7 @@ from rbffd.finance.plan.singularities import has_close_events, singularities_of,
 # Beyond these a fixed line of nodes is the wrong tool: the general pipeline moves its nodes with the drift.
 _MOST_PECLET = 20
 _MOST_WIDTHS = 300  # that the spots, their drift and their dividends span
-_MOST_DISCOUNT = 50
+_MOST_DISCOUNT = 50  # and the most jumps that are expected
 _LEAST_DEVIATION = 1e-5  # of the spot
 _WIDEST_RANGE = 1e60
 
@@ -45,7 +45,7 @@ def line_of(
 ) -> Line | None:
     """None if no such line suits. kind: the range of the spot. is_smooth: whether the coefficients are."""
     is_logarithmic, deviation = kind == "positive", math.sqrt(sum(reach.variances))
-    if not (reach.peclet <= _MOST_PECLET and reach.discount <= _MOST_DISCOUNT):
+    if not (reach.peclet <= _MOST_PECLET and max(reach.discount, reach.jumps) <= _MOST_DISCOUNT):
         return None
     if deviation < _LEAST_DEVIATION * (1 if is_logarithmic else max(-demands.lowest, demands.highest)):
         return None
@@ -70,10 +70,13 @@ def line_of(
     for spot, width, lasts in singularities_of(claim, intervals, reach):
         if lower <= spot <= upper:
             at = x(spot)
-            if max(start - at, at - end) < _FARTHEST_FOCUS * deviation:
+            if reach.jumps or max(start - at, at - end) < _FARTHEST_FOCUS * deviation:
                 foci.append(Focus(at, at, max(width, narrowest)))
             if lasts:
                 pins = sorted({*pins, spot})
+    if reach.jumps:  # they reach a kink from afar, and it stays as narrow as the diffusion leaves it
+        kinks = [x(spot) for spot in claim.payoff.kink_spots() if lower < spot < upper]
+        foci += [Focus(at - reach.rise, at - reach.fall, deviation) for at in kinks if not start <= at <= end]
     if kind == "nonnegative" and lower == 0:
         foci.append(Focus(0.0, 0.0, narrowest))
     if claim.exercise.has_free_boundary:
@@ -84,7 +87,7 @@ def line_of(
     )
     if pieces is None:
         return None
-    pace = max((reach.rise - reach.fall) / deviation, reach.discount, deviation if is_logarithmic else 0.0)
+    pace = max((reach.rise - reach.fall) / deviation, reach.discount, reach.jumps, deviation if is_logarithmic else 0.0)
     if pace > 1:
         intervals = [each._replace(steps=each.steps * pace) for each in intervals]
     return Line(

@@ -10,7 +10,7 @@ from rbffd.finance.contracts.claim import Claim
 from rbffd.finance.models.base import Model, asset_count, curve_times, has_jumps, has_positive_spots
 from rbffd.finance.plan.basket_value import BasketValue
 from rbffd.finance.plan.line import Line, line_of
-from rbffd.finance.plan.reach import Demands, deviations_for, lognormal_reach, reach_beside, sampled_reach
+from rbffd.finance.plan.reach import Demands, deviations_for, lognormal_reach, reach_beside, sampled_reach, with_jumps
 from rbffd.finance.plan.records import VALUE, Interval
 from rbffd.finance.plan.refinement import refinement_of
 from rbffd.finance.plan.second_factor import SecondFactor, second_factor_of
@@ -73,6 +73,8 @@ def lowered(request: Request) -> Lowered | None:
     knocks_in = option.barrier is not None and option.barrier.knock == "in"
     if knocks_in and (claim.exercise.is_early or not claim.has_barrier):
         return None
+    if has_jumps(model) and claim.schedule.periods:  # each would need its own matrix
+        return None
     spots, magnitude = states[:, 0].tolist(), claim.magnitude(states)
     relative_tolerance = max(request.accuracy / magnitude, ROUNDING)
     changes, second = curve_times(model, claim.maturity), None
@@ -99,6 +101,8 @@ def lowered(request: Request) -> Lowered | None:
             units.append(shift.size)
 
     refinement = refinement_of(model, terms[0].line, claim.today, request.method, relative_tolerance, magnitude)
+    if refinement is None:
+        return None
     slack = max(_SLACK * relative_tolerance, ROUNDING / 10) * magnitude
     return Lowered(model, claim, second, terms, spots, refinement, slack, _tolerances(request), units)
 
@@ -129,7 +133,9 @@ def _units(model: Model, line: Line, second: SecondFactor | None, spot: float) -
 def _has_lines(request: Request) -> bool:
     """Whether the payoff is on one spot, beside at most one other factor, and the method is left to the library."""
     model, option, method = request.model, request.option, request.method
-    if option.maturity == 0 or option.on.startswith("average") or has_jumps(model):
+    if option.maturity == 0 or option.on.startswith("average"):
+        return False
+    if has_jumps(model) and not has_positive_spots(model):
         return False
     chosen = {} if method is DEFAULT_METHOD else chosen_fields(method)
     if len(model.factors) == 1:
@@ -181,6 +187,8 @@ def _line(
             if math.isnan(intervals[0].variance)
             else lognormal_reach(intervals, demands)
         )
+    if jumps := model.jumps(math.inf):
+        reach = with_jumps(reach, *jumps, claim.maturity, demands)
     return line_of(claim, intervals, demands, reach, kind, is_smooth=model.smooth)
 
 

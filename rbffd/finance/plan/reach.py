@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nodegen.nodes import Array
+from rbffd.finance.grid.tail_paths import jump_reach
 from rbffd.finance.models.base import Model, coefficients, coefficients_over, curve_times
 from rbffd.finance.plan.records import Interval
 from rbffd.finance.plan.second_factor import SecondFactor
@@ -30,7 +31,7 @@ class Reach(NamedTuple):
 
     variances: for each interval, the variance that the coordinate gains near today's spots.
     fall, rise: the most by which its mean moves down and up. peclet: drift × deviation / variance, at its largest.
-    discount: ∫ |rate| dt.
+    discount: ∫ |rate| dt. jumps: their expected number.
     """
 
     lower: float
@@ -40,6 +41,7 @@ class Reach(NamedTuple):
     rise: float
     peclet: float
     discount: float
+    jumps: float = 0.0
 
 
 class Demands(NamedTuple):
@@ -174,6 +176,18 @@ def reach_beside(model: Model, second: SecondFactor, intervals: list[Interval], 
     if max(each.rise - each.fall for each in reaches) > _MOST_DRIFT_BESIDE * math.sqrt(sum(reaches[0].variances)):
         return reaches[0]._replace(peclet=math.inf)
     return reaches[0]._replace(lower=min(each.lower for each in reaches), upper=max(each.upper for each in reaches))
+
+
+def with_jumps(reach: Reach, sizes: Array, intensities: Array, maturity: float, demands: Demands) -> Reach:
+    """The domain of the diffusion, widened by as far as jumps go, but not past a negligible spot or its inverse."""
+    sizes, intensities = np.asarray(sizes, dtype=float), np.asarray(intensities, dtype=float)
+    tilted = intensities * np.maximum(np.exp(-demands.powers[0] * sizes), np.exp(demands.powers[1] * sizes))
+    down, up = jump_reach(sizes, tilted, maturity, deviations_for(demands.relative_tolerance))
+    lower, upper = reach.lower * _exp(-down), reach.upper * _exp(up)
+    if not any(demands.powers):
+        lower = max(lower, min(reach.lower, demands.least * demands.negligible * _exp(-reach.rise)))
+        upper = min(upper, max(reach.upper, demands.most / demands.negligible * _exp(-reach.fall)))
+    return reach._replace(lower=lower, upper=upper, jumps=float(intensities.sum()) * maturity)
 
 
 class _Held(Model):

@@ -4,7 +4,7 @@ import math
 
 from rbffd.accuracy.estimate import CRUDE, ERRATIC, ROUGH, Convergence
 from rbffd.finance.contracts.corridor import Corridor
-from rbffd.finance.models.base import Model, has_positive_spots
+from rbffd.finance.models.base import Model, has_jumps, has_positive_spots
 from rbffd.finance.plan.line import Line
 from rbffd.finance.plan.singularities import has_clipped_jump
 from rbffd.finance.valuation.base import ROUNDING
@@ -25,12 +25,15 @@ _MOST_WORK = {1: 40_000_000, 2: 600_000}
 # Speed, measured: by the usual order too, the error at level 1, in the claim's magnitude times its deviation.
 _FIRST_ERROR: dict[tuple[int, float], float] = {(1, 4): 0.02, (1, 2): 0.003, (2, 4): 0.03, (2, 2): 0.003}
 _HIGHEST_FIRST_LEVEL = 40.0
+# Speed, measured: the matrix of jumps is dense, so beyond these the pipeline's Fourier transforms are quicker.
+_HIGHEST_FIRST_LEVEL_WITH_JUMPS = 5.0
+_MOST_WORK_WITH_JUMPS = {1: 150_000, 2: 60_000}
 
 
 def refinement_of(
     model: Model, line: Line, today: Corridor, method: Method, relative_tolerance: float, magnitude: float
-) -> tuple[float, ...]:
-    """The fields of a `Contract`, from `lower` on."""
+) -> tuple[float, ...] | None:
+    """The fields of a `Contract`, from `lower` on. None if the pipeline would be quicker."""
     factors = len(model.factors)
     _, trusted, highest, usual, ratio, _ = _convergence(model, line)
     time_value = min(line.deviation if has_positive_spots(model) else line.deviation / magnitude, 1)
@@ -38,6 +41,10 @@ def refinement_of(
     level = max(min(level, _HIGHEST_FIRST_LEVEL), _LEAST_LEVEL[factors], line.peclet)
     nodes = method.max_nodes or _MOST_NODES[factors]
     work = _MOST_WORK[factors] * max(nodes / _MOST_NODES[factors], 1)
+    if has_jumps(model):
+        if level > _HIGHEST_FIRST_LEVEL_WITH_JUMPS:
+            return None
+        work = _MOST_WORK_WITH_JUMPS[factors]
     reserve = max(_RESERVE * relative_tolerance, ROUNDING) * magnitude
     return (
         today.lower,
