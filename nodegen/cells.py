@@ -3,16 +3,30 @@
 import itertools
 import math
 from functools import cache
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from nodegen.domains import Domain, unit
+from nodegen.gaps import beside_gaps, spans_gap
 from nodegen.nodes import Array, NodeError, Nodes
+from nodegen.repulsion import nearest
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_matrix
+
+Cells = Array  # (m, dimension + 1), the indices of each simplex's vertices
 
 _FLAT = 1e-9  # of a simplex's size: so little off the boundary is on it
+_SKIN = 1e-4  # of a simplex's size: in space, one whose centre is no deeper lies flat on the boundary
+_SHAKE = 1e-6  # of the spacing
+_AROUND, _LONGEST_EDGE = 16, 1.7  # nodes, and times the distance of the last; even nodes leave edges of up to 1.4
+_LEAST_BODY = 12  # nodes; fewer that hang together are a scrap of a larger body
 _NEEDLE = 3  # its longest edge over its shortest; empirical
 _HEIGHT_STEPS = 3  # of the secant method, for the height of the boundary over a facet
+
+_KNOWN: WeakKeyDictionary[Nodes, Cells] = WeakKeyDictionary()
 
 
 class Rule(NamedTuple):
@@ -22,46 +36,121 @@ class Rule(NamedTuple):
     weights: Array
 
 
-def simplices(nodes: Nodes) -> Array:
-    """Those (m, dimension + 1) of the Delaunay triangulation that lie in the domain."""
-    return _triangulation(nodes)[0]
+def simplices(nodes: Nodes) -> Cells:
+    """Those (m, dimension + 1) of the Delaunay triangulation that lie in the domain, in positive order."""
+    if nodes not in _KNOWN:
+        cells = _delaunay(nodes, np.arange(len(nodes)))
+        has_gaps = nodes.dimension == 3 and nodes.domain and not nodes.domain.is_convex
+        _KNOWN[nodes] = _without_gaps(nodes, cells) if has_gaps else cells
+    return _KNOWN[nodes]
 
 
 def rules(nodes: Nodes, degree: int) -> list[Rule]:
     """Exact to this degree on the simplices; and on the slivers between them and a curved boundary, if it is known."""
-    cells, facets = _triangulation(nodes)
-    count = degree // 2 + 1
-    found = [_gauss(nodes.points[cells], count)]
-    facets = facets[~np.isin(facets, nodes.interior).any(axis=1)]
-    if nodes.domain is not None and nodes.dimension > 1 and len(facets):
-        found.append(_slivers(nodes.domain, nodes.points[facets], count + 1))
+    cells = simplices(nodes)
+    found = [_gauss(nodes.points[cells], degree)]
+    if nodes.domain is not None and nodes.dimension > 1:
+        owners, opposite = outer_faces(cells)
+        facets = cells[owners][np.arange(nodes.dimension + 1) != opposite[:, None]].reshape(len(owners), -1)
+        if len(facets := facets[~np.isin(facets, nodes.interior).any(axis=1)]):
+            found.append(_slivers(nodes.domain, nodes.points[facets], degree + 1))
     return [rule for rule in found if len(rule.points)]
 
 
-def _triangulation(nodes: Nodes) -> tuple[Array, Array]:
-    """The simplices, and the facets (k, dimension) that bound them all."""
+def adjacency(cells: Cells, count: int) -> "csr_matrix":
+    """The matrix (count, count) that is not 0 where two nodes share a simplex."""
+    from scipy.sparse import csr_matrix
+
+    parts = np.ones(cells.size, np.float32), cells.ravel(), cells.shape[1] * np.arange(len(cells) + 1)
+    incidence = csr_matrix(parts, (len(cells), count))
+    return incidence.T.tocsr() @ incidence
+
+
+def _without_gaps(nodes: Nodes, cells: Cells) -> Cells:
+    """Bodies that lie close together spoil each other's simplices, so they are then triangulated one by one."""
+    from scipy.sparse.csgraph import connected_components
+
+    assert nodes.domain
+    domain, is_beside = nodes.domain, beside_gaps(nodes, nodes.domain)
+
+    def spanning(edges: Array) -> Array:
+        is_spanning = is_beside[edges[:, 0]]
+        is_spanning[is_spanning] = spans_gap(domain, *nodes.points[edges[is_spanning].T])
+        return is_spanning
+
+    def whole(cells: Cells) -> Cells:
+        edges = np.column_stack(adjacency(cells[is_beside[cells].any(axis=1)], len(nodes)).nonzero()).astype(np.int64)
+        keys = cells[:, :, None] * len(nodes) + cells[:, None]
+        return cells[~np.isin(keys, edges[spanning(edges)] @ [len(nodes), 1]).any(axis=(1, 2))]
+
+    if not is_beside.any() or len(kept := whole(cells)) == len(cells):
+        return cells
+    bodies = connected_components(adjacency(kept, len(nodes)), directed=False)[1]
+    is_placed = np.bincount(bodies)[bodies] >= _LEAST_BODY
+    if len(np.unique(bodies[is_placed])) < 2:
+        return kept[is_placed[kept[:, 0]]]
+    placed, lost = np.flatnonzero(is_placed), np.flatnonzero(~is_placed)
+    near = placed[nearest(nodes.points[placed], nodes.points[lost], _LEAST_BODY)[1]]
+    is_across = spanning(np.column_stack([lost.repeat(near.shape[1]), near.ravel()])).reshape(near.shape)
+    bodies[lost] = bodies[near[np.arange(len(lost)), is_across.argmin(axis=1)]]
+    return whole(np.vstack([_delaunay(nodes, np.flatnonzero(bodies == body)) for body in np.unique(bodies)]))
+
+
+def _delaunay(nodes: Nodes, some: Array) -> Cells:
+    """Those in the domain, between the nodes with these indices."""
     from scipy.spatial import Delaunay, QhullError
 
+    points = nodes.points[some] - nodes.points[some].mean(axis=0)
     if nodes.dimension == 1:
-        order = np.argsort(nodes.points[:, 0])
+        order = some[np.argsort(points[:, 0])]
         cells = np.column_stack([order[:-1], order[1:]])
-        return cells[_is_inside(nodes, cells)], cells[:0, :1]
+        return cells[_is_inside(nodes, cells)]
+    if len(points) <= nodes.dimension or np.linalg.matrix_rank(points) < nodes.dimension:
+        raise NodeError("these nodes cannot be triangulated: they are too few, or lie in a plane")
+    if nodes.dimension > 2:  # where four nodes on a circle make a flat simplex, whose order only a shake can tell
+        gaps = nearest(points, points, 2)[0][:, 1:]
+        points = points + _SHAKE * gaps * np.random.default_rng(0).uniform(-1, 1, points.shape)
     try:
-        mesh = Delaunay(nodes.points - nodes.points.mean(axis=0))
-    except QhullError:
-        raise NodeError("these nodes cannot be triangulated: they are too few, or lie in a plane") from None
-    is_inside = _is_inside(nodes, mesh.simplices)
-    cells, opposite = np.nonzero(is_inside[:, None] & ~np.append(is_inside, False)[mesh.neighbors])
-    is_on_facet = np.arange(nodes.dimension + 1) != opposite[:, None]
-    return mesh.simplices[is_inside], mesh.simplices[cells][is_on_facet].reshape(-1, nodes.dimension)
+        cells = Delaunay(points).simplices
+    except QhullError as failure:
+        raise NodeError(f"these nodes cannot be triangulated: {str(failure).splitlines()[0]}") from None
+    cells = cells[_is_inside(nodes, some[cells])]
+    is_reversed = np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]) < 0
+    cells[is_reversed, :2] = cells[is_reversed, 1::-1]
+    return some[cells]
+
+
+def outer_faces(cells: Cells) -> tuple[Array, Array]:
+    """For each face that only one simplex has, that simplex (k,), and which of its vertices (k,) lies opposite."""
+    count = cells.shape[1]
+    faces = np.sort(cells[:, [np.delete(np.arange(count), k) for k in range(count)]], axis=2).reshape(-1, count - 1)
+    order = np.lexsort(faces.T)
+    is_shared = np.diff(faces[order], axis=0, prepend=-1, append=-1).any(axis=1) == 0
+    return np.divmod(order[~(is_shared[1:] | is_shared[:-1])], count)
+
+
+def face_normals(corners: Array) -> Array:
+    """For tetrahedra (m, 4, 3), the outward normal times the area of the face opposite each vertex."""
+    a, b, c = np.moveaxis(corners[:, 1:] - corners[:, :1], 1, 0)
+    others = np.stack([np.cross(c, b), np.cross(a, c), np.cross(b, a)], axis=1) / 2
+    return np.concatenate([-others.sum(axis=1, keepdims=True), others], axis=1)
 
 
 def _is_inside(nodes: Nodes, cells: Array) -> Array:
     corners = nodes.points[cells]
     centres = corners.mean(axis=1)
-    slack = _FLAT * np.ptp(corners, axis=1).max(axis=1)
+    sizes = np.ptp(corners, axis=1).max(axis=1)
+    slack = _FLAT * sizes
     if nodes.domain is not None:
-        return nodes.domain.depth(centres) > -slack
+        is_inside = np.isin(cells, nodes.interior).all(axis=1) & bool(nodes.boundary) & (nodes.dimension > 2)
+        least_depths = _SKIN * sizes if nodes.dimension > 2 else -slack
+        is_inside[~is_inside] = nodes.domain.depth(centres[~is_inside]) > least_depths[~is_inside]
+        if nodes.dimension > 2 and nodes.axes is None:  # where a convex surface is straight one way, chords run along it
+            on_surface = np.flatnonzero(is_inside & ~np.isin(cells, nodes.interior).any(axis=1))
+            spacings = nearest(nodes.points, nodes.points, _AROUND)[0][:, -1]
+            longest = np.linalg.norm(corners[on_surface, None] - corners[on_surface, :, None], axis=3).max(axis=(1, 2))
+            is_inside[on_surface] = longest < _LONGEST_EDGE * spacings[cells[on_surface]].max(axis=1)
+        return is_inside
     outward = np.zeros_like(nodes.points)
     for name, normals in nodes.normals.items():
         outward[nodes.boundary[name]] += normals
@@ -73,32 +162,39 @@ def _is_inside(nodes: Nodes, cells: Array) -> Array:
     return np.isin(cells, nodes.interior).any(axis=1) | is_behind
 
 
-def _gauss(corners: Array, count: int) -> Rule:
+def _gauss(corners: Array, degree: int) -> Rule:
     """On simplices (k, n + 1, dimension) of any dimension n."""
-    shares, weights = _unit_rule(corners.shape[1] - 1, count)
+    order = corners.shape[1] - 1
+    shares, weights = unit_rule(order, degree)
     edges = corners[:, 1:] - corners[:, :1]
-    is_full = edges.shape[1] == edges.shape[2]
+    is_full = order == edges.shape[2]
     sizes = np.abs(np.linalg.det(edges)) if is_full else np.sqrt(np.abs(np.linalg.det(edges @ edges.swapaxes(1, 2))))
-    return Rule(corners[:, :1] + shares @ edges, np.outer(sizes, weights))
+    return Rule(shares @ corners, np.outer(sizes / math.factorial(order), weights))
 
 
 @cache
-def _unit_rule(dimension: int, count: int) -> tuple[Array, Array]:
-    """Stroud's product of Gauss-Jacobi rules, on a cube that is collapsed onto the unit simplex."""
+def unit_rule(dimension: int, degree: int) -> tuple[Array, Array]:
+    """Barycentric points (q, dimension + 1) on a simplex, and weights (q,) that add up to 1; exact to this degree.
+
+    Beyond degree 2 it is Stroud's product of Gauss-Jacobi rules, on a cube that is collapsed onto the simplex.
+    """
     from scipy.special import roots_jacobi
 
-    lines = [zip(*roots_jacobi(count, power, 0), strict=True) for power in range(dimension)[::-1]]
+    if degree == 2:
+        shrinking = 1 / math.sqrt(dimension + 2)
+        return shrinking * np.eye(dimension + 1) + (1 - shrinking) / (dimension + 1), np.full(dimension + 1, 1 / (dimension + 1))
+    lines = [zip(*roots_jacobi(degree // 2 + 1, power, 0), strict=True) for power in range(dimension)[::-1]]
     points, weights = [], []
     for choice in itertools.product(*lines):
         shares = (1 + np.array([root for root, _ in choice])) / 2
-        points.append(shares * np.concatenate([[1], np.cumprod(1 - shares[:-1])]))
+        points.append(np.append(shares, 1) * np.append(1, np.cumprod(1 - shares)))
         weights.append(math.prod(weight for _, weight in choice))
-    return np.array(points), np.array(weights) / sum(weights) / math.factorial(dimension)
+    return np.array(points), np.array(weights) / sum(weights)
 
 
-def _slivers(domain: Domain, facets: Array, count: int) -> Rule:
+def _slivers(domain: Domain, facets: Array, degree: int) -> Rule:
     """From each facet (k, dimension, dimension) along its normal to the boundary; negative where that lies within."""
-    feet, areas = _gauss(facets, count)
+    feet, areas = _gauss(facets, degree)
     sizes = np.ptp(facets, axis=1).max(axis=1)
 
     def depths(points: Array) -> Array:
@@ -118,7 +214,8 @@ def _slivers(domain: Domain, facets: Array, count: int) -> Rule:
         heights = heights + step
         depth, before = depths(feet + heights[:, :, None] * normals), depth
         slope = np.clip(np.divide(before - depth, step, out=np.ones_like(step), where=step != 0), 0.3, 1.5)
-    across, weights = _unit_rule(1, 2)
+    shares, weights = unit_rule(1, 3)
+    across = shares[:, :1]
     points = feet[:, :, None] + (heights[:, :, None, None] * across) * normals[:, :, None]
     return Rule(
         points.reshape(len(feet), -1, domain.dimension), np.outer(areas * heights, weights).reshape(len(feet), -1)

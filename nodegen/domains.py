@@ -93,6 +93,31 @@ class Domain(ABC):
         """How far inside (n,) points lie. Near the boundary this is a length, even if `distance` is only a level."""
         return -self.distance(points)
 
+    def gradient(self, points: Array) -> Array:
+        """The gradient (n, dimension) of the distance."""
+        step = _GRADIENT_STEP * self.size
+        shifts = step * np.eye(self.dimension)
+        return np.column_stack([self.distance(points + s) - self.distance(points - s) for s in shifts]) / (2 * step)
+
+    def project(self, points: Array) -> tuple[Array, Array]:
+        """Move points onto the surface by Newton's method. Also says (n,) which got there."""
+        points = points.copy()
+        moving = np.arange(len(points))
+        for _ in range(_NEWTON_STEPS):
+            slope = self.gradient(points[moving])
+            steepness = np.maximum(np.linalg.norm(slope, axis=1), 1e-150)
+            miss = np.clip(self.distance(points[moving]) / steepness, -self.size, self.size)
+            points[moving] -= slope * (miss / steepness)[:, None]
+            moving = moving[np.abs(miss) > self.rounding]
+            if len(moving) == 0:
+                break
+        return points, ~np.isin(np.arange(len(points)), moving)
+
+    def feet(self, points: Array) -> tuple[Array, Array]:
+        """The nearest points of the boundary, and its normals there, which are 0 where no such point was found."""
+        feet, has_arrived = self.project(points)
+        return feet, has_arrived[:, None] * unit(self.gradient(feet))
+
     def parts(self, points: Array) -> Parts:
         """For each boundary part, the indices of the points on it and the outward normals there."""
         return self._named_parts(points, np.full(len(points), self.rounding + _PRINTED_ROUNDING * self.size))
@@ -225,28 +250,8 @@ class Implicit(Domain):
             raise NodeError(f"distance must give one number for each of {len(points)} points, and no NaN")
         return values
 
-    def gradient(self, points: Array) -> Array:
-        """The gradient (n, dimension) of the distance."""
-        step = _GRADIENT_STEP * self.size
-        shifts = step * np.eye(self.dimension)
-        return np.column_stack([self.distance(points + s) - self.distance(points - s) for s in shifts]) / (2 * step)
-
     def depth(self, points: Array) -> Array:
         return -self.distance(points) / np.maximum(np.linalg.norm(self.gradient(points), axis=1), 1e-300)
-
-    def project(self, points: Array) -> tuple[Array, Array]:
-        """Move points onto the surface by Newton's method. Also says (n,) which got there."""
-        points = points.copy()
-        moving = np.arange(len(points))
-        for _ in range(_NEWTON_STEPS):
-            slope = self.gradient(points[moving])
-            steepness = np.maximum(np.linalg.norm(slope, axis=1), 1e-150)
-            miss = np.clip(self.distance(points[moving]) / steepness, -self.size, self.size)
-            points[moving] -= slope * (miss / steepness)[:, None]
-            moving = moving[np.abs(miss) > self.rounding]
-            if len(moving) == 0:
-                break
-        return points, ~np.isin(np.arange(len(points)), moving)
 
     def parts_within(self, points: Array, slack: Array) -> Parts:
         return {"surface": (np.arange(len(points)), unit(self.gradient(points)))}

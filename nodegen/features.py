@@ -1,5 +1,7 @@
 """A radius that resolves a domain's own features: thin parts, small holes and short boundary parts."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from nodegen.algebra import Combination
@@ -15,16 +17,17 @@ from nodegen.scatter import boundary_points
 # Empirical.
 SPACINGS_ACROSS = 5  # a thin part: enough lines of nodes for polynomials of degree 4
 _SPACINGS_AROUND_HOLE = 12
+_SPACINGS_ACROSS_HOLE = 2  # or slot, in space
 _SPACINGS_ALONG_PART = 3
 _FACING = -0.85  # the cosine between the normals on the two sides of a thin part; a blunter corner is none
-_NEIGHBOURS = {2: 32, 3: 200}  # boundary nodes, among which the other side is sought
+_NEIGHBOURS = {2: 32, 3: 60}  # boundary nodes, among which the other side is sought
 
 
-def resolving_radius(domain: Domain, radius: float, least: float) -> Radius:
-    """`radius`, lowered near small features, but nowhere under `least`."""
+def resolving_radius(domain: Domain, radius: float, across: float) -> Callable[[float], Radius]:
+    """From a least radius to `radius`, lowered that far near small features. across: the spacings in a thin part."""
     if domain.dimension not in _NEIGHBOURS:
-        return radius
-    points, wanted = _thin_parts(domain, radius)
+        return lambda least: radius
+    points, wanted = _narrow_places(domain, radius, across)
     if isinstance(domain, Polygon):
         points = np.vstack([points, domain.starts, domain.ends])
         wanted = np.concatenate([wanted, np.tile(_by_edge(domain), 2)])
@@ -34,27 +37,35 @@ def resolving_radius(domain: Domain, radius: float, least: float) -> Radius:
             rim = boundary_points(piece, around) if around < radius else points[:0]
             rim = rim[np.abs(domain.depth(rim)) <= domain.rounding]
             points, wanted = np.vstack([points, rim]), np.concatenate([wanted, np.full(len(rim), around)])
-    is_small = wanted < radius
-    if not is_small.any():
-        return radius
-    points = points[is_small]
-    near_features = sampled_radius(
-        points, limited(points, np.maximum(wanted[is_small], least), STEEPEST), STEEPEST, between=False
-    )
-    return lambda at: np.minimum(near_features(at), radius)
+    points, wanted = points[wanted < radius], wanted[wanted < radius]
+
+    def at_least(least: float) -> Radius:
+        if len(points) == 0 or least >= radius:
+            return radius
+        near_features = sampled_radius(points, limited(points, np.maximum(wanted, least), STEEPEST), STEEPEST, between=False)
+        return lambda at: np.minimum(near_features(at), radius)
+
+    return at_least
 
 
-def _thin_parts(domain: Domain, radius: float) -> tuple[Array, Array]:
-    """Boundary points, and a share of the thickness at each: the width of the largest ball that touches it inside."""
+def _narrow_places(domain: Domain, radius: float, across: float) -> tuple[Array, Array]:
+    """Boundary points, and a share of the largest ball that touches each from inside; in space, from a hole too."""
     rim = boundary_points(domain, radius)
     nodes = domain.labelled(rim, np.arange(len(rim)), np.full(len(rim), domain.rounding))
     points = np.vstack([rim[part] for part in nodes.boundary.values()])
     normals = np.vstack(list(nodes.normals.values()))
     distances, others = nearest(points, points, _NEIGHBOURS[domain.dimension])
     depths = np.einsum("nki,ni->nk", points[:, None] - points[others], normals)
-    faces = (np.einsum("nki,ni->nk", normals[others], normals) < _FACING) & (depths > domain.rounding)
-    diameters = np.where(faces, distances**2 / np.where(faces, depths, 1), np.inf)
-    return points, diameters.min(axis=1) / SPACINGS_ACROSS
+    cosines = np.einsum("nki,ni->nk", normals[others], normals)
+
+    def diameters(heights: Array) -> Array:
+        faces = (cosines < _FACING) & (heights > domain.rounding)
+        return np.where(faces, distances**2 / np.where(faces, heights, 1), np.inf).min(axis=1)
+
+    wanted = diameters(depths) / across
+    if domain.dimension == 3:
+        wanted = np.minimum(wanted, diameters(-depths) / _SPACINGS_ACROSS_HOLE)
+    return points, wanted
 
 
 def _by_edge(polygon: Polygon) -> Array:

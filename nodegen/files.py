@@ -64,8 +64,6 @@ def write_vtu(path: PathLike, nodes: Nodes, values: Mapping[str, Array]) -> None
     }
     points = np.pad(nodes.points, [(0, 0), (0, 3 - nodes.dimension)])
     cells = simplices(nodes)
-    is_inverted = np.linalg.det(nodes.points[cells[:, 1:]] - nodes.points[cells[:, :1]]) < 0
-    cells[is_inverted, :2] = cells[is_inverted, 1::-1]
     mesh = meshio.Mesh(points, [(_CELL_TYPES[nodes.dimension], cells)], point_data={**values, **marks})
     with draft_of(path) as draft:
         meshio.write(draft, mesh, file_format="vtu")

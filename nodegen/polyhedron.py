@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from nodegen.domains import Contacts, Implicit, Parts, unit
 from nodegen.files import PathLike, import_meshio
-from nodegen.nodes import Array, NodeError, as_points
+from nodegen.nodes import Array, NodeError, as_points, check_count
 from nodegen.outline import SHARP_TURN
-from nodegen.radius import Radius, along_curve
+from nodegen.radius import Radius, along_curve, radii
 from nodegen.triangles import Triangles
 
 _SAME_VERTEX = 1e-9  # of the size
@@ -82,6 +82,32 @@ class Polyhedron(Implicit):
     def project(self, points: Array) -> tuple[Array, Array]:
         return self._tree.nearest(points)[0], np.ones(len(points), dtype=bool)
 
+    def feet(self, points: Array) -> tuple[Array, Array]:
+        feet, which = self._tree.nearest(points)
+        return feet, self._normals[which]
+
+    def main_normals(self, points: Array) -> Array:
+        """(n, 3), the mean by area of the normals of the triangles that each point lies on."""
+        indices, which = self._tree.touching(points, np.full(len(points), _SAME_VERTEX * self.size)).T
+        sums = np.zeros_like(points)
+        np.add.at(sums, indices, triangle_areas(self._tree.corners[which])[:, None] * self._normals[which])
+        return unit(sums)
+
+    def facets(self, longest: Radius) -> tuple[Array, Array]:
+        """The triangles (k, 3, 3), halved until no edge is longer than this; and their normals (k, 3)."""
+        corners, normals, done = self._tree.corners, self._normals, []
+        while len(corners):
+            check_count(len(corners), least=0)
+            lengths = np.linalg.norm(np.roll(corners, 1, axis=1) - np.roll(corners, -1, axis=1), axis=2)
+            is_small = lengths.max(axis=1) <= radii(longest, corners.mean(axis=1))
+            done.append((corners[is_small], normals[is_small]))
+            from_apex = (lengths.argmax(axis=1)[~is_small, None] + np.arange(3)) % 3
+            apex, left, right = np.moveaxis(np.take_along_axis(corners[~is_small], from_apex[..., None], axis=1), 1, 0)
+            middle = (left + right) / 2
+            corners = np.vstack([np.stack([apex, left, middle], axis=1), np.stack([apex, middle, right], axis=1)])
+            normals = np.tile(normals[~is_small], (2, 1))
+        return np.vstack([each for each, _ in done]), np.vstack([each for _, each in done])
+
     def parts_within(self, points: Array, slack: Array) -> Parts:
         return self._own_contacts(points, slack).parts(["surface"])
 
@@ -116,6 +142,10 @@ def crease_points(polyhedron: Polyhedron, radius: Radius) -> tuple[Array, Array]
         ends.append(line[[0, -1]])
         between.append(position(along_curve(position, lengths[[0, -1]], radius)[1:-1]))
     return np.unique(np.vstack(ends), axis=0), np.vstack(between)
+
+
+def triangle_areas(corners: Array) -> Array:
+    return np.linalg.norm(np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]), axis=1) / 2
 
 
 def _edges(triangles: Array) -> Array:

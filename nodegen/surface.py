@@ -6,43 +6,57 @@ import numpy as np
 
 from nodegen.domains import Ball, Box, Implicit, unit
 from nodegen.nodes import Array, NodeError, check_count
+from nodegen.polyhedron import Polyhedron
 from nodegen.radius import Radius, along_curve, radii
 from nodegen.repulsion import repel, thin
 
 # Empirical; lengths are in radii.
 _FIRST_CELLS = 8  # along the longest side
 _CELL = 0.6  # the side at which a cell gives one sample
+_FACET = 1.0  # the longest edge at which a triangle gives one sample
+_SWEEP = np.array([1.0, 0.31, 0.17])  # along no likely edge
 _LEVEL_MARGIN = 1.5  # by which a function that is no true distance may overstate how far the surface is
 _CLEARANCE = 0.85  # leaves as many nodes as one radius apart would
 _REPULSION_ROUNDS = 3  # each finds the neighbours anew
 _OUTSIDE_BOX = 1e-6  # of the domain's size
 
 
-def surface_points(domain: Implicit, radius: Radius, iterations: int, fixed: Array | None = None) -> Array:
+def surface_points(domain: Implicit, radius: Radius, iterations: int, sharp: tuple[Array, Array] | None = None) -> Array:
     """Points (k, dimension), one radius apart: samples near the surface are projected, thinned and spread.
 
-    fixed: points on the surface that are nodes already.
+    sharp: points on the surface that are nodes already, and their normals.
     """
     if isinstance(domain, Ball) and domain.dimension == 2:
         return _on_circle(domain, radius)
-    points, has_arrived = domain.project(_samples(domain, radius))
-    points = points[has_arrived]
+    points, normals = _on_facets(domain, radius) if isinstance(domain, Polyhedron) else _on_level(domain, radius)
     if len(points) == 0 or (Box(domain.lower, domain.upper).distance(points) > _OUTSIDE_BOX * domain.size).any():
         raise NodeError("the surface of an implicit domain must lie within lower and upper, and the radius fit it")
-    fixed = points[:0] if fixed is None else fixed
-    points, normals = np.vstack([fixed, points]), np.vstack([0 * fixed, unit(domain.gradient(points))])
+    fixed, fixed_normals = sharp or (points[:0], points[:0])
+    points, normals = np.vstack([fixed, points]), np.vstack([fixed_normals, normals])
     is_kept = thin(points, _CLEARANCE * radii(radius, points), len(fixed), normals)
     points, normals = points[is_kept][len(fixed) :], normals[is_kept][len(fixed) :]
-    all_normals = np.vstack([normals, 0 * fixed])
+    all_normals = np.vstack([normals, fixed_normals])
 
     def stay_on_surface(old: Array, new: Array) -> Array:
-        new, has_arrived = domain.project(new)
-        is_same_face = (domain.gradient(new) * normals).sum(axis=1) > 0
-        return np.where((has_arrived & is_same_face)[:, None], new, old)
+        new, new_normals = domain.feet(new)
+        return np.where((new_normals * normals).sum(axis=1, keepdims=True) > 0, new, old)
 
     for _ in range(_REPULSION_ROUNDS if domain.dimension > 1 else 0):
         points = repel(points, fixed, radius, stay_on_surface, iterations, 6 * domain.dimension - 8, all_normals)
     return points
+
+
+def _on_facets(domain: Polyhedron, radius: Radius) -> tuple[Array, Array]:
+    """Samples and their normals, in an order that sweeps across the surface, so that thinning packs them closely."""
+    corners, normals = domain.facets((lambda x: _FACET * radii(radius, x)) if callable(radius) else _FACET * radius)
+    centres = corners.mean(axis=1)
+    order = np.argsort(centres @ _SWEEP)
+    return centres[order], normals[order]
+
+
+def _on_level(domain: Implicit, radius: Radius) -> tuple[Array, Array]:
+    points, normals = domain.feet(_samples(domain, radius))
+    return points[normals.any(axis=1)], normals[normals.any(axis=1)]
 
 
 def _on_circle(ball: Ball, radius: Radius) -> Array:
@@ -64,11 +78,12 @@ def _samples(domain: Implicit, radius: Radius) -> Array:
     samples = [centres[:0]]
     while len(centres):
         check_count(len(centres), least=0)
-        centres = centres[np.abs(domain.depth(centres)) < _LEVEL_MARGIN * side * np.sqrt(domain.dimension) / 2]
+        depths = domain.depth(centres)
+        is_near = np.abs(depths) < _LEVEL_MARGIN * side * np.sqrt(domain.dimension) / 2
+        centres, depths = centres[is_near], depths[is_near]
         if len(centres) == 0:
             break
         # The radius need mean nothing outside the domain, so ask for it on the surface.
-        depths = domain.depth(centres)
         feet = centres + depths[:, None] * unit(domain.gradient(centres))
         local = radii(radius, np.clip(feet, domain.lower, domain.upper), checked=False)
         is_small = (side <= _CELL * local) | ~(local > 0) | (side < domain.rounding)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nodegen.compiled import compiled
+from nodegen.compiled import compiled, inner
 from nodegen.nodes import Array
 
 _LEAF = 4  # triangles
@@ -55,27 +55,27 @@ def _halved(centres: Array, indices: Array, room: int) -> Array:
 Vector = tuple[float, float, float]
 
 
-@compiled
+@inner
 def _less(first: Vector, second: Vector) -> Vector:
     return first[0] - second[0], first[1] - second[1], first[2] - second[2]
 
 
-@compiled
+@inner
 def _dot(first: Vector, second: Vector) -> float:
     return first[0] * second[0] + first[1] * second[1] + first[2] * second[2]
 
 
-@compiled
+@inner
 def _cross(a: Vector, b: Vector) -> Vector:
     return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
 
 
-@compiled
+@inner
 def _row(array: Array, row: int) -> Vector:
     return array[row, 0], array[row, 1], array[row, 2]
 
 
-@compiled
+@inner
 def _from_triangle(point: Vector, corners: Array) -> Vector:
     """The vector to a point from the nearest point of a triangle: from its plane, or else from one of its edges."""
     normal = _cross(_less(_row(corners, 1), _row(corners, 0)), _less(_row(corners, 2), _row(corners, 0)))
@@ -93,7 +93,7 @@ def _from_triangle(point: Vector, corners: Array) -> Vector:
     return height * normal[0], height * normal[1], height * normal[2]
 
 
-@compiled
+@inner
 def _square_to_box(point: Vector, box: Array) -> float:
     square = 0.0
     for axis in range(3):
@@ -101,7 +101,7 @@ def _square_to_box(point: Vector, box: Array) -> float:
     return square
 
 
-@compiled
+@inner
 def _next_box(box: int) -> int:
     """The one to visit after this one and all that it holds; 1 after the last."""
     box += 1
@@ -177,7 +177,7 @@ def _crossings(points: Array, corners: Array, boxes: Array, ray: Array) -> Array
     return counts
 
 
-@compiled
+@inner
 def _pierces(point: Vector, direction: Vector, corners: Array) -> bool:
     """Whether the ray passes each edge on the side on which the triangle's normal sees the point."""
     a, b, c = _less(_row(corners, 0), point), _less(_row(corners, 1), point), _less(_row(corners, 2), point)

@@ -82,7 +82,8 @@ def assemble(problem: Problem, method: Method | None = None) -> System:
     u holds the values at `points`, which are the `nodes` and then any ghost nodes.
     """
     nodes, scheme = set_up(problem, checked_method(method))
-    return pipeline.assemble(nodes, on_snapshots(problem), scheme).system
+    assembly = pipeline.assemble(nodes, on_snapshots(problem), scheme)
+    return replace(assembly.system, mass=assembly.mass)
 
 
 def checked_method(method: Method | None) -> Method:

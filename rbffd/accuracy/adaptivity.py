@@ -26,7 +26,9 @@ from rbffd.equations.character import character_of
 from rbffd.equations.conditions import Dirichlet, Periodic
 from rbffd.equations.problem import Problem, conditions_of, field_of
 from rbffd.method import Method, filled_in
+from rbffd.pipeline.assembly import Assembly
 from rbffd.pipeline.boundary import conditions_by_part
+from rbffd.pipeline.demands import may_be_weak
 from rbffd.pipeline.placement import feature_radius, place
 from rbffd.pipeline.scheme import Scheme
 from rbffd.pipeline.snapshot import Snapshot
@@ -80,7 +82,7 @@ class Refiner(ABC):
     def scheme(self, usual: Scheme) -> Scheme:
         return usual
 
-    def watcher(self, nodes: Nodes, scheme: Scheme) -> Indicator | None:
+    def watcher(self, assembly: Assembly) -> Indicator | None:
         """What to call after each step of the coming round."""
         return None
 
@@ -157,8 +159,8 @@ class Adaptive(Refiner):
     def _has_flux(self) -> bool:
         return not all(isinstance(each, Dirichlet) for each in conditions_of(self.problem))
 
-    def watcher(self, nodes: Nodes, scheme: Scheme) -> Indicator:
-        self.indicator = Indicator(self.problem, nodes, self.spacing, self.degree, self.wanted_at)
+    def watcher(self, assembly: Assembly) -> Indicator:
+        self.indicator = Indicator(assembly, self.spacing, self.wanted_at)
         if self.chooses_degree and self.degree > _FIRST_DEGREE and self.peak:
             self.indicator.ceiling = _SPURIOUS_GROWTH * self.peak
         return self.indicator
@@ -167,7 +169,7 @@ class Adaptive(Refiner):
         self.errors = self.indicator.errors(solution)
         self.peak = self.indicator.peak
         gain_by_degree = partial(self.indicator.gain_by_degree, solution)
-        self.singular = singularities(self.corners, self.placed.points, self.errors, gain_by_degree)
+        self.singular = singularities(self.corners.without(self.indicator.space.corners), self.placed.points, self.errors, gain_by_degree)
         for corner in self.singular:
             self.errors[corner.node] = corner.error
         return float(np.linalg.norm(self.errors))
@@ -247,7 +249,7 @@ class Adaptive(Refiner):
     def _first_radius(self, count: int, tolerance: float) -> Radius:
         """Even, but for the domain's small features, and for those spikes of the data that could matter."""
         problem, domain = self.problem, self.domain
-        radius = feature_radius(domain, count)
+        radius = feature_radius(domain, count, is_weak=may_be_weak(problem, domain))
         usual = radius_for(domain, 1.0, count)
         spikes = spikes_of(problem, domain, usual)
         if len(spikes.points) == 0:

@@ -9,21 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nodegen.algebra import Combination
-from nodegen.domains import Box, Domain
+from nodegen.domains import Domain
 from nodegen.nodes import Array
-from nodegen.outline import SHARP_TURN, Ring
-from nodegen.polygon import Polygon
-from nodegen.scatter import boundary_points
 from rbffd.equations.conditions import Boundary, Dirichlet, by_part
+from rbffd.pipeline.singularities import known_corners
+from rbffd.space.corner_functions import CornerFunctions
 
 _HIGHEST_POWER = 2.0  # derived: at a right angle a source leaves r² log r, and sharper corners do no worse
 
 # Empirical.
-_SLIGHT_TURN, _LONG_EDGE = 0.005, 0.05  # radians, and of the domain's size: such a bend is meant, and not digitised
 _NEAR, _AROUND = {1: 6, 2: 12, 3: 30}, {1: 24, 2: 100, 3: 300}  # the nodes beside a place, and those around it
 _MOST_LONE_PEAKS = 8
-_DIRECTIONS, _PROBE = 360, 1e-7  # of the points that measure an angle, at this share of the size from its vertex
 _SMOOTH_GAIN = 6  # by two degrees, above which the solution counts as smooth
 _SINGULAR = 5  # times the surprise further out, above which a corner counts as singular
 _SINGULAR_IF_MILD = 20  # the same for the highest power, which most solutions do not have
@@ -54,6 +50,13 @@ class Corners(NamedTuple):
     powers: Array
     most_shrinking: float
 
+    def without(self, enriched: CornerFunctions | None) -> "Corners":
+        """Those whose singular functions the stencils lack."""
+        if enriched is None:
+            return self
+        is_left = ~np.isclose(self.points[:, None], enriched.points, rtol=1e-12, atol=0).all(axis=2).any(axis=1)
+        return Corners(self.points[is_left], self.powers[is_left], self.most_shrinking)
+
 
 def corners_of(domain: Domain, boundary: Boundary, *, is_system: bool) -> Corners:
     """In a system the powers are a poor guess, so its corners are approached with care."""
@@ -61,36 +64,14 @@ def corners_of(domain: Domain, boundary: Boundary, *, is_system: bool) -> Corner
         name: any(isinstance(each, Dirichlet) for each in conditions)
         for name, conditions in by_part(boundary, domain.part_names).items()
     }
-    points, angles = _vertices(domain)
-    contacts = domain.contacts(points, np.full(len(points), domain.rounding))
-    are_fixed = np.array([is_dirichlet.get(name, False) for name in contacts.names], dtype=bool)
-    is_mixed = np.isin(
-        np.arange(len(points)), np.intersect1d(contacts.indices[are_fixed], contacts.indices[~are_fixed])
-    )
-    is_corner = is_mixed | (np.abs(angles - np.pi) > _least_turns(domain))
-    powers = np.minimum(np.pi / angles / np.where(is_mixed, 2, 1), _HIGHEST_POWER)
-    return Corners(points[is_corner], powers[is_corner], _MOST_SHRINKING_AT_UNKNOWN if is_system else _MOST_SHRINKING)
-
-
-def _vertices(domain: Domain) -> tuple[Array, Array]:
-    """Where (k, dimension) the faces of a plane domain meet, and the angle (k,) inside it there."""
-    if isinstance(domain, Polygon):
-        return domain.starts, domain.angles
-    if domain.dimension != 2 or not isinstance(domain, Box | Combination):
-        return np.empty((0, domain.dimension)), np.empty(0)
-    rim = boundary_points(domain, _LONG_EDGE * domain.size)
-    points = rim[np.bincount(domain.contacts(rim, np.full(len(rim), domain.rounding)).indices, minlength=len(rim)) > 1]
-    turn = np.linspace(0, 2 * np.pi, _DIRECTIONS, endpoint=False) + np.pi / _DIRECTIONS
-    around = points[:, None] + _PROBE * domain.size * np.column_stack([np.cos(turn), np.sin(turn)])
-    inside = (domain.distance(around.reshape(-1, 2)) < 0).reshape(len(points), _DIRECTIONS).sum(axis=1)
-    return points, 2 * np.pi * np.maximum(inside, 1) / _DIRECTIONS
-
-
-def _least_turns(domain: Domain) -> Array | float:
-    if not isinstance(domain, Polygon):
-        return _SLIGHT_TURN
-    lengths = np.concatenate([Ring(ring).edge_lengths for ring in domain.rings])
-    return np.where(lengths > _LONG_EDGE * domain.size, _SLIGHT_TURN, SHARP_TURN)
+    points, powers = [], []
+    for corner in known_corners(domain):
+        is_mixed = len({is_dirichlet.get(name, False) for name in corner.parts}) == 2
+        if is_mixed or not np.isclose(corner.angle, np.pi):
+            points.append(corner.point)
+            powers.append(min(np.pi / corner.angle / (1 + is_mixed), _HIGHEST_POWER))
+    most_shrinking = _MOST_SHRINKING_AT_UNKNOWN if is_system else _MOST_SHRINKING
+    return Corners(np.reshape(points, (-1, domain.dimension)), np.array(powers), most_shrinking)
 
 
 def singularities(

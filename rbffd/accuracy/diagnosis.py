@@ -11,7 +11,7 @@ import numpy as np
 from nodegen.nodes import Array
 from rbffd.accuracy.surprise import surprise_matrix, surprise_on_grid
 from rbffd.equations.character import character_of
-from rbffd.equations.conditions import Robin
+from rbffd.equations.conditions import Condition, Robin
 from rbffd.equations.fields import Field
 from rbffd.equations.form import PLAIN
 from rbffd.equations.operators import Operator, atoms_of
@@ -73,7 +73,7 @@ def roughness(assembly: Assembly, solution: Snapshot) -> Iterator[str]:
 def _plain_operator(assembly: Assembly) -> Operator | None:
     """That of one real, linear and local equation with the usual conditions, for which a maximum principle may hold."""
     operator = assembly.problem.operator
-    is_usual = assembly.form == PLAIN and all(isinstance(each.given, Robin) for each in assembly.rows.fluxes)
+    is_usual = assembly.form == PLAIN and not any(isinstance(each.given, Condition) for each in assembly.conditions)
     return operator if is_usual and isinstance(operator, Operator) and not atoms_of(operator) else None
 
 
@@ -88,7 +88,7 @@ def _search(assembly: Assembly) -> Search:
 
 def _excess_growth(assembly: Assembly, operator: Operator, solution: Snapshot) -> float:
     """The solution's size over the maximum principle's bound e^(cT) (max |data| + T max |f|); 0 if there is none."""
-    problem, rows, points = assembly.problem, assembly.rows, assembly.nodes.points
+    problem, points = assembly.problem, assembly.nodes.points
     if problem.duration is None or problem.initial is None or problem.events:
         return 0.0
     size = np.abs(solution.values).max()
@@ -103,7 +103,7 @@ def _excess_growth(assembly: Assembly, operator: Operator, solution: Snapshot) -
             if character.order > 2:
                 return 0.0
             reaction = max(reaction, character.reaction.max())
-        for condition in rows.conditions:
+        for condition in assembly.conditions:
             value = np.abs(condition.values(time))
             if isinstance(robin := condition.given, Robin):
                 alpha, beta = (
@@ -129,10 +129,9 @@ def _is_resonant(assembly: Assembly, operator: Operator, solution: Snapshot) -> 
     reaction = character_of(operator.terms(points, 0.0), is_steady=True).reaction.max()
     if reaction <= 0:
         return False
-    rows = assembly.rows
     source = 0.0 if problem.source is None else np.abs(Field("source", problem.source)(points, 0.0)).max()
     expected = source / reaction
-    for condition in rows.conditions:
+    for condition in assembly.conditions:
         value = np.abs(condition.values(0.0)).max(initial=0)
         if condition.operators and value:  # a flux, which is in other units
             return False

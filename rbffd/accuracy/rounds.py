@@ -217,12 +217,13 @@ class _Rounds:
         )
 
     def _round(self, nodes: Nodes, scheme: Scheme) -> _Round:
-        watcher = self.refiner.watcher(nodes, scheme)
-        self.watch.lap("estimate")
         assembly = assemble(nodes, self.problem, scheme)
         if scheme.steps and not self.last and (needed := least_steps(assembly)) > self.steps:
             self.steps = needed
             assembly = assemble(nodes, self.problem, self._timed(scheme))
+        self.watch.lap("weights")
+        watcher = self.refiner.watcher(assembly)
+        self.watch.lap("estimate")
         solution = self.goal.solved(assembly, self.watch, self.save_at, watcher)
         self.count += 1
         roughness = self.refiner.roughness(solution)

@@ -7,6 +7,7 @@ from nodegen.nodes import Array, Nodes
 from rbffd._support.threads import in_chunks
 from rbffd.equations.operators import along
 from rbffd.space.basis import monomials
+from rbffd.space.batched import Functionals
 from rbffd.space.kernels import polyharmonic
 from rbffd.space.neighbours import Search
 from rbffd.space.weights import Stencils
@@ -33,9 +34,9 @@ def surprise_matrix(nodes: Nodes, search: Search, degree: int, rows: Array) -> c
         columns[run] = search(at, size + 1)
         neighbours = np.ascontiguousarray(columns[run, 1:])
         found, failed = rule.quick_weights(
-            points, at[:, None], neighbours, (along(dimension),), np.ones((len(at), 1, 1, 1))
+            points, neighbours, Functionals(at, at[:, None, None], (along(dimension),), np.ones((len(at), 1, 1, 1, 1)))
         )
-        row = np.column_stack([np.ones(len(at)), -np.where(failed[:, None], 0.0, found[0, :, 0])])
+        row = np.column_stack([np.ones(len(at)), -np.where(failed[:, None], 0.0, found[:, 0, 0])])
         weights[run] = ~failed[:, None] * row / np.abs(row).sum(axis=1, keepdims=True)
 
     if size >= needed:

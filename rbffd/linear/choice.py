@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import numpy as np
 from scipy.sparse import csr_matrix
 
 from nodegen.nodes import Array
@@ -17,14 +18,14 @@ _BANDED_WORK = 3e8  # multiplications, beyond which dense fronts are quicker
 _BANDED_WORK_PER_ENTRY = 2500  # the same, beside GMRES, for a matrix that is used once
 _MOST_DIRECT_STEADY = 40_000  # rows
 _MOST_DIRECT = 150_000
-_MOST_DIRECT_IN_SPACE = 8000
+_MOST_DIRECT_IN_SPACE, _MOST_DIRECT_STEADY_IN_SPACE = 8000, 2000
 _MOST_ENTRIES_FOR_FALLBACK = 10_000_000
 
 
-def choose(matrix: csr_matrix, dimension: int, steady: bool, reused: bool) -> str:
+def choose(matrix: csr_matrix, dimension: int, steady: bool, reused: bool, multigrid_from: float = np.inf) -> str:
     """The solver that the measurements in docs/performance.md favour for a matrix like this.
 
-    reused: whether one factorisation serves every step.
+    reused: whether one factorisation serves every step. multigrid_from: the rows from which it beats ILU in space.
     """
     size = matrix.shape[0]
     if size > 200 and matrix.nnz > 0.7 * size**2 and (reused or dimension > 1):
@@ -33,6 +34,8 @@ def choose(matrix: csr_matrix, dimension: int, steady: bool, reused: bool) -> st
         return "banded"
     if skyline.work(matrix) < (_BANDED_WORK if reused else _BANDED_WORK_PER_ENTRY * matrix.nnz):
         return "banded"
+    if dimension == 3 and size > _MOST_DIRECT_STEADY_IN_SPACE and multigrid_from < np.inf and (steady or size > _MOST_DIRECT_IN_SPACE):
+        return "amg" if size > multigrid_from else "gmres"
     if not reused or (dimension >= 3 and size > _MOST_DIRECT_IN_SPACE):
         return "gmres"
     return "amg" if size > (_MOST_DIRECT_STEADY if steady else _MOST_DIRECT) and dimension > 1 else "frontal"
@@ -45,7 +48,8 @@ def named(name: str, accuracy: float, pattern: csr_matrix, points: Array, *, wit
     """
     frontal = direct.Multifrontal(points, pattern)
     if name in ("gmres", "amg"):
-        iterative = partial(krylov.gmres_ilu if name == "gmres" else krylov.gmres_amg, accuracy=accuracy)
+        multigrid = partial(krylov.gmres_amg, points=points if points.shape[1] == 3 else None)
+        iterative = partial(krylov.gmres_ilu if name == "gmres" else multigrid, accuracy=accuracy)
         return partial(_or_direct, iterative, frontal) if with_fallback else iterative
     solvers: dict[str, LinearSolver] = {
         "banded": direct.banded,

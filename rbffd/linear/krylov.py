@@ -10,8 +10,10 @@ from nodegen.nodes import Array
 from rbffd._support import work
 from rbffd.errors import SolveError
 from rbffd.linear.base import Solve, row_product, shifted
+from rbffd.linear.low_order import low_order
 
 _RESTART, _MAX_ITERATIONS = 40, 3000
+_COST_OF_A_V_CYCLE = 3  # in iterations with ILU
 
 
 def gmres_ilu(matrix: csr_matrix, accuracy: float = 1e-10) -> Solve:
@@ -30,8 +32,8 @@ def gmres_ilu(matrix: csr_matrix, accuracy: float = 1e-10) -> Solve:
     return solve
 
 
-def gmres_amg(matrix: csr_matrix, accuracy: float = 1e-10) -> Solve:
-    """GMRES with one V-cycle of pyamg's Ruge-Stüben multigrid."""
+def gmres_amg(matrix: csr_matrix, accuracy: float = 1e-10, points: Array | None = None) -> Solve:
+    """GMRES with one V-cycle of pyamg's Ruge-Stüben multigrid; given the rows' points, on a matrix of low order."""
     import pyamg
     from scipy.sparse.linalg import LinearOperator, gmres
 
@@ -39,9 +41,9 @@ def gmres_amg(matrix: csr_matrix, accuracy: float = 1e-10) -> Solve:
     # Only negative couplings count as strong: wide stencils have positive ones that would mislead the coarsening.
     strength = ("classical", {"theta": 0.25, "norm": "min"})
     v_cycle = pyamg.ruge_stuben_solver(
-        balanced,
+        balanced if points is None else low_order(balanced, points),
         strength=strength,
-        CF=("RS", {"second_pass": True}),  # keeps the number of iterations from growing with the size
+        CF=("RS", {"second_pass": points is None}),  # keeps the iterations from growing with the size of a plane
         presmoother=("gauss_seidel", {"sweep": "forward"}),
         postsmoother=("gauss_seidel", {"sweep": "backward"}),
         max_coarse=300,
@@ -49,7 +51,10 @@ def gmres_amg(matrix: csr_matrix, accuracy: float = 1e-10) -> Solve:
     preconditioned = LinearOperator(matrix.shape, lambda x: balanced @ (v_cycle @ x), dtype=float)
 
     def cycle(residual: Array, target: float) -> tuple[Array, int]:
-        return v_cycle @ gmres(preconditioned, residual, rtol=0, atol=target, restart=_RESTART, maxiter=1)[0], 300
+        norms: list[float] = []
+        options = {"restart": _RESTART, "maxiter": 1, "callback": norms.append, "callback_type": "pr_norm"}
+        found = gmres(preconditioned, residual, rtol=0, atol=target, **options)[0]
+        return v_cycle @ found, _COST_OF_A_V_CYCLE * max(len(norms), 1)
 
     return lambda rhs, guess: _restarted(balanced, scale * rhs, guess, accuracy, cycle, "multigrid")
 

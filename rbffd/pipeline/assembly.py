@@ -16,12 +16,13 @@ from rbffd.equations.form import PLAIN, block
 from rbffd.equations.operators import Operator, Terms, atoms_of
 from rbffd.equations.problem import Problem, field_of
 from rbffd.method import Method, filled_in
-from rbffd.pipeline.boundary import BoundaryRows
+from rbffd.pipeline.boundary import BoundaryRows, ConditionRows
 from rbffd.pipeline.constraints import Constraints
 from rbffd.pipeline.nonlinear_rows import NonlinearRows, Place, SampledTerm, sampled_terms
 from rbffd.pipeline.scheme import Scheme
 from rbffd.pipeline.snapshot import Snapshot
 from rbffd.pipeline.start import start_of
+from rbffd.pipeline.weak_form import Flux, WeakForm
 from rbffd.space.axis import Axis
 from rbffd.space.base import by_parts, scaled_rows
 from rbffd.stepping.system import Matrices, System
@@ -46,8 +47,11 @@ class Assembly:
         self.form = scheme.demands.form
         self.surveys: dict[int, tuple[int, list[float]]] = {}
         discretization = scheme.discretization
-        self.rows = rows = BoundaryRows(nodes, problem, self.form, with_ghosts=discretization.takes_ghost_nodes)
+        self.rows = rows = BoundaryRows(
+            nodes, problem, self.form, with_ghosts=discretization.takes_ghost_nodes, is_weak=discretization.is_weak
+        )
         self.space = discretization.on(nodes, rows.ghosts, rows.periods, reused=any_varies(blocks_of(problem.operator)))
+        self.weak = WeakForm(rows, self.space) if discretization.is_weak else None  # type: ignore[arg-type]
         self.equations = discretization.equations(self.space, nodes)
         self.constraints = Constraints(rows, self.space, discretization) if rows.fluxes or rows.periods else None
         self.system, linear_solver = self._system(problem.operator)
@@ -70,6 +74,16 @@ class Assembly:
     def snapshot(self, vector: Array, time: float = 0.0, method: Method | None = None, **more: Any) -> Snapshot:
         return Snapshot(self.nodes, self.space, method or self.method, time, self.form.unpacked(vector), **more)
 
+    @property
+    def conditions(self) -> list[ConditionRows | Flux]:
+        """Each condition, with the points at which it holds."""
+        return [*self.rows.conditions, *(self.weak.fluxes if self.weak else ())]
+
+    @property
+    def mass(self) -> csr_matrix | None:
+        """M, which the system of a steady problem in weak form is spared."""
+        return self.weak.mass if self.weak else self.system.mass
+
     @cached_property
     def start(self) -> Array:
         """The initial values, or the guess for Newton's method."""
@@ -78,8 +92,8 @@ class Assembly:
     def _system(self, operator: Operators) -> tuple[System, object]:
         problem, rows, form, constraints = self.problem, self.rows, self.form, self.constraints
         blocks, source = blocks_of(operator), field_of(problem, "source")
-        matrix_varies = any_varies(blocks) or bool(constraints and constraints.varies)
-        data_varies = _any_varies([source, *(each.value for each in rows.conditions)])
+        matrix_varies = any_varies(blocks) or any(each.varies for each in (constraints, self.weak) if each)
+        data_varies = _any_varies([source, *(each.value for each in self.conditions)]) or bool(self.weak and matrix_varies)
 
         matrices = _memoised(partial(self._matrices, blocks), matrix_varies)
         typical, mass = matrices(0.0)
@@ -95,8 +109,8 @@ class Assembly:
             matrix=lambda time: matrices(time)[0],
             mass=mass,
             unconstrained=_memoised(partial(self._unconstrained, blocks), matrix_varies),
-            data=_memoised(partial(self._data, source), data_varies),
-            data_over=partial(self._data_over, source),
+            data=_memoised(partial(self._data, blocks, source), data_varies),
+            data_over=partial(self._data_over, blocks, source),
             matrices_over=self._tabulator(operator, typical, matrix_varies) if is_tabulated else None,
             evolving=form.spread(rows.evolving),
             fixed=form.spread(rows.fixed),
@@ -135,6 +149,8 @@ class Assembly:
 
     def _matrices(self, blocks: Blocks, time: float) -> tuple[csr_matrix, csr_matrix | None]:
         """K and M: the operator on the evolving rows, and the constraints on theirs."""
+        if self.weak:
+            return self.weak.matrix(blocks[0, 0], time), None if self.problem.duration is None else self.weak.mass
         size, rate = self.form.components, self._rate(blocks, time)
         matrices, masses = [], []
         for (row, column), operator in blocks.items():
@@ -181,6 +197,8 @@ class Assembly:
         return self.form.real(sum(entries[1:], entries[0]))
 
     def _nonlinear(self, blocks: Blocks) -> NonlinearRows | None:
+        if self.weak:
+            return NonlinearRows(list(self.weak.nonlinear_terms(blocks[0, 0])))
         equations = self.equations
 
         def sampled(operator: Operator, time: float) -> csr_matrix:
@@ -196,11 +214,13 @@ class Assembly:
             terms += self.constraints.nonlinear_terms()
         return NonlinearRows(terms) if terms else None
 
-    def _data(self, source: Field | None, time: float) -> Array:
+    def _data(self, blocks: Blocks, source: Field | None, time: float) -> Array:
         """The source on the evolving rows, and the value of its condition on each of the others."""
         rows = self.rows
         data = np.zeros(rows.evolving.shape, dtype=complex)
-        if source:
+        if self.weak:
+            data[:, 0] = self.weak.data(blocks[0, 0], source, time)
+        elif source:
             (sampled,) = self._sampled(lambda points: {(): source(points, time)}).values()
             data += rows.evolving * (self.equations.tests @ sampled).reshape(data.shape)
         for condition in rows.conditions:
@@ -208,9 +228,9 @@ class Assembly:
         vector = self.form.packed(data if self.form.is_complex or data.imag.any() else data.real.copy())
         return self.constraints.scale * vector if self.constraints else vector
 
-    def _data_over(self, source: Field | None, times: Array) -> Array:
-        if source or self.constraints or self.form != PLAIN:
-            return np.array([self._data(source, time) for time in times.tolist()])
+    def _data_over(self, blocks: Blocks, source: Field | None, times: Array) -> Array:
+        if source or self.constraints or self.weak or self.form != PLAIN:
+            return np.array([self._data(blocks, source, time) for time in times.tolist()])
         data = np.zeros((len(times), len(self.rows.targets)))
         for condition in self.rows.conditions:
             values = condition.value.over(condition.points, times, condition.normals)

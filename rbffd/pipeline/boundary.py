@@ -11,7 +11,7 @@ from nodegen.nodes import Array, Nodes
 from nodegen.outline import SHARP_TURN
 from nodegen.repulsion import nearest, thin
 from rbffd.equations.blocks import components_of, row_of
-from rbffd.equations.conditions import Boundary, Condition, Dirichlet, Imposed, Periodic, by_part
+from rbffd.equations.conditions import Boundary, Condition, Dirichlet, Imposed, Periodic, Robin, by_part
 from rbffd.equations.fields import Field
 from rbffd.equations.form import Form
 from rbffd.equations.operators import Operator
@@ -53,13 +53,16 @@ class BoundaryRows:
     tied: the same for rows that only take their value from the nodes around: repeats of a period, and idle ghosts.
     counts: (nodes, components), how many conditions hold at each.
     targets: (rows, dimension), where each row's equation holds.
+    natural: by part, the conditions that take no rows, since the weak form holds them.
     ghosts, periods: None if there are none.
     """
 
-    def __init__(self, nodes: Nodes, problem: Problem, form: Form, *, with_ghosts: bool) -> None:
+    def __init__(self, nodes: Nodes, problem: Problem, form: Form, *, with_ghosts: bool, is_weak: bool = False) -> None:
         self.nodes = nodes
         self.form = form
         self.with_ghosts = with_ghosts
+        self.is_weak = is_weak
+        self.natural: dict[str, Robin | Condition] = {}
         self.evolving = np.ones((len(nodes), form.components), dtype=bool)
         self.fixed, self.tied = ~self.evolving, ~self.evolving
         self.counts = np.zeros(self.fixed.shape, dtype=int)
@@ -116,6 +119,9 @@ class BoundaryRows:
         part = self.nodes.boundary[name]
         is_free = self.counts[part, component] == 0
         self.counts[part[is_free], component] = len(conditions)
+        if self.is_weak and not isinstance(conditions[0], Dirichlet):
+            self.natural[name] = conditions[0]
+            return len(part) > 0
         for rank, condition in enumerate(sorted(conditions, key=_is_dirichlet, reverse=True)):
             rows = np.where(is_free, part, -1)
             if _is_dirichlet(condition):

@@ -4,6 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from nodegen.domains import Domain
 from nodegen.nodes import Nodes
 from nodegen.repulsion import nearest
 from rbffd.equations.blocks import (
@@ -17,12 +18,13 @@ from rbffd.equations.blocks import (
     shape_of,
 )
 from rbffd.equations.character import Character, character_of
-from rbffd.equations.conditions import Condition, Periodic, Robin
-from rbffd.equations.form import Form
+from rbffd.equations.conditions import Condition, Dirichlet, Imposed, Periodic, Robin
+from rbffd.equations.form import PLAIN, Form
 from rbffd.equations.nonlinear import is_nonlinear
 from rbffd.equations.operators import Operator, atoms_of
 from rbffd.equations.problem import Problem, conditions_of, field_of, value_of
 from rbffd.pipeline.boundary import conditions_by_part
+from rbffd.pipeline.singularities import corner_functions
 from rbffd.pipeline.start import start_of
 from rbffd.space.base import Demands
 
@@ -49,7 +51,7 @@ def demands_of(problem: Problem, nodes: Nodes) -> Demands:
     has_waves = bool(duration) and any(map(_has_waves, samples))
     on_boundary = _boundary_operators(problem, nodes)
     data = [field_of(problem, "source"), *(value_of(problem, each) for each in conditions_of(problem))]
-    return Demands(
+    demands = Demands(
         dimension=nodes.dimension,
         order=max(sum(orders) for blocks in samples for terms in blocks.values() for orders in terms),
         is_degenerate=is_convective or has_waves or any(map(_is_anisotropic, characters)),
@@ -62,6 +64,45 @@ def demands_of(problem: Problem, nodes: Nodes) -> Demands:
         is_nonlinear=any(map(any_nonlinear, operators.values())) or any(map(is_nonlinear, on_boundary)),
         form=Form(shape_of(problem.operator), _is_complex(problem, nodes, samples)),
     )
+    if nodes.dimension == 2 == demands.order and demands.form.components == 1:
+        is_elliptic = not (is_convective or has_waves or demands.has_free_boundary)
+        return demands._replace(corners=corner_functions(problem, nodes, characters[0]) if is_elliptic else None)
+    return demands._replace(suits_weak_form=_suits_weak_form(problem, nodes, demands, characters))
+
+
+def may_be_weak(problem: Problem, domain: Domain) -> bool:
+    """Whether it is one equation on a solid with flux conditions, holes or bays, where collocation is not safe."""
+    has_flux = any(isinstance(each, Robin | Condition) for each in conditions_of(problem))
+    return domain.dimension == 3 and not shape_of(problem.operator) and (has_flux or not domain.is_convex)
+
+
+def _suits_weak_form(problem: Problem, nodes: Nodes, demands: Demands, characters: list[Character]) -> bool:
+    """Its matrix is dear to renew, so an operator that varies keeps to collocation where that is safe."""
+    if not (nodes.domain and may_be_weak(problem, nodes.domain)) or demands.form != PLAIN or demands.order != 2:
+        return False
+    if demands.is_convective or demands.has_free_boundary or min(each.principal.min() for each in characters) <= 0:
+        return False
+    if nodes.domain.is_convex and any_varies(blocks_of(problem.operator)):
+        return False
+    parts = conditions_by_part(problem.boundary, nodes)
+    fluxes = {name: own[0] for name, own in parts.items() if own and not isinstance(own[0], Dirichlet)}
+    if any(len(own) > 1 for own in parts.values()):
+        return False
+    try:  # at one point more than there are nodes, since values that are known at the nodes alone will not do
+        blocks_of(problem.operator)[0, 0].terms(np.vstack([nodes.points, nodes.points[:1]]))
+        return all(_gives_normal_slope(problem, nodes, name, condition) for name, condition in fluxes.items())
+    except ValueError:
+        return False
+
+
+def _gives_normal_slope(problem: Problem, nodes: Nodes, name: str, condition: Imposed | Periodic) -> bool:
+    if not isinstance(condition, Robin | Condition) or name not in nodes.normals:
+        return False
+    points, normals = (np.vstack([each, each[:1]]) for each in (nodes.points[nodes.boundary[name]], nodes.normals[name]))
+    value_of(problem, condition).unchecked(points, 0.0, normals)
+    (operator,) = row_of(condition, 0, 1, nodes.dimension).values()
+    character = character_of(operator.terms(points, 0.0, normals), is_steady=False)
+    return character.order == 1 and bool((character.drift * normals).sum(axis=1).all())
 
 
 def _boundary_operators(problem: Problem, nodes: Nodes, name: str | None = None) -> list[Operator]:

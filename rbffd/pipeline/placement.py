@@ -18,6 +18,7 @@ from rbffd.pipeline.scheme import kind_for
 # Empirical. They bear on the speed and the error of a solve without a tolerance.
 _ADAPTED_WIDTH = 0.5  # of each side: a mild crowding at the centre, since nothing says where nodes are needed
 _MOST_FOR_FEATURES = {2: 60_000, 3: 30_000}  # nodes that thin parts may raise the default to
+_SPACINGS_ACROSS_IF_WEAK, _MOST_GROWTH_IF_WEAK = 0.5, 3  # the weak form needs only a middle layer in a thin wall
 _DEEPEST_REFINEMENT = 1000  # of the radius, at small features
 _CORNER_REFINEMENT, _CORNER_SLOPE = 3, 0.1  # of the radius, in a domain with small features
 _LEAST_CORNER_TURN, _MOST_CORNERS = 1.0, 50  # radians; an outline with more such turns is jagged
@@ -37,7 +38,7 @@ def with_layout(domain: Domain, method: Method) -> Method:
     return filled_in(method, layout="cartesian" if is_product else "smooth")
 
 
-def place(domain: Domain, method: Method) -> Nodes:
+def place(domain: Domain, method: Method, *, is_weak: bool = False) -> Nodes:
     """The method's layout, which is chosen already. Without a number of nodes, small features get more than usual."""
     kind = kind_for(method, is_product=False)
     count = method.nodes or kind.default_nodes(domain.dimension)
@@ -48,7 +49,7 @@ def place(domain: Domain, method: Method) -> Nodes:
     if method.layout == "halton":
         return nodegen.halton(domain, count=count)
     if method.layout == "smooth":
-        radius = feature_radius(domain, count) if may_add else None
+        radius = feature_radius(domain, count, is_weak=is_weak) if may_add else None
         return nodegen.smooth(domain, radius=radius) if callable(radius) else nodegen.smooth(domain, count=count)
     lines = _lines(domain, count, may_add) if isinstance(domain, Box) else count
     if method.layout == "adapted":
@@ -56,13 +57,15 @@ def place(domain: Domain, method: Method) -> Nodes:
     return nodegen.cartesian(domain, count=lines)
 
 
-def feature_radius(domain: Domain, count: int) -> Radius:
+def feature_radius(domain: Domain, count: int, *, is_weak: bool) -> Radius:
     """That of about `count` nodes, lowered where the domain has small features as far as can be afforded."""
     usual = radius_for(domain, 1.0, count)
     least = usual / _DEEPEST_REFINEMENT
+    most = _MOST_GROWTH_IF_WEAK * count if is_weak else max(_MOST_FOR_FEATURES.get(domain.dimension, 0), count)
+    at_least = resolving_radius(domain, usual, _SPACINGS_ACROSS_IF_WEAK if is_weak else SPACINGS_ACROSS)
     while True:
-        radius = resolving_radius(domain, usual, least)
-        if not callable(radius) or expected_count(domain, radius) <= max(_MOST_FOR_FEATURES[domain.dimension], count):
+        radius = at_least(least)
+        if not callable(radius) or expected_count(domain, radius) <= most:
             return _finer_at_corners(domain, radius) if callable(radius) else radius
         least *= 2
 

@@ -48,7 +48,7 @@ class _Pencil:
         self.size = len(self.evolving)
         self.least_shift = 1e-12 / system.steady_unit()
         self.matrix = self._unpacked(system.matrix(0.0))
-        mass = eye(self.size) if system.mass is None else self._unpacked(system.mass)
+        mass = eye(self.size) if assembly.mass is None else self._unpacked(assembly.mass)
         self.mass = csr_matrix(diags(1.0 * self.evolving) @ mass)
 
     def factors(self, shift: complex) -> SuperLU:

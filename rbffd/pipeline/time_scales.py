@@ -73,7 +73,7 @@ def _varying_data(assembly: Assembly) -> list[Callable[[float], Array]]:
     for operator in blocks_of(problem.operator).values():
         for varying in (each for each in (operator, *dict(atoms_of(operator))) if each.varies_in_time):
             add(partial(_coefficients, varying), points)
-    for condition in rows.conditions:
+    for condition in assembly.conditions:
         operators = [each for each in (condition.operators or {}).values() if each.varies_in_time]
         fields: list[Callable] = [partial(_coefficients, each) for each in operators]
         for each in fields + [condition.value] * condition.value.varies_in_time:

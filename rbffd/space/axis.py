@@ -11,6 +11,7 @@ from nodegen.nodes import Array, Nodes
 from rbffd._support.sparse import trusted_csr
 from rbffd.equations.operators import Orders, Terms
 from rbffd.space.base import Demands, Discretization, Errors, Ghosts, Space, SpaceChoices
+from rbffd.space.batched import Functionals
 from rbffd.space.classical import classical_weights, stretch_around
 from rbffd.space.periods import Periods
 from rbffd.space.upwinding import with_upwind_terms, with_upwind_weights
@@ -139,10 +140,10 @@ class Axis(Space):
             weights = classical_weights(self._lines, positions, firsts, size, order)
         else:
             stencils = (firsts[:, None] + np.arange(size)).astype(np.int32)
-            mix = np.eye(order + 1)[None, None].repeat(len(firsts), axis=0)
+            mix = np.eye(order + 1)[None, None, None].repeat(len(firsts), axis=0)
             derivatives = tuple((k,) for k in range(order + 1))
-            found = self.stencils.weights(self._lines[:, None], positions[:, None, None], stencils, derivatives, mix)
-            weights = np.ascontiguousarray(found[:, :, 0])
+            asked = Functionals(positions[:, None], positions[:, None, None, None], derivatives, mix)
+            weights = self.stencils.weights(self._lines[:, None], stencils, asked)[:, 0].swapaxes(0, 1).copy()
             if at is None:  # exact, hence sparse
                 weights[0] = stencils == np.arange(len(firsts))[:, None]
         if at is None:

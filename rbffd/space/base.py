@@ -18,6 +18,7 @@ from rbffd.equations.form import PLAIN, Form
 from rbffd.equations.nonlinear import Nonlinear
 from rbffd.equations.operators import Operator, Orders, Terms, along, as_operator, atoms_of
 from rbffd.errors import InputError
+from rbffd.space.corner_functions import CornerFunctions
 from rbffd.space.kernels import Kernel
 from rbffd.space.periods import Periods
 
@@ -64,10 +65,15 @@ class Space(ABC):
     @cached_property
     def volumes(self) -> Array:
         """The weights (n,) of the integral over the domain."""
-        return np.sum([rule.weights.ravel() @ self.on_pieces(rule) for rule in self.rules()], axis=0)
+        one = along(self.points.shape[1])
+        return np.sum([self.integral({one: np.ones(rule.weights.size)}, rule) for rule in self.rules()], axis=0)
 
     def rules(self) -> list[Rule]:
         return rules(self.nodes, max(self.degree, 2))
+
+    def integral(self, terms: Terms, rule: Rule) -> Array:
+        """The weights (n,) of a rule's integral of a sum of derivatives, whose coefficients are given at its points."""
+        return rule.weights.ravel() @ self.combine(terms, rule.points.reshape(-1, self.points.shape[1]))
 
     def on_pieces(self, rule: Rule) -> csr_matrix:
         """The matrix of interpolation to the points of a rule."""
@@ -181,6 +187,8 @@ class Demands(NamedTuple):
     may_lean_upwind: whether the equation is one of drift and diffusion on even lines, so that stencils could.
     has_waves: whether modes oscillate and hardly decay, as in the wave equation and Schrödinger's.
     is_nonlinear: whether each step needs Newton's method.
+    suits_weak_form: whether it is one equation on a solid, with flux conditions that the weak form can hold.
+    corners: their singular functions, if any are known.
     form: of the solution's values.
     """
 
@@ -197,6 +205,8 @@ class Demands(NamedTuple):
     may_lean_upwind: bool = False
     has_waves: bool = False
     is_nonlinear: bool = False
+    suits_weak_form: bool = False
+    corners: CornerFunctions | None = None
     form: Form = PLAIN
 
 
@@ -259,6 +269,16 @@ class Discretization(ABC):
     @abstractmethod
     def boundary_layers(self) -> int:
         """How many layers of known values at a face leave no stencil one-sided."""
+
+    @property
+    def is_weak(self) -> bool:
+        """Whether the equations are tested with hat functions, which hold the flux conditions too."""
+        return False
+
+    @property
+    def multigrid_from(self) -> float:
+        """The nodes of a solid from which multigrid is the best preconditioner."""
+        return np.inf
 
     @property
     def errors(self) -> Errors:

@@ -3,28 +3,57 @@
 Pivoted elimination brings the monomials P to [I; G], which removes the constraint Pᵀw = c. What is left of the
 kernel matrix A is definite up to a sign, so Cholesky's method finishes without pivoting. Right-hand sides ride along
 as extra rows of P and A. Work arrays are (rows, columns, lanes).
+
+Singular functions ride along too. The weights then take the least change that makes them exact for those as well.
 """
 
 import math
 import operator
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from nodegen.compiled import compiled
+from nodegen.compiled import compiled, inner
 from nodegen.nodes import Array
-from rbffd._support.lanes import WIDTH, aligned_zeros, load, splat, sqrt, store, where_greater
+from rbffd._support.lanes import WIDTH, aligned, load, splat, sqrt, store, where_greater
 from rbffd.equations.operators import Orders
 from rbffd.space.basis import monomials
 from rbffd.space.kernels import chain_rule
 
-_BLOCK = 4  # rows that share each load in the factorisation
-
+_BLOCK = 4  # rows that share each load
 
 # A stencil with a smaller pivot goes to LAPACK. Both are on the scale of a stencil of unit radius.
 _LEAST_MONOMIAL_PIVOT = 1e-9
 _LEAST_KERNEL_PIVOT = 1e-7
+# Of a singular function's size. If less is left beside the polynomials and the earlier functions, it is dropped.
+_LEAST_REMAINDER = 1e-9
+
+
+class Functionals(NamedTuple):
+    """What is asked of m stencils: for each target and operator, a sum of derivatives over some points.
+
+    centres: (m, dimension), of the stencils. at: (m, targets, points, dimension).
+    mix: (m, targets, points, operators, len(derivatives)), the coefficient of each derivative.
+    loads: (m, targets, operators, size), added to what each functional gives for each node's kernel.
+    """
+
+    centres: Array
+    at: Array
+    derivatives: tuple[Orders, ...]
+    mix: Array
+    loads: Array | None = None
+
+    def of(self, stencils: Array) -> "Functionals":
+        loads = None if self.loads is None else self.loads[stencils]
+        return Functionals(self.centres[stencils], self.at[stencils], self.derivatives, self.mix[stencils], loads)
+
+
+class Singular(NamedTuple):
+    """Functions beside the monomials, of size 1: at the nodes (m, k, size), and under the functionals (m, sides, k)."""
+
+    at_nodes: Array
+    applied: Array
 
 
 class Tables(NamedTuple):
@@ -70,66 +99,143 @@ def tables(power: int, degree: int, derivatives: tuple[Orders, ...]) -> Tables:
     )
 
 
-@compiled
 def solve_stencils(
-    points: Array, at: Array, stencils: Array, mix: Array, power: int, tables: Tables
+    points: Array, stencils: Array, asked: Functionals, power: int, degree: int, singular: Singular | None
 ) -> tuple[Array, Array]:
-    """Weights (operators, m, targets, n) on `stencils` (m, n), and which stencils (m,) were too near to singular.
-
-    at: (m, targets, dimension), the points at which each stencil is used.
-    mix: (m, targets, operators, derivatives), the coefficient of each derivative in each operator there.
-    """
-    count, size = stencils.shape
-    _, targets, operators, derivatives = mix.shape
-    monomial_count, dimension = len(tables.recipes), points.shape[1]
-    sides = targets * operators
-    weights = np.empty((operators, count, targets, size))
-    failed = np.zeros(count, np.bool_)
-    x, z, scaled_mix = _work(size, dimension), _work(targets, dimension), _work(sides, derivatives)
-    p = _work(size + sides + _BLOCK, monomial_count)
-    a = _work(size + sides + _BLOCK, size + 1 - size % 2)
-    pivots, sums = _work(size, 1), _work(max(derivatives, monomial_count), 1)
-    highest = tables.orders.max()
-    powers = _work(dimension + 1, highest + 1)
+    """Weights (m, targets, operators, size) on `stencils` (m, size), and which stencils (m,) were too near to singular."""
+    (count, size), (_, targets, samples, operators, derivatives) = stencils.shape, asked.mix.shape
+    basis, dimension, sides = tables(power, degree, asked.derivatives), points.shape[1], targets * operators
+    singular = singular or Singular(np.empty((count, 0, size)), np.empty((count, sides, 0)))
+    terms, functions = len(basis.recipes), singular.at_nodes.shape[1]
+    rows = size + sides + functions + _BLOCK
+    shapes = _Work(
+        x=(size, dimension),
+        z=(targets * samples, dimension),
+        mix=(targets * samples * operators, derivatives),
+        p=(rows, terms | 1),  # odd, so that rows do not share their sets in the cache
+        a=(rows, (size + _BLOCK) | 1),
+        factors=(terms + _BLOCK, terms | 1),
+        applied=(sides, functions),
+        pivots=(size, 1),
+        sums=(max(derivatives, terms), 1),
+        powers=(dimension + 1, basis.orders.max() + 1),
+    )
+    ends = np.cumsum([0, *(WIDTH * math.prod(shape) for shape in shapes)]).tolist()
+    memory = aligned((ends[-1],))
+    work = _Work(*(memory[ends[k] : ends[k + 1]].reshape(*shape, WIDTH) for k, shape in enumerate(shapes)))
+    loads = np.empty((count, 0, size)) if asked.loads is None else asked.loads.reshape(count, sides, size)
+    given = (points, asked.centres, asked.at, asked.mix, loads, *singular)
+    weights, failed = np.empty((count, sides, size)), np.zeros(count, dtype=bool)
     order = np.empty((size, WIDTH), np.uint64)
+    arrays = (np.require(each, float, "CW") for each in given)
+    _solve(*arrays, np.require(stencils, np.int32, "CW"), power, basis, work, order, weights, failed)
+    return weights.reshape(count, targets, operators, size), failed
+
+
+class _Work(NamedTuple):
+    """x, z: the nodes and the points. factors: the transposed LU factors of the pivot rows of P."""
+
+    x: Any
+    z: Any
+    mix: Any
+    p: Any
+    a: Any
+    factors: Any
+    applied: Any
+    pivots: Any
+    sums: Any
+    powers: Any
+
+
+@compiled
+def _solve(
+    points: Array,
+    centres: Array,
+    at: Array,
+    mix: Array,
+    loads: Array,
+    at_nodes: Array,
+    applied: Array,
+    stencils: Array,
+    power: int,
+    tables: Tables,
+    work: _Work,
+    order: Array,
+    weights: Array,
+    failed: Array,
+) -> None:
+    count, sides, size = weights.shape
+    _, targets, samples, operators, derivatives = mix.shape
+    terms, functions, p, a = len(tables.recipes), at_nodes.shape[1], work.p, work.a
+    rows = size + sides + functions
     for start in range(0, count, WIDTH):
         for lane in range(WIDTH):
             stencil = min(start + lane, count - 1)  # spare lanes repeat the last stencil
             for i in range(size):
                 order[i, lane] = i
-            for axis in range(dimension):
-                centre = at[stencil, 0, axis]
+                for axis in range(points.shape[1]):
+                    work.x[i, axis, lane] = points[np.uint32(stencils[stencil, i]), axis] - centres[stencil, axis]
+            for t in range(targets):
+                for q in range(samples):
+                    for axis in range(points.shape[1]):
+                        work.z[t * samples + q, axis, lane] = at[stencil, t, q, axis] - centres[stencil, axis]
+                    for r in range(operators):
+                        for k in range(derivatives):
+                            work.mix[(t * samples + q) * operators + r, k, lane] = mix[stencil, t, q, r, k]
+        for row in range(size, rows + _BLOCK):
+            for j in range(terms):
+                store(p, (row, j), splat(0.0))
+            for j in range(size):
+                store(a, (row, j), splat(0.0))
+
+        _scale_to_unit_radius(work.x, work.z, work.mix, tables.orders)
+        _fill_monomials(work, samples, operators, tables.recipes, tables.monomial_terms)
+        _eliminate_monomials(p, work.factors, work.x, order, terms, size + sides, work.pivots)
+        _fill_kernels(a, work.x, power, terms)
+        _fill_kernel_sides(work, samples, operators, power, tables.kernel_terms)
+        for lane in range(WIDTH):
+            stencil = min(start + lane, count - 1)
+            for side in range(loads.shape[1]):
                 for i in range(size):
-                    x[i, axis, lane] = points[np.uint32(stencils[stencil, i]), axis] - centre
-                for t in range(targets):
-                    z[t, axis, lane] = at[stencil, t, axis] - centre
-            for r in range(sides):
-                for k in range(derivatives):
-                    scaled_mix[r, k, lane] = mix[stencil, r // operators, r % operators, k]
-        _scale_to_unit_radius(x, z, scaled_mix, tables.orders)
-        _fill_monomials(p, x, z, scaled_mix, tables.recipes, tables.monomial_terms, sums)
-        _eliminate_monomials(p, x, order, size + sides, pivots)
-        _fill_kernels(a, x, power)
-        _fill_kernel_sides(a, x, z, scaled_mix, power, tables.kernel_terms, powers, sums)
-        _factorise(a, p, size, sides, pivots)
-        _substitute(a, p, size, sides)
+                    a[size + side, i, lane] += loads[stencil, side, order[i, lane]]
+            for f in range(functions):
+                for i in range(size):
+                    a[size + sides + f, i, lane] = at_nodes[stencil, f, order[i, lane]]
+                for side in range(sides):
+                    work.applied[side, f, lane] = applied[stencil, side, f]
+        _factorise(a, p, terms, size, rows, work.pivots)
+        _enrich(a, p, work.applied, terms, size)
+        _substitute(a, p, terms, size, size + sides)
+
         for lane in range(min(WIDTH, count - start)):
             for i in range(size):
-                least = _LEAST_MONOMIAL_PIVOT if i < monomial_count else _LEAST_KERNEL_PIVOT
-                if not abs(pivots[i, 0, lane]) > least:
+                least = _LEAST_MONOMIAL_PIVOT if i < terms else _LEAST_KERNEL_PIVOT
+                if not abs(work.pivots[i, 0, lane]) > least:
                     failed[start + lane] = True
-            for r in range(sides):
+            for side in range(sides):
                 for i in range(size):
-                    weights[r % operators, start + lane, r // operators, order[i, lane]] = a[size + r, i, lane]
-    return weights, failed
+                    weights[start + lane, side, order[i, lane]] = a[size + side, i, lane]
 
 
-@compiled
-def _work(rows: int, columns: int) -> Array:
-    return aligned_zeros(rows * columns * WIDTH).reshape(rows, columns, WIDTH)
+@inner
+def _dots(block: Array, first: int, other: Array, row: int, start: int, stop: int) -> tuple[Any, Any, Any, Any]:
+    """Four rows of `block` from `first` on, each times one row of `other`, over these columns."""
+    s0 = s1 = s2 = s3 = splat(0.0)
+    for k in range(start, stop):
+        shared = load(other, (row, k))
+        s0, s1 = s0 + shared * load(block, (first, k)), s1 + shared * load(block, (first + 1, k))
+        s2, s3 = s2 + shared * load(block, (first + 2, k)), s3 + shared * load(block, (first + 3, k))
+    return s0, s1, s2, s3
 
 
-@compiled
+@inner
+def _reduce(block: Array, first: int, column: int, amounts: tuple[Any, Any, Any, Any], scale: Any) -> None:
+    """Take these amounts off four entries of a column, and then scale them."""
+    for k in range(_BLOCK):
+        store(block, (first + k, column), (load(block, (first + k, column)) - amounts[k]) * scale)
+
+
+@inner
 def _scale_to_unit_radius(x: Array, z: Array, mix: Array, orders: Array) -> None:
     furthest = splat(1e-300)
     for i in range(len(x)):
@@ -150,30 +256,31 @@ def _scale_to_unit_radius(x: Array, z: Array, mix: Array, orders: Array) -> None
                 store(mix, (r, k), load(mix, (r, k)) * shrink)
 
 
-@compiled
-def _fill_monomials(p: Array, x: Array, z: Array, mix: Array, recipes: Array, terms: Array, at_target: Array) -> None:
-    size, operators = len(x), len(mix) // len(z)
+@inner
+def _fill_monomials(work: _Work, samples: int, operators: int, recipes: Array, terms: Array) -> None:
+    p, at_point, size = work.p, work.sums, len(work.x)
     for i in range(size):
         store(p, (i, 0), splat(1.0))
         for j in range(1, len(recipes)):
-            store(p, (i, j), load(p, (i, recipes[j, 0])) * load(x, (i, recipes[j, 1])))
-    for t in range(len(z)):
-        store(at_target, 0, splat(1.0))
+            store(p, (i, j), load(p, (i, recipes[j, 0])) * load(work.x, (i, recipes[j, 1])))
+    for t in range(len(work.z)):
+        store(at_point, 0, splat(1.0))
         for j in range(1, len(recipes)):
-            store(at_target, j, load(at_target, recipes[j, 0]) * load(z, (t, recipes[j, 1])))
-        for r in range(t * operators, (t + 1) * operators):
-            for j in range(len(recipes)):
-                store(p, (size + r, j), splat(0.0))
+            store(at_point, j, load(at_point, recipes[j, 0]) * load(work.z, (t, recipes[j, 1])))
+        for r in range(operators):
+            row = size + t // samples * operators + r
             for k in range(len(terms)):
-                term = load(mix, (r, terms[k, 0])) * splat(terms[k, 2]) * load(at_target, terms[k, 3])
-                store(p, (size + r, terms[k, 1]), load(p, (size + r, terms[k, 1])) + term)
+                term = load(work.mix, (t * operators + r, terms[k, 0])) * splat(terms[k, 2])
+                store(p, (row, terms[k, 1]), load(p, (row, terms[k, 1])) + term * load(at_point, terms[k, 3]))
 
 
-@compiled
-def _eliminate_monomials(p: Array, x: Array, order: Array, rows: int, pivots: Array) -> None:
-    """Gauss-Jordan on the columns. Each lane reorders its own nodes to bring its pivots to the top."""
-    columns = p.shape[1]
-    for j in range(columns):
+@inner
+def _eliminate_monomials(p: Array, factors: Array, x: Array, order: Array, m: int, rows: int, pivots: Array) -> None:
+    """Crout's LU, and then G = L₂ L₁⁻¹. Each lane reorders its own nodes to bring its pivots to the top."""
+    one = splat(1.0)
+    for j in range(m):
+        for i in range(j, rows, _BLOCK):
+            _reduce(p, i, j, _dots(p, i, factors, j, 0, j), one)
         leader, largest = splat(j), splat(0.0)
         for i in range(j, len(x) if j else 1):  # the first column is all ones
             square = load(p, (i, j)) * load(p, (i, j))
@@ -181,23 +288,28 @@ def _eliminate_monomials(p: Array, x: Array, order: Array, rows: int, pivots: Ar
             largest = where_greater(square, largest, square, largest)
         store(pivots, j, leader)
         for lane in range(WIDTH):
-            best = int(pivots[j, 0, lane])
-            for k in range(columns):
+            best = np.uint64(pivots[j, 0, lane])
+            for k in range(m):
                 p[j, k, lane], p[best, k, lane] = p[best, k, lane], p[j, k, lane]
             for k in range(x.shape[1]):
                 x[j, k, lane], x[best, k, lane] = x[best, k, lane], x[j, k, lane]
             order[j, lane], order[best, lane] = order[best, lane], order[j, lane]
         store(pivots, j, load(p, (j, j)))
-        inverse = splat(1.0) / load(p, (j, j))
+        inverse = one / load(p, (j, j))
         for i in range(j + 1, rows):
-            factor = load(p, (i, j)) * inverse
-            for k in range(columns):
-                store(p, (i, k), load(p, (i, k)) - factor * load(p, (j, k)))
-            store(p, (i, j), factor)
+            store(p, (i, j), load(p, (i, j)) * inverse)
+        for k in range(m):
+            store(factors, (k, j), load(p, (j, k)))
+        for k in range(j + 1, m, _BLOCK):
+            _reduce(factors, k, j, _dots(factors, k, p, j, 0, j), one)
+    for i in range(m, rows, _BLOCK):
+        for j in range(m - 2, -1, -1):
+            _reduce(p, i, j, _dots(p, i, factors, j, j + 1, m), one)
 
 
-@compiled
-def _fill_kernels(a: Array, x: Array, power: int) -> None:
+@inner
+def _fill_kernels(a: Array, x: Array, power: int, m: int) -> None:
+    """The lower triangle, and all of A₁₁."""
     size, dimension = x.shape[:2]
     sign = splat(1.0 if power % 4 == 3 else -1.0)
     for i in range(size):
@@ -210,16 +322,18 @@ def _fill_kernels(a: Array, x: Array, power: int) -> None:
             for _ in range(power // 2):
                 value = value * square
             store(a, (i, j), value)
+            if i < m:
+                store(a, (j, i), value)
 
 
-@compiled
-def _fill_kernel_sides(
-    a: Array, x: Array, z: Array, mix: Array, power: int, terms: Array, powers: Array, sums: Array
-) -> None:
-    """Each operator applied to each node's kernel. `powers` takes those of the offsets, and last r^(power - 2k)."""
+@inner
+def _fill_kernel_sides(work: _Work, samples: int, operators: int, power: int, terms: Array) -> None:
+    """Each functional applied to each node's kernel. `powers` takes those of the offsets, and last r^(power - 2k)."""
+    a, x, z, mix, powers, sums = work.a, work.x, work.z, work.mix, work.powers, work.sums
     size, dimension = x.shape[:2]
-    operators, derivatives, highest = len(mix) // len(z), mix.shape[1], powers.shape[1] - 1
+    derivatives, highest = mix.shape[1], powers.shape[1] - 1
     for t in range(len(z)):
+        first = size + t // samples * operators
         for i in range(size):
             square = splat(1e-32)  # keeps the negative powers finite at the centre, where their terms vanish
             for axis in range(dimension):
@@ -231,10 +345,9 @@ def _fill_kernel_sides(
             radial = sqrt(square)
             for _ in range(power // 2):
                 radial = radial * square
-            inverse = splat(1.0) / square
-            for k in range(highest + 1):
-                store(powers, (dimension, k), radial)
-                radial = radial * inverse
+            store(powers, (dimension, 0), radial)
+            for k in range(highest):
+                store(powers, (dimension, k + 1), load(powers, (dimension, k)) / square)
             for k in range(derivatives):
                 store(sums, k, splat(0.0))
             for term in range(len(terms)):
@@ -242,57 +355,76 @@ def _fill_kernel_sides(
                 for axis in range(dimension):
                     value = value * load(powers, (axis, terms[term, 3 + axis]))
                 store(sums, terms[term, 0], load(sums, terms[term, 0]) + value)
-            for r in range(t * operators, (t + 1) * operators):
-                total = splat(0.0)
+            for r in range(operators):
+                total = load(a, (first + r, i))
                 for k in range(derivatives):
-                    total = total + load(mix, (r, k)) * load(sums, k)
-                store(a, (size + r, i), total)
+                    total = total + load(mix, (t * operators + r, k)) * load(sums, k)
+                store(a, (first + r, i), total)
 
 
-@compiled
-def _factorise(a: Array, p: Array, size: int, operators: int, pivots: Array) -> None:
+@inner
+def _factorise(a: Array, p: Array, m: int, size: int, rows: int, pivots: Array) -> None:
     """Factorise A₂₂ - G Hᵀ - H Gᵀ, where H = A₂₁ - G A₁₁ / 2. The diagonal keeps the inverse pivots."""
-    m = p.shape[1]
-    for i in range(m, size + operators):
+    one, half = splat(1.0), splat(0.5)
+    for i in range(m, rows, _BLOCK):
         for j in range(m):
-            dot = splat(0.0)
-            for k in range(m):
-                dot = dot + load(p, (i, k)) * load(a, (max(j, k), min(j, k)))
-            store(a, (i, j), load(a, (i, j)) - splat(0.5) * dot)
-    for j in range(m, size):
-        inverse = splat(0.0)
-        for i in range(j, size + operators, _BLOCK):
-            s0, s1, s2, s3 = load(a, (i, j)), load(a, (i + 1, j)), load(a, (i + 2, j)), load(a, (i + 3, j))
-            for k in range(m):
-                g, h = load(p, (j, k)), load(a, (j, k))
-                s0 = s0 - g * load(a, (i, k)) - h * load(p, (i, k))
-                s1 = s1 - g * load(a, (i + 1, k)) - h * load(p, (i + 1, k))
-                s2 = s2 - g * load(a, (i + 2, k)) - h * load(p, (i + 2, k))
-                s3 = s3 - g * load(a, (i + 3, k)) - h * load(p, (i + 3, k))
-            for k in range(m, j):
-                shared = load(a, (j, k))
-                s0, s1 = s0 - shared * load(a, (i, k)), s1 - shared * load(a, (i + 1, k))
-                s2, s3 = s2 - shared * load(a, (i + 2, k)), s3 - shared * load(a, (i + 3, k))
-            if i == j:
-                store(pivots, j, sqrt(s0))
-                inverse, s0 = splat(1.0) / sqrt(s0), splat(1.0)
-            store(a, (i, j), s0 * inverse)
-            store(a, (i + 1, j), s1 * inverse)
-            store(a, (i + 2, j), s2 * inverse)
-            store(a, (i + 3, j), s3 * inverse)
+            s0, s1, s2, s3 = _dots(p, i, a, j, 0, m)
+            _reduce(a, i, j, (half * s0, half * s1, half * s2, half * s3), one)
+        for j in range(m, min(i + _BLOCK, size)):
+            for above in range(i, j):  # the diagonal, where a block holds nothing
+                store(a, (above, j), splat(0.0))
+            _reduce(a, i, j, _dots(a, i, p, j, 0, m), one)
+            _reduce(a, i, j, _dots(p, i, a, j, 0, m), one)
+            amounts = _dots(a, i, a, j, m, j)
+            if j < i:
+                _reduce(a, i, j, amounts, load(a, (j, j)))
+            else:
+                store(pivots, j, sqrt(load(a, (j, j)) - amounts[j - i]))
+                _reduce(a, i, j, amounts, one / load(pivots, j))
+                store(a, (j, j), one / load(pivots, j))
 
 
-@compiled
-def _substitute(a: Array, p: Array, size: int, operators: int) -> None:
-    """Leave the weights of each operator in its row of `a`."""
-    m = p.shape[1]
-    for row in range(size, size + operators):
-        for k in range(m):
-            store(a, (row, k), load(p, (row, k)))
+@inner
+def _enrich(a: Array, p: Array, applied: Array, m: int, size: int) -> None:
+    """Make each side exact for the singular functions, whose rows follow the sides. applied: (sides, functions).
+
+    With the side's rows c of P and y of A, the weights give s₁·c + s₂·y for a function whose row of A is s. So the s₂
+    are made orthonormal, and y is moved along each in turn.
+    """
+    sides, functions = applied.shape[:2]
+    for f in range(functions):
+        row = size + sides + f
+        for e in range(f + 1):
+            other, overlap = size + sides + e, splat(0.0)
+            for k in range(m, size):
+                overlap = overlap + load(a, (row, k)) * load(a, (other, k))
+            if e == f:  # to scale a row is to take off a multiple of itself
+                scale = where_greater(overlap, splat(_LEAST_REMAINDER**2), splat(1.0) / sqrt(overlap), splat(0.0))
+                overlap = splat(1.0) - scale
+            for k in range(size):
+                store(a, (row, k), load(a, (row, k)) - overlap * load(a, (other, k)))
+            for side in range(sides):
+                store(applied, (side, f), load(applied, (side, f)) - overlap * load(applied, (side, e)))
+        for side in range(sides):
+            miss = load(applied, (side, f))
+            for k in range(m):
+                miss = miss - load(a, (row, k)) * load(p, (size + side, k))
+            for k in range(m, size):
+                miss = miss - load(a, (row, k)) * load(a, (size + side, k))
+            for k in range(m, size):
+                store(a, (size + side, k), load(a, (size + side, k)) + miss * load(a, (row, k)))
+
+
+@inner
+def _substitute(a: Array, p: Array, m: int, size: int, rows: int) -> None:
+    """Leave the weights of each side in its row of `a`. The upper triangle takes Gᵀ and Lᵀ."""
+    for i in range(m, size):
+        for j in range(i):
+            store(a, (j, i), load(p, (i, j)) if j < m else load(a, (i, j)))
+    for i in range(size, rows, _BLOCK):
         for j in range(size - 1, m - 1, -1):
-            weight = load(a, (row, j)) * load(a, (j, j))
-            store(a, (row, j), weight)
-            for k in range(m, j):
-                store(a, (row, k), load(a, (row, k)) - weight * load(a, (j, k)))
-            for k in range(m):
-                store(a, (row, k), load(a, (row, k)) - weight * load(p, (j, k)))
+            _reduce(a, i, j, _dots(a, i, a, j, j + 1, size), load(a, (j, j)))
+        for j in range(m):
+            for k in range(_BLOCK):
+                store(a, (i + k, j), load(p, (i + k, j)))
+            _reduce(a, i, j, _dots(a, i, a, j, m, size), splat(1.0))

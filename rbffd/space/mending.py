@@ -1,16 +1,21 @@
-"""Other nodes for a stencil whose nearest ones lie on too few lines, as in a wedge or along a wall."""
+"""Other nodes, or a lower degree, for a stencil whose nearest ones lie on too few lines, as in a wedge or a wall."""
 
 import numpy as np
 from scipy import linalg
 
 from nodegen.nodes import Array
+from rbffd.equations.operators import along
 from rbffd.space.basis import monomials
+from rbffd.space.batched import Functionals
+from rbffd.space.weights import Stencils
 
 # Empirical.
 CANDIDATES = 3  # times the stencil's size
 _DISTANCE_POWER = 3  # by which far nodes count for less, so that the stencil stays as small as it can
 _LEAST_PIVOT = 1e-7  # of the first, under which a polynomial cannot be told from the others
 _LEAST_GAP = 1e-4  # of the stencil's radius, between two of its nodes
+_PROBES = 16  # the nearest nodes, halfway to which a stencil's interpolation is tried
+_MOST_LEBESGUE = 8.0  # the sum of the sizes of its weights there; even nodes give 2 to 4
 
 
 def mended(offsets: Array, size: int, degree: int) -> tuple[Array, int]:
@@ -44,3 +49,17 @@ def mended(offsets: Array, size: int, degree: int) -> tuple[Array, int]:
             break
     rest = np.setdiff1d(usable, picked)
     return np.sort(np.concatenate([picked, rest, np.flatnonzero(is_twin)])[:size]), degree
+
+
+def carried_degrees(rule: Stencils, sites: Array, stencils: Array) -> Array:
+    """For each stencil (k, size), the highest degree (k,) up to the rule's that does not magnify the nodal values."""
+    degrees, dimension = np.full(len(stencils), rule.degree), sites.shape[1]
+    for degree in range(rule.degree, 1, -1):
+        if len(tried := np.flatnonzero(degrees == degree)) == 0:
+            break
+        near = sites[stencils[tried, : _PROBES + 1]]
+        halfway = (near[:, :1] + near[:, 1:])[:, :, None] / 2
+        asked = Functionals(near[:, 0], halfway, (along(dimension),), np.ones((*halfway.shape[:3], 1, 1)))
+        weights, failed = rule.of_degree(degree).quick_weights(sites, stencils[tried], asked)
+        degrees[tried[failed | (np.abs(weights).sum(axis=3).max(axis=(1, 2)) > _MOST_LEBESGUE)]] -= 1
+    return degrees

@@ -1,9 +1,9 @@
-"""The space of scattered nodes: every point takes its nearest nodes as its stencil."""
+"""The space of scattered nodes: a stencil is the nodes nearest to its centre."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -17,12 +17,17 @@ from rbffd.equations.operators import Orders, Terms, along
 from rbffd.space import mending
 from rbffd.space.balance import Balanced
 from rbffd.space.base import Space
+from rbffd.space.batched import Functionals
+from rbffd.space.corner_functions import CornerFunctions
 from rbffd.space.neighbours import Search
+from rbffd.space.patches import Batch, Patches, batches, patches_of
 from rbffd.space.periods import Periods
 from rbffd.space.weights import Stencils
 
-_CHUNK = 128  # stencils searched and solved at a time; a multiple of the lanes, so threads never change a result
-Mix = Callable[[slice], Array]  # from some stencils, their coefficients (m, targets, operators, derivatives)
+_SEARCHED_AT_A_TIME = 512
+_SPARE_NODES_PER_FUNCTION = 4  # stability, measured: beyond the monomials, for each singular function of a stencil
+
+Outcome = TypeVar("Outcome")
 
 
 class Copies(NamedTuple):
@@ -33,41 +38,60 @@ class Copies(NamedTuple):
     owners: Array
 
 
+class Items(NamedTuple):
+    """Sums of derivatives, of which each item takes one stencil for all its targets and operators.
+
+    centres: (i, dimension), which choose the stencils. at: (i, targets, points, dimension), over which each sum runs.
+    mix: from some items (j,), the coefficients (j, targets, points, operators, derivatives).
+    left_out: (i,), a site for each item. In place of any derivative, it then gives the weight of that site's kernel.
+    """
+
+    centres: Array
+    at: Array
+    derivatives: tuple[Orders, ...]
+    operators: int
+    mix: Callable[[Array], Array]
+    left_out: Array | None = None
+
+
+class Solved(NamedTuple):
+    """The weights (m, g, targets, operators, size) of a batch, on the points `columns` (m, size)."""
+
+    batch: Batch
+    weights: Array
+    columns: Array
+
+
+@dataclass(eq=False, repr=False)
 class Nearest(Space):
     """make_search: builds the search for stencils, among the points or else their copies.
 
     anchors: where each point is seen; a ghost node, at its boundary node.
     reused: keep the weights of each derivative, for coefficients that change from step to step.
     mends: give a lopsided or degenerate stencil other nodes or a lower degree, and do not refuse it.
+    overlaps: whether a point takes the stencil of its nearest node's patch, and not one around itself.
+    lowers: whether each patch takes only the degree that its nodes carry well, as in a wall that is one cell thick.
     """
 
-    def __init__(
-        self,
-        nodes: Nodes,
-        points: Array,
-        stencils: Stencils,
-        make_search: Callable[[], Search],
-        *,
-        anchors: Array | None = None,
-        copies: Copies | None = None,
-        reused: bool = False,
-        mends: bool = False,
-    ) -> None:
-        self.nodes = nodes
-        self.points = points
-        self.anchors = points if anchors is None else anchors
-        self.copies = copies
-        self.sites = copies.sites if copies else points
-        self.stencils = stencils
-        self.degree = stencils.degree
-        self.stencil_size = stencils.size
-        self.make_search = make_search
-        self.reused = reused
-        self.mends = mends
+    nodes: Nodes
+    points: Array
+    stencils: Stencils
+    make_search: Callable[[], Search]
+    anchors: Array
+    copies: Copies | None = None
+    corners: CornerFunctions | None = None
+    reused: bool = False
+    mends: bool = False
+    overlaps: bool = False
+    lowers: bool = False
+
+    def __post_init__(self) -> None:
+        self.sites = self.copies.sites if self.copies else self.points
+        self.degree, self.stencil_size = self.stencils.degree, self.stencils.size
         self._kept: dict[tuple[bytes, tuple[Orders, ...]], tuple[Array, Array]] = {}
 
     def __getstate__(self) -> dict[str, object]:
-        rebuilt = ("search", "_stencil_search")
+        rebuilt = ("search", "_stencil_search", "patches", "_patch_stencils")
         return {name: value for name, value in vars(self).items() if name not in rebuilt} | {"_kept": {}}
 
     @cached_property
@@ -79,13 +103,32 @@ class Nearest(Space):
         return Balanced(self.search, self.sites) if self.mends else self.search
 
     def neighbours(self, at: Array) -> Array:
-        """The stencils (m, size) of the points `at`, as indices of `sites`, nearest first."""
-        return self._stencil_search(at, self.stencils.size)
+        """The stencils (m, size) around the points `at`, as indices of `sites`, nearest first."""
+        search, size = self._stencil_search, self.stencils.size  # built once, before the threads need it
+        found = in_chunks(lambda rows: search(at[rows], size), len(at), _SEARCHED_AT_A_TIME)
+        return np.vstack(found) if found else np.empty((0, size), np.int32)
+
+    @cached_property
+    def patches(self) -> Patches:
+        return patches_of(self.sites, self.search, self.stencils.size)
+
+    @cached_property
+    def _patch_stencils(self) -> tuple[Array, Array]:
+        """The stencil (k, size) and the degree (k,) of each patch."""
+        stencils = self.neighbours(self.sites[self.patches.centres])
+        if self.lowers:
+            return stencils, mending.carried_degrees(self.stencils, self.sites, stencils)
+        return stencils, np.full(len(stencils), self.degree)
+
+    def of_degree(self, degree: int) -> "Nearest":
+        """The space of the usual stencils of another degree, each around its own point."""
+        stencils = Stencils.checked(self.points.shape[1], None, degree, self.stencils.of_degree(degree).kernel, len(self.points))
+        other = replace(self, stencils=stencils, reused=False, mends=True, overlaps=False)
+        vars(other).update(search=self.search, _stencil_search=self._stencil_search)
+        return other
 
     def combine(self, terms: Terms, at: Array | None = None) -> csr_matrix:
-        at = self.points if at is None else at
-        weights, columns = self.weights([terms], at, at[:, None])
-        return self._sparse(weights[0], columns)
+        return self.combine_each([terms], self.points if at is None else at)[0]
 
     def combine_each(self, operators: Sequence[Terms], at: Array) -> list[csr_matrix]:
         """Several matrices from one search and one factorisation of each stencil."""
@@ -93,85 +136,134 @@ class Nearest(Space):
         return [self._sparse(each, columns.copy() if k else columns) for k, each in enumerate(weights)]
 
     def on_pieces(self, rule: Rule) -> csr_matrix:
-        return self.around(
-            {along(self.points.shape[1]): np.ones(rule.weights.size)}, rule.points.mean(axis=1), rule.points
-        )
+        ones = {along(self.points.shape[1]): np.ones(rule.weights.size)}
+        return self.around(ones, rule.points.mean(axis=1), rule.points)
 
     def around(self, terms: Terms, centres: Array, at: Array) -> csr_matrix:
         """As `combine`, where the points `at` (m, targets, dimension) share the stencil of their centre."""
         weights, columns = self.weights([terms], centres, at)
         return self._sparse(weights[0], np.repeat(columns, at.shape[1], axis=0))
 
+    def integral(self, terms: Terms, rule: Rule) -> Array:
+        weighted = {orders: value * rule.weights.ravel() for orders, value in terms.items()}
+
+        def summed(solved: Solved) -> Array:
+            weights = np.einsum("mg,mgn->mn", solved.batch.is_real, solved.weights[:, :, 0, 0])
+            return np.bincount(solved.columns.ravel(), weights.ravel(), len(self.points))
+
+        items = _items([weighted], rule.points.mean(axis=1), rule.points[:, None])
+        return sum(self.solved(items, summed), np.zeros(len(self.points)))
+
     def derivatives(self, values: Array, orders: list[Orders], at: Array | None = None) -> Array:
         at = self.points if at is None else at
-        weights, columns = self._separate(tuple(orders), at, at[:, None])
-        return np.einsum("kmn,...mn->...km", weights[:, :, 0], values[..., columns])
+        columns = values.reshape(-1, values.shape[-1]).T
+        found = np.empty((len(at), len(orders), columns.shape[1]), columns.dtype)
+
+        def apply(solved: Solved) -> None:
+            found[solved.batch.items] = solved.weights[:, :, 0] @ columns[solved.columns][:, None]
+
+        self.solved(_separate_items(tuple(orders), at, at[:, None]), apply)
+        return found.T.reshape(*values.shape[:-1], len(orders), len(at))
+
+    def leave_one_out(self, rows: Array) -> csr_matrix:
+        """The matrix (len(rows), n) of these nodes' values less their interpolants from the rest of their stencils.
+
+        By Rippa's formula, that is in proportion to the weight of the node's kernel. Each row is scaled to a sum of
+        sizes of 1, which evens out the boundary, where the other nodes extrapolate.
+        """
+        at = self.points[rows]
+        sites = self.search(at, 1)[:, 0] if self.copies else rows
+        nowhere = np.empty((len(at), 1, 0, at.shape[1]))
+        items = Items(at, nowhere, (along(at.shape[1]),), 1, lambda some: np.empty((len(some), 1, 0, 1, 1)), sites)
+        weights, columns = self._gathered(items)
+        return self._sparse(weights / np.abs(weights).sum(axis=3, keepdims=True, initial=1e-300), columns)
 
     def weights(self, operators: Sequence[Terms], centres: Array, at: Array) -> tuple[Array, Array]:
         """Weights (operators, m, targets, size), on the stencils (m, size) of `centres` (m, dimension), which follow.
 
         at: (m, targets, dimension), where each stencil is used. The coefficients are (m × targets,).
         """
-        derivatives = tuple(sorted({orders for terms in operators for orders in terms}))
-
-        def mix(rows: slice) -> Array:
-            table = np.zeros((*at[rows].shape[:2], len(operators), len(derivatives)))
-            for k, terms in enumerate(operators):
-                for orders, coefficient in terms.items():
-                    table[:, :, k, derivatives.index(orders)] = coefficient.reshape(at.shape[:2])[rows]
-            return table
-
+        items = _items(operators, centres, at[:, :, None])
         if not self.reused:
-            return self._solve(centres, at, derivatives, len(operators), mix)
-        key = at.tobytes(), derivatives
+            return self._gathered(items)
+        key = at.tobytes(), items.derivatives
         if key not in self._kept:  # the last one stays too, since equations and flux conditions take turns
-            self._kept = dict([*self._kept.items()][-1:]) | {key: self._separate(derivatives, centres, at)}
-        separate, columns = self._kept[key]
-        return np.einsum("mtok,kmtn->omtn", mix(slice(None)), separate), columns.copy()
+            separate = self._gathered(_separate_items(items.derivatives, centres, at))
+            self._kept = dict([*self._kept.items()][-1:]) | {key: separate}
+        weights, columns = self._kept[key]
+        return np.einsum("mtok,kmtn->omtn", items.mix(np.arange(len(at)))[:, :, 0], weights), columns.copy()
 
-    def _separate(self, derivatives: tuple[Orders, ...], centres: Array, at: Array) -> tuple[Array, Array]:
-        identity = np.eye(len(derivatives))
-        return self._solve(
-            centres, at, derivatives, len(identity), lambda rows: np.tile(identity, (*at[rows].shape[:2], 1, 1))
-        )
+    def solved(self, items: Items, use: Callable[[Solved], Outcome]) -> list[Outcome]:
+        """What `use` makes of the weights, batch by batch, so that they need never all be held."""
+        if self.overlaps:
+            centres, owners = self.sites[self.patches.centres], self.patches.owners[self._nearest_sites(items)]
+            stencils, degrees = self._patch_stencils
+        else:
+            centres, owners = items.centres, np.arange(len(items.centres))
+            stencils, degrees = self.neighbours(centres), np.full(len(centres), self.degree)
+        size, (_, targets, samples, _) = self.stencils.size, items.at.shape
+        listed = list(batches(owners, degrees, targets * items.operators, size))
+        factorising = sum(len(each.patches) for each in listed) * size * (size + 100)
+        substituting = len(owners) * targets * (3 * items.operators * size + 100 * samples)
+        work.spend(work.PER_MULTIPLICATION * size * (factorising + substituting))
 
-    def _solve(
-        self, centres: Array, at: Array, derivatives: tuple[Orders, ...], operators: int, mix: Mix
-    ) -> tuple[Array, Array]:
-        weights = np.empty((operators, *at.shape[:2], self.stencils.size))
-        columns = np.empty((len(at), self.stencils.size), np.int32)
-        work.spend(work.PER_MULTIPLICATION * len(at) * self.stencils.size**2 * (self.stencils.size + 100))
-        search = self._stencil_search  # built once, before the threads need it
+        def solve(batch: Batch) -> Outcome:
+            own, flat = stencils[batch.patches], batch.items.ravel()
+            at, mix = (_by_stencil(each, batch) for each in (items.at[flat], items.mix(flat)))
+            asked = Functionals(centres[batch.patches], at, items.derivatives, mix)
+            left_out = None if items.left_out is None else items.left_out[batch.items]
+            weights = self._batch_weights(self.stencils.of_degree(degrees[batch.patches[0]]), own, asked, left_out)
+            columns = self.copies.owners[own].astype(np.int32) if self.copies else own
+            return use(Solved(batch, weights.reshape(*batch.items.shape, targets, -1, size), columns))
 
-        def solve_chunk(rows: slice) -> None:
-            columns[rows] = search(centres[rows], self.stencils.size)
-            weights[:, rows] = self._chunk_weights(centres[rows], at[rows], columns[rows], derivatives, mix(rows))
+        return in_chunks(lambda one: solve(listed[one.start]), len(listed), 1)
 
-        in_chunks(solve_chunk, len(at), _CHUNK)
-        return weights, self.copies.owners[columns].astype(np.int32) if self.copies else columns
+    def _nearest_sites(self, items: Items) -> Array:
+        if items.left_out is not None:
+            return items.left_out
+        if not self.copies and (items.centres is self.points or items.centres is self.nodes.points):
+            return np.arange(len(items.centres))
+        return self.search(items.centres, 1)[:, 0]
 
-    def _chunk_weights(
-        self, centres: Array, at: Array, stencils: Array, derivatives: tuple[Orders, ...], mix: Array
-    ) -> Array:
+    def _gathered(self, items: Items) -> tuple[Array, Array]:
+        """Weights (operators, i, targets, size), and their columns (i, size)."""
+        weights = np.empty((items.operators, *items.at.shape[:2], self.stencils.size))
+        columns = np.empty((len(items.at), self.stencils.size), np.int32)
+
+        def put(solved: Solved) -> None:
+            weights[:, solved.batch.items] = np.moveaxis(solved.weights, 3, 0)
+            columns[solved.batch.items] = solved.columns[:, None]
+
+        self.solved(items, put)
+        return weights, columns
+
+    def _batch_weights(self, rule: Stencils, stencils: Array, asked: Functionals, left_out: Array | None) -> Array:
         """Mended stencils are written into `stencils`."""
-        rule, points = self.stencils, self.sites
+
+        def loaded() -> Functionals:
+            if left_out is None:
+                return asked
+            return asked._replace(loads=1.0 * (stencils[:, None, None] == left_out[:, :, None, None]))
+
+        singular = None
+        if self.corners:
+            count = rule.spare_nodes(2) // _SPARE_NODES_PER_FUNCTION
+            singular = self.corners.on(self.sites, stencils, asked, rule.degree, count)
         if not self.mends:
-            return rule.weights(points, at, stencils, derivatives, mix)
-        weights, failed = rule.quick_weights(points, at, stencils, derivatives, mix)
+            return rule.weights(self.sites, stencils, loaded(), singular)
+        weights, failed = rule.quick_weights(self.sites, stencils, loaded(), singular)
         if not failed.any():
             return weights
         rows = np.flatnonzero(failed)
         degrees = np.empty(len(rows), dtype=int)
-        candidates = self.search(centres[rows], min(mending.CANDIDATES * rule.size, len(points)))
+        candidates = self.search(asked.centres[rows], min(mending.CANDIDATES * rule.size, len(self.sites)))
         for k, row in enumerate(rows):
-            chosen, degrees[k] = mending.mended(points[candidates[k]] - centres[row], rule.size, rule.degree)
+            chosen, degrees[k] = mending.mended(self.sites[candidates[k]] - asked.centres[row], rule.size, rule.degree)
             stencils[row] = candidates[k, chosen]
         for degree in np.unique(degrees).tolist():
             own = rows[degrees == degree]
             lowered = replace(rule, degree=degree)
-            weights[:, own] = lowered.pivoted_weights(
-                points, at[own], stencils[own], derivatives, mix[own], is_checked=False
-            )
+            weights[own] = lowered.pivoted_weights(self.sites, stencils[own], loaded().of(own), is_checked=False)
         return weights
 
     def _sparse(self, weights: Array, columns: Array) -> csr_matrix:
@@ -182,3 +274,31 @@ class Nearest(Space):
         if self.copies:  # a stencil may hold two copies of one node
             matrix = matrix.tocoo().tocsr()
         return matrix
+
+
+def _items(operators: Sequence[Terms], centres: Array, at: Array) -> Items:
+    """at: (i, targets, points, dimension). The coefficients are given at all of those."""
+    derivatives = tuple(sorted({orders for terms in operators for orders in terms}))
+
+    def mix(some: Array) -> Array:
+        table = np.zeros((len(some), *at.shape[1:3], len(operators), len(derivatives)))
+        for k, terms in enumerate(operators):
+            for orders, coefficient in terms.items():
+                table[..., k, derivatives.index(orders)] = coefficient.reshape(at.shape[:3])[some]
+        return table
+
+    return Items(centres, at, derivatives, len(operators), mix)
+
+
+def _separate_items(derivatives: tuple[Orders, ...], centres: Array, at: Array) -> Items:
+    """Each derivative as an operator of its own, at (i, targets, dimension)."""
+    identity = np.eye(len(derivatives))
+    return Items(
+        centres, at[:, :, None], derivatives, len(identity), lambda some: np.tile(identity, (len(some), at.shape[1], 1, 1, 1))
+    )
+
+
+def _by_stencil(array: Array, batch: Batch) -> Array:
+    """From (m × g, targets, ...) to (m, g × targets, ...)."""
+    stencils, items = batch.items.shape
+    return array.reshape(stencils, items * array.shape[1], *array.shape[2:])

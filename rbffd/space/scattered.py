@@ -1,6 +1,6 @@
 """RBF-FD on scattered nodes, by collocation or by least squares."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -11,6 +11,7 @@ from rbffd.equations.character import fastest_rate
 from rbffd.equations.operators import Terms
 from rbffd.errors import InputError
 from rbffd.space.base import Collocation, Cost, Demands, Discretization, Equations, Errors, Ghosts, Space, SpaceChoices
+from rbffd.space.corner_functions import CornerFunctions
 from rbffd.space.hyperviscosity import Hyperviscosity, damped
 from rbffd.space.kernels import Kernel, polyharmonic
 from rbffd.space.least_squares import LeastSquares
@@ -21,6 +22,8 @@ from rbffd.space.weights import Stencils, default_degree, default_kernel
 
 # Stability, measured by experiments/stability.py.
 _LEAST_SQUARES_DEGREE = {1: 5, 2: 5, 3: 4}
+_WEAK_DEGREE = 3
+_MOST_WEAK_NODES_FOR_ILU = 50_000  # speed, measured
 _HIGH_DEGREE = {1: 6, 2: 6, 3: 4}
 _LEAST_SQUARES_VISCOSITY = 10.0
 _EVEN_RATIO, _UNEVENNESS_POWER, _MOST_UNEVENNESS = 1.25, 8, 20
@@ -48,6 +51,8 @@ class ScatteredStencils(Discretization):
     oversampling: int = 1
     viscosity: float = 0.0
     mends: bool = False
+    has_weak_form: bool = False
+    corners: CornerFunctions | None = field(default=None, compare=False)
 
     name = "scattered"
     takes_ghost_nodes = True
@@ -57,6 +62,9 @@ class ScatteredStencils(Discretization):
     def resolve(cls, choices: SpaceChoices, demands: Demands) -> "ScatteredStencils":
         kernel, degree, size, oversampling, viscosity = choices
         is_spelled_out = (kernel, degree, size) != (None, None, None)
+        if demands.suits_weak_form and (kernel, size, oversampling, viscosity) == (None,) * 4 and (degree or 2) > 1:
+            degree = degree or _WEAK_DEGREE
+            return cls(_plain_kernel(degree), degree, None, mends=True, has_weak_form=True)
         if oversampling is None:
             needs_least_squares = demands.is_degenerate and not is_spelled_out
             oversampling = demands.dimension + 1 if needs_least_squares else 1
@@ -79,18 +87,26 @@ class ScatteredStencils(Discretization):
             kernel = kernel_for(degree, demands.order) if viscosity else default_kernel(demands.order)
         if viscosity and kernel.smoothness < 4:
             raise InputError("hyperviscosity needs a kernel with derivatives of order 4 or more, such as 'phs9'")
-        return cls(kernel, degree, size, oversampling, viscosity, mends=not is_spelled_out)
+        return cls(kernel, degree, size, oversampling, viscosity, mends=not is_spelled_out, corners=demands.corners)
 
     @property
     def choices(self) -> dict[str, object]:
         return {"oversampling": self.oversampling, "hyperviscosity": self.viscosity}
 
     @property
+    def is_weak(self) -> bool:
+        return self.has_weak_form
+
+    @property
+    def multigrid_from(self) -> float:
+        return _MOST_WEAK_NODES_FOR_ILU if self.is_weak else 0 if self.oversampling == 1 else np.inf
+
+    @property
     def errors(self) -> Errors:
         return Errors.NOISY if self.degree >= _LEAST_NOISY_DEGREE and self.mends else Errors.ERRATIC
 
     def with_degree(self, degree: int) -> "ScatteredStencils":
-        kernel = kernel_for(degree, 2) if self.viscosity else polyharmonic(min(degree + 1, _HIGHEST_PLAIN_POWER))
+        kernel = kernel_for(degree, 2) if self.viscosity else _plain_kernel(degree)
         return replace(self, degree=degree, kernel=kernel)
 
     def usual_treatment(self, dimension: int) -> str:
@@ -116,7 +132,9 @@ class ScatteredStencils(Discretization):
             copies = Copies(periods, points[owners] + moves, owners)
             walled = periods.walled(nodes, owners, moves)
             search = partial(search_in_sight, walled, copies.sites, anchors[owners] + moves, stencils.size)
-        return Nearest(nodes, points, stencils, search, anchors=anchors, copies=copies, reused=reused, mends=self.mends)
+        # In space, a flux condition on a ghost's row is stable only on the stencil around its own node.
+        overlaps = self.mends and self.oversampling == 1 and (nodes.dimension == 2 or (nodes.dimension > 2 and not ghosts))
+        return Nearest(nodes, points, stencils, search, anchors, copies, self.corners, reused, self.mends, overlaps, self.is_weak)
 
     def equations(self, space: Space, nodes: Nodes) -> Equations:
         if self.oversampling == 1 and not self.viscosity:
@@ -159,6 +177,10 @@ class DampedCollocation(Collocation):
         damping = self.viscosity.strength * (fastest_rate(terms, self.spacing) if rate is None else rate)
         roughness = self.viscosity.roughness(self.spacing, self.points.shape[1])
         return super().matrices(damped(terms, damping, roughness), is_equation)
+
+
+def _plain_kernel(degree: int) -> Kernel:
+    return polyharmonic(min(degree + 1 - degree % 2, _HIGHEST_PLAIN_POWER))
 
 
 def kernel_for(degree: int, order: int) -> Kernel:

@@ -13,6 +13,7 @@ from nodegen.domains import Walls
 from nodegen.nodes import Array, Nodes
 from nodegen.repulsion import nearest
 from rbffd.errors import AccuracyWarning
+from rbffd.space.connected import Connected
 from rbffd.space.neighbours import Search, neighbour_search
 
 # Empirical.
@@ -65,6 +66,8 @@ def search_in_sight(nodes: Nodes, points: Array, anchors: Array, size: int) -> S
     domain = nodes.domain
     if (domain and domain.is_convex) or not nodes.normals:
         return neighbour_search(points)
+    if domain and nodes.dimension == 3:
+        return Connected(nodes, points, anchors, size)
     walls = domain.walls() if domain else None
     if domain and walls:
         on_boundary = nodes.points[np.concatenate(list(nodes.boundary.values()))]

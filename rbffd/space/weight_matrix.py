@@ -65,7 +65,7 @@ def weight_matrix(  # type: ignore[misc]
         search = search_in_sight(points, nodes, nodes, stencils.size)
     else:
         search = neighbour_search(nodes, tree, metric, **(metric_parameters or {}))
-    space = Nearest(points if isinstance(points, Nodes) else Nodes(nodes), nodes, stencils, lambda: search)
+    space = Nearest(points if isinstance(points, Nodes) else Nodes(nodes), nodes, stencils, lambda: search, nodes)
     is_complex = any(value.dtype.kind == "c" for terms in operators for value in terms.values())
     if is_complex or any(map(atoms_of, given)):
         matrices = [space.matrix(each, targets) for each in given]

@@ -6,10 +6,9 @@ import numpy as np
 
 from nodegen.nodes import Array
 from rbffd._support import checks
-from rbffd.equations.operators import Orders
 from rbffd.errors import InputError
-from rbffd.space import batched
 from rbffd.space.basis import Basis, monomials
+from rbffd.space.batched import Functionals, Singular, solve_stencils
 from rbffd.space.kernels import Kernel, polyharmonic
 
 MAX_STENCIL_SIZE = 1000
@@ -57,55 +56,53 @@ class Stencils:
             raise InputError(f"stencil_size is {size}, but there are only {available} nodes; add nodes or lower degree")
         return Stencils(size, degree, kernel)
 
-    def weights(self, points: Array, at: Array, stencils: Array, derivatives: tuple[Orders, ...], mix: Array) -> Array:
-        """Weights (operators, m, targets, size) on `stencils` (m, size) of node indices.
+    def of_degree(self, degree: int) -> "Stencils":
+        """On the same nodes, with a spline that this degree can carry."""
+        if degree == self.degree:
+            return self
+        return Stencils(self.size, int(degree), polyharmonic(min(self.kernel.power or 3, 2 * int(degree) + 1)))
 
-        at: (m, targets, dimension), the points at which each stencil is used.
-        mix: (m, targets, operators, len(derivatives)), the coefficient of each derivative in each operator there.
-        """
-        weights, failed = self.quick_weights(points, at, stencils, derivatives, mix)
+    def spare_nodes(self, dimension: int) -> int:
+        """How many more nodes there are than monomials."""
+        return self.size - len(monomials(dimension, self.degree))
+
+    def weights(self, points: Array, stencils: Array, asked: Functionals, singular: Singular | None = None) -> Array:
+        """Weights (m, targets, operators, size) on `stencils` (m, size) of node indices."""
+        weights, failed = self.quick_weights(points, stencils, asked, singular)
         if failed.any():
-            weights[:, failed] = self.pivoted_weights(points, at[failed], stencils[failed], derivatives, mix[failed])
+            weights[failed] = self.pivoted_weights(points, stencils[failed], asked.of(failed))
         return weights
 
     def quick_weights(
-        self, points: Array, at: Array, stencils: Array, derivatives: tuple[Orders, ...], mix: Array
+        self, points: Array, stencils: Array, asked: Functionals, singular: Singular | None = None
     ) -> tuple[Array, Array]:
         """As `weights`, by the vectorised kernel alone; and which stencils (m,) that could not solve."""
-        self.kernel.require(max(map(sum, derivatives)))
-        power = self.kernel.power
+        self.kernel.require(max(map(sum, asked.derivatives)))
+        power, (count, targets, _, operators, _) = self.kernel.power, asked.mix.shape
         if power is None or power % 2 == 0 or self.degree < power // 2:
-            return np.empty((mix.shape[2], *at.shape[:2], self.size)), np.ones(len(at), dtype=bool)
-        tables = batched.tables(power, self.degree, derivatives)
-        return batched.solve_stencils(
-            points, np.array(at, order="C"), stencils, np.array(mix, order="C"), power, tables
-        )
+            return np.empty((count, targets, operators, self.size)), np.ones(count, dtype=bool)
+        return solve_stencils(points, stencils, asked, power, self.degree, singular)
 
-    def pivoted_weights(
-        self,
-        points: Array,
-        at: Array,
-        stencils: Array,
-        derivatives: tuple[Orders, ...],
-        mix: Array,
-        *,
-        is_checked: bool = True,
-    ) -> Array:
-        """As `weights`, by LU on the whole saddle system."""
-        _, targets, operators, _ = mix.shape
-        weights = np.empty((operators, len(at), targets, self.size))
-        chunk = max(1, _ENTRIES_AT_A_TIME // self.size**2)
-        for rows in (slice(start, start + chunk) for start in range(0, len(at), chunk)):
+    def pivoted_weights(self, points: Array, stencils: Array, asked: Functionals, *, is_checked: bool = True) -> Array:
+        """As `weights`, by LU on the whole saddle system, and without singular functions."""
+        count, targets, samples, operators, _ = asked.mix.shape
+        weights = np.empty((count, targets, operators, self.size))
+        chunk = max(1, _ENTRIES_AT_A_TIME // (self.size * max(self.size, targets * samples)))
+        for rows in (slice(start, start + chunk) for start in range(0, count, chunk)):
             basis = Basis(points[stencils[rows]], self.kernel, self.degree)
             if is_checked:
                 refuse_degenerate(basis, stencils[rows])
-            applied = np.array([basis.derivative(at[rows], orders) for orders in derivatives])
-            sides = np.einsum("kstb,stok->sbto", applied, mix[rows])
+            at = asked.at[rows].reshape(len(basis.nodes), -1, points.shape[1])
+            applied = np.array([basis.derivative(at, orders) for orders in asked.derivatives])
+            applied = applied.reshape(*applied.shape[:2], targets, samples, applied.shape[-1])
+            sides = np.einsum("kstqb,stqok->sbto", applied, asked.mix[rows])
+            if asked.loads is not None:
+                sides[:, : self.size] += asked.loads[rows].transpose(0, 3, 1, 2)
             try:
                 solved = np.linalg.solve(basis.saddle(), sides.reshape(*sides.shape[:2], -1))
             except np.linalg.LinAlgError:
                 raise InputError("a stencil's matrix is singular; use a smaller shape, or a higher degree") from None
-            weights[:, rows] = solved.reshape(sides.shape)[:, : self.size].transpose(3, 0, 2, 1)
+            weights[rows] = solved.reshape(sides.shape)[:, : self.size].transpose(0, 2, 3, 1)
         return weights
 
 

@@ -12,10 +12,13 @@ from rbffd.method import Method, chosen_fields
 from rbffd.pipeline.snapshot import Snapshot
 from rbffd.space.base import Demands, Ghosts, Space, SpaceChoices
 from rbffd.space.choice import DISCRETIZATIONS
+from rbffd.space.corner_functions import CornerFunctions
 from rbffd.space.kernels import Kernel, as_kernel, name_of
 from rbffd.space.nearest import Nearest
 from rbffd.space.periods import periods_of
 from rbffd.views.picture import named_parts
+
+_WAYS_OF_STENCILS = ("mends", "overlaps", "lowers")  # older files have the first alone
 
 
 class Stored(NamedTuple):
@@ -62,12 +65,14 @@ def _for_paraview(snapshot: Snapshot) -> dict[str, Array]:
 
 def _arrays(snapshot: Snapshot) -> dict[str, Array]:
     space, count = snapshot.space, len(snapshot.nodes)
+    corners = space.corners if isinstance(space, Nearest) else None
     return {
         "state": snapshot.state,
         "ghosts": space.points[count:],
         "anchors": space.anchors[count:] if isinstance(space, Nearest) else space.points[count:],
         "saved_times": np.array(list(snapshot.saved), dtype=float),
         "saved_states": np.array([each.state for each in snapshot.saved.values()]),
+        **{f"corner_{name}": each for name, each in (corners._asdict() if corners else {}).items()},
         **({"volumes": space.volumes} if snapshot.nodes.domain and snapshot.nodes.dimension <= 3 else {}),
     }
 
@@ -90,7 +95,7 @@ def _facts(stored: Stored) -> dict[str, Any]:
         "seconds": stored.seconds,
         "method": method | {"kernel": kernel},
         "periodic": list(space.copies.periods.parts) if isinstance(space, Nearest) and space.copies else [],
-        "mends": isinstance(space, Nearest) and space.mends,
+        **{name: isinstance(space, Nearest) and getattr(space, name) for name in _WAYS_OF_STENCILS},
     }
 
 
@@ -101,7 +106,9 @@ def _space(nodes: Nodes, method: Method, arrays: dict[str, Array], facts: dict[s
     periods = periods_of(nodes, facts["periodic"]) if facts["periodic"] else None
     space = DISCRETIZATIONS[method.space].resolve(choices, Demands(nodes.dimension, 2)).on(nodes, ghosts, periods)
     if isinstance(space, Nearest):
-        space.mends = facts["mends"]
+        vars(space).update({name: facts.get(name, False) for name in _WAYS_OF_STENCILS})
+        if "corner_points" in arrays:
+            space.corners = CornerFunctions(*(arrays[f"corner_{name}"] for name in CornerFunctions._fields))
     if "volumes" in arrays:  # which knew the curved boundary
         space.volumes = arrays["volumes"]
     return space

@@ -1,0 +1,242 @@
+"""RBF-FD in weak form, for one equation of second order with flux conditions on a solid.
+
+With φ the hat function of a node, and u the stencils' interpolant, the node's row of ∇·(A∇u) + b·∇u + c u + f is
+
+    ∫ -∇φ·A∇u + φ (b·∇u + c u + f)  +  ∮ φ (ñ·A∇u - κ (B u - g)).
+
+ñ is the normal of the simplices' outer faces. The condition B u = g is taken at the nearest point of the true boundary,
+whose normal is n, and κ = (ñ·n) (n·A n) / (n·β) for the coefficient β of ∇u in B. So the row holds for the true solution
+wherever the faces lie, and on a flat boundary the normal derivative cancels. No condition is imposed on an edge, where
+there is no normal; and since the hat functions add up to 1, whatever leaves one node's share arrives at the others.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property, lru_cache, partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_matrix, vstack
+
+from nodegen.cells import face_normals, simplices, unit_rule
+from nodegen.nodes import Array
+from rbffd.equations.blocks import row_of
+from rbffd.equations.character import character_of
+from rbffd.equations.conditions import Condition, Robin
+from rbffd.equations.fields import Field
+from rbffd.equations.form import PLAIN
+from rbffd.equations.nonlinear import is_nonlinear
+from rbffd.equations.operators import Operator, Terms, along, varies_in_space
+from rbffd.equations.slopes import partial_derivative
+from rbffd.errors import InputError
+from rbffd.pipeline.boundary import BoundaryRows
+from rbffd.pipeline.nonlinear_rows import Place, SampledTerm, sampled_terms
+from rbffd.space.base import scaled_rows
+from rbffd.space.mesh import surface_of
+from rbffd.space.nearest import Items, Nearest, Solved
+
+
+class Flux(NamedTuple):
+    """A condition at some `points` of the true boundary, which stand for those with the indices `at` of the surface."""
+
+    given: Robin | Condition
+    operator: Operator
+    value: Field
+    at: Array
+    points: Array
+    normals: Array
+
+    @property
+    def operators(self) -> dict[int, Operator]:
+        return {0: self.operator}
+
+    def values(self, time: float) -> Array:
+        return self.value(self.points, time, self.normals)
+
+
+class WeakForm:
+    """Each row is divided by ∫ φ, so that it compares with one of collocation. Those of Dirichlet nodes are empty."""
+
+    def __init__(self, rows: BoundaryRows, space: Nearest) -> None:
+        nodes = rows.nodes
+        assert nodes.domain
+        self.space, self.domain, self.dimension = space, nodes.domain, nodes.dimension
+        self.cells = simplices(nodes)
+        self.shares, self.weights = unit_rule(self.dimension, space.degree - 1)
+        corners = nodes.points[self.cells]
+        self.points, self.centres = self.shares @ corners, _most_central(corners)
+        self.slopes = face_normals(corners) / -self.dimension  # ∇φ times the volume, which is finite on a sliver
+        self.volumes = np.einsum("mi,mi->m", self.slopes[:, 0], corners[:, 0] - corners[:, 1])
+        own_volumes = np.bincount(self.cells.ravel(), self.volumes.repeat(self.dimension + 1), len(nodes))
+        has_volume = own_volumes > self.domain.rounding * self.domain.size ** (self.dimension - 1)
+        self.scales = np.zeros(len(nodes))
+        np.divide(self.dimension + 1, own_volumes, self.scales, where=rows.evolving[:, 0] & has_volume)
+        self.loose = np.flatnonzero(rows.evolving[:, 0] & ~has_volume)
+
+        self.surface = surface_of(nodes, self.domain, self.cells, space.degree)
+        self.fluxes = []
+        for name, condition in rows.natural.items():
+            if len(at := np.flatnonzero(self.surface.names == name)):
+                (operator,) = row_of(condition, 0, 1, self.dimension).values()
+                feet, normals = (self._flat(each)[at] for each in (self.surface.feet, self.surface.normals))
+                value = Field(f"boundary value on {name!r}", condition.value)
+                self.fluxes.append(Flux(condition, operator, value, at, feet, normals))
+        self.varies = any(flux.operator.varies_in_time for flux in self.fluxes)
+        self._within = lru_cache(maxsize=1)(self._within)  # type: ignore[method-assign]
+        self._boundary_tests = lru_cache(maxsize=1)(self._boundary_tests)  # type: ignore[method-assign]
+
+    def matrix(self, operator: Operator, time: float) -> csr_matrix:
+        """K."""
+        own_time = time if operator.varies_in_time else 0.0
+        matrix = self._within(operator, own_time)
+        for flux, tests in zip(self.fluxes, self._boundary_tests(operator, time if self.varies else own_time), strict=True):
+            matrix = matrix - tests @ self._on_surface(flux, flux.operator, time)
+        rest = self.space.non_local(operator, self.space.points, time)
+        return matrix if rest is None else matrix + self.mass @ rest
+
+    @cached_property
+    def mass(self) -> csr_matrix:
+        """M, with the entries ∫ φ u."""
+        return self._summed([along(self.dimension)], lambda some: self._hats(some)[..., None]) + self._ties
+
+    def data(self, operator: Operator, source: Field | None, time: float) -> Array:
+        """∫ φ f + ∮ φ κ g."""
+        data = np.zeros(len(self.scales))
+        if source:
+            try:
+                values = self._sampled(partial(source, time=time)).reshape(len(self.cells), -1)
+                loads = (self.volumes[:, None] * self.weights * values) @ self.shares
+                data += self.scales * np.bincount(self.cells.ravel(), loads.ravel(), len(data))
+            except ValueError:  # it is known at the nodes alone
+                data += self.mass @ source(self.space.points, time)
+        all_tests = self._boundary_tests(operator, time if self.varies or operator.varies_in_time else 0.0)
+        for flux, tests in zip(self.fluxes, all_tests, strict=True):
+            data += tests @ flux.values(time)
+        return data
+
+    def nonlinear_terms(self, operator: Operator) -> Iterator[SampledTerm]:
+        """Those of the equation are formed at the nodes, and their interpolant is integrated."""
+        if is_nonlinear(operator):
+            yield from sampled_terms(operator, 0, 0, Place(self.space.points, None, self._at_nodes, self.mass), PLAIN)
+        for flux, tests in zip(self.fluxes, self._boundary_tests(operator, 0.0), strict=True):
+            place = Place(flux.points, flux.normals, partial(self._on_surface, flux), -tests)
+            yield from sampled_terms(flux.operator, 0, 0, place, PLAIN)
+
+    def _within(self, operator: Operator, time: float) -> csr_matrix:
+        """All of K but the conditions."""
+        character = character_of(self._sampled(partial(operator.terms, time=time)), is_steady=False)
+        shape = *self.points.shape[:2], self.dimension
+        diffusion = character.diffusion.reshape(*shape, self.dimension)
+        drift = (character.drift - self._divergence(operator, time)).reshape(shape)
+        reaction = character.reaction.reshape(*shape[:2], 1, 1)
+
+        def mix(some: Array) -> Array:
+            hats = self._hats(some)[..., None]
+            by_parts = self.weights[:, None, None] * (self.slopes[some, None] @ diffusion[some])
+            return np.concatenate([hats * reaction[some], hats * drift[some, :, None] - by_parts], axis=3)
+
+        gradient = [along(self.dimension, axis) for axis in range(self.dimension)]
+        conormals = np.einsum("ki,kij->jk", self._flat(self.surface.areas), self._diffusion_on_surface(operator, time))
+        outflow = self.space.around(dict(zip(gradient, conormals, strict=True)), self._faces, self.surface.points)
+        rate = np.abs(diffusion).max() / np.median(self.volumes) ** (2 / self.dimension)
+        return self._summed([along(self.dimension), *gradient], mix) + self._surface_hats @ outflow - rate * self._ties
+
+    def _boundary_tests(self, operator: Operator, time: float) -> list[csr_matrix]:
+        """For each flux, the matrix (n, k) of ∮ φ κ."""
+        diffusion, areas, found = self._diffusion_on_surface(operator, time), self._flat(self.surface.areas), []
+        for flux in self.fluxes:
+            across = np.einsum("ki,kij,kj->k", flux.normals, diffusion[flux.at], flux.normals)
+            slopes = character_of(flux.operator.terms(flux.points, time, flux.normals), is_steady=False).drift
+            factors = (areas[flux.at] * flux.normals).sum(axis=1) * across / (slopes * flux.normals).sum(axis=1)
+            found.append(scaled_rows(self._surface_hats.T.tocsr()[flux.at], factors).T.tocsr())
+        return found
+
+    def _on_surface(self, flux: Flux, operator: Operator, time: float) -> csr_matrix:
+        """The matrix (k, n) of an operator at a flux's points, each by the stencil of its face."""
+        faces = self._faces[flux.at // len(self.surface.shares)]
+        matrix = self.space.around(operator.terms(flux.points, time, flux.normals), faces, flux.points[:, None])
+        rest = self.space.non_local(operator, flux.points, time, flux.normals)
+        return matrix if rest is None else matrix + rest
+
+    def _at_nodes(self, operator: Operator, time: float) -> csr_matrix:
+        return self.space.matrix(operator, time=time)
+
+    def _diffusion_on_surface(self, operator: Operator, time: float) -> Array:
+        terms = self._sampled(partial(operator.terms, time=time), self.surface.points)
+        return character_of(terms, is_steady=False).diffusion
+
+    def _divergence(self, operator: Operator, time: float) -> Array | float:
+        """∇·A (points, dimension), which the product rule moves from the drift."""
+        if not varies_in_space(operator):
+            return 0.0
+
+        def row(axis: int, at: Array) -> Array:
+            return character_of(self._sampled(partial(operator.terms, time=time), at), is_steady=False).diffusion[:, axis]
+
+        points = self._flat(self.points)
+        if not np.ptp([row(axis, points) for axis in range(self.dimension)], axis=1).any():
+            return 0.0
+        axes = range(self.dimension)
+        return sum(partial_derivative(partial(row, axis), points, along(self.dimension, axis)) for axis in axes)
+
+    def _sampled(self, function: Callable[[Array], Array | Terms], at: Array | None = None) -> Array | Terms:
+        """At the points of the simplices, or at these. Beside a hole some lie outside, where it may have no value."""
+        points = self._flat(self.points if at is None else at)
+        try:
+            with np.errstate(all="ignore"):
+                return function(points)
+        except InputError:
+            points, is_outside = points.copy(), self.domain.depth(points) < 0
+            feet = self.domain.project(points[is_outside])[0]
+            points[is_outside] = 2 * feet - points[is_outside]
+            return function(points)
+
+    def _hats(self, some: Array) -> Array:
+        """Each vertex's φ times the weights of the quadrature: (cells, points, vertices)."""
+        return self.volumes[some, None, None] * (self.weights[:, None] * self.shares)
+
+    def _summed(self, derivatives: list[tuple[int, ...]], mix: Callable[[Array], Array]) -> csr_matrix:
+        """The rows that each simplex gives its vertices. mix: (cells, points, vertices, derivatives)."""
+        count = len(self.scales)
+
+        def by_vertex(solved: Solved) -> tuple[Array, csr_matrix]:
+            """A patch's simplices share their columns, so their rows are added first."""
+            patches, items, is_real = solved.batch
+            vertices = self.cells[items]
+            keys, places = np.unique(np.arange(len(patches))[:, None, None] * count + vertices, return_inverse=True)
+            factors = (is_real[:, :, None] * self.scales[vertices]).ravel()
+            adding = csr_matrix((factors, places.ravel(), np.arange(len(factors) + 1))).T
+            weights, size = adding @ solved.weights.reshape(len(factors), -1), solved.columns.shape[1]
+            parts = weights.ravel(), solved.columns[keys // count].ravel(), size * np.arange(len(keys) + 1)
+            return keys % count, csr_matrix(parts, (len(keys), count))
+
+        items = Items(self.centres, self.points[:, None], tuple(derivatives), self.dimension + 1, lambda some: mix(some)[:, None])
+        rows, parts = zip(*self.space.solved(items, by_vertex), strict=True)
+        all_rows, parts = np.concatenate(rows), vstack(parts, "csr")
+        return csr_matrix((np.ones(len(all_rows)), (all_rows, np.arange(len(all_rows)))), (count, len(all_rows))) @ parts
+
+    @cached_property
+    def _faces(self) -> Array:
+        return _most_central(self.space.points[self.surface.vertices])
+
+    @cached_property
+    def _surface_hats(self) -> csr_matrix:
+        """(n, points of the surface), each node's φ."""
+        vertices, shares = self.surface.vertices, self.surface.shares
+        rows = vertices[:, None].repeat(len(shares), axis=1)
+        parts = (self.scales[rows] * shares).ravel(), rows.ravel(), self.dimension * np.arange(rows[..., 0].size + 1)
+        return csr_matrix(parts, (len(parts[2]) - 1, len(self.scales))).T.tocsr()
+
+    @cached_property
+    def _ties(self) -> csr_matrix:
+        """A node that is in no simplex takes its value from the rest of its stencil."""
+        count, errors = len(self.scales), self.space.leave_one_out(self.loose)
+        return csr_matrix((np.ones(len(self.loose)), (self.loose, np.arange(len(self.loose)))), (count, len(self.loose))) @ errors
+
+    def _flat(self, points: Array) -> Array:
+        return points.reshape(-1, self.dimension)
+
+
+def _most_central(corners: Array) -> Array:
+    """The vertex (m, dimension) of each simplex that is nearest to its centre, and whose stencil it takes."""
+    squares = ((corners - corners.mean(axis=1, keepdims=True)) ** 2).sum(axis=2)
+    return corners[np.arange(len(corners)), squares.argmin(axis=1)]

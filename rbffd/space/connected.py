@@ -1,0 +1,86 @@
+"""Stencils in a solid, which grow along the edges of its simplices and so never cross a gap."""
+
+import heapq
+import warnings
+
+import numpy as np
+
+from nodegen.cells import adjacency, simplices
+from nodegen.compiled import compiled
+from nodegen.gaps import beside_gaps, spans_gap
+from nodegen.nodes import Array, Nodes
+from rbffd.errors import AccuracyWarning
+from rbffd.space.neighbours import neighbour_search
+
+_STARTS = 12  # the nearest nodes, of which the first on a point's own side of any gap starts its stencil
+_LINKS = 3  # of a node that is in no simplex
+
+
+class Connected:
+    """A search for the nearest points that are linked to one another. The `points` are the nodes, and then any ghosts.
+
+    anchors: where each point is seen; a ghost node, at its boundary node.
+    needed: the size of a stencil; a search for more only looks for candidates.
+    """
+
+    def __init__(self, nodes: Nodes, points: Array, anchors: Array, needed: int) -> None:
+        assert nodes.domain
+        self.nodes, self.domain, self.points, self.needed = nodes, nodes.domain, points, needed
+        self.nearest = neighbour_search(nodes.points)
+        self.is_beside_gap = beside_gaps(nodes, nodes.domain)
+        cells = simplices(nodes)
+        loose = np.setdiff1d(np.arange(len(nodes)), cells)
+        around = self._on_own_side(nodes.points[loose], _LINKS + 1)
+        ghosts = np.arange(len(nodes), len(points))
+        links = [
+            np.column_stack([loose.repeat(around.shape[1]), around.ravel()]),
+            np.column_stack([ghosts, self.nearest(anchors[ghosts], 1)[:, 0]]),
+        ]
+        self.graph = adjacency(cells, len(points)) + adjacency(np.vstack(links), len(points))
+
+    def __call__(self, at: Array, count: int) -> Array:
+        starts = self._on_own_side(at, 1)
+        if count == 1:
+            return starts
+        stencils = _grown(np.ascontiguousarray(at), starts[:, 0], self.points, self.graph.indptr, self.graph.indices, count)
+        short = np.flatnonzero(stencils[:, -1] < 0)
+        if len(short):
+            stencils[short] = neighbour_search(self.points)(at[short], count)
+            if count <= self.needed:
+                message = f"fewer than {count} nodes are in the body at {at[short[0]]}, so its stencil reaches across a gap"
+                warnings.warn(f"{message}; use more nodes", AccuracyWarning, stacklevel=2)
+        return stencils
+
+    def _on_own_side(self, at: Array, count: int) -> Array:
+        """The nearest nodes (m, count) that no gap parts from each point."""
+        found = self.nearest(at, count)
+        rows = np.flatnonzero(self._are_across(at, found).any(axis=1))
+        candidates = self.nearest(at[rows], min(_STARTS, len(self.nodes)))
+        own_first = np.argsort(self._are_across(at[rows], candidates), axis=1, kind="stable")
+        found[rows] = np.take_along_axis(candidates, own_first[:, :count], axis=1)
+        return found
+
+    def _are_across(self, at: Array, nodes: Array) -> Array:
+        is_across = self.is_beside_gap[nodes]
+        is_across[is_across] = spans_gap(self.domain, self.nodes.points[nodes[is_across]], at[np.nonzero(is_across)[0]])
+        return is_across
+
+
+@compiled
+def _grown(at: Array, starts: Array, points: Array, ends: Array, links: Array, count: int) -> Array:
+    """From each start, the nearest point that is linked to those taken is taken next. -1 where there are no more."""
+    stencils, seen_from = np.full((len(at), count), -1, np.int32), np.full(len(points), -1, np.int32)
+    for row in range(len(at)):
+        waiting = [(0.0, np.int64(starts[row]))]
+        seen_from[starts[row]] = row
+        for place in range(count):
+            if len(waiting) == 0:
+                break
+            stencils[row, place] = point = heapq.heappop(waiting)[1]
+            for other in links[ends[point] : ends[point + 1]]:
+                if seen_from[other] != row:
+                    seen_from[other], square = row, 0.0
+                    for axis in range(at.shape[1]):
+                        square += (points[other, axis] - at[row, axis]) ** 2
+                    heapq.heappush(waiting, (square, np.int64(other)))
+    return stencils

@@ -1,0 +1,47 @@
+"""The outer faces of the simplices between the nodes, and the true boundary beside them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nodegen.cells import Cells, face_normals, outer_faces, unit_rule
+from nodegen.domains import Domain, unit
+from nodegen.nodes import Array, Nodes
+
+_ON_THE_BOUNDARY = 1e-9  # of the domain's size, for a point that was projected there
+
+
+class Surface(NamedTuple):
+    """A quadrature over the k outer faces of the simplices, with q points on each.
+
+    vertices: (k, dimension). shares: (q, dimension), the barycentric coordinates of the points.
+    points: (k, q, dimension). areas: (k, q, dimension), the weights times the outward normal.
+    feet, normals, names: the same shapes and (k, q); the nearest point of the true boundary, its normal, and its part.
+    """
+
+    vertices: Array
+    shares: Array
+    points: Array
+    areas: Array
+    feet: Array
+    normals: Array
+    names: Array
+
+
+def surface_of(nodes: Nodes, domain: Domain, cells: Cells, degree: int) -> Surface:
+    """Exact to this degree."""
+    owners, opposite = outer_faces(cells)
+    vertices = cells[owners][np.arange(nodes.dimension + 1) != opposite[:, None]].reshape(len(owners), -1)
+    shares, weights = unit_rule(nodes.dimension - 1, degree)
+    outward = face_normals(nodes.points[cells[owners]])[np.arange(len(owners)), opposite]
+    points = shares @ nodes.points[vertices]
+
+    feet = domain.project(points.reshape(-1, nodes.dimension))[0]
+    contacts = domain.contacts(feet, np.full(len(feet), _ON_THE_BOUNDARY * domain.size + domain.rounding))
+    # On an edge, the face that is most like this one comes last, and so wins.
+    order = np.argsort((contacts.normals * unit(outward)[contacts.indices // len(weights)]).sum(axis=1))
+    normals, names = np.zeros_like(feet), np.full(len(feet), "", object)
+    normals[contacts.indices[order]], names[contacts.indices[order]] = contacts.normals[order], contacts.names[order]
+    areas = weights[:, None] * outward[:, None]
+    shape = points.shape
+    return Surface(vertices, shares, points, areas, feet.reshape(shape), normals.reshape(shape), names.reshape(shape[:2]))
