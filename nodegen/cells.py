@@ -130,9 +130,12 @@ def outer_faces(cells: Cells) -> tuple[Array, Array]:
 
 
 def face_normals(corners: Array) -> Array:
-    """For tetrahedra (m, 4, 3), the outward normal times the area of the face opposite each vertex."""
-    a, b, c = np.moveaxis(corners[:, 1:] - corners[:, :1], 1, 0)
-    others = np.stack([np.cross(c, b), np.cross(a, c), np.cross(b, a)], axis=1) / 2
+    """For triangles (m, 3, 2) or tetrahedra (m, 4, 3), the outward normal times the size of the face opposite each vertex."""
+    edges = corners[:, 1:] - corners[:, :1]
+    if corners.shape[2] == 2:
+        others = edges[:, ::-1, ::-1] * [[-1, 1], [1, -1]]
+    else:
+        others = np.cross(np.roll(edges, 1, axis=1), np.roll(edges, -1, axis=1)) / 2
     return np.concatenate([-others.sum(axis=1, keepdims=True), others], axis=1)
 
 
@@ -143,8 +146,8 @@ def _is_inside(nodes: Nodes, cells: Array) -> Array:
     slack = _FLAT * sizes
     if nodes.domain is not None:
         is_inside = np.isin(cells, nodes.interior).all(axis=1) & bool(nodes.boundary) & (nodes.dimension > 2)
-        least_depths = _SKIN * sizes if nodes.dimension > 2 else -slack
-        is_inside[~is_inside] = nodes.domain.depth(centres[~is_inside]) > least_depths[~is_inside]
+        least_depths = sizes * (_SKIN if nodes.dimension > 2 else _FLAT)
+        is_inside[~is_inside] = nodes.domain.is_deeper(centres[~is_inside], least_depths[~is_inside])
         if nodes.dimension > 2 and nodes.axes is None:  # where a convex surface is straight one way, chords run along it
             on_surface = np.flatnonzero(is_inside & ~np.isin(cells, nodes.interior).any(axis=1))
             spacings = nearest(nodes.points, nodes.points, _AROUND)[0][:, -1]

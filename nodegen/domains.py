@@ -89,6 +89,10 @@ class Domain(ABC):
     def distance(self, points: Array) -> Array:
         """Signed distance (n,) from points (n, dimension) to the boundary; negative inside."""
 
+    def is_deeper(self, points: Array, depths: Array) -> Array:
+        """Whether each point (n,) lies further inside than its depth (n,)."""
+        return self.depth(points) > depths
+
     def depth(self, points: Array) -> Array:
         """How far inside (n,) points lie. Near the boundary this is a length, even if `distance` is only a level."""
         return -self.distance(points)

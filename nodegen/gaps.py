@@ -6,7 +6,7 @@ from nodegen.domains import Domain, unit
 from nodegen.nodes import Array, Nodes
 from nodegen.repulsion import nearest
 
-_OPPOSITE = -0.5  # the cosine between the normals of two walls, under which they face each other
+_OPPOSITE = -0.9  # the cosine between the normals of two walls, under which they face each other
 _NEIGHBOURS = 24  # boundary nodes, among which a facing wall is sought
 _SHARES = 0.25 ** np.arange(9, -1, -1)  # of a segment, at which it is probed; a gap can be far narrower than a cell
 _BISECTIONS = 6

@@ -73,6 +73,12 @@ class Polyhedron(Implicit):
     def depth(self, points: Array) -> Array:
         return -self.distance(points)
 
+    def is_deeper(self, points: Array, depths: Array) -> Array:
+        """Only triangles within that depth need be searched."""
+        is_clear = self._tree.nearest(points, depths)[1] < 0
+        is_clear[is_clear] = self._tree.enclose(points[is_clear])
+        return is_clear
+
     def gradient(self, points: Array) -> Array:
         feet, which = self._tree.nearest(points)
         is_on = np.linalg.norm(points - feet, axis=1) < _PROBE * self.size

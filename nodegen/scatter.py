@@ -199,7 +199,7 @@ class Scatter:
             inside = domain.distance(stops[:-1] + _OFF_CENTRE * np.diff(stops, axis=0)) < 0
             pieces = zip(stops[:-1][inside], stops[1:][inside], strict=True)
             return np.vstack([stops[:0], *(along_segment(start, end, self.radius)[1:-1] for start, end in pieces)])
-        free, local = advance(fixed, self.radius, lambda points, local: domain.depth(points) > _LEAST_DEPTH * local)
+        free, local = advance(fixed, self.radius, lambda points, local: domain.is_deeper(points, _LEAST_DEPTH * local))
         if len(free) == 0 or self.neighbours == 0 or self.iterations == 0:
             return free
         moves = np.zeros(len(free), dtype=bool)
@@ -207,7 +207,7 @@ class Scatter:
         margin = _LEAST_DEPTH * local[moves]
 
         def stay_inside(old: Array, new: Array) -> Array:
-            return np.where((domain.depth(new) > margin)[:, None], new, old)
+            return np.where(domain.is_deeper(new, margin)[:, None], new, old)
 
         still = np.vstack([fixed, free[~moves]])
         free[moves] = repel(free[moves], still, self.radius, stay_inside, self.iterations, 6 * domain.dimension)
@@ -218,14 +218,14 @@ class Scatter:
         local = radii(self.radius, rim)
         normals = unit(domain.gradient(rim))
         beyond = rim - _THIN_WALL * local[:, None] * normals
-        is_thin = domain.depth(beyond) < 0
+        is_thin = ~domain.is_deeper(beyond, 0 * local)
         rim, normals, beyond = rim[is_thin], normals[is_thin], beyond[is_thin]
         if len(rim) == 0:
             return rim
         within = rim
         for _ in range(_WALL_BISECTIONS):
             middle = (within + beyond) / 2
-            is_within = domain.depth(middle)[:, None] > 0
+            is_within = domain.is_deeper(middle, np.zeros(len(middle)))[:, None]
             within, beyond = np.where(is_within, middle, within), np.where(is_within, beyond, middle)
         halfway = (rim + within) / 2
         halfway = halfway[domain.depth(halfway) > _LEAST_DEPTH * np.linalg.norm(rim - within, axis=1) + domain.rounding]

@@ -31,9 +31,9 @@ class Triangles(NamedTuple):
             boxes[leaves : 2 * leaves] = np.stack([children[:, :, 0].min(axis=1), children[:, :, 1].max(axis=1)], 1)
         return Triangles(np.ascontiguousarray(ordered), boxes)
 
-    def nearest(self, points: Array) -> tuple[Array, Array]:
-        """The nearest point (n, 3) on any triangle, and which triangle (n,) that is."""
-        return _nearest(np.ascontiguousarray(points, dtype=float), *self)
+    def nearest(self, points: Array, reach: Array | float = np.inf) -> tuple[Array, Array]:
+        """The nearest point (n, 3) on any triangle, and which triangle (n,) that is; -1 if none is within reach."""
+        return _nearest(np.ascontiguousarray(points, dtype=float), np.full(len(points), reach), *self)
 
     def touching(self, points: Array, slack: Array) -> Array:
         """Pairs (k, 2) of a point and a triangle within its slack."""
@@ -76,9 +76,15 @@ def _row(array: Array, row: int) -> Vector:
 
 
 @inner
-def _from_triangle(point: Vector, corners: Array) -> Vector:
-    """The vector to a point from the nearest point of a triangle: from its plane, or else from one of its edges."""
+def _from_triangle(point: Vector, corners: Array, least: float) -> Vector:
+    """The vector to a point from the nearest point of a triangle: from its plane, or else from one of its edges.
+
+    least: a square of a distance. The vector is infinite if the plane is no nearer.
+    """
     normal = _cross(_less(_row(corners, 1), _row(corners, 0)), _less(_row(corners, 2), _row(corners, 0)))
+    height = _dot(_less(point, _row(corners, 0)), normal) / _dot(normal, normal)
+    if height * height * _dot(normal, normal) >= least:
+        return np.inf, 0.0, 0.0
     best, is_above = (np.inf, 0.0, 0.0), True
     for k in range(3):
         offset, edge = _less(point, _row(corners, k)), _less(_row(corners, (k + 1) % 3), _row(corners, k))
@@ -89,7 +95,6 @@ def _from_triangle(point: Vector, corners: Array) -> Vector:
             best = away
     if not is_above:
         return best
-    height = _dot(_less(point, _row(corners, 0)), normal) / _dot(normal, normal)
     return height * normal[0], height * normal[1], height * normal[2]
 
 
@@ -111,12 +116,12 @@ def _next_box(box: int) -> int:
 
 
 @compiled
-def _nearest(points: Array, corners: Array, boxes: Array) -> tuple[Array, Array]:
+def _nearest(points: Array, reach: Array, corners: Array, boxes: Array) -> tuple[Array, Array]:
     leaves = len(boxes) // 2
-    feet, which = np.empty_like(points), np.zeros(len(points), np.int64)
+    feet, which = np.empty_like(points), np.full(len(points), -1)
     stack = np.empty(64, np.int64)
     for i in range(len(points)):
-        point, least = _row(points, i), np.inf
+        point, least = _row(points, i), reach[i] ** 2
         stack[0], waiting = 1, 1
         while waiting:
             waiting -= 1
@@ -129,7 +134,7 @@ def _nearest(points: Array, corners: Array, boxes: Array) -> tuple[Array, Array]
                 waiting += 2
                 continue
             for triangle in range((box - leaves) * _LEAF, min((box - leaves + 1) * _LEAF, len(corners))):
-                away = _from_triangle(point, corners[triangle])
+                away = _from_triangle(point, corners[triangle], least)
                 if _dot(away, away) < least:
                     least, which[i] = _dot(away, away), triangle
                     feet[i, 0], feet[i, 1], feet[i, 2] = _less(point, away)
@@ -146,7 +151,7 @@ def _touching(points: Array, slack: Array, corners: Array, boxes: Array) -> Arra
             is_near = _square_to_box(point, boxes[box]) <= slack[i] ** 2
             if is_near and box >= leaves:
                 for triangle in range((box - leaves) * _LEAF, min((box - leaves + 1) * _LEAF, len(corners))):
-                    away = _from_triangle(point, corners[triangle])
+                    away = _from_triangle(point, corners[triangle], 2 * slack[i] ** 2 + 1e-300)
                     if _dot(away, away) <= slack[i] ** 2:
                         pairs.append(i)
                         pairs.append(triangle)

@@ -1,6 +1,6 @@
 """`eigenmodes`: the solutions of operator u = λ u."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -121,10 +121,10 @@ def _refuse_unbounded(assembly: Assembly) -> None:
             )
 
 
-def _changes(earlier: Snapshot, later: Snapshot) -> Iterator[tuple[float, Array]]:
+def _changes(earlier: Snapshot, later: Snapshot) -> Array:
     assert earlier.eigenvalues is not None and later.eigenvalues is not None
     before, after = (each.real + 1j * np.abs(each.imag) for each in (earlier.eigenvalues, later.eigenvalues))
-    yield float(np.abs(after - before).max()), np.full(later.nodes.dimension, np.nan)
+    return np.abs(after - before)
 
 
 def _real_where_possible(assembly: Assembly, snapshot: Snapshot, error: float) -> tuple[Array, list[Array]]:

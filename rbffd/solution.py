@@ -114,5 +114,5 @@ def solution_of(
         seconds=seconds or {},
         error=error,
         converged=converged,
-        _snapshot=replace(snapshot, rate=None),  # which would hold on to the matrices
+        _snapshot=replace(snapshot, rate=None, inverse=None),  # which would hold on to the matrices
     )

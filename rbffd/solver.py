@@ -132,7 +132,7 @@ def solve_once(
     nodes, scheme = set_up(problem, method)
     watch.lap("nodes")
     assembly = pipeline.assemble(nodes, problem, replace(scheme, time_accuracy=time_accuracy))
-    return replace(run(assembly, watch), rate=None), watch.seconds
+    return replace(run(assembly, watch), rate=None, inverse=None), watch.seconds
 
 
 def on_snapshots(problem: Problem) -> Problem:

@@ -28,9 +28,9 @@ from rbffd.equations.problem import Problem, conditions_of, field_of
 from rbffd.method import Method, filled_in
 from rbffd.pipeline.assembly import Assembly
 from rbffd.pipeline.boundary import conditions_by_part
-from rbffd.pipeline.demands import may_be_weak
+from rbffd.pipeline.demands import needs_weak_form
 from rbffd.pipeline.placement import feature_radius, place
-from rbffd.pipeline.scheme import Scheme
+from rbffd.pipeline.scheme import Scheme, resolve
 from rbffd.pipeline.snapshot import Snapshot
 from rbffd.space.basis import monomials
 from rbffd.space.periods import periods_of
@@ -39,6 +39,12 @@ FIRST_NODES = {1: 30, 2: 160, 3: 600}
 _FIRST_DEGREE = 4
 _HIGHEST_DEGREE = {1: 10, 2: 10, 3: 6}
 _HIGHEST_DEGREE_OF_LEAST_SQUARES = 8
+_HIGHEST_WEAK_DEGREE = 6
+_WEAK_POWER = 8
+_ORDER_AT_EDGES = 1.5  # between that at a re-entrant edge, which is under 1, and that at a small feature
+_SHARE_OF_CHANGE = 0.2  # that a node's error is taken to be, on the scale of its leave-one-out error
+_NARROW = 4  # the ratio of spacings, from which a source counts as narrow
+_MILD_POWER = 1.2  # of a corner, from which grading costs few nodes
 _LEAST_GAIN_BY_DEGREE = 2.5  # of two degrees, under which the solution is not smooth on these nodes
 _SAMPLED_NODES = 2000  # at which that gain is measured
 _DECISIVE_GAIN_BY_DEGREE = 25  # above which the first degree is left, since one round's cost understates the gain
@@ -47,11 +53,13 @@ _SPURIOUS_GROWTH = 10  # times the last round's largest value, at which a higher
 _FADING_GAIN = 2  # by which each further two degrees are expected to gain less
 
 # The radius grows by at most these over the degree, per unit of distance: a wider stencil needs a gentler grading.
-_SLOPE = 0.8
+_SLOPE, _SOLID_SLOPE, _WEAK_SLOPE = 0.8, 1.3, 1.3
 _CORNER_SLOPE = 0.56  # at which a stencil reaches two thirds of the way to the corner
 
 _LEAST_SHRINKING = 1.3  # acceptance: of the radius everywhere, so that an error of fourth order falls threefold
-_LEAST_SHRINKING_WITH_HIGHER_DEGREE = 1.08  # acceptance: the data must be sampled elsewhere too
+_LEAST_SHRINKING_OF_SOLIDS = 1.15  # acceptance: the same, where an error must halve
+_SLIGHT_SHRINKING = 1.08  # acceptance: the data must be sampled elsewhere too
+_BETWEEN_NODES = 2.5  # acceptance: the error of interpolation there, over the leave-one-out error
 _MOST_SHRINKING = 4
 _MOST_GROWTH = 3.5  # of the number of nodes
 _CORNER_SHARE = 0.15  # of the error: small, since the nodes at a corner grow only as its logarithm
@@ -74,7 +82,14 @@ class Plan(NamedTuple):
 
 
 class Refiner(ABC):
-    """Gives the nodes and the scheme of each round."""
+    """Gives the nodes and the scheme of each round.
+
+    has_defects: whether a higher degree on the same nodes may judge the last.
+    has_edges: whether it is a solid, whose edges and small features set the error.
+    """
+
+    has_defects = has_edges = False
+    interpolation_error = 0.0  # about the largest, between the nodes of the round just solved
 
     @abstractmethod
     def nodes(self) -> Nodes: ...
@@ -87,8 +102,11 @@ class Refiner(ABC):
         return None
 
     @abstractmethod
-    def roughness(self, solution: Snapshot) -> float:
-        """A measure of the error of the round just solved, which is right up to a constant factor."""
+    def roughness(self, solution: Snapshot, changes: Array | None) -> float:
+        """A measure of the error of the round just solved, which is right up to a constant factor.
+
+        changes: (n,), at its nodes since the round before.
+        """
 
     @abstractmethod
     def refine(self, solution: Snapshot | None, gain: float) -> float:
@@ -109,7 +127,7 @@ class Uniform(Refiner):
     def nodes(self) -> Nodes:
         return place(self.domain, filled_in(self.method, nodes=self.count))
 
-    def roughness(self, solution: Snapshot) -> float:
+    def roughness(self, solution: Snapshot, changes: Array | None) -> float:
         return len(solution.nodes) ** (-ERRATIC.trusted_order / self.domain.dimension)
 
     def refine(self, solution: Snapshot | None, gain: float) -> float:
@@ -126,6 +144,8 @@ class Adaptive(Refiner):
     ) -> None:
         self.problem = problem
         self.domain = domain
+        self.method = method
+        self.is_weak = needs_weak_form(problem, domain)
         self.wanted_at = wanted_at
         self.corners = corners_of(domain, problem.boundary, is_system=bool(shape_of(problem.operator)))
         self.singular: list[Singularity] = []
@@ -146,14 +166,36 @@ class Adaptive(Refiner):
         if not self.chooses_degree or usual.demands.order > 2 or usual.demands.has_waves:
             self.degree = self.highest_degree = max(usual.discretization.degree, 3)
             return usual
+        if usual.discretization.is_weak:
+            self.degree = self.highest_degree = usual.discretization.degree
+            self.has_edges = True
+            return usual
+        self.is_weak = (self.is_weak and usual.demands.allows_weak_form) or self._gains_by_weak_form(usual)
+        if self.is_weak:
+            usual = resolve(self.method, type(usual.discretization), usual.demands._replace(needs_weak_form=True))
+        self.has_defects = usual.demands.is_steady and (self.is_weak or not usual.demands.is_degenerate)
         self.highest_degree = _HIGHEST_DEGREE[self.domain.dimension]
-        if usual.demands.has_free_boundary:  # across which the second derivative jumps
+        if self.is_weak:
+            self.highest_degree = _HIGHEST_WEAK_DEGREE
+            self.degree = min(self.degree, self.highest_degree)
+        elif usual.demands.has_free_boundary:  # across which the second derivative jumps
             self.highest_degree = _FIRST_DEGREE
         elif usual.demands.is_degenerate and not usual.demands.is_steady and self._has_flux:
             self.highest_degree = _FIRST_DEGREE  # wider stencils of least squares let modes grow beside a flux
         elif usual.demands.is_degenerate:
             self.highest_degree = min(self.highest_degree, _HIGHEST_DEGREE_OF_LEAST_SQUARES)
         return usual.with_degree(self.degree)
+
+    def _gains_by_weak_form(self, usual: Scheme) -> bool:
+        """Collocation samples a narrow source at the nodes, and the error in its sum spreads everywhere.
+
+        But the weak form has no singular functions, which a sharp corner needs more.
+        """
+        demands, source = usual.demands, field_of(self.problem, "source")
+        is_narrow = source is not None and source.is_function and self.spacing.max() > _NARROW * self.spacing.min()
+        has_sharp_corner = demands.corners is not None and demands.corners.powers.min() < _MILD_POWER
+        is_free = (self.method.oversampling, self.method.hyperviscosity) == (None, None)
+        return is_narrow and is_free and demands.allows_weak_form and demands.is_steady and demands.dimension == 2 and not has_sharp_corner
 
     @property
     def _has_flux(self) -> bool:
@@ -165,14 +207,22 @@ class Adaptive(Refiner):
             self.indicator.ceiling = _SPURIOUS_GROWTH * self.peak
         return self.indicator
 
-    def roughness(self, solution: Snapshot) -> float:
+    def roughness(self, solution: Snapshot, changes: Array | None) -> float:
         self.errors = self.indicator.errors(solution)
+        self.interpolation_error = _BETWEEN_NODES * float(self.errors.max())
+        if self.has_edges and changes is not None:  # a feature that the nodes miss leaves their values smooth
+            self.errors = np.maximum(self.errors, _SHARE_OF_CHANGE * changes)
         self.peak = self.indicator.peak
         gain_by_degree = partial(self.indicator.gain_by_degree, solution)
-        self.singular = singularities(self.corners.without(self.indicator.space.corners), self.placed.points, self.errors, gain_by_degree)
+        self.singular = [] if self.has_edges else singularities(self.corners.without(self.indicator.space.corners), self.placed.points, self.errors, gain_by_degree)
         for corner in self.singular:
             self.errors[corner.node] = corner.error
-        return float(np.linalg.norm(self.errors))
+        return _norm(self.errors, self._power)
+
+    @property
+    def _power(self) -> int:
+        """Of the norm in which errors add up. Those of collocation spread as sources do, and the weak form's stay put."""
+        return _WEAK_POWER if self.is_weak else 2
 
     def refine(self, solution: Snapshot | None, gain: float) -> float:
         if solution is None:
@@ -185,49 +235,54 @@ class Adaptive(Refiner):
             self.graded |= {tuple(self.placed.points[corner.node]) for corner in self.singular}
             plan = min(self._plans(solution, gain), key=lambda plan: plan.work)
         self.degree = plan.degree
-        radius = sampled_radius(self.placed.points, plan.radii, _slope(_SLOPE, plan.degree), between=True)
+        radius = sampled_radius(self.placed.points, plan.radii, self._slope(plan.degree), between=True)
         self.radius = self._alike_across_periods(self._graded_to_corners(radius, plan.degree), plan.degree)
         return plan.nodes
 
     def _plans(self, solution: Snapshot, gain: float) -> Iterator[Plan]:
         """One for this degree, and one for each higher degree that promises to gain."""
-        target = float(np.linalg.norm(self.errors)) / gain
+        target = _norm(self.errors, self._power) / gain
         errors = self.errors
         sampled = np.arange(0, len(errors), 1 + len(errors) // _SAMPLED_NODES)
         by_degree = self.indicator.gain_by_degree(solution, sampled) if self.degree < self.highest_degree else 0.0
         is_decisive = by_degree >= _DECISIVE_GAIN_BY_DEGREE and self.degree + 2 < self.unstable_degree
         if not is_decisive or self.singular or self.degree > _FIRST_DEGREE:
-            yield self._plan_for(target, errors, self.degree, _LEAST_SHRINKING)
+            least = _SLIGHT_SHRINKING if self.has_defects else _LEAST_SHRINKING_OF_SOLIDS if self.has_edges else _LEAST_SHRINKING
+            yield self._plan_for(target, errors, self.degree, least)
         is_smooth = ~np.isin(np.arange(len(errors)), [corner.node for corner in self.singular])
         for degree in range(self.degree + 2, self.highest_degree + 1, 2):
             if by_degree < _LEAST_GAIN_BY_DEGREE or degree >= self.unstable_degree:
                 return
             errors = np.where(is_smooth, errors / by_degree, errors)
-            yield self._plan_for(target, errors, degree, _LEAST_SHRINKING_WITH_HIGHER_DEGREE)
+            yield self._plan_for(target, errors, degree, _SLIGHT_SHRINKING)
             by_degree /= _FADING_GAIN
 
     def _plan_for(self, target: float, errors: Array, degree: int, least: float) -> Plan:
-        """The nodes that bring the 2-norm of the `errors` (n,) down to `target`, as far as one round may."""
-        threshold = _threshold(errors, target, degree, self.domain.dimension, least)
-        shrinking = np.clip((errors / threshold) ** (1 / degree), least, _MOST_SHRINKING)
-        squares_left = shrinking**self.domain.dimension * (errors / shrinking**degree) ** 2
+        """The nodes that bring the norm of the `errors` (n,) down to `target`, as far as one round may."""
+        order = _ORDER_AT_EDGES if self.has_edges else degree
+        threshold = _threshold(errors, target, order, self.domain.dimension, least, self._power)
+        shrinking = np.clip((errors / threshold) ** (1 / order), least, _MOST_SHRINKING)
+        left = shrinking ** (self.domain.dimension / self._power - degree) * errors
         for corner in self.singular:
             shrinking[corner.node] = corner.shrinking(_CORNER_SHARE * target / len(self.singular))
-            squares_left[corner.node] = 0
+            left[corner.node] = 0
         plan = self._plan(degree, shrinking)
-        shortfall = max(np.sqrt(squares_left.sum()) / max(target, 1e-300), 1)
+        shortfall = max(_norm(left, self._power) / max(target, 1e-300), 1)
         return plan._replace(work=plan.work * shortfall ** (self.domain.dimension / degree))
 
     def _plan(self, degree: int, shrinking: Array) -> Plan:
         points, dimension = self.placed.points, self.domain.dimension
         wanted = np.maximum(self.spacing / shrinking, _LEAST_RADIUS * self.domain.rounding)
-        wanted = limited(points, wanted, _slope(_SLOPE, degree))
+        wanted = limited(points, wanted, self._slope(degree))
         local = self._graded_to_corners(lambda at: wanted[nearest(points, at, 1)[1][:, 0]], degree)(points)
         nodes = float((np.minimum(self.spacing / local, _MOST_SHRINKING) ** dimension).sum())
         # A cone of slope s holds about π / s^dimension nodes for each factor e of its radius.
         depths = [np.log(self.spacing[corner.node] / wanted[corner.node]) for corner in self.singular]
         nodes += np.pi * sum(depths) / _slope(_CORNER_SLOPE, degree) ** dimension
         return Plan(degree, wanted, nodes, nodes * len(monomials(dimension, degree)) ** _WORK_POWER)
+
+    def _slope(self, degree: int) -> float:
+        return _slope(_SOLID_SLOPE if self.has_edges else _WEAK_SLOPE if self.is_weak else _SLOPE, degree)
 
     def _graded_to_corners(self, radius: RadiusFunction, degree: int) -> RadiusFunction:
         if not self.graded:
@@ -243,13 +298,13 @@ class Adaptive(Refiner):
         rim = self.placed.points[np.unique(np.concatenate([self.placed.boundary[name] for name in names]))]
         moves = periods_of(self.placed, names).moves()
         copies = (rim + moves[:, None]).reshape(-1, rim.shape[1])
-        across = sampled_radius(copies, np.tile(radius(rim), len(moves)), _slope(_SLOPE, degree), between=False)
+        across = sampled_radius(copies, np.tile(radius(rim), len(moves)), self._slope(degree), between=False)
         return lambda at: np.minimum(radius(at), across(at))
 
     def _first_radius(self, count: int, tolerance: float) -> Radius:
         """Even, but for the domain's small features, and for those spikes of the data that could matter."""
         problem, domain = self.problem, self.domain
-        radius = feature_radius(domain, count, is_weak=may_be_weak(problem, domain))
+        radius = feature_radius(domain, count, is_weak=needs_weak_form(problem, domain))
         usual = radius_for(domain, 1.0, count)
         spikes = spikes_of(problem, domain, usual)
         if len(spikes.points) == 0:
@@ -279,8 +334,13 @@ def _slope(times_degree: float, degree: int) -> float:
     return times_degree / max(degree, _FIRST_DEGREE)
 
 
-def _threshold(errors: Array, target: float, order: int, dimension: int, least: float) -> float:
-    """The error to which each node is brought, so that their 2-norm comes to `target` with the fewest nodes.
+def _norm(errors: Array, power: int) -> float:
+    largest = float(errors.max())
+    return largest and largest * float(np.linalg.norm(errors / largest, power))
+
+
+def _threshold(errors: Array, target: float, order: int, dimension: int, least: float, power: int) -> float:
+    """The error to which each node is brought, so that their norm comes to `target` with the fewest nodes.
 
     A node whose radius shrinks by s becomes s^dimension nodes, each with an error that is smaller by s^order.
     """
@@ -290,7 +350,7 @@ def _threshold(errors: Array, target: float, order: int, dimension: int, least: 
         threshold = np.sqrt(low) * np.sqrt(high)
         shrinking = np.clip((errors / threshold) ** (1 / order), least, _MOST_SHRINKING)
         counts = shrinking**dimension
-        is_enough = counts @ np.minimum(errors / shrinking**order, threshold) ** 2 <= target**2
+        is_enough = _norm(counts ** (1 / power) * np.minimum(errors / shrinking**order, threshold), power) <= target
         if is_enough or counts.mean() > _MOST_GROWTH:
             low = threshold
         else:

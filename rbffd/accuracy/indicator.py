@@ -15,6 +15,8 @@ from rbffd.pipeline.snapshot import Snapshot
 from rbffd.pipeline.start import terms_at_start
 from rbffd.space.nearest import Nearest
 
+_MISFIT_SHARE = 0.4  # measured: which puts the error of a missed feature on the scale of a leave-one-out error
+
 
 class Indicator:
     """Call it with the solution after each step; then `errors` gives the contribution of each node.
@@ -27,7 +29,7 @@ class Indicator:
     def __init__(self, assembly: Assembly, spacing: Array, wanted_at: list[float]) -> None:
         problem, nodes = assembly.problem, assembly.nodes
         assert isinstance(assembly.space, Nearest)
-        self.space = assembly.space
+        self.space, self.weak = assembly.space, assembly.weak
         self.wanted_at = wanted_at
         self.left_out = self.space.leave_one_out(np.arange(len(nodes)))
         self.fed = np.zeros(len(nodes))
@@ -56,7 +58,8 @@ class Indicator:
 
     def errors(self, solution: Snapshot) -> Array:
         """(n,), in the solution's units."""
-        return self._at_ends(self.left_out, solution, slice(None)) + self.fed
+        errors = self._at_ends(self.left_out, solution, slice(None)) + self.fed
+        return np.maximum(errors, _MISFIT_SHARE * self.weak.misfit_errors(solution.state)) if self.weak else errors
 
     def gain_by_degree(self, solution: Snapshot, rows: Array) -> float:
         """The factor by which the last two degrees cut the error at these nodes; two more should do so again."""

@@ -4,7 +4,7 @@ The change between two rounds, at the nodes and between them, is about the error
 then gives that of the later, as in `price`. These constants are empirical, and experiments/manufactured.py checks them.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from rbffd._support.timing import Stopwatch
 from rbffd._support.work import OutOfWork, metered
 from rbffd.accuracy.adaptivity import Adaptive, Refiner, Uniform, first_count
 from rbffd.accuracy.budget import budget
+from rbffd.accuracy.defect import defect_error
 from rbffd.accuracy.estimate import ITERATION_SHARE, MAX_TRUSTED_GAIN, richardson_error
 from rbffd.accuracy.ladder import AT_ROUNDING, OUT_OF_BUDGET
 from rbffd.equations.operators import along
@@ -32,11 +33,13 @@ from rbffd.pipeline.setup import scheme_for, with_space
 from rbffd.pipeline.snapshot import Snapshot
 from rbffd.pipeline.time_scales import least_steps
 from rbffd.space.scattered import SCATTERED_COST
-from rbffd.space.sight import search_in_sight
 
 # Acceptance.
 _LEAST_GAIN = 1.5  # of a round over the last, under which their change says nothing
 _TRUSTED_POWER = 0.55  # of the fall in roughness, by which the error is believed to fall
+_DEFECT_SAFETY = 1.6  # the error is within this many times the defect's in 19 solves of 20
+_LEAST_FALL = 0.2  # of the earlier defect, that a change is taken to show
+_TRUSTED_FALLS = (0.4, 1.25)  # the least and the most by which a change exceeds the error that is left
 _TIME_SHARE = 0.1  # of the error that a round aims at, for its time steps
 _LEAST_AIM = 0.1  # of the tolerance: time steps then err by less than the share that is set aside
 _STRICTER = 10  # the steps with which those of an accepted round are compared
@@ -45,13 +48,13 @@ _STRICTER = 10  # the steps with which those of an accepted round are compared
 _MOST_TIGHTENING = 1000  # of the steps' tolerance, from one round to the next
 _AIM = 0.45  # of the tolerance, for the round before the last
 _LEAST_AIMED_GAIN = 6
+_AIM_WITH_DEFECTS, _LEAST_GAIN_WITH_DEFECTS = 0.3, 2.0  # the same, for a last round that can show its own error
 _MOST_AIMED_GAIN = 1e4
 _MOST_LIKELY_GAIN = 100  # of the coming round, for which its time steps are chosen
 _MOST_EXPECTED_GAIN = 1000  # of the last round
 _FIRST_STEPS = 24
 _MORE_STEPS = 2.5  # in each round, for a stepper that does not choose its own
 _FIRST_TIME_ACCURACY = 1e-3
-_STRIDE = 6  # one node in this many is compared first, and has a point beside it compared last
 _MOST_FAILURES = 3
 _MOST_IDLE_ROUNDS = 4  # in a row that bring the change down no further, and have it at one place
 _ONE_PLACE = 0.01  # of the nodes' extent
@@ -72,12 +75,12 @@ class Goal(NamedTuple):
     """What is refined.
 
     solved: from an assembly, the watch, the times to save and a callback, the solution.
-    changes: from two solutions, ever more thorough measures of their largest difference, each with its place.
+    changes: from two solutions, the size of their difference; at each of the later nodes, or in each eigenvalue.
     least_rounds: before an estimate is believed.
     """
 
     solved: Callable[[Assembly, Stopwatch, Sequence[float], Callback | None], Snapshot]
-    changes: Callable[[Snapshot, Snapshot], Iterator[tuple[float, Array]]]
+    changes: Callable[[Snapshot, Snapshot], Array]
     least_rounds: int = 2
 
 
@@ -116,6 +119,7 @@ class _Round(NamedTuple):
 
     change: the largest since the round before, and `worst` (dimension,), where that is.
     error: the cautious estimate. expected: the likely one, which guides refinement.
+    defect: the error by a higher degree on the same nodes; NaN if there is none.
     """
 
     assembly: Assembly
@@ -125,6 +129,7 @@ class _Round(NamedTuple):
     worst: Array
     error: float
     expected: float
+    defect: float
 
     @property
     def rounding(self) -> float:
@@ -154,6 +159,7 @@ class _Rounds:
         self.best: _Round | None = None
         self.aim = 0.0  # the error that the coming round should have; 0 before the first
         self.strictness = 1.0
+        self.surveys: dict[int, tuple[int, list[float]]] = {}  # of the data in time, which are costly
         self.steps = float(method.steps or _FIRST_STEPS)
 
     def climb(self) -> str:
@@ -197,7 +203,9 @@ class _Rounds:
 
     def _refine(self, latest: _Round) -> float:
         """Set the aim of the next round, and return about how many nodes it takes."""
-        gain = float(np.clip(latest.expected / (_AIM * self.tolerance), _LEAST_AIMED_GAIN, _MOST_AIMED_GAIN))
+        has_defect = np.isfinite(latest.defect) or self.refiner.has_edges
+        aim, least_gain = (_AIM_WITH_DEFECTS, _LEAST_GAIN_WITH_DEFECTS) if has_defect else (_AIM, _LEAST_AIMED_GAIN)
+        gain = float(np.clip(latest.expected / (aim * self.tolerance), least_gain, _MOST_AIMED_GAIN))
         least_aim = np.clip((self.aim or np.inf) / _LEAST_AIMED_GAIN, _LEAST_AIM * self.tolerance, self.tolerance)
         self.aim = max(latest.expected / min(gain, _MOST_LIKELY_GAIN), least_aim)
         self.steps *= _MORE_STEPS
@@ -218,6 +226,7 @@ class _Rounds:
 
     def _round(self, nodes: Nodes, scheme: Scheme) -> _Round:
         assembly = assemble(nodes, self.problem, scheme)
+        assembly.surveys = self.surveys
         if scheme.steps and not self.last and (needed := least_steps(assembly)) > self.steps:
             self.steps = needed
             assembly = assemble(nodes, self.problem, self._timed(scheme))
@@ -226,10 +235,23 @@ class _Rounds:
         self.watch.lap("estimate")
         solution = self.goal.solved(assembly, self.watch, self.save_at, watcher)
         self.count += 1
-        roughness = self.refiner.roughness(solution)
-        latest = _Round(assembly, solution, roughness, np.inf, nodes.points[0], np.inf, roughness)
-        if self.last:
-            latest = _compared(self.last, latest, self.tolerance, self.goal.changes(self.last.solution, solution))
+        changes = self.goal.changes(self.last.solution, solution) if self.last else None
+        roughness = self.refiner.roughness(solution, changes if np.shape(changes) == (len(nodes),) else None)
+        between, defect = self.refiner.interpolation_error, np.nan
+        if self.refiner.has_defects:
+            defect = max(defect_error(assembly, solution), between)
+        solution.inverse = None  # which holds the factors
+        expected = defect if np.isfinite(defect) else roughness
+        latest = _Round(assembly, solution, roughness, np.inf, nodes.points[0], np.inf, expected, defect)
+        if self.last and changes is not None:
+            worst = nodes.points[changes.argmax()] if len(changes) == len(nodes) else np.full(nodes.dimension, np.nan)
+            latest = latest._replace(change=float(changes.max()), worst=worst)
+            if np.isfinite(self.last.defect + defect):
+                latest = _by_defects(self.last, latest, self.tolerance)
+            elif self.refiner.has_edges:
+                latest = _by_fall_of_changes(self.last, latest, self.tolerance, between)
+            else:
+                latest = _by_change(self.last, latest, self.tolerance)
         if self.count < self.goal.least_rounds:
             latest = latest._replace(error=np.inf)
         if latest.error <= self.tolerance and scheme.stepper and scheme.steps is None and not scheme.is_exact_in_time:
@@ -252,69 +274,60 @@ class _Rounds:
             timed = replace(earlier.scheme, time_tolerance=scheme.time_tolerance, strictness=strictness)
             if timed == earlier.scheme and self.last:
                 return _states(self.last.solution)
-            retimed = checks.amended(earlier, scheme=timed, surveys=latest.surveys)  # surveys are costly
+            retimed = checks.amended(earlier, scheme=timed)
             return _states(run(retimed, self.watch, self.save_at))
 
         change = marched(scheme.strictness) - marched(_STRICTER * scheme.strictness)
         return float(np.abs(change).max()) / (1 - 1 / MAX_TRUSTED_GAIN)
 
 
-def _compared(earlier: _Round, later: _Round, tolerance: float, changes: Iterator[tuple[float, Array]]) -> _Round:
-    """The later round with its change and its errors."""
-    reserve = max(ITERATION_SHARE * tolerance, later.rounding)
-    is_resolved = later.roughness <= _ROUNDING_MARGIN * later.rounding
+def _by_defects(earlier: _Round, later: _Round, tolerance: float) -> _Round:
+    """The later round with its errors. If the change exceeds the defects' fall, they understate the error by as much."""
+    fall = max(earlier.defect - later.defect, _LEAST_FALL * earlier.defect, later.rounding, 1e-300)
+    understatement = max(later.change / fall, 1)
+    error = _DEFECT_SAFETY * understatement * later.defect + _reserve(later, tolerance)
+    return later._replace(error=error, expected=np.sqrt(understatement) * later.defect)
+
+
+def _by_change(earlier: _Round, later: _Round, tolerance: float) -> _Round:
+    """The later round with its errors, by Richardson's argument."""
+    change, is_resolved = later.change, later.roughness <= _ROUNDING_MARGIN * later.rounding
     gain = np.inf if is_resolved else earlier.roughness / later.roughness
     # Rounds that are both resolved differ by rounding alone, which does not fall, and may agree by chance.
     is_noise = is_resolved and earlier.roughness <= _ROUNDING_MARGIN * later.rounding
-
-    # A smaller change than the earlier round led us to expect is taken for chance.
-    least_error = earlier.expected / gain if np.isfinite(earlier.change) and gain > 0 else 0.0
-
-    def estimate(change: float) -> float:
-        if is_noise or gain < _LEAST_GAIN:
-            return np.inf if change > ITERATION_SHARE * tolerance else 2 * change + reserve
-        return max(float(richardson_error(np.array(change), gain, _TRUSTED_POWER)), least_error) + reserve
-
-    change, worst = 0.0, later.worst
-    for found, where in changes:
-        if found >= change:
-            change, worst = found, where
-        if estimate(change) > tolerance:
-            break
+    if is_noise or gain < _LEAST_GAIN:
+        error = np.inf if change > ITERATION_SHARE * tolerance else 2 * change
+    else:  # a smaller change than the earlier round led us to expect is taken for chance
+        least_error = earlier.expected / gain if np.isfinite(earlier.change) else 0.0
+        error = max(float(richardson_error(np.array(change), gain, _TRUSTED_POWER)), least_error)
     expected = change / np.clip(gain - 1, 1, _MOST_EXPECTED_GAIN)
-    return later._replace(change=change, worst=worst, error=estimate(change), expected=float(expected))
+    return later._replace(error=error + _reserve(later, tolerance), expected=float(expected))
 
 
-def _changes(earlier: Snapshot, later: Snapshot) -> Iterator[tuple[float, Array]]:
-    """The largest difference over all saved times, and where it is: at some later nodes, the rest, and between them."""
+def _by_fall_of_changes(earlier: _Round, later: _Round, tolerance: float, between: float) -> _Round:
+    """The later round with its errors, where no order can be assumed. If changes fall by g, the rest add up to 1 / (g - 1).
+
+    between: the error of interpolation.
+    """
+    gains = [earlier.change / max(later.change, 1e-300), earlier.roughness / max(later.roughness, 1e-300)]
+    gain = gains[0] if np.isfinite(earlier.change) else gains[1]
+    expected = max(later.change / float(np.clip(gain - 1, *_TRUSTED_FALLS)), between)
+    return later._replace(error=expected + _reserve(later, tolerance), expected=expected)
+
+
+def _reserve(latest: _Round, tolerance: float) -> float:
+    return max(ITERATION_SHARE * tolerance, latest.rounding)
+
+
+def _changes(earlier: Snapshot, later: Snapshot) -> Array:
+    """The largest difference (n,) over all saved times, at the later nodes, which lie between the earlier."""
     points = later.nodes.points
-    is_first = np.arange(len(points)) % _STRIDE == 0
-    for rows in (np.flatnonzero(is_first), np.flatnonzero(~is_first)):
-        yield _largest(_states(later)[:, rows] - _interpolated(earlier, points[rows]), points[rows], later)
-    between = _between(later.nodes)
-    yield _largest(_interpolated(later, between) - _interpolated(earlier, between), between, later)
+    interpolated = earlier.space.derivatives(_states(earlier), [along(points.shape[1])], points)[:, 0]
+    differences = _states(later)[:, : len(points)] - interpolated
+    is_complex = later.state.dtype.kind == "c"
+    return (np.hypot(differences[::2], differences[1::2]) if is_complex else np.abs(differences)).max(axis=0)
 
 
 def _states(solution: Snapshot) -> Array:
     """(times × width, rows)."""
     return np.vstack([each.columns.T for each in (solution, *solution.saved.values())])
-
-
-def _interpolated(solution: Snapshot, at: Array) -> Array:
-    return solution.space.derivatives(_states(solution), [along(at.shape[1])], at)[:, 0]
-
-
-def _largest(differences: Array, at: Array, solution: Snapshot) -> tuple[float, Array]:
-    is_complex = solution.state.dtype.kind == "c"
-    sizes = (np.hypot(differences[::2], differences[1::2]) if is_complex else np.abs(differences)).max(axis=0)
-    return float(sizes.max()), at[sizes.argmax()]
-
-
-def _between(nodes: Nodes) -> Array:
-    """Points part of the way to a neighbour: from some nodes, and from all of the boundary, where stencils err most."""
-    is_chosen = np.ones(len(nodes), dtype=bool)
-    is_chosen[nodes.interior] = False
-    is_chosen[::_STRIDE] = True
-    points, chosen = nodes.points, nodes.points[is_chosen]
-    neighbours = search_in_sight(nodes, points, points, 0)(chosen, min(nodes.dimension + 2, len(nodes)))
-    return 0.6 * chosen + 0.4 * points[neighbours[:, -1]]

@@ -25,6 +25,7 @@ from rbffd.pipeline.start import start_of
 from rbffd.pipeline.weak_form import Flux, WeakForm
 from rbffd.space.axis import Axis
 from rbffd.space.base import by_parts, scaled_rows
+from rbffd.space.nearest import Nearest
 from rbffd.stepping.system import Matrices, System
 
 # Measured, for an operator that changes with time.
@@ -40,20 +41,21 @@ class Assembly:
     surveys: what `time_scales` has found of the data, by the number of samples in time.
     """
 
-    def __init__(self, nodes: Nodes, problem: Problem, scheme: Scheme) -> None:
+    def __init__(self, nodes: Nodes, problem: Problem, scheme: Scheme, like: "Assembly | None" = None) -> None:
+        """like: one of the same problem on the same nodes, whose rows and search for neighbours serve again."""
         self.nodes = nodes
         self.problem = problem
         self.scheme = scheme
         self.form = scheme.demands.form
         self.surveys: dict[int, tuple[int, list[float]]] = {}
         discretization = scheme.discretization
-        self.rows = rows = BoundaryRows(
-            nodes, problem, self.form, with_ghosts=discretization.takes_ghost_nodes, is_weak=discretization.is_weak
-        )
+        self.rows = rows = like.rows if like else BoundaryRows(nodes, problem, self.form, discretization)
         self.space = discretization.on(nodes, rows.ghosts, rows.periods, reused=any_varies(blocks_of(problem.operator)))
+        if like and isinstance(self.space, Nearest) and isinstance(like.space, Nearest):
+            self.space.share_search(like.space)
         self.weak = WeakForm(rows, self.space) if discretization.is_weak else None  # type: ignore[arg-type]
         self.equations = discretization.equations(self.space, nodes)
-        self.constraints = Constraints(rows, self.space, discretization) if rows.fluxes or rows.periods else None
+        self.constraints = Constraints(rows, self.space, discretization) if rows.fluxes or rows.tied.any() else None
         self.system, linear_solver = self._system(problem.operator)
         self.method: Method = filled_in(
             scheme.method,

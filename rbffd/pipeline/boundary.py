@@ -17,7 +17,7 @@ from rbffd.equations.form import Form
 from rbffd.equations.operators import Operator
 from rbffd.equations.problem import Problem, field_of
 from rbffd.errors import AccuracyWarning, InputError, unknown
-from rbffd.space.base import Ghosts
+from rbffd.space.base import Discretization, Ghosts
 from rbffd.space.periods import Periods, periods_of
 
 # In local spacings, and empirical: how far outside its boundary node a ghost stands, and how near to any other node.
@@ -50,18 +50,20 @@ class BoundaryRows:
     """One row for each node, and then one for each ghost node, which lets a condition hold beside the PDE or another.
 
     evolving, fixed: (rows, components), whether a row holds the PDE, and whether it holds a Dirichlet condition.
-    tied: the same for rows that only take their value from the nodes around: repeats of a period, and idle ghosts.
+    tied: the same for rows that only take their value from the nodes around: repeats of a period, idle ghosts,
+        and the `tips`.
+    tips: the nodes at corners whose singular functions are in the stencils. No derivative means anything there.
     counts: (nodes, components), how many conditions hold at each.
     targets: (rows, dimension), where each row's equation holds.
     natural: by part, the conditions that take no rows, since the weak form holds them.
     ghosts, periods: None if there are none.
     """
 
-    def __init__(self, nodes: Nodes, problem: Problem, form: Form, *, with_ghosts: bool, is_weak: bool = False) -> None:
+    def __init__(self, nodes: Nodes, problem: Problem, form: Form, discretization: Discretization) -> None:
         self.nodes = nodes
         self.form = form
-        self.with_ghosts = with_ghosts
-        self.is_weak = is_weak
+        self.with_ghosts = discretization.takes_ghost_nodes
+        self.is_weak = discretization.is_weak
         self.natural: dict[str, Robin | Condition] = {}
         self.evolving = np.ones((len(nodes), form.components), dtype=bool)
         self.fixed, self.tied = ~self.evolving, ~self.evolving
@@ -76,6 +78,9 @@ class BoundaryRows:
         imposed = {name: [each for each in own if not isinstance(each, Periodic)] for name, own in parts.items()}
         if self.periods:
             self.tied[self.periods.repeats(nodes)] = True
+        corners = discretization.corners
+        self.tips = np.unique(nearest(nodes.points, corners.points, 1)[1]) if corners else np.empty(0, int)
+        self.tied[self.tips] = True
         used = set()
         for component in range(form.components):
             own = {

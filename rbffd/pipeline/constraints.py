@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.sparse import csr_matrix, eye
+from scipy.sparse import csr_matrix
 
 from nodegen.nodes import Array
 from rbffd.equations.form import block
@@ -64,16 +64,19 @@ class Constraints:
 
     @cached_property
     def _ties(self) -> csr_matrix:
-        """Each tied value, less its interpolant from the nodes that are not ghosts or repeats."""
+        """Each tied value, less its interpolant from the nodes that are not ghosts or repeats; for a tip, from the others."""
         rows, size = self.rows, self.form.components
         total = csr_matrix((rows.tied.size, rows.tied.size))
         tied = np.flatnonzero(rows.tied.any(axis=1))
-        if len(tied) == 0:
-            return total
-        without_ghosts = self.discretization.on(rows.nodes, None, rows.periods) if rows.ghosts else self.space
-        interpolation = without_ghosts.matrix(1, self.space.points[tied])
-        interpolation.resize((len(tied), len(rows.targets)))
-        differences = eye(len(rows.targets), format="csr") - self._into(tied) @ interpolation
+        tips, others = np.intersect1d(tied, rows.tips), np.setdiff1d(tied, rows.tips)
+        differences = csr_matrix((len(rows.targets),) * 2)
+        if len(tips):
+            differences += self._into(tips) @ self.space.leave_one_out(tips)  # type: ignore[attr-defined]
+        if len(others):
+            without_ghosts = self.discretization.on(rows.nodes, None, rows.periods) if rows.ghosts else self.space
+            interpolation = without_ghosts.matrix(1, self.space.points[others])
+            interpolation.resize((len(others), len(rows.targets)))
+            differences += self._into(others) @ (self._into(others).T - interpolation)
         for component in range(size):
             total = total + block(scaled_rows(differences, rows.tied[:, component]), component, size, component, size)
         return total

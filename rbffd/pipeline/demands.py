@@ -64,25 +64,28 @@ def demands_of(problem: Problem, nodes: Nodes) -> Demands:
         is_nonlinear=any(map(any_nonlinear, operators.values())) or any(map(is_nonlinear, on_boundary)),
         form=Form(shape_of(problem.operator), _is_complex(problem, nodes, samples)),
     )
-    if nodes.dimension == 2 == demands.order and demands.form.components == 1:
-        is_elliptic = not (is_convective or has_waves or demands.has_free_boundary)
-        return demands._replace(corners=corner_functions(problem, nodes, characters[0]) if is_elliptic else None)
-    return demands._replace(suits_weak_form=_suits_weak_form(problem, nodes, demands, characters))
+    if demands.order != 2 or demands.form.components > 1 or not nodes.domain:
+        return demands
+    is_elliptic = not (is_convective or has_waves or demands.has_free_boundary)
+    return demands._replace(
+        allows_weak_form=is_elliptic and _allows_weak_form(problem, nodes, demands, characters),
+        needs_weak_form=needs_weak_form(problem, nodes.domain),
+        corners=corner_functions(problem, nodes, characters[0]) if is_elliptic and nodes.dimension == 2 else None,
+    )
 
 
-def may_be_weak(problem: Problem, domain: Domain) -> bool:
+def needs_weak_form(problem: Problem, domain: Domain) -> bool:
     """Whether it is one equation on a solid with flux conditions, holes or bays, where collocation is not safe."""
     has_flux = any(isinstance(each, Robin | Condition) for each in conditions_of(problem))
     return domain.dimension == 3 and not shape_of(problem.operator) and (has_flux or not domain.is_convex)
 
 
-def _suits_weak_form(problem: Problem, nodes: Nodes, demands: Demands, characters: list[Character]) -> bool:
+def _allows_weak_form(problem: Problem, nodes: Nodes, demands: Demands, characters: list[Character]) -> bool:
     """Its matrix is dear to renew, so an operator that varies keeps to collocation where that is safe."""
-    if not (nodes.domain and may_be_weak(problem, nodes.domain)) or demands.form != PLAIN or demands.order != 2:
+    assert nodes.domain
+    if nodes.dimension not in (2, 3) or demands.form != PLAIN:
         return False
-    if demands.is_convective or demands.has_free_boundary or min(each.principal.min() for each in characters) <= 0:
-        return False
-    if nodes.domain.is_convex and any_varies(blocks_of(problem.operator)):
+    if min(each.principal.min() for each in characters) <= 0 or (nodes.domain.is_convex and any_varies(blocks_of(problem.operator))):
         return False
     parts = conditions_by_part(problem.boundary, nodes)
     fluxes = {name: own[0] for name, own in parts.items() if own and not isinstance(own[0], Dirichlet)}

@@ -11,6 +11,7 @@ from rbffd._support.timing import Stopwatch
 from rbffd.equations.problem import Problem
 from rbffd.errors import AccuracyWarning, SolveError
 from rbffd.pipeline.assembly import Assembly
+from rbffd.pipeline.corner_stability import unstable_corners
 from rbffd.pipeline.march import Callback, march
 from rbffd.pipeline.scheme import DEFAULT_STEPS, Scheme
 from rbffd.pipeline.snapshot import Snapshot
@@ -34,7 +35,12 @@ def assemble(nodes: Nodes, problem: Problem, scheme: Scheme) -> Assembly:
         stencils, coordinates = discretization.sample_stencils(nodes)
         kernel = cross_validated(discretization.kernel, discretization.degree, coordinates, pilot.columns[stencils, 0])
         scheme = scheme.with_kernel(kernel)
-    return Assembly(nodes, problem, scheme)
+    assembly = Assembly(nodes, problem, scheme)
+    corners = scheme.discretization.corners
+    if corners and (assembly.rows.fluxes or problem.duration) and len(unstable := unstable_corners(assembly)):
+        discretization = replace(scheme.discretization, corners=corners.without(unstable))
+        return assemble(nodes, problem, replace(scheme, discretization=discretization))
+    return assembly
 
 
 def run(

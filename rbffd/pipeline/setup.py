@@ -14,7 +14,7 @@ from rbffd.equations.conditions import Periodic, every_condition, listed
 from rbffd.equations.problem import Problem
 from rbffd.errors import InputError
 from rbffd.method import Method, filled_in
-from rbffd.pipeline.demands import demands_of, may_be_weak
+from rbffd.pipeline.demands import demands_of, needs_weak_form
 from rbffd.pipeline.placement import place, with_layout
 from rbffd.pipeline.scheme import Scheme, kind_for, resolve
 from rbffd.space.scattered import ScatteredStencils
@@ -26,7 +26,7 @@ def set_up(problem: Problem, method: Method) -> tuple[Nodes, Scheme]:
     method = with_space(problem, method)
     if isinstance(domain, Domain):
         method = with_layout(domain, method)
-        nodes = place(domain, method, is_weak=may_be_weak(problem, domain))
+        nodes = place(domain, method, is_weak=needs_weak_form(problem, domain))
     else:
         nodes = domain if isinstance(domain, Nodes) else Nodes(np.asarray(domain))
     return scheme_for(problem, method, nodes)

@@ -18,6 +18,7 @@ class Snapshot:
 
     method: with every choice filled in.
     rate: gives ∂u/∂t on the evolving rows, at the end of a solve in time.
+    inverse: of the rows of a steady problem, or of their Jacobian.
     times: those of the steps that led to it, from 0.
     saved: earlier snapshots, by time.
     imbalance: of data that should add up to 0, the share that had to be taken off.
@@ -30,6 +31,7 @@ class Snapshot:
     time: float
     state: Array
     rate: Callable[[], Array] | None = None
+    inverse: Callable[[Array], Array] | None = None
     times: list[float] = field(default_factory=list)
     saved: dict[float, "Snapshot"] = field(default_factory=dict)
     imbalance: float = 0.0

@@ -21,7 +21,8 @@ def steady_state(assembly: Assembly) -> Snapshot:
     rows, data = system.steady_rows(), system.data(0.0)
     right_side = np.where(system.evolving, -rows.scale * data, data)
     if system.nonlinear:
-        return assembly.snapshot(_by_newton(system, right_side, assembly.start))
+        values, solver = _by_newton(system, right_side, assembly.start)
+        return assembly.snapshot(values, inverse=lambda residual: solver(residual, 0 * data))
     free = _free_constants(assembly)
     if system.obstacle is not None:
         if len(free):
@@ -31,10 +32,13 @@ def steady_state(assembly: Assembly) -> Snapshot:
         return assembly.snapshot(system.implicit(_FOREVER * system.steady_unit(), 0 * data, 0.0))
     if len(free):
         return _of_mean_zero(assembly, right_side, free)
-    return assembly.snapshot(system.linear_solver(shifted(*rows))(right_side, 0 * data))
+    solver = system.linear_solver(shifted(*rows))
+    values = solver(right_side, 0 * data)
+    # As a change to the solution, so that an iteration need gain only the digits that matter.
+    return assembly.snapshot(values, inverse=lambda residual: solver(right_side + residual, values) - values)
 
 
-def _by_newton(system: System, right_side: Array, guess: Array) -> Array:
+def _by_newton(system: System, right_side: Array, guess: Array) -> tuple[Array, Solve]:
     rows = system.steady_rows()
 
     def residual(values: Array) -> Array:
@@ -44,7 +48,7 @@ def _by_newton(system: System, right_side: Array, guess: Array) -> Array:
         return system.linear_solver(shifted(*rows._replace(matrix=system.jacobian(values, 0.0))))
 
     with np.errstate(all="ignore"):
-        return newton(residual, factorised, guess, system.accuracy, None)[0]
+        return newton(residual, factorised, guess, system.accuracy, None)
 
 
 def _free_constants(assembly: Assembly) -> Array:
@@ -73,12 +77,18 @@ def _of_mean_zero(assembly: Assembly, right_side: Array, free: Array) -> Snapsho
 
     constants = np.tile(np.eye(width)[free], len(system.points))
     responses = np.array([solve(system.evolving * system.weighted(each)) for each in constants]).T
-    vector = solve(right_side)
-    offsets = np.linalg.solve(responses[pins], vector[pins])
-    gross = np.linalg.solve(responses[pins], solve(np.abs(right_side))[pins])
-    columns = (vector - responses @ offsets).reshape(-1, width)
-    columns[:, free] -= assembly.space.volumes @ columns[:, free] / assembly.space.volumes.sum()
-    return assembly.snapshot(columns.ravel(), imbalance=float(np.abs(offsets).max() / max(np.abs(gross).max(), 1e-300)))
+
+    def balanced(sources: Array) -> tuple[Array, float]:
+        """u, and the largest λ."""
+        vector = solve(sources)
+        offsets = np.linalg.solve(responses[pins], vector[pins])
+        columns = (vector - responses @ offsets).reshape(-1, width)
+        columns[:, free] -= assembly.space.volumes @ columns[:, free] / assembly.space.volumes.sum()
+        return columns.ravel(), float(np.abs(offsets).max())
+
+    values, offset = balanced(right_side)
+    imbalance = offset / max(balanced(np.abs(right_side))[1], 1e-300)
+    return assembly.snapshot(values, imbalance=imbalance, inverse=lambda residual: balanced(residual)[0])
 
 
 def _innermost(assembly: Assembly) -> int:

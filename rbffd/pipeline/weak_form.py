@@ -1,4 +1,4 @@
-"""RBF-FD in weak form, for one equation of second order with flux conditions on a solid.
+"""RBF-FD in weak form, for one equation of second order on a solid, or with a rough source.
 
 With φ the hat function of a node, and u the stencils' interpolant, the node's row of ∇·(A∇u) + b·∇u + c u + f is
 
@@ -25,7 +25,7 @@ from rbffd.equations.conditions import Condition, Robin
 from rbffd.equations.fields import Field
 from rbffd.equations.form import PLAIN
 from rbffd.equations.nonlinear import is_nonlinear
-from rbffd.equations.operators import Operator, Terms, along, varies_in_space
+from rbffd.equations.operators import Operator, Orders, Terms, along, varies_in_space
 from rbffd.equations.slopes import partial_derivative
 from rbffd.errors import InputError
 from rbffd.pipeline.boundary import BoundaryRows
@@ -33,6 +33,11 @@ from rbffd.pipeline.nonlinear_rows import Place, SampledTerm, sampled_terms
 from rbffd.space.base import scaled_rows
 from rbffd.space.mesh import surface_of
 from rbffd.space.nearest import Items, Nearest, Solved
+
+# Stability, measured on machined parts.
+_LEAST_VOLUME = 0.005  # of its size cubed, with which a sliver conducts what the fit leaves; a regular one has 0.12
+_LEAST_FIT = 0.8  # the cosine between the normals of a face and of the boundary, under which a feature is missed
+_SMOOTHING = 2.0  # times the kernel at one spacing
 
 
 class Flux(NamedTuple):
@@ -96,15 +101,16 @@ class WeakForm:
     @cached_property
     def mass(self) -> csr_matrix:
         """M, with the entries ∫ φ u."""
-        return self._summed([along(self.dimension)], lambda some: self._hats(some)[..., None]) + self._ties
+        return self._summed(self._items(self.points, (along(self.dimension),), lambda some: self._hats(some)[..., None])) + self._ties
 
     def data(self, operator: Operator, source: Field | None, time: float) -> Array:
         """∫ φ f + ∮ φ κ g."""
         data = np.zeros(len(self.scales))
         if source:
             try:
-                values = self._sampled(partial(source, time=time)).reshape(len(self.cells), -1)
-                loads = (self.volumes[:, None] * self.weights * values) @ self.shares
+                shares, weights, points = self._source_rule
+                values = self._sampled(partial(source, time=time), points).reshape(len(self.cells), -1)
+                loads = (self.volumes[:, None] * weights * values) @ shares
                 data += self.scales * np.bincount(self.cells.ravel(), loads.ravel(), len(data))
             except ValueError:  # it is known at the nodes alone
                 data += self.mass @ source(self.space.points, time)
@@ -121,6 +127,17 @@ class WeakForm:
             place = Place(flux.points, flux.normals, partial(self._on_surface, flux), -tests)
             yield from sampled_terms(flux.operator, 0, 0, place, PLAIN)
 
+    def misfit_errors(self, values: Array) -> Array:
+        """(n,), the slope of these values times the distance to the true boundary, where a face does not follow that."""
+        surface, errors = self.surface, np.zeros(len(values))
+        cosines = (surface.areas * surface.normals).sum(axis=2) - _LEAST_FIT * np.linalg.norm(surface.areas, axis=2)
+        faces = np.flatnonzero(cosines.min(axis=1) < 0)
+        gradient = [along(self.dimension, axis) for axis in range(self.dimension)]
+        slopes = np.linalg.norm(self.space.derivatives(values, gradient, self._faces[faces]), axis=0)
+        distances = np.linalg.norm(surface.points[faces] - surface.feet[faces], axis=2).max(axis=1)
+        np.maximum.at(errors, surface.vertices[faces], (slopes * distances)[:, None])
+        return errors
+
     def _within(self, operator: Operator, time: float) -> csr_matrix:
         """All of K but the conditions."""
         character = character_of(self._sampled(partial(operator.terms, time=time)), is_steady=False)
@@ -135,10 +152,33 @@ class WeakForm:
             return np.concatenate([hats * reaction[some], hats * drift[some, :, None] - by_parts], axis=3)
 
         gradient = [along(self.dimension, axis) for axis in range(self.dimension)]
+        items = self._items(self.points, (along(self.dimension), *gradient), mix)
+        within = self._summed(items) if self.dimension == 2 else self._smoothed(items, diffusion.mean(axis=1))
         conormals = np.einsum("ki,kij->jk", self._flat(self.surface.areas), self._diffusion_on_surface(operator, time))
         outflow = self.space.around(dict(zip(gradient, conormals, strict=True)), self._faces, self.surface.points)
         rate = np.abs(diffusion).max() / np.median(self.volumes) ** (2 / self.dimension)
-        return self._summed([along(self.dimension), *gradient], mix) + self._surface_hats @ outflow - rate * self._ties
+        return within + self._surface_hats @ outflow - rate * self._ties
+
+    def _smoothed(self, items: Items, diffusion: Array) -> csr_matrix:
+        """The same rows, where u is a smooth fit plus the linear interpolant of what that leaves at the vertices.
+
+        A stencil on a small lip or boss lies mostly in the body behind it, and would hardly conduct within it.
+        """
+        corners, stencils = self.space.points[self.cells], self.space.stencils
+        volumes = np.maximum(self.volumes, _LEAST_VOLUME * np.ptp(corners, axis=1).max(axis=1) ** self.dimension)
+        linear = self.slopes @ diffusion @ self.slopes.swapaxes(1, 2) / volumes[:, None, None]
+        smoothing = _SMOOTHING * (stencils.size / 4) ** (-(stencils.kernel.power or 3) / self.dimension)
+        rows, columns = np.broadcast_arrays(self.cells[:, :, None], self.cells[:, None])
+        entries = (self.scales[rows] * linear).ravel(), (rows.ravel(), columns.ravel())
+
+        def mix(some: Array) -> Array:
+            within = items.mix(some)
+            at_vertices = np.zeros((len(some), 1, self.dimension + 1, *within.shape[3:]))
+            at_vertices[:, 0, :, :, 0] = linear[some]
+            return np.concatenate([within, at_vertices], axis=2)
+
+        at = np.concatenate([items.at, corners[:, None]], axis=2)
+        return self._summed(items._replace(at=at, mix=mix, smoothing=smoothing)) - csr_matrix(entries, (len(self.scales),) * 2)
 
     def _boundary_tests(self, operator: Operator, time: float) -> list[csr_matrix]:
         """For each flux, the matrix (n, k) of ∮ φ κ."""
@@ -194,8 +234,12 @@ class WeakForm:
         """Each vertex's φ times the weights of the quadrature: (cells, points, vertices)."""
         return self.volumes[some, None, None] * (self.weights[:, None] * self.shares)
 
-    def _summed(self, derivatives: list[tuple[int, ...]], mix: Callable[[Array], Array]) -> csr_matrix:
-        """The rows that each simplex gives its vertices. mix: (cells, points, vertices, derivatives)."""
+    def _items(self, at: Array, derivatives: tuple[Orders, ...], mix: Callable[[Array], Array]) -> Items:
+        """A row for each vertex of each simplex. mix: (simplices, points, vertices, derivatives)."""
+        return Items(self.centres, at[:, None], derivatives, self.dimension + 1, lambda some: mix(some)[:, None])
+
+    def _summed(self, items: Items) -> csr_matrix:
+        """The rows that the simplices give their vertices, added up."""
         count = len(self.scales)
 
         def by_vertex(solved: Solved) -> tuple[Array, csr_matrix]:
@@ -209,10 +253,15 @@ class WeakForm:
             parts = weights.ravel(), solved.columns[keys // count].ravel(), size * np.arange(len(keys) + 1)
             return keys % count, csr_matrix(parts, (len(keys), count))
 
-        items = Items(self.centres, self.points[:, None], tuple(derivatives), self.dimension + 1, lambda some: mix(some)[:, None])
         rows, parts = zip(*self.space.solved(items, by_vertex), strict=True)
         all_rows, parts = np.concatenate(rows), vstack(parts, "csr")
         return csr_matrix((np.ones(len(all_rows)), (all_rows, np.arange(len(all_rows)))), (count, len(all_rows))) @ parts
+
+    @cached_property
+    def _source_rule(self) -> tuple[Array, Array, Array]:
+        """In a plane, where the weak form is taken for its sake, a rough source gets more points."""
+        shares, weights = unit_rule(self.dimension, self.space.degree + (1 if self.dimension == 2 else -1))
+        return shares, weights, shares @ self.space.points[self.cells]
 
     @cached_property
     def _faces(self) -> Array:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import Enum
 from functools import cached_property
 from typing import ClassVar, NamedTuple
@@ -187,7 +187,7 @@ class Demands(NamedTuple):
     may_lean_upwind: whether the equation is one of drift and diffusion on even lines, so that stencils could.
     has_waves: whether modes oscillate and hardly decay, as in the wave equation and Schrödinger's.
     is_nonlinear: whether each step needs Newton's method.
-    suits_weak_form: whether it is one equation on a solid, with flux conditions that the weak form can hold.
+    allows_weak_form, needs_weak_form: whether that can hold the problem, and whether collocation is unsafe for it.
     corners: their singular functions, if any are known.
     form: of the solution's values.
     """
@@ -205,7 +205,8 @@ class Demands(NamedTuple):
     may_lean_upwind: bool = False
     has_waves: bool = False
     is_nonlinear: bool = False
-    suits_weak_form: bool = False
+    allows_weak_form: bool = False
+    needs_weak_form: bool = False
     corners: CornerFunctions | None = None
     form: Form = PLAIN
 
@@ -234,11 +235,13 @@ class Discretization(ABC):
     """A way to turn derivatives into matrices, with its kernel, degree and stencil size chosen, but no nodes yet.
 
     stencil_size: None if it follows from the number of nodes.
+    corners: singular functions that its stencils take beside their polynomials.
     """
 
     kernel: Kernel
     degree: int
     stencil_size: int | None
+    corners: CornerFunctions | None = field(default=None, compare=False, kw_only=True)
 
     name: ClassVar[str]  # as `Method.space` spells it
     needs_product_layout: ClassVar[bool] = False

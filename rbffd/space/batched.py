@@ -36,6 +36,7 @@ class Functionals(NamedTuple):
     centres: (m, dimension), of the stencils. at: (m, targets, points, dimension).
     mix: (m, targets, points, operators, len(derivatives)), the coefficient of each derivative.
     loads: (m, targets, operators, size), added to what each functional gives for each node's kernel.
+    smoothing: added to the kernel matrix's diagonal. The more, the nearer the fit is to a polynomial of least squares.
     """
 
     centres: Array
@@ -43,10 +44,11 @@ class Functionals(NamedTuple):
     derivatives: tuple[Orders, ...]
     mix: Array
     loads: Array | None = None
+    smoothing: float = 0.0
 
     def of(self, stencils: Array) -> "Functionals":
         loads = None if self.loads is None else self.loads[stencils]
-        return Functionals(self.centres[stencils], self.at[stencils], self.derivatives, self.mix[stencils], loads)
+        return self._replace(centres=self.centres[stencils], at=self.at[stencils], mix=self.mix[stencils], loads=loads)
 
 
 class Singular(NamedTuple):
@@ -128,7 +130,7 @@ def solve_stencils(
     weights, failed = np.empty((count, sides, size)), np.zeros(count, dtype=bool)
     order = np.empty((size, WIDTH), np.uint64)
     arrays = (np.require(each, float, "CW") for each in given)
-    _solve(*arrays, np.require(stencils, np.int32, "CW"), power, basis, work, order, weights, failed)
+    _solve(*arrays, np.require(stencils, np.int32, "CW"), power, asked.smoothing, basis, work, order, weights, failed)
     return weights.reshape(count, targets, operators, size), failed
 
 
@@ -158,6 +160,7 @@ def _solve(
     applied: Array,
     stencils: Array,
     power: int,
+    smoothing: float,
     tables: Tables,
     work: _Work,
     order: Array,
@@ -192,6 +195,8 @@ def _solve(
         _fill_monomials(work, samples, operators, tables.recipes, tables.monomial_terms)
         _eliminate_monomials(p, work.factors, work.x, order, terms, size + sides, work.pivots)
         _fill_kernels(a, work.x, power, terms)
+        for i in range(size):
+            store(a, (i, i), splat(smoothing))
         _fill_kernel_sides(work, samples, operators, power, tables.kernel_terms)
         for lane in range(WIDTH):
             stencil = min(start + lane, count - 1)

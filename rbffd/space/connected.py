@@ -37,12 +37,15 @@ class Connected:
             np.column_stack([ghosts, self.nearest(anchors[ghosts], 1)[:, 0]]),
         ]
         self.graph = adjacency(cells, len(points)) + adjacency(np.vstack(links), len(points))
+        starts, ends = self.graph.nonzero()
+        lengths = np.bincount(starts, np.linalg.norm(points[starts] - points[ends], axis=1), len(points))
+        self.spacing = np.maximum(lengths / np.maximum(np.diff(self.graph.indptr) - 1, 1), 1e-300)
 
     def __call__(self, at: Array, count: int) -> Array:
         starts = self._on_own_side(at, 1)
         if count == 1:
             return starts
-        stencils = _grown(np.ascontiguousarray(at), starts[:, 0], self.points, self.graph.indptr, self.graph.indices, count)
+        stencils = _grown(np.ascontiguousarray(at), starts[:, 0], self.points, self.spacing, self.graph.indptr, self.graph.indices, count)
         short = np.flatnonzero(stencils[:, -1] < 0)
         if len(short):
             stencils[short] = neighbour_search(self.points)(at[short], count)
@@ -67,8 +70,11 @@ class Connected:
 
 
 @compiled
-def _grown(at: Array, starts: Array, points: Array, ends: Array, links: Array, count: int) -> Array:
-    """From each start, the nearest point that is linked to those taken is taken next. -1 where there are no more."""
+def _grown(at: Array, starts: Array, points: Array, spacing: Array, ends: Array, links: Array, count: int) -> Array:
+    """From each start, the nearest point that is linked to those taken is taken next. -1 where there are no more.
+
+    Distances are counted in spacings, so that a stencil surrounds its centre although the nodes are graded.
+    """
     stencils, seen_from = np.full((len(at), count), -1, np.int32), np.full(len(points), -1, np.int32)
     for row in range(len(at)):
         waiting = [(0.0, np.int64(starts[row]))]
@@ -82,5 +88,5 @@ def _grown(at: Array, starts: Array, points: Array, ends: Array, links: Array, c
                     seen_from[other], square = row, 0.0
                     for axis in range(at.shape[1]):
                         square += (points[other, axis] - at[row, axis]) ** 2
-                    heapq.heappush(waiting, (square, np.int64(other)))
+                    heapq.heappush(waiting, (square / spacing[other], np.int64(other)))
     return stencils

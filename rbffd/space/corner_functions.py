@@ -31,6 +31,11 @@ class CornerFunctions(NamedTuple):
     conjugate_powers: Array
     has_logarithm: Array
 
+    def without(self, corners: Array) -> "CornerFunctions | None":
+        """Those of other corners than these (c, 2), if there are any."""
+        is_kept = (self.points[:, None] != corners).any(axis=2).all(axis=1)
+        return CornerFunctions(*(each[is_kept] for each in self)) if is_kept.any() else None
+
     def on(self, sites: Array, stencils: Array, asked: Functionals, degree: int, count: int) -> Singular | None:
         """For each stencil (m, size) of sites, up to `count` that its polynomials would fit worst."""
         (total, size), (_, targets, _, operators, _) = stencils.shape, asked.mix.shape

@@ -15,7 +15,7 @@ _DISTANCE_POWER = 3  # by which far nodes count for less, so that the stencil st
 _LEAST_PIVOT = 1e-7  # of the first, under which a polynomial cannot be told from the others
 _LEAST_GAP = 1e-4  # of the stencil's radius, between two of its nodes
 _PROBES = 16  # the nearest nodes, halfway to which a stencil's interpolation is tried
-_MOST_LEBESGUE = 8.0  # the sum of the sizes of its weights there; even nodes give 2 to 4
+_MOST_LEBESGUE = {2: 6.0, 3: 5.0}  # by degree, the sum of the sizes of its weights there; even nodes give 2 to 4
 
 
 def mended(offsets: Array, size: int, degree: int) -> tuple[Array, int]:
@@ -61,5 +61,5 @@ def carried_degrees(rule: Stencils, sites: Array, stencils: Array) -> Array:
         halfway = (near[:, :1] + near[:, 1:])[:, :, None] / 2
         asked = Functionals(near[:, 0], halfway, (along(dimension),), np.ones((*halfway.shape[:3], 1, 1)))
         weights, failed = rule.of_degree(degree).quick_weights(sites, stencils[tried], asked)
-        degrees[tried[failed | (np.abs(weights).sum(axis=3).max(axis=(1, 2)) > _MOST_LEBESGUE)]] -= 1
+        degrees[tried[failed | (np.abs(weights).sum(axis=3).max(axis=(1, 2)) > _MOST_LEBESGUE.get(degree, 2 * degree))]] -= 1
     return degrees

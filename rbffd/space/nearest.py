@@ -18,6 +18,7 @@ from rbffd.space import mending
 from rbffd.space.balance import Balanced
 from rbffd.space.base import Space
 from rbffd.space.batched import Functionals
+from rbffd.space.connected import Connected
 from rbffd.space.corner_functions import CornerFunctions
 from rbffd.space.neighbours import Search
 from rbffd.space.patches import Batch, Patches, batches, patches_of
@@ -52,6 +53,7 @@ class Items(NamedTuple):
     operators: int
     mix: Callable[[Array], Array]
     left_out: Array | None = None
+    smoothing: float = 0.0
 
 
 class Solved(NamedTuple):
@@ -100,7 +102,7 @@ class Nearest(Space):
 
     @cached_property
     def _stencil_search(self) -> Search:
-        return Balanced(self.search, self.sites) if self.mends else self.search
+        return Balanced(self.search, self.sites) if self.mends and not isinstance(self.search, Connected) else self.search
 
     def neighbours(self, at: Array) -> Array:
         """The stencils (m, size) around the points `at`, as indices of `sites`, nearest first."""
@@ -124,8 +126,12 @@ class Nearest(Space):
         """The space of the usual stencils of another degree, each around its own point."""
         stencils = Stencils.checked(self.points.shape[1], None, degree, self.stencils.of_degree(degree).kernel, len(self.points))
         other = replace(self, stencils=stencils, reused=False, mends=True, overlaps=False)
-        vars(other).update(search=self.search, _stencil_search=self._stencil_search)
+        other.share_search(self)
         return other
+
+    def share_search(self, other: "Nearest") -> None:
+        """With a space on the same points."""
+        vars(self).update(search=other.search, _stencil_search=other._stencil_search)
 
     def combine(self, terms: Terms, at: Array | None = None) -> csr_matrix:
         return self.combine_each([terms], self.points if at is None else at)[0]
@@ -210,7 +216,7 @@ class Nearest(Space):
         def solve(batch: Batch) -> Outcome:
             own, flat = stencils[batch.patches], batch.items.ravel()
             at, mix = (_by_stencil(each, batch) for each in (items.at[flat], items.mix(flat)))
-            asked = Functionals(centres[batch.patches], at, items.derivatives, mix)
+            asked = Functionals(centres[batch.patches], at, items.derivatives, mix, None, items.smoothing)
             left_out = None if items.left_out is None else items.left_out[batch.items]
             weights = self._batch_weights(self.stencils.of_degree(degrees[batch.patches[0]]), own, asked, left_out)
             columns = self.copies.owners[own].astype(np.int32) if self.copies else own

@@ -1,6 +1,6 @@
 """RBF-FD on scattered nodes, by collocation or by least squares."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -11,7 +11,6 @@ from rbffd.equations.character import fastest_rate
 from rbffd.equations.operators import Terms
 from rbffd.errors import InputError
 from rbffd.space.base import Collocation, Cost, Demands, Discretization, Equations, Errors, Ghosts, Space, SpaceChoices
-from rbffd.space.corner_functions import CornerFunctions
 from rbffd.space.hyperviscosity import Hyperviscosity, damped
 from rbffd.space.kernels import Kernel, polyharmonic
 from rbffd.space.least_squares import LeastSquares
@@ -22,7 +21,8 @@ from rbffd.space.weights import Stencils, default_degree, default_kernel
 
 # Stability, measured by experiments/stability.py.
 _LEAST_SQUARES_DEGREE = {1: 5, 2: 5, 3: 4}
-_WEAK_DEGREE = 3
+_WEAK_DEGREE = {2: 4, 3: 3}
+_WIDER_IN_SOLIDS = 1.3  # the weak form's stencils, whose fit is then smoother
 _MOST_WEAK_NODES_FOR_ILU = 50_000  # speed, measured
 _HIGH_DEGREE = {1: 6, 2: 6, 3: 4}
 _LEAST_SQUARES_VISCOSITY = 10.0
@@ -52,7 +52,6 @@ class ScatteredStencils(Discretization):
     viscosity: float = 0.0
     mends: bool = False
     has_weak_form: bool = False
-    corners: CornerFunctions | None = field(default=None, compare=False)
 
     name = "scattered"
     takes_ghost_nodes = True
@@ -62,8 +61,9 @@ class ScatteredStencils(Discretization):
     def resolve(cls, choices: SpaceChoices, demands: Demands) -> "ScatteredStencils":
         kernel, degree, size, oversampling, viscosity = choices
         is_spelled_out = (kernel, degree, size) != (None, None, None)
-        if demands.suits_weak_form and (kernel, size, oversampling, viscosity) == (None,) * 4 and (degree or 2) > 1:
-            degree = degree or _WEAK_DEGREE
+        is_free = (kernel, size, oversampling, viscosity) == (None,) * 4 and (degree is None or degree > 1)
+        if demands.allows_weak_form and demands.needs_weak_form and is_free:
+            degree = degree or _WEAK_DEGREE[demands.dimension]
             return cls(_plain_kernel(degree), degree, None, mends=True, has_weak_form=True)
         if oversampling is None:
             needs_least_squares = demands.is_degenerate and not is_spelled_out
@@ -87,7 +87,8 @@ class ScatteredStencils(Discretization):
             kernel = kernel_for(degree, demands.order) if viscosity else default_kernel(demands.order)
         if viscosity and kernel.smoothness < 4:
             raise InputError("hyperviscosity needs a kernel with derivatives of order 4 or more, such as 'phs9'")
-        return cls(kernel, degree, size, oversampling, viscosity, mends=not is_spelled_out, corners=demands.corners)
+        corners = demands.corners if choices.kernel is None and size is None and degree >= 2 else None
+        return cls(kernel, degree, size, oversampling, viscosity, mends=not is_spelled_out, corners=corners)
 
     @property
     def choices(self) -> dict[str, object]:
@@ -125,6 +126,8 @@ class ScatteredStencils(Discretization):
             points = np.vstack([nodes.points, ghosts.points])
             anchors = np.vstack([nodes.points, ghosts.anchors])
         stencils = Stencils.checked(nodes.dimension, self.stencil_size, self.degree, self.kernel, len(points))
+        if self.is_weak and nodes.dimension == 3:
+            stencils = replace(stencils, size=min(round(_WIDER_IN_SOLIDS * stencils.size), len(points)))
         search = partial(search_in_sight, nodes, points, anchors, stencils.size)
         copies = None
         if periods:
@@ -134,7 +137,7 @@ class ScatteredStencils(Discretization):
             search = partial(search_in_sight, walled, copies.sites, anchors[owners] + moves, stencils.size)
         # In space, a flux condition on a ghost's row is stable only on the stencil around its own node.
         overlaps = self.mends and self.oversampling == 1 and (nodes.dimension == 2 or (nodes.dimension > 2 and not ghosts))
-        return Nearest(nodes, points, stencils, search, anchors, copies, self.corners, reused, self.mends, overlaps, self.is_weak)
+        return Nearest(nodes, points, stencils, search, anchors, copies, self.corners, reused, self.mends, overlaps, self.is_weak and nodes.dimension == 3)
 
     def equations(self, space: Space, nodes: Nodes) -> Equations:
         if self.oversampling == 1 and not self.viscosity:
