@@ -1,6 +1,6 @@
 """`solve` to a tolerance, beside the adaptive finite elements of NGSolve and scikit-fem; and the nodes that it placed.
 
-We must estimate our error, and so solve once more than is needed. The peers are told theirs, and get their best degree.
+We must estimate our error. The peers are told theirs, and get their best degree.
 """
 
 import math
@@ -58,11 +58,11 @@ CASES = {
 PEAK = Poisson(SQUARE, _peak, _peak_source, 1e-3)
 
 
-def ours(case: Poisson) -> rbffd.Solution:
+def ours(case: Poisson, method: rbffd.Method | None = None) -> rbffd.Solution:
     boundary = rbffd.Dirichlet(lambda x: case.exact(*x.T, Numpy))
     domain = nodegen.Polygon(case.vertices)
     problem = rbffd.Problem(domain, rbffd.laplacian, source=lambda x: case.source(*x.T, Numpy), boundary=boundary)
-    return rbffd.solve(problem, tol=case.tol)
+    return rbffd.solve(problem, method, tol=case.tol)
 
 
 def race(name: str, case: Poisson, repeats: int) -> dict[str, Any]:

@@ -130,7 +130,7 @@ def outer_faces(cells: Cells) -> tuple[Array, Array]:
 
 
 def face_normals(corners: Array) -> Array:
-    """For triangles (m, 3, 2) or tetrahedra (m, 4, 3), the outward normal times the size of the face opposite each vertex."""
+    """For triangles or tetrahedra, the outward normal times the size of the face opposite each vertex."""
     edges = corners[:, 1:] - corners[:, :1]
     if corners.shape[2] == 2:
         others = edges[:, ::-1, ::-1] * [[-1, 1], [1, -1]]
@@ -148,7 +148,9 @@ def _is_inside(nodes: Nodes, cells: Array) -> Array:
         is_inside = np.isin(cells, nodes.interior).all(axis=1) & bool(nodes.boundary) & (nodes.dimension > 2)
         least_depths = sizes * (_SKIN if nodes.dimension > 2 else _FLAT)
         is_inside[~is_inside] = nodes.domain.is_deeper(centres[~is_inside], least_depths[~is_inside])
-        if nodes.dimension > 2 and nodes.axes is None:  # where a convex surface is straight one way, chords run along it
+        if (
+            nodes.dimension > 2 and nodes.axes is None
+        ):  # where a convex surface is straight one way, chords run along it
             on_surface = np.flatnonzero(is_inside & ~np.isin(cells, nodes.interior).any(axis=1))
             spacings = nearest(nodes.points, nodes.points, _AROUND)[0][:, -1]
             longest = np.linalg.norm(corners[on_surface, None] - corners[on_surface, :, None], axis=3).max(axis=(1, 2))
@@ -185,7 +187,9 @@ def unit_rule(dimension: int, degree: int) -> tuple[Array, Array]:
 
     if degree == 2:
         shrinking = 1 / math.sqrt(dimension + 2)
-        return shrinking * np.eye(dimension + 1) + (1 - shrinking) / (dimension + 1), np.full(dimension + 1, 1 / (dimension + 1))
+        return shrinking * np.eye(dimension + 1) + (1 - shrinking) / (dimension + 1), np.full(
+            dimension + 1, 1 / (dimension + 1)
+        )
     lines = [zip(*roots_jacobi(degree // 2 + 1, power, 0), strict=True) for power in range(dimension)[::-1]]
     points, weights = [], []
     for choice in itertools.product(*lines):

@@ -27,7 +27,7 @@ def resolving_radius(domain: Domain, radius: float, across: float) -> Callable[[
     """From a least radius to `radius`, lowered that far near small features. across: the spacings in a thin part."""
     if domain.dimension not in _NEIGHBOURS:
         return lambda least: radius
-    points, wanted = _narrow_places(domain, radius, across)
+    points, wanted, for_holes = _narrow_places(domain, radius, across)
     if isinstance(domain, Polygon):
         points = np.vstack([points, domain.starts, domain.ends])
         wanted = np.concatenate([wanted, np.tile(_by_edge(domain), 2)])
@@ -37,19 +37,22 @@ def resolving_radius(domain: Domain, radius: float, across: float) -> Callable[[
             rim = boundary_points(piece, around) if around < radius else points[:0]
             rim = rim[np.abs(domain.depth(rim)) <= domain.rounding]
             points, wanted = np.vstack([points, rim]), np.concatenate([wanted, np.full(len(rim), around)])
-    points, wanted = points[wanted < radius], wanted[wanted < radius]
+    for_holes = np.pad(for_holes, (0, len(wanted) - len(for_holes)), constant_values=np.inf)
 
     def at_least(least: float) -> Radius:
-        if len(points) == 0 or least >= radius:
+        useful = np.where(for_holes * _SPACINGS_ACROSS_HOLE >= least, np.minimum(wanted, for_holes), wanted)
+        is_small = np.maximum(useful, least) < radius  # a gap that no spacing will fit is left alone
+        if not is_small.any():
             return radius
-        near_features = sampled_radius(points, limited(points, np.maximum(wanted, least), STEEPEST), STEEPEST, between=False)
+        samples = limited(points[is_small], np.maximum(useful[is_small], least), STEEPEST)
+        near_features = sampled_radius(points[is_small], samples, STEEPEST, between=False)
         return lambda at: np.minimum(near_features(at), radius)
 
     return at_least
 
 
-def _narrow_places(domain: Domain, radius: float, across: float) -> tuple[Array, Array]:
-    """Boundary points, and a share of the largest ball that touches each from inside; in space, from a hole too."""
+def _narrow_places(domain: Domain, radius: float, across: float) -> tuple[Array, Array, Array]:
+    """Boundary points, and a share of the largest ball that touches each from inside, and from a hole in space."""
     rim = boundary_points(domain, radius)
     nodes = domain.labelled(rim, np.arange(len(rim)), np.full(len(rim), domain.rounding))
     points = np.vstack([rim[part] for part in nodes.boundary.values()])
@@ -62,10 +65,8 @@ def _narrow_places(domain: Domain, radius: float, across: float) -> tuple[Array,
         faces = (cosines < _FACING) & (heights > domain.rounding)
         return np.where(faces, distances**2 / np.where(faces, heights, 1), np.inf).min(axis=1)
 
-    wanted = diameters(depths) / across
-    if domain.dimension == 3:
-        wanted = np.minimum(wanted, diameters(-depths) / _SPACINGS_ACROSS_HOLE)
-    return points, wanted
+    for_holes = diameters(-depths) / _SPACINGS_ACROSS_HOLE if domain.dimension == 3 else np.full(len(points), np.inf)
+    return points, diameters(depths) / across, for_holes
 
 
 def _by_edge(polygon: Polygon) -> Array:

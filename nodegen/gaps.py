@@ -29,7 +29,7 @@ def beside_gaps(nodes: Nodes, domain: Domain) -> Array:
 
 
 def spans_gap(domain: Domain, starts: Array, ends: Array) -> Array:
-    """Whether each segment (k,) from a point of the boundary leaves the domain there, and meets a wall that faces it."""
+    """Whether each segment (k,) from the boundary leaves the domain there, and meets a wall that faces it."""
     steps = ends - starts
     least = _OUTSIDE * _SHARES[0] * np.linalg.norm(steps, axis=1) + domain.rounding
 

@@ -21,7 +21,9 @@ _REPULSION_ROUNDS = 3  # each finds the neighbours anew
 _OUTSIDE_BOX = 1e-6  # of the domain's size
 
 
-def surface_points(domain: Implicit, radius: Radius, iterations: int, sharp: tuple[Array, Array] | None = None) -> Array:
+def surface_points(
+    domain: Implicit, radius: Radius, iterations: int, sharp: tuple[Array, Array] | None = None
+) -> Array:
     """Points (k, dimension), one radius apart: samples near the surface are projected, thinned and spread.
 
     sharp: points on the surface that are nodes already, and their normals.

@@ -14,7 +14,7 @@ from nodegen.report import lies_outside
 from rbffd.equations.operators import Operator
 from rbffd.errors import AccuracyWarning, InputError
 from rbffd.method import Method
-from rbffd.pipeline.reading import applied
+from rbffd.pipeline.reading import applied, integral_of
 from rbffd.pipeline.snapshot import Snapshot
 from rbffd.views import archive, picture
 
@@ -79,12 +79,7 @@ class Solution:
         """The integral over the domain of the solution, or of an operator applied to it; (components,) for a system."""
         if operator is None:
             return self._snapshot.space.volumes @ self._snapshot.state
-        pieces = self._snapshot.space.rules()
-        dimension = self.nodes.dimension
-        return sum(
-            rule.weights.ravel() @ applied(operator, self._snapshot, rule.points.reshape(-1, dimension))
-            for rule in pieces
-        )
+        return integral_of(operator, self._snapshot)
 
     def plot(self, ax: "Axes | None" = None, *, component: int | None = None) -> "Axes":
         """Curves on a line; else a map of one component's real part, in space on a slice through the middle."""

@@ -10,6 +10,7 @@ import numpy as np
 from rbffd._support import checks
 from rbffd._support.timing import Stopwatch
 from rbffd.accuracy.coefficients import misread_coefficients
+from rbffd.accuracy.conservation import balance_error
 from rbffd.accuracy.diagnosis import roughness, symptoms
 from rbffd.accuracy.posing import doubts
 from rbffd.accuracy.rounds import refined
@@ -68,6 +69,9 @@ def solve(
     assembly, snapshot, error, trouble = refined(problem, method, tolerance, times, watch)
     if after_step and problem.duration is not None:  # which is for the last round alone
         run(assembly, watch, times, after_step)
+    if (offset := balance_error(assembly, snapshot)) > error:
+        error = offset
+        trouble = trouble or ("the outflow does not balance the source" if error > tolerance else "")
     relative_error = error / max(np.abs(snapshot.values).max(), 1e-300)
     _check_balance(snapshot, float(np.clip(_IMBALANCE_PER_ERROR * relative_error, _LEAST_IMBALANCE, _MOST_IMBALANCE)))
     is_doubtful = warn_of_doubts(assembly)

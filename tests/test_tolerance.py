@@ -41,9 +41,12 @@ def test_a_smooth_solution_raises_the_degree_and_not_the_nodes():
     assert solution.method.degree >= 8 and len(solution.values) < 1000
 
 
-@pytest.mark.parametrize(("case", "focus"), [(adaptive.CASES["corner"], [0, 0]), (adaptive.PEAK, [0.51, 0.117])])
-def test_nodes_move_to_a_corner_and_to_a_narrow_source(case, focus):
-    solution = adaptive.ours(case)
+@pytest.mark.parametrize(
+    ("case", "focus", "method"),
+    [(adaptive.CASES["corner"], [0, 0], Method(kernel="phs5")), (adaptive.PEAK, [0.51, 0.117], None)],
+)
+def test_nodes_move_to_a_corner_without_its_functions_and_to_a_narrow_source(case, focus, method):
+    solution = adaptive.ours(case, method)
     assert solution.converged
     assert np.abs(solution.values - case.exact(*solution.points.T, Numpy)).max() <= case.tol
     assert (np.linalg.norm(solution.points - focus, axis=1) < 0.03).mean() > 0.25
@@ -77,7 +80,7 @@ def test_the_tolerance_holds_at_every_saved_time(method):
 
 
 def test_a_missed_tolerance_says_why():
-    problem = Problem(SQUARE, laplacian, source=1, boundary=Dirichlet(0))
+    problem = Problem(SQUARE, laplacian, source=lambda x: np.abs(x[:, 0] - 0.4), boundary=Dirichlet(0))
     with pytest.warns(AccuracyWarning, match="budget"):
         assert not solve(problem, Method(max_nodes=600), tol=1e-9).converged
     with pytest.warns(AccuracyWarning, match="rounding"):

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nodegen.corners import reentrant_nodes
 from nodegen.domains import Domain
 from nodegen.grading import limited, sampled_radius, with_cones
 from nodegen.nodes import Array, Nodes
@@ -41,23 +42,26 @@ _HIGHEST_DEGREE = {1: 10, 2: 10, 3: 6}
 _HIGHEST_DEGREE_OF_LEAST_SQUARES = 8
 _HIGHEST_WEAK_DEGREE = 6
 _WEAK_POWER = 8
-_ORDER_AT_EDGES = 1.5  # between that at a re-entrant edge, which is under 1, and that at a small feature
+_ORDER_AT_EDGES = 2 / 3  # derived: at a re-entrant edge between faces at right angles
+_BESIDE_EDGE = 10  # nodes, whose errors are the edge's
+_MOST_GAIN_IN_SOLID = 3.0
 _SHARE_OF_CHANGE = 0.2  # that a node's error is taken to be, on the scale of its leave-one-out error
 _NARROW = 4  # the ratio of spacings, from which a source counts as narrow
 _MILD_POWER = 1.2  # of a corner, from which grading costs few nodes
 _LEAST_GAIN_BY_DEGREE = 2.5  # of two degrees, under which the solution is not smooth on these nodes
-_SAMPLED_NODES = 2000  # at which that gain is measured
+_NODES_PER_MONOMIAL = 3.5  # in each body of the domain, so that it holds a stencil of a higher degree still
+_SAMPLED_NODES = 600  # at which that gain is measured
 _DECISIVE_GAIN_BY_DEGREE = 25  # above which the first degree is left, since one round's cost understates the gain
-_WORK_POWER = 1.3  # a node's work grows as this power of its stencil's size
+_WORK_POWER = 0.9  # a node's work grows as this power of its stencil's size
 _SPURIOUS_GROWTH = 10  # times the last round's largest value, at which a higher degree is taken to be unstable
 _FADING_GAIN = 2  # by which each further two degrees are expected to gain less
 
 # The radius grows by at most these over the degree, per unit of distance: a wider stencil needs a gentler grading.
-_SLOPE, _SOLID_SLOPE, _WEAK_SLOPE = 0.8, 1.3, 1.3
+_SLOPE, _SOLID_SLOPE, _WEAK_SLOPE = 0.8, 1.1, 1.3
 _CORNER_SLOPE = 0.56  # at which a stencil reaches two thirds of the way to the corner
 
 _LEAST_SHRINKING = 1.3  # acceptance: of the radius everywhere, so that an error of fourth order falls threefold
-_LEAST_SHRINKING_OF_SOLIDS = 1.15  # acceptance: the same, where an error must halve
+_LEAST_SHRINKING_OF_SOLIDS = 1.2  # acceptance: the same, where an error must halve
 _SLIGHT_SHRINKING = 1.08  # acceptance: the data must be sampled elsewhere too
 _BETWEEN_NODES = 2.5  # acceptance: the error of interpolation there, over the leave-one-out error
 _MOST_SHRINKING = 4
@@ -195,7 +199,14 @@ class Adaptive(Refiner):
         is_narrow = source is not None and source.is_function and self.spacing.max() > _NARROW * self.spacing.min()
         has_sharp_corner = demands.corners is not None and demands.corners.powers.min() < _MILD_POWER
         is_free = (self.method.oversampling, self.method.hyperviscosity) == (None, None)
-        return is_narrow and is_free and demands.allows_weak_form and demands.is_steady and demands.dimension == 2 and not has_sharp_corner
+        return (
+            is_narrow
+            and is_free
+            and demands.allows_weak_form
+            and demands.is_steady
+            and demands.dimension == 2
+            and not has_sharp_corner
+        )
 
     @property
     def _has_flux(self) -> bool:
@@ -214,14 +225,20 @@ class Adaptive(Refiner):
             self.errors = np.maximum(self.errors, _SHARE_OF_CHANGE * changes)
         self.peak = self.indicator.peak
         gain_by_degree = partial(self.indicator.gain_by_degree, solution)
-        self.singular = [] if self.has_edges else singularities(self.corners.without(self.indicator.space.corners), self.placed.points, self.errors, gain_by_degree)
+        self.singular = (
+            []
+            if self.has_edges
+            else singularities(
+                self.corners.without(self.indicator.space.corners), self.placed.points, self.errors, gain_by_degree
+            )
+        )
         for corner in self.singular:
             self.errors[corner.node] = corner.error
         return _norm(self.errors, self._power)
 
     @property
     def _power(self) -> int:
-        """Of the norm in which errors add up. Those of collocation spread as sources do, and the weak form's stay put."""
+        """Of the norm in which errors add up: those of collocation spread, and the weak form's stay put."""
         return _WEAK_POWER if self.is_weak else 2
 
     def refine(self, solution: Snapshot | None, gain: float) -> float:
@@ -242,26 +259,28 @@ class Adaptive(Refiner):
     def _plans(self, solution: Snapshot, gain: float) -> Iterator[Plan]:
         """One for this degree, and one for each higher degree that promises to gain."""
         target = _norm(self.errors, self._power) / gain
-        errors = self.errors
+        errors, dimension = self.errors, self.domain.dimension
         sampled = np.arange(0, len(errors), 1 + len(errors) // _SAMPLED_NODES)
         by_degree = self.indicator.gain_by_degree(solution, sampled) if self.degree < self.highest_degree else 0.0
         is_decisive = by_degree >= _DECISIVE_GAIN_BY_DEGREE and self.degree + 2 < self.unstable_degree
         if not is_decisive or self.singular or self.degree > _FIRST_DEGREE:
-            least = _SLIGHT_SHRINKING if self.has_defects else _LEAST_SHRINKING_OF_SOLIDS if self.has_edges else _LEAST_SHRINKING
+            least = _SLIGHT_SHRINKING if self.has_defects else _LEAST_SHRINKING
             yield self._plan_for(target, errors, self.degree, least)
         is_smooth = ~np.isin(np.arange(len(errors)), [corner.node for corner in self.singular])
         for degree in range(self.degree + 2, self.highest_degree + 1, 2):
             if by_degree < _LEAST_GAIN_BY_DEGREE or degree >= self.unstable_degree:
                 return
             errors = np.where(is_smooth, errors / by_degree, errors)
-            yield self._plan_for(target, errors, degree, _SLIGHT_SHRINKING)
+            room = _NODES_PER_MONOMIAL * len(monomials(dimension, degree)) / self.indicator.smallest_body
+            yield self._plan_for(target, errors, degree, max(_SLIGHT_SHRINKING, room ** (1 / dimension)))
             by_degree /= _FADING_GAIN
 
     def _plan_for(self, target: float, errors: Array, degree: int, least: float) -> Plan:
         """The nodes that bring the norm of the `errors` (n,) down to `target`, as far as one round may."""
-        order = _ORDER_AT_EDGES if self.has_edges else degree
-        threshold = _threshold(errors, target, order, self.domain.dimension, least, self._power)
-        shrinking = np.clip((errors / threshold) ** (1 / order), least, _MOST_SHRINKING)
+        if self.has_edges:
+            return self._plan(degree, self._shrinking_of_solid(target, errors, degree))
+        threshold = _threshold(errors, target, degree, self.domain.dimension, least, self._power)
+        shrinking = np.clip((errors / threshold) ** (1 / degree), least, _MOST_SHRINKING)
         left = shrinking ** (self.domain.dimension / self._power - degree) * errors
         for corner in self.singular:
             shrinking[corner.node] = corner.shrinking(_CORNER_SHARE * target / len(self.singular))
@@ -269,6 +288,15 @@ class Adaptive(Refiner):
         plan = self._plan(degree, shrinking)
         shortfall = max(_norm(left, self._power) / max(target, 1e-300), 1)
         return plan._replace(work=plan.work * shortfall ** (self.domain.dimension / degree))
+
+    def _shrinking_of_solid(self, target: float, errors: Array, degree: int) -> Array:
+        """The largest errors (n,) are brought down first. At re-entrant edges they fall slowly."""
+        points, edges = self.placed.points, reentrant_nodes(self.placed, self.domain)
+        threshold = errors.max() / min(_norm(errors, self._power) / max(target, 1e-300), _MOST_GAIN_IN_SOLID)
+        excess = errors / max(threshold, 1e-300)
+        shrinking = excess ** (1 / (degree - 1))
+        shrinking[edges] = excess[nearest(points, points[edges], _BESIDE_EDGE)[1]].max(axis=1) ** (1 / _ORDER_AT_EDGES)
+        return np.clip(shrinking, _LEAST_SHRINKING_OF_SOLIDS, _MOST_SHRINKING)
 
     def _plan(self, degree: int, shrinking: Array) -> Plan:
         points, dimension = self.placed.points, self.domain.dimension

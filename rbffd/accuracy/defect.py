@@ -1,6 +1,6 @@
 """The error of a steady solution, from the factorisation that gave it.
 
-If A u = b are its equations and A⁺ u = b⁺ those of a higher degree on the same nodes, the error is about A⁻¹ (b⁺ - A⁺ u).
+If A u = b are its equations, and A⁺ u = b⁺ those of a higher degree on the same nodes, it is about A⁻¹ (b⁺ - A⁺ u).
 """
 
 import numpy as np
@@ -9,17 +9,17 @@ from rbffd.errors import InputError
 from rbffd.pipeline.assembly import Assembly
 from rbffd.pipeline.snapshot import Snapshot
 
-_LEAST_HIGH_DEGREE = 6  # measured: under it one more degree of collocation gains too little to show the error, and two are taken
+_LEAST_HIGH_DEGREE = 6  # measured: under it one more degree of collocation gains too little to show the error
 
 
 def defect_error(assembly: Assembly, solution: Snapshot) -> float:
     """The largest at the nodes; NaN if it cannot be had."""
     if solution.inverse is None:
         return np.nan
-    scheme = assembly.scheme
+    degree = max(assembly.space.degree + 1, 0 if assembly.weak else _LEAST_HIGH_DEGREE)
+    scheme = assembly.scheme.with_degree(degree)
     try:
-        degree = max(assembly.space.degree + 1, 0 if assembly.weak else _LEAST_HIGH_DEGREE)
-        higher = Assembly(assembly.nodes, assembly.problem, scheme.with_degree(degree), like=assembly)
+        higher = Assembly(assembly.nodes, assembly.problem, scheme, like=assembly)
     except InputError:  # too few nodes for that degree
         return np.nan
     system, values = higher.system, assembly.form.packed(solution.state)

@@ -9,6 +9,7 @@ from functools import cache, partial
 import numpy as np
 
 from nodegen.nodes import Array
+from rbffd.accuracy.conservation import balance_error
 from rbffd.accuracy.surprise import surprise_matrix, surprise_on_grid
 from rbffd.equations.character import character_of
 from rbffd.equations.conditions import Condition, Robin
@@ -35,6 +36,7 @@ _LINE_SHARE = 0.2  # of the nodes in one line across the domain
 _JUMP_NEIGHBOURS = 8  # times the dimension squared: the nodes around a jump that are excused
 
 _UNSEEN_DATA = 0.3  # of their integral, by which data may differ between the nodes from what the nodes show
+_UNBALANCED = 0.02  # of the solution's size
 _GROWTH = 2  # times the maximum principle's bound
 _RESONANCE = 1e4  # times the size that the data suggest
 _LARGEST_EXPONENT = 700
@@ -51,6 +53,9 @@ def symptoms(assembly: Assembly, solution: Snapshot) -> Iterator[str]:
         return
     if operator and _is_resonant(assembly, operator, solution):
         yield "the operator has an eigenvalue at or near 0, so this problem may have no solution; give solve a tol"
+        return
+    if (offset := balance_error(assembly, solution)) > _UNBALANCED * np.abs(solution.values).max():
+        yield f"the outflow does not balance the source, as if the solution were off by {offset:.2g}; {_ADVICE}"
         return
     yield from roughness(assembly, solution)
 
@@ -160,6 +165,8 @@ def _rough_column(assembly: Assembly, values: Array, extent: float, search: Sear
         surprises = surprise_on_grid(nodes, values) / extent
     if surprises.max() <= _ROUGH:
         return None
+    if assembly.weak:  # whose errors at edges are as wide as a spacing, and do not spread
+        return nodes.points[rows[surprises.argmax()]] if surprises.max() > _WILD else None
     surprises[np.isin(rows, _near_jumps(assembly, values, extent, search))] = 0
     rough_nodes = (surprises > _ROUGH).mean() * len(nodes)
     line = len(nodes) ** (1 - 1 / nodes.dimension)

@@ -4,8 +4,11 @@ A stencil errs as its interpolation does, and that error can be seen: it is the 
 In time, it feeds the solution's error at the operator's own rate, and what it feeds spreads by diffusion until the end.
 """
 
+from functools import cached_property
+
 import numpy as np
 from scipy.sparse import csr_matrix
+from scipy.sparse.csgraph import connected_components
 
 from nodegen.nodes import Array
 from rbffd.equations.character import character_of, fastest_coupled_rate
@@ -15,7 +18,7 @@ from rbffd.pipeline.snapshot import Snapshot
 from rbffd.pipeline.start import terms_at_start
 from rbffd.space.nearest import Nearest
 
-_MISFIT_SHARE = 0.4  # measured: which puts the error of a missed feature on the scale of a leave-one-out error
+_MISFIT_SHARE = 0.15  # measured: which puts the error of a missed feature on the scale of a leave-one-out error
 
 
 class Indicator:
@@ -60,6 +63,12 @@ class Indicator:
         """(n,), in the solution's units."""
         errors = self._at_ends(self.left_out, solution, slice(None)) + self.fed
         return np.maximum(errors, _MISFIT_SHARE * self.weak.misfit_errors(solution.state)) if self.weak else errors
+
+    @cached_property
+    def smallest_body(self) -> int:
+        """The nodes in the smallest piece of the domain."""
+        count = self.left_out.shape[0]
+        return int(np.bincount(connected_components(self.left_out[:, :count], directed=False)[1]).min())
 
     def gain_by_degree(self, solution: Snapshot, rows: Array) -> float:
         """The factor by which the last two degrees cut the error at these nodes; two more should do so again."""

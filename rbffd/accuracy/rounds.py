@@ -1,7 +1,8 @@
-"""`solve` to a tolerance: rounds of solves, each on new nodes, until one hardly differs from the one before.
+"""`solve` to a tolerance: rounds of solves, each on new nodes, until the error of the last is small enough.
 
-The change between two rounds, at the nodes and between them, is about the error of the earlier. Richardson's argument
-then gives that of the later, as in `price`. These constants are empirical, and experiments/manufactured.py checks them.
+The change between two rounds is about the error of the earlier. A steady solution shows its own error by its defect,
+and the change tells how far that can be trusted. Otherwise the error follows from the change, by Richardson's argument.
+These constants are empirical, and experiments/manufactured.py checks them.
 """
 
 from collections.abc import Callable, Sequence
@@ -39,7 +40,7 @@ _LEAST_GAIN = 1.5  # of a round over the last, under which their change says not
 _TRUSTED_POWER = 0.55  # of the fall in roughness, by which the error is believed to fall
 _DEFECT_SAFETY = 1.6  # the error is within this many times the defect's in 19 solves of 20
 _LEAST_FALL = 0.2  # of the earlier defect, that a change is taken to show
-_TRUSTED_FALLS = (0.4, 1.25)  # the least and the most by which a change exceeds the error that is left
+_TRUSTED_FALLS = (0.5, 2.0)  # the least and the most by which a change exceeds the error that is left
 _TIME_SHARE = 0.1  # of the error that a round aims at, for its time steps
 _LEAST_AIM = 0.1  # of the tolerance: time steps then err by less than the share that is set aside
 _STRICTER = 10  # the steps with which those of an accepted round are compared
@@ -48,7 +49,7 @@ _STRICTER = 10  # the steps with which those of an accepted round are compared
 _MOST_TIGHTENING = 1000  # of the steps' tolerance, from one round to the next
 _AIM = 0.45  # of the tolerance, for the round before the last
 _LEAST_AIMED_GAIN = 6
-_AIM_WITH_DEFECTS, _LEAST_GAIN_WITH_DEFECTS = 0.3, 2.0  # the same, for a last round that can show its own error
+_AIM_WITH_DEFECTS, _LEAST_GAIN_WITH_DEFECTS = 0.22, 2.5  # the same, for a last round that can show its own error
 _MOST_AIMED_GAIN = 1e4
 _MOST_LIKELY_GAIN = 100  # of the coming round, for which its time steps are chosen
 _MOST_EXPECTED_GAIN = 1000  # of the last round
@@ -282,7 +283,7 @@ class _Rounds:
 
 
 def _by_defects(earlier: _Round, later: _Round, tolerance: float) -> _Round:
-    """The later round with its errors. If the change exceeds the defects' fall, they understate the error by as much."""
+    """The later round with its errors. A change beyond the defects' fall shows how much they understate."""
     fall = max(earlier.defect - later.defect, _LEAST_FALL * earlier.defect, later.rounding, 1e-300)
     understatement = max(later.change / fall, 1)
     error = _DEFECT_SAFETY * understatement * later.defect + _reserve(later, tolerance)
@@ -305,12 +306,12 @@ def _by_change(earlier: _Round, later: _Round, tolerance: float) -> _Round:
 
 
 def _by_fall_of_changes(earlier: _Round, later: _Round, tolerance: float, between: float) -> _Round:
-    """The later round with its errors, where no order can be assumed. If changes fall by g, the rest add up to 1 / (g - 1).
+    """The later round with its errors, where no order can be assumed.
 
-    between: the error of interpolation.
+    Changes that fall by g leave 1 / (g - 1) of the last. between: the error of interpolation.
     """
     gains = [earlier.change / max(later.change, 1e-300), earlier.roughness / max(later.roughness, 1e-300)]
-    gain = gains[0] if np.isfinite(earlier.change) else gains[1]
+    gain = float(np.sqrt(np.prod(gains))) if np.isfinite(earlier.change) else gains[1]
     expected = max(later.change / float(np.clip(gain - 1, *_TRUSTED_FALLS)), between)
     return later._replace(error=expected + _reserve(later, tolerance), expected=expected)
 

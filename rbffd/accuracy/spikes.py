@@ -199,6 +199,8 @@ def _on_boundary(problem: Problem, domain: Domain, spacing: float) -> Iterator[t
             # Less the highest on the way out, as seen from afar: a top with a jump on one side alone is no spike.
             falls = np.sign(rises[tops, :1]) * (values[tops, None] - values[around])
             heights = falls[:, -2 * touching :].min(axis=1)
+            if domain.dimension == 3:  # the crest of a wave hardly falls along itself, and is as wide as it is across
+                heights = np.where(heights > 0, np.median(falls[:, -2 * touching :], axis=1), 0)
             widths = distances[np.arange(len(tops)), np.argmax(falls >= heights[:, None] / 2, axis=1)]
             is_spike = (heights > 0) & (widths < spacing / 3)
             yield points[tops[is_spike]], widths[is_spike], heights[is_spike]

@@ -34,7 +34,12 @@ def choose(matrix: csr_matrix, dimension: int, steady: bool, reused: bool, multi
         return "banded"
     if skyline.work(matrix) < (_BANDED_WORK if reused else _BANDED_WORK_PER_ENTRY * matrix.nnz):
         return "banded"
-    if dimension == 3 and size > _MOST_DIRECT_STEADY_IN_SPACE and multigrid_from < np.inf and (steady or size > _MOST_DIRECT_IN_SPACE):
+    if (
+        dimension == 3
+        and size > _MOST_DIRECT_STEADY_IN_SPACE
+        and multigrid_from < np.inf
+        and (steady or size > _MOST_DIRECT_IN_SPACE)
+    ):
         return "amg" if size > multigrid_from else "gmres"
     if not reused or (dimension >= 3 and size > _MOST_DIRECT_IN_SPACE):
         return "gmres"

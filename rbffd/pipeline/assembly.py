@@ -95,7 +95,9 @@ class Assembly:
         problem, rows, form, constraints = self.problem, self.rows, self.form, self.constraints
         blocks, source = blocks_of(operator), field_of(problem, "source")
         matrix_varies = any_varies(blocks) or any(each.varies for each in (constraints, self.weak) if each)
-        data_varies = _any_varies([source, *(each.value for each in self.conditions)]) or bool(self.weak and matrix_varies)
+        data_varies = _any_varies([source, *(each.value for each in self.conditions)]) or bool(
+            self.weak and matrix_varies
+        )
 
         matrices = _memoised(partial(self._matrices, blocks), matrix_varies)
         typical, mass = matrices(0.0)

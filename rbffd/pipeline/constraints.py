@@ -64,7 +64,7 @@ class Constraints:
 
     @cached_property
     def _ties(self) -> csr_matrix:
-        """Each tied value, less its interpolant from the nodes that are not ghosts or repeats; for a tip, from the others."""
+        """Each tied value, less its interpolant from other nodes, which but for a tip are no ghosts or repeats."""
         rows, size = self.rows, self.form.components
         total = csr_matrix((rows.tied.size, rows.tied.size))
         tied = np.flatnonzero(rows.tied.any(axis=1))

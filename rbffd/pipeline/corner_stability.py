@@ -27,7 +27,9 @@ def unstable_corners(assembly: Assembly) -> Array:
             continue
         squares = ((assembly.space.points - tip) ** 2).sum(axis=1).repeat(width)
         reactions = own @ np.ones(len(squares))
-        diffusion = np.median((own @ squares - reactions * squares[rows])[is_evolving]) / 4  # a steady one has either sign
+        diffusion = (
+            np.median((own @ squares - reactions * squares[rows])[is_evolving]) / 4
+        )  # a steady one has either sign
         mass = np.diag(1.0 * is_evolving) if system.mass is None else system.mass[rows][:, rows].toarray()
         sizes, masses = linalg.eigvals(own[:, rows].toarray(), mass, homogeneous_eigvals=True)
         is_finite = np.abs(masses) > _ROUNDING

@@ -85,7 +85,9 @@ def _allows_weak_form(problem: Problem, nodes: Nodes, demands: Demands, characte
     assert nodes.domain
     if nodes.dimension not in (2, 3) or demands.form != PLAIN:
         return False
-    if min(each.principal.min() for each in characters) <= 0 or (nodes.domain.is_convex and any_varies(blocks_of(problem.operator))):
+    if min(each.principal.min() for each in characters) <= 0 or (
+        nodes.domain.is_convex and any_varies(blocks_of(problem.operator))
+    ):
         return False
     parts = conditions_by_part(problem.boundary, nodes)
     fluxes = {name: own[0] for name, own in parts.items() if own and not isinstance(own[0], Dirichlet)}
@@ -101,7 +103,9 @@ def _allows_weak_form(problem: Problem, nodes: Nodes, demands: Demands, characte
 def _gives_normal_slope(problem: Problem, nodes: Nodes, name: str, condition: Imposed | Periodic) -> bool:
     if not isinstance(condition, Robin | Condition) or name not in nodes.normals:
         return False
-    points, normals = (np.vstack([each, each[:1]]) for each in (nodes.points[nodes.boundary[name]], nodes.normals[name]))
+    points, normals = (
+        np.vstack([each, each[:1]]) for each in (nodes.points[nodes.boundary[name]], nodes.normals[name])
+    )
     value_of(problem, condition).unchecked(points, 0.0, normals)
     (operator,) = row_of(condition, 0, 1, nodes.dimension).values()
     character = character_of(operator.terms(points, 0.0, normals), is_steady=False)

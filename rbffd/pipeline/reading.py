@@ -1,15 +1,32 @@
 """Any operator, or rows of them, applied to a solution at any points."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from nodegen.nodes import Array
 from rbffd.equations.nonlinear import Nonlinear, Pointwise
-from rbffd.equations.operators import Operator, as_operator, atoms_of, is_zero
+from rbffd.equations.operators import Operator, as_operator, atoms_of, is_zero, varies_in_space
 from rbffd.errors import InputError
 from rbffd.pipeline.snapshot import Snapshot
+from rbffd.space.base import by_parts
+
+
+def integral_of(operator: Operator | Sequence[Any], snapshot: Snapshot) -> Any:
+    """Over the domain. A local and linear operator is summed over each simplex before its weights are solved for."""
+    space, dimension = snapshot.space, snapshot.nodes.dimension
+    total: Any = 0.0
+    is_constant = isinstance(operator, Operator) and not (atoms_of(operator) or varies_in_space(operator))
+    order = min(map(sum, operator.terms(space.points[:1], snapshot.time))) if is_constant else 0  # type: ignore[union-attr]
+    for rule in space.rules(order):
+        at = rule.points.reshape(-1, dimension)
+        if isinstance(operator, Operator) and not atoms_of(operator):
+            total += by_parts(partial(space.integral, rule=rule), operator.terms(at, snapshot.time)) @ snapshot.state
+        else:
+            total += rule.weights.ravel() @ applied(operator, snapshot, at)
+    return total
 
 
 def applied(operator: Operator | Sequence[Any], snapshot: Snapshot, at: Array) -> Array:
@@ -21,7 +38,13 @@ def applied(operator: Operator | Sequence[Any], snapshot: Snapshot, at: Array) -
         return sum((on_component(entry, column) for column, entry in row.items()), np.zeros(len(at)))
 
     def on_component(entry: Operator, column: int) -> Array:
-        values = snapshot.space.matrix(entry, at, snapshot.time) @ state[:, column]
+        space, terms = snapshot.space, entry.terms(at, snapshot.time)
+        derivatives = space.derivatives(state[:, column].real, list(terms), at)
+        if state.dtype.kind == "c":
+            derivatives = derivatives + 1j * space.derivatives(state[:, column].imag, list(terms), at)
+        values = (np.array(list(terms.values())) * derivatives).sum(axis=0)
+        if (rest := space.non_local(entry, at, snapshot.time)) is not None:
+            values = values + rest @ state[:, column]
         for coefficient, atom in atoms_of(entry):
             if isinstance(atom, Nonlinear):
                 function = Pointwise(atom, column, components)

@@ -93,7 +93,9 @@ class Scheme:
             return given, linear.named(given, self.accuracy_of_solves, matrix, points, with_fallback=False)
         refactorises = any(part and part.refactorises for part in (self.stepper, self.treatment))
         reused = not (matrix_varies or refactorises)
-        name = linear.choose(matrix, self.demands.dimension, self.demands.is_steady, reused, self.discretization.multigrid_from)
+        name = linear.choose(
+            matrix, self.demands.dimension, self.demands.is_steady, reused, self.discretization.multigrid_from
+        )
         if name in ("gmres", "amg") and (self.demands.form != PLAIN or self.demands.order > 2):
             name = "frontal"  # their preconditioners suit one real equation of second order
         return name, linear.named(name, self.accuracy_of_solves, matrix, points, with_fallback=True)

@@ -54,10 +54,16 @@ def corner_functions(problem: Problem, nodes: Nodes, character: Character) -> Co
     for corner, (distance,), (node,) in zip(corners, distances, indices, strict=True):
         sides = [conditions.get(name, []) for name in corner.parts]
         weakest, strongest = character.principal[node]
-        if distance <= domain.rounding and weakest > _LEAST_ISOTROPY * strongest and all(len(own) == 1 for own in sides):
+        if (
+            distance <= domain.rounding
+            and weakest > _LEAST_ISOTROPY * strongest
+            and all(len(own) == 1 for own in sides)
+        ):
             is_plain = not (character.drift[node].any() or isinstance(domain, Combination))
             at_node = corner._replace(point=nodes.points[node])
-            functions += _at_corner(at_node, [own[0] for own in sides], character.diffusion[node], domain.size, is_plain)
+            functions += _at_corner(
+                at_node, [own[0] for own in sides], character.diffusion[node], domain.size, is_plain
+            )
     functions.sort(key=lambda each: each.power + each.conjugate_power)
     return CornerFunctions(*map(np.array, zip(*functions[:_MOST_FUNCTIONS], strict=True))) if functions else None
 

@@ -56,7 +56,7 @@ def _survey(assembly: Assembly, intervals: int) -> tuple[int, list[float]]:
 
 def _varying_data(assembly: Assembly) -> list[Callable[[float], Array]]:
     """Functions of time that give each field at some of its points."""
-    problem, points, rows = assembly.problem, assembly.nodes.points, assembly.rows
+    problem, points = assembly.problem, assembly.nodes.points
     functions: list[Callable[[float], Array]] = []
 
     def add(function: Callable[[Array, float], Array], at: Array) -> None:

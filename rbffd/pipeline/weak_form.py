@@ -5,14 +5,14 @@ With φ the hat function of a node, and u the stencils' interpolant, the node's 
     ∫ -∇φ·A∇u + φ (b·∇u + c u + f)  +  ∮ φ (ñ·A∇u - κ (B u - g)).
 
 ñ is the normal of the simplices' outer faces. The condition B u = g is taken at the nearest point of the true boundary,
-whose normal is n, and κ = (ñ·n) (n·A n) / (n·β) for the coefficient β of ∇u in B. So the row holds for the true solution
-wherever the faces lie, and on a flat boundary the normal derivative cancels. No condition is imposed on an edge, where
-there is no normal; and since the hat functions add up to 1, whatever leaves one node's share arrives at the others.
+whose normal is n, and κ = (ñ·n) (n·A n) / (n·β) for the coefficient β of ∇u in B. So the row holds for the true
+solution wherever the faces lie, and on a flat boundary the normal derivative cancels. No condition is imposed on an
+edge, which has no normal. Since the hat functions add up to 1, what leaves one node's share arrives at the others.
 """
 
 from collections.abc import Callable, Iterator
 from functools import cached_property, lru_cache, partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy.sparse import csr_matrix, vstack
@@ -25,7 +25,7 @@ from rbffd.equations.conditions import Condition, Robin
 from rbffd.equations.fields import Field
 from rbffd.equations.form import PLAIN
 from rbffd.equations.nonlinear import is_nonlinear
-from rbffd.equations.operators import Operator, Orders, Terms, along, varies_in_space
+from rbffd.equations.operators import Operator, Orders, along, varies_in_space
 from rbffd.equations.slopes import partial_derivative
 from rbffd.errors import InputError
 from rbffd.pipeline.boundary import BoundaryRows
@@ -38,6 +38,8 @@ from rbffd.space.nearest import Items, Nearest, Solved
 _LEAST_VOLUME = 0.005  # of its size cubed, with which a sliver conducts what the fit leaves; a regular one has 0.12
 _LEAST_FIT = 0.8  # the cosine between the normals of a face and of the boundary, under which a feature is missed
 _SMOOTHING = 2.0  # times the kernel at one spacing
+
+Sampled = TypeVar("Sampled")
 
 
 class Flux(NamedTuple):
@@ -93,7 +95,9 @@ class WeakForm:
         """K."""
         own_time = time if operator.varies_in_time else 0.0
         matrix = self._within(operator, own_time)
-        for flux, tests in zip(self.fluxes, self._boundary_tests(operator, time if self.varies else own_time), strict=True):
+        for flux, tests in zip(
+            self.fluxes, self._boundary_tests(operator, time if self.varies else own_time), strict=True
+        ):
             matrix = matrix - tests @ self._on_surface(flux, flux.operator, time)
         rest = self.space.non_local(operator, self.space.points, time)
         return matrix if rest is None else matrix + self.mass @ rest
@@ -101,23 +105,23 @@ class WeakForm:
     @cached_property
     def mass(self) -> csr_matrix:
         """M, with the entries ∫ φ u."""
-        return self._summed(self._items(self.points, (along(self.dimension),), lambda some: self._hats(some)[..., None])) + self._ties
+        return (
+            self._summed(self._items(self.points, (along(self.dimension),), lambda some: self._hats(some)[..., None]))
+            + self._ties
+        )
 
     def data(self, operator: Operator, source: Field | None, time: float) -> Array:
         """∫ φ f + ∮ φ κ g."""
-        data = np.zeros(len(self.scales))
-        if source:
-            try:
-                shares, weights, points = self._source_rule
-                values = self._sampled(partial(source, time=time), points).reshape(len(self.cells), -1)
-                loads = (self.volumes[:, None] * weights * values) @ shares
-                data += self.scales * np.bincount(self.cells.ravel(), loads.ravel(), len(data))
-            except ValueError:  # it is known at the nodes alone
-                data += self.mass @ source(self.space.points, time)
+        data = self._loads(source, time) if source else np.zeros(len(self.scales))
         all_tests = self._boundary_tests(operator, time if self.varies or operator.varies_in_time else 0.0)
         for flux, tests in zip(self.fluxes, all_tests, strict=True):
             data += tests @ flux.values(time)
         return data
+
+    def mean_of(self, source: Field) -> float:
+        """Over the simplices, where no node is fixed."""
+        volumes = np.divide(1, self.scales, out=np.zeros_like(self.scales), where=self.scales > 0)
+        return float(volumes @ self._loads(source, 0.0) / volumes.sum())
 
     def nonlinear_terms(self, operator: Operator) -> Iterator[SampledTerm]:
         """Those of the equation are formed at the nodes, and their interpolant is integrated."""
@@ -128,7 +132,7 @@ class WeakForm:
             yield from sampled_terms(flux.operator, 0, 0, place, PLAIN)
 
     def misfit_errors(self, values: Array) -> Array:
-        """(n,), the slope of these values times the distance to the true boundary, where a face does not follow that."""
+        """(n,), the slope of these values times the distance to the boundary, where a face does not follow it."""
         surface, errors = self.surface, np.zeros(len(values))
         cosines = (surface.areas * surface.normals).sum(axis=2) - _LEAST_FIT * np.linalg.norm(surface.areas, axis=2)
         faces = np.flatnonzero(cosines.min(axis=1) < 0)
@@ -137,6 +141,16 @@ class WeakForm:
         distances = np.linalg.norm(surface.points[faces] - surface.feet[faces], axis=2).max(axis=1)
         np.maximum.at(errors, surface.vertices[faces], (slopes * distances)[:, None])
         return errors
+
+    def _loads(self, source: Field, time: float) -> Array:
+        """∫ φ f."""
+        shares, weights, points = self._source_rule
+        try:
+            values = self._sampled(partial(source, time=time), points).reshape(len(self.cells), -1)
+        except ValueError:  # it is known at the nodes alone
+            return self.mass @ source(self.space.points, time)
+        loads = (self.volumes[:, None] * weights * values) @ shares
+        return self.scales * np.bincount(self.cells.ravel(), loads.ravel(), len(self.scales))
 
     def _within(self, operator: Operator, time: float) -> csr_matrix:
         """All of K but the conditions."""
@@ -178,7 +192,9 @@ class WeakForm:
             return np.concatenate([within, at_vertices], axis=2)
 
         at = np.concatenate([items.at, corners[:, None]], axis=2)
-        return self._summed(items._replace(at=at, mix=mix, smoothing=smoothing)) - csr_matrix(entries, (len(self.scales),) * 2)
+        return self._summed(items._replace(at=at, mix=mix, smoothing=smoothing)) - csr_matrix(
+            entries, (len(self.scales),) * 2
+        )
 
     def _boundary_tests(self, operator: Operator, time: float) -> list[csr_matrix]:
         """For each flux, the matrix (n, k) of ∮ φ κ."""
@@ -210,7 +226,9 @@ class WeakForm:
             return 0.0
 
         def row(axis: int, at: Array) -> Array:
-            return character_of(self._sampled(partial(operator.terms, time=time), at), is_steady=False).diffusion[:, axis]
+            return character_of(self._sampled(partial(operator.terms, time=time), at), is_steady=False).diffusion[
+                :, axis
+            ]
 
         points = self._flat(self.points)
         if not np.ptp([row(axis, points) for axis in range(self.dimension)], axis=1).any():
@@ -218,7 +236,7 @@ class WeakForm:
         axes = range(self.dimension)
         return sum(partial_derivative(partial(row, axis), points, along(self.dimension, axis)) for axis in axes)
 
-    def _sampled(self, function: Callable[[Array], Array | Terms], at: Array | None = None) -> Array | Terms:
+    def _sampled(self, function: Callable[[Array], Sampled], at: Array | None = None) -> Sampled:
         """At the points of the simplices, or at these. Beside a hole some lie outside, where it may have no value."""
         points = self._flat(self.points if at is None else at)
         try:
@@ -255,7 +273,9 @@ class WeakForm:
 
         rows, parts = zip(*self.space.solved(items, by_vertex), strict=True)
         all_rows, parts = np.concatenate(rows), vstack(parts, "csr")
-        return csr_matrix((np.ones(len(all_rows)), (all_rows, np.arange(len(all_rows)))), (count, len(all_rows))) @ parts
+        return (
+            csr_matrix((np.ones(len(all_rows)), (all_rows, np.arange(len(all_rows)))), (count, len(all_rows))) @ parts
+        )
 
     @cached_property
     def _source_rule(self) -> tuple[Array, Array, Array]:
@@ -279,7 +299,10 @@ class WeakForm:
     def _ties(self) -> csr_matrix:
         """A node that is in no simplex takes its value from the rest of its stencil."""
         count, errors = len(self.scales), self.space.leave_one_out(self.loose)
-        return csr_matrix((np.ones(len(self.loose)), (self.loose, np.arange(len(self.loose)))), (count, len(self.loose))) @ errors
+        return (
+            csr_matrix((np.ones(len(self.loose)), (self.loose, np.arange(len(self.loose)))), (count, len(self.loose)))
+            @ errors
+        )
 
     def _flat(self, points: Array) -> Array:
         return points.reshape(-1, self.dimension)

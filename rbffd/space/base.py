@@ -68,8 +68,10 @@ class Space(ABC):
         one = along(self.points.shape[1])
         return np.sum([self.integral({one: np.ones(rule.weights.size)}, rule) for rule in self.rules()], axis=0)
 
-    def rules(self) -> list[Rule]:
-        return rules(self.nodes, max(self.degree, 2))
+    def rules(self, order: int = 0) -> list[Rule]:
+        """For derivatives of this order. In space points are dear, and errors of an odd degree mostly cancel."""
+        degree = self.degree - max(order, 1) if self.nodes.dimension > 2 else self.degree
+        return rules(self.nodes, max(degree, 2))
 
     def integral(self, terms: Terms, rule: Rule) -> Array:
         """The weights (n,) of a rule's integral of a sum of derivatives, whose coefficients are given at its points."""

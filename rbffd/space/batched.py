@@ -104,7 +104,7 @@ def tables(power: int, degree: int, derivatives: tuple[Orders, ...]) -> Tables:
 def solve_stencils(
     points: Array, stencils: Array, asked: Functionals, power: int, degree: int, singular: Singular | None
 ) -> tuple[Array, Array]:
-    """Weights (m, targets, operators, size) on `stencils` (m, size), and which stencils (m,) were too near to singular."""
+    """Weights (m, targets, operators, size) on `stencils` (m, size), and which (m,) were too near to singular."""
     (count, size), (_, targets, samples, operators, derivatives) = stencils.shape, asked.mix.shape
     basis, dimension, sides = tables(power, degree, asked.derivatives), points.shape[1], targets * operators
     singular = singular or Singular(np.empty((count, 0, size)), np.empty((count, sides, 0)))

@@ -45,12 +45,22 @@ class Connected:
         starts = self._on_own_side(at, 1)
         if count == 1:
             return starts
-        stencils = _grown(np.ascontiguousarray(at), starts[:, 0], self.points, self.spacing, self.graph.indptr, self.graph.indices, count)
+        stencils = _grown(
+            np.ascontiguousarray(at),
+            starts[:, 0],
+            self.points,
+            self.spacing,
+            self.graph.indptr,
+            self.graph.indices,
+            count,
+        )
         short = np.flatnonzero(stencils[:, -1] < 0)
         if len(short):
             stencils[short] = neighbour_search(self.points)(at[short], count)
             if count <= self.needed:
-                message = f"fewer than {count} nodes are in the body at {at[short[0]]}, so its stencil reaches across a gap"
+                message = (
+                    f"fewer than {count} nodes are in the body at {at[short[0]]}, so its stencil reaches across a gap"
+                )
                 warnings.warn(f"{message}; use more nodes", AccuracyWarning, stacklevel=2)
         return stencils
 

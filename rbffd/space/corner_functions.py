@@ -20,7 +20,7 @@ _NEGLIGIBLE = 1e-11  # what a stencil's polynomials leave of a function that is 
 class CornerFunctions(NamedTuple):
     """k functions.
 
-    points: (k, 2), their corners. frames: (k, 2), such that z = frame · offset; the domain lies around the positive reals.
+    points: (k, 2), their corners. frames: (k, 2), so that z = frame · offset has the domain around the positive reals.
     factors, powers, conjugate_powers, has_logarithm: (k,), c, a, b and whether log z is a factor.
     """
 
@@ -110,7 +110,9 @@ def _power(functions: CornerFunctions, f: int, point: Array) -> tuple[complex, c
 
 
 @inner
-def _derivative(functions: CornerFunctions, f: int, orders: Array, z: complex, logarithm: complex, power: complex) -> float:
+def _derivative(
+    functions: CornerFunctions, f: int, orders: Array, z: complex, logarithm: complex, power: complex
+) -> float:
     """Those beyond the second count as 0, since only a hyperviscosity has them, which must not damp these functions."""
     a, b, order = functions.powers[f], functions.conjugate_powers[f], orders[0] + orders[1]
     # The slopes of log z along the first and the last axis that are differentiated.

@@ -61,5 +61,7 @@ def carried_degrees(rule: Stencils, sites: Array, stencils: Array) -> Array:
         halfway = (near[:, :1] + near[:, 1:])[:, :, None] / 2
         asked = Functionals(near[:, 0], halfway, (along(dimension),), np.ones((*halfway.shape[:3], 1, 1)))
         weights, failed = rule.of_degree(degree).quick_weights(sites, stencils[tried], asked)
-        degrees[tried[failed | (np.abs(weights).sum(axis=3).max(axis=(1, 2)) > _MOST_LEBESGUE.get(degree, 2 * degree))]] -= 1
+        degrees[
+            tried[failed | (np.abs(weights).sum(axis=3).max(axis=(1, 2)) > _MOST_LEBESGUE.get(degree, 2 * degree))]
+        ] -= 1
     return degrees

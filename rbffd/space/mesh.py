@@ -44,4 +44,6 @@ def surface_of(nodes: Nodes, domain: Domain, cells: Cells, degree: int) -> Surfa
     normals[contacts.indices[order]], names[contacts.indices[order]] = contacts.normals[order], contacts.names[order]
     areas = weights[:, None] * outward[:, None]
     shape = points.shape
-    return Surface(vertices, shares, points, areas, feet.reshape(shape), normals.reshape(shape), names.reshape(shape[:2]))
+    return Surface(
+        vertices, shares, points, areas, feet.reshape(shape), normals.reshape(shape), names.reshape(shape[:2])
+    )

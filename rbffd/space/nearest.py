@@ -102,7 +102,9 @@ class Nearest(Space):
 
     @cached_property
     def _stencil_search(self) -> Search:
-        return Balanced(self.search, self.sites) if self.mends and not isinstance(self.search, Connected) else self.search
+        return (
+            Balanced(self.search, self.sites) if self.mends and not isinstance(self.search, Connected) else self.search
+        )
 
     def neighbours(self, at: Array) -> Array:
         """The stencils (m, size) around the points `at`, as indices of `sites`, nearest first."""
@@ -124,7 +126,9 @@ class Nearest(Space):
 
     def of_degree(self, degree: int) -> "Nearest":
         """The space of the usual stencils of another degree, each around its own point."""
-        stencils = Stencils.checked(self.points.shape[1], None, degree, self.stencils.of_degree(degree).kernel, len(self.points))
+        stencils = Stencils.checked(
+            self.points.shape[1], None, degree, self.stencils.of_degree(degree).kernel, len(self.points)
+        )
         other = replace(self, stencils=stencils, reused=False, mends=True, overlaps=False)
         other.share_search(self)
         return other
@@ -300,7 +304,11 @@ def _separate_items(derivatives: tuple[Orders, ...], centres: Array, at: Array) 
     """Each derivative as an operator of its own, at (i, targets, dimension)."""
     identity = np.eye(len(derivatives))
     return Items(
-        centres, at[:, :, None], derivatives, len(identity), lambda some: np.tile(identity, (len(some), at.shape[1], 1, 1, 1))
+        centres,
+        at[:, :, None],
+        derivatives,
+        len(identity),
+        lambda some: np.tile(identity, (len(some), at.shape[1], 1, 1, 1)),
     )
 
 

@@ -25,7 +25,7 @@ class Patches(NamedTuple):
 
 
 def patches_of(sites: Array, search: Search, size: int) -> Patches:
-    """Sites become centres in their order, so those on the boundary serve their inner neighbours and not the reverse."""
+    """Sites become centres in their order, so those on the boundary serve inner ones, and not the reverse."""
     return Patches(*_covered(search(sites, max((size - _SMALL_STENCIL) // _SERVED_SHARE, 1))))
 
 

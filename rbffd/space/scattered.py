@@ -136,8 +136,22 @@ class ScatteredStencils(Discretization):
             walled = periods.walled(nodes, owners, moves)
             search = partial(search_in_sight, walled, copies.sites, anchors[owners] + moves, stencils.size)
         # In space, a flux condition on a ghost's row is stable only on the stencil around its own node.
-        overlaps = self.mends and self.oversampling == 1 and (nodes.dimension == 2 or (nodes.dimension > 2 and not ghosts))
-        return Nearest(nodes, points, stencils, search, anchors, copies, self.corners, reused, self.mends, overlaps, self.is_weak and nodes.dimension == 3)
+        overlaps = (
+            self.mends and self.oversampling == 1 and (nodes.dimension == 2 or (nodes.dimension > 2 and not ghosts))
+        )
+        return Nearest(
+            nodes,
+            points,
+            stencils,
+            search,
+            anchors,
+            copies,
+            self.corners,
+            reused,
+            self.mends,
+            overlaps,
+            self.is_weak and nodes.dimension == 3,
+        )
 
     def equations(self, space: Space, nodes: Nodes) -> Equations:
         if self.oversampling == 1 and not self.viscosity:

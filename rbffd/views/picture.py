@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from nodegen.cells import simplices
+from nodegen.domains import Domain
 from nodegen.nodes import Array
 from nodegen.pictures import COLOURS, axes, keep_shapes, legend_below
 from nodegen.report import lies_outside
@@ -14,9 +15,10 @@ from rbffd.pipeline.snapshot import Snapshot
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.path import Path
 
 _POINTS_PER_INTERVAL = 4
-_SLICE_LINES = 100
+_SLICE_LINES, _OUTLINE_LINES = 150, 300
 _BOTH_SIGNS = 0.1  # of the largest value: with this much of each sign, the colours are centred on 0
 
 
@@ -74,17 +76,39 @@ def _curves(snapshot: Snapshot, ax: "Axes", component: int | None) -> "Axes":
 
 def _slice(snapshot: Snapshot, ax: "Axes", component: int) -> tuple[str, Any]:
     """Through the middle, across the last axis."""
+    from scipy.ndimage import binary_dilation
+
     lower, upper = snapshot.nodes.points.min(axis=0), snapshot.nodes.points.max(axis=0)
     x, y = np.meshgrid(*np.linspace(lower[:2], upper[:2], _SLICE_LINES).T)
     height = (lower[2] + upper[2]) / 2
     points = np.column_stack([x.ravel(), y.ravel(), np.full(x.size, height)])
-    is_inside = ~lies_outside(snapshot.nodes, points)
+    is_inside, domain = ~lies_outside(snapshot.nodes, points), snapshot.nodes.domain
     if not is_inside.any():
         raise InputError(f"the plane z = {height:g} misses the domain; save it as .vtu, and open that in ParaView")
-    label, inside = next(iter(named_parts(snapshot.interpolated(points[is_inside]), component).items()))
+    # The colours go on for a cell beyond the domain, and are then cut off along its outline.
+    is_shown = binary_dilation(is_inside.reshape(x.shape), np.ones((3, 3))).ravel() if domain else is_inside
+    at = points[is_shown]
+    if domain:
+        at[~is_inside[is_shown]] = domain.project(at[~is_inside[is_shown]])[0]
+    label, shown = next(iter(named_parts(snapshot.interpolated(at), component).items()))
     values = np.full(x.size, np.nan)
-    values[is_inside] = inside
-    return f"{label} at z = {round(height, 6) + 0:g}", ax.pcolormesh(x, y, values.reshape(x.shape), **_colours(inside))
+    values[is_shown] = shown
+    picture = ax.pcolormesh(x, y, values.reshape(x.shape), **_colours(values[is_inside]))
+    if domain:
+        picture.set_clip_path(_outline(domain, height), ax.transData)
+    return f"{label} at z = {round(height, 6) + 0:g}", picture
+
+
+def _outline(domain: Domain, height: float) -> "Path":
+    """Of the domain's section at this height."""
+    from contourpy import contour_generator
+    from matplotlib.path import Path
+
+    margin = (domain.upper - domain.lower)[:2] / _SLICE_LINES
+    x, y = np.meshgrid(*np.linspace(domain.lower[:2] - margin, domain.upper[:2] + margin, _OUTLINE_LINES).T)
+    depths = domain.depth(np.column_stack([x.ravel(), y.ravel(), np.full(x.size, height)])).reshape(x.shape)
+    rings = contour_generator(x, y, depths, fill_type="OuterCode").filled(-domain.rounding, np.inf)
+    return Path.make_compound_path(*map(Path, *rings))
 
 
 def _colours(values: Array) -> dict[str, Any]:
