@@ -43,7 +43,7 @@ def their_wave(size: float, degree: int = 6) -> float:
     stiffness.Assemble()
     load = ng.LinearForm(float(WAVES @ WAVES) * exact * test * ng.dx).Assemble()
     solution.Set(exact, ng.BND)
-    solution.vec.data += ng.CGSolver(stiffness.mat, preconditioner.mat, precision=1e-8) * (
+    solution.vec.data += ng.CGSolver(stiffness.mat, preconditioner.mat, tol=1e-8) * (
         load.vec - stiffness.mat * solution.vec
     )
     return float(np.abs((solution - exact)(mesh.MapToAllElements(ng.IntegrationRule(ng.TET, 4), ng.VOL))).max())

@@ -145,7 +145,7 @@ def _is_inside(nodes: Nodes, cells: Array) -> Array:
     sizes = np.ptp(corners, axis=1).max(axis=1)
     slack = _FLAT * sizes
     if nodes.domain is not None:
-        is_inside = np.isin(cells, nodes.interior).all(axis=1) & bool(nodes.boundary) & (nodes.dimension > 2)
+        is_inside: Array = np.isin(cells, nodes.interior).all(axis=1) & bool(nodes.boundary) & (nodes.dimension > 2)
         least_depths = sizes * (_SKIN if nodes.dimension > 2 else _FLAT)
         is_inside[~is_inside] = nodes.domain.is_deeper(centres[~is_inside], least_depths[~is_inside])
         if (

@@ -89,6 +89,10 @@ class Domain(ABC):
     def distance(self, points: Array) -> Array:
         """Signed distance (n,) from points (n, dimension) to the boundary; negative inside."""
 
+    def contains(self, points: Array) -> Array:
+        """Whether each point (n,) lies inside."""
+        return self.distance(points) < 0
+
     def is_deeper(self, points: Array, depths: Array) -> Array:
         """Whether each point (n,) lies further inside than its depth (n,)."""
         return self.depth(points) > depths

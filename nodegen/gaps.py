@@ -10,7 +10,7 @@ _OPPOSITE = -0.9  # the cosine between the normals of two walls, under which the
 _NEIGHBOURS = 24  # boundary nodes, among which a facing wall is sought
 _SHARES = 0.25 ** np.arange(9, -1, -1)  # of a segment, at which it is probed; a gap can be far narrower than a cell
 _BISECTIONS = 6
-_OUTSIDE = 0.02  # the sine of the least angle at which a segment leaves a wall, and does not run along it
+_OUTSIDE = 1e-4  # the sine of the least angle at which a segment leaves a wall, and does not run along it
 
 
 def beside_gaps(nodes: Nodes, domain: Domain) -> Array:

@@ -9,6 +9,7 @@ from nodegen.compiled import compiled
 from nodegen.domains import Contacts, Domain, Parts, Walls, unit
 from nodegen.nodes import Array, NodeError, as_points
 
+_FEW_EDGES = 32  # up to which a matrix of all points and edges is small
 _STRAIGHT = 1e-12  # the sine of a turn that is only rounding
 
 
@@ -53,6 +54,13 @@ class Polygon(Domain):
 
     def distance(self, points: Array) -> Array:
         return _distance(np.ascontiguousarray(points, dtype=float), self.starts, self.ends)
+
+    def contains(self, points: Array) -> Array:
+        if not self.is_convex or len(self.normals) > _FEW_EDGES:
+            return super().contains(points)
+        return (
+            self.normals @ (points - self.lower).T < ((self.starts - self.lower) * self.normals).sum(axis=1)[:, None]
+        ).all(axis=0)
 
     def parts_within(self, points: Array, slack: Array) -> Parts:
         return self._own_contacts(points, slack).parts(list(dict.fromkeys(self.names)))

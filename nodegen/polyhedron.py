@@ -73,6 +73,9 @@ class Polyhedron(Implicit):
     def depth(self, points: Array) -> Array:
         return -self.distance(points)
 
+    def contains(self, points: Array) -> Array:
+        return self._tree.enclose(points)
+
     def is_deeper(self, points: Array, depths: Array) -> Array:
         """Only triangles within that depth need be searched."""
         is_clear = self._tree.nearest(points, depths)[1] < 0

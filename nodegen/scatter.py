@@ -91,7 +91,7 @@ def boundary_points(domain: Domain, radius: Radius) -> Array:
 def probes(domain: Domain, count: int) -> Array:
     """Those of `count` fixed random points in the bounding box that lie in the domain."""
     points = np.random.default_rng(0).uniform(domain.lower, domain.upper, (count, domain.dimension))
-    points = points[domain.distance(points) < 0]
+    points = points[domain.contains(points)]
     if len(points) == 0:
         raise NodeError("the domain is empty, or fills almost none of its bounding box")
     return points
@@ -105,7 +105,7 @@ def expected_count(domain: Domain, radius: Radius) -> float:
         return density * volume / radii(radius, domain.lower[None])[0] ** domain.dimension
     for samples in (_SURVEY_SAMPLES, 500 * _SURVEY_SAMPLES):  # the second for a domain that fills little of its box
         points = np.random.default_rng(0).uniform(domain.lower, domain.upper, (samples, domain.dimension))
-        if len(inside := points[domain.distance(points) < 0]) >= math.isqrt(_SURVEY_SAMPLES):
+        if len(inside := points[domain.contains(points)]) >= math.isqrt(_SURVEY_SAMPLES):
             break
     if len(inside) == 0:
         raise NodeError("the domain is empty, or fills almost none of its bounding box")
@@ -218,14 +218,14 @@ class Scatter:
         local = radii(self.radius, rim)
         normals = unit(domain.gradient(rim))
         beyond = rim - _THIN_WALL * local[:, None] * normals
-        is_thin = ~domain.is_deeper(beyond, 0 * local)
+        is_thin = ~domain.contains(beyond)
         rim, normals, beyond = rim[is_thin], normals[is_thin], beyond[is_thin]
         if len(rim) == 0:
             return rim
         within = rim
         for _ in range(_WALL_BISECTIONS):
             middle = (within + beyond) / 2
-            is_within = domain.is_deeper(middle, np.zeros(len(middle)))[:, None]
+            is_within = domain.contains(middle)[:, None]
             within, beyond = np.where(is_within, middle, within), np.where(is_within, beyond, middle)
         halfway = (rim + within) / 2
         halfway = halfway[domain.depth(halfway) > _LEAST_DEPTH * np.linalg.norm(rim - within, axis=1) + domain.rounding]

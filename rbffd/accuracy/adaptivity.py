@@ -41,7 +41,6 @@ _FIRST_DEGREE = 4
 _HIGHEST_DEGREE = {1: 10, 2: 10, 3: 6}
 _HIGHEST_DEGREE_OF_LEAST_SQUARES = 8
 _HIGHEST_WEAK_DEGREE = 6
-_WEAK_POWER = 8
 _ORDER_AT_EDGES = 2 / 3  # derived: at a re-entrant edge between faces at right angles
 _BESIDE_EDGE = 10  # nodes, whose errors are the edge's
 _MOST_GAIN_IN_SOLID = 3.0
@@ -57,7 +56,7 @@ _SPURIOUS_GROWTH = 10  # times the last round's largest value, at which a higher
 _FADING_GAIN = 2  # by which each further two degrees are expected to gain less
 
 # The radius grows by at most these over the degree, per unit of distance: a wider stencil needs a gentler grading.
-_SLOPE, _SOLID_SLOPE, _WEAK_SLOPE = 0.8, 1.1, 1.3
+_SLOPE, _WEAK_SLOPE = 0.8, 1.2
 _CORNER_SLOPE = 0.56  # at which a stencil reaches two thirds of the way to the corner
 
 _LEAST_SHRINKING = 1.3  # acceptance: of the radius everywhere, so that an error of fourth order falls threefold
@@ -69,6 +68,7 @@ _MOST_GROWTH = 3.5  # of the number of nodes
 _CORNER_SHARE = 0.15  # of the error: small, since the nodes at a corner grow only as its logarithm
 _LEAST_RADIUS = 300  # times the domain's rounding
 
+_SPIKE_SLOPE = 1.1  # of the first nodes around one
 _SPACINGS_PER_SPIKE = 1.5  # in its width
 _NEGLIGIBLE_SPIKE = 0.01  # acceptance: of the tolerance
 _UNIFORM_SHRINKING = (1.3, 1.8)
@@ -177,7 +177,7 @@ class Adaptive(Refiner):
         self.is_weak = (self.is_weak and usual.demands.allows_weak_form) or self._gains_by_weak_form(usual)
         if self.is_weak:
             usual = resolve(self.method, type(usual.discretization), usual.demands._replace(needs_weak_form=True))
-        self.has_defects = usual.demands.is_steady and (self.is_weak or not usual.demands.is_degenerate)
+        self.has_defects = usual.demands.is_steady and not (self.is_weak or usual.demands.is_degenerate)
         self.highest_degree = _HIGHEST_DEGREE[self.domain.dimension]
         if self.is_weak:
             self.highest_degree = _HIGHEST_WEAK_DEGREE
@@ -234,12 +234,7 @@ class Adaptive(Refiner):
         )
         for corner in self.singular:
             self.errors[corner.node] = corner.error
-        return _norm(self.errors, self._power)
-
-    @property
-    def _power(self) -> int:
-        """Of the norm in which errors add up: those of collocation spread, and the weak form's stay put."""
-        return _WEAK_POWER if self.is_weak else 2
+        return float(np.linalg.norm(self.errors, np.inf if self.has_edges else 2))
 
     def refine(self, solution: Snapshot | None, gain: float) -> float:
         if solution is None:
@@ -258,7 +253,10 @@ class Adaptive(Refiner):
 
     def _plans(self, solution: Snapshot, gain: float) -> Iterator[Plan]:
         """One for this degree, and one for each higher degree that promises to gain."""
-        target = _norm(self.errors, self._power) / gain
+        if self.has_edges:
+            yield self._plan(self.degree, self._shrinking_of_solid(gain))
+            return
+        target = float(np.linalg.norm(self.errors)) / gain
         errors, dimension = self.errors, self.domain.dimension
         sampled = np.arange(0, len(errors), 1 + len(errors) // _SAMPLED_NODES)
         by_degree = self.indicator.gain_by_degree(solution, sampled) if self.degree < self.highest_degree else 0.0
@@ -276,25 +274,22 @@ class Adaptive(Refiner):
             by_degree /= _FADING_GAIN
 
     def _plan_for(self, target: float, errors: Array, degree: int, least: float) -> Plan:
-        """The nodes that bring the norm of the `errors` (n,) down to `target`, as far as one round may."""
-        if self.has_edges:
-            return self._plan(degree, self._shrinking_of_solid(target, errors, degree))
-        threshold = _threshold(errors, target, degree, self.domain.dimension, least, self._power)
+        """The nodes that bring the 2-norm of the `errors` (n,) down to `target`, as far as one round may."""
+        threshold = _threshold(errors, target, degree, self.domain.dimension, least)
         shrinking = np.clip((errors / threshold) ** (1 / degree), least, _MOST_SHRINKING)
-        left = shrinking ** (self.domain.dimension / self._power - degree) * errors
+        left = shrinking ** (self.domain.dimension / 2 - degree) * errors
         for corner in self.singular:
             shrinking[corner.node] = corner.shrinking(_CORNER_SHARE * target / len(self.singular))
             left[corner.node] = 0
         plan = self._plan(degree, shrinking)
-        shortfall = max(_norm(left, self._power) / max(target, 1e-300), 1)
+        shortfall = max(float(np.linalg.norm(left)) / max(target, 1e-300), 1)
         return plan._replace(work=plan.work * shortfall ** (self.domain.dimension / degree))
 
-    def _shrinking_of_solid(self, target: float, errors: Array, degree: int) -> Array:
+    def _shrinking_of_solid(self, gain: float) -> Array:
         """The largest errors (n,) are brought down first. At re-entrant edges they fall slowly."""
         points, edges = self.placed.points, reentrant_nodes(self.placed, self.domain)
-        threshold = errors.max() / min(_norm(errors, self._power) / max(target, 1e-300), _MOST_GAIN_IN_SOLID)
-        excess = errors / max(threshold, 1e-300)
-        shrinking = excess ** (1 / (degree - 1))
+        excess = min(gain, _MOST_GAIN_IN_SOLID) * self.errors / max(self.errors.max(), 1e-300)
+        shrinking = excess ** (1 / (self.degree - 1))
         shrinking[edges] = excess[nearest(points, points[edges], _BESIDE_EDGE)[1]].max(axis=1) ** (1 / _ORDER_AT_EDGES)
         return np.clip(shrinking, _LEAST_SHRINKING_OF_SOLIDS, _MOST_SHRINKING)
 
@@ -310,7 +305,7 @@ class Adaptive(Refiner):
         return Plan(degree, wanted, nodes, nodes * len(monomials(dimension, degree)) ** _WORK_POWER)
 
     def _slope(self, degree: int) -> float:
-        return _slope(_SOLID_SLOPE if self.has_edges else _WEAK_SLOPE if self.is_weak else _SLOPE, degree)
+        return _slope(_WEAK_SLOPE if self.is_weak else _SLOPE, degree)
 
     def _graded_to_corners(self, radius: RadiusFunction, degree: int) -> RadiusFunction:
         if not self.graded:
@@ -346,7 +341,7 @@ class Adaptive(Refiner):
         if not matters.any():
             return radius
         points = spikes.points[matters]
-        slope = _slope(_SLOPE, _FIRST_DEGREE)
+        slope = _slope(_SPIKE_SLOPE, _FIRST_DEGREE)
         wanted = limited(points, spikes.widths[matters] / _SPACINGS_PER_SPIKE, slope)
         at_spikes = sampled_radius(points, wanted, slope, between=False)
         return lambda at: np.minimum(radii(radius, at), at_spikes(at))
@@ -362,13 +357,8 @@ def _slope(times_degree: float, degree: int) -> float:
     return times_degree / max(degree, _FIRST_DEGREE)
 
 
-def _norm(errors: Array, power: int) -> float:
-    largest = float(errors.max())
-    return largest and largest * float(np.linalg.norm(errors / largest, power))
-
-
-def _threshold(errors: Array, target: float, order: int, dimension: int, least: float, power: int) -> float:
-    """The error to which each node is brought, so that their norm comes to `target` with the fewest nodes.
+def _threshold(errors: Array, target: float, order: int, dimension: int, least: float) -> float:
+    """The error to which each node is brought, so that their 2-norm comes to `target` with the fewest nodes.
 
     A node whose radius shrinks by s becomes s^dimension nodes, each with an error that is smaller by s^order.
     """
@@ -378,7 +368,7 @@ def _threshold(errors: Array, target: float, order: int, dimension: int, least: 
         threshold = np.sqrt(low) * np.sqrt(high)
         shrinking = np.clip((errors / threshold) ** (1 / order), least, _MOST_SHRINKING)
         counts = shrinking**dimension
-        is_enough = _norm(counts ** (1 / power) * np.minimum(errors / shrinking**order, threshold), power) <= target
+        is_enough = counts @ np.minimum(errors / shrinking**order, threshold) ** 2 <= target**2
         if is_enough or counts.mean() > _MOST_GROWTH:
             low = threshold
         else:

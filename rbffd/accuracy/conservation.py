@@ -2,12 +2,14 @@
 
 import numpy as np
 
-from nodegen.cells import unit_rule
+from nodegen.cells import simplices, unit_rule
 from nodegen.polyhedron import Polyhedron, triangle_areas
+from rbffd.equations.blocks import row_of
 from rbffd.equations.character import character_of
 from rbffd.equations.conditions import Robin
+from rbffd.equations.form import PLAIN
 from rbffd.equations.operators import Operator, atoms_of
-from rbffd.equations.problem import field_of
+from rbffd.equations.problem import field_of, value_of
 from rbffd.pipeline.assembly import Assembly
 from rbffd.pipeline.snapshot import Snapshot
 
@@ -19,25 +21,48 @@ def balance_error(assembly: Assembly, solution: Snapshot) -> float:
 
     It is 0 unless the problem is one of steady isotropic conduction in a `Polyhedron` with a film all over it.
     """
-    weak, domain, operator = assembly.weak, assembly.nodes.domain, assembly.problem.operator
-    if not (weak and isinstance(domain, Polyhedron) and assembly.problem.duration is None):
+    nodes, problem, operator = assembly.nodes, assembly.problem, assembly.problem.operator
+    domain, conditions = nodes.domain, [each.given for each in assembly.conditions]
+    if not (isinstance(domain, Polyhedron) and isinstance(operator, Operator) and problem.duration is None):
         return 0.0
-    if not (weak.fluxes and isinstance(weak.fluxes[0].given, Robin) and isinstance(operator, Operator)):
+    if (
+        len(conditions) != 1
+        or not isinstance(film := conditions[0], Robin)
+        or assembly.form != PLAIN
+        or problem.obstacle is not None
+    ):
         return 0.0
-    corners, normals = domain.facets(_LONGEST * float(np.ptp(solution.nodes.points[weak.cells], axis=1).mean()))
+    corners, normals = domain.facets(_LONGEST * float(np.ptp(nodes.points[simplices(nodes)], axis=1).mean()))
     shares, weights = unit_rule(2, 2)
     points, normals = (shares @ corners).reshape(-1, 3), normals.repeat(len(weights), axis=0)
     areas = np.outer(triangle_areas(corners), weights).ravel()
-    inner = character_of(operator.terms(points), is_steady=False)
-    if atoms_of(operator) or inner.drift.any() or inner.reaction.any() or np.ptp(inner.principal) > 0:
+    try:
+        inner = character_of(operator.terms(points), is_steady=False)
+        outer = character_of(row_of(film, 0, 1, 3)[0].terms(points, 0.0, normals), is_steady=False)
+        values = value_of(problem, film)(points, 0.0, normals)
+    except ValueError:  # some are known at the nodes alone
+        return 0.0
+    slopes = (outer.drift * normals).sum(axis=1)
+    if (
+        atoms_of(operator)
+        or inner.drift.any()
+        or inner.reaction.any()
+        or np.ptp(inner.principal) > 0
+        or not slopes.all()
+    ):
         return 0.0
 
-    (flux,) = weak.fluxes
-    outer = character_of(flux.operator.terms(points, 0.0, normals), is_steady=False)
-    conductances = areas * inner.principal[:, 0] / (outer.drift * normals).sum(axis=1)
-    leaving = conductances @ (outer.reaction * solution.interpolated(points) - flux.value(points, 0.0, normals))
+    conductances = areas * inner.principal[:, 0] / slopes
+    leaving = conductances @ (outer.reaction * solution.interpolated(points) - values)
     volume = areas @ ((points - domain.lower) * normals).sum(axis=1) / 3
-    source = field_of(assembly.problem, "source")
-    supplied = weak.mean_of(source) * volume if source else 0.0
-    film = float(conductances @ outer.reaction)
-    return abs(supplied - leaving) / film if film > 0 else 0.0
+    per_degree = abs(float(conductances @ outer.reaction))
+    return abs(_mean_source(assembly) * volume - leaving) / per_degree if per_degree else 0.0
+
+
+def _mean_source(assembly: Assembly) -> float:
+    if not (source := field_of(assembly.problem, "source")):
+        return 0.0
+    if assembly.weak:
+        return assembly.weak.mean_of(source)
+    volumes = assembly.space.volumes
+    return float(volumes @ assembly.rows.padded(source(assembly.nodes.points)) / volumes.sum())

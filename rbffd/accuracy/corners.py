@@ -11,11 +11,13 @@ import numpy as np
 
 from nodegen.domains import Domain
 from nodegen.nodes import Array
+from nodegen.repulsion import nearest
 from rbffd.equations.conditions import Boundary, Dirichlet, by_part
 from rbffd.pipeline.singularities import known_corners
 from rbffd.space.corner_functions import CornerFunctions
 
 _HIGHEST_POWER = 2.0  # derived: at a right angle a source leaves r² log r, and sharper corners do no worse
+_SAME_CORNER = 1e-9  # of their extent
 
 # Empirical.
 _NEAR, _AROUND = {1: 6, 2: 12, 3: 30}, {1: 24, 2: 100, 3: 300}  # the nodes beside a place, and those around it
@@ -52,9 +54,9 @@ class Corners(NamedTuple):
 
     def without(self, enriched: CornerFunctions | None) -> "Corners":
         """Those whose singular functions the stencils lack."""
-        if enriched is None:
+        if enriched is None or len(self.points) == 0:
             return self
-        is_left = ~np.isclose(self.points[:, None], enriched.points, rtol=1e-12, atol=0).all(axis=2).any(axis=1)
+        is_left = nearest(enriched.points, self.points, 1)[0][:, 0] > _SAME_CORNER * np.ptp(self.points)
         return Corners(self.points[is_left], self.powers[is_left], self.most_shrinking)
 
 

@@ -16,7 +16,7 @@ def defect_error(assembly: Assembly, solution: Snapshot) -> float:
     """The largest at the nodes; NaN if it cannot be had."""
     if solution.inverse is None:
         return np.nan
-    degree = max(assembly.space.degree + 1, 0 if assembly.weak else _LEAST_HIGH_DEGREE)
+    degree = max(assembly.space.degree + 1, _LEAST_HIGH_DEGREE)
     scheme = assembly.scheme.with_degree(degree)
     try:
         higher = Assembly(assembly.nodes, assembly.problem, scheme, like=assembly)

@@ -39,7 +39,7 @@ from rbffd.space.scattered import SCATTERED_COST
 _LEAST_GAIN = 1.5  # of a round over the last, under which their change says nothing
 _TRUSTED_POWER = 0.55  # of the fall in roughness, by which the error is believed to fall
 _DEFECT_SAFETY = 1.6  # the error is within this many times the defect's in 19 solves of 20
-_LEAST_FALL = 0.2  # of the earlier defect, that a change is taken to show
+_LEAST_FALL = 0.6  # of the earlier defect, as each round aims at; a smaller one is noise
 _TRUSTED_FALLS = (0.5, 2.0)  # the least and the most by which a change exceeds the error that is left
 _TIME_SHARE = 0.1  # of the error that a round aims at, for its time steps
 _LEAST_AIM = 0.1  # of the tolerance: time steps then err by less than the share that is set aside
@@ -237,7 +237,7 @@ class _Rounds:
         solution = self.goal.solved(assembly, self.watch, self.save_at, watcher)
         self.count += 1
         changes = self.goal.changes(self.last.solution, solution) if self.last else None
-        roughness = self.refiner.roughness(solution, changes if np.shape(changes) == (len(nodes),) else None)
+        roughness = self.refiner.roughness(solution, changes if solution.eigenvalues is None else None)
         between, defect = self.refiner.interpolation_error, np.nan
         if self.refiner.has_defects:
             defect = max(defect_error(assembly, solution), between)
@@ -245,7 +245,7 @@ class _Rounds:
         expected = defect if np.isfinite(defect) else roughness
         latest = _Round(assembly, solution, roughness, np.inf, nodes.points[0], np.inf, expected, defect)
         if self.last and changes is not None:
-            worst = nodes.points[changes.argmax()] if len(changes) == len(nodes) else np.full(nodes.dimension, np.nan)
+            worst = nodes.points[changes.argmax()] if solution.eigenvalues is None else np.full(nodes.dimension, np.nan)
             latest = latest._replace(change=float(changes.max()), worst=worst)
             if np.isfinite(self.last.defect + defect):
                 latest = _by_defects(self.last, latest, self.tolerance)

@@ -110,9 +110,7 @@ class _Sampler:
             for low, side, count in zip(domain.lower, sides, self.shape, strict=True)
         ]
         self.grid = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, domain.dimension)
-        self.is_inside = (
-            np.ones(len(self.grid), dtype=bool) if isinstance(domain, Box) else domain.distance(self.grid) < 0
-        )
+        self.is_inside = np.ones(len(self.grid), dtype=bool) if isinstance(domain, Box) else domain.contains(self.grid)
 
     def spikes(self, function: Function, spacing: float) -> tuple[Array, Array, Array]:
         values = np.full(len(self.grid), np.nan)
@@ -165,7 +163,7 @@ class _Sampler:
         """The function at points (..., dimension), and NaN outside the domain."""
         flat = points.reshape(-1, self.domain.dimension)
         values = np.full(len(flat), np.nan)
-        if (is_inside := self.domain.distance(flat) < 0).any():
+        if (is_inside := self.domain.contains(flat)).any():
             values[is_inside] = function(flat[is_inside])
         return values.reshape(points.shape[:-1])
 

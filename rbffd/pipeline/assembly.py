@@ -49,7 +49,8 @@ class Assembly:
         self.form = scheme.demands.form
         self.surveys: dict[int, tuple[int, list[float]]] = {}
         discretization = scheme.discretization
-        self.rows = rows = like.rows if like else BoundaryRows(nodes, problem, self.form, discretization)
+        self.rows: BoundaryRows = like.rows if like else BoundaryRows(nodes, problem, self.form, discretization)
+        rows = self.rows
         self.space = discretization.on(nodes, rows.ghosts, rows.periods, reused=any_varies(blocks_of(problem.operator)))
         if like and isinstance(self.space, Nearest) and isinstance(like.space, Nearest):
             self.space.share_search(like.space)

@@ -129,8 +129,10 @@ def solve_stencils(
     given = (points, asked.centres, asked.at, asked.mix, loads, *singular)
     weights, failed = np.empty((count, sides, size)), np.zeros(count, dtype=bool)
     order = np.empty((size, WIDTH), np.uint64)
-    arrays = (np.require(each, float, "CW") for each in given)
-    _solve(*arrays, np.require(stencils, np.int32, "CW"), power, asked.smoothing, basis, work, order, weights, failed)
+    arrays = (np.require(each, float, ["C", "W"]) for each in given)
+    _solve(
+        *arrays, np.require(stencils, np.int32, ["C", "W"]), power, asked.smoothing, basis, work, order, weights, failed
+    )
     return weights.reshape(count, targets, operators, size), failed
 
 

@@ -74,7 +74,7 @@ def _fill(
             remainders[f] *= (radius / distances[f]) ** (degree + 1)
 
         for slot in range(at_nodes.shape[1]):
-            f = remainders.argmax()
+            f = int(remainders.argmax())
             if remainders[f] < _NEGLIGIBLE:
                 break
             remainders[f], used = 0.0, max(used, slot + 1)

@@ -71,7 +71,8 @@ class Nearest(Space):
     anchors: where each point is seen; a ghost node, at its boundary node.
     reused: keep the weights of each derivative, for coefficients that change from step to step.
     mends: give a lopsided or degenerate stencil other nodes or a lower degree, and do not refuse it.
-    overlaps: whether a point takes the stencil of its nearest node's patch, and not one around itself.
+    overlaps: 0 if each point takes a stencil around itself. Otherwise it takes that of its nearest node's patch, and
+        a patch serves at least so many of the nodes around its centre.
     lowers: whether each patch takes only the degree that its nodes carry well, as in a wall that is one cell thick.
     """
 
@@ -84,7 +85,7 @@ class Nearest(Space):
     corners: CornerFunctions | None = None
     reused: bool = False
     mends: bool = False
-    overlaps: bool = False
+    overlaps: int = 0
     lowers: bool = False
 
     def __post_init__(self) -> None:
@@ -114,7 +115,7 @@ class Nearest(Space):
 
     @cached_property
     def patches(self) -> Patches:
-        return patches_of(self.sites, self.search, self.stencils.size)
+        return patches_of(self.sites, self.search, self.stencils.size, self.overlaps)
 
     @cached_property
     def _patch_stencils(self) -> tuple[Array, Array]:
@@ -129,7 +130,7 @@ class Nearest(Space):
         stencils = Stencils.checked(
             self.points.shape[1], None, degree, self.stencils.of_degree(degree).kernel, len(self.points)
         )
-        other = replace(self, stencils=stencils, reused=False, mends=True, overlaps=False)
+        other = replace(self, stencils=stencils, reused=False, mends=True, overlaps=0)
         other.share_search(self)
         return other
 

@@ -24,9 +24,9 @@ class Patches(NamedTuple):
     owners: Array
 
 
-def patches_of(sites: Array, search: Search, size: int) -> Patches:
+def patches_of(sites: Array, search: Search, size: int, least_served: int) -> Patches:
     """Sites become centres in their order, so those on the boundary serve inner ones, and not the reverse."""
-    return Patches(*_covered(search(sites, max((size - _SMALL_STENCIL) // _SERVED_SHARE, 1))))
+    return Patches(*_covered(search(sites, max((size - _SMALL_STENCIL) // _SERVED_SHARE, least_served))))
 
 
 @compiled

@@ -22,6 +22,7 @@ from rbffd.space.weights import Stencils, default_degree, default_kernel
 # Stability, measured by experiments/stability.py.
 _LEAST_SQUARES_DEGREE = {1: 5, 2: 5, 3: 4}
 _WEAK_DEGREE = {2: 4, 3: 3}
+_LEAST_SERVED_IF_WEAK = 3  # speed: its errors hardly grow, even on small stencils
 _WIDER_IN_SOLIDS = 1.3  # the weak form's stencils, whose fit is then smoother
 _MOST_WEAK_NODES_FOR_ILU = 50_000  # speed, measured
 _HIGH_DEGREE = {1: 6, 2: 6, 3: 4}
@@ -136,9 +137,10 @@ class ScatteredStencils(Discretization):
             walled = periods.walled(nodes, owners, moves)
             search = partial(search_in_sight, walled, copies.sites, anchors[owners] + moves, stencils.size)
         # In space, a flux condition on a ghost's row is stable only on the stencil around its own node.
-        overlaps = (
+        may_overlap = (
             self.mends and self.oversampling == 1 and (nodes.dimension == 2 or (nodes.dimension > 2 and not ghosts))
         )
+        overlaps = _LEAST_SERVED_IF_WEAK if self.is_weak else int(may_overlap)
         return Nearest(
             nodes,
             points,
