@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from nodegen.domains import Domain, unit
-from nodegen.gaps import beside_gaps, spans_gap
+from nodegen.gaps import gap_widths, leaves, meets_facing_wall
 from nodegen.nodes import Array, NodeError, Nodes
 from nodegen.repulsion import nearest
 
@@ -22,6 +22,7 @@ _FLAT = 1e-9  # of a simplex's size: so little off the boundary is on it
 _SKIN = 1e-4  # of a simplex's size: in space, one whose centre is no deeper lies flat on the boundary
 _SHAKE = 1e-6  # of the spacing
 _AROUND, _LONGEST_EDGE = 16, 1.7  # nodes, and times the distance of the last; even nodes leave edges of up to 1.4
+_NARROW_GAP = 0.3  # spacings
 _LEAST_BODY = 12  # nodes; fewer that hang together are a scrap of a larger body
 _NEEDLE = 3  # its longest edge over its shortest; empirical
 _HEIGHT_STEPS = 3  # of the secant method, for the height of the boundary over a facet
@@ -71,29 +72,40 @@ def _without_gaps(nodes: Nodes, cells: Cells) -> Cells:
     from scipy.sparse.csgraph import connected_components
 
     assert nodes.domain
-    domain, is_beside = nodes.domain, beside_gaps(nodes, nodes.domain)
+    domain, count, widths = nodes.domain, len(nodes), gap_widths(nodes, nodes.domain)
+    is_on_boundary = ~np.isin(np.arange(count), nodes.interior)
 
-    def spanning(edges: Array) -> Array:
-        is_spanning = is_beside[edges[:, 0]]
-        is_spanning[is_spanning] = spans_gap(domain, *nodes.points[edges[is_spanning].T])
-        return is_spanning
+    def edges_of(cells: Cells) -> tuple[Array, Array]:
+        """Each both ways (k, 2), and whether it leaves the domain at its start."""
+        edges = np.column_stack(adjacency(cells, count).nonzero()).astype(np.int64)
+        is_leaving = is_on_boundary[edges[:, 0]] & (edges[:, 0] != edges[:, 1])
+        is_leaving[is_leaving] = leaves(domain, *nodes.points[edges[is_leaving].T])
+        return edges, is_leaving
 
-    def whole(cells: Cells) -> Cells:
-        edges = np.column_stack(adjacency(cells[is_beside[cells].any(axis=1)], len(nodes)).nonzero()).astype(np.int64)
-        keys = cells[:, :, None] * len(nodes) + cells[:, None]
-        return cells[~np.isin(keys, edges[spanning(edges)] @ [len(nodes), 1]).any(axis=(1, 2))]
+    def whole(cells: Cells, leaving: Array) -> Cells:
+        """Without those that span a gap. Beside a wider one, an edge may also be a chord of a hole."""
+        leaving = leaving[np.isfinite(widths[leaving[:, 0]])]
+        spans = widths[leaving[:, 0]] < _NARROW_GAP
+        spans[~spans] = meets_facing_wall(domain, *nodes.points[leaving[~spans].T])
+        keys = cells[:, :, None] * count + cells[:, None]
+        return cells[~np.isin(keys, leaving[spans] @ [count, 1]).any(axis=(1, 2))]
 
-    if not is_beside.any() or len(kept := whole(cells)) == len(cells):
-        return cells
-    bodies = connected_components(adjacency(kept, len(nodes)), directed=False)[1]
+    edges, is_leaving = edges_of(cells)
+    is_within = ~np.isin(edges @ [1, count], edges[is_leaving] @ [count, 1]) & ~is_leaving
+    bodies = connected_components(adjacency(edges[is_within], count), directed=False)[1]
     is_placed = np.bincount(bodies)[bodies] >= _LEAST_BODY
-    if len(np.unique(bodies[is_placed])) < 2:
-        return kept[is_placed[kept[:, 0]]]
-    placed, lost = np.flatnonzero(is_placed), np.flatnonzero(~is_placed)
-    near = placed[nearest(nodes.points[placed], nodes.points[lost], _LEAST_BODY)[1]]
-    is_across = spanning(np.column_stack([lost.repeat(near.shape[1]), near.ravel()])).reshape(near.shape)
-    bodies[lost] = bodies[near[np.arange(len(lost)), is_across.argmin(axis=1)]]
-    return whole(np.vstack([_delaunay(nodes, np.flatnonzero(bodies == body)) for body in np.unique(bodies)]))
+    if len(np.unique(bodies[is_placed])) > 1:
+        placed, lost = np.flatnonzero(is_placed), np.flatnonzero(~is_placed)
+        near = placed[nearest(nodes.points[placed], nodes.points[lost], _LEAST_BODY)[1]]
+        is_across = leaves(domain, nodes.points[lost.repeat(near.shape[1])], nodes.points[near.ravel()]).reshape(
+            near.shape
+        )
+        bodies[lost] = bodies[near[np.arange(len(lost)), is_across.argmin(axis=1)]]
+        cells = np.vstack([_delaunay(nodes, np.flatnonzero(bodies == body)) for body in np.unique(bodies)])
+        edges, is_leaving = edges_of(cells)
+    cells = whole(cells, edges[is_leaving])
+    pieces = connected_components(adjacency(cells, count), directed=False)[1]
+    return cells[np.bincount(pieces)[pieces[cells[:, 0]]] >= min(_LEAST_BODY, count)]
 
 
 def _delaunay(nodes: Nodes, some: Array) -> Cells:
@@ -145,7 +157,9 @@ def _is_inside(nodes: Nodes, cells: Array) -> Array:
     sizes = np.ptp(corners, axis=1).max(axis=1)
     slack = _FLAT * sizes
     if nodes.domain is not None:
-        is_inside: Array = np.isin(cells, nodes.interior).all(axis=1) & bool(nodes.boundary) & (nodes.dimension > 2)
+        is_inside = np.zeros(len(cells), dtype=bool)
+        if nodes.boundary and nodes.dimension > 2:  # where asking the domain is dear
+            is_inside[:] = np.isin(cells, nodes.interior).all(axis=1)
         least_depths = sizes * (_SKIN if nodes.dimension > 2 else _FLAT)
         is_inside[~is_inside] = nodes.domain.is_deeper(centres[~is_inside], least_depths[~is_inside])
         if (

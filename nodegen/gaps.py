@@ -13,43 +13,46 @@ _BISECTIONS = 6
 _OUTSIDE = 1e-4  # the sine of the least angle at which a segment leaves a wall, and does not run along it
 
 
-def beside_gaps(nodes: Nodes, domain: Domain) -> Array:
-    """Whether each node (n,) lies on a wall that another faces, within a few spacings."""
-    is_beside = np.zeros(len(nodes), dtype=bool)
+def gap_widths(nodes: Nodes, domain: Domain) -> Array:
+    """For each node (n,), how many spacings away a wall faces its own; infinite if none does within a few."""
+    widths = np.full(len(nodes), np.inf)
     rim = np.setdiff1d(np.arange(len(nodes)), nodes.interior)
     if len(rim):
         points = nodes.points[rim]
         indices, _, normals = domain.contacts(points, 2 * np.abs(domain.depth(points)) + domain.rounding)
         points = points[indices]
-        others = nearest(points, points, _NEIGHBOURS)[1]
+        distances, others = nearest(points, points, _NEIGHBOURS)
         heights = np.einsum("nki,ni->nk", points[others] - points[:, None], normals)
         faces = (np.einsum("nki,ni->nk", normals[others], normals) < _OPPOSITE) & (heights > domain.rounding)
-        is_beside[rim[indices[faces.any(axis=1)]]] = True
-    return is_beside
+        spacings = distances[:, -1] / 2  # of two walls' nodes
+        np.minimum.at(widths, rim[indices], np.where(faces, heights, np.inf).min(axis=1) / spacings)
+    return widths
 
 
-def spans_gap(domain: Domain, starts: Array, ends: Array) -> Array:
-    """Whether each segment (k,) from the boundary leaves the domain there, and meets a wall that faces it."""
+def leaves(domain: Domain, starts: Array, ends: Array, shares: Array | float = _SHARES[0]) -> Array:
+    """Whether each segment (k,) from the boundary is outside at this share of its length; by default, at once."""
     steps = ends - starts
+    if len(steps) == 0:
+        return np.zeros(0, dtype=bool)
     least = _OUTSIDE * _SHARES[0] * np.linalg.norm(steps, axis=1) + domain.rounding
+    at = starts + np.reshape(shares, (-1, 1)) * steps
+    is_outside = ~domain.contains(at)
+    if is_outside.any():
+        is_outside[is_outside] = domain.depth(at[is_outside]) < -least[is_outside]
+    return is_outside
 
-    def is_outside(rows: Array, shares: Array | float) -> Array:
-        return domain.depth(starts[rows] + np.reshape(shares, (-1, 1)) * steps[rows]) < -least[rows]
 
-    def normals(rows: Array, shares: Array | float) -> Array:
-        return unit(domain.gradient(starts[rows] + np.reshape(shares, (-1, 1)) * steps[rows]))
-
-    spans = np.zeros(len(starts), dtype=bool)
-    rows = np.flatnonzero(steps.any(axis=1))
-    if len(rows) == 0 or len(rows := rows[is_outside(rows, _SHARES[0])]) == 0:
-        return spans
-    is_out = is_outside(rows.repeat(len(_SHARES)), np.tile(_SHARES, len(rows))).reshape(len(rows), -1)
-    is_out[:, -1] = False
-    inside = _SHARES[is_out.argmin(axis=1)]
+def meets_facing_wall(domain: Domain, starts: Array, ends: Array) -> Array:
+    """Whether each segment (k,), which `leaves` the domain, comes back through a wall that faces the first."""
+    if len(starts) == 0:
+        return np.zeros(0, dtype=bool)
+    is_out = np.column_stack([leaves(domain, starts, ends, share) for share in _SHARES[:-1]])
+    inside = _SHARES[np.where(is_out.all(axis=1), len(_SHARES) - 1, is_out.argmin(axis=1))]
     outside = inside / 4
     for _ in range(_BISECTIONS):
         middle = (inside + outside) / 2
-        is_middle_out = is_outside(rows, middle)
+        is_middle_out = leaves(domain, starts, ends, middle)
         inside, outside = np.where(is_middle_out, inside, middle), np.where(is_middle_out, middle, outside)
-    spans[rows] = (normals(rows, _SHARES[0]) * normals(rows, outside)).sum(axis=1) < _OPPOSITE
-    return spans
+    # Well off either wall, since on an edge the normal could be that of its other face.
+    first, second = (unit(domain.gradient(starts + share * outside[:, None] * (ends - starts))) for share in (0.2, 0.8))
+    return (first * second).sum(axis=1) < _OPPOSITE

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nodegen.algebra import Combination
-from nodegen.domains import Box, Domain, Implicit, unit
+from nodegen.domains import Box, Domain, Implicit
 from nodegen.front import advance
 from nodegen.grading import STEEPEST, limited, sampled_radius
 from nodegen.nodes import Array, NodeError, Nodes, as_points, check_count
@@ -19,13 +19,12 @@ from nodegen.radius import Radius, along_segment, radii
 from nodegen.repulsion import nearest, repel, thin
 from nodegen.seams import combined_points, faces_at
 from nodegen.surface import surface_points
+from nodegen.walls import matched_across_gaps, within_walls
 
 # Empirical, and in radii.
 _LEAST_DEPTH = 0.3  # of a node inside the domain
 _PIN_CLEARANCE = 0.5  # between a pinned point and the boundary nodes
-_KNIFE_CLEARANCE = 0.02  # between the two sides of a wall that tapers to nothing
-_THIN_WALL, _WALL_CLEARANCE = 1.7, 0.8  # the thickness up to which a wall gets a middle layer, and that layer's gaps
-_WALL_BISECTIONS = 10
+_KNIFE_CLEARANCE = 1e-3  # between the two sides of a wall that tapers to nothing
 _CREASE_CLEARANCE = 0.3  # between nodes on the creases of a polyhedron, which may have details finer than the radius
 
 # Measured: the nodes that the front puts in a cube whose side is the radius.
@@ -147,10 +146,15 @@ class Scatter:
 
     def nodes(self, domain: Domain, pins: Array) -> Nodes:
         """The pins, then the boundary nodes, then the others."""
-        fixed = np.vstack([pins, self.boundary(domain, pins)])
+        rim = self.boundary(domain, pins)
+        if domain.dimension == 3 and not domain.is_convex:
+            rim = matched_across_gaps(domain, self.radius, rim)
+        fixed = np.vstack([pins, rim])
         points = np.vstack([fixed, self.interior(domain, fixed)])
         if domain.dimension == 3:
-            points = np.vstack([points, self._within_walls(domain, fixed[len(pins) :], points[len(fixed) :], pins)])
+            points = np.vstack(
+                [points, within_walls(domain, self.radius, rim, np.vstack([pins, points[len(fixed) :]]))]
+            )
         slack = np.where(np.arange(len(fixed)) < len(pins), _pin_slack(domain), domain.rounding)
         on_boundary = np.arange(len(fixed))
         if len(pins):
@@ -212,26 +216,6 @@ class Scatter:
         still = np.vstack([fixed, free[~moves]])
         free[moves] = repel(free[moves], still, self.radius, stay_inside, self.iterations, 6 * domain.dimension)
         return free
-
-    def _within_walls(self, domain: Domain, rim: Array, inner: Array, pins: Array) -> Array:
-        """Nodes halfway across those walls that are too thin for the front, so that a solution can bend there."""
-        local = radii(self.radius, rim)
-        normals = unit(domain.gradient(rim))
-        beyond = rim - _THIN_WALL * local[:, None] * normals
-        is_thin = ~domain.contains(beyond)
-        rim, normals, beyond = rim[is_thin], normals[is_thin], beyond[is_thin]
-        if len(rim) == 0:
-            return rim
-        within = rim
-        for _ in range(_WALL_BISECTIONS):
-            middle = (within + beyond) / 2
-            is_within = domain.contains(middle)[:, None]
-            within, beyond = np.where(is_within, middle, within), np.where(is_within, beyond, middle)
-        halfway = (rim + within) / 2
-        halfway = halfway[domain.depth(halfway) > _LEAST_DEPTH * np.linalg.norm(rim - within, axis=1) + domain.rounding]
-        points = np.vstack([pins, inner, halfway])
-        is_kept = thin(points, _WALL_CLEARANCE * radii(self.radius, points), len(pins) + len(inner))
-        return halfway[is_kept[len(pins) + len(inner) :]]
 
     def _faces(self, box: Domain, pins: Array) -> Array:
         """Corners first, then edges, then faces: each is the interior of a box of lower dimension."""

@@ -80,6 +80,16 @@ def test_bodies_a_hair_apart_exchange_nothing():
     assert solution([[0.499, 0.03, 0.02], [0.502, 0.03, 0.02]]) == pytest.approx([0.1825, 0], abs=5e-3)
 
 
+def test_a_slit_insulates_however_narrow():
+    def across(width):
+        slit = CUBE - nodegen.Box([0.5, -1, 0.3], [0.5 + width, 2, 2])
+        problem = Problem(slit, laplacian, source=lambda x: np.exp(-8 * x[:, 0] ** 2), boundary=Robin(0, alpha=1))
+        return solve(problem, Method(nodes=1500))([[0.49, 0.5, 0.9], [0.56, 0.5, 0.9]])
+
+    wide, narrow = across(0.05), across(0.01)
+    assert narrow == pytest.approx(wide, abs=3e-3) and narrow[1] < 0.2 * narrow[0]
+
+
 def test_the_order_on_a_curved_and_creased_boundary(fitted_order):
     def conductivity(x):
         return 1 + x[:, 2]

@@ -4,10 +4,11 @@ import heapq
 import warnings
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from nodegen.cells import adjacency, simplices
 from nodegen.compiled import compiled
-from nodegen.gaps import beside_gaps, spans_gap
+from nodegen.gaps import gap_widths, leaves
 from nodegen.nodes import Array, Nodes
 from rbffd.errors import AccuracyWarning
 from rbffd.space.neighbours import neighbour_search
@@ -27,8 +28,14 @@ class Connected:
         assert nodes.domain
         self.nodes, self.domain, self.points, self.needed = nodes, nodes.domain, points, needed
         self.nearest = neighbour_search(nodes.points)
-        self.is_beside_gap = beside_gaps(nodes, nodes.domain)
         cells = simplices(nodes)
+        bodies = connected_components(adjacency(cells, len(nodes)), directed=False)[1]
+        self.is_beside_gap = np.isfinite(gap_widths(nodes, nodes.domain))
+        if bodies.any():
+            is_beside_other = (bodies[self.nearest(nodes.points, min(_STARTS, len(nodes)))] != bodies[:, None]).any(
+                axis=1
+            )
+            self.is_beside_gap |= is_beside_other & ~np.isin(np.arange(len(nodes)), nodes.interior)
         loose = np.setdiff1d(np.arange(len(nodes)), cells)
         around = self._on_own_side(nodes.points[loose], _LINKS + 1)
         ghosts = np.arange(len(nodes), len(points))
@@ -75,7 +82,7 @@ class Connected:
 
     def _are_across(self, at: Array, nodes: Array) -> Array:
         is_across = self.is_beside_gap[nodes]
-        is_across[is_across] = spans_gap(self.domain, self.nodes.points[nodes[is_across]], at[np.nonzero(is_across)[0]])
+        is_across[is_across] = leaves(self.domain, self.nodes.points[nodes[is_across]], at[np.nonzero(is_across)[0]])
         return is_across
 
 
