@@ -77,6 +77,13 @@ def test_the_modes_of_a_sector_with_curved_sides():
     assert values[0] == pytest.approx(-(3.375610652693620**2), abs=1e-4)  # the first zero of J of order 2/3
 
 
+def test_derivatives_of_any_order_can_be_read():
+    solution = solve(Problem(L_SHAPE, laplacian, source=lambda x: 3.25 * wave(x), boundary=Dirichlet(wave)))
+    at = np.array([[-0.5, 0.5], [0.2, 0.3]])
+    assert solution(at, D(0, 2)) == pytest.approx(-wave(at), abs=1e-3)
+    assert solution(at, D(0, 3)) == pytest.approx(-np.cos(at @ [1.5, 1.0]), abs=2e-2)
+
+
 def test_a_saved_solution_keeps_its_functions(tmp_path):
     solution = solve(Problem(L_SHAPE, laplacian, source=1, boundary=Dirichlet(0)), Method(nodes=400))
     solution.save(tmp_path / "u.npz")

@@ -45,7 +45,6 @@ _ORDER_AT_EDGES = 2 / 3  # derived: at a re-entrant edge between faces at right 
 _BESIDE_EDGE = 10  # nodes, whose errors are the edge's
 _MOST_GAIN_IN_SOLID = 3.0
 _SHARE_OF_CHANGE = 0.2  # that a node's error is taken to be, on the scale of its leave-one-out error
-_NARROW = 4  # the ratio of spacings, from which a source counts as narrow
 _MILD_POWER = 1.2  # of a corner, from which grading costs few nodes
 _LEAST_GAIN_BY_DEGREE = 2.5  # of two degrees, under which the solution is not smooth on these nodes
 _NODES_PER_MONOMIAL = 3.5  # in each body of the domain, so that it holds a stencil of a higher degree still
@@ -61,6 +60,7 @@ _CORNER_SLOPE = 0.56  # at which a stencil reaches two thirds of the way to the 
 
 _LEAST_SHRINKING = 1.3  # acceptance: of the radius everywhere, so that an error of fourth order falls threefold
 _LEAST_SHRINKING_OF_SOLIDS = 1.2  # acceptance: the same, where an error must halve
+_SHRINKING_WITH_HIGHER_DEGREE = 1.2  # acceptance: on much the same nodes, two degrees can share an error
 _SLIGHT_SHRINKING = 1.08  # acceptance: the data must be sampled elsewhere too
 _BETWEEN_NODES = 2.5  # acceptance: the error of interpolation there, over the leave-one-out error
 _MOST_SHRINKING = 4
@@ -158,6 +158,7 @@ class Adaptive(Refiner):
         self.degree = self.highest_degree = _FIRST_DEGREE
         self.unstable_degree = np.inf  # the least at which a solve in time has failed
         self.peak = 0.0
+        self.has_narrow_source = False
         self.radius = self._first_radius(method.nodes or first_count(method, domain.dimension), tolerance)
 
     def nodes(self) -> Nodes:
@@ -195,18 +196,11 @@ class Adaptive(Refiner):
 
         But the weak form has no singular functions, which a sharp corner needs more.
         """
-        demands, source = usual.demands, field_of(self.problem, "source")
-        is_narrow = source is not None and source.is_function and self.spacing.max() > _NARROW * self.spacing.min()
+        demands = usual.demands
         has_sharp_corner = demands.corners is not None and demands.corners.powers.min() < _MILD_POWER
         is_free = (self.method.oversampling, self.method.hyperviscosity) == (None, None)
-        return (
-            is_narrow
-            and is_free
-            and demands.allows_weak_form
-            and demands.is_steady
-            and demands.dimension == 2
-            and not has_sharp_corner
-        )
+        is_possible = is_free and demands.allows_weak_form and demands.is_steady and demands.dimension == 2
+        return self.has_narrow_source and is_possible and not has_sharp_corner
 
     @property
     def _has_flux(self) -> bool:
@@ -270,7 +264,12 @@ class Adaptive(Refiner):
                 return
             errors = np.where(is_smooth, errors / by_degree, errors)
             room = _NODES_PER_MONOMIAL * len(monomials(dimension, degree)) / self.indicator.smallest_body
-            yield self._plan_for(target, errors, degree, max(_SLIGHT_SHRINKING, room ** (1 / dimension)))
+            yield self._plan_for(
+                target,
+                errors,
+                degree,
+                max(_SLIGHT_SHRINKING if self.has_defects else _SHRINKING_WITH_HIGHER_DEGREE, room ** (1 / dimension)),
+            )
             by_degree /= _FADING_GAIN
 
     def _plan_for(self, target: float, errors: Array, degree: int, least: float) -> Plan:
@@ -340,7 +339,7 @@ class Adaptive(Refiner):
         matters = effects > _NEGLIGIBLE_SPIKE * tolerance
         if not matters.any():
             return radius
-        points = spikes.points[matters]
+        points, self.has_narrow_source = spikes.points[matters], bool(spikes.are_sources[matters].any())
         slope = _slope(_SPIKE_SLOPE, _FIRST_DEGREE)
         wanted = limited(points, spikes.widths[matters] / _SPACINGS_PER_SPIKE, slope)
         at_spikes = sampled_radius(points, wanted, slope, between=False)

@@ -37,7 +37,12 @@ class CornerFunctions(NamedTuple):
         return CornerFunctions(*(each[is_kept] for each in self)) if is_kept.any() else None
 
     def on(self, sites: Array, stencils: Array, asked: Functionals, degree: int, count: int) -> Singular | None:
-        """For each stencil (m, size) of sites, up to `count` that its polynomials would fit worst."""
+        """For each stencil (m, size) of sites, up to `count` that its polynomials would fit worst.
+
+        Derivatives beyond the second get none.
+        """
+        if max(map(sum, asked.derivatives)) > 2:
+            return None
         (total, size), (_, targets, _, operators, _) = stencils.shape, asked.mix.shape
         singular = Singular(np.zeros((total, count, size)), np.zeros((total, targets * operators, count)))
         at, mix = np.ascontiguousarray(asked.at), np.ascontiguousarray(asked.mix)
@@ -113,7 +118,6 @@ def _power(functions: CornerFunctions, f: int, point: Array) -> tuple[complex, c
 def _derivative(
     functions: CornerFunctions, f: int, orders: Array, z: complex, logarithm: complex, power: complex
 ) -> float:
-    """Those beyond the second count as 0, since only a hyperviscosity has them, which must not damp these functions."""
     a, b, order = functions.powers[f], functions.conjugate_powers[f], orders[0] + orders[1]
     # The slopes of log z along the first and the last axis that are differentiated.
     s, t = functions.frames[f, 0 if orders[0] else 1] / z, functions.frames[f, 1 if orders[1] else 0] / z
@@ -122,9 +126,7 @@ def _derivative(
         plain, of_logarithm = 1 + 0j, 0j
     elif order == 1:
         plain, of_logarithm = along_s, s
-    elif order == 2:
+    else:
         plain = along_s * along_t - a * s * t - b * (s * t).conjugate()
         of_logarithm = along_s * t + along_t * s - s * t
-    else:
-        return 0.0
     return (power * (plain * logarithm + of_logarithm if functions.has_logarithm[f] else plain)).imag

@@ -27,6 +27,7 @@ from rbffd.space.weights import Stencils
 
 _SEARCHED_AT_A_TIME = 512
 _SPARE_NODES_PER_FUNCTION = 4  # stability, measured: beyond the monomials, for each singular function of a stencil
+_MOST_FUNCTIONS = 5  # measured: more magnify the errors of a smooth solution beside a flux
 
 Outcome = TypeVar("Outcome")
 
@@ -258,7 +259,7 @@ class Nearest(Space):
 
         singular = None
         if self.corners:
-            count = rule.spare_nodes(2) // _SPARE_NODES_PER_FUNCTION
+            count = min(rule.spare_nodes(2) // _SPARE_NODES_PER_FUNCTION, _MOST_FUNCTIONS)
             singular = self.corners.on(self.sites, stencils, asked, rule.degree, count)
         if not self.mends:
             return rule.weights(self.sites, stencils, loaded(), singular)

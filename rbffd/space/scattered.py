@@ -88,7 +88,8 @@ class ScatteredStencils(Discretization):
             kernel = kernel_for(degree, demands.order) if viscosity else default_kernel(demands.order)
         if viscosity and kernel.smoothness < 4:
             raise InputError("hyperviscosity needs a kernel with derivatives of order 4 or more, such as 'phs9'")
-        corners = demands.corners if choices.kernel is None and size is None and degree >= 2 else None
+        is_plain = choices.kernel is None and size is None and degree >= 2 and not viscosity  # which would upset them
+        corners = demands.corners if is_plain and oversampling == 1 else None
         return cls(kernel, degree, size, oversampling, viscosity, mends=not is_spelled_out, corners=corners)
 
     @property
