@@ -233,7 +233,7 @@ class Nearest(Space):
     def _nearest_sites(self, items: Items) -> Array:
         if items.left_out is not None:
             return items.left_out
-        if not self.copies and (items.centres is self.points or items.centres is self.nodes.points):
+        if items.centres is self.points or items.centres is self.nodes.points:
             return np.arange(len(items.centres))
         return self.search(items.centres, 1)[:, 0]
 

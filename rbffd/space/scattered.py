@@ -138,9 +138,8 @@ class ScatteredStencils(Discretization):
             walled = periods.walled(nodes, owners, moves)
             search = partial(search_in_sight, walled, copies.sites, anchors[owners] + moves, stencils.size)
         # In space, a flux condition on a ghost's row is stable only on the stencil around its own node.
-        may_overlap = (
-            self.mends and self.oversampling == 1 and (nodes.dimension == 2 or (nodes.dimension > 2 and not ghosts))
-        )
+        suits_overlap = nodes.dimension == 2 or (nodes.dimension > 2 and not ghosts)
+        may_overlap = self.mends and self.oversampling == 1 and suits_overlap and not periods
         overlaps = _LEAST_SERVED_IF_WEAK if self.is_weak else int(may_overlap)
         return Nearest(
             nodes,
