@@ -173,7 +173,7 @@ def run(count: int, seed: int) -> Iterator[dict[str, Any]]:
 
 
 def main(output: Output) -> None:
-    rows = list(run(1 if output.quick else 50 * len(KINDS), seed=2037))
+    rows = list(run(1 if output.quick else 50 * len(KINDS), seed=2038))
     output.publish("manufactured", summary(rows))
 
 

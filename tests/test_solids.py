@@ -77,7 +77,8 @@ def test_bodies_a_hair_apart_exchange_nothing():
     is_heated = solution.points[:, 0] < 0.5005
     assert np.abs(solution.values[~is_heated]).max() < 1e-12
     assert solution.values[is_heated] == pytest.approx(heated_brick([0.5] * 3, 1, solution.points[is_heated]), abs=1e-3)
-    assert solution([[0.499, 0.03, 0.02], [0.502, 0.03, 0.02]]) == pytest.approx([0.1825, 0], abs=5e-3)
+    beside = np.array([[0.499, 0.03, 0.02], [0.502, 0.03, 0.02]])
+    assert solution(beside) == pytest.approx([heated_brick([0.5] * 3, 1, beside)[0], 0], abs=1e-3)
 
 
 def test_a_slit_insulates_however_narrow():

@@ -36,7 +36,7 @@ _LINE_SHARE = 0.2  # of the nodes in one line across the domain
 _JUMP_NEIGHBOURS = 8  # times the dimension squared: the nodes around a jump that are excused
 
 _UNSEEN_DATA = 0.3  # of their integral, by which data may differ between the nodes from what the nodes show
-_UNBALANCED = 0.02  # of the solution's size
+_UNBALANCED = 0.02  # of the solution's mean size, and so about that share of the heat
 _GROWTH = 2  # times the maximum principle's bound
 _RESONANCE = 1e4  # times the size that the data suggest
 _LARGEST_EXPONENT = 700
@@ -54,7 +54,7 @@ def symptoms(assembly: Assembly, solution: Snapshot) -> Iterator[str]:
     if operator and _is_resonant(assembly, operator, solution):
         yield "the operator has an eigenvalue at or near 0, so this problem may have no solution; give solve a tol"
         return
-    if (offset := balance_error(assembly, solution)) > _UNBALANCED * np.abs(solution.values).max():
+    if (offset := balance_error(assembly, solution)) > _UNBALANCED * np.abs(solution.values).mean():
         yield f"the outflow does not balance the source, as if the solution were off by {offset:.2g}; {_ADVICE}"
         return
     yield from roughness(assembly, solution)
