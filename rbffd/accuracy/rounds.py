@@ -38,7 +38,7 @@ from rbffd.space.scattered import SCATTERED_COST
 # Acceptance.
 _LEAST_GAIN = 1.5  # of a round over the last, under which their change says nothing
 _TRUSTED_POWER = 0.55  # of the fall in roughness, by which the error is believed to fall
-_DEFECT_SAFETY = 1.6  # the error is within this many times the defect's in 19 solves of 20
+_DEFECT_SAFETY = 1.6  # the error is within this many times the defect's in nine solves of ten
 _LEAST_FALL = 0.6  # of the earlier defect, as each round aims at; a smaller one is noise
 _TRUSTED_FALLS = (0.5, 2.0)  # the least and the most by which a change exceeds the error that is left
 _TIME_SHARE = 0.1  # of the error that a round aims at, for its time steps

@@ -47,12 +47,14 @@ class ScatteredStencils(Discretization):
     oversampling: the points at which the PDE is sampled, for each node; 1 is collocation.
     viscosity: the strength of the hyperviscosity, relative to the operator.
     mends: whether a degenerate stencil may be given other nodes, as it may unless the user chose the stencils.
+    may_overlap: the same for serving several nodes by one stencil, which would cost a payoff's kink its order.
     """
 
     oversampling: int = 1
     viscosity: float = 0.0
     mends: bool = False
     has_weak_form: bool = False
+    may_overlap: bool = False
 
     name = "scattered"
     takes_ghost_nodes = True
@@ -90,7 +92,9 @@ class ScatteredStencils(Discretization):
             raise InputError("hyperviscosity needs a kernel with derivatives of order 4 or more, such as 'phs9'")
         is_plain = choices.kernel is None and size is None and degree >= 2 and not viscosity  # which would upset them
         corners = demands.corners if is_plain and oversampling == 1 else None
-        return cls(kernel, degree, size, oversampling, viscosity, mends=not is_spelled_out, corners=corners)
+        mends = not is_spelled_out
+        may_overlap = mends and oversampling == 1 and not demands.starts_from_kink
+        return cls(kernel, degree, size, oversampling, viscosity, mends, may_overlap=may_overlap, corners=corners)
 
     @property
     def choices(self) -> dict[str, object]:
@@ -139,8 +143,7 @@ class ScatteredStencils(Discretization):
             search = partial(search_in_sight, walled, copies.sites, anchors[owners] + moves, stencils.size)
         # In space, a flux condition on a ghost's row is stable only on the stencil around its own node.
         suits_overlap = nodes.dimension == 2 or (nodes.dimension > 2 and not ghosts)
-        may_overlap = self.mends and self.oversampling == 1 and suits_overlap and not periods
-        overlaps = _LEAST_SERVED_IF_WEAK if self.is_weak else int(may_overlap)
+        overlaps = _LEAST_SERVED_IF_WEAK if self.is_weak else int(self.may_overlap and suits_overlap and not periods)
         return Nearest(
             nodes,
             points,
