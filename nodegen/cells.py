@@ -58,13 +58,18 @@ def rules(nodes: Nodes, degree: int) -> list[Rule]:
     return [rule for rule in found if len(rule.points)]
 
 
-def adjacency(cells: Cells, count: int) -> "csr_matrix":
-    """The matrix (count, count) that is not 0 where two nodes share a simplex."""
+def incidence(cells: Cells, count: int) -> "csr_matrix":
+    """The matrix (m, count) that is 1 where a simplex has a node."""
     from scipy.sparse import csr_matrix
 
     parts = np.ones(cells.size, np.float32), cells.ravel(), cells.shape[1] * np.arange(len(cells) + 1)
-    incidence = csr_matrix(parts, (len(cells), count))
-    return incidence.T.tocsr() @ incidence
+    return csr_matrix(parts, (len(cells), count))
+
+
+def adjacency(cells: Cells, count: int) -> "csr_matrix":
+    """The matrix (count, count) that is not 0 where two nodes share a simplex."""
+    vertices = incidence(cells, count)
+    return vertices.T.tocsr() @ vertices
 
 
 def _without_gaps(nodes: Nodes, cells: Cells) -> Cells:

@@ -6,7 +6,7 @@ import numpy as np
 
 from nodegen.algebra import Combination
 from nodegen.domains import Box, Domain
-from nodegen.nodes import Array, Nodes
+from nodegen.nodes import Array
 from nodegen.outline import SHARP_TURN, Ring
 from nodegen.polygon import Polygon
 from nodegen.scatter import boundary_points
@@ -56,15 +56,6 @@ def corners_of(domain: Domain) -> list[Corner]:
             if corner.parts[0] != corner.parts[1] or abs(corner.angle - np.pi) > least_turns[vertex]:
                 corners.append(corner)
     return corners
-
-
-def reentrant_nodes(nodes: Nodes, domain: Domain) -> Array:
-    """Those (k,) at which the boundary turns inward, so that a step along the normal stays near it."""
-    found = [np.empty(0, int)]
-    for name, normals in nodes.normals.items():
-        part, step = nodes.boundary[name], _PROBE * domain.size
-        found.append(part[-domain.depth(nodes.points[part] + step * normals) < np.cos(SHARP_TURN) * step])
-    return np.unique(np.concatenate(found))
 
 
 def _vertices(domain: Domain) -> tuple[Array, Array]:

@@ -97,6 +97,10 @@ class Domain(ABC):
         """Whether each point (n,) lies further inside than its depth (n,)."""
         return self.depth(points) > depths
 
+    def is_beyond(self, points: Array, distances: Array) -> Array:
+        """Whether each point (n,) lies further outside than its distance (n,)."""
+        return self.depth(points) < -distances
+
     def depth(self, points: Array) -> Array:
         """How far inside (n,) points lie. Near the boundary this is a length, even if `distance` is only a level."""
         return -self.distance(points)
@@ -151,10 +155,13 @@ class Domain(ABC):
 
     def contacts(self, points: Array, slack: Array) -> Contacts:
         """Of the points that are within their `slack` (n,) of the boundary."""
-        near = np.flatnonzero(np.abs(self.depth(points)) <= slack)
+        near = np.flatnonzero(self._may_touch(points, slack))
         found = self._own_contacts(points[near], slack[near])
         names = np.array([self.new_names.get(name, name) for name in found.names], dtype=object)
         return Contacts(near[found.indices], names, found.normals)
+
+    def _may_touch(self, points: Array, slack: Array) -> Array:
+        return np.abs(self.depth(points)) <= slack
 
     def _own_contacts(self, points: Array, slack: Array) -> Contacts:
         parts = self.parts_within(points, slack).items()

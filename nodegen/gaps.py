@@ -36,10 +36,7 @@ def leaves(domain: Domain, starts: Array, ends: Array, shares: Array | float = _
         return np.zeros(0, dtype=bool)
     least = _OUTSIDE * _SHARES[0] * np.linalg.norm(steps, axis=1) + domain.rounding
     at = starts + np.reshape(shares, (-1, 1)) * steps
-    is_outside = ~domain.contains(at)
-    if is_outside.any():
-        is_outside[is_outside] = domain.depth(at[is_outside]) < -least[is_outside]
-    return is_outside
+    return domain.is_beyond(at, least)
 
 
 def meets_facing_wall(domain: Domain, starts: Array, ends: Array) -> Array:

@@ -82,6 +82,11 @@ class Polyhedron(Implicit):
         is_clear[is_clear] = self._tree.enclose(points[is_clear])
         return is_clear
 
+    def is_beyond(self, points: Array, distances: Array) -> Array:
+        is_clear = self._tree.nearest(points, distances)[1] < 0
+        is_clear[is_clear] = ~self._tree.enclose(points[is_clear])
+        return is_clear
+
     def gradient(self, points: Array) -> Array:
         feet, which = self._tree.nearest(points)
         is_on = np.linalg.norm(points - feet, axis=1) < _PROBE * self.size
@@ -119,6 +124,10 @@ class Polyhedron(Implicit):
 
     def parts_within(self, points: Array, slack: Array) -> Parts:
         return self._own_contacts(points, slack).parts(["surface"])
+
+    def _may_touch(self, points: Array, slack: Array) -> Array:
+        """The search for its contacts is cheaper than its distance."""
+        return np.ones(len(points), dtype=bool)
 
     def _own_contacts(self, points: Array, slack: Array) -> Contacts:
         indices, which = self._tree.touching(points, slack).T

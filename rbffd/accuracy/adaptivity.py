@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nodegen.corners import reentrant_nodes
 from nodegen.domains import Domain
 from nodegen.grading import limited, sampled_radius, with_cones
 from nodegen.nodes import Array, Nodes
@@ -41,10 +40,6 @@ _FIRST_DEGREE = 4
 _HIGHEST_DEGREE = {1: 10, 2: 10, 3: 6}
 _HIGHEST_DEGREE_OF_LEAST_SQUARES = 8
 _HIGHEST_WEAK_DEGREE = 6
-_ORDER_AT_EDGES = 2 / 3  # derived: at a re-entrant edge between faces at right angles
-_BESIDE_EDGE = 10  # nodes, whose errors are the edge's
-_MOST_GAIN_IN_SOLID = 3.0
-_SHARE_OF_CHANGE = 0.2  # that a node's error is taken to be, on the scale of its leave-one-out error
 _MILD_POWER = 1.2  # of a corner, from which grading costs few nodes
 _LEAST_GAIN_BY_DEGREE = 2.5  # of two degrees, under which the solution is not smooth on these nodes
 _NODES_PER_MONOMIAL = 3.5  # in each body of the domain, so that it holds a stencil of a higher degree still
@@ -59,7 +54,7 @@ _SLOPE, _WEAK_SLOPE = 0.8, 1.2
 _CORNER_SLOPE = 0.56  # at which a stencil reaches two thirds of the way to the corner
 
 _LEAST_SHRINKING = 1.3  # acceptance: of the radius everywhere, so that an error of fourth order falls threefold
-_LEAST_SHRINKING_OF_SOLIDS = 1.2  # acceptance: the same, where an error must halve
+_LEAST_SHRINKING_OF_SOLIDS, _MOST_SHRINKING_OF_SOLIDS = 1.1, 3.0
 _SHRINKING_WITH_HIGHER_DEGREE = 1.2  # acceptance: on much the same nodes, two degrees can share an error
 _SLIGHT_SHRINKING = 1.08  # acceptance: the data must be sampled elsewhere too
 _BETWEEN_NODES = 2.5  # acceptance: the error of interpolation there, over the leave-one-out error
@@ -106,11 +101,8 @@ class Refiner(ABC):
         return None
 
     @abstractmethod
-    def roughness(self, solution: Snapshot, changes: Array | None) -> float:
-        """A measure of the error of the round just solved, which is right up to a constant factor.
-
-        changes: (n,), at its nodes since the round before.
-        """
+    def roughness(self, solution: Snapshot) -> float:
+        """A measure of the error of the round just solved, which is right up to a constant factor."""
 
     @abstractmethod
     def refine(self, solution: Snapshot | None, gain: float) -> float:
@@ -131,7 +123,7 @@ class Uniform(Refiner):
     def nodes(self) -> Nodes:
         return place(self.domain, filled_in(self.method, nodes=self.count))
 
-    def roughness(self, solution: Snapshot, changes: Array | None) -> float:
+    def roughness(self, solution: Snapshot) -> float:
         return len(solution.nodes) ** (-ERRATIC.trusted_order / self.domain.dimension)
 
     def refine(self, solution: Snapshot | None, gain: float) -> float:
@@ -212,18 +204,16 @@ class Adaptive(Refiner):
             self.indicator.ceiling = _SPURIOUS_GROWTH * self.peak
         return self.indicator
 
-    def roughness(self, solution: Snapshot, changes: Array | None) -> float:
+    def roughness(self, solution: Snapshot) -> float:
         self.errors = self.indicator.errors(solution)
         self.interpolation_error = _BETWEEN_NODES * float(self.errors.max())
-        if self.has_edges and changes is not None:  # a feature that the nodes miss leaves their values smooth
-            self.errors = np.maximum(self.errors, _SHARE_OF_CHANGE * changes)
         self.peak = self.indicator.peak
         gain_by_degree = partial(self.indicator.gain_by_degree, solution)
         self.singular = (
             []
             if self.has_edges
             else singularities(
-                self.corners.without(self.indicator.space.corners), self.placed.points, self.errors, gain_by_degree
+                self.corners.without(self.indicator.corners), self.placed.points, self.errors, gain_by_degree
             )
         )
         for corner in self.singular:
@@ -285,12 +275,13 @@ class Adaptive(Refiner):
         return plan._replace(work=plan.work * shortfall ** (self.domain.dimension / degree))
 
     def _shrinking_of_solid(self, gain: float) -> Array:
-        """The largest errors (n,) are brought down first. At re-entrant edges they fall slowly."""
-        points, edges = self.placed.points, reentrant_nodes(self.placed, self.domain)
-        excess = min(gain, _MOST_GAIN_IN_SOLID) * self.errors / max(self.errors.max(), 1e-300)
-        shrinking = excess ** (1 / (self.degree - 1))
-        shrinking[edges] = excess[nearest(points, points[edges], _BESIDE_EDGE)[1]].max(axis=1) ** (1 / _ORDER_AT_EDGES)
-        return np.clip(shrinking, _LEAST_SHRINKING_OF_SOLIDS, _MOST_SHRINKING)
+        """(n,). Beside edges and small features, which set the error, it falls only as the radius does."""
+        level = max(self.errors.max() / gain, 1e-300)
+        while True:
+            shrinking = np.clip(self.errors / level, _LEAST_SHRINKING_OF_SOLIDS, _MOST_SHRINKING_OF_SOLIDS)
+            if self._plan(self.degree, shrinking).nodes <= _MOST_GROWTH * len(shrinking):
+                return shrinking
+            level *= _LEAST_SHRINKING
 
     def _plan(self, degree: int, shrinking: Array) -> Plan:
         points, dimension = self.placed.points, self.domain.dimension

@@ -18,7 +18,7 @@ from rbffd.pipeline.snapshot import Snapshot
 from rbffd.pipeline.start import terms_at_start
 from rbffd.space.nearest import Nearest
 
-_MISFIT_SHARE = 0.15  # measured: which puts the error of a missed feature on the scale of a leave-one-out error
+_RESIDUAL_SHARE = 0.3  # measured: which puts a residual at the boundary on the scale of a leave-one-out error
 
 
 class Indicator:
@@ -33,6 +33,7 @@ class Indicator:
         problem, nodes = assembly.problem, assembly.nodes
         assert isinstance(assembly.space, Nearest)
         self.space, self.weak = assembly.space, assembly.weak
+        self.corners = assembly.scheme.discretization.corners
         self.wanted_at = wanted_at
         self.left_out = self.space.leave_one_out(np.arange(len(nodes)))
         self.fed = np.zeros(len(nodes))
@@ -62,7 +63,10 @@ class Indicator:
     def errors(self, solution: Snapshot) -> Array:
         """(n,), in the solution's units."""
         errors = self._at_ends(self.left_out, solution, slice(None)) + self.fed
-        return np.maximum(errors, _MISFIT_SHARE * self.weak.misfit_errors(solution.state)) if self.weak else errors
+        if not self.weak:
+            return errors
+        time = solution.time if solution.eigenvalues is None else None
+        return np.maximum(errors, _RESIDUAL_SHARE * self.weak.boundary_residuals(solution.state, time))
 
     @cached_property
     def smallest_body(self) -> int:

@@ -38,18 +38,13 @@ from rbffd.space.scattered import SCATTERED_COST
 # Acceptance.
 _LEAST_GAIN = 1.5  # of a round over the last, under which their change says nothing
 _TRUSTED_POWER = 0.55  # of the fall in roughness, by which the error is believed to fall
-_DEFECT_SAFETY = 1.6  # the error is within this many times the defect's in nine solves of ten
 _LEAST_FALL = 0.6  # of the earlier defect, as each round aims at; a smaller one is noise
-_TRUSTED_FALLS = (0.5, 2.0)  # the least and the most by which a change exceeds the error that is left
 _TIME_SHARE = 0.1  # of the error that a round aims at, for its time steps
 _LEAST_AIM = 0.1  # of the tolerance: time steps then err by less than the share that is set aside
 _STRICTER = 10  # the steps with which those of an accepted round are compared
 
 # Speed.
 _MOST_TIGHTENING = 1000  # of the steps' tolerance, from one round to the next
-_AIM = 0.45  # of the tolerance, for the round before the last
-_LEAST_AIMED_GAIN = 6
-_AIM_WITH_DEFECTS, _LEAST_GAIN_WITH_DEFECTS = 0.22, 2.5  # the same, for a last round that can show its own error
 _MOST_AIMED_GAIN = 1e4
 _MOST_LIKELY_GAIN = 100  # of the coming round, for which its time steps are chosen
 _MOST_EXPECTED_GAIN = 1000  # of the last round
@@ -61,6 +56,19 @@ _MOST_IDLE_ROUNDS = 4  # in a row that bring the change down no further, and hav
 _ONE_PLACE = 0.01  # of the nodes' extent
 _ROUNDING = 1e-13  # of the solution's size
 _ROUNDING_MARGIN = 1000
+
+
+class _Pace(NamedTuple):
+    """safety: of the estimate. aim: of each round, as a share of the tolerance. least_gain: over the round before."""
+
+    safety: float
+    aim: float
+    least_gain: float
+
+
+_BY_CHANGE = _Pace(1.0, 0.45, 6)  # which must meet the tolerance in the round before the last
+_BY_DEFECT = _Pace(1.6, 0.22, 2.5)  # the error is within 1.6 times the defect's in nine solves of ten
+_BY_RESIDUAL = _Pace(1.0, 0.45, 2)  # which overstates already, since residuals of both signs add up
 
 
 class Refined(NamedTuple):
@@ -120,7 +128,7 @@ class _Round(NamedTuple):
 
     change: the largest since the round before, and `worst` (dimension,), where that is.
     error: the cautious estimate. expected: the likely one, which guides refinement.
-    defect: the error by a higher degree on the same nodes; NaN if there is none.
+    defect: the error by a higher degree on the same nodes, or in a solid by its residuals; NaN if there is none.
     """
 
     assembly: Assembly
@@ -204,13 +212,17 @@ class _Rounds:
 
     def _refine(self, latest: _Round) -> float:
         """Set the aim of the next round, and return about how many nodes it takes."""
-        has_defect = np.isfinite(latest.defect) or self.refiner.has_edges
-        aim, least_gain = (_AIM_WITH_DEFECTS, _LEAST_GAIN_WITH_DEFECTS) if has_defect else (_AIM, _LEAST_AIMED_GAIN)
+        _, aim, least_gain = self._pace(latest)
         gain = float(np.clip(latest.expected / (aim * self.tolerance), least_gain, _MOST_AIMED_GAIN))
-        least_aim = np.clip((self.aim or np.inf) / _LEAST_AIMED_GAIN, _LEAST_AIM * self.tolerance, self.tolerance)
+        least_aim = np.clip((self.aim or np.inf) / _BY_CHANGE.least_gain, _LEAST_AIM * self.tolerance, self.tolerance)
         self.aim = max(latest.expected / min(gain, _MOST_LIKELY_GAIN), least_aim)
         self.steps *= _MORE_STEPS
         return self.refiner.refine(latest.solution, gain)
+
+    def _pace(self, latest: _Round) -> _Pace:
+        if np.isnan(latest.defect):
+            return _BY_CHANGE
+        return _BY_RESIDUAL if self.refiner.has_edges else _BY_DEFECT
 
     def _timed(self, scheme: Scheme) -> Scheme:
         """The scheme with time steps that keep pace with the nodes."""
@@ -237,10 +249,12 @@ class _Rounds:
         solution = self.goal.solved(assembly, self.watch, self.save_at, watcher)
         self.count += 1
         changes = self.goal.changes(self.last.solution, solution) if self.last else None
-        roughness = self.refiner.roughness(solution, changes if solution.eigenvalues is None else None)
+        roughness = self.refiner.roughness(solution)
         between, defect = self.refiner.interpolation_error, np.nan
         if self.refiner.has_defects:
             defect = max(defect_error(assembly, solution), between)
+        elif self.refiner.has_edges and solution.eigenvalues is None:
+            defect = between
         solution.inverse = None  # which holds the factors
         expected = defect if np.isfinite(defect) else roughness
         latest = _Round(assembly, solution, roughness, np.inf, nodes.points[0], np.inf, expected, defect)
@@ -248,9 +262,7 @@ class _Rounds:
             worst = nodes.points[changes.argmax()] if solution.eigenvalues is None else np.full(nodes.dimension, np.nan)
             latest = latest._replace(change=float(changes.max()), worst=worst)
             if np.isfinite(self.last.defect + defect):
-                latest = _by_defects(self.last, latest, self.tolerance)
-            elif self.refiner.has_edges:
-                latest = _by_fall_of_changes(self.last, latest, self.tolerance, between)
+                latest = _by_defects(self.last, latest, self.tolerance, self._pace(latest).safety)
             else:
                 latest = _by_change(self.last, latest, self.tolerance)
         if self.count < self.goal.least_rounds:
@@ -282,11 +294,11 @@ class _Rounds:
         return float(np.abs(change).max()) / (1 - 1 / MAX_TRUSTED_GAIN)
 
 
-def _by_defects(earlier: _Round, later: _Round, tolerance: float) -> _Round:
+def _by_defects(earlier: _Round, later: _Round, tolerance: float, safety: float) -> _Round:
     """The later round with its errors. A change beyond the defects' fall shows how much they understate."""
     fall = max(earlier.defect - later.defect, _LEAST_FALL * earlier.defect, later.rounding, 1e-300)
     understatement = max(later.change / fall, 1)
-    error = _DEFECT_SAFETY * understatement * later.defect + _reserve(later, tolerance)
+    error = safety * understatement * later.defect + _reserve(later, tolerance)
     return later._replace(error=error, expected=np.sqrt(understatement) * later.defect)
 
 
@@ -303,17 +315,6 @@ def _by_change(earlier: _Round, later: _Round, tolerance: float) -> _Round:
         error = max(float(richardson_error(np.array(change), gain, _TRUSTED_POWER)), least_error)
     expected = change / np.clip(gain - 1, 1, _MOST_EXPECTED_GAIN)
     return later._replace(error=error + _reserve(later, tolerance), expected=float(expected))
-
-
-def _by_fall_of_changes(earlier: _Round, later: _Round, tolerance: float, between: float) -> _Round:
-    """The later round with its errors, where no order can be assumed.
-
-    Changes that fall by g leave 1 / (g - 1) of the last. between: the error of interpolation.
-    """
-    gains = [earlier.change / max(later.change, 1e-300), earlier.roughness / max(later.roughness, 1e-300)]
-    gain = float(np.sqrt(np.prod(gains))) if np.isfinite(earlier.change) else gains[1]
-    expected = max(later.change / float(np.clip(gain - 1, *_TRUSTED_FALLS)), between)
-    return later._replace(error=expected + _reserve(later, tolerance), expected=expected)
 
 
 def _reserve(latest: _Round, tolerance: float) -> float:

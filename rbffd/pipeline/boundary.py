@@ -55,7 +55,7 @@ class BoundaryRows:
     tips: the nodes at corners whose singular functions are in the stencils. No derivative means anything there.
     counts: (nodes, components), how many conditions hold at each.
     targets: (rows, dimension), where each row's equation holds.
-    natural: by part, the conditions that take no rows, since the weak form holds them.
+    natural, essential: by part, the flux conditions that the weak form holds in no rows, and its Dirichlet conditions.
     ghosts, periods: None if there are none.
     """
 
@@ -65,6 +65,7 @@ class BoundaryRows:
         self.with_ghosts = discretization.takes_ghost_nodes
         self.is_weak = discretization.is_weak
         self.natural: dict[str, Robin | Condition] = {}
+        self.essential: dict[str, Dirichlet] = {}
         self.evolving = np.ones((len(nodes), form.components), dtype=bool)
         self.fixed, self.tied = ~self.evolving, ~self.evolving
         self.counts = np.zeros(self.fixed.shape, dtype=int)
@@ -124,7 +125,9 @@ class BoundaryRows:
         part = self.nodes.boundary[name]
         is_free = self.counts[part, component] == 0
         self.counts[part[is_free], component] = len(conditions)
-        if self.is_weak and not isinstance(conditions[0], Dirichlet):
+        if self.is_weak and isinstance(conditions[0], Dirichlet):
+            self.essential[name] = conditions[0]
+        elif self.is_weak:
             self.natural[name] = conditions[0]
             return len(part) > 0
         for rank, condition in enumerate(sorted(conditions, key=_is_dirichlet, reverse=True)):

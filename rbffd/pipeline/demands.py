@@ -24,7 +24,7 @@ from rbffd.equations.nonlinear import is_nonlinear
 from rbffd.equations.operators import Operator, atoms_of
 from rbffd.equations.problem import Problem, conditions_of, field_of, value_of
 from rbffd.pipeline.boundary import conditions_by_part
-from rbffd.pipeline.singularities import corner_functions
+from rbffd.pipeline.singularities import corner_functions, edge_functions
 from rbffd.pipeline.start import start_of
 from rbffd.space.base import Demands
 
@@ -67,8 +67,11 @@ def demands_of(problem: Problem, nodes: Nodes) -> Demands:
     if demands.order != 2 or demands.form.components > 1 or not nodes.domain:
         return demands
     is_elliptic = not (is_convective or has_waves or demands.has_free_boundary)
+    allows_weak_form = is_elliptic and _allows_weak_form(problem, nodes, demands, characters)
+    has_edges = allows_weak_form and nodes.dimension == 3 and not nodes.domain.is_convex
     return demands._replace(
-        allows_weak_form=is_elliptic and _allows_weak_form(problem, nodes, demands, characters),
+        allows_weak_form=allows_weak_form,
+        edges=edge_functions(problem, nodes, characters[0]) if has_edges else None,
         needs_weak_form=needs_weak_form(problem, nodes.domain),
         corners=corner_functions(problem, nodes, characters[0]) if is_elliptic and nodes.dimension == 2 else None,
     )

@@ -1,4 +1,4 @@
-"""How the solution of an equation of second order behaves at each corner of a plane domain.
+"""How the solution of an equation of second order behaves at each corner of a plane, or edge of a solid.
 
 In coordinates that make its leading term the Laplacian, let the corner's angle be ω, and let each condition
 differentiate at the angle ψ to its side; a Dirichlet condition does so along it. The solution is then a polynomial
@@ -16,19 +16,24 @@ import numpy as np
 
 from nodegen.algebra import Combination
 from nodegen.corners import Corner, corners_of
+from nodegen.domains import unit
+from nodegen.edges import reentrant_edges
 from nodegen.nodes import Array, Nodes
 from nodegen.repulsion import nearest
 from rbffd.equations.blocks import row_of
 from rbffd.equations.character import Character, character_of
-from rbffd.equations.conditions import Condition, Dirichlet, Imposed, Periodic, Robin
+from rbffd.equations.conditions import Condition, Dirichlet, Imposed, Neumann, Periodic, Robin
 from rbffd.equations.problem import Problem
 from rbffd.pipeline.boundary import conditions_by_part
 from rbffd.space.corner_functions import CornerFunctions
+from rbffd.space.edge_functions import EdgeFunctions
 
 _HIGHEST_POWER = 5.5  # measured: beyond it the polynomials do as well
 _MOST_FUNCTIONS = 200  # speed: those of the lowest powers
 _WHOLE = 1e-6  # within which a power is whole, since less of its function than this would be left beside a polynomial
 _LEAST_ISOTROPY = 1e-6
+_NEARLY_ISOTROPIC = 0.9
+_OBLIQUITIES = {Dirichlet: 0.0, Robin: math.pi / 2, Neumann: math.pi / 2, Condition: math.pi / 2}
 
 known_corners = lru_cache(maxsize=8)(corners_of)
 
@@ -66,6 +71,24 @@ def corner_functions(problem: Problem, nodes: Nodes, character: Character) -> Co
             )
     functions.sort(key=lambda each: each.power + each.conjugate_power)
     return CornerFunctions(*map(np.array, zip(*functions[:_MOST_FUNCTIONS], strict=True))) if functions else None
+
+
+def edge_functions(problem: Problem, nodes: Nodes, character: Character) -> EdgeFunctions | None:
+    """The lowest at each re-entrant edge of a solid, where diffusion is isotropic and any flux is along the normal."""
+    assert nodes.domain
+    edges, conditions = reentrant_edges(nodes, nodes.domain), conditions_by_part(problem.boundary, nodes)
+    obliquity = {name: _OBLIQUITIES.get(type(own[0]), np.nan) for name, own in conditions.items() if own}
+    first, second = np.array([[obliquity.get(name, np.nan) for name in side] for side in edges.parts.T], dtype=float)
+    second = np.where((first > 0) & (second == 0), np.pi, second)  # so that k = 1 gives the lowest power
+    one, other = edges.normals.swapaxes(0, 1)
+    angles = np.pi + np.arccos((one * other).sum(axis=1))
+    powers = (np.pi + first - second) / angles
+    frames = -unit(one + other) + 1j * unit(one - other)
+    factors = np.exp(1j * (powers * angles / 2 - first))
+    principal = character.principal[edges.nodes]
+    is_known = np.isfinite(powers) & (principal[:, 0] > _NEARLY_ISOTROPIC * principal[:, -1])
+    found = nodes.points[edges.nodes], frames, angles, factors, powers, edges.extents
+    return EdgeFunctions(*(each[is_known] for each in found)) if is_known.any() else None
 
 
 def _at_corner(

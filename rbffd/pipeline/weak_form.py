@@ -10,22 +10,22 @@ solution wherever the faces lie, and on a flat boundary the normal derivative ca
 edge, which has no normal. Since the hat functions add up to 1, what leaves one node's share arrives at the others.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property, lru_cache, partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from scipy.sparse import csr_matrix, vstack
+from scipy.sparse import csr_matrix, eye, vstack
 
-from nodegen.cells import face_normals, simplices, unit_rule
+from nodegen.cells import face_normals, incidence, simplices, unit_rule
 from nodegen.nodes import Array
 from rbffd.equations.blocks import row_of
 from rbffd.equations.character import character_of
-from rbffd.equations.conditions import Condition, Robin
+from rbffd.equations.conditions import Dirichlet, Imposed
 from rbffd.equations.fields import Field
 from rbffd.equations.form import PLAIN
 from rbffd.equations.nonlinear import is_nonlinear
-from rbffd.equations.operators import Operator, Orders, along, varies_in_space
+from rbffd.equations.operators import Operator, Orders, along, as_operator, varies_in_space
 from rbffd.equations.slopes import partial_derivative
 from rbffd.errors import InputError
 from rbffd.pipeline.boundary import BoundaryRows
@@ -36,8 +36,8 @@ from rbffd.space.nearest import Items, Nearest, Solved
 
 # Stability, measured on machined parts.
 _LEAST_VOLUME = 0.005  # of its size cubed, with which a sliver conducts what the fit leaves; a regular one has 0.12
-_LEAST_FIT = 0.8  # the cosine between the normals of a face and of the boundary, under which a feature is missed
 _SMOOTHING = 2.0  # times the kernel at one spacing
+_RINGS = 3  # of faces, over which a residual is averaged; that on one face alone says little of the error
 
 Sampled = TypeVar("Sampled")
 
@@ -45,7 +45,7 @@ Sampled = TypeVar("Sampled")
 class Flux(NamedTuple):
     """A condition at some `points` of the true boundary, which stand for those with the indices `at` of the surface."""
 
-    given: Robin | Condition
+    given: Imposed
     operator: Operator
     value: Field
     at: Array
@@ -80,13 +80,7 @@ class WeakForm:
         self.loose = np.flatnonzero(rows.evolving[:, 0] & ~has_volume)
 
         self.surface = surface_of(nodes, self.domain, self.cells, space.degree)
-        self.fluxes = []
-        for name, condition in rows.natural.items():
-            if len(at := np.flatnonzero(self.surface.names == name)):
-                (operator,) = row_of(condition, 0, 1, self.dimension).values()
-                feet, normals = (self._flat(each)[at] for each in (self.surface.feet, self.surface.normals))
-                value = Field(f"boundary value on {name!r}", condition.value)
-                self.fluxes.append(Flux(condition, operator, value, at, feet, normals))
+        self.fluxes, self.fixed = list(self._on_parts(rows.natural)), list(self._on_parts(rows.essential))
         self.varies = any(flux.operator.varies_in_time for flux in self.fluxes)
         self._within = lru_cache(maxsize=1)(self._within)  # type: ignore[method-assign]
         self._boundary_tests = lru_cache(maxsize=1)(self._boundary_tests)  # type: ignore[method-assign]
@@ -131,16 +125,45 @@ class WeakForm:
             place = Place(flux.points, flux.normals, partial(self._on_surface, flux), -tests)
             yield from sampled_terms(flux.operator, 0, 0, place, PLAIN)
 
-    def misfit_errors(self, values: Array) -> Array:
-        """(n,), the slope of these values times the distance to the boundary, where a face does not follow it."""
-        surface, errors = self.surface, np.zeros(len(values))
-        cosines = (surface.areas * surface.normals).sum(axis=2) - _LEAST_FIT * np.linalg.norm(surface.areas, axis=2)
-        faces = np.flatnonzero(cosines.min(axis=1) < 0)
-        gradient = [along(self.dimension, axis) for axis in range(self.dimension)]
-        slopes = np.linalg.norm(self.space.derivatives(values, gradient, self._faces[faces]), axis=0)
-        distances = np.linalg.norm(surface.points[faces] - surface.feet[faces], axis=2).max(axis=1)
-        np.maximum.at(errors, surface.vertices[faces], (slopes * distances)[:, None])
-        return errors
+    def boundary_residuals(self, values: Array, time: float | None) -> Array:
+        """(n,), the mean of |B u - g| on the true boundary beside each node, in the units of u.
+
+        The residual of a flux is multiplied by the size of its face, and divided by the coefficient of the slope.
+        It shows a notch or a hole that the simplices do not follow, though the nodal values are smooth there.
+
+        values: (n,); or (n, k) for modes, whose g is 0 and whose time is None.
+        """
+        surface, columns = self.surface, values.reshape(len(values), -1)
+        corners = self.space.points[surface.vertices]
+        sizes = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1)
+        local = np.zeros(surface.names.size)
+        for part in (*self.fluxes, *self.fixed):
+            residuals = self._on_surface(part, part.operator, time or 0.0) @ columns
+            if time is not None:
+                tests = eye(len(part.at), format="csr")
+                place = Place(part.points, part.normals, partial(self._on_surface, part), tests)
+                nonlinear = sum(term.value(values, time) for term in sampled_terms(part.operator, 0, 0, place, PLAIN))
+                residuals += (nonlinear - part.values(time))[:, None]
+            character = character_of(part.operator.terms(part.points, time or 0.0, part.normals), is_steady=False)
+            slopes = np.abs((character.drift * part.normals).sum(axis=1)) / sizes[part.at // len(surface.shares)]
+            local[part.at] = np.abs(residuals).max(axis=1) / (slopes + np.abs(character.reaction))
+        areas = np.linalg.norm(surface.areas, axis=2)
+        means = (areas * local.reshape(areas.shape)).sum(axis=1) / np.maximum(areas.sum(axis=1), 1e-300)
+        around = scaled_rows(incidence(surface.vertices, len(values)), areas.sum(axis=1)).T
+        for _ in range(_RINGS):
+            at_nodes = around @ means / np.maximum(around @ np.ones(len(means)), 1e-300)
+            means = at_nodes[surface.vertices].mean(axis=1)
+        return at_nodes
+
+    def _on_parts(self, conditions: Mapping[str, Imposed]) -> Iterator[Flux]:
+        for name, condition in conditions.items():
+            if len(at := np.flatnonzero(self.surface.names == name)):
+                is_value = isinstance(condition, Dirichlet)
+                operator = as_operator(1.0) if is_value else row_of(condition, 0, 1, self.dimension)[0]
+                feet, normals = (self._flat(each)[at] for each in (self.surface.feet, self.surface.normals))
+                yield Flux(
+                    condition, operator, Field(f"boundary value on {name!r}", condition.value), at, feet, normals
+                )
 
     def _loads(self, source: Field, time: float) -> Array:
         """∫ φ f."""

@@ -19,6 +19,7 @@ from rbffd.equations.nonlinear import Nonlinear
 from rbffd.equations.operators import Operator, Orders, Terms, along, as_operator, atoms_of
 from rbffd.errors import InputError
 from rbffd.space.corner_functions import CornerFunctions
+from rbffd.space.edge_functions import EdgeFunctions
 from rbffd.space.kernels import Kernel
 from rbffd.space.periods import Periods
 
@@ -190,7 +191,7 @@ class Demands(NamedTuple):
     has_waves: whether modes oscillate and hardly decay, as in the wave equation and Schrödinger's.
     is_nonlinear: whether each step needs Newton's method.
     allows_weak_form, needs_weak_form: whether that can hold the problem, and whether collocation is unsafe for it.
-    corners: their singular functions, if any are known.
+    corners, edges: their singular functions, if any are known.
     form: of the solution's values.
     """
 
@@ -210,6 +211,7 @@ class Demands(NamedTuple):
     allows_weak_form: bool = False
     needs_weak_form: bool = False
     corners: CornerFunctions | None = None
+    edges: EdgeFunctions | None = None
     form: Form = PLAIN
 
 

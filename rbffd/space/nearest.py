@@ -20,6 +20,7 @@ from rbffd.space.base import Space
 from rbffd.space.batched import Functionals
 from rbffd.space.connected import Connected
 from rbffd.space.corner_functions import CornerFunctions
+from rbffd.space.edge_functions import EdgeFunctions
 from rbffd.space.neighbours import Search
 from rbffd.space.patches import Batch, Patches, batches, patches_of
 from rbffd.space.periods import Periods
@@ -70,6 +71,7 @@ class Nearest(Space):
     """make_search: builds the search for stencils, among the points or else their copies.
 
     anchors: where each point is seen; a ghost node, at its boundary node.
+    singular: functions that the stencils take beside their polynomials.
     reused: keep the weights of each derivative, for coefficients that change from step to step.
     mends: give a lopsided or degenerate stencil other nodes or a lower degree, and do not refuse it.
     overlaps: 0 if each point takes a stencil around itself. Otherwise it takes that of its nearest node's patch, and
@@ -83,7 +85,7 @@ class Nearest(Space):
     make_search: Callable[[], Search]
     anchors: Array
     copies: Copies | None = None
-    corners: CornerFunctions | None = None
+    singular: CornerFunctions | EdgeFunctions | None = None
     reused: bool = False
     mends: bool = False
     overlaps: int = 0
@@ -258,9 +260,9 @@ class Nearest(Space):
             return asked._replace(loads=1.0 * (stencils[:, None, None] == left_out[:, :, None, None]))
 
         singular = None
-        if self.corners:
+        if self.singular:
             count = min(rule.spare_nodes(2) // _SPARE_NODES_PER_FUNCTION, _MOST_FUNCTIONS)
-            singular = self.corners.on(self.sites, stencils, asked, rule.degree, count)
+            singular = self.singular.on(self.sites, stencils, asked, rule.degree, count)
         if not self.mends:
             return rule.weights(self.sites, stencils, loaded(), singular)
         weights, failed = rule.quick_weights(self.sites, stencils, loaded(), singular)

@@ -1,6 +1,6 @@
 """RBF-FD on scattered nodes, by collocation or by least squares."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -11,6 +11,7 @@ from rbffd.equations.character import fastest_rate
 from rbffd.equations.operators import Terms
 from rbffd.errors import InputError
 from rbffd.space.base import Collocation, Cost, Demands, Discretization, Equations, Errors, Ghosts, Space, SpaceChoices
+from rbffd.space.edge_functions import EdgeFunctions
 from rbffd.space.hyperviscosity import Hyperviscosity, damped
 from rbffd.space.kernels import Kernel, polyharmonic
 from rbffd.space.least_squares import LeastSquares
@@ -48,6 +49,7 @@ class ScatteredStencils(Discretization):
     viscosity: the strength of the hyperviscosity, relative to the operator.
     mends: whether a degenerate stencil may be given other nodes, as it may unless the user chose the stencils.
     may_overlap: the same for serving several nodes by one stencil, which would cost a payoff's kink its order.
+    edges: in a solid, singular functions that the weak form's stencils take beside their polynomials.
     """
 
     oversampling: int = 1
@@ -55,6 +57,7 @@ class ScatteredStencils(Discretization):
     mends: bool = False
     has_weak_form: bool = False
     may_overlap: bool = False
+    edges: EdgeFunctions | None = field(default=None, compare=False)
 
     name = "scattered"
     takes_ghost_nodes = True
@@ -67,7 +70,7 @@ class ScatteredStencils(Discretization):
         is_free = (kernel, size, oversampling, viscosity) == (None,) * 4 and (degree is None or degree > 1)
         if demands.allows_weak_form and demands.needs_weak_form and is_free:
             degree = degree or _WEAK_DEGREE[demands.dimension]
-            return cls(_plain_kernel(degree), degree, None, mends=True, has_weak_form=True)
+            return cls(_plain_kernel(degree), degree, None, mends=True, has_weak_form=True, edges=demands.edges)
         if oversampling is None:
             needs_least_squares = demands.is_degenerate and not is_spelled_out
             oversampling = demands.dimension + 1 if needs_least_squares else 1
@@ -151,7 +154,7 @@ class ScatteredStencils(Discretization):
             search,
             anchors,
             copies,
-            self.corners,
+            self.corners or self.edges,
             reused,
             self.mends,
             overlaps,

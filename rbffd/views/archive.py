@@ -13,11 +13,13 @@ from rbffd.pipeline.snapshot import Snapshot
 from rbffd.space.base import Demands, Ghosts, Space, SpaceChoices
 from rbffd.space.choice import DISCRETIZATIONS
 from rbffd.space.corner_functions import CornerFunctions
+from rbffd.space.edge_functions import EdgeFunctions
 from rbffd.space.kernels import Kernel, as_kernel, name_of
 from rbffd.space.nearest import Nearest
 from rbffd.space.periods import periods_of
 from rbffd.views.picture import named_parts
 
+_PREFIXES: dict[Any, str] = {CornerFunctions: "corner", EdgeFunctions: "edge"}
 _WAYS_OF_STENCILS = ("mends", "overlaps", "lowers")  # older files have the first alone
 
 
@@ -65,14 +67,18 @@ def _for_paraview(snapshot: Snapshot) -> dict[str, Array]:
 
 def _arrays(snapshot: Snapshot) -> dict[str, Array]:
     space, count = snapshot.space, len(snapshot.nodes)
-    corners = space.corners if isinstance(space, Nearest) else None
+    singular = space.singular if isinstance(space, Nearest) else None
     return {
         "state": snapshot.state,
         "ghosts": space.points[count:],
         "anchors": space.anchors[count:] if isinstance(space, Nearest) else space.points[count:],
         "saved_times": np.array(list(snapshot.saved), dtype=float),
         "saved_states": np.array([each.state for each in snapshot.saved.values()]),
-        **{f"corner_{name}": each for name, each in (corners._asdict() if corners else {}).items()},
+        **(
+            {f"{_PREFIXES[type(singular)]}_{name}": each for name, each in singular._asdict().items()}
+            if singular
+            else {}
+        ),
         **({"volumes": space.volumes} if snapshot.nodes.domain and snapshot.nodes.dimension <= 3 else {}),
     }
 
@@ -107,8 +113,9 @@ def _space(nodes: Nodes, method: Method, arrays: dict[str, Array], facts: dict[s
     space = DISCRETIZATIONS[method.space].resolve(choices, Demands(nodes.dimension, 2)).on(nodes, ghosts, periods)
     if isinstance(space, Nearest):
         vars(space).update({name: facts.get(name, False) for name in _WAYS_OF_STENCILS})
-        if "corner_points" in arrays:
-            space.corners = CornerFunctions(*(arrays[f"corner_{name}"] for name in CornerFunctions._fields))
+        for kind, prefix in _PREFIXES.items():
+            if f"{prefix}_points" in arrays:
+                space.singular = kind(*(arrays[f"{prefix}_{name}"] for name in kind._fields))
     if "volumes" in arrays:  # which knew the curved boundary
         space.volumes = arrays["volumes"]
     return space

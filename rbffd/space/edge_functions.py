@@ -1,0 +1,78 @@
+"""The singular functions of a solid's re-entrant edges, which the stencils beside them differentiate exactly.
+
+Each is Im(c z^λ), where z is the complex offset from the edge's line, in the plane across it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nodegen.nodes import Array
+from nodegen.repulsion import nearest
+from rbffd.space.batched import Functionals, Singular
+
+_CANDIDATES = 16  # the nearest nodes on edges, among which a stencil finds its edges
+_MOST_EDGES = 2
+_SAME_EDGE = 0.7  # the cosine between the bisectors at two nodes
+_VOID_SHARE = 0.8  # of the angle from a face to the branch cut; a node further round belongs to another wall
+_ON_THE_EDGE = 1e-3  # of a stencil's radius
+_BEYOND_END = 0.05  # of a stencil's radius
+
+
+class EdgeFunctions(NamedTuple):
+    """One for each of k nodes on an edge.
+
+    points: (k, 3). frames: (k, 3), so that z = frame · offset has the solid around the positive reals.
+    angles: (k,), of the solid. factors, powers: (k,), c and λ.
+    extents: (k, 2), of the edge from its node, along the cross product of the frame's real and imaginary parts.
+    """
+
+    points: Array
+    frames: Array
+    angles: Array
+    factors: Array
+    powers: Array
+    extents: Array
+
+    def on(self, sites: Array, stencils: Array, asked: Functionals, degree: int, count: int) -> Singular | None:
+        """For each stencil (m, size) of sites, those of up to `count` edges that pass through it.
+
+        Derivatives beyond the first get none.
+        """
+        if max(map(sum, asked.derivatives)) > 1:
+            return None
+        radii = np.linalg.norm(sites[stencils] - asked.centres[:, None], axis=2).max(axis=1)
+        distances, candidates = nearest(self.points, asked.centres, _CANDIDATES)
+        is_left = distances < radii[:, None]
+        (total, size), (_, targets, _, operators, _) = stencils.shape, asked.mix.shape
+        at_nodes, applied = [], []
+        while len(at_nodes) < min(count, _MOST_EDGES) and len(rows := np.flatnonzero(is_left.any(axis=1))):
+            own = EdgeFunctions(*(each[candidates[rows, is_left[rows].argmax(axis=1)]] for each in self))
+            is_left[rows] &= np.einsum("mkd,md->mk", self.frames.real[candidates[rows]], own.frames.real) < _SAME_EDGE
+            at_nodes.append(np.zeros((total, size)))
+            applied.append(np.zeros((total, targets * operators)))
+            at_nodes[-1][rows], applied[-1][rows] = own._sampled(sites[stencils[rows]], asked.of(rows), radii[rows])
+        return Singular(np.stack(at_nodes, axis=1), np.stack(applied, axis=2)) if at_nodes else None
+
+    def _sampled(self, nodes: Array, asked: Functionals, radii: Array) -> tuple[Array, Array]:
+        """Each function at the nodes (k, size, 3) of a stencil, and under its functionals; 0 where it does not hold."""
+        z = self._across(nodes)
+        furthest_round = np.where(np.abs(z) > _ON_THE_EDGE * radii[:, None], np.abs(np.angle(z)), 0).max(axis=1)
+        along = ((asked.centres - self.points) * np.cross(self.frames.real, self.frames.imag)).sum(axis=1)
+        holds = furthest_round < self.angles / 2 + _VOID_SHARE * (np.pi - self.angles / 2)
+        holds &= np.abs(along - np.clip(along, *self.extents.T)) < _BEYOND_END * radii
+        values = (self.factors[:, None] * z ** self.powers[:, None]).imag
+        scales = holds / np.abs(values).max(axis=1)
+
+        z = self._across(asked.at.reshape(len(nodes), -1, 3))
+        power = (scales * self.factors)[:, None] * z ** self.powers[:, None]
+        slope = self.powers[:, None] * power / np.where(np.abs(z) > _ON_THE_EDGE * radii[:, None], z, np.inf)
+        derivatives = [
+            slope * self.frames[:, orders.index(1), None] if any(orders) else power for orders in asked.derivatives
+        ]
+        sampled = np.stack(derivatives, axis=2).imag.reshape(*asked.at.shape[:3], len(derivatives))
+        return scales[:, None] * values, np.einsum("mtqk,mtqok->mto", sampled, asked.mix).reshape(len(nodes), -1)
+
+    def _across(self, points: Array) -> Array:
+        """z (k, n), for each function at its own points (k, n, 3)."""
+        return np.einsum("knd,kd->kn", points - self.points[:, None], self.frames)
