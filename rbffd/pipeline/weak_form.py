@@ -147,7 +147,7 @@ class WeakForm:
             character = character_of(part.operator.terms(part.points, time or 0.0, part.normals), is_steady=False)
             slopes = np.abs((character.drift * part.normals).sum(axis=1)) / sizes[part.at // len(surface.shares)]
             local[part.at] = np.abs(residuals).max(axis=1) / (slopes + np.abs(character.reaction))
-        areas = np.linalg.norm(surface.areas, axis=2)
+        areas = np.linalg.norm(surface.areas, axis=2) * ~surface.is_on_edge
         means = (areas * local.reshape(areas.shape)).sum(axis=1) / np.maximum(areas.sum(axis=1), 1e-300)
         around = scaled_rows(incidence(surface.vertices, len(values)), areas.sum(axis=1)).T
         for _ in range(_RINGS):

@@ -3,12 +3,13 @@
 Each is Im(c z^λ), where z is the complex offset from the edge's line, in the plane across it.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass, fields
+from functools import cached_property
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from nodegen.nodes import Array
-from nodegen.repulsion import nearest
 from rbffd.space.batched import Functionals, Singular
 
 _CANDIDATES = 16  # the nearest nodes on edges, among which a stencil finds its edges
@@ -19,7 +20,8 @@ _ON_THE_EDGE = 1e-3  # of a stencil's radius
 _BEYOND_END = 0.05  # of a stencil's radius
 
 
-class EdgeFunctions(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class EdgeFunctions:
     """One for each of k nodes on an edge.
 
     points: (k, 3). frames: (k, 3), so that z = frame · offset has the solid around the positive reals.
@@ -41,18 +43,25 @@ class EdgeFunctions(NamedTuple):
         """
         if max(map(sum, asked.derivatives)) > 1:
             return None
-        radii = np.linalg.norm(sites[stencils] - asked.centres[:, None], axis=2).max(axis=1)
-        distances, candidates = nearest(self.points, asked.centres, _CANDIDATES)
-        is_left = distances < radii[:, None]
+        radii = np.sqrt(((sites[stencils] - asked.centres[:, None]) ** 2).sum(axis=2).max(axis=1))
+        distances, candidates = self._tree.query(asked.centres, _CANDIDATES, distance_upper_bound=radii.max())
+        is_left, candidates = distances < radii[:, None], np.minimum(candidates, len(self.points) - 1)
         (total, size), (_, targets, _, operators, _) = stencils.shape, asked.mix.shape
         at_nodes, applied = [], []
         while len(at_nodes) < min(count, _MOST_EDGES) and len(rows := np.flatnonzero(is_left.any(axis=1))):
-            own = EdgeFunctions(*(each[candidates[rows, is_left[rows].argmax(axis=1)]] for each in self))
+            own = self._of(candidates[rows, is_left[rows].argmax(axis=1)])
             is_left[rows] &= np.einsum("mkd,md->mk", self.frames.real[candidates[rows]], own.frames.real) < _SAME_EDGE
             at_nodes.append(np.zeros((total, size)))
             applied.append(np.zeros((total, targets * operators)))
             at_nodes[-1][rows], applied[-1][rows] = own._sampled(sites[stencils[rows]], asked.of(rows), radii[rows])
         return Singular(np.stack(at_nodes, axis=1), np.stack(applied, axis=2)) if at_nodes else None
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self.points)
+
+    def _of(self, some: Array) -> "EdgeFunctions":
+        return EdgeFunctions(*(getattr(self, field.name)[some] for field in fields(self)))
 
     def _sampled(self, nodes: Array, asked: Functionals, radii: Array) -> tuple[Array, Array]:
         """Each function at the nodes (k, size, 3) of a stencil, and under its functionals; 0 where it does not hold."""

@@ -7,6 +7,7 @@ import numpy as np
 from nodegen.cells import Cells, face_normals, outer_faces, unit_rule
 from nodegen.domains import Domain, unit
 from nodegen.nodes import Array, Nodes
+from nodegen.outline import SHARP_TURN
 
 _ON_THE_BOUNDARY = 1e-9  # of the domain's size, for a point that was projected there
 
@@ -17,6 +18,7 @@ class Surface(NamedTuple):
     vertices: (k, dimension). shares: (q, dimension), the barycentric coordinates of the points.
     points: (k, q, dimension). areas: (k, q, dimension), the weights times the outward normal.
     feet, normals, names: the same shapes and (k, q); the nearest point of the true boundary, its normal, and its part.
+    is_on_edge: (k, q), whether that point lies where faces meet, so that it has no normal of its own.
     """
 
     vertices: Array
@@ -26,6 +28,7 @@ class Surface(NamedTuple):
     feet: Array
     normals: Array
     names: Array
+    is_on_edge: Array
 
 
 def surface_of(nodes: Nodes, domain: Domain, cells: Cells, degree: int) -> Surface:
@@ -43,7 +46,16 @@ def surface_of(nodes: Nodes, domain: Domain, cells: Cells, degree: int) -> Surfa
     normals, names = np.zeros_like(feet), np.full(len(feet), "", object)
     normals[contacts.indices[order]], names[contacts.indices[order]] = contacts.normals[order], contacts.names[order]
     areas = weights[:, None] * outward[:, None]
+    is_on_edge = np.zeros(len(feet), dtype=bool)
+    is_on_edge[contacts.indices[(contacts.normals * normals[contacts.indices]).sum(axis=1) < np.cos(SHARP_TURN)]] = True
     shape = points.shape
     return Surface(
-        vertices, shares, points, areas, feet.reshape(shape), normals.reshape(shape), names.reshape(shape[:2])
+        vertices,
+        shares,
+        points,
+        areas,
+        feet.reshape(shape),
+        normals.reshape(shape),
+        names.reshape(shape[:2]),
+        is_on_edge.reshape(shape[:2]),
     )

@@ -68,17 +68,14 @@ def _for_paraview(snapshot: Snapshot) -> dict[str, Array]:
 def _arrays(snapshot: Snapshot) -> dict[str, Array]:
     space, count = snapshot.space, len(snapshot.nodes)
     singular = space.singular if isinstance(space, Nearest) else None
+    names = type(singular).__annotations__ if singular else ()
     return {
         "state": snapshot.state,
         "ghosts": space.points[count:],
         "anchors": space.anchors[count:] if isinstance(space, Nearest) else space.points[count:],
         "saved_times": np.array(list(snapshot.saved), dtype=float),
         "saved_states": np.array([each.state for each in snapshot.saved.values()]),
-        **(
-            {f"{_PREFIXES[type(singular)]}_{name}": each for name, each in singular._asdict().items()}
-            if singular
-            else {}
-        ),
+        **{f"{_PREFIXES[type(singular)]}_{name}": getattr(singular, name) for name in names},
         **({"volumes": space.volumes} if snapshot.nodes.domain and snapshot.nodes.dimension <= 3 else {}),
     }
 
@@ -115,7 +112,7 @@ def _space(nodes: Nodes, method: Method, arrays: dict[str, Array], facts: dict[s
         vars(space).update({name: facts.get(name, False) for name in _WAYS_OF_STENCILS})
         for kind, prefix in _PREFIXES.items():
             if f"{prefix}_points" in arrays:
-                space.singular = kind(*(arrays[f"{prefix}_{name}"] for name in kind._fields))
+                space.singular = kind(*(arrays[f"{prefix}_{name}"] for name in kind.__annotations__))
     if "volumes" in arrays:  # which knew the curved boundary
         space.volumes = arrays["volumes"]
     return space
