@@ -115,12 +115,12 @@ def draw(kind: str, random: np.random.Generator) -> Case:
     def source(x: Array, t: float) -> Array:
         value, gradient, hessian = jet(x)
         applied = (1 + x @ tilt) * np.einsum("ij,nij->n", diffusion, hessian) + gradient @ drift - decay * value
-        return -frequency * math.sin(frequency * t) * value - math.cos(frequency * t) * applied
+        return -frequency * np.sin(frequency * t) * value - np.cos(frequency * t) * applied
 
     def condition(alpha: float, beta: float) -> rbffd.Dirichlet | rbffd.Neumann | rbffd.Robin:
         def data(x: Array, t: float, normal: Array) -> Array:
             value, gradient, _ = jet(x)
-            return math.cos(frequency * t) * (alpha * value + beta * (gradient * normal).sum(axis=1))
+            return np.cos(frequency * t) * (alpha * value + beta * (gradient * normal).sum(axis=1))
 
         return Robin(data, alpha=alpha, beta=beta) if alpha and beta else Dirichlet(data) if alpha else Neumann(data)
 

@@ -1,7 +1,10 @@
 """How fast a problem's data change, and how large they can make its solution. Steps are chosen by both."""
 
+import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,10 +19,20 @@ from rbffd.stepping.system import TimeControl
 _TIME_SAMPLES = 1024
 _TIME_SAMPLES_WITH_TOLERANCE = 4096
 _POINT_SAMPLES = 300
+_CHECKED_TIMES = 15  # at which samples that were taken together must equal those taken one by one
+_POINTS_AT_A_TIME = 8000  # speed: they stay in the cache
 _LEAST_STEPS = 64
 _SEEN = 0.25  # of the data's range: the most by which a sample may differ from the line between two steps
 _SIZE_SAMPLES = 8
 _SHORTENING = 0.3  # acceptance: a power of the strictness, by which ten times as strict halves the longest step
+
+
+class _Data(NamedTuple):
+    """A function of points, a time and normals, and where it is used."""
+
+    function: Callable[..., Array]
+    points: Array
+    normals: Array | None
 
 
 def time_control(assembly: Assembly) -> TimeControl:
@@ -46,7 +59,7 @@ def _survey(assembly: Assembly, intervals: int) -> tuple[int, list[float]]:
     steps = _LEAST_STEPS
     peaks = []
     for data in _varying_data(assembly):
-        samples = np.array([data(time) for time in times]).reshape(len(times), -1)
+        samples = _sampled(data, times)
         samples = samples.view(float) if samples.dtype.kind == "c" else samples
         steps = max(steps, _steps_that_see(samples))
         peaks.append(times[np.abs(samples).max(axis=1).argmax()])
@@ -54,39 +67,50 @@ def _survey(assembly: Assembly, intervals: int) -> tuple[int, list[float]]:
     return steps, peaks
 
 
-def _varying_data(assembly: Assembly) -> list[Callable[[float], Array]]:
-    """Functions of time that give each field at some of its points."""
+def _varying_data(assembly: Assembly) -> list[_Data]:
     problem, points = assembly.problem, assembly.nodes.points
-    functions: list[Callable[[float], Array]] = []
-
-    def add(function: Callable[[Array, float], Array], at: Array) -> None:
-        stride = 1 + len(at) // _POINT_SAMPLES
-        try:
-            function(at[::stride], 0.0)
-            functions.append(lambda time: function(at[::stride], time))
-        except ValueError:  # it is known at all of its nodes only
-            functions.append(lambda time: function(at, time)[::stride])
-
-    for name in ("source", "obstacle"):
-        if (field := field_of(problem, name)) and field.varies_in_time:
-            add(field, points)
+    fields = [field_of(problem, name) for name in ("source", "obstacle")]
+    found = [_Data(field, points, None) for field in fields if field and field.varies_in_time]
     for operator in blocks_of(problem.operator).values():
-        for varying in (each for each in (operator, *dict(atoms_of(operator))) if each.varies_in_time):
-            add(partial(_coefficients, varying), points)
+        varying = [each for each in (operator, *dict(atoms_of(operator))) if each.varies_in_time]
+        found += [_Data(partial(_coefficients, each), points, None) for each in varying]
     for condition in assembly.conditions:
-        operators = [each for each in (condition.operators or {}).values() if each.varies_in_time]
-        fields: list[Callable] = [partial(_coefficients, each) for each in operators]
-        for each in fields + [condition.value] * condition.value.varies_in_time:
-            functions.append(partial(_on_boundary, each, condition.points, condition.normals))
-    return functions
+        functions: list[Callable] = [
+            partial(_coefficients, each) for each in (condition.operators or {}).values() if each.varies_in_time
+        ]
+        functions += [condition.value] * condition.value.varies_in_time
+        found += [_Data(each, condition.points, condition.normals) for each in functions]
+    return found
 
 
 def _coefficients(operator: Operator, at: Array, time: float, normals: Array | None = None) -> Array:
     return np.column_stack(list(operator.terms(at, time, normals).values()))
 
 
-def _on_boundary(field: Callable, at: Array, normals: Array | None, time: float) -> Array:
-    return field(at, time, normals)[:: 1 + len(at) // _POINT_SAMPLES]
+def _sampled(data: _Data, times: Array) -> Array:
+    """(times, m), at some of its points."""
+    function, points, normals = data
+    stride = 1 + len(points) // _POINT_SAMPLES
+    some = _Data(function, points[::stride], None if normals is None else normals[::stride])
+    try:
+        checks = [function(some.points, time, some.normals) for time in times[:: len(times) // _CHECKED_TIMES]]
+    except ValueError:  # it is known at all of its nodes only
+        return np.array([function(points, time, normals)[::stride].ravel() for time in times])
+    with suppress(Exception), warnings.catch_warnings(action="error"):  # whatever a user's function makes of an array
+        samples = _at_once(some, times)
+        if np.allclose(samples[:: len(times) // _CHECKED_TIMES].ravel(), np.ravel(checks), rtol=1e-12, atol=0):
+            return samples
+    return np.array([function(some.points, time, some.normals).ravel() for time in times])
+
+
+def _at_once(data: _Data, times: Array) -> Array:
+    """Most functions also take an array with a time for each point, and calls cost more than points do."""
+    function, points, normals = data
+    found = []
+    for some in np.array_split(times, 1 + len(times) * len(points) // _POINTS_AT_A_TIME):
+        at, across = (None if each is None else np.tile(each, (len(some), 1)) for each in (points, normals))
+        found.append(function(at, some.repeat(len(points)), across).reshape(len(some), -1))
+    return np.vstack(found)
 
 
 def _steps_that_see(samples: Array) -> int:
