@@ -2,6 +2,6 @@
 
 NAMES = (
     "quantlib", "chain", "benchop", "growth", "desk", "sweep", "choices", "weights", "scale", "books", "startup",
-    "scattered", "stability", "manufactured", "adaptive", "solids", "gallery",
+    "scattered", "stability", "manufactured", "adaptive", "nist", "solids", "gallery",
     "milovanovic", "pena", "guarin", "rad", "belova", "theory",
 )  # fmt: skip

@@ -9,15 +9,12 @@ from typing import Any
 
 import numpy as np
 
-import nodegen
 import rbffd
+from experiments import nist
 from experiments.elements import Numpy, Poisson, with_ngsolve, with_scikit_fem
 from experiments.output import Output, panels, timed
 from rbffd.study import Table
 
-SQUARE = [[0.0, 0.0], [1.0, 0.0], [1.0, 1.0], [0.0, 1.0]]
-L_SHAPE = [[0.0, 0.0], [1.0, 0.0], [1.0, 1.0], [-1.0, 1.0], [-1.0, -1.0], [0.0, -1.0]]
-_STEEPNESS, _SHARPNESS = 200, 1e5
 _REPEATS = 3
 PEERS = {
     "ngsolve_to_degree_5": (with_ngsolve, (3, 5)),
@@ -26,43 +23,16 @@ PEERS = {
 }
 
 
-def _corner(x: Any, y: Any, m: Any) -> Any:
-    angle = m.atan2(-x - y, y - x) + 3 * math.pi / 4  # with its cut outside the domain
-    return (x * x + y * y) ** (1 / 3) * m.sin(2 / 3 * (3 * math.pi / 2 - angle))
-
-
-def _front(x: Any, y: Any, m: Any) -> Any:
-    return m.atan(_STEEPNESS * (m.sqrt((x + 0.05) ** 2 + (y + 0.05) ** 2) - 0.7))
-
-
-def _front_source(x: Any, y: Any, m: Any) -> Any:
-    radius = m.sqrt((x + 0.05) ** 2 + (y + 0.05) ** 2)
-    z = _STEEPNESS * (radius - 0.7)
-    return 2 * _STEEPNESS**2 * z / (1 + z * z) ** 2 - _STEEPNESS / (1 + z * z) / radius
-
-
-def _peak(x: Any, y: Any, m: Any) -> Any:
-    return m.exp(-_SHARPNESS * ((x - 0.51) ** 2 + (y - 0.117) ** 2))
-
-
-def _peak_source(x: Any, y: Any, m: Any) -> Any:
-    return 4 * _SHARPNESS * (1 - _SHARPNESS * ((x - 0.51) ** 2 + (y - 0.117) ** 2)) * _peak(x, y, m)
-
-
-# The corner, the front and the peak are from W. F. Mitchell's collection for adaptive methods (NIST, 2013).
 CASES = {
-    "smooth": Poisson(SQUARE, lambda x, y, m: m.exp(x) * m.sin(y), lambda x, y, m: 0 * x, 1e-9),
-    "corner": Poisson(L_SHAPE, _corner, lambda x, y, m: 0 * x, 1e-4),
-    "front": Poisson(SQUARE, _front, _front_source, 1e-2),
+    "smooth": Poisson(nist.SQUARE, lambda x, y, m: m.exp(x) * m.sin(y), lambda x, y, m: 0 * x, 1e-9),
+    "corner": nist.poisson(nist.L_SHAPE, [nist.corner(1.5 * math.pi)], 1e-4),
+    "front": nist.poisson(nist.SQUARE, [nist.front(200, -0.05, -0.05, 0.7)], 1e-2),
 }
-PEAK = Poisson(SQUARE, _peak, _peak_source, 1e-3)
+PEAK = nist.poisson(nist.SQUARE, [nist.peak(1e5, 0.51, 0.117)], 1e-3)
 
 
 def ours(case: Poisson, method: rbffd.Method | None = None) -> rbffd.Solution:
-    boundary = rbffd.Dirichlet(lambda x: case.exact(*x.T, Numpy))
-    domain = nodegen.Polygon(case.vertices)
-    problem = rbffd.Problem(domain, rbffd.laplacian, source=lambda x: case.source(*x.T, Numpy), boundary=boundary)
-    return rbffd.solve(problem, method, tol=case.tol)
+    return rbffd.solve(nist.problem_of(case), method, tol=case.tol)
 
 
 def race(name: str, case: Poisson, repeats: int) -> dict[str, Any]:

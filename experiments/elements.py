@@ -1,4 +1,4 @@
-"""Finite elements as peers for -Δu = f with given boundary values. Both stop when their true error is small enough."""
+"""Finite elements as peers for -Δu + b·∇u + c u = f with given boundary values. Both are told their true error."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,18 +12,24 @@ _MOST_UNKNOWNS = 150_000
 
 
 class Poisson(NamedTuple):
-    """exact, source: functions of x, y and a module that has exp, sin, sqrt, atan and atan2."""
+    """exact, source, reaction: functions of x, y and a module like `Numpy`. drift: b. reaction: c."""
 
     vertices: list[list[float]]
     exact: Callable[[Any, Any, Any], Any]
     source: Callable[[Any, Any, Any], Any]
     tol: float
+    drift: tuple[float, float] | None = None
+    reaction: Callable[[Any, Any, Any], Any] | None = None
 
 
 class Numpy:
     """numpy, by the names that NGSolve uses."""
 
-    exp, sin, sqrt, atan, atan2 = np.exp, np.sin, np.sqrt, np.arctan, np.arctan2
+    exp, sin, cos, sqrt, atan, atan2 = np.exp, np.sin, np.cos, np.sqrt, np.arctan, np.arctan2
+
+    @staticmethod
+    def IfPos(test: Array, then: Array, otherwise: Array) -> Array:
+        return np.where(test > 0, then, otherwise)
 
 
 def with_ngsolve(case: Poisson, degree: int) -> tuple[int, float]:
@@ -40,11 +46,16 @@ def with_ngsolve(case: Poisson, degree: int) -> tuple[int, float]:
     while True:
         space = ng.H1(mesh, order=degree, dirichlet="wall")
         trial, test = space.TnT()
-        stiffness = ng.BilinearForm(ng.grad(trial) * ng.grad(test) * ng.dx, symmetric=True).Assemble()
+        form = ng.grad(trial) * ng.grad(test)
+        if case.drift:
+            form += ng.CF(case.drift) * ng.grad(trial) * test
+        if case.reaction:
+            form += case.reaction(ng.x, ng.y, ng) * trial * test
+        stiffness = ng.BilinearForm(form * ng.dx, symmetric=not case.drift).Assemble()
         load = ng.LinearForm(source * test * ng.dx(bonus_intorder=4)).Assemble()
         solution = ng.GridFunction(space)
         solution.Set(exact, ng.BND)
-        inverse = stiffness.mat.Inverse(space.FreeDofs(), inverse="sparsecholesky")
+        inverse = stiffness.mat.Inverse(space.FreeDofs(), inverse="umfpack" if case.drift else "sparsecholesky")
         solution.vec.data += inverse * (load.vec - stiffness.mat * solution.vec)
         samples = mesh.MapToAllElements(ng.IntegrationRule(ng.TRIG, 2 * degree), ng.VOL)
         error = float(np.abs((solution - exact)(samples)).max())
@@ -59,7 +70,7 @@ def with_ngsolve(case: Poisson, degree: int) -> tuple[int, float]:
 
 
 def with_scikit_fem(case: Poisson, degree: int) -> tuple[int, float]:
-    """The same. Elements are refined where they interpolate the true solution worst, which flatters it."""
+    """The same, for -Δu = f. Elements are refined where they interpolate the true solution worst, which flatters it."""
     import skfem
     from skfem.models.poisson import laplace
 

@@ -10,7 +10,7 @@ from nodegen.radius import Radius, radii
 from nodegen.repulsion import nearest
 from nodegen.scatter import probes
 
-_ON_THE_BOUNDARY = 1e-5  # of the domain's size, as typed coordinates leave it
+ON_THE_BOUNDARY = 1e-5  # of the domain's size, as typed coordinates leave it
 
 
 @dataclass(frozen=True)
@@ -38,16 +38,16 @@ def quality(nodes: Nodes, domain: Domain, *, radius: Radius | None = None) -> Qu
     return Quality(len(nodes), float(gaps.min()), float(holes.max()), spacing)
 
 
-def lies_outside(nodes: Nodes, points: Array) -> Array:
-    """Whether each point (m,) lies outside the nodes' domain.
+def lies_outside(nodes: Nodes, points: Array, margin: float = ON_THE_BOUNDARY) -> Array:
+    """Whether each point (m,) lies outside the nodes' domain, by more than this share of its size.
 
     If that is not known: whether it lies a spacing beyond the nearest boundary node, or two from any node.
     """
     if nodes.domain is not None:
-        return nodes.domain.depth(points) < -_ON_THE_BOUNDARY * nodes.domain.size
+        return nodes.domain.depth(points) < -margin * nodes.domain.size
     if nodes.axes is not None:
         lower, upper = nodes.points[0], nodes.points[-1]
-        return (np.maximum(lower - points, points - upper) > _ON_THE_BOUNDARY * (upper - lower)).any(axis=1)
+        return (np.maximum(lower - points, points - upper) > margin * (upper - lower)).any(axis=1)
     distances, closest = (each[:, 0] for each in nearest(nodes.points, points, 1))
     spacings = nearest(nodes.points, nodes.points[closest], 3**nodes.dimension)[0][:, -1]
     outward = np.zeros_like(nodes.points)

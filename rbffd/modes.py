@@ -107,7 +107,10 @@ def _modes(
         vectors.reshape(len(assembly.space.points), -1, count).swapaxes(1, 2).reshape(len(assembly.space.points), -1)
     )
     watch.lap("solve")
-    return Snapshot(assembly.nodes, assembly.space, assembly.method, 0.0, state, eigenvalues=values[:count])
+    spread = float(np.abs(values - values[0]).max()) * count / len(values)
+    return Snapshot(
+        assembly.nodes, assembly.space, assembly.method, 0.0, state, eigenvalues=values[:count], unit=spread
+    )
 
 
 def _refuse_unbounded(assembly: Assembly) -> None:

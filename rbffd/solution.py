@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,8 +11,9 @@ from numpy.typing import ArrayLike
 
 from nodegen.files import PathLike
 from nodegen.nodes import Array, Nodes, as_points
-from nodegen.report import lies_outside
-from rbffd.equations.operators import Operator
+from nodegen.report import ON_THE_BOUNDARY, lies_outside
+from rbffd.equations.expansions import expanding, is_sampling
+from rbffd.equations.operators import D, Operator, Orders, atoms_of
 from rbffd.errors import AccuracyWarning, InputError
 from rbffd.method import Method
 from rbffd.pipeline.reading import applied, integral_of
@@ -20,6 +22,8 @@ from rbffd.views import archive, picture
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_ON_A_CHORD = 0.02  # of the domain's size: how far outside a curved boundary another solve may sample
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -66,14 +70,27 @@ class Solution:
         at = as_points(points, "points", self.nodes.dimension, error=InputError)
         if len(at) == 0:
             return self.values[:0].copy()
+        expansion = expanding.get()
+        if expansion and (operator is None or (isinstance(operator, Operator) and not atoms_of(operator))):
+            return expansion.read(partial(self._derivative, operator), at)
+        self._check_inside(at)
+        return self._snapshot.interpolated(at) if operator is None else applied(operator, self._snapshot, at)
+
+    def _derivative(self, operator: Operator | None, at: Array, orders: Orders) -> Array:
+        token = expanding.set(None)
+        try:
+            return self(at, D(*orders) if operator is None else D(*orders) * operator)
+        finally:
+            expanding.reset(token)
+
+    def _check_inside(self, at: Array) -> None:
         lower, upper = self.points.min(axis=0), self.points.max(axis=0)
         slack = (upper - lower) * len(self.points) ** (-1 / self.nodes.dimension)  # a curved boundary bulges
         if (outside := ((at < lower - slack) | (at > upper + slack)).any(axis=1)).any():
             raise InputError(f"points: {at[outside][0]} lies outside the nodes, which span {lower} to {upper}")
-        if (outside := lies_outside(self.nodes, at)).any():
+        if (outside := lies_outside(self.nodes, at, _ON_A_CHORD if is_sampling.get() else ON_THE_BOUNDARY)).any():
             message = f"points: {at[outside][0]} lies outside the domain, where the solution is only extrapolated"
-            warnings.warn(message, AccuracyWarning, stacklevel=2)
-        return self._snapshot.interpolated(at) if operator is None else applied(operator, self._snapshot, at)
+            warnings.warn(message, AccuracyWarning, stacklevel=3)
 
     def integrate(self, operator: Operator | Sequence[Any] | None = None) -> Any:
         """The integral over the domain of the solution, or of an operator applied to it; (components,) for a system."""

@@ -59,6 +59,8 @@ _SHRINKING_WITH_HIGHER_DEGREE = 1.2  # acceptance: on much the same nodes, two d
 _SLIGHT_SHRINKING = 1.08  # acceptance: the data must be sampled elsewhere too
 _BETWEEN_NODES = 2.5  # acceptance: the error of interpolation there, over the leave-one-out error
 _MOST_SHRINKING = 4
+_WORST_NODES = 20  # at which the order is measured
+_LOW_ORDER, _LEAST_ORDER = 1.5, 1.0  # under which a measured order is no noise; and the least that is planned for
 _MOST_GROWTH = 3.5  # of the number of nodes
 _CORNER_SHARE = 0.15  # of the error: small, since the nodes at a corner grow only as its logarithm
 _LEAST_RADIUS = 300  # times the domain's rounding
@@ -89,6 +91,7 @@ class Refiner(ABC):
 
     has_defects = has_edges = False
     interpolation_error = 0.0  # about the largest, between the nodes of the round just solved
+    sampling_error = 0.0  # from knowing rough data at the nodes alone, on which two rounds may agree by chance
 
     @abstractmethod
     def nodes(self) -> Nodes: ...
@@ -151,6 +154,7 @@ class Adaptive(Refiner):
         self.unstable_degree = np.inf  # the least at which a solve in time has failed
         self.peak = 0.0
         self.has_narrow_source = False
+        self.earlier: tuple[Array, Array, Array] | None = None  # the nodes, spacing and errors of the round before
         self.radius = self._first_radius(method.nodes or first_count(method, domain.dimension), tolerance)
 
     def nodes(self) -> Nodes:
@@ -207,6 +211,7 @@ class Adaptive(Refiner):
     def roughness(self, solution: Snapshot) -> float:
         self.errors = self.indicator.errors(solution)
         self.interpolation_error = _BETWEEN_NODES * float(self.errors.max())
+        self.sampling_error = self.indicator.sampling_error(solution)
         self.peak = self.indicator.peak
         gain_by_degree = partial(self.indicator.gain_by_degree, solution)
         self.singular = (
@@ -218,7 +223,9 @@ class Adaptive(Refiner):
         )
         for corner in self.singular:
             self.errors[corner.node] = corner.error
-        return float(np.linalg.norm(self.errors, np.inf if self.has_edges else 2))
+        # Along a singular line the largest error falls, while more nodes keep the 2-norm up.
+        largest = float(self.errors.max())
+        return largest if self.has_edges else float(np.sqrt(largest) * np.sqrt(np.linalg.norm(self.errors)))
 
     def refine(self, solution: Snapshot | None, gain: float) -> float:
         if solution is None:
@@ -230,6 +237,7 @@ class Adaptive(Refiner):
         else:
             self.graded |= {tuple(self.placed.points[corner.node]) for corner in self.singular}
             plan = min(self._plans(solution, gain), key=lambda plan: plan.work)
+            self.earlier = self.placed.points, self.spacing, self.errors
         self.degree = plan.degree
         radius = sampled_radius(self.placed.points, plan.radii, self._slope(plan.degree), between=True)
         self.radius = self._alike_across_periods(self._graded_to_corners(radius, plan.degree), plan.degree)
@@ -242,11 +250,14 @@ class Adaptive(Refiner):
             return
         target = float(np.linalg.norm(self.errors)) / gain
         errors, dimension = self.errors, self.domain.dimension
+        least = _SLIGHT_SHRINKING if self.has_defects else _LEAST_SHRINKING
+        if low_order := self._measured_order():
+            yield self._plan_for(target, errors, self.degree, least, low_order)
+            return
         sampled = np.arange(0, len(errors), 1 + len(errors) // _SAMPLED_NODES)
         by_degree = self.indicator.gain_by_degree(solution, sampled) if self.degree < self.highest_degree else 0.0
         is_decisive = by_degree >= _DECISIVE_GAIN_BY_DEGREE and self.degree + 2 < self.unstable_degree
         if not is_decisive or self.singular or self.degree > _FIRST_DEGREE:
-            least = _SLIGHT_SHRINKING if self.has_defects else _LEAST_SHRINKING
             yield self._plan_for(target, errors, self.degree, least)
         is_smooth = ~np.isin(np.arange(len(errors)), [corner.node for corner in self.singular])
         for degree in range(self.degree + 2, self.highest_degree + 1, 2):
@@ -262,10 +273,25 @@ class Adaptive(Refiner):
             )
             by_degree /= _FADING_GAIN
 
-    def _plan_for(self, target: float, errors: Array, degree: int, least: float) -> Plan:
+    def _measured_order(self) -> float | None:
+        """That at which the largest errors have fallen with the spacing since the last round, if it is plainly low."""
+        if self.earlier is None or self.singular:
+            return None
+        points, spacing, errors = self.earlier
+        worst = np.argsort(self.errors)[-_WORST_NODES:]
+        around = nearest(points, self.placed.points[worst], 3**self.domain.dimension)[1]
+        falls = np.log(errors[around].max(axis=1) + 1e-300) - np.log(self.errors[worst] + 1e-300)
+        shrinking = np.log(spacing[around[:, 0]] / self.spacing[worst]).sum()
+        is_telling = shrinking > len(worst) * np.log(_LEAST_SHRINKING)
+        return (
+            max(falls.sum() / shrinking, _LEAST_ORDER) if is_telling and falls.sum() < _LOW_ORDER * shrinking else None
+        )
+
+    def _plan_for(self, target: float, errors: Array, degree: int, least: float, order: float | None = None) -> Plan:
         """The nodes that bring the 2-norm of the `errors` (n,) down to `target`, as far as one round may."""
-        threshold = _threshold(errors, target, degree, self.domain.dimension, least)
-        shrinking = np.clip((errors / threshold) ** (1 / degree), least, _MOST_SHRINKING)
+        order = order or degree
+        threshold = _threshold(errors, target, order, self.domain.dimension, least)
+        shrinking = np.clip((errors / threshold) ** (1 / order), least, _MOST_SHRINKING)
         left = shrinking ** (self.domain.dimension / 2 - degree) * errors
         for corner in self.singular:
             shrinking[corner.node] = corner.shrinking(_CORNER_SHARE * target / len(self.singular))
@@ -292,7 +318,8 @@ class Adaptive(Refiner):
         # A cone of slope s holds about π / s^dimension nodes for each factor e of its radius.
         depths = [np.log(self.spacing[corner.node] / wanted[corner.node]) for corner in self.singular]
         nodes += np.pi * sum(depths) / _slope(_CORNER_SLOPE, degree) ** dimension
-        return Plan(degree, wanted, nodes, nodes * len(monomials(dimension, degree)) ** _WORK_POWER)
+        work = nodes * len(monomials(dimension, degree)) ** _WORK_POWER
+        return Plan(degree, wanted, nodes, work)
 
     def _slope(self, degree: int) -> float:
         return _slope(_WEAK_SLOPE if self.is_weak else _SLOPE, degree)
@@ -347,7 +374,7 @@ def _slope(times_degree: float, degree: int) -> float:
     return times_degree / max(degree, _FIRST_DEGREE)
 
 
-def _threshold(errors: Array, target: float, order: int, dimension: int, least: float) -> float:
+def _threshold(errors: Array, target: float, order: float, dimension: int, least: float) -> float:
     """The error to which each node is brought, so that their 2-norm comes to `target` with the fewest nodes.
 
     A node whose radius shrinks by s becomes s^dimension nodes, each with an error that is smaller by s^order.

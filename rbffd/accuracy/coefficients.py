@@ -9,6 +9,7 @@ from nodegen.nodes import Array, Nodes
 from nodegen.repulsion import nearest
 from nodegen.scatter import probes
 from rbffd.equations.blocks import blocks_of
+from rbffd.equations.expansions import Expanded
 from rbffd.equations.fields import Field
 from rbffd.equations.notation import coefficient
 from rbffd.equations.operators import along, differentiated_fields
@@ -58,14 +59,19 @@ def _segments(nodes: Nodes) -> tuple[Array, Array]:
 
 
 def _unexplained(field: Field, time: float, starts: Array, ends: Array) -> Array:
-    """(k,), the change along each segment less the trapezoid rule on its slopes, over the field's size."""
+    """(k,), the change along each segment less the trapezoid rule on its slopes, over the field's size.
+
+    Or the same for its logarithm, if that is less: a large contrast is bridged by exponential growth.
+    """
     function, dimension = partial(field.unchecked, time=time), starts.shape[1]
     both = np.vstack([starts, ends])
-    slopes = np.column_stack([partial_derivative(function, both, along(dimension, axis)) for axis in range(dimension)])
-    explained = (sum(np.split(slopes, 2)) / 2 * (ends - starts)).sum(axis=1)
-    first, last = np.split(function(both), 2)
-    sizes = np.maximum(np.maximum(np.abs(first), np.abs(last)), 0.1 * np.median(np.abs(first)) + 1e-300)
-    return np.nan_to_num(np.abs(last - first - explained) / sizes)
+    with np.errstate(all="ignore"):
+        slopes = np.column_stack([partial_derivative(function, both, along(dimension, k)) for k in range(dimension)])
+        rise, last_rise = ((each * (ends - starts)).sum(axis=1) for each in np.split(slopes, 2))
+        first, last = np.split(function(both), 2)
+        sizes = np.maximum(np.maximum(np.abs(first), np.abs(last)), 0.1 * np.median(np.abs(first)) + 1e-300)
+        of_logarithm = np.abs(np.log(last / first) - (rise / first + last_rise / last) / 2)
+        return np.nan_to_num(np.fmin(np.abs(last - first - (rise + last_rise) / 2) / sizes, of_logarithm))
 
 
 def _jump(field: Field, time: float, starts: Array, ends: Array) -> Array | None:
@@ -77,5 +83,6 @@ def _jump(field: Field, time: float, starts: Array, ends: Array) -> Array | None
             first, middle, last = (field.unchecked(each, time) for each in (starts, middles, ends))
             is_in_first = (np.abs(middle - first) > np.abs(last - middle))[:, None]
             starts, ends = np.where(is_in_first, starts, middles), np.where(is_in_first, middles, ends)
-    changes = np.nan_to_num(np.abs(last - first))
+        function = Expanded(partial(field.unchecked, time=time), starts, 0)
+        changes = np.nan_to_num(np.abs(function(ends) - function(starts)))
     return starts[changes.argmax()] if changes.max() > _LEAST_JUMP * size else None

@@ -93,7 +93,7 @@ def _search(assembly: Assembly) -> Search:
 
 def _excess_growth(assembly: Assembly, operator: Operator, solution: Snapshot) -> float:
     """The solution's size over the maximum principle's bound e^(cT) (max |data| + T max |f|); 0 if there is none."""
-    problem, points = assembly.problem, assembly.nodes.points
+    problem, points = assembly.problem, assembly.rows.poles.samples
     if problem.duration is None or problem.initial is None or problem.events:
         return 0.0
     size = np.abs(solution.values).max()
@@ -119,7 +119,7 @@ def _excess_growth(assembly: Assembly, operator: Operator, solution: Snapshot) -
                 value = value / np.where(alpha == 0, 1, np.abs(alpha))
             bound = max(bound, value.max())
         if problem.source is not None:
-            forcing = max(forcing, np.abs(Field("source", problem.source)(points, time)).max())
+            forcing = max(forcing, np.abs(assembly.system.data(time)[assembly.system.evolving]).max(initial=0))
         if problem.obstacle is not None:
             bound = max(bound, Field("obstacle", problem.obstacle)(points, time).max())
     bound = (bound + problem.duration * forcing) * np.exp(min(reaction * problem.duration, _LARGEST_EXPONENT))
@@ -128,13 +128,13 @@ def _excess_growth(assembly: Assembly, operator: Operator, solution: Snapshot) -
 
 def _is_resonant(assembly: Assembly, operator: Operator, solution: Snapshot) -> bool:
     """Whether a steady solution dwarfs both its boundary values and the source over the coefficient of u."""
-    problem, points = assembly.problem, assembly.nodes.points
+    problem, points = assembly.problem, assembly.rows.poles.samples
     if problem.duration is not None or problem.obstacle is not None:
         return False
     reaction = character_of(operator.terms(points, 0.0), is_steady=True).reaction.max()
     if reaction <= 0:
         return False
-    source = 0.0 if problem.source is None else np.abs(Field("source", problem.source)(points, 0.0)).max()
+    source = np.abs(assembly.system.data(0.0)[assembly.system.evolving]).max(initial=0)
     expected = source / reaction
     for condition in assembly.conditions:
         value = np.abs(condition.values(0.0)).max(initial=0)
@@ -201,7 +201,7 @@ def _is_seen(assembly: Assembly, field: Field, search: Search) -> bool:
         ahead = np.array(np.unravel_index(inner, shape))[:, :, None] + np.eye(len(shape), dtype=int)[:, None]
         others = np.ravel_multi_index(tuple(ahead), shape, mode="clip")
     first, second = np.repeat(inner, others.shape[1]), others.ravel()
-    nodal = field(nodes.points, time)
+    nodal = field.where(lambda: np.isin(np.arange(len(nodes)), inner), nodes.points, time)
     try:
         between = field((nodes.points[first] + nodes.points[second]) / 2, time)
     except ValueError:  # it is known at the nodes alone

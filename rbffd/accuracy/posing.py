@@ -91,8 +91,7 @@ def _lacking(assembly: Assembly, needed: int) -> list[str]:
 
 
 def _open_parts(assembly: Assembly) -> dict[str, Array]:
-    periodic = assembly.rows.periods.parts if assembly.rows.periods else ()
-    return {name: part for name, part in assembly.nodes.boundary.items() if name not in periodic}
+    return {name: part for name, part in assembly.nodes.boundary.items() if not assembly.rows.is_periodic(name)}
 
 
 def _of_one_component(assembly: Assembly, character: Character, component: int) -> Iterator[str]:

@@ -2,6 +2,7 @@
 
 The change between two rounds is about the error of the earlier. A steady solution shows its own error by its defect,
 and the change tells how far that can be trusted. Otherwise the error follows from the change, by Richardson's argument.
+No order is assumed: a round is compared with the last one that measured clearly worse, by the gain that was measured.
 These constants are empirical, and experiments/manufactured.py checks them.
 """
 
@@ -28,6 +29,7 @@ from rbffd.method import Method
 from rbffd.pipeline.assembly import Assembly
 from rbffd.pipeline.march import Callback
 from rbffd.pipeline.placement import with_layout
+from rbffd.pipeline.poles import beside_boundary
 from rbffd.pipeline.run import assemble, run
 from rbffd.pipeline.scheme import Scheme, kind_for
 from rbffd.pipeline.setup import scheme_for, with_space
@@ -38,7 +40,7 @@ from rbffd.space.scattered import SCATTERED_COST
 # Acceptance.
 _LEAST_GAIN = 1.5  # of a round over the last, under which their change says nothing
 _TRUSTED_POWER = 0.55  # of the fall in roughness, by which the error is believed to fall
-_LEAST_FALL = 0.6  # of the earlier defect, as each round aims at; a smaller one is noise
+_LEAST_FALL = 0.05  # of the earlier defect: that of an error of order 1/2, in a round that shrinks the radius least
 _TIME_SHARE = 0.1  # of the error that a round aims at, for its time steps
 _LEAST_AIM = 0.1  # of the tolerance: time steps then err by less than the share that is set aside
 _STRICTER = 10  # the steps with which those of an accepted round are compared
@@ -126,9 +128,10 @@ def refined(
 class _Round(NamedTuple):
     """roughness: the refiner's measure of the error, which is right up to a constant factor.
 
-    change: the largest since the round before, and `worst` (dimension,), where that is.
+    change: the largest since the round that it is compared with, and `worst` (dimension,), where that is.
     error: the cautious estimate. expected: the likely one, which guides refinement.
     defect: the error by a higher degree on the same nodes, or in a solid by its residuals; NaN if there is none.
+    rounding: the error that rounding alone leaves.
     """
 
     assembly: Assembly
@@ -139,10 +142,7 @@ class _Round(NamedTuple):
     error: float
     expected: float
     defect: float
-
-    @property
-    def rounding(self) -> float:
-        return _ROUNDING * float(np.abs(self.solution.values).max())
+    rounding: float
 
 
 class _Rounds:
@@ -157,19 +157,22 @@ class _Rounds:
         goal: Goal,
     ) -> None:
         self.goal = goal
-        self.count = 0
         self.problem = problem
         self.method = method
         self.tolerance = tolerance
         self.save_at = save_at
         self.watch = watch
         self.refiner = refiner
-        self.last: _Round | None = None
+        self.done: list[_Round] = []
         self.best: _Round | None = None
         self.aim = 0.0  # the error that the coming round should have; 0 before the first
         self.strictness = 1.0
         self.surveys: dict[int, tuple[int, list[float]]] = {}  # of the data in time, which are costly
         self.steps = float(method.steps or _FIRST_STEPS)
+
+    @property
+    def last(self) -> _Round | None:
+        return self.done[-1] if self.done else None
 
     def climb(self) -> str:
         """Why it stopped short of the tolerance; empty if it did not."""
@@ -193,7 +196,8 @@ class _Rounds:
                 self.refiner.refine(None, 1.0)
                 continue
 
-            earlier, self.last = self.last or latest, latest
+            earlier = self.last or latest
+            self.done.append(latest)
             if self.best is None or latest.roughness <= self.best.roughness or latest.error <= self.best.error < np.inf:
                 self.best = latest
             if latest.error <= self.tolerance:
@@ -247,9 +251,7 @@ class _Rounds:
         watcher = self.refiner.watcher(assembly)
         self.watch.lap("estimate")
         solution = self.goal.solved(assembly, self.watch, self.save_at, watcher)
-        self.count += 1
-        changes = self.goal.changes(self.last.solution, solution) if self.last else None
-        roughness = self.refiner.roughness(solution)
+        roughness = solution.unit * self.refiner.roughness(solution)
         between, defect = self.refiner.interpolation_error, np.nan
         if self.refiner.has_defects:
             defect = max(defect_error(assembly, solution), between)
@@ -257,16 +259,13 @@ class _Rounds:
             defect = between
         solution.inverse = None  # which holds the factors
         expected = defect if np.isfinite(defect) else roughness
-        latest = _Round(assembly, solution, roughness, np.inf, nodes.points[0], np.inf, expected, defect)
-        if self.last and changes is not None:
-            worst = nodes.points[changes.argmax()] if solution.eigenvalues is None else np.full(nodes.dimension, np.nan)
-            latest = latest._replace(change=float(changes.max()), worst=worst)
-            if np.isfinite(self.last.defect + defect):
-                latest = _by_defects(self.last, latest, self.tolerance, self._pace(latest).safety)
-            else:
-                latest = _by_change(self.last, latest, self.tolerance)
-        if self.count < self.goal.least_rounds:
-            latest = latest._replace(error=np.inf)
+        rounding = _ROUNDING * solution.unit * float(np.abs(solution.values).max())
+        latest = _Round(assembly, solution, roughness, np.inf, nodes.points[0], np.inf, expected, defect, rounding)
+        if self.done:
+            latest = self._compared(latest)
+        least_error = solution.unit * self.refiner.sampling_error
+        error = max(latest.error, least_error) if len(self.done) + 1 >= self.goal.least_rounds else np.inf
+        latest = latest._replace(error=error, expected=max(latest.expected, least_error))
         if latest.error <= self.tolerance and scheme.stepper and scheme.steps is None and not scheme.is_exact_in_time:
             time_error = self._time_error(assembly)
             latest = latest._replace(error=latest.error + time_error)
@@ -274,6 +273,21 @@ class _Rounds:
                 self.strictness *= float(np.clip(time_error / (_TIME_SHARE * self.tolerance), 1, _MOST_TIGHTENING))
         self.watch.lap("estimate")
         return latest
+
+    def _compared(self, latest: _Round) -> _Round:
+        """The latest round with its errors."""
+        pace = self._pace(latest)
+        with_defects = [each for each in self.done if np.isfinite(each.defect + latest.defect)]
+        if with_defects:
+            earlier = _last_worse(with_defects, lambda each: each.defect, pace.least_gain * latest.defect)
+        else:
+            earlier = _last_worse(self.done, lambda each: each.roughness, _LEAST_GAIN * latest.roughness)
+        changes, points = self.goal.changes(earlier.solution, latest.solution), latest.solution.nodes.points
+        worst = points[changes.argmax()] if latest.solution.eigenvalues is None else np.full(points.shape[1], np.nan)
+        latest = latest._replace(change=float(changes.max()), worst=worst)
+        if with_defects:
+            return _by_defects(earlier, latest, self.tolerance, pace.safety)
+        return _by_change(earlier, latest, self.tolerance)
 
     def _time_error(self, latest: Assembly) -> float:
         """A stepper controls the error of each step, but not how that grows afterwards. So measure it.
@@ -292,6 +306,11 @@ class _Rounds:
 
         change = marched(scheme.strictness) - marched(_STRICTER * scheme.strictness)
         return float(np.abs(change).max()) / (1 - 1 / MAX_TRUSTED_GAIN)
+
+
+def _last_worse(rounds: list[_Round], measure: Callable[[_Round], float], least: float) -> _Round:
+    """The last round whose measure of the error is at least so large, or else the last of all."""
+    return next((each for each in reversed(rounds) if measure(each) >= least), rounds[-1])
 
 
 def _by_defects(earlier: _Round, later: _Round, tolerance: float, safety: float) -> _Round:
@@ -322,12 +341,18 @@ def _reserve(latest: _Round, tolerance: float) -> float:
 
 
 def _changes(earlier: Snapshot, later: Snapshot) -> Array:
-    """The largest difference (n,) over all saved times, at the later nodes, which lie between the earlier."""
-    points = later.nodes.points
-    interpolated = earlier.space.derivatives(_states(earlier), [along(points.shape[1])], points)[:, 0]
-    differences = _states(later)[:, : len(points)] - interpolated
+    """The largest difference (n,) over all saved times, at the later nodes and just inside those of the boundary."""
+    nodes, value = later.nodes, [along(later.nodes.dimension)]
+    rim, inside = beside_boundary(nodes)
+    if nodes.dimension > 2:  # which has too many, and whose residuals serve
+        rim, inside = rim[:0], inside[:0]
+    before = earlier.space.derivatives(_states(earlier), value, np.vstack([nodes.points, inside]))[:, 0]
+    after = np.hstack([_states(later)[:, : len(nodes)], later.space.derivatives(_states(later), value, inside)[:, 0]])
+    differences = after - before
     is_complex = later.state.dtype.kind == "c"
-    return (np.hypot(differences[::2], differences[1::2]) if is_complex else np.abs(differences)).max(axis=0)
+    sizes = (np.hypot(differences[::2], differences[1::2]) if is_complex else np.abs(differences)).max(axis=0)
+    np.maximum.at(sizes, rim, sizes[len(nodes) :].copy())
+    return sizes[: len(nodes)]
 
 
 def _states(solution: Snapshot) -> Array:

@@ -32,6 +32,7 @@ _TIMES = 7  # at which data that change are sampled
 _MOST_SPIKES = 400
 _ZOOMS = 14  # halvings of the distance between samples
 _ROUNDING = 1e-12
+_NOISE = 1e-4  # of a coefficient, which may come from differences, or from another solution
 
 
 class Spikes(NamedTuple):
@@ -53,7 +54,7 @@ def spikes_of(problem: Problem, domain: Domain, spacing: float) -> Spikes:
     if functions:
         sampler = _Sampler(domain)
         for function, name in functions:
-            points, widths, heights = sampler.spikes(function, spacing)
+            points, widths, heights = sampler.spikes(function, spacing, _NOISE if name == "operator" else 0)
             heights = np.full(len(points), np.inf) if name == "operator" else heights
             found.append((points, widths, heights, np.full(len(points), name == "source")))
     for points, widths, heights in _on_boundary(problem, domain, spacing):
@@ -112,7 +113,8 @@ class _Sampler:
         self.grid = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, domain.dimension)
         self.is_inside = np.ones(len(self.grid), dtype=bool) if isinstance(domain, Box) else domain.contains(self.grid)
 
-    def spikes(self, function: Function, spacing: float) -> tuple[Array, Array, Array]:
+    def spikes(self, function: Function, spacing: float, noise: float) -> tuple[Array, Array, Array]:
+        """Their points, widths and heights. noise: the share of the function's size that a height must pass."""
         values = np.full(len(self.grid), np.nan)
         values[self.is_inside] = function(self.grid[self.is_inside])
         starts, signs = self._extremes(values)
@@ -124,7 +126,7 @@ class _Sampler:
         heights = prominences.max(axis=0)
         narrowest = len(distances) - 1 - np.argmax((prominences >= heights / 2)[::-1], axis=0)
         # One that is sharp at every distance is a jump or a pole, which refinement finds well enough.
-        is_spike = (narrowest >= 2) & (narrowest < len(distances) - 1) & (heights > 0)
+        is_spike = (narrowest >= 2) & (narrowest < len(distances) - 1) & (heights > noise * np.nanmax(np.abs(values)))
         return tops[is_spike], distances[narrowest[is_spike]], heights[is_spike]
 
     def _extremes(self, values: Array) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from nodegen.nodes import Array
+from rbffd.equations.expansions import is_sampling
 from rbffd.errors import InputError, brief
 
 FieldLike = complex | Array | Sequence[Any] | Callable[..., Any]
@@ -63,11 +64,21 @@ class Field:
         return np.array([self(points, time, normals) for time in times.tolist()])
 
     def __call__(self, points: Array, time: float = 0.0, normals: Array | None = None) -> Array:
-        array = self.unchecked(points, time, normals)
+        return self._checked(self.unchecked(points, time, normals), points)
+
+    def _checked(self, array: Array, points: Array) -> Array:
         if not cmath.isfinite(np.add.reduce(array, None)) and not np.isfinite(array).all():
             first = np.argmin(np.isfinite(array).reshape(len(array), -1).all(axis=1))
             raise InputError(f"{self.name} is {array[first]} at point {first}, {points[first]}; it must be finite")
         return array
+
+    def where(self, is_needed: Callable[[], Array], points: Array, time: float) -> Array:
+        """The values, which need be finite only at the points that `is_needed` marks, and are else taken as 0."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            array = self.unchecked(points, time)
+        if cmath.isfinite(np.add.reduce(array, None)):
+            return array
+        return self._checked(np.where(is_needed(), array.T, 0).T, points)
 
     def anywhere(self, points: Array, time: float = 0.0, normals: Array | None = None) -> Array:
         """Some of its values: those at the points, or else those that it has, if it is known at other points alone."""
@@ -83,7 +94,11 @@ class Field:
         values = self.given
         if callable(values):
             extra = {"normal": normals} if self.wants_normal else {}
-            values = values(points, time, **extra) if self.varies_in_time else values(points, **extra)
+            token = is_sampling.set(True)
+            try:
+                values = values(points, time, **extra) if self.varies_in_time else values(points, **extra)
+            finally:
+                is_sampling.reset(token)
             if self.shape and isinstance(values, list | tuple) and len(values) == self.shape[0]:
                 return np.column_stack([one_each(self.name, each, len(points)) for each in values])
         return one_each(self.name, values, len(points), self.shape)

@@ -55,11 +55,8 @@ class Operator:
     def terms(self, points: Array, time: float = 0.0, normals: Array | None = None) -> Terms:
         """The coefficient (n,) of each derivative at points (n, dimension), in the part that is local and linear."""
         total: Terms = {}
-        for multiple, factors, orders in self._monomials(points.shape[1]):
-            coefficient = np.full(len(points), float(multiple))
-            for field, of_field in factors:
-                coefficient = coefficient * _differentiated(field, of_field, points, time, normals)
-            total[orders] = total.get(orders, 0) + coefficient
+        for monomial in self._monomials(points.shape[1]):
+            total[monomial.orders] = total.get(monomial.orders, 0) + _coefficient(monomial, points, time, normals)
         return total or {along(points.shape[1]): np.zeros(len(points))}
 
     def _monomials(self, dimension: int) -> list[Monomial]:
@@ -107,6 +104,31 @@ class Operator:
 def atoms_of(operator: Operator) -> list[tuple[Operator, Operator]]:
     """The terms that are non-local or nonlinear, each after the coefficient that multiplies it."""
     return operator._atoms()
+
+
+def unchecked_terms(operator: Operator, points: Array) -> Terms:
+    """As `Operator.terms` at time 0, finite or not."""
+    total: Terms = {}
+    for multiple, factors, orders in operator._monomials(points.shape[1]):
+        values = (partial_derivative(field.unchecked, points, of_field) for field, of_field in factors)
+        total[orders] = total.get(orders, 0) + math.prod(values, start=np.full(len(points), float(multiple)))
+    return total
+
+
+def in_divergence_form(operator: Operator, kept: Orders, points: Array, time: float = 0.0) -> Array:
+    """The terms (k, n) of c, or of one component of v, when an operator is written as ∇·(A∇u + v u) + c u.
+
+    kept: the orders of the derivative that it goes with. Terms that cancel as they are written are left out.
+    """
+    dimension, monomials = points.shape[1], []
+    for multiple, factors, orders in operator._monomials(dimension):
+        moved = tuple(np.subtract(orders, kept).tolist())
+        if min(moved) >= 0:
+            doubled = 1 if any(kept) and max(orders) < sum(orders) else 2  # A has half of a mixed derivative
+            outer = Monomial(doubled * (-1) ** sum(moved), (), moved)
+            monomials += _leibniz(outer, Monomial(multiple, factors, along(dimension)))
+    left = [each for each in _collected(monomials) if each.multiple and not any(each.orders)]
+    return np.reshape([_coefficient(each, points, time, None) / 2 for each in left], (-1, len(points)))
 
 
 def varies_in_space(operator: Operator) -> bool:
@@ -251,6 +273,11 @@ def _collected(monomials: list[Monomial]) -> list[Monomial]:
     for multiple, *kind in monomials:
         multiples[tuple(kind)] = multiples.get(tuple(kind), 0) + multiple
     return [Monomial(multiple, *kind) for kind, multiple in multiples.items()]
+
+
+def _coefficient(monomial: Monomial, points: Array, time: float, normals: Array | None) -> Array:
+    factors = (_differentiated(field, orders, points, time, normals) for field, orders in monomial.factors)
+    return math.prod(factors, start=np.full(len(points), float(monomial.multiple)))
 
 
 def _differentiated(field: Field, orders: Orders, points: Array, time: float, normals: Array | None) -> Array:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from nodegen.nodes import Array
+from rbffd.equations.expansions import Expanded
 
 _EPSILON = float(np.finfo(float).eps)
 _STEPS = 10.0 ** np.arange(-7, -1)  # of the points' extent
@@ -24,6 +25,8 @@ def partial_derivative(function: Callable[[Array], Array], points: Array, orders
     """
     if not any(orders):
         return function(points)
+    with np.errstate(all="ignore"):
+        function = Expanded(function, points, sum(orders))
     extent = max(float(np.ptp(points, axis=0).max()), 1e-3 * float(np.abs(points).max())) or 1.0
     best, rounding = _any_difference(function, points, orders, extent * _STEPS[0])
     is_growing = np.ones(best.shape, dtype=bool)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from nodegen.nodes import Array, Nodes
+from nodegen.repulsion import nearest
 from rbffd._support import work
 from rbffd.equations.blocks import Blocks, Operators, any_varies, blocks_of, linearised
 from rbffd.equations.character import fastest_coupled_rate
@@ -171,7 +172,7 @@ class Assembly:
         self, operator: Operator, is_equation: Array, time: float, rate: Array | None, *, is_damped: bool
     ) -> tuple[csr_matrix, csr_matrix | None]:
         equations = self.equations
-        terms = self._sampled(lambda points: operator.terms(points, time))
+        terms = self._terms(operator, time)
         undamped = None if rate is None else 0 * rate
         real = {orders: value.real for orders, value in terms.items()}
         matrix, mass = equations.matrices(real, is_equation, rate if is_damped else undamped)
@@ -188,7 +189,7 @@ class Assembly:
         spacing = self.equations.spacing
         if spacing is None or (self.form == PLAIN and not self.scheme.demands.is_nonlinear):
             return None
-        points = self.nodes.points
+        points = self.rows.poles.samples
         terms = linearised(blocks, start_of(self.problem, self.nodes), points, time)
         samples = len(spacing) // len(points)
         rate = fastest_coupled_rate(terms, spacing[::samples])
@@ -207,7 +208,7 @@ class Assembly:
         equations = self.equations
 
         def sampled(operator: Operator, time: float) -> csr_matrix:
-            matrix = by_parts(equations.sampled, self._sampled(lambda points: operator.terms(points, time)))
+            matrix = by_parts(equations.sampled, self._terms(operator, time))
             rest = self.space.non_local(operator, equations.points, time)
             return matrix if rest is None else matrix + rest
 
@@ -226,7 +227,9 @@ class Assembly:
         if self.weak:
             data[:, 0] = self.weak.data(blocks[0, 0], source, time)
         elif source:
-            (sampled,) = self._sampled(lambda points: {(): source(points, time)}).values()
+            (sampled,) = self._sampled(
+                lambda points: {(): source.where(partial(self._is_tested, points), points, time)}
+            ).values()
             data += rows.evolving * (self.equations.tests @ sampled).reshape(data.shape)
         for condition in rows.conditions:
             data[condition.rows, condition.component] = condition.values(time)
@@ -241,6 +244,21 @@ class Assembly:
             values = condition.value.over(condition.points, times, condition.normals)
             data[:, condition.rows] = PLAIN.packed(values) if values.dtype.kind == "c" else values
         return data
+
+    def _terms(self, operator: Operator, time: float) -> Terms:
+        """At the points of the equations. The equation does not hold at a pole, so any finite value serves there."""
+        poles = self.rows.poles
+        if len(poles.indices) == 0:
+            return self._sampled(lambda points: operator.terms(points, time))
+        points = self.equations.points.copy()
+        distances, which = (each[:, 0] for each in nearest(self.nodes.points[poles.indices], points, 1))
+        points[distances == 0] = poles.samples[poles.indices[which[distances == 0]]]
+        return operator.terms(points, time)
+
+    def _is_tested(self, points: Array) -> Array:
+        """Whether each of these points of the equations, or else of the nodes, is other than a node that holds none."""
+        distances, closest = (each[:, 0] for each in nearest(self.nodes.points, points, 1))
+        return (distances > 0) | self.rows.evolving[closest].any(axis=1)
 
     def _sampled(self, fields: Callable[[Array], Terms]) -> Terms:
         """Fields at the points of the equations. Those that are known at the nodes alone are interpolated."""

@@ -1,5 +1,6 @@
 """Which row of the system holds which boundary condition."""
 
+import itertools
 import warnings
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -10,13 +11,14 @@ from nodegen.domains import Domain
 from nodegen.nodes import Array, Nodes
 from nodegen.outline import SHARP_TURN
 from nodegen.repulsion import nearest, thin
-from rbffd.equations.blocks import components_of, row_of
+from rbffd.equations.blocks import blocks_of, components_of, row_of
 from rbffd.equations.conditions import Boundary, Condition, Dirichlet, Imposed, Periodic, Robin, by_part
 from rbffd.equations.fields import Field
 from rbffd.equations.form import Form
 from rbffd.equations.operators import Operator
 from rbffd.equations.problem import Problem, field_of
 from rbffd.errors import AccuracyWarning, InputError, unknown
+from rbffd.pipeline.poles import poles_of
 from rbffd.space.base import Discretization, Ghosts
 from rbffd.space.periods import Periods, periods_of
 
@@ -56,6 +58,7 @@ class BoundaryRows:
     counts: (nodes, components), how many conditions hold at each.
     targets: (rows, dimension), where each row's equation holds.
     natural, essential: by part, the flux conditions that the weak form holds in no rows, and its Dirichlet conditions.
+    poles: the nodes at which a coefficient is infinite, so that a condition takes the PDE's place.
     ghosts, periods: None if there are none.
     """
 
@@ -73,6 +76,7 @@ class BoundaryRows:
         self.ghosts: Ghosts | None = None
         self.conditions: list[ConditionRows] = []
         self._ghost_rows = np.full(len(nodes), -1)
+        self.poles = poles_of(problem, nodes)
 
         parts = conditions_by_part(problem.boundary, nodes)
         self.periods = self._periods(parts)
@@ -92,6 +96,9 @@ class BoundaryRows:
             for name in sorted(filter(own.get, own), key=lambda name: not any(map(_is_dirichlet, own[name]))):
                 if self._add_part(name, own[name], component):
                     used.add(name)
+        self._give_poles_their_limit(problem)
+        if self.ghosts and problem.duration is None:
+            self._pass_on_displaced_equations(problem)
         if self.ghosts and problem.duration is None and isinstance(problem.domain, Domain):
             self._give_idle_ghosts_the_equation(problem)
         self.tied &= ~self.fixed
@@ -102,6 +109,9 @@ class BoundaryRows:
     def fluxes(self) -> list[ConditionRows]:
         """The conditions that apply an operator."""
         return [each for each in self.conditions if each.operators is not None]
+
+    def is_periodic(self, name: str) -> bool:
+        return self.periods is not None and name in self.periods.parts
 
     def padded(self, nodal: Array) -> Array:
         """Nodal values followed, for each ghost node, by the value at its boundary node."""
@@ -125,11 +135,11 @@ class BoundaryRows:
         part = self.nodes.boundary[name]
         is_free = self.counts[part, component] == 0
         self.counts[part[is_free], component] = len(conditions)
-        if self.is_weak and isinstance(conditions[0], Dirichlet):
-            self.essential[name] = conditions[0]
-        elif self.is_weak:
-            self.natural[name] = conditions[0]
-            return len(part) > 0
+        if self.is_weak:
+            if not isinstance(only := conditions[0], Dirichlet):
+                self.natural[name] = only
+                return len(part) > 0
+            self.essential[name] = only
         for rank, condition in enumerate(sorted(conditions, key=_is_dirichlet, reverse=True)):
             rows = np.where(is_free, part, -1)
             if _is_dirichlet(condition):
@@ -148,7 +158,7 @@ class BoundaryRows:
             return np.where(is_wanted, part, -1)
         if conditions == 2:  # at a corner, the conditions along one side already give the slope across the other
             is_wanted = is_wanted & ~self._are_corners(part)
-        self._add_ghosts(part[is_wanted & (self._ghost_rows[part] < 0)])
+        self._add_ghosts(part[is_wanted & (self._ghost_rows[part] < 0) & ~np.isin(part, self.poles.indices)])
         rows = self._ghost_rows[part]
         return np.where(is_wanted, np.where(rows >= 0, rows, part if conditions == 1 else -1), -1)
 
@@ -170,18 +180,49 @@ class BoundaryRows:
 
     def _give_idle_ghosts_the_equation(self, problem: Problem) -> None:
         """One component may need a ghost where another is given. The steady PDE fixes it better than extrapolation."""
-        source = field_of(problem, "source")
-        equation = Condition(problem.operator, (lambda points: -source(points)) if source else 0.0)
         anchors = np.flatnonzero(self._ghost_rows >= 0)
         for component in range(self.form.components):
-            rows = self._ghost_rows[anchors[self.fixed[anchors, component]]]
-            self._add_rows("source", equation, component, rows[self.tied[rows, component]], None)
+            rows = self._ghost_rows[anchors[~self.evolving[anchors, component]]]
+            self._add_equation(problem, component, component, rows[self.tied[rows, component]])
+
+    def _give_poles_their_limit(self, problem: Problem) -> None:
+        """Where no condition is given, the solution is the regular one: the terms that are infinite must cancel."""
+        nodes = self.poles.indices
+        if len(nodes) == 0:
+            return
+        self.targets = self.targets.copy()
+        for component in range(self.form.components):
+            is_free = self.evolving[nodes, component] & ~self.tied[nodes, component]
+            self.targets[nodes[is_free]] = self.poles.limits[is_free]
+            self._add_equation(problem, component, component, nodes[is_free])
+            self.counts[nodes[is_free], component] = 1
+
+    def _pass_on_displaced_equations(self, problem: Problem) -> None:
+        """Two conditions on one component leave no row for its equation, which then serves one that has none."""
+        is_spare = (self.counts == 0) & self.evolving[: len(self.nodes)]
+        for displaced, component in itertools.permutations(range(self.form.components), 2):
+            is_coupled = (displaced, component) in blocks_of(problem.operator)
+            rows = np.flatnonzero(is_coupled & (self.counts[:, displaced] == 2) & is_spare[:, component])
+            self._add_equation(problem, displaced, component, rows)
+            is_spare[rows, component] = False
+
+    def _add_equation(self, problem: Problem, number: int, component: int, rows: Array) -> None:
+        """The steady equation of this `number`, as the condition of a component."""
+        if len(rows) == 0:
+            return
+        source, row = field_of(problem, "source"), problem.operator
+
+        def value(points: Array) -> Array | float:
+            return -source(points).reshape(len(points), -1)[:, number] if source else 0.0
+
+        equation = Condition(row if isinstance(row, Operator) else row[number], value, component=component)
+        self._add_rows("source", equation, component, rows, None)
 
     def _outward(self) -> Array:
         """(nodes, dimension), the sum of each node's normals on the parts that are not periodic."""
         outward = np.zeros_like(self.nodes.points)
         for name, normals in self.nodes.normals.items():
-            if not (self.periods and name in self.periods.parts):
+            if not self.is_periodic(name):
                 outward[self.nodes.boundary[name]] += normals
         return outward
 

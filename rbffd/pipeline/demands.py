@@ -24,6 +24,7 @@ from rbffd.equations.nonlinear import is_nonlinear
 from rbffd.equations.operators import Operator, atoms_of
 from rbffd.equations.problem import Problem, conditions_of, field_of, value_of
 from rbffd.pipeline.boundary import conditions_by_part
+from rbffd.pipeline.poles import poles_of
 from rbffd.pipeline.singularities import corner_functions, edge_functions
 from rbffd.pipeline.start import start_of
 from rbffd.space.base import Demands
@@ -34,6 +35,7 @@ _TIME_SAMPLES = 5  # of an operator that changes with time
 _LEAST_ISOTROPY = 0.1  # the least diffusion in any direction, over the most
 # Speed × length / the least diffusion. The domain's length usually decides, so that refining keeps the method.
 _MOST_PECLET, _MOST_PECLET_OF_A_SPACING = 30.0, 3.0
+_THIN_LAYER = 0.15  # of the volume, in which a drift may be faster, as at an axis or a steep step of a coefficient
 
 
 def demands_of(problem: Problem, nodes: Nodes) -> Demands:
@@ -41,7 +43,7 @@ def demands_of(problem: Problem, nodes: Nodes) -> Demands:
     operators = {start: blocks_of(operator) for start, operator in stages.items()}
     duration, start_values = problem.duration or 0.0, start_of(problem, nodes)
     samples = [
-        linearised(blocks, start_values, nodes.points, time)
+        linearised(blocks, start_values, poles_of(problem, nodes).samples, time)
         for start, blocks in operators.items()
         for time in np.linspace(start, duration, _TIME_SAMPLES if any_varies(blocks) and duration else 1)
     ]
@@ -86,7 +88,7 @@ def needs_weak_form(problem: Problem, domain: Domain) -> bool:
 def _allows_weak_form(problem: Problem, nodes: Nodes, demands: Demands, characters: list[Character]) -> bool:
     """Its matrix is dear to renew, so an operator that varies keeps to collocation where that is safe."""
     assert nodes.domain
-    if nodes.dimension not in (2, 3) or demands.form != PLAIN:
+    if nodes.dimension not in (2, 3) or demands.form != PLAIN or len(poles_of(problem, nodes).indices):
         return False
     if min(each.principal.min() for each in characters) <= 0 or (
         nodes.domain.is_convex and any_varies(blocks_of(problem.operator))
@@ -132,7 +134,8 @@ def _is_complex(problem: Problem, nodes: Nodes, samples: list[BlockTerms]) -> bo
     """Whether any coefficient or datum is, at the start."""
     found = [value for blocks in samples for terms in blocks.values() for value in terms.values()]
     fields = [field_of(problem, name) for name in ("source", "initial", "guess", "obstacle")]
-    found += [field.anywhere(nodes.points) for field in fields if field]
+    with np.errstate(all="ignore"):
+        found += [field.anywhere(nodes.points) for field in fields if field]
     for name, conditions in conditions_by_part(problem.boundary, nodes).items():
         points, normals = nodes.points[nodes.boundary[name]], nodes.normals.get(name)
         for each in (each for each in conditions if len(points) and not isinstance(each, Periodic)):
@@ -169,5 +172,7 @@ def _is_convective(character: Character, nodes: Nodes) -> bool:
     if character.order > 2 or not character.drift.any():
         return False
     spacing = nearest(nodes.points, nodes.points, 2)[0][:, -1]
-    length = np.maximum(np.ptp(nodes.points, axis=0).max() / _MOST_PECLET, spacing / _MOST_PECLET_OF_A_SPACING)
-    return bool((character.speed * length > character.principal[:, 0]).any())
+    diffusion, volumes = character.principal[:, 0], spacing**nodes.dimension
+    is_fast = character.speed * np.ptp(nodes.points, axis=0).max() > _MOST_PECLET * diffusion
+    is_unresolved = character.speed * spacing > _MOST_PECLET_OF_A_SPACING * diffusion
+    return bool(is_unresolved.any() or volumes[is_fast].sum() > _THIN_LAYER * volumes.sum())

@@ -13,6 +13,7 @@ from rbffd.equations.problem import Event, Release
 from rbffd.errors import SolveError
 from rbffd.method import filled_in
 from rbffd.pipeline.assembly import Assembly
+from rbffd.pipeline.settling import first_stretch, until_settled
 from rbffd.pipeline.snapshot import Snapshot
 from rbffd.pipeline.time_scales import time_control
 from rbffd.stepping.system import System, TimeControl
@@ -57,7 +58,11 @@ def march(
                 share, last_step = _pace(assembly, system, (end - start) / problem.duration, len(events), end)
                 system.time_control = control if last_step == 1 else control._replace(last_step=last_step)
                 before = state
-                for time, state in stepper.advance(system, before, start, end, math.ceil((method.steps or 1) * share)):
+                if stretch := first_stretch(assembly, system, end - start):
+                    stepped = until_settled(assembly, system, before, start, end, stretch)
+                else:
+                    stepped = stepper.advance(system, before, start, end, math.ceil((method.steps or 1) * share))
+                for time, state in stepped:
                     times.append(time)
                     if callback:
                         callback(snapshot(state, time))

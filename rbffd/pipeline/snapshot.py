@@ -23,6 +23,7 @@ class Snapshot:
     saved: earlier snapshots, by time.
     imbalance: of data that should add up to 0, the share that had to be taken off.
     eigenvalues: if the components are modes.
+    unit: about the error of those, for an error of 1 in the modes.
     """
 
     nodes: Nodes
@@ -36,6 +37,7 @@ class Snapshot:
     saved: dict[float, "Snapshot"] = field(default_factory=dict)
     imbalance: float = 0.0
     eigenvalues: Array | None = None
+    unit: float = 1.0
 
     @property
     def values(self) -> Array:

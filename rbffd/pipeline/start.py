@@ -8,6 +8,7 @@ from rbffd.equations.conditions import Dirichlet
 from rbffd.equations.fields import Field
 from rbffd.equations.problem import Problem, field_of, value_of
 from rbffd.pipeline.boundary import conditions_by_part
+from rbffd.pipeline.poles import poles_of
 
 
 def start_of(problem: Problem, nodes: Nodes) -> Field:
@@ -29,4 +30,4 @@ def terms_at_start(problem: Problem, nodes: Nodes, at: Array | None = None, time
     """Those of each entry of the operator, at the nodes or at other points; nonlinear ones around the start."""
     blocks = blocks_of(problem.operator)
     around = start_of(problem, nodes) if any_nonlinear(blocks) else None
-    return linearised(blocks, around, nodes.points if at is None else at, time)
+    return linearised(blocks, around, poles_of(problem, nodes).samples if at is None else at, time)

@@ -25,8 +25,7 @@ from rbffd.equations.conditions import Dirichlet, Imposed
 from rbffd.equations.fields import Field
 from rbffd.equations.form import PLAIN
 from rbffd.equations.nonlinear import is_nonlinear
-from rbffd.equations.operators import Operator, Orders, along, as_operator, varies_in_space
-from rbffd.equations.slopes import partial_derivative
+from rbffd.equations.operators import Operator, Orders, along, as_operator, in_divergence_form
 from rbffd.errors import InputError
 from rbffd.pipeline.boundary import BoundaryRows
 from rbffd.pipeline.nonlinear_rows import Place, SampledTerm, sampled_terms
@@ -158,8 +157,10 @@ class WeakForm:
     def _on_parts(self, conditions: Mapping[str, Imposed]) -> Iterator[Flux]:
         for name, condition in conditions.items():
             if len(at := np.flatnonzero(self.surface.names == name)):
-                is_value = isinstance(condition, Dirichlet)
-                operator = as_operator(1.0) if is_value else row_of(condition, 0, 1, self.dimension)[0]
+                if isinstance(condition, Dirichlet):
+                    operator = as_operator(1.0)
+                else:
+                    operator = row_of(condition, 0, 1, self.dimension)[0]
                 feet, normals = (self._flat(each)[at] for each in (self.surface.feet, self.surface.normals))
                 yield Flux(
                     condition, operator, Field(f"boundary value on {name!r}", condition.value), at, feet, normals
@@ -180,7 +181,7 @@ class WeakForm:
         character = character_of(self._sampled(partial(operator.terms, time=time)), is_steady=False)
         shape = *self.points.shape[:2], self.dimension
         diffusion = character.diffusion.reshape(*shape, self.dimension)
-        drift = (character.drift - self._divergence(operator, time)).reshape(shape)
+        drift = self._drift(operator, time).reshape(shape)
         reaction = character.reaction.reshape(*shape[:2], 1, 1)
 
         def mix(some: Array) -> Array:
@@ -243,21 +244,12 @@ class WeakForm:
         terms = self._sampled(partial(operator.terms, time=time), self.surface.points)
         return character_of(terms, is_steady=False).diffusion
 
-    def _divergence(self, operator: Operator, time: float) -> Array | float:
-        """∇·A (points, dimension), which the product rule moves from the drift."""
-        if not varies_in_space(operator):
-            return 0.0
-
-        def row(axis: int, at: Array) -> Array:
-            return character_of(self._sampled(partial(operator.terms, time=time), at), is_steady=False).diffusion[
-                :, axis
-            ]
-
-        points = self._flat(self.points)
-        if not np.ptp([row(axis, points) for axis in range(self.dimension)], axis=1).any():
-            return 0.0
-        axes = range(self.dimension)
-        return sum(partial_derivative(partial(row, axis), points, along(self.dimension, axis)) for axis in axes)
+    def _drift(self, operator: Operator, time: float) -> Array:
+        """b (points, dimension), without what the product rule takes from ∇·(A∇u)."""
+        slopes = (along(self.dimension, axis) for axis in range(self.dimension))
+        return np.column_stack(
+            [self._sampled(partial(in_divergence_form, operator, each, time=time)).sum(axis=0) for each in slopes]
+        )
 
     def _sampled(self, function: Callable[[Array], Sampled], at: Array | None = None) -> Sampled:
         """At the points of the simplices, or at these. Beside a hole some lie outside, where it may have no value."""

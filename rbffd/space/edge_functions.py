@@ -47,7 +47,8 @@ class EdgeFunctions:
         distances, candidates = self._tree.query(asked.centres, _CANDIDATES, distance_upper_bound=radii.max())
         is_left, candidates = distances < radii[:, None], np.minimum(candidates, len(self.points) - 1)
         (total, size), (_, targets, _, operators, _) = stencils.shape, asked.mix.shape
-        at_nodes, applied = [], []
+        at_nodes: list[Array] = []
+        applied: list[Array] = []
         while len(at_nodes) < min(count, _MOST_EDGES) and len(rows := np.flatnonzero(is_left.any(axis=1))):
             own = self._of(candidates[rows, is_left[rows].argmax(axis=1)])
             is_left[rows] &= np.einsum("mkd,md->mk", self.frames.real[candidates[rows]], own.frames.real) < _SAME_EDGE
