@@ -1,4 +1,4 @@
-"""Is the error estimate of `solve` honest? Random solutions, operators and conditions on random polygons."""
+"""Is the error estimate of `solve` honest? Random solutions, operators and conditions on polygons and solids."""
 
 import math
 import time
@@ -12,10 +12,13 @@ import nodegen
 import rbffd
 from experiments.honesty import summary
 from experiments.output import Output
+from nodegen.domains import Domain
 from nodegen.nodes import Array
 from rbffd import D, Dirichlet, Neumann, Problem, Robin
 
 KINDS = ("wave", "peak", "corner", "front", "convection", "transient")
+SOLID_KINDS = ("solid", "edge")
+_SEED = 2039
 
 # From points (n, 2): values (n,), gradients (n, 2) and Hessians (n, 2, 2).
 Jet = Callable[[Array], tuple[Array, Array, Array]]
@@ -140,19 +143,56 @@ def draw(kind: str, random: np.random.Generator) -> Case:
     return Case(problem, lambda x: math.cos(frequency * (duration or 0)) * jet(x)[0], tol)
 
 
+def along_edge(x: Array) -> tuple[Array, Array, Array]:
+    """r^(2/3) cos(2θ/3) about the z axis, which is harmonic, and has no flux into the quadrant x, y > 0."""
+    z = -(x[:, 0] + 1j * x[:, 1]) * np.exp(-0.25j * np.pi)
+    f = 1j * z ** (2 / 3)
+    derivative = 2 / 3 * f / np.where(z == 0, 1, x[:, 0] + 1j * x[:, 1])
+    return f.real, np.column_stack([derivative.real, -derivative.imag, 0 * x[:, 2]]), np.zeros((len(x), 3, 3))
+
+
+def draw_solid(kind: str, random: np.random.Generator) -> Case:
+    """A brick that lacks a ball, or a quadrant along its height. Each face has a value, a flux or a film."""
+    brick = nodegen.Box(-random.uniform(0.4, 1, 3), random.uniform(0.4, 1, 3))
+    jets = [wave(random.uniform(0.5, 2) * random.normal(size=3), random.uniform(0, 2 * np.pi))]
+    if kind == "edge":
+        domain, jets = brick - nodegen.Box([0, 0, -2], [2, 2, 2]).named("notch"), [*jets, along_edge]
+    else:
+        domain = brick - nodegen.Ball(brick.upper * random.integers(2), random.uniform(0.2, 0.3))
+
+    def jet(x: Array) -> list[Array]:
+        return [np.sum(parts, axis=0) for parts in zip(*(each(x) for each in jets), strict=True)]
+
+    def film(alpha: float) -> Robin:
+        def data(x: Array, normal: Array) -> Array:
+            value, gradient, _ = jet(x)
+            return alpha * value + (gradient * normal).sum(axis=1)
+
+        return Robin(data, alpha=alpha)
+
+    choices = random.integers(3, size=len(domain.part_names))
+    choices[0], choices[-1] = 2, max(choices[-1], kind == "edge")
+    boundary = {
+        name: film((choice - 1) * 10 ** random.uniform(-1, 1)) if choice else Dirichlet(lambda x: jet(x)[0])
+        for name, choice in zip(domain.part_names, choices, strict=True)
+    }
+    problem = Problem(domain, rbffd.laplacian, source=lambda x: -np.einsum("nii->n", jet(x)[2]), boundary=boundary)
+    return Case(problem, lambda x: jet(x)[0], 10 ** random.uniform(-2.0 if kind == "edge" else -2.7, -1.3))
+
+
 def true_error(solution: rbffd.Solution, case: Case) -> float:
     """At the nodes, and at some two thousand other points."""
     domain = case.problem.domain
-    assert isinstance(domain, nodegen.Polygon)
-    points = np.random.default_rng(0).uniform(domain.lower, domain.upper, (4000, 2))
+    assert isinstance(domain, Domain)
+    points = np.random.default_rng(0).uniform(domain.lower, domain.upper, (4000, domain.dimension))
     points = points[domain.distance(points) < 0]
     at_nodes = np.abs(solution.values - case.exact(solution.points)).max()
     return float(max(at_nodes, np.abs(solution(points) - case.exact(points)).max()))
 
 
-def trial(seed: int, number: int) -> dict[str, Any]:
-    kind = KINDS[number % len(KINDS)]
-    case = draw(kind, np.random.default_rng([seed, number]))
+def trial(seed: int, number: int, kinds: tuple[str, ...] = KINDS) -> dict[str, Any]:
+    kind = kinds[number % len(kinds)]
+    case = (draw if kind in KINDS else draw_solid)(kind, np.random.default_rng([seed, number]))
     start = time.perf_counter()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rbffd.AccuracyWarning)
@@ -173,7 +213,8 @@ def run(count: int, seed: int) -> Iterator[dict[str, Any]]:
 
 
 def main(output: Output) -> None:
-    rows = list(run(1 if output.quick else 50 * len(KINDS), seed=2038))
+    rows = list(run(1 if output.quick else 50 * len(KINDS), seed=_SEED))
+    rows += [] if output.quick else [trial(_SEED, number, SOLID_KINDS) for number in range(15 * len(SOLID_KINDS))]
     output.publish("manufactured", summary(rows))
 
 

@@ -33,9 +33,9 @@ def reentrant_edges(nodes: Nodes, domain: Domain) -> Edges:
     faces = order[(np.cumsum(counts) - counts)[counts == 2, None] + [0, 1]]
     on_edge, normals = rim[counts == 2], contacts.normals[faces]
 
-    # Off a re-entrant edge, a step along the mean normal stays near the faces.
-    step = _PROBE * domain.size
-    is_reentrant = -domain.depth(nodes.points[on_edge] + step * unit(normals.sum(axis=1))) < np.cos(SHARP_TURN) * step
+    # A step out of one face and behind the other stays in the solid, unless the edge is convex.
+    beside = nodes.points[on_edge] + _PROBE * domain.size * unit(normals[:, 0] - normals[:, 1])
+    is_reentrant = domain.contains(beside) & (normals.prod(axis=1).sum(axis=1) < np.cos(2 * SHARP_TURN))
     on_edge, normals, faces = on_edge[is_reentrant], normals[is_reentrant], faces[is_reentrant]
 
     tangents = unit(np.cross(normals[:, 0], normals[:, 1]))

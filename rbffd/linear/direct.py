@@ -4,7 +4,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_matrix
+from scipy.sparse import csr_matrix, diags
 
 from nodegen.nodes import Array
 from rbffd._support import work
@@ -18,6 +18,7 @@ MAX_BANDED_WORK = 3e10
 # How well factors must recover a known solution.
 _BACKWARD_ERROR = 1e-10  # more shows that pivoting is needed
 _FORWARD_ERROR = 1e-4  # more shows that the matrix is singular, or nearly so
+_EQUILIBRATIONS = 10  # each halves the logarithm of the imbalance, which is at most some hundred digits
 _KNOWN = 1 + 0.5 * np.sin(np.arange(4093))
 
 
@@ -69,7 +70,28 @@ class Multifrontal:
 
 
 def sparse_lu(matrix: csr_matrix) -> Solve:
-    """SuperLU. A symmetric ordering with diagonal pivots is several times faster than its defaults."""
+    """SuperLU; if need be on the equilibrated matrix, since a system's components may be in any units."""
+    if solve := _superlu(matrix):
+        return solve
+    rows, columns = _equilibrating(matrix)
+    if not (scaled := _superlu(csr_matrix(diags(rows) @ matrix @ diags(columns)))):
+        raise SolveError(_SINGULAR)
+    return lambda rhs, guess: columns * scaled(rows * rhs, guess)
+
+
+def _equilibrating(matrix: csr_matrix) -> tuple[Array, Array]:
+    """Factors of the rows and of the columns that bring the largest entry of each to about 1, by Ruiz's iteration."""
+    rows, columns = np.ones((2, matrix.shape[0]))
+    for _ in range(_EQUILIBRATIONS):
+        sizes = abs(diags(rows) @ matrix @ diags(columns))
+        for factors, axis in ((rows, 1), (columns, 0)):
+            largest = sizes.max(axis=axis).toarray().ravel()
+            factors /= np.sqrt(np.where((largest > 0) & (largest < np.inf), largest, 1))
+    return rows, columns
+
+
+def _superlu(matrix: csr_matrix) -> Solve | None:
+    """None if it is singular. A symmetric ordering with diagonal pivots is several times faster than the defaults."""
     from scipy.sparse.linalg import splu
 
     quick = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
@@ -87,7 +109,7 @@ def sparse_lu(matrix: csr_matrix) -> Solve:
 
         if _is_sound(matrix, solve, is_pivoted=not options):
             return solve
-    raise SolveError(_SINGULAR)
+    return None
 
 
 def dense_lu(matrix: csr_matrix) -> Solve:

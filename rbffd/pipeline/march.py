@@ -66,7 +66,7 @@ def march(
                     times.append(time)
                     if callback:
                         callback(snapshot(state, time))
-                _refuse_blow_up(state, before, system, times, start, end)
+                _refuse_blow_up(state, before, system, times, start, end, assembly.form.width)
             rate = partial(system.rate, state, end)
             for event in events[end]:
                 if event.update:
@@ -104,7 +104,9 @@ def _updated(assembly: Assembly, system: System, values: Array, time: float) -> 
     return system.complete(values, time) if assembly.rows.ghosts or assembly.rows.periods else values
 
 
-def _refuse_blow_up(state: Array, before: Array, system: System, times: list[float], start: float, end: float) -> None:
+def _refuse_blow_up(
+    state: Array, before: Array, system: System, times: list[float], start: float, end: float, width: int
+) -> None:
     if state @ state <= _BLOW_UP**2 * (before @ before) < np.inf:
         return
     size = np.abs(state).max()
@@ -113,6 +115,8 @@ def _refuse_blow_up(state: Array, before: Array, system: System, times: list[flo
     samples = np.union1d(np.linspace(start, end, _FORCING_SAMPLES), np.clip(times, start, end))
     forcing = max(np.abs(system.data(time)).max() for time in samples)
     lift = max(system.floor(time).max(initial=0) for time in samples)
+    if width > 1:  # one component may drive another in other units
+        forcing = max(forcing, np.abs(system.applied(before, start)[before == 0]).max(initial=0) * min(end - start, 1))
     if not size <= _BLOW_UP * (forcing * max(end - start, 1) + lift):
         raise SolveError(
             f"the solution diverged before t = {end:g}: the operator or the stepper is unstable on these nodes; "

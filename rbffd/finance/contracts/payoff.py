@@ -223,10 +223,10 @@ class StrikePayoff(Payoff):
     def _drifts_favourably(self, growths: Sequence[Sequence[float]], rates: Sequence[float]) -> bool:
         weights = self.weights.tolist()
         for growth, rate in zip(growths, rates, strict=True):
-            if not self.sign * rate * self.strike >= -_RATE_ROUNDING:
+            if not self.sign * rate * self.strike >= -_RATE_ROUNDING * abs(self.strike):
                 return False
             for own, weight in zip(growth, weights, strict=True):
-                if not self.sign * (own - rate) * weight >= -_RATE_ROUNDING:
+                if not self.sign * (own - rate) * weight >= -_RATE_ROUNDING * abs(weight):
                     return False
         return True
 
