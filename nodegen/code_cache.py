@@ -17,7 +17,11 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.serialize import dumps
+
+try:
+    from numba.core.serialize import dumps
+except ImportError:  # it is no part of numba's public interface
+    from pickle import dumps  # type: ignore[assignment]
 
 PACKAGES = ("nodegen", "rbffd")
 
@@ -35,16 +39,20 @@ class CodeFiles:
 
     def load(self, key: Any) -> Any:
         try:
-            return pickle.loads(self._path(key).read_bytes())
+            checksum, _, code = self._path(key).read_bytes().partition(b" ")
+            return (
+                pickle.loads(code) if checksum.decode() == _digest(code) else None
+            )  # damaged machine code would crash
         except Exception:  # missing, or damaged in any way
             return None
 
     def save(self, key: Any, data: Any) -> None:
         path = self._path(key)
         draft = path.with_suffix(f".{uuid.uuid4().hex}")
-        with suppress(OSError):  # as on a full disk
+        with suppress(OSError, pickle.PicklingError):  # as on a full disk
             try:
-                draft.write_bytes(dumps(data))
+                code = dumps(data)
+                draft.write_bytes(_digest(code).encode() + b" " + code)
                 os.replace(draft, path)
             finally:
                 draft.unlink(missing_ok=True)

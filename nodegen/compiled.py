@@ -4,6 +4,7 @@ import functools
 import gc
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
@@ -12,14 +13,21 @@ from numba.core import event
 
 from nodegen.code_cache import PACKAGES, CodeFiles
 
+
+def _if_known(**options: bool) -> dict[str, bool]:
+    """Those of numba's private options that this version of it has. They only save time."""
+    known = getattr(sys.modules.get("numba.core.cpu"), "CPUTargetOptions", None)
+    return {name: value for name, value in options.items() if hasattr(known, name)}
+
+
 # Reassociation lets sums vectorise. NaN and infinity keep their meaning, since failures are detected by them.
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
     "fastmath": {"contract", "reassoc"},
-    "no_cfunc_wrapper": True,
+    **_if_known(no_cfunc_wrapper=True),
 }
-_INNER_OPTIONS: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True, "_nrt": False}
+_INNER_OPTIONS: dict[str, Any] = _OPTIONS | _if_known(no_cpython_wrapper=True, _nrt=False)
 
 
 def compiled(function: Callable[..., Any]) -> Any:
@@ -31,7 +39,8 @@ def compiled(function: Callable[..., Any]) -> Any:
     except RuntimeError:  # neither the installation nor the user's cache folder is writable
         _notice.is_cached = False
         return numba.njit(**_OPTIONS)(function)
-    dispatcher._cache._cache_file = CodeFiles(dispatcher._cache.cache_path, function)
+    with suppress(AttributeError):  # these are private, and without them numba's own index serves
+        dispatcher._cache._cache_file = CodeFiles(dispatcher._cache.cache_path, function)
     return dispatcher
 
 

@@ -1,32 +1,22 @@
 """Nodes, and values on them, in files: `.vtu` for ParaView, and `.npz` to load again."""
 
+import html
 import json
-import os
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from nodegen.cells import simplices
 from nodegen.nodes import Array, NodeError, Nodes
-
-PathLike = str | os.PathLike[str]
+from nodegen.paths import PathLike, draft_of, import_meshio
+from nodegen.stored_domains import described, rebuilt
 
 FORMAT = 1
 _CELL_TYPES = {1: "line", 2: "triangle", 3: "tetra"}
-
-
-def import_meshio() -> ModuleType:
-    try:
-        import meshio
-    except ImportError:
-        raise ImportError('mesh files need meshio: pip install "rbffd[mesh]"') from None
-    return meshio
 
 
 def is_npz(path: PathLike) -> bool:
@@ -36,31 +26,14 @@ def is_npz(path: PathLike) -> bool:
     return suffix == ".npz"
 
 
-@contextmanager
-def draft_of(path: PathLike) -> Iterator[Path]:
-    """A file to write, which takes the place of `path` only once it is whole."""
-    target = Path(path).resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"{path} cannot be written, since its folder does not exist")
-    draft = target.with_name(f".{target.name}.{os.getpid()}.tmp")
-    try:
-        yield draft
-        with open(draft, "r+b") as file:
-            os.fsync(file.fileno())
-        if target.exists():
-            draft.chmod(target.stat().st_mode)
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
 def write_vtu(path: PathLike, nodes: Nodes, values: Mapping[str, Array]) -> None:
     """With an array for each boundary part, which is 1 on it."""
     if nodes.dimension > 3:
         raise NodeError(f"a .vtu file holds up to three dimensions, and not {nodes.dimension}")
     meshio = import_meshio()
     marks = {
-        f"on_{name}": np.isin(np.arange(len(nodes)), part).astype(np.uint8) for name, part in nodes.boundary.items()
+        f"on_{_in_xml(name)}": np.isin(np.arange(len(nodes)), part).astype(np.uint8)
+        for name, part in nodes.boundary.items()
     }
     points = np.pad(nodes.points, [(0, 0), (0, 3 - nodes.dimension)])
     cells = simplices(nodes)
@@ -69,10 +42,17 @@ def write_vtu(path: PathLike, nodes: Nodes, values: Mapping[str, Array]) -> None
         meshio.write(draft, mesh, file_format="vtu")
 
 
+def _in_xml(name: str) -> str:
+    """As an attribute's value, which meshio writes as it is given, in the machine's own encoding."""
+    printable = "".join(each if each.isprintable() else "_" for each in name)
+    return html.escape(printable).encode("ascii", "xmlcharrefreplace").decode()
+
+
 def write_npz(path: PathLike, nodes: Nodes, arrays: Mapping[str, Array], facts: Mapping[str, Any]) -> None:
-    """The entry `header` is JSON, with the format, the names of the parts and the other `facts`."""
-    header = {"format": FORMAT, "parts": list(nodes.boundary), **facts}
-    entries: dict[str, Any] = {"header": np.array(json.dumps(header)), "points": nodes.points, "pinned": nodes.pinned}
+    """The entry `header` is JSON, with the format, the names of the parts, the domain and the other `facts`."""
+    entries: dict[str, Any] = {"points": nodes.points, "pinned": nodes.pinned}
+    header = {"format": FORMAT, "parts": list(nodes.boundary), "domain": described(nodes.domain, entries), **facts}
+    entries["header"] = np.array(json.dumps(header))
     for number, (name, part) in enumerate(nodes.boundary.items()):
         entries[f"boundary_{number}"] = part
         if name in nodes.normals:
@@ -90,18 +70,19 @@ def read_npz(path: PathLike) -> tuple[Nodes, dict[str, Array], dict[str, Any]]:
             arrays = dict(archive)
         header = json.loads(arrays["header"].item())
         if header["format"] <= FORMAT:
-            return _nodes_in(arrays, header["parts"]), arrays, header
+            return _nodes_in(arrays, header), arrays, header
     except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):
         raise NodeError(f"{path} is damaged, or is no .npz file that `save` wrote") from None
     raise NodeError(f"{path} has format {header['format']}, and this release reads up to {FORMAT}; upgrade rbffd")
 
 
-def _nodes_in(arrays: Mapping[str, Array], parts: list[str]) -> Nodes:
-    points = arrays["points"]
+def _nodes_in(arrays: Mapping[str, Array], header: Mapping[str, Any]) -> Nodes:
+    points, parts = arrays["points"], header["parts"]
     return Nodes(
         points,
         boundary={name: arrays[f"boundary_{k}"] for k, name in enumerate(parts)},
         normals={name: arrays[f"normals_{k}"] for k, name in enumerate(parts) if f"normals_{k}" in arrays},
         pinned=arrays["pinned"],
         axes=tuple(arrays[f"axis_{k}"] for k in range(points.shape[1])) if "axis_0" in arrays else None,
+        domain=rebuilt(header["domain"], arrays) if header.get("domain") else None,
     )

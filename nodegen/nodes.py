@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from nodegen.domains import Domain
-    from nodegen.files import PathLike
+    from nodegen.paths import PathLike
 
 Array = NDArray[Any]
 
@@ -70,7 +70,7 @@ class Nodes:
         return plot_nodes(self, ax)
 
     def save(self, path: "PathLike") -> None:
-        """As `.npz`, for `Nodes.load`, or as `.vtu`, for ParaView. The domain is not saved."""
+        """As `.npz`, for `Nodes.load`, or as `.vtu`, for ParaView."""
         from nodegen import files
 
         if files.is_npz(path):

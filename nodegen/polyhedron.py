@@ -1,20 +1,19 @@
 """Domains inside a closed surface of triangles."""
 
-import warnings
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from nodegen.domains import Contacts, Implicit, Parts, unit
-from nodegen.files import PathLike, import_meshio
 from nodegen.nodes import Array, NodeError, as_points, check_count
 from nodegen.outline import SHARP_TURN
+from nodegen.paths import PathLike, import_meshio
 from nodegen.radius import Radius, along_curve, radii
-from nodegen.triangles import Triangles
+from nodegen.shells import SAME_VERTEX, closed_surface
+from nodegen.stl import read_stl
+from nodegen.triangles import PROBE, Triangles, edges_of, outward_normals, triangle_areas
 
-_SAME_VERTEX = 1e-9  # of the size
-_PROBE = 1e-7  # of the size: how far from a triangle it is asked which side is inside
 _ALIKE = 6  # decimals in which the normals of one flat face agree
 _CREASE_TURN = 1.5 * SHARP_TURN  # between triangles; coarse meshes of curved surfaces turn by more than outlines do
 
@@ -22,7 +21,8 @@ _CREASE_TURN = 1.5 * SHARP_TURN  # between triangles; coarse meshes of curved su
 class Polyhedron(Implicit):
     """The inside of a closed surface: `vertices` (n, 3), and `triangles` (m, 3) of their indices, in any direction.
 
-    One part: "surface". An edge at which the surface turns by over 30° stays sharp.
+    One part: "surface". An edge at which the surface turns by over 30° stays sharp. Bodies that touch or overlap are
+    united, and a shell inside another is a cavity.
     """
 
     is_plain_data = True
@@ -32,27 +32,25 @@ class Polyhedron(Implicit):
         is_table = indices.dtype.kind in "iu" and indices.ndim == 2 and indices.shape[1] == 3 and len(indices) > 3
         if not (is_table and indices.min() >= 0 and indices.max() < len(given)):
             raise NodeError("triangles must be four or more rows of three indices of vertices")
-        super().__init__(self._signed_distance, given[indices].min(axis=(0, 1)), given[indices].max(axis=(0, 1)))
-        places = np.round((given - self.lower) / (_SAME_VERTEX * self.size))
-        _, firsts, merged = np.unique(places, axis=0, return_index=True, return_inverse=True)
-        indices = merged.ravel()[indices]
-        self.vertices = given[firsts]
-        self.triangles = indices[(indices != np.roll(indices, 1, axis=1)).all(axis=1)]
-        edges, counts = np.unique(_edges(self.triangles), axis=0, return_counts=True)
-        if (counts % 2).any():
-            start = self.vertices[edges[np.argmax(counts % 2), 0]]
-            raise NodeError(f"the surface is not closed: {(counts % 2).sum()} edges are open, one of them at {start}")
-        self._tree = Triangles.of(self.vertices[self.triangles])
-        self._normals = self._outward(self._tree.corners)
+        self._enclose(*closed_surface(given, indices))
+
+    def _enclose(self, vertices: Array, triangles: Array) -> None:
+        self.vertices, self.triangles, corners = vertices, triangles, vertices[triangles]
+        super().__init__(self._signed_distance, corners.min(axis=(0, 1)), corners.max(axis=(0, 1)))
+        self._tree = Triangles.of(corners)
+        self._normals = outward_normals(self._tree, self._tree.corners, self.size)
 
     @staticmethod
     def read(path: PathLike) -> "Polyhedron":
         """From an STL file, or another of triangles that meshio reads."""
+        if str(path).lower().endswith(".stl"):
+            corners, solids = read_stl(path)
+            vertices = as_points(corners.reshape(-1, 3), f"{path}: the list of vertices")
+            return of_closed_surface(*closed_surface(vertices, np.arange(len(vertices)).reshape(-1, 3), solids))
         meshio = import_meshio()
         try:
-            with open(path, "rb"), warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-                is_stl = str(path).lower().endswith(".stl")
-                mesh = meshio.stl.read(path) if is_stl else meshio.read(path)
+            with open(path, "rb"), np.errstate(all="ignore"):
+                mesh = meshio.read(path)
         except OSError:
             raise
         except (Exception, SystemExit) as problem:  # meshio exits when no reader will take a file
@@ -60,11 +58,6 @@ class Polyhedron(Implicit):
         if "triangle" not in mesh.cells_dict:
             raise NodeError(f"{path} holds no triangles")
         return Polyhedron(mesh.points, mesh.cells_dict["triangle"])
-
-    def _outward(self, corners: Array) -> Array:
-        normals = unit(np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]))
-        points_inward = self._tree.enclose(corners.mean(axis=1) + _PROBE * self.size * normals)
-        return np.where(points_inward[:, None], -normals, normals)
 
     def _signed_distance(self, points: Array) -> Array:
         distances = np.linalg.norm(points - self._tree.nearest(points)[0], axis=1)
@@ -89,7 +82,7 @@ class Polyhedron(Implicit):
 
     def gradient(self, points: Array) -> Array:
         feet, which = self._tree.nearest(points)
-        is_on = np.linalg.norm(points - feet, axis=1) < _PROBE * self.size
+        is_on = np.linalg.norm(points - feet, axis=1) < PROBE * self.size
         away = np.where(self._tree.enclose(points), -1, 1)[:, None] * unit(points - feet)
         return np.where(is_on[:, None], self._normals[which], away)
 
@@ -102,7 +95,7 @@ class Polyhedron(Implicit):
 
     def main_normals(self, points: Array) -> Array:
         """(n, 3), the mean by area of the normals of the triangles that each point lies on."""
-        indices, which = self._tree.touching(points, np.full(len(points), _SAME_VERTEX * self.size)).T
+        indices, which = self._tree.touching(points, np.full(len(points), SAME_VERTEX * self.size)).T
         sums = np.zeros_like(points)
         np.add.at(sums, indices, triangle_areas(self._tree.corners[which])[:, None] * self._normals[which])
         return unit(sums)
@@ -138,14 +131,21 @@ class Polyhedron(Implicit):
     @cached_property
     def creases(self) -> list[Array]:
         """The lines (k, 3) of sharp edges, each from a corner to a corner, or once around."""
-        normals = np.repeat(self._outward(self.vertices[self.triangles]), 3, axis=0)
-        edges = _edges(self.triangles)
+        normals = np.repeat(outward_normals(self._tree, self.vertices[self.triangles], self.size), 3, axis=0)
+        edges = edges_of(self.triangles)
         order = np.lexsort(edges.T)
         one, other = order[::2], order[1::2]
         cosines = (normals[one] * normals[other]).sum(axis=1)
         has_area = normals[one].any(axis=1) & normals[other].any(axis=1)
         sharp = np.unique(edges[one[has_area & (cosines < np.cos(_CREASE_TURN))]], axis=0)
         return [self.vertices[line] for line in _lines(sharp, self.vertices)]
+
+
+def of_closed_surface(vertices: Array, triangles: Array) -> Polyhedron:
+    """From what `closed_surface` gave."""
+    polyhedron = object.__new__(Polyhedron)
+    polyhedron._enclose(vertices, triangles)
+    return polyhedron
 
 
 def crease_points(polyhedron: Polyhedron, radius: Radius) -> tuple[Array, Array]:
@@ -160,15 +160,6 @@ def crease_points(polyhedron: Polyhedron, radius: Radius) -> tuple[Array, Array]
         ends.append(line[[0, -1]])
         between.append(position(along_curve(position, lengths[[0, -1]], radius)[1:-1]))
     return np.unique(np.vstack(ends), axis=0), np.vstack(between)
-
-
-def triangle_areas(corners: Array) -> Array:
-    return np.linalg.norm(np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]), axis=1) / 2
-
-
-def _edges(triangles: Array) -> Array:
-    """(3 m, 2), each with its lower index first."""
-    return np.sort(triangles[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2), axis=1)
 
 
 def _lines(edges: Array, vertices: Array) -> list[list[int]]:

@@ -5,8 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from nodegen.compiled import compiled, inner
+from nodegen.domains import unit
 from nodegen.nodes import Array
 
+PROBE = 1e-7  # of the size: how far from a triangle it is asked which side is inside
 _LEAF = 4  # triangles
 _RAY = np.array([0.5402419, 0.6981733, 0.4697821])  # in no direction that an edge is likely to have
 
@@ -42,6 +44,22 @@ class Triangles(NamedTuple):
     def enclose(self, points: Array) -> Array:
         """Whether a ray from each point (n,) crosses an odd number of them."""
         return _crossings(np.ascontiguousarray(points, dtype=float), *self, _RAY) % 2 == 1
+
+
+def outward_normals(surface: Triangles, corners: Array, size: float) -> Array:
+    """(m, 3), of some triangles (m, 3, 3) of a closed surface of this size."""
+    normals = unit(np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]))
+    points_inward = surface.enclose(corners.mean(axis=1) + PROBE * size * normals)
+    return np.where(points_inward[:, None], -normals, normals)
+
+
+def triangle_areas(corners: Array) -> Array:
+    return np.linalg.norm(np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]), axis=1) / 2
+
+
+def edges_of(triangles: Array) -> Array:
+    """(3 m, 2), each with its lower index first."""
+    return np.sort(triangles[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2), axis=1)
 
 
 def _halved(centres: Array, indices: Array, room: int) -> Array:

@@ -1,6 +1,6 @@
 """python -m rbffd"""
 
-from rbffd.cli.main import run
+from rbffd.cli.entry import run
 
 if __name__ == "__main__":
     raise SystemExit(run())

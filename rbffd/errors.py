@@ -1,7 +1,12 @@
 """What the package raises and warns of."""
 
 import difflib
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class InputError(ValueError):
@@ -14,6 +19,25 @@ class SolveError(RuntimeError):
 
 class AccuracyWarning(UserWarning):
     """A result that may be less accurate than was asked for, or an input that was probably not meant."""
+
+
+def warn(message: str, stacklevel: int = 2) -> None:
+    """An `AccuracyWarning`, unless this thread is collecting them. stacklevel: as for `warnings.warn`."""
+    if (collected := _collected.get()) is None:
+        warnings.warn(message, AccuracyWarning, stacklevel=stacklevel + 1)
+    else:
+        collected.append(message)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """What `warn` is given in this thread. `warnings.catch_warnings` would take those of other threads too."""
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
 
 
 def brief(value: object) -> str:

@@ -1,6 +1,5 @@
 """The result of a solve."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nodegen.files import PathLike
 from nodegen.nodes import Array, Nodes, as_points
+from nodegen.paths import PathLike
 from nodegen.report import ON_THE_BOUNDARY, lies_outside
 from rbffd.equations.expansions import expanding, is_sampling
 from rbffd.equations.operators import D, Operator, Orders, atoms_of
-from rbffd.errors import AccuracyWarning, InputError
+from rbffd.errors import InputError, warn
 from rbffd.method import Method
 from rbffd.pipeline.reading import applied, integral_of
 from rbffd.pipeline.snapshot import Snapshot
@@ -90,7 +89,7 @@ class Solution:
             raise InputError(f"points: {at[outside][0]} lies outside the nodes, which span {lower} to {upper}")
         if (outside := lies_outside(self.nodes, at, _ON_A_CHORD if is_sampling.get() else ON_THE_BOUNDARY)).any():
             message = f"points: {at[outside][0]} lies outside the domain, where the solution is only extrapolated"
-            warnings.warn(message, AccuracyWarning, stacklevel=3)
+            warn(message, stacklevel=3)
 
     def integrate(self, operator: Operator | Sequence[Any] | None = None) -> Any:
         """The integral over the domain of the solution, or of an operator applied to it; (components,) for a system."""

@@ -1,6 +1,5 @@
 """`solve`: the way from a problem to its solution."""
 
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -15,7 +14,7 @@ from rbffd.accuracy.diagnosis import roughness, symptoms
 from rbffd.accuracy.posing import doubts
 from rbffd.accuracy.rounds import refined
 from rbffd.equations.problem import Event, Problem
-from rbffd.errors import AccuracyWarning, InputError, brief
+from rbffd.errors import InputError, brief, warn
 from rbffd.method import Method
 from rbffd.pipeline import run as pipeline
 from rbffd.pipeline.assembly import Assembly
@@ -123,7 +122,7 @@ def _warn(messages: Iterable[str], stacklevel: int = 3) -> bool:
     """Whether there were any."""
     listed = list(messages)
     for message in listed:
-        warnings.warn(message, AccuracyWarning, stacklevel=stacklevel)
+        warn(message, stacklevel=stacklevel)
     return bool(listed)
 
 

@@ -1,6 +1,7 @@
 """Checks of arguments. Each returns the value in its plain form, or raises an error that names it."""
 
 import copy
+import datetime
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import MISSING, fields
@@ -28,6 +29,8 @@ def number(name: str, value: Any, least: float = -math.inf, most: float = math.i
         and -1e300 < value < 1e300
     ):
         return value
+    if isinstance(value, datetime.timedelta) or getattr(getattr(value, "dtype", None), "kind", "") == "m":
+        raise InputError(f"{name} is {brief(value)}, a span of time; give it as a number, for a contract in years")
     if isinstance(value, np.ndarray | np.floating) and value.ndim == 0:
         value = value.item()
     is_number = isinstance(value, _NUMBERS) and not isinstance(value, bool) and -1e300 < value < 1e300

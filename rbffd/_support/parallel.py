@@ -1,8 +1,10 @@
 """Running many independent tasks: on any `concurrent.futures.Executor`, or else on the local cores."""
 
 import itertools
+import multiprocessing
 import os
 import pickle
+import signal
 import sys
 import threading
 import time
@@ -31,6 +33,7 @@ def local_workers(count: int | None = None) -> Iterator[Executor]:
     """Single-threaded processes, one for each core. With loky, tasks may hold lambdas and scripts need no guard."""
     import loky
 
+    _start_trackers()
     executor = loky.ProcessPoolExecutor(
         count or loky.cpu_count(), env=_ONE_THREAD, initializer=_end_with, initargs=(os.getpid(),)
     )
@@ -40,6 +43,19 @@ def local_workers(count: int | None = None) -> Iterator[Executor]:
     finally:
         _OWN.remove(executor)
         executor.shutdown(kill_workers=True)
+
+
+def _start_trackers() -> None:
+    """Those of the workers' semaphores. Starting one unblocks Ctrl-C, which the command keeps from its workers."""
+    if sys.platform != "win32":
+        from multiprocessing import resource_tracker
+
+        from loky.backend import resource_tracker as lokys
+
+        blocked = signal.pthread_sigmask(signal.SIG_BLOCK, [])
+        resource_tracker.ensure_running()
+        lokys.ensure_running()
+        signal.pthread_sigmask(signal.SIG_SETMASK, blocked)
 
 
 def _end_with(parent: int) -> None:
@@ -71,7 +87,8 @@ def completed(
             for future in () if executor in _OWN else running:  # loky cannot kill workers whose tasks are cancelled
                 future.cancel()
         return
-    deadline = time.monotonic() + _WORTH_WORKERS
+    is_worker = multiprocessing.parent_process() is not None  # whose pool has the cores, and may allow no children
+    deadline = time.monotonic() + (float("inf") if is_worker else _WORTH_WORKERS)
     for task in waiting:
         yield task, function(task)
         if time.monotonic() > deadline:

@@ -12,8 +12,8 @@ from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
-from nodegen.files import draft_of
 from nodegen.nodes import Array
+from nodegen.paths import draft_of
 from rbffd.errors import InputError
 
 if TYPE_CHECKING:
@@ -36,6 +36,7 @@ class Table:
     """
 
     _index: Any = None  # that of the DataFrame which the rows came from
+    _axis_names: Sequence[str] = "xy"  # of the columns x0 and x1
 
     def __init__(self, rows: Iterable[Row], *, plot: Callable[..., "Axes"] | None = None) -> None:
         self.rows, self._plot = list(rows), plot
@@ -140,4 +141,5 @@ def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any
 
 def _inert(cell: Any) -> Any:
     is_formula = isinstance(cell, str) and cell.lstrip()[:1] in ("=", "+", "-", "@") and not _NUMBER.fullmatch(cell)
+    is_formula = is_formula and cell.strip("-") != ""
     return "'" + cell if is_formula else cell

@@ -1,11 +1,11 @@
 """Compiled loops on several threads."""
 
+import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import numba
-from numba.np.ufunc import parallel
 
 Outcome = TypeVar("Outcome")
 
@@ -21,5 +21,5 @@ def in_chunks(function: Callable[[slice], Outcome], count: int, chunk: int) -> l
 
 def _thread_count() -> int:
     """Numba's. To ask before its own threads run would start them, and fix multiprocessing's start method."""
-    is_running = getattr(parallel, "_is_initialized", False)
+    is_running = getattr(sys.modules.get("numba.np.ufunc.parallel"), "_is_initialized", False)
     return numba.get_num_threads() if is_running else numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]

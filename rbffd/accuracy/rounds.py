@@ -54,6 +54,7 @@ _FIRST_STEPS = 24
 _MORE_STEPS = 2.5  # in each round, for a stepper that does not choose its own
 _FIRST_TIME_ACCURACY = 1e-3
 _MOST_FAILURES = 3
+_MORE_WORK_IN_SOLIDS = 2  # whose last round costs so much more than all before it
 _MOST_IDLE_ROUNDS = 4  # in a row that bring the change down no further, and have it at one place
 _ONE_PLACE = 0.01  # of the nodes' extent
 _ROUNDING = 1e-13  # of the solution's size
@@ -115,7 +116,8 @@ def refined(
     else:
         refiner = Uniform(domain, method, method.nodes or first_count(method, domain.dimension))
     rounds = _Rounds(problem, method, tolerance, save_at, watch, refiner, goal or Goal(run, _changes))
-    with metered(budget(domain.dimension, SCATTERED_COST, method.max_nodes).work):
+    work = budget(domain.dimension, SCATTERED_COST, method.max_nodes).work
+    with metered(work * (_MORE_WORK_IN_SOLIDS if domain.dimension == 3 else 1)):
         try:
             trouble = rounds.climb()
         except OutOfWork as exhausted:

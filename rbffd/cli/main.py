@@ -1,10 +1,8 @@
 """The arguments of the command. Nothing heavy is imported until they are understood."""
 
 import argparse
-import gc
 import importlib
 import io
-import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -12,6 +10,7 @@ from concurrent.futures import BrokenExecutor
 from pathlib import Path
 
 import rbffd
+from rbffd.cli.entry import INTERRUPTED, interruption, run  # noqa: F401, since installed scripts look for it here
 from rbffd.errors import InputError, SolveError, unknown
 
 _EXAMPLES = Path(rbffd.__file__).parent / "examples"
@@ -99,22 +98,5 @@ def main(words: Sequence[str] | None = None) -> int:
             _say("error", str(problem) or "out of memory")
             return 1
         except KeyboardInterrupt:
-            _say(
-                "interrupted",
-                "the same command resumes the book" if arguments.command == "book" else "nothing was written",
-            )
-            return 130
-
-
-def _terminate(number: int, frame: object) -> None:
-    """Unwind, so that workers are stopped and drafts removed."""
-    raise SystemExit(128 + number)
-
-
-def run() -> int:
-    """The entry point. Collecting garbage among the imported libraries would take a fifth of a short run."""
-    gc.set_threshold(200_000, 10, 10)
-    signal.signal(signal.SIGTERM, _terminate)
-    status = main()
-    gc.freeze()
-    return status
+            print(interruption(arguments.command), file=sys.stderr)
+            return INTERRUPTED

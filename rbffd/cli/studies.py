@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from nodegen.nodes import Nodes
+from nodegen.paths import refuse_read_only
 from rbffd import study
 from rbffd._support.table import Table
 from rbffd.cli.workers import chosen_executor
@@ -65,6 +66,7 @@ def _job(arguments: argparse.Namespace) -> Job:
         output = Path(arguments.output)
         if output.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".csv") or not output.parent.is_dir():
             raise InputError(f"output {output} must be a .png, .pdf, .svg, .jpg or .csv file in a folder that exists")
+        refuse_read_only(output)
     return as_job(read_job(arguments.job))
 
 

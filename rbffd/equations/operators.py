@@ -120,7 +120,7 @@ def in_divergence_form(operator: Operator, kept: Orders, points: Array, time: fl
 
     kept: the orders of the derivative that it goes with. Terms that cancel as they are written are left out.
     """
-    dimension, monomials = points.shape[1], []
+    dimension, monomials = points.shape[1], list[Monomial]()
     for multiple, factors, orders in operator._monomials(dimension):
         moved = tuple(np.subtract(orders, kept).tolist())
         if min(moved) >= 0:

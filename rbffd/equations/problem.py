@@ -29,6 +29,10 @@ class Event:
     update: Callable[[Any], Array] | None = None
     operator: Operators | None = None
 
+    def __post_init__(self) -> None:
+        if type(self.time) is not float:
+            checks.settle(self, time=checks.number("time of an event", self.time))
+
 
 class Release(Event):
     """The time from which the obstacle no longer holds."""
@@ -67,7 +71,7 @@ class Problem:
         if (self.initial is None) != (self.duration is None):
             raise InputError("initial and duration go together: give both, or neither for a steady problem")
         if self.duration is not None:
-            checks.number("duration", self.duration, 0, above=True)
+            checks.settle(self, duration=checks.number("duration", self.duration, 0, above=True))
             if self.guess is not None:
                 raise InputError("guess belongs to a steady problem; one in time starts from initial")
         every_condition(self.boundary)

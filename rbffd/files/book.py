@@ -8,10 +8,11 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
+from nodegen.paths import refuse_read_only
 from rbffd._support import checks
 from rbffd._support.parallel import completed, progress
 from rbffd._support.table import PathLike, Table
-from rbffd.errors import InputError
+from rbffd.errors import InputError, warn
 from rbffd.files.book_batch import Batch, Outcome, batches, failure
 from rbffd.files.book_columns import ON_REQUEST
 from rbffd.files.book_file import Book, read_book
@@ -49,7 +50,7 @@ def price_book(
     """
     greeks = checked_greeks(greeks)
     read = read_book(book, encoding, columns)
-    if read.renamed or read.notes:
+    if not read.is_plain:
         print(f"rbffd: {read.summary()}", file=sys.stderr)
     outcomes = list(price_rows(read, book, output, executor, greeks, today))
     return as_table(read, outcomes, greeks, getattr(book, "index", None) if hasattr(book, "itertuples") else None)
@@ -84,6 +85,9 @@ def _check_output(source: Any, output: PathLike) -> None:
         raise InputError(f"output {output} is not a plain file")
     if isinstance(source, str | os.PathLike) and os.path.exists(output) and os.path.samefile(source, output):
         raise InputError(f"output {output} is the book itself; give another name")
+    refuse_read_only(output)
+    if (suffix := os.path.splitext(output)[1]).lower() not in ("", ".csv", ".txt", ".xlsx"):
+        warn(f"output {output} is written as CSV, since {suffix} is no format of a book; for a workbook, give .xlsx", 4)
 
 
 def _priced(book: Book, greeks: tuple[str, ...], executor: Executor | None, journal: Journal | None) -> Spool[Outcome]:

@@ -1,6 +1,5 @@
 """A batch of a book's rows: what one worker checks and prices in one go."""
 
-import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 
 from rbffd._support import checks
 from rbffd._support.collector import paused_collector
-from rbffd.errors import InputError
+from rbffd.errors import InputError, collected_warnings
 from rbffd.files.book_columns import RESULTS
 from rbffd.files.book_row import cell_value, job_of
 from rbffd.files.levels import LEVELS
@@ -50,8 +49,7 @@ class Batch:
 
     def requests(self) -> list[tuple[Request | Exception, str]]:
         """For each row its request, or what is wrong with it; and what it was warned of."""
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with collected_warnings() as caught:
             return [each for family in self.families for each in self._requests_of(family, caught)]
 
     @paused_collector()
@@ -63,7 +61,7 @@ class Batch:
             for each, remark in requests
         ]
 
-    def _requests_of(self, family: list[Cells], caught: list[Any]) -> Iterator[tuple[Request | Exception, str]]:
+    def _requests_of(self, family: list[Cells], caught: list[str]) -> Iterator[tuple[Request | Exception, str]]:
         """The first row of each strike, or of all where the model scales, is checked in full; and the rest briefly."""
         first: Job | None = None
         checked: dict[object, tuple[Job, str]] = {}
@@ -71,22 +69,22 @@ class Batch:
             try:
                 has_percent = len(family) > 1 and any("%" in cells.get(key, "") for key in _MAY_HOLD_LEVELS)
                 known = None if has_percent else checked.get(cells.get("strike")) or checked.get("any strike")
-                if known and (request := self._like(known[0], cells)):
-                    yield request, known[1]
-                    continue
                 caught.clear()
+                if known and (request := self._like(known[0], cells)):
+                    yield request, known[1] + _remark(caught)
+                    continue
                 job = as_job(job_of(cells, self.mark))
                 check_supported(job.model, job.contract, job.method)
                 if len(job.states) > 1:
                     raise InputError(f"spot gives {len(job.states)} points, but one row is one contract")
-                remark, first = "".join(f"; warning: {each.message}" for each in caught), first or job
+                remark, first = _remark(caught), first or job
                 if len(family) > 1:
                     job.model, job.method = first.model, first.method  # which are equal, and so shared
                     scales = (job.contract.strike or 0) > 0 and scales_with_strike(job.model, job.contract)
                     if not has_percent:
                         checked["any strike" if scales else cells.get("strike")] = job, remark
                 tol = None if job.tol is None else checks.number("tol", job.tol, 0, above=True)
-                yield request_for(job.model, job.contract, job.states, tol, job.method, self.greeks), remark
+                yield request_for(job.model, job.contract, job.states, tol, job.method, self.greeks), _remark(caught)
             except Exception as problem:  # one row's surprise must not end the book
                 yield problem, ""
 
@@ -119,6 +117,10 @@ class Batch:
         if request.method.nodes:
             status = "ok; nodes is given, so there is no error estimate"
         return [*(getattr(result, name).tolist()[0] for name in (*RESULTS[:-1], *self.greeks)), status + remark]
+
+
+def _remark(warnings: list[str]) -> str:
+    return "".join(f"; warning: {each}" for each in dict.fromkeys(warnings))
 
 
 def batches(rows: Iterable[tuple[int, Cells]], mark: str, greeks: tuple[str, ...]) -> Iterator[Batch]:

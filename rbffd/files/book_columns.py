@@ -5,16 +5,17 @@ from collections.abc import Callable, Mapping, Sequence
 
 from rbffd.errors import InputError, brief, unknown
 from rbffd.files.book_names import KEYS, ONE_SIDED_BARRIER, bare, key_of, keys_usually_named, takes_words, usual_word
-from rbffd.files.text import word
+from rbffd.files.text import is_blank, word
 
 Cells = Callable[[int], set[str]]  # the distinct cells of a column that are not empty
 
 RESULTS = ("value", "error", "delta", "gamma", "theta", "status")
 ON_REQUEST = ("vega", "rho")
 
-# A book's own Greeks, unless it has a column of a model that they are parameters of.
-ALSO_GREEKS = {"theta": {"kappa"}, "rho": {"kappa", "nu"}}
-_NO_VALUE = re.compile(r"#.*|n/a|nan|null|-+|\?", re.IGNORECASE)  # as spreadsheets and databases leave them
+# A book's own Greeks or a share's beta, unless it has a column of a model that they are parameters of.
+SHARED_NAMES = {"theta": {"kappa"}, "rho": {"kappa", "nu"}, "beta": {"nu"}}
+APART_FROM_GREEKS = {"theta": "heston_theta", "rho": "model_rho"}
+_NO_VALUE = re.compile(r"#.*|nan|\?", re.IGNORECASE)  # as spreadsheets and databases leave them
 
 
 def checked_mapping(given: Mapping[str, str | None] | None) -> dict[str, str | None]:
@@ -45,9 +46,9 @@ def keys_of(header: Sequence[str], cells: Cells, mapping: Mapping[str, str | Non
     chosen = set(keys)
     is_open = [word(name) not in mapping for name in header]
     named = {*chosen, *map(key_of, header)}
-    named_apart = {key_of(name) for name in header if name not in ALSO_GREEKS}
+    named_apart = {key_of(name) for name in header if name not in SHARED_NAMES}
     for column, name in enumerate(header):
-        if name in ALSO_GREEKS and (name in named_apart or not ALSO_GREEKS[name] & named):
+        if name in SHARED_NAMES and (name in named_apart or not SHARED_NAMES[name] & named):
             is_open[column] = False
         if is_open[column] and (key := key_of(name)) and key not in chosen:
             keys[column] = key
@@ -66,7 +67,7 @@ def keys_of(header: Sequence[str], cells: Cells, mapping: Mapping[str, str | Non
 
 def bear_out(key: str, name: str, cells: set[str]) -> bool:
     """Whether these cells could be of this key. A `style` may be an investor's, and a `q` a quantity."""
-    cells = {cell for cell in cells if not _NO_VALUE.fullmatch(cell)}
+    cells = {cell for cell in cells if not (is_blank(cell) or _NO_VALUE.fullmatch(cell))}
     if takes_words(key):
         words = [usual_word(key, cell) for cell in cells if len(bare(cell)) > 1]
         letters = [usual_word(key, cell) for cell in cells if len(bare(cell)) == 1]

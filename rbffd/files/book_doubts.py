@@ -1,32 +1,17 @@
 """What in a book may be meant otherwise than it is read. Each function gives a sentence for each doubt."""
 
-import difflib
 import re
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 
 from rbffd.errors import brief
-from rbffd.files.book_columns import ALSO_GREEKS, bear_out
-from rbffd.files.book_names import KEYS, bare, key_of, keys_usually_named, takes_words, usual_word
+from rbffd.files.book_columns import APART_FROM_GREEKS
+from rbffd.files.book_names import KEYS
 from rbffd.files.local_dates import half_converted, has_ambiguous_date, month_first_with_points, order_of
-from rbffd.files.sheets import Line, count_numbers
-from rbffd.files.text import MIXED, decimal_mark, is_ambiguous, is_plain_number
+from rbffd.files.sheets import Line
+from rbffd.files.text import MIXED, decimal_mark, is_ambiguous
 
-_TERM_IN_NAME = re.compile(
-    r"exercis|style|barrier|knock|dividend|yield|strike|expir|matur|volatil|rebate|american|bermud|asian|averag|fixing|"
-    r"borrow|payoff|correl|compound|forward|carry|ausüb|early|am.?eu|eu.?am|trigger|quanto|payout|"
-    r"(^|[^a-z])(divs?|dvd|dy|yld|ex|amer|a.e|e.a|h|vols?|repo|ko|ki|fwd|basis|rate|tenor|cap|floor)($|[^a-z])|"
-    r"^(b|cash|start)$"
-)
-_TERM_IN_CELL = re.compile(
-    r"\b(am[eé]ri[ck]a[ni]|bermudan|asian|barrier|digital|binar(y|ies)|one.?touch|knock|(up|down)\W{0,3}(and\W)?(in|out)\b|[ud][io][cp]$|act/36|"
-    r"amer.(put|call)|futures?$)",
-    re.IGNORECASE,
-)
-_BARRIER_KEYS = {"knock", "barrier", "barrier_type"}
-_UNIT_IN_TITLE = re.compile(
-    r"\d ?%|^\W*(%|(days|weeks|months|pct|percent|bps)\W*$)|\bin (%|days|weeks|months|per ?cent|bps?\b)", re.IGNORECASE
-)
+_GREEKS = {"delta", "gamma", "vega"}
 
 
 def of_used(name: str, key: str, cells: set[str], used: Sequence[str | None]) -> Iterator[str]:
@@ -37,64 +22,13 @@ def of_used(name: str, key: str, cells: set[str], used: Sequence[str | None]) ->
         yield f"column {name!r} is read as curves of forwards; if they are not, add the column {key}_kind"
 
 
-def of_title(place: str, cells: Sequence[str], filled: Collection[str]) -> Iterator[str]:
-    """Of a line above the header, or the name of a sheet. filled: the keys that every contract has a cell for."""
-    has_pair = sum(map(bool, cells)) > 1 or ":" in cells[0] or "=" in cells[0]
-    names = (re.split("[:=]", cell)[0][:60] for cell in cells)
-    gives_key = has_pair and any(key_of(name) or _is_usual_in_title(name) for name in names)
-    if gives_key or any(_UNIT_IN_TITLE.search(cell) or _says_more_than_columns(cell, filled) for cell in cells):
-        yield f"{place} is taken for a title and not used, though it looks like a term of the contracts"
-
-
-def _is_usual_in_title(name: str) -> bool:
-    return bool(keys_usually_named(name)) and (len(name) > 1 or name in ("q", "r"))
-
-
-def _terms_in(text: str) -> list[str]:
-    """Also within a code, such as EQ_AMERICAN or DownAndOut."""
-    spaced = re.sub(r"_|(?<=[a-z])(?=[A-Z])", " ", text)
-    return [found[0] for each in {text, spaced} for found in _TERM_IN_CELL.finditer(each)]
-
-
-def _says_more_than_columns(title: str, filled: Collection[str]) -> bool:
-    """As "American options" does, unless each row gives its exercise."""
-    for term in _terms_in(title):
-        is_exercise = term.lower().startswith(("am", "berm"))
-        is_barrier = re.match("barrier|knock|up|down", term, re.IGNORECASE)
-        if not ((is_exercise and "exercise" in filled) or (is_barrier and _BARRIER_KEYS.intersection(filled))):
-            return True
-    return False
-
-
-def of_unused(name: str, cells: set[str], used: Sequence[str | None]) -> Iterator[str]:
-    """At most one, of a column that the user has not chosen to pass through."""
-    if not cells and count_numbers([name]):
-        yield f"the header has the number {name[:60]}, which is not used; a term belongs in each row"
-    if not cells or name in ALSO_GREEKS:
-        return
-    unused = f"column {name!r} is passed through and not used"
-    own = [key_of(name)] if key_of(name) else keys_usually_named(name)
-    alike = sorted(key for key in KEYS.keys() - set(used) if KEYS[key] != "method" or key[:1] == name[:1])
-    close = difflib.get_close_matches(name[:60], alike, n=1, cutoff=0.8)
-    term = next((cell for cell in sorted(cells) if not is_plain_number(cell) and _looks_like_term(cell, used)), None)
-    if close and not key_of(name):
-        yield f"{unused}; did you mean {close[0]!r}?"
-    elif term is not None:
-        yield f"{unused}, though its cell {brief(term)} looks like a term of the contract"
-    elif _TERM_IN_NAME.search(name) or any(
-        each and not takes_words(each) and bear_out(each, "", cells) for each in own
-    ):
-        yield f"{unused}, though its name looks like a term of the contract"
-
-
-def _looks_like_term(cell: str, used: Sequence[str | None]) -> bool:
-    """A label such as "put" or "down-out" repeats what the columns for those say, if there are any."""
-    has_barrier = _BARRIER_KEYS & set(used)
-    if (has_barrier and usual_word("barrier_type", cell)) or ("payoff" in used and bare(cell) in ("call", "put")):
-        return False
-    is_word = len(cell) > 3 or cell.lower() == "put"  # and not, as EUR or US, a code
-    is_usual = any(usual_word(key, cell) not in (None, "none") for key in ("payoff", "exercise", "barrier_type"))
-    return (is_word and is_usual) or bool(_terms_in(cell))
+def of_shared_names(header: Sequence[str], keys: Sequence[str | None], mapped: Collection[str]) -> Iterator[str]:
+    """A model's `theta` or `rho` that stands among Greeks."""
+    for column, (name, key) in enumerate(zip(header, keys, strict=True)):
+        is_among_greeks = _GREEKS.intersection(header[max(column - 1, 0) : column + 2])
+        if name == key and name in APART_FROM_GREEKS and name not in mapped and is_among_greeks:
+            own = APART_FROM_GREEKS[name]
+            yield f"column {name!r} is read as a parameter of the model, though it stands among Greeks; name that {own}"
 
 
 def of_lengths(header: Line, rows: Sequence[Line]) -> Iterator[str]:

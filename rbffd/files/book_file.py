@@ -3,7 +3,6 @@
 import itertools
 import os
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -11,8 +10,8 @@ from functools import cache, lru_cache
 from typing import Any
 
 from rbffd._support.collector import paused_collector
-from rbffd.errors import AccuracyWarning, InputError, brief
-from rbffd.files import book_columns, book_doubts, book_units
+from rbffd.errors import InputError, brief, warn
+from rbffd.files import book_columns, book_doubts, book_terms, book_units
 from rbffd.files.book_columns import RESULTS
 from rbffd.files.book_names import HOLD_CURVES, HOLD_DATES, KEYS, OF_BLACK_SCHOLES, key_of
 from rbffd.files.local_dates import in_iso, may_hold_date, order_of
@@ -34,12 +33,14 @@ from rbffd.files.text import (
     decimal_mark,
     decoded,
     is_ambiguous,
+    is_blank,
     read_bytes,
     word,
 )
 from rbffd.files.workbook import workbook_lines
 
 _TOTAL = re.compile(r"(grand |sub-?)?(totals?|totale|totaal|sum|summe|suma|gesamt)\b", re.IGNORECASE)
+_MOST_NAMED = 5  # titles in the report
 _REFUSED = re.compile(r"is '([\d.,+-]+)', which is ambiguous")
 
 
@@ -72,7 +73,7 @@ class Book:
         dated = [(key, column) for key, column in self.keys.items() if key in HOLD_DATES or key in HOLD_CURVES]
         for places, rows in self.sections:
             is_in_place = places == list(range(width))
-            for place, cells, values in rows:
+            for place, cells, values, formats in rows:
                 spread = (
                     cells[:]
                     if is_in_place and len(cells) >= width
@@ -81,7 +82,7 @@ class Book:
                 for key, column in () if self.date_order is None else dated:
                     if (key in HOLD_DATES or ":" in spread[column]) and may_hold_date(spread[column]):
                         spread[column] = _spelt(key, spread[column], self.date_order)
-                yield Line(place, spread, values and _spread(values, places, width, None))
+                yield Line(place, spread, *(each and _spread(each, places, width, None) for each in (values, formats)))
 
     def places(self) -> Iterator[str]:
         return (line.place for _, rows in self.sections for line in rows)
@@ -89,7 +90,9 @@ class Book:
     def cells(self, line: Line) -> dict[str, str]:
         """Those of a row that are not empty, by key."""
         cells = line.cells
-        return self.implied | {key: cell for key, column in self.keys.items() if (cell := cells[column])}
+        return self.implied | {
+            key: cell for key, column in self.keys.items() if (cell := cells[column]) and not is_blank(cell)
+        }
 
     def surplus(self, line: Line) -> list[str]:
         return list(filter(None, line.cells[len(self.header) :]))
@@ -107,6 +110,11 @@ class Book:
     def renamed(self) -> list[str]:
         """The keys that were read from a column of another name."""
         return [key for key, column in self.keys.items() if key not in (key_of(name := self.header[column]), name)]
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether every column was read by its own name, so that there is nothing to report."""
+        return not (self.renamed or self.notes or len(self.keys) < len(self.header))
 
     def summary(self) -> str:
         renamed, passed = self.renamed, set(range(len(self.header))) - set(self.keys.values())
@@ -128,7 +136,8 @@ def read_book(source: Any, encoding: str | None = None, columns: Mapping[str, st
     data, delimiter = read_bytes(source, MAX_BYTES), ""
     sheets: Mapping[str, Iterable[Line]]
     if data.startswith(b"PK\x03\x04"):
-        sheets = workbook_lines(source, data)
+        sheets, hidden = workbook_lines(source, data)
+        reader.book.notes += [f"leaving out the hidden sheet {name!r}" for name in hidden]
     else:
         records, delimiter = csv_lines(source, decoded(source, data, encoding), reader.mapping)
         sheets = {"": records}
@@ -137,7 +146,7 @@ def read_book(source: Any, encoding: str | None = None, columns: Mapping[str, st
     if not reader.book.header:
         raise InputError(
             f"{source} has no header with columns such as model, payoff, strike, maturity and spot; "
-            "if its names are others, map them with columns"
+            + "; ".join([*reader.book.notes, "if its names are others, map them with columns"])
         )
     return reader.finished(has_text_numbers=True, may_have_commas=delimiter != ",")
 
@@ -167,14 +176,21 @@ class _Reader:
         for line in titles:
             if count_numbers(line.cells) >= max(LEAST_NAMES, count_names(lines[first].cells, self.mapping) / 2):
                 raise InputError(f"{line.place} looks like a contract, but stands above the header")
-        if titles:
-            self.book.notes.append(f"taking {', '.join(line.place for line in titles)} for a title")
-        sections = [(lines[first], Spool[Line]())]
+        sections, short = [(lines[first], Spool[Line]())], list[Line]()
         for line in itertools.chain(lines[first + 1 :], later):
-            if not self._is_another_header(line):
-                sections[-1][1].append(line)
-            elif line.cells != sections[-1][0].cells:  # and not repeated, as on each page of a report
-                sections.append((line, Spool[Line]()))
+            if self._is_another_header(line):
+                titles, short = titles + short, []
+                if line.cells != sections[-1][0].cells:  # and not repeated, as on each page of a report
+                    sections.append((line, Spool[Line]()))
+            elif len(line.cells) - line.cells.count("") < LEAST_NAMES and not _says_total(line.cells):
+                short.append(line)  # a title if a header follows, and else a row
+            else:
+                sections[-1][1].extend([*short, line])
+                short = []
+        sections[-1][1].extend(short)
+        if titles:
+            places = [line.place for line in titles[:_MOST_NAMED]] + ["more"] * (len(titles) > _MOST_NAMED)
+            self.book.notes.append(f"taking {', '.join(places)} for a title")
         filled = []
         for header, rows in sections:
             if self.book.sections:
@@ -187,7 +203,7 @@ class _Reader:
             )
             filled.append(self.add_section(header, rows))
         for line in (*titles, Line(f"the name of sheet {name!r}", [name])):
-            self.doubts += book_doubts.of_title(line.place, line.cells, set.intersection(*filled))
+            self.doubts += book_terms.of_title(line.place, line.cells, set.intersection(*filled))
 
     def _is_another_header(self, line: Line) -> bool:
         return sum([cell[:1].isdigit() for cell in line.cells]) < LEAST_NAMES and self._has_names(line)
@@ -211,6 +227,7 @@ class _Reader:
             return set(_column(rows, column)) - {""}
 
         keys = book_columns.keys_of([names[each] for each in kept], lambda k: cells(kept[k]), self.mapping)
+        self.doubts += book_doubts.of_shared_names([names[each] for each in kept], keys, self.mapping)
         column_of = {key: column for column, key in zip(kept, keys, strict=True) if key}
         self.used_columns.append((header.place, column_of))
         places, repeats = [-1] * len(names), Counter[str]()
@@ -253,7 +270,7 @@ class _Reader:
         self, name: str, key: str | None, cells: set[str], keys: Sequence[str | None], used: book_units.Columns
     ) -> list[str]:
         if not key:
-            return [] if word(name) in self.mapping else list(book_doubts.of_unused(name, cells, keys))
+            return [] if word(name) in self.mapping else list(book_terms.of_ignored(name, cells, keys))
         doubts = list(book_doubts.of_used(name, key, cells, keys))
         is_vouched_for = self.mapping.get(word(name)) == key == key_of(name)  # by being mapped to itself
         return doubts if is_vouched_for else [*doubts, *book_units.of_column(name, key, used)]
@@ -273,7 +290,7 @@ class _Reader:
             book.implied["model"] = "black_scholes"
             book.notes.append("taking the model for black_scholes")
         for message in dict.fromkeys(self.doubts):  # each once, in the order found
-            warnings.warn(message, AccuracyWarning, stacklevel=6)
+            warn(message, stacklevel=6)
         return book
 
     def _doubts_of_spelling(self, place: str, column_of: dict[str, int], rows: list[Line]) -> Iterator[str]:

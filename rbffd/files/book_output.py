@@ -9,13 +9,12 @@ from typing import Any
 from rbffd._support.table import PathLike, Table, write_csv
 from rbffd.errors import InputError
 from rbffd.files.book_batch import Outcome
-from rbffd.files.book_columns import RESULTS
+from rbffd.files.book_columns import APART_FROM_GREEKS, RESULTS
 from rbffd.files.book_file import Book
 from rbffd.files.sheets import Line, as_text
 from rbffd.files.text import as_number, is_ambiguous
-from rbffd.files.workbook import MAX_CELL, is_workbook, write_workbook
+from rbffd.files.workbook import MAX_CELL, UNCALCULATED, Shown, is_workbook, write_workbook
 
-_APART_FROM_RESULTS = {"theta": "heston_theta", "rho": "model_rho"}  # which are keys too
 _EXACT_DIGITS = 15
 _DECIMAL_COMMA = re.compile(r"(?<!-\d\d-\d\d),(?=\d)")  # and not one between dates or before a space
 
@@ -69,7 +68,7 @@ def write_book(path: PathLike, book: Book, priced: Iterable[tuple[Line, Outcome]
 
 
 def _apart(book: Book, name: str) -> str:
-    return _APART_FROM_RESULTS[name] if name in _APART_FROM_RESULTS and name in book.keys else f"input_{name}"
+    return APART_FROM_GREEKS[name] if name in APART_FROM_GREEKS and name in book.keys else f"input_{name}"
 
 
 def _distinct_names(book: Book, greeks: Sequence[str]) -> list[str]:
@@ -87,10 +86,9 @@ def _distinct_names(book: Book, greeks: Sequence[str]) -> list[str]:
 
 def _with_points(book: Book, line: Line) -> list[str]:
     """The cells of a row, with decimal points in those that are used."""
-    _, cells, values = line
-    cells = cells[: len(book.header)]
+    cells, values = line.cells[: len(book.header)], line.values
     for column, value in enumerate(values or ()):
-        if isinstance(value, int | float) and not cells[column].endswith("%"):
+        if isinstance(value, int | float) and not cells[column].endswith(("%", UNCALCULATED)):
             cells[column] = as_text(value)
     for column in book.keys.values() if book.mark == "," else ():
         if "," in cells[column] and not cells[column].startswith(("[", "{")):
@@ -99,12 +97,16 @@ def _with_points(book: Book, line: Line) -> list[str]:
 
 
 def _typed(book: Book, line: Line) -> list[Any]:
-    """The same for a workbook, in which text that is plainly a number becomes one."""
-    values = line.values
+    """The same for a workbook, in which text that is plainly a number becomes one, unless it was given as text
+    and is only passed on."""
+    values, used = line.values, set(book.keys.values())
     typed: list[Any] = []
     for column, cell in enumerate(_with_points(book, line)):
-        if values and cell and not isinstance(values[column], str) and not cell.endswith("%"):
-            typed.append(values[column].item() if getattr(values[column], "ndim", 1) == 0 else values[column])
+        value: Any = values[column] if values else None
+        if values and (column not in used or not isinstance(value, str)) and (cell or isinstance(value, str)):
+            value = value.item() if getattr(value, "ndim", 1) == 0 else value
+            is_unknown = cell == UNCALCULATED  # and must stay so when this output is priced
+            typed.append(cell if is_unknown else Shown(value, line.formats[column]) if line.formats else value)
         elif re.fullmatch(r"-?(0|[1-9]\d*)(\.\d+)?(e-?\d\d?)?", cell) and len(cell) <= _EXACT_DIGITS:
             is_doubtful = is_ambiguous(line.cells[column]) and "." in line.cells[column]
             typed.append(cell if is_doubtful and book.mark not in (".", "") else as_number("", cell, "."))

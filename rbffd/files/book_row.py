@@ -6,6 +6,7 @@ from functools import lru_cache
 from typing import Any
 
 from rbffd.errors import InputError, brief
+from rbffd.files.book_columns import SHARED_NAMES
 from rbffd.files.book_names import HOLD_DATES, KEYS, OF_BLACK_SCHOLES, ONE_SIDED_BARRIER, usual_word
 from rbffd.files.job_file import tidied
 from rbffd.files.levels import check_levels
@@ -26,6 +27,8 @@ def job_of(cells: Mapping[str, str], mark: str) -> dict[str, Any]:
     job: dict[str, Any] = {"model": {}, "contract": {}, "at": {}, "method": {}}
     for key, cell in cells.items():
         table = KEYS[key]
+        if key in SHARED_NAMES and not _is_parameter(key, cells.get("model", "")):
+            continue
         if key == "volatility" and word(cells.get("model", "")) == "sabr":
             table = "at"
         if table == "barrier":
@@ -44,6 +47,11 @@ def job_of(cells: Mapping[str, str], mark: str) -> dict[str, Any]:
         raise InputError(f"model is empty{cause}; it must be one of {', '.join(MODELS)}")
     check_levels(job)
     return job
+
+
+def _is_parameter(key: str, model: str) -> bool:
+    kind = MODELS.get(usual_word("model", model) or "")
+    return kind is None or key in kind.__dataclass_fields__  # type: ignore[attr-defined]
 
 
 def _has_date(cell: str) -> bool:
@@ -100,6 +108,8 @@ def cell_value(key: str, cell: str, mark: str) -> Any:
         return usual
     if is_date(cell):
         return cell
+    if key in HOLD_DATES and ":" in cell and all(map(is_date, times := re.split("[|;]", cell))):
+        return times
     if "/" in cell and re.search("[|;]", cell):
         return [_items(key, row, mark) for row in cell.split("/")]
     if ":" not in cell:
@@ -108,11 +118,11 @@ def cell_value(key: str, cell: str, mark: str) -> Any:
     pairs = [item.split(":") for item in re.split("[|;]", cell)]
     if any(len(pair) != 2 for pair in pairs):
         raise InputError(f"{key} is {brief(cell)}; write it as time:value|time:value")
-    times, values = ([_item(key, pair[side], mark) for pair in pairs] for side in (0, 1))
+    first, second = ([_item(key, pair[side], mark) for pair in pairs] for side in (0, 1))
     if key != "dividends":
-        return {"spots" if key == "payoff" else "times": times, "values": values}
+        return {"spots" if key == "payoff" else "times": first, "values": second}
     kinds = ["proportion" if text.strip().endswith("%") else "cash" for _, text in pairs]
-    return [{"time": time, kind: value} for time, kind, value in zip(times, kinds, values, strict=True)]
+    return [{"time": time, kind: value} for time, kind, value in zip(first, kinds, second, strict=True)]
 
 
 def _item(key: str, text: str, mark: str) -> Any:

@@ -18,6 +18,7 @@ _IMPLAUSIBLE_FIRST_DIVIDEND = 2  # years
 _IMPLAUSIBLE_NEGATIVE_RATE = -0.05
 _IMPLAUSIBLE_RATE_BESIDE_PERCENT = 0.1
 _IMPLAUSIBLE_LEAST_VOLATILITY = 2  # one contract may have it, but hardly every one
+_IMPLAUSIBLE_VARIANCE = 1
 _LARGEST = 1e5  # a larger number is a date, as 20270319, or is refused
 
 Columns = Mapping[str, Sequence[str]]  # the cells of each key under one header, row by row
@@ -33,6 +34,9 @@ def of_column(name: str, key: str, used: Columns) -> Iterator[str]:
         yield f"column {name!r} is read as a maturity in years, but may be in other units"
     for number in _may_be_percent(name, key, used)[:1]:
         yield f"column {name!r} is read as it stands, so that {number:g} means {number:.0%}; if it does not, add %"
+    if variance := max(_large_variances(key, used), default=0):
+        reading = f"a variance of {variance:g} means a volatility of {variance**0.5:.0%}"
+        yield f"column {name!r} is read as it stands, so that {reading}; if it is in percent, add %"
     with_times = [cell for cell in cells if key == "times" or (key in HOLD_CURVES and ":" in cell)]
     with_times = [cell for cell in with_times if not _EARLY_TIMES.fullmatch(cell)]
     if time := max((_odd_time(key, cell) for cell in with_times), default=0):
@@ -95,6 +99,13 @@ def _may_be_percent(name: str, key: str, used: Columns) -> list[float]:
     else:
         limit = _IMPLAUSIBLE_OWN_RATE if key_of(name) == key else _IMPLAUSIBLE_RATE
     return [number for number in numbers if not _IMPLAUSIBLE_NEGATIVE_RATE < number < limit]
+
+
+def _large_variances(key: str, used: Columns) -> list[float]:
+    """Those of Heston's rows, which have a `kappa`."""
+    pairs = zip(used[key], used.get("kappa", ()), strict=False) if key in ("theta", "variance") else ()
+    numbers = _plain_numbers([_parsed(key, cell) for cell in {cell for cell, kappa in pairs if cell and kappa}])
+    return [each for each in numbers if each >= _IMPLAUSIBLE_VARIANCE]
 
 
 def _cells_per_year(key: str, used: Columns) -> set[str]:

@@ -1,10 +1,9 @@
 """A level such as a strike of 105% means 1.05, which is wrong beside a spot of 100."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from rbffd.errors import AccuracyWarning, InputError
+from rbffd.errors import InputError, warn
 from rbffd.files.text import Percent
 
 LEVELS = ("spot", "strike", "lower", "upper", "mean_so_far", "spots")
@@ -32,7 +31,7 @@ def check_levels(job: Mapping[str, Any]) -> None:
     for rebate in (value for name, value in numbers if name == "rebate"):
         if isinstance(rebate, Percent) and rebate and plain and all(size != 1 for _, size in plain):
             message = f"rebate is {100 * rebate:g}%, which means {rebate:g}; it is no share of the spot"
-            warnings.warn(message, AccuracyWarning, stacklevel=3)
+            warn(message, stacklevel=3)
     for name, value in levels if 0 < len(plain) < len(levels) else ():
         if not isinstance(value, Percent):
             continue
@@ -42,7 +41,7 @@ def check_levels(job: Mapping[str, Any]) -> None:
         if ratio > (_MOST_RATIO if is_like_moneyness else _MOST_RATIO_OF_OTHERS):
             raise InputError(f"{message}; give all levels as amounts, or all in percent")
         if is_like_moneyness and all(size != 1 for _, size in plain):
-            warnings.warn(f"{message}; it is no share of the spot", AccuracyWarning, stacklevel=3)
+            warn(f"{message}; it is no share of the spot", stacklevel=3)
             return
 
 
@@ -53,7 +52,7 @@ def _doubt_shares(plain: list[Level]) -> None:
             ratio, _, spot = _nearest(value, spots)
             if ratio >= _FAR_FROM_SPOT:
                 found = f"{name} is {value:g} beside spot = {spot:g}"
-                warnings.warn(f"{found}; it is read as an amount, not a share of the spot", AccuracyWarning, 4)
+                warn(f"{found}; it is read as an amount, not a share of the spot", stacklevel=4)
                 return
 
 

@@ -1,5 +1,6 @@
 """Dates as spreadsheets in various countries spell them."""
 
+import datetime
 import re
 import unicodedata
 from collections.abc import Collection, Iterable
@@ -13,6 +14,11 @@ _MONTHS = (
     "jan ene gen", "feb fev", "mar mrz mrt maa", "apr avr abr", "may mai mag mei", "jun juin giu",
     "jul juil lug", "aug aou ago", "sep set", "oct okt ott out", "nov", "dec dez dic",
 )  # fmt: skip
+_WEEKDAYS = ("mo lu maa", "tu di mar", "we mi me wo", "th do je ju gi", "fr ve vi vr", "sa za", "su so dim dom zo")
+_WITH_WEEKDAY = re.compile(
+    r"(?:(?P<before>\b[^\W\d_]{2,10})\.?,? )?(?P<date>\d{4}-\d\d-\d\d)(?:,? \(?(?P<after>[^\W\d_]{2,10})\b\.?\)?)?"
+)
+_YEAR_AFTER_TIME = re.compile(r"(?<= )(\d\d:\d\d:\d\d) (\d{4})$")  # as C's ctime has it
 _NAME, _YEAR = r"(?P<name>[^\W\d_]{3,10})\.?", r"(?P<year>\d{4}|\d\d)"
 _FORMS = [
     re.compile(rf"(?<![\w./-]){form}(?![\d./-])")
@@ -21,7 +27,7 @@ _FORMS = [
         r"(?P<year>20\d\d)(?P<month>[01]\d)(?P<day>[0-3]\d)(\.0)?",  # which pandas makes a float beside blanks
         rf"(?P<day>\d\d?)\. ?(?P<month>\d\d?)\. ?{_YEAR}",  # no country puts the month first with points
         rf"(?P<day>\d\d?)(st|nd|rd|th|\.)?[- /]?{_NAME}[- /,]{{0,2}}{_YEAR}",
-        rf"{_NAME}[- ](?P<day>\d\d?)(st|nd|rd|th)?(, ?| |-){_YEAR}",
+        rf"{_NAME}[- /]?(?P<day>\d\d?)(st|nd|rd|th)?(, ?| |-|/){_YEAR}",
     )
 ]
 _EITHER_ORDER = re.compile(rf"(?<![\w./-])(?P<first>\d\d?)(?P<mark>[-/])(?P<second>\d\d?)(?P=mark){_YEAR}(?![\d./-])")
@@ -56,9 +62,20 @@ def in_iso(text: str, order: str, *, followed_by: str = "") -> str:
         year = int(parts["year"]) + (2000 if len(parts["year"]) == 2 else 0)
         return f"{year:04}-{month:02}-{int(parts['day']):02}"
 
+    text = _YEAR_AFTER_TIME.sub(r"\2 \1", text) if ":" in text else text
     for form in (*_FORMS, _EITHER_ORDER) if len(text) >= len("1/1/27") else ():
         text = form.sub(spelt, text)
-    return text
+    return _WITH_WEEKDAY.sub(_without_weekday, text)
+
+
+def _without_weekday(found: re.Match[str]) -> str:
+    """One that is not the date's own stays, and so the date is refused."""
+    try:
+        own = _WEEKDAYS[datetime.date.fromisoformat(found["date"]).weekday()]
+    except ValueError:
+        return found[0]
+    names = [_plain(name) for name in (found["before"], found["after"]) if name]
+    return found["date"] if all(name.startswith(tuple(own.split())) for name in names) else found[0]
 
 
 def has_ambiguous_date(text: str) -> bool:
@@ -96,6 +113,10 @@ def _own_order(found: re.Match[str]) -> str:
     return DAY_FIRST if int(found["first"]) > 12 else MONTH_FIRST if int(found["second"]) > 12 else ""
 
 
+def _plain(name: str) -> str:
+    return unicodedata.normalize("NFKD", name.lower()).encode("ascii", "ignore").decode()
+
+
 def _month(name: str) -> int:
-    plain = unicodedata.normalize("NFKD", name.lower()).encode("ascii", "ignore").decode()
+    plain = _plain(name)
     return next((number for number, starts in enumerate(_MONTHS, 1) if plain.startswith(tuple(starts.split()))), 0)

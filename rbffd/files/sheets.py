@@ -27,11 +27,15 @@ _NUMBER = re.compile(r"[-+]?\d[\d.,]*( ?%)?")
 
 
 class Line(NamedTuple):
-    """place: as a message names it. cells: stripped text. values: the same as given, if that was not as text."""
+    """place: as a message names it. cells: stripped text. values: the same as given, if that was not as text.
+
+    formats: in a workbook, how each value is shown.
+    """
 
     place: str
     cells: list[str]
     values: list[Any] | None = None
+    formats: list[Any] | None = None
 
 
 def count_names(cells: Iterable[str], mapped: Iterable[str] = ()) -> int:

@@ -20,8 +20,7 @@ class Spool(Generic[Item]):
         self._file: IO[bytes] | None = None
         self._stored: list[tuple[int, int] | list[Item]] = []  # each window, or its start and its size in the file
         self._latest: list[Item] = []
-        for item in items:
-            self.append(item)
+        self.extend(items)
 
     def __len__(self) -> int:
         return WINDOW * len(self._stored) + len(self._latest)
@@ -34,6 +33,10 @@ class Spool(Generic[Item]):
             self._stored.append(self._store(self._latest) if self._may_spill else self._latest)
             self._latest = []
         self._latest.append(item)
+
+    def extend(self, items: Iterable[Item]) -> None:
+        for item in items:
+            self.append(item)
 
     def windows(self) -> Iterator[list[Item]]:
         """At least one, which may be empty."""

@@ -3,13 +3,12 @@
 import codecs
 import json
 import re
-import warnings
 from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any
 
 from rbffd._support.table import PathLike
-from rbffd.errors import AccuracyWarning, InputError, brief
+from rbffd.errors import InputError, brief, warn
 
 MAX_DEPTH = 12
 MIXED = "?"  # in place of a decimal mark, for a file that shows both
@@ -22,6 +21,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_BLANKS = {"-", "--", "---", "'-", "–", "—", "N/A", "n/a", "N/a", "NA", "na", "n.a.", "N.A.", "NULL", "null", "None"}
 _PLAIN = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)(e[-+]?\d{1,4})?", re.ASCII)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([., '’])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?")
 _LONGEST_PLAIN = 300  # digits; more would overflow
@@ -61,7 +61,7 @@ def decoded(path: PathLike, data: bytes, encoding: str | None = None) -> str:
         if encoding:
             raise InputError(f"{path} cannot be read with encoding {encoding}: {problem}") from None
         message = f"{path} is not UTF-8, so it is read as Windows-1252; if names look wrong, give its encoding"
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+        warn(message)
         text = data.decode("cp1252", errors="replace")
     return text.lstrip("\ufeff").rstrip("\x1a\0")
 
@@ -70,6 +70,11 @@ def decoded(path: PathLike, data: bytes, encoding: str | None = None) -> str:
 def word(text: str) -> str:
     """A key or a choice in its plain spelling: " Black-Scholes" is "black_scholes"."""
     return re.sub(r"[\s\-]+", "_", text.replace("\u200b", "").strip().lower())
+
+
+def is_blank(cell: str) -> bool:
+    """Whether it is a dash or a word that people write for nothing."""
+    return cell in _BLANKS
 
 
 def decimal_mark(texts: Iterable[str]) -> str:

@@ -1,14 +1,15 @@
 """From a model and an option that may have dates to ones whose times are all in years."""
 
+import datetime
 import itertools
 from dataclasses import replace
 from typing import Any
 
 from rbffd._support import checks
-from rbffd.errors import InputError
+from rbffd.errors import InputError, warn
 from rbffd.finance.contracts.option import Barrier, Option
 from rbffd.finance.market.curves import Curve
-from rbffd.finance.market.dates import TIME_ROUNDING, Calendar, as_times, has_dates
+from rbffd.finance.market.dates import TIME_ROUNDING, Calendar, as_times, day_of, has_dates, has_time_of_day
 from rbffd.finance.market.dividends import dividends_in_years, have_dates
 from rbffd.finance.models.base import Model, curves_of
 from rbffd.finance.models.local_volatility import LocalVolatility
@@ -50,8 +51,11 @@ def _curves(name: str, value: Any, calendar: Calendar) -> Any:
 
 def _option(option: Option, calendar: Calendar) -> Option:
     (maturity,) = calendar.all_from_today("maturity", [option.maturity])
+    _warn_of_hours(option.maturity, maturity, calendar)
 
     def until_maturity(name: str, times: Any) -> tuple[float, ...]:
+        if has_time_of_day(option.maturity):  # the last day's date stands for that time
+            times = [option.maturity if time == day_of(option.maturity) else time for time in times]
         for time in times:
             if calendar.years(name, time) > maturity * (1 + TIME_ROUNDING):
                 raise InputError(f"{name} has {time}, which is after the maturity, {option.maturity}")
@@ -69,6 +73,17 @@ def _option(option: Option, calendar: Calendar) -> Option:
         times = None if barrier.times is None else until_maturity("times of the barrier", barrier.times)
         changed["barrier"] = _barrier(barrier, times, calendar)
     return replace(option, **changed)
+
+
+def _warn_of_hours(maturity: Any, years: float, calendar: Calendar) -> None:
+    if not isinstance(maturity, datetime.date):
+        return
+    advice = "give both today and maturity a time of day, as in '2027-01-15 16:00'"
+    if years == 0 and not has_time_of_day(maturity):
+        warn(f"the option expires today, {maturity}, and is priced as if it had expired; {advice}", stacklevel=6)
+    elif has_time_of_day(maturity) != has_time_of_day(calendar.today):
+        reading = "from the start of today" if has_time_of_day(maturity) else "in whole days"
+        warn(f"the time to {maturity} is counted {reading}; {advice}", stacklevel=6)
 
 
 def _barrier(barrier: Barrier, times: tuple[float, ...] | None, calendar: Calendar) -> Barrier:

@@ -24,6 +24,7 @@ from rbffd.finance.contracts.option import Option
 from rbffd.finance.contracts.payoff import Payoff
 from rbffd.finance.dating import in_years, model_in_years, with_option_in_years
 from rbffd.finance.market.dates import Calendar
+from rbffd.finance.market.dividends import warn_of_large_dividend
 from rbffd.finance.models.base import Model
 from rbffd.finance.models.states import as_states
 from rbffd.finance.request import Request
@@ -60,7 +61,7 @@ def price(
     greeks: any of "vega", "rho" and the names of the model's parameters and factors. Most cost further solves.
         A parameter that has a Greek's name is written "model.rho".
     today, day_count: by which any dates in the model and the option become years; "act/365" (the default), "act/360"
-        or "30/360".
+        or "30/360". `today` and the other dates may have a time of day, as in "2027-01-15 09:30".
     """
     method = DEFAULT_METHOD if method is None else method
     if isinstance(method, Mapping):
@@ -113,6 +114,8 @@ def _price_all(
 def request_for(
     model: Model, option: Option, states: Array, tol: float | Mapping[str, float] | None, method: Method, greeks: object
 ) -> Request:
+    if model.dividends:
+        warn_of_large_dividend(model.dividends, option.maturity, max(states[:, 0].tolist()))
     if type(tol) is float and greeks == ():  # the usual case, for each of thousands
         return Request(model, option, states, checks.number("tol", tol, 0, above=True), method)
     tolerances = tolerances_of(tol, model, option, states)

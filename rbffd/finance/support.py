@@ -1,12 +1,11 @@
 """Which contracts a model can price. Everything else is refused here, with the reason."""
 
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
 
 from rbffd._support import checks
-from rbffd.errors import AccuracyWarning, InputError, brief
+from rbffd.errors import InputError, brief, warn
 from rbffd.finance.contracts.option import Option
 from rbffd.finance.market.dividends import dividends_until
 from rbffd.finance.models.base import Model, asset_count, curves_of, has_jumps, has_positive_spots
@@ -62,7 +61,7 @@ def _check_variance(model: Model, option: Option) -> None:
     has_path = option.exercise != "european" or option.barrier or option.on.startswith("average")
     if has_path or not isinstance(model, BlackScholes) or dividends_until(model.dividends, option.maturity):
         raise InputError(f"{message}; past that, only European options on one asset without dividends have a price")
-    warnings.warn(f"{message}; the implied volatility at maturity is used throughout", AccuracyWarning, stacklevel=4)
+    warn(f"{message}; the implied volatility at maturity is used throughout", stacklevel=4)
 
 
 def _check_method(model: Model, option: Option, method: Method) -> None:

@@ -1,7 +1,6 @@
 """Which row of the system holds which boundary condition."""
 
 import itertools
-import warnings
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -17,7 +16,7 @@ from rbffd.equations.fields import Field
 from rbffd.equations.form import Form
 from rbffd.equations.operators import Operator
 from rbffd.equations.problem import Problem, field_of
-from rbffd.errors import AccuracyWarning, InputError, unknown
+from rbffd.errors import InputError, unknown, warn
 from rbffd.pipeline.poles import poles_of
 from rbffd.space.base import Discretization, Ghosts
 from rbffd.space.periods import Periods, periods_of
@@ -273,7 +272,7 @@ def _warn_of_unused(unused: list[str], conditions: Mapping[str, list[Imposed]], 
         ]
         if len(own) == 0 or not np.isin(own, np.concatenate([own[:0], *alike])).all():
             message = f"boundary part {name!r} has no nodes of its own, so its condition has no effect"
-            warnings.warn(f"{message}; place nodes on it, or use more", AccuracyWarning, stacklevel=2)
+            warn(f"{message}; place nodes on it, or use more")
 
 
 def conditions_by_part(given: Boundary, nodes: Nodes) -> dict[str, list[Imposed | Periodic]]:

@@ -1,6 +1,5 @@
 """One solve on nodes that are placed already."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -9,7 +8,7 @@ import numpy as np
 from nodegen.nodes import Nodes
 from rbffd._support.timing import Stopwatch
 from rbffd.equations.problem import Problem
-from rbffd.errors import AccuracyWarning, SolveError
+from rbffd.errors import SolveError, warn
 from rbffd.pipeline.assembly import Assembly
 from rbffd.pipeline.corner_stability import unstable_corners
 from rbffd.pipeline.march import Callback, march
@@ -84,5 +83,5 @@ def _with_enough_steps(assembly: Assembly, save_at: Sequence[float]) -> Snapshot
         steps *= 2
     if change > _CHANGE_TO_WARN:
         message = f"the solution still changes by {change:.0%} from {steps // 2} steps to {steps}; give method.steps"
-        warnings.warn(message, AccuracyWarning, stacklevel=4)
+        warn(message, stacklevel=4)
     return solution

@@ -1,6 +1,5 @@
 """How fast a problem's data change, and how large they can make its solution. Steps are chosen by both."""
 
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -96,7 +95,7 @@ def _sampled(data: _Data, times: Array) -> Array:
         checks = [function(some.points, time, some.normals) for time in times[:: len(times) // _CHECKED_TIMES]]
     except ValueError:  # it is known at all of its nodes only
         return np.array([function(points, time, normals)[::stride].ravel() for time in times])
-    with suppress(Exception), warnings.catch_warnings(action="error"):  # whatever a user's function makes of an array
+    with suppress(Exception), np.errstate(all="raise", under="ignore"):  # whatever a user's function makes of an array
         samples = _at_once(some, times)
         if np.allclose(samples[:: len(times) // _CHECKED_TIMES].ravel(), np.ravel(checks), rtol=1e-12, atol=0):
             return samples

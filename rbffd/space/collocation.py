@@ -1,6 +1,5 @@
 """Global RBF collocation: one stencil that holds every node, factorised once."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +8,7 @@ from scipy.sparse import csr_matrix
 
 from nodegen.nodes import Array, Nodes
 from rbffd.equations.operators import Orders, Terms, along
-from rbffd.errors import AccuracyWarning, InputError
+from rbffd.errors import InputError, warn
 from rbffd.space.base import Cost, Demands, Discretization, Ghosts, Space, SpaceChoices
 from rbffd.space.basis import Basis
 from rbffd.space.kernels import Kernel, polyharmonic
@@ -88,11 +87,9 @@ class Global(Space):
         cardinal = linalg.lu_solve(self.factors, saddle[:, sample] * (1 + 2e-16))[: len(self.points)]
         cardinal[sample, np.arange(len(sample))] -= 1
         if not np.abs(cardinal).max() < 1:
-            warnings.warn(
+            warn(
                 f"the global matrix has condition number {self.condition:.1e}, and rounding spoils the result; "
-                "use a smaller shape, fewer nodes, or space='scattered'",
-                AccuracyWarning,
-                stacklevel=2,
+                "use a smaller shape, fewer nodes, or space='scattered'"
             )
 
     def _warn_if_too_narrow(self) -> None:
@@ -102,7 +99,7 @@ class Global(Space):
         curvature = self.derivatives(self.basis.scaled[0, :, 0] ** 2, [orders], sample) * self.basis.radius[0] ** 2
         if not np.median(np.abs(curvature / 2 - 1)) < 0.05:
             message = "shape is too small for these nodes to differentiate even a parabola; use a larger one"
-            warnings.warn(message, AccuracyWarning, stacklevel=2)
+            warn(message)
 
     def combine(self, terms: Terms, at: Array | None = None) -> csr_matrix:
         count = len(self.points if at is None else at)

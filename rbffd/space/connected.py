@@ -1,7 +1,6 @@
 """Stencils in a solid, which grow along the edges of its simplices and so never cross a gap."""
 
 import heapq
-import warnings
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -10,7 +9,7 @@ from nodegen.cells import adjacency, simplices
 from nodegen.compiled import compiled
 from nodegen.gaps import gap_widths, leaves
 from nodegen.nodes import Array, Nodes
-from rbffd.errors import AccuracyWarning
+from rbffd.errors import warn
 from rbffd.space.neighbours import neighbour_search
 
 _STARTS = 12  # the nearest nodes, of which the first on a point's own side of any gap starts its stencil
@@ -68,7 +67,7 @@ class Connected:
                 message = (
                     f"fewer than {count} nodes are in the body at {at[short[0]]}, so its stencil reaches across a gap"
                 )
-                warnings.warn(f"{message}; use more nodes", AccuracyWarning, stacklevel=2)
+                warn(f"{message}; use more nodes")
         return stencils
 
     def _on_own_side(self, at: Array, count: int) -> Array:

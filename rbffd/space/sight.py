@@ -4,15 +4,13 @@ A node is out of sight if the way to it leaves the domain through one wall and c
 the first. A chord that only grazes a gently curved boundary does no harm, and is allowed.
 """
 
-import warnings
-
 import numpy as np
 
 from nodegen.compiled import compiled
 from nodegen.domains import Walls
 from nodegen.nodes import Array, Nodes
 from nodegen.repulsion import nearest
-from rbffd.errors import AccuracyWarning
+from rbffd.errors import warn
 from rbffd.space.connected import Connected
 from rbffd.space.neighbours import Search, neighbour_search
 
@@ -51,7 +49,7 @@ class InSight:
             searched = min(_WIDENING * searched, len(self.anchors))
         if len(short) and count <= self.needed:
             message = f"fewer than {count} nodes are in sight of {at[short[0]]}, so its stencil reaches across a gap"
-            warnings.warn(f"{message}; use more nodes", AccuracyWarning, stacklevel=2)
+            warn(f"{message}; use more nodes")
         return stencils
 
     needed = 0  # the size of a stencil; a search for more only looks for candidates

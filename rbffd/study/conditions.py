@@ -62,7 +62,10 @@ def stencil_conditions(subject: Subject, method: Method | None = None) -> Table:
         **{f"x{axis}": x.tolist() for axis, x in enumerate(prepared.states.T)},
         "condition": _saddle_conditions(space.sites[stencils], rule.kernel, rule.degree).tolist(),
     }
-    return Table(rows_of(columns), plot=plot_stencil_conditions)
+    table = Table(rows_of(columns), plot=plot_stencil_conditions)
+    if isinstance(studied, Job):
+        table._axis_names = [factor.name for factor in studied.model.factors]
+    return table
 
 
 def eigenvalues(subject: Subject, method: Method | None = None, *, count: int = 40) -> Table:

@@ -1,7 +1,6 @@
 """Convergence studies."""
 
 import time
-import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -18,7 +17,7 @@ from rbffd._support.table import Row, Table
 from rbffd.equations.blocks import shape_of
 from rbffd.equations.fields import Field
 from rbffd.equations.problem import Problem
-from rbffd.errors import AccuracyWarning, InputError
+from rbffd.errors import InputError, warn
 from rbffd.finance.job import Job
 from rbffd.method import Method
 from rbffd.pipeline.snapshot import Snapshot
@@ -77,7 +76,7 @@ def convergence(
             _place_failures(own, over, dimension(studied))
     if any(row["error"] < uncertainty for row in rows):
         message = f"errors under {uncertainty:.0e} may be those of the finer solve that stands in for the solution"
-        warnings.warn(f"{message}; give exact", AccuracyWarning, stacklevel=2)
+        warn(f"{message}; give exact")
     leading = ("method", over, "error", "order" if over in _REFINED else "condition")
     return Table(({**{name: row.get(name, np.nan) for name in leading}, **row} for row in rows), plot=plot_convergence)
 

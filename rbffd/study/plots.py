@@ -15,6 +15,9 @@ from rbffd.method import Method
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_ZERO = 1e-12  # of the largest eigenvalue
+_WIDE_SPECTRUM = 100  # times the least, from which an axis is logarithmic
+_MOST_TICKS = 8
 _LABELS = {
     "seconds": "time (s)",
     "error": "largest error",
@@ -135,11 +138,12 @@ def plot_conditioning(table: Table, ax: "Axes | None" = None) -> "Axes":
 
 def plot_stencil_conditions(table: Table, ax: "Axes | None" = None) -> "Axes":
     """A map over the first two coordinates, from `stencil_conditions`."""
+    names = table._axis_names
     if "x1" not in table.columns:
-        ax = axes(ax, "x0", "condition")
+        ax = axes(ax, names[0], "condition number of the stencil")
         ax.semilogy(table["x0"], table["condition"], ".", color=COLOURS[0])
         return ax
-    ax = axes(ax, "x0", "x1")
+    ax = axes(ax, names[0], names[1])
     dots = ax.scatter(table["x0"], table["x1"], c=table["condition"], s=10, norm="log", cmap="cividis")
     ax.figure.colorbar(dots, ax=ax, label="condition number of the stencil")
     return ax
@@ -153,7 +157,13 @@ def plot_eigenvalues(table: Table, ax: "Axes | None" = None) -> "Axes":
         label = f"{name} ({chosen.sum()})"
         ax.scatter(real[chosen], imaginary[chosen], s=8, color=COLOURS[style], marker=MARKERS[style], label=label)
     ax.axvline(0, color="grey", linewidth=0.8)
-    ax.set_xscale("symlog")
+    sizes = np.hypot(real, imaginary)
+    least = max(np.min(sizes[sizes > _ZERO * sizes.max()], initial=np.inf), 1e-300) if sizes.any() else 1.0
+    for axis, parts in ((ax.xaxis, real), (ax.yaxis, imaginary)):
+        if np.abs(parts).max() > _WIDE_SPECTRUM * least:  # linear up to the slowest mode, in any units
+            getattr(ax, f"set_{axis.axis_name}scale")("symlog", linthresh=10 ** np.floor(np.log10(least)))
+            axis.get_major_locator().set_params(numticks=_MOST_TICKS)  # type: ignore[call-arg]
+            ax.autoscale_view()
     legend_below(ax)
     return ax
 

@@ -1,13 +1,13 @@
 """A solution in a file. The entries of an `.npz` are listed in docs/pdes.md."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from nodegen.files import PathLike, is_npz, read_npz, write_npz, write_vtu
+from nodegen.files import is_npz, read_npz, write_npz, write_vtu
 from nodegen.nodes import Array, NodeError, Nodes
-from rbffd.errors import AccuracyWarning, InputError
+from nodegen.paths import PathLike
+from rbffd.errors import InputError, warn
 from rbffd.method import Method, chosen_fields
 from rbffd.pipeline.snapshot import Snapshot
 from rbffd.space.base import Demands, Ghosts, Space, SpaceChoices
@@ -89,7 +89,7 @@ def _facts(stored: Stored) -> dict[str, Any]:
         kernel = name_of(kernel)
     if kernel is None:
         message = "a Kernel of your own cannot be saved, so once loaded the solution is interpolated by the default"
-        warnings.warn(message, AccuracyWarning, stacklevel=4)
+        warn(message, stacklevel=4)
         method = {name: method[name] for name in ("space", "nodes")}
     return {
         "time": snapshot.time,

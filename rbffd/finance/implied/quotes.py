@@ -1,7 +1,6 @@
 """`implied_volatility`, for one quote or for arrays of them."""
 
 import datetime
-import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -12,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from nodegen.nodes import Array
 from rbffd._support import checks
-from rbffd.errors import AccuracyWarning, InputError, brief
+from rbffd.errors import InputError, brief, warn
 from rbffd.finance.batch import is_list, pairs_of
 from rbffd.finance.contracts.claim import scales_with_strike
 from rbffd.finance.contracts.option import Option
@@ -122,7 +121,7 @@ def implied_volatility(
     if failures:
         first = min(failures)
         message = f"{len(failures)} of {len(quotes)} quotes imply no volatility; at position {first}, {failures[first]}"
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+        warn(message)
     return volatilities
 
 

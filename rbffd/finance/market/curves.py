@@ -2,7 +2,6 @@
 
 import bisect
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from rbffd._support import checks
-from rbffd.errors import AccuracyWarning, InputError
+from rbffd.errors import InputError, warn
 from rbffd.finance.market.dates import Calendar, as_times, has_dates, warn_of_serial_date
 
 MAX_DATES = 5000
@@ -201,4 +200,4 @@ def _as_percentage(name: str, value: float) -> str:
 
 
 def _doubt(message: str) -> None:
-    warnings.warn(message, AccuracyWarning, stacklevel=6)
+    warn(message, stacklevel=6)

@@ -2,7 +2,6 @@
 
 import datetime
 import re
-import warnings
 from collections.abc import Sequence
 from numbers import Real
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rbffd._support import checks
-from rbffd.errors import AccuracyWarning, InputError, brief
+from rbffd.errors import InputError, brief, warn
 
 DAY_COUNTS = ("act/365", "act/360", "30/360")
 TIME_ROUNDING = 1e-12  # relative: times that differ by no more, as 0.1 × 3 and 0.3 do, are meant as one
@@ -37,16 +36,22 @@ def has_dates(given: Any) -> bool:
 
 
 def as_date(name: str, given: Any) -> datetime.date:
+    """A `datetime`, if it has a time of day."""
     if not is_date(given):
         raise InputError(f"{name} is {brief(given)}; it must be a date, as in 2027-03-19")
     try:
         moment = datetime.datetime.fromisoformat(str(given).strip())
     except ValueError:
         raise InputError(f"{name} is {brief(given)}, which is no day of the calendar") from None
-    if moment.time() != datetime.time():
-        message = f"{name} is {moment}, whose time of day is ignored; give parts of a day in years"
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
-    return moment.date()
+    return moment.date() if moment.time() == datetime.time() else moment
+
+
+def has_time_of_day(time: Any) -> bool:
+    return isinstance(time, datetime.datetime)
+
+
+def day_of(date: datetime.date) -> datetime.date:
+    return date.date() if isinstance(date, datetime.datetime) else date
 
 
 def as_time(name: str, given: Any) -> Any:
@@ -55,7 +60,7 @@ def as_time(name: str, given: Any) -> Any:
         return checks.number(name, given)
     if is_date(given):
         return as_date(name, given)
-    if not isinstance(given, Real | np.ndarray):
+    if not isinstance(given, Real | np.ndarray | datetime.timedelta):
         raise InputError(f"{name} is {brief(given)}; it must be a number of years, or a date such as 2027-03-19")
     return checks.number(name, given)
 
@@ -63,7 +68,7 @@ def as_time(name: str, given: Any) -> Any:
 def warn_of_serial_date(name: str, years: float) -> None:
     if _SUSPECT_YEARS < years < 10 * _SUSPECT_YEARS:
         message = f"{name} is {years:g} years, which may be a spreadsheet's number for a date; write it as 2027-03-19"
-        warnings.warn(message, AccuracyWarning, stacklevel=5)
+        warn(message, stacklevel=5)
 
 
 def as_times(name: str, given: Any) -> tuple[Any, ...]:
@@ -82,20 +87,32 @@ class Calendar:
         if self.day_count not in DAY_COUNTS:
             raise InputError(f"day_count is {brief(day_count)}; it must be one of {', '.join(DAY_COUNTS)}")
 
-    def years(self, name: str, time: Any) -> float:
-        """Under 0 for a date in the past. A number stays as it is."""
+    def years(self, name: str, time: Any, *, is_at_dawn: bool = False) -> float:
+        """Under 0 for a date in the past. A number stays as it is.
+
+        A date without a time of day is whole days away, unless it `is_at_dawn`, as a dividend is.
+        """
         if not isinstance(time, datetime.date):
             return time
         if self.today is None:
             raise InputError(f"{name} has the date {time}, so today must be given")
-        days = (time - self.today).days
+        today, time = self.today, self._in_zone_of_today(time)
+        days: float = (day_of(time) - day_of(today)).days
         if self.day_count == "30/360":
-            return _days_in_months_of_thirty(self.today, time) / 360
+            days = _days_in_months_of_thirty(today, time)
+        if has_time_of_day(time) or is_at_dawn:
+            days += _share_of_day(time) - _share_of_day(today)
         return days / (365 if self.day_count == "act/365" else 360)
 
     def is_past(self, time: Any) -> bool:
-        """Whether it is a date before today."""
-        return isinstance(time, datetime.date) and self.today is not None and time < self.today
+        """Whether it is a date before today, or an earlier time of this day."""
+        if not isinstance(time, datetime.date) or self.today is None:
+            return False
+        return self.years("", time) < 0 if has_time_of_day(time) else time < day_of(self.today)
+
+    def _in_zone_of_today(self, time: Any) -> datetime.date:
+        zone = getattr(self.today, "tzinfo", None)
+        return time.astimezone(zone) if zone and getattr(time, "tzinfo", None) else time
 
     def from_today(self, name: str, times: Sequence[Any]) -> tuple[float, ...]:
         """The years to each time, without the dates that are past."""
@@ -108,6 +125,12 @@ class Calendar:
         return self.from_today(name, times)
 
 
+def _share_of_day(time: datetime.date) -> float:
+    if not isinstance(time, datetime.datetime):
+        return 0.0
+    return (time - time.replace(hour=0, minute=0, second=0, microsecond=0)) / datetime.timedelta(days=1)
+
+
 def _days_in_months_of_thirty(start: datetime.date, end: datetime.date) -> float:
     """The bond basis: a 31st counts as the 30th; at the end, only if the start is a 30th or 31st.
 
@@ -116,5 +139,5 @@ def _days_in_months_of_thirty(start: datetime.date, end: datetime.date) -> float
     first = min(start.day, 30)
     last: float = end.day
     if end.day == 31:
-        last = 30 + _MOMENT * (end != start) if first == 30 else 31 - _MOMENT
+        last = 30 + _MOMENT * (day_of(end) != day_of(start)) if first == 30 else 31 - _MOMENT
     return 360 * (end.year - start.year) + 30 * (end.month - start.month) + last - first

@@ -7,7 +7,7 @@ from operator import attrgetter
 from typing import Any
 
 from rbffd._support import checks
-from rbffd.errors import InputError, brief
+from rbffd.errors import InputError, brief, warn
 from rbffd.finance.market.curves import MAX_DATES
 from rbffd.finance.market.dates import Calendar, as_time, warn_of_serial_date
 
@@ -65,8 +65,15 @@ def have_dates(dividends: Sequence[Dividend]) -> bool:
 
 def dividends_in_years(dividends: Sequence[Dividend], calendar: Calendar) -> tuple[Dividend, ...]:
     """Those after today."""
-    later = [each for each in dividends if not calendar.is_past(each.time) and each.time != calendar.today]
-    return dividend_list([replace(each, time=calendar.years("dividends", each.time)) for each in later])
+    times = [calendar.years("dividends", each.time, is_at_dawn=True) for each in dividends]
+    later = [(each, time) for each, time in zip(dividends, times, strict=True) if time > 0]
+    return dividend_list([replace(each, time=time) for each, time in later])
+
+
+def warn_of_large_dividend(dividends: Sequence[Dividend], maturity: float, spot: float) -> None:
+    cash = max([each.cash or 0 for each in dividends if each.time <= maturity], default=0)
+    if cash >= spot > 0:
+        warn(f"dividends has a cash of {cash:g}, which takes all of the spot, {spot:g}; see that their units agree", 5)
 
 
 def dividends_until(dividends: Sequence[Dividend], maturity: float) -> list[tuple[float, Dividend]]:

@@ -1,6 +1,5 @@
 """What `price` returns."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nodegen.nodes import Array
-from rbffd.errors import AccuracyWarning
+from rbffd.errors import warn
 from rbffd.finance.results.exercise_region import Intervals
 from rbffd.finance.results.sensitivities import ALWAYS, ON_REQUEST
 from rbffd.method import Method
@@ -137,5 +136,5 @@ def shortfall(result: Result) -> str:
 def warned(result: Result) -> Result:
     """The result, after a warning to the user's code if it missed its tolerance."""
     if message := shortfall(result):
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
+        warn(message, stacklevel=3)
     return result
