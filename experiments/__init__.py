@@ -1,7 +1,7 @@
 """Benchmarks, figures and the papers' tables. Run each from the checkout: python -m experiments.NAME."""
 
 NAMES = (
-    "quantlib", "chain", "benchop", "growth", "desk", "sweep", "choices", "weights", "scale", "books", "startup",
-    "scattered", "stability", "manufactured", "adaptive", "nist", "solids", "gallery",
+    "quantlib", "chain", "benchop", "growth", "desk", "sweep", "events", "choices", "weights", "scale", "books",
+    "startup", "scattered", "stability", "manufactured", "adaptive", "nist", "solids", "gallery",
     "milovanovic", "pena", "guarin", "rad", "belova", "theory",
 )  # fmt: skip

@@ -12,7 +12,10 @@ _MOST_UNKNOWNS = 150_000
 
 
 class Poisson(NamedTuple):
-    """exact, source, reaction: functions of x, y and a module like `Numpy`. drift: b. reaction: c."""
+    """exact, source, reaction: functions of x, y and a module like `Numpy`. drift: b. reaction: c.
+
+    peak: a point at which the error is taken too, since the first elements could pass over it.
+    """
 
     vertices: list[list[float]]
     exact: Callable[[Any, Any, Any], Any]
@@ -20,6 +23,7 @@ class Poisson(NamedTuple):
     tol: float
     drift: tuple[float, float] | None = None
     reaction: Callable[[Any, Any, Any], Any] | None = None
+    peak: tuple[float, float] | None = None
 
 
 class Numpy:
@@ -59,12 +63,16 @@ def with_ngsolve(case: Poisson, degree: int) -> tuple[int, float]:
         solution.vec.data += inverse * (load.vec - stiffness.mat * solution.vec)
         samples = mesh.MapToAllElements(ng.IntegrationRule(ng.TRIG, 2 * degree), ng.VOL)
         error = float(np.abs((solution - exact)(samples)).max())
+        at_peak = abs((solution - exact)(mesh(*case.peak))) if case.peak else 0.0
+        error = max(error, at_peak)
         if error <= case.tol or space.ndof > _MOST_UNKNOWNS:
             return space.ndof, error
         flux = ng.GridFunction(ng.HDiv(mesh, order=degree - 1))
         flux.Set(ng.grad(solution))
         gap = ng.grad(solution) - flux
         indicators = ng.Integrate(gap * gap, mesh, element_wise=True).NumPy()
+        if case.peak and at_peak > case.tol:
+            indicators[mesh(*case.peak).nr] = indicators.max() or 1.0
         mesh.ngmesh.Elements2D().NumPy()["refine"] = indicators > _MARKED * indicators.max()
         mesh.Refine()
 

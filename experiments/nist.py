@@ -1,7 +1,8 @@
 """NIST's benchmarks for adaptive methods (W. F. Mitchell, 2013): error against time, beside NGSolve.
 
 We must estimate our error. NGSolve is told its own, and gets the better of two degrees. The elastic crack is posed on
-the upper half of its domain, since a polygon has no slit, and is solved by us alone.
+the upper half of its domain, since a polygon has no slit, and is solved by us alone. The battery and
+the intersecting interfaces have coefficients that jump, and are left out.
 """
 
 import math
@@ -138,7 +139,7 @@ _NOTCHED = [*L_SHAPE[:5], [1.0, -1.0]]
 CASES = {
     "1 analytic": poisson(SQUARE, [polynomial(10)]),
     "2 re-entrant corner": poisson(_NOTCHED, [corner(1.75 * math.pi)]),
-    "4 peak": poisson(SQUARE, [peak(1e5, 0.51, 0.117)]),
+    "4 peak": poisson(SQUARE, [peak(1e5, 0.51, 0.117)])._replace(peak=(0.51, 0.117)),
     "6 boundary layer": _boundary_layer(0.1),
     "7 boundary line": poisson(SQUARE, [ridge(0.6)]),
     "8 oscillatory": _oscillatory(1 / (10 * math.pi)),
@@ -187,7 +188,7 @@ def our_runs(problem: rbffd.Problem, exact: Callable[[Array], Array], tolerances
     for tol in tolerances:
         with warnings.catch_warnings(action="ignore", category=rbffd.AccuracyWarning):
             solution, seconds = timed(partial(rbffd.solve, problem, tol=tol))
-            if seconds < 1:
+            if seconds < _PATIENCE / 2:
                 seconds = min(seconds, timed(partial(rbffd.solve, problem, tol=tol))[1])
         error = max(
             np.abs(solution.values - exact(solution.points)).max(), np.abs(solution(between) - exact(between)).max()
@@ -216,9 +217,11 @@ def main(output: Output) -> None:
         runs[name] += [] if output.quick else their_runs(case, tolerances)
     runs["3 elastic crack"] = list(our_runs(_cracked(), crack, tolerances))
     names = sorted(runs, key=lambda name: int(name.split()[0]))
-    figure, axs = panels(5, 2)
+    figure, axs = panels(3, 4)
     for ax, name in zip(axs, names, strict=False):
-        curves(Table(runs[name]), "seconds", "error", ax).set_title(name)
+        curves(Table(runs[name]), "seconds", "error", ax).set(title=name, xlim=(2e-3, 20))
+    for ax in axs[len(names) :]:
+        ax.remove()
     output.publish("nist", Table({"case": name, **row} for name in names for row in runs[name]), figure)
 
 

@@ -13,6 +13,7 @@ from nodegen.triangles import PROBE, Triangles, edges_of, outward_normals, trian
 
 SAME_VERTEX = 1e-9  # of the size
 _WELDS = (1e-7, 1e-6, 1e-5, 1e-4)  # of the size: the gaps that rounding leaves, down to four printed digits
+_TOUCHING = 1e-6  # of the size: a gap between bodies that single precision may have left
 _SAME = 1e-6  # of an area or a volume
 
 
@@ -88,10 +89,11 @@ def _united(vertices: Array, triangles: Array, solids: Array, size: float) -> tu
     lower, upper = (
         np.array([end(vertices[triangles[each]], axis=(0, 1)) for each in shells]) for end in (np.min, np.max)
     )
-    if len(shells) == 1 or not _any_overlap(lower, upper + _WELDS[0] * size):
+    if len(shells) == 1 or not _any_overlap(lower, upper + _TOUCHING * size):
         return vertices, _without_inner_facets(vertices, triangles, size)
     centre = lower.min(axis=0)
-    bodies = [(*_body((vertices - centre) / size, triangles[each]), solids[each[0]]) for each in shells]
+    aligned = np.column_stack([_aligned(each) for each in ((vertices - centre) / size).T])
+    bodies = [(*_body(aligned, triangles[each]), solids[each[0]]) for each in shells]
     if any(body.is_empty() for body, _, _ in bodies):
         return vertices, _without_inner_facets(vertices, triangles, size)
     (whole, is_outward, solid), *others = sorted(bodies, key=lambda each: -each[0].volume())
@@ -99,15 +101,30 @@ def _united(vertices: Array, triangles: Array, solids: Array, size: float) -> tu
         rest = whole - body
         is_within = rest.surface_area() >= (1 - _SAME) * (whole.surface_area() + body.surface_area())
         is_within &= (body - whole).volume() <= _SAME * body.volume()
+        if (
+            not is_within
+            and len((whole + body).decompose()) > len(whole.decompose())
+            and whole.min_gap(body, 2 * _TOUCHING) < _TOUCHING
+        ):
+            warnings.warn(
+                "two bodies touch but for rounding, and are kept apart; let them overlap a little", stacklevel=4
+            )
         is_alike = own_is_outward == is_outward
         if is_within and is_alike:
             fate = "a cavity, though it faces as a body does" if own_solid == solid else "part of it, and no cavity"
             warnings.warn(f"a shell lies inside another, and is taken for {fate}", stacklevel=4)
         whole = rest if is_within and not (is_alike and own_solid != solid) else whole + body
-    if whole.surface_area() * size**2 >= (1 - _SAME) * triangle_areas(vertices[triangles]).sum():  # none met
+    if whole.surface_area() * size**2 >= (1 - 10 * _TOUCHING) * triangle_areas(vertices[triangles]).sum():  # none met
         return vertices, triangles
     mesh = whole.to_mesh64()
     return centre + size * np.array(mesh.vert_properties)[:, :3], np.array(mesh.tri_verts, dtype=int)
+
+
+def _aligned(coordinates: Array) -> Array:
+    """Those (n,) that differ by rounding become equal, so that faces across this axis touch exactly."""
+    values, places = np.unique(coordinates, return_inverse=True)
+    is_new = np.diff(values, prepend=-np.inf) > _TOUCHING
+    return values[is_new][np.cumsum(is_new) - 1][places]
 
 
 def _any_overlap(lower: Array, upper: Array) -> bool:

@@ -76,6 +76,48 @@ def test_compiled_code_follows_its_sources_and_survives_damage(tmp_path):
     (kept,) = (tmp_path / "cache").rglob("user.*")
     kept.write_bytes(b"")
     assert [run(2), run(2)] == [(2, True), (2, False)]
+    code = kept.read_bytes()
+    start = code.index(b"ELF" if b"ELF" in code else b"nodegen") + 40
+    kept.write_bytes(code[:start] + bytes(255 - each for each in code[start : start + 300]) + code[start + 300 :])
+    assert run(2) == (2, True)
+
+
+@pytest.mark.parametrize("moment", ["importing", "starting workers", "pricing"])
+def test_ctrl_c_ends_a_book_with_one_line(tmp_path, moment):
+    Table(mixed_rows(4000)).to_csv(tmp_path / "in.csv")
+    words, journal = ["book", tmp_path / "in.csv", "-o", tmp_path / "out.csv"], tmp_path / "out.csv.partial"
+    command = [sys.executable, "-m", "rbffd", *words, "--workers", "2"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True) as process:
+        own = psutil.Process(process.pid)
+        has_come = {
+            "importing": lambda: own.num_threads() > 1,
+            "starting workers": lambda: len(own.children()) > 2,
+            "pricing": lambda: journal.exists() and journal.read_text().count("\n") > 1,
+        }
+        wait_until(has_come[moment])
+        os.killpg(process.pid, signal.SIGINT)  # as a terminal does
+        lines = process.communicate(timeout=90)[1].splitlines()
+    lines = [line for line in lines if not line.startswith(("rbffd: using", "rbffd: compiling"))]
+    assert process.returncode == 130 and lines == ["rbffd: interrupted: the same command resumes the book"]
+
+
+def test_threads_keep_their_own_warnings():
+    def status(rate):
+        return rbffd.price_book([PUT | {"rate": f"{rate}%", "strike": 90 + k} for k in range(3)])["status"]
+
+    with ThreadPoolExecutor(4) as pool:
+        statuses = list(pool.map(status, [5, 150] * 20))
+    assert [["warning" in each for each in own] for own in statuses] == [[False] * 3, [True] * 3] * 20
+
+
+def test_a_book_in_a_worker_of_a_pool():
+    script = (
+        "import multiprocessing, rbffd\nfrom rbffd._support import parallel\nparallel._WORTH_WORKERS = 0\n"
+        f"rows = [{PUT!r} | dict(maturity=1 + k / 1000) for k in range(600)]\n"
+        "def count(rows): return sum(rbffd.price_book(rows)['status'] == 'ok')\n"
+        "print(multiprocessing.get_context('fork').Pool(1).apply(count, [rows]))"
+    )
+    assert python("-c", script)[0].strip() == "600"
 
 
 @pytest.mark.parametrize("end", [signal.SIGTERM, signal.SIGKILL])

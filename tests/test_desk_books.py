@@ -4,6 +4,7 @@ import csv
 import datetime
 import io
 import math
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -17,6 +18,7 @@ from rbffd import AccuracyWarning, InputError
 
 HEAD, ROW = "model,rate,volatility,payoff,strike,maturity,spot", "black_scholes,0.05,0.2,put,100,1,100"
 PUT = dict(zip(HEAD.split(","), ["black_scholes", 0.05, 0.2, "put", 100, 1, 100], strict=True))
+HESTON = "model,rate,kappa,theta,sigma,rho,variance,payoff,strike,maturity,spot"
 SEMICOLONS = HEAD.replace(",", ";")
 EUROPEAN, AMERICAN = black_scholes("put", 100, 100, 1, 0.05, 0.2), 6.090371
 
@@ -57,6 +59,23 @@ def dated(today, maturity):
             (dated("2027-01-04", spelt), [EUROPEAN])
             for spelt in ("4.1.2028", "04-Jan-28", "January 4th, 2028", "4 janvier 2028", "20280104", "2028/1/4")
         ),
+        *(
+            (dated("2027-01-04", spelt), [EUROPEAN])
+            for spelt in (
+                "Tue Jan 04 2028",
+                "Tuesday, 4 January 2028",
+                "Tue Jan 4 00:00:00 2028",
+                "mardi 4 janvier 2028",
+            )
+        ),
+        (f"{HEAD},knock,lower\n{ROW},-,-\n{ROW},N/A,N/A\n{ROW},out,80", [EUROPEAN, EUROPEAN, 1.621016]),
+        (f"Desk A\n{HEAD}\n{ROW}\n\nDesk B\n{HEAD}\n{ROW}", [EUROPEAN] * 2),
+        (
+            f"{HEAD},theta,variance,kappa,sigma,rho\n{ROW},-1.7,,,,\nheston,0.05,,put,100,1,100,0.04,0.04,2,0.001,0",
+            [EUROPEAN] * 2,
+        ),
+        (f"Name,{HEAD},Cost Basis,Market Cap,FX Rate,Beta\nAmerican Airlines,{ROW},95,8000,1.08,1.2", [EUROPEAN]),
+        (f"{HEAD},style,q,Hist Vol,Div Yield TTM,region\n{ROW},growth,500,0.3,0,Latin American", [EUROPEAN]),
     ],
 )
 def test_what_is_read_rightly(run, text, values):
@@ -74,6 +93,7 @@ def test_what_is_read_rightly(run, text, values):
         (f"{HEAD},barrier_level\n{ROW},80", "barrier_type"),
         (f"{HEAD},style\n{ROW},American\n{ROW},Asian", "exercise"),
         (f'id,{HEAD}\n"A,{ROW}\nB,{ROW}\n"C,{ROW}\nD,{ROW}', "quotation mark"),
+        (dated("2027-01-04", "Mon Jan 04 2028"), "weekday is not 'Mon'"),
         (f"{ROW}\n{HEAD}\n{ROW}", "above the header"),
         (f"{SEMICOLONS};dividends\nbs;0,05;0,2;put;100;1;100;0.4:2\nbs;0,05;0,2;put;1.250;1;1300;", "1.250"),
         (f"{SEMICOLONS};amount\nbs;5%;20%;put;1.000;1;980;1.234,50", "1.000"),
@@ -98,8 +118,8 @@ def test_what_is_refused(run, tmp_path, text, said):
         ("description", "SPX American put"),
         ("vol", "0.3"),
         ("KO level", "80"),
-        ("style", "growth"),
-        ("q", "500"),
+        ("isAmerican", "TRUE"),
+        ("product", "Lookback"),
     ],
 )
 def test_an_unused_column_that_looks_like_a_term_is_warned_of(run, name, cell):
@@ -224,7 +244,12 @@ def test_a_workbook_whose_percent_sign_is_a_label(tmp_path):
         (f"{HEAD},dividend_yield\n{ROW},0.01\n{ROW},0.01\n{ROW}", "line 4 has 7 cells"),
         (dated("04.01.2027", "04.01.2028") + "03.19.2027,bs,0.05,0.2,put,100,1,100", "month first"),
         (f"{dated('19/03/2027', '19/03/2028')}\n{HEAD},today\n{ROW},04/01/2027", "shows how to read"),
-        (f"{HEAD},underlying\n{ROW},Brent future", "'underlying'"),
+        (f"{HESTON}\nheston,0.05,2,4,0.3,-0.5,4,put,100,1,100", "in percent"),
+        (
+            f"{HESTON.replace(',theta', '')},gamma,theta\nheston,0.05,2,0.3,-0.5,0.04,put,100,1,100,0.1,0.3",
+            "among Greeks",
+        ),
+        (f"Desk A\n{HEAD}\n{ROW}\nAmerican puts\n{HEAD}\n{ROW}", "line 4 is taken for a title"),
         (f"{HEAD},trigger\n{ROW},80", "'trigger'"),
         (f"{HEAD}\nbs,0.05,0.2,put,100,7,100\nbs,0.05,0.2,put,100,14,100", "other units"),
         (f"{HEAD}\nbs,0.05,0.2,put,100,3.2027,100", "other units"),
@@ -350,3 +375,47 @@ def test_hestons_theta_beside_the_greek(run):
     head, row = "model,rate,kappa,heston_theta,sigma,rho,variance", "heston,0.05,2,0.04,0.01,0,0.04"
     _, rows, _ = run(f"theta,{head},payoff,strike,maturity,spot\n-1.7,{row},put,100,1,100")
     assert float(rows[0]["value"]) == pytest.approx(EUROPEAN, abs=2e-3)
+
+
+def test_what_a_workbook_passes_on_is_unchanged(tmp_path):
+    passed = {"id": "007", "lot": "12", "share": 0.25, "flag": True, "at": datetime.time(9, 30), "note": " a "}
+    workbook = openpyxl.Workbook()
+    for sheet, strike in ((workbook.active, 50), (workbook.create_sheet("Book"), 100)):
+        sheet.append([*passed, *PUT])
+        sheet.append([*passed.values(), *(PUT | {"strike": strike}).values()])
+        sheet["C2"].number_format = sheet["XFD900000"].number_format = "0.0%"
+    workbook.active.sheet_state, workbook.active = "hidden", 1
+    workbook.save(tmp_path / "in.xlsx")
+    rbffd.price_book(tmp_path / "in.xlsx", tmp_path / "out.xlsx")
+    _, row = openpyxl.load_workbook(tmp_path / "out.xlsx").active.iter_rows()
+    assert [cell.value for cell in row[:6]] == list(passed.values()) and row[2].number_format == "0.0%"
+    assert row[13].value == pytest.approx(EUROPEAN, abs=1e-3)
+
+
+def test_a_formula_whose_zero_is_a_placeholder(tmp_path):
+    workbook = openpyxl.Workbook()
+    workbook.active.append([*PUT, "pnl"])
+    workbook.active.append([*(PUT | {"rate": "=1/20"}).values(), 1])
+    workbook.active.append([*PUT.values(), "=1+1"])
+    workbook.save(tmp_path / "empty.xlsx")
+    with zipfile.ZipFile(tmp_path / "empty.xlsx") as old, zipfile.ZipFile(tmp_path / "in.xlsx", "w") as new:
+        for name in old.namelist():
+            new.writestr(
+                name,
+                old.read(name)
+                .replace(b"<v></v>", b"<v>0</v>")
+                .replace(b"<v />", b"<v>0</v>")
+                .replace(b"<v/>", b"<v>0</v>"),
+            )
+    first, second = rbffd.price_book(tmp_path / "in.xlsx")["status"]
+    assert "without a saved value" in first and second == "ok"
+
+
+def test_an_output_that_is_read_only_or_of_another_kind(tmp_path):
+    with pytest.warns(AccuracyWarning, match="written as CSV"):
+        rbffd.price_book([PUT], tmp_path / "out.xls")
+    (tmp_path / "kept.csv").write_text("old")
+    (tmp_path / "kept.csv").chmod(0o444)
+    with pytest.raises(PermissionError, match="read-only"):
+        rbffd.price_book([PUT], tmp_path / "kept.csv")
+    assert (tmp_path / "kept.csv").read_text() == "old"

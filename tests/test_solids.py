@@ -11,6 +11,7 @@ from scipy.spatial import ConvexHull
 
 import nodegen
 import rbffd
+from experiments import manufactured
 from rbffd import Condition, D, Dirichlet, Method, Neumann, Nonlinear, Problem, Robin, laplacian, solve
 from rbffd.accuracy.conservation import balance_error
 from rbffd.pipeline.run import assemble
@@ -153,3 +154,18 @@ def test_the_integral_of_an_operator_and_a_section():
     (picture,) = solution.plot().collections
     outline = picture.get_clip_path().get_fully_transformed_path().transformed(picture.axes.transData.inverted())
     assert outline.get_extents().extents == pytest.approx([0, 0, 1, 1], abs=5e-3)
+
+
+def test_the_solution_beside_a_reentrant_edge_is_within_its_estimate():
+    row = manufactured.trial(1, 3, manufactured.SOLID_KINDS)
+    assert row["converged"] and row["error_over_tol"] <= row["estimate_over_tol"]
+
+
+def test_modes_and_heat_on_an_angle_iron():
+    """The lowest mode of an L of three unit squares has the eigenvalue 9.6397238; insulated ends add nothing."""
+    prism = nodegen.Box([-1, -1, 0], [1, 1, 0.6]) - nodegen.Box([0, 0, -1], [2, 2, 2]).named("notch")
+    boundary = {("xmin", "xmax", "ymin", "ymax", "notch"): Dirichlet(0), ("zmin", "zmax"): Neumann(0)}
+    (value,), (mode,) = rbffd.eigenmodes(Problem(prism, laplacian, boundary=boundary), count=1)
+    assert value == pytest.approx(-9.6397238, rel=5e-3)
+    cooled = solve(Problem(prism, laplacian, boundary=boundary, initial=mode, duration=0.1))
+    assert cooled.integrate() / mode.integrate() == pytest.approx(np.exp(-0.96397238), rel=5e-3)

@@ -1,6 +1,7 @@
 """`solve` to a tolerance, and its warnings without one."""
 
 import io
+import math
 import sys
 
 import numpy as np
@@ -207,3 +208,15 @@ def test_checking_the_steps_does_not_search_the_data_again(monkeypatch):
     solution = solve(Problem(LINE, D(2), boundary=Dirichlet(exact), initial=exact, duration=1), tol=1e-5)
     assert_within(solution, lambda x: exact(x, 1), 1e-5)
     assert len(searched) == len(set(map(id, searched))) >= 2
+
+
+def test_data_that_take_one_time_or_many_give_the_same_solution():
+    def solved(exp):
+        def pulse(x, t):
+            return exp(-(((t - 0.37) / 1e-3) ** 2)) + 0 * x[:, 0]
+
+        line = nodegen.Interval(0, 1)
+        return solve(Problem(line, laplacian, source=pulse, boundary=rbffd.Neumann(0), initial=0, duration=1), tol=1e-6)
+
+    for exp in (math.exp, np.exp):
+        assert solved(exp).values == pytest.approx(1e-3 * math.sqrt(math.pi), abs=1e-6)

@@ -13,7 +13,7 @@ from rbffd.files.text import is_blank, is_plain_number
 _EXERCISE, _BARRIER, _DIVIDENDS = "exercise", "knock barrier barrier_type", "dividends dividend_yield"
 # Words in a column's name, by the keys of which any one would make that column needless.
 _IN_NAMES = {
-    _EXERCISE: "exercise exercisable american amer bermudan early",
+    _EXERCISE: "exercise exercisable american isamerican amer bermudan early",
     _BARRIER: "barrier knock knockout knockin ko ki trigger",
     _DIVIDENDS: "dividend dividends div divs dvd yield yld carry forward fwd",
     "rebate": "rebate",

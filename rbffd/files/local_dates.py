@@ -69,7 +69,7 @@ def in_iso(text: str, order: str, *, followed_by: str = "") -> str:
 
 
 def _without_weekday(found: re.Match[str]) -> str:
-    """One that is not the date's own stays, and so the date is refused."""
+    """One that is not the date's own stays, for `refuse_ambiguous_date` to tell of."""
     try:
         own = _WEEKDAYS[datetime.date.fromisoformat(found["date"]).weekday()]
     except ValueError:
@@ -102,9 +102,12 @@ def half_converted(cells: Collection[str]) -> str:
 
 
 def refuse_ambiguous_date(name: str, text: str) -> None:
-    if found := _EITHER_ORDER.search(text):
-        readings = " or ".join(in_iso(found[0], order) for order in (DAY_FIRST, MONTH_FIRST))
-        raise InputError(f"{name} has the date {found[0]}, whose day and month are ambiguous; write {readings}")
+    for found in () if text.startswith(("[", "{")) else _WITH_WEEKDAY.finditer(text):
+        if weekday := found["before"] or found["after"]:
+            raise InputError(f"{name} has the date {found['date']}, whose weekday is not {weekday!r}")
+    if either := _EITHER_ORDER.search(text):
+        readings = " or ".join(in_iso(either[0], order) for order in (DAY_FIRST, MONTH_FIRST))
+        raise InputError(f"{name} has the date {either[0]}, whose day and month are ambiguous; write {readings}")
 
 
 def _own_order(found: re.Match[str]) -> str:

@@ -12,7 +12,7 @@ from rbffd.equations.operators import Operator
 from rbffd.linear.base import row_sizes
 from rbffd.pipeline.boundary import BoundaryRows, ConditionRows
 from rbffd.pipeline.nonlinear_rows import Place, SampledTerm, sampled_terms
-from rbffd.space.base import Discretization, Space, scaled_rows
+from rbffd.space.base import Discretization, Space, into_rows, scaled_rows
 
 
 class Constraints:
@@ -59,8 +59,7 @@ class Constraints:
         return self.space.matrix(operator, flux.points, time, flux.normals)
 
     def _into(self, rows: Array) -> csr_matrix:
-        """The matrix that puts k values in these rows."""
-        return csr_matrix((np.ones(len(rows)), (rows, np.arange(len(rows)))), shape=(len(self.rows.targets), len(rows)))
+        return into_rows(rows, len(self.rows.targets))
 
     @cached_property
     def _ties(self) -> csr_matrix:

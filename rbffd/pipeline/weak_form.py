@@ -29,7 +29,7 @@ from rbffd.equations.operators import Operator, Orders, along, as_operator, in_d
 from rbffd.errors import InputError
 from rbffd.pipeline.boundary import BoundaryRows
 from rbffd.pipeline.nonlinear_rows import Place, SampledTerm, sampled_terms
-from rbffd.space.base import scaled_rows
+from rbffd.space.base import into_rows, scaled_rows
 from rbffd.space.mesh import surface_of
 from rbffd.space.nearest import Items, Nearest, Solved
 
@@ -37,6 +37,7 @@ from rbffd.space.nearest import Items, Nearest, Solved
 _LEAST_VOLUME = 0.005  # of its size cubed, with which a sliver conducts what the fit leaves; a regular one has 0.12
 _SMOOTHING = 2.0  # times the kernel at one spacing
 _RINGS = 3  # of faces, over which a residual is averaged; that on one face alone says little of the error
+_MANY_NODES, _SHARES = 50_000, 6  # memory: from so many nodes, the rows are added up in so many shares
 
 Sampled = TypeVar("Sampled")
 
@@ -286,11 +287,13 @@ class WeakForm:
             parts = weights.ravel(), solved.columns[keys // count].ravel(), size * np.arange(len(keys) + 1)
             return keys % count, csr_matrix(parts, (len(keys), count))
 
-        rows, parts = zip(*self.space.solved(items, by_vertex), strict=True)
-        all_rows, parts = np.concatenate(rows), vstack(parts, "csr")
-        return (
-            csr_matrix((np.ones(len(all_rows)), (all_rows, np.arange(len(all_rows)))), (count, len(all_rows))) @ parts
-        )
+        pieces, total = self.space.solved(items, by_vertex), csr_matrix((count, count))
+        at_a_time = len(pieces) if count < _MANY_NODES else 1 + len(pieces) // _SHARES
+        while pieces:
+            rows, parts = zip(*pieces[-at_a_time:], strict=True)
+            del pieces[-at_a_time:]
+            total += into_rows(np.concatenate(rows), count) @ vstack(parts, "csr")
+        return total
 
     @cached_property
     def _source_rule(self) -> tuple[Array, Array, Array]:
@@ -313,11 +316,7 @@ class WeakForm:
     @cached_property
     def _ties(self) -> csr_matrix:
         """A node that is in no simplex takes its value from the rest of its stencil."""
-        count, errors = len(self.scales), self.space.leave_one_out(self.loose)
-        return (
-            csr_matrix((np.ones(len(self.loose)), (self.loose, np.arange(len(self.loose)))), (count, len(self.loose)))
-            @ errors
-        )
+        return into_rows(self.loose, len(self.scales)) @ self.space.leave_one_out(self.loose)
 
     def _flat(self, points: Array) -> Array:
         return points.reshape(-1, self.dimension)

@@ -106,6 +106,11 @@ def scaled_rows(matrix: csr_matrix, scale: Array) -> csr_matrix:
     return csr_matrix((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
+def into_rows(rows: Array, count: int) -> csr_matrix:
+    """The matrix (count, k) that adds k values to these rows."""
+    return csr_matrix((np.ones(len(rows)), (rows, np.arange(len(rows)))), shape=(count, len(rows)))
+
+
 class Equations(ABC):
     """How the PDE becomes one row for each node. Rows of ghost nodes follow, and are empty.
 

@@ -26,6 +26,8 @@ _LEAST_SAMPLES, _MOST_SAMPLES = 400, 8000
 _DISTANCES = np.array([-2.5, -1.2, -0.5, 0.0, 0.5, 1.2, 2.5])  # from the state, in deviations
 # Acceptance, empirical: refining the steps of one piece finds all of a polynomial of this degree.
 _DEGREE = 16
+# Acceptance: but only if the few samples of the first levels see most of the change, as this degree does.
+_SEEN_DEGREE, _UNSEEN_SHARE = 4, 0.2
 _LEAST_SAMPLES_OF_A_PIECE = 64  # or else that polynomial could hardly fail to fit
 MOMENT = 1e-7  # of the maturity: a piece that is too short to cut, in which the coefficients are held constant
 INSET = 1e-8  # of a piece, which keeps its ends from seeing the next piece's coefficients
@@ -71,8 +73,8 @@ def with_breakpoints(model: Model, state: Array, maturity: float, relative_toler
         if len(times) < _LEAST_SAMPLES_OF_A_PIECE:
             times = spread(start, end, _LEAST_SAMPLES_OF_A_PIECE)
             samples = sample(times)
-        misfit = _misfit(samples / sizes) * (end - start) / maturity
-        if misfit <= relative_tolerance and not _is_singular(sample, start, end, samples, sizes):
+        allowed = relative_tolerance * maturity / (end - start)
+        if _is_smooth(samples / sizes, allowed) and not _is_singular(sample, start, end, samples, sizes):
             continue
         cut = _cut(sample, start, end, times, samples / sizes)
         found.append(cut)
@@ -84,10 +86,20 @@ def with_breakpoints(model: Model, state: Array, maturity: float, relative_toler
     return checks.amended(model, breakpoints=(*model.breakpoints, *sorted(found))) if found else model
 
 
-def _misfit(samples: Array) -> float:
-    """By how much samples (k, m) at even times miss a polynomial, on average."""
-    basis = _polynomials(len(samples))
-    return float(np.abs(samples - basis @ (basis.T @ samples)).mean(axis=0).max())
+def _is_smooth(samples: Array, allowed: float) -> bool:
+    if _misfit(samples, _DEGREE) > allowed:
+        return False
+    return _misfit(samples, _SEEN_DEGREE) <= _UNSEEN_SHARE * max(allowed, _misfit(samples, 0))
+
+
+def _misfit(samples: Array, degree: int) -> float:
+    """By how much, on average, each of the samples (k, m) at even times misses the polynomial that fits the others.
+
+    A fit to all of them would follow a jump beside an end.
+    """
+    basis = _polynomials(len(samples))[:, : degree + 1]
+    leverages = (basis**2).sum(axis=1, keepdims=True)
+    return float((np.abs(samples - basis @ (basis.T @ samples)) / (1 - leverages)).mean(axis=0).max())
 
 
 @lru_cache(maxsize=8)
