@@ -8,6 +8,7 @@ from nodegen.polyhedron import Polyhedron
 from nodegen.radius import elliptic_radius
 from nodegen.report import quality
 from nodegen.scatter import smooth
+from nodegen.surfaces import Surface
 
 __all__ = [
     "Ball",
@@ -18,6 +19,7 @@ __all__ = [
     "Nodes",
     "Polygon",
     "Polyhedron",
+    "Surface",
     "adapted",
     "cartesian",
     "elliptic_radius",

@@ -12,6 +12,7 @@ from nodegen.domains import Domain, unit
 from nodegen.gaps import gap_widths, leaves, meets_facing_wall
 from nodegen.nodes import Array, NodeError, Nodes
 from nodegen.repulsion import nearest
+from nodegen.sheet_triangles import sheet_triangles
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_matrix
@@ -31,15 +32,26 @@ _KNOWN: WeakKeyDictionary[Nodes, Cells] = WeakKeyDictionary()
 
 
 class Rule(NamedTuple):
-    """∫ u ≈ Σ weights u(points), over k small pieces: points (k, q, dimension), weights (k, q)."""
+    """∫ u ≈ Σ weights u(points), over k small pieces: points (k, q, dimension), weights (k, q).
+
+    within: with materials, a point of the region whose function is integrated.
+    """
 
     points: Array
     weights: Array
+    within: Array | None = None
 
 
 def simplices(nodes: Nodes) -> Cells:
-    """Those (m, dimension + 1) of the Delaunay triangulation that lie in the domain, in positive order."""
-    if nodes not in _KNOWN:
+    """Those (m, dimension + 1) of the Delaunay triangulation that lie in the domain, in positive order.
+
+    On a surface they are triangles.
+    """
+    if nodes not in _KNOWN and nodes.sheet:
+        _KNOWN[nodes] = sheet_triangles(nodes.sheet)
+    elif nodes not in _KNOWN and nodes.regions:
+        _KNOWN[nodes] = np.vstack([indices[simplices(own)] for indices, own in nodes.regions.split(nodes)])
+    elif nodes not in _KNOWN:
         cells = _delaunay(nodes, np.arange(len(nodes)))
         has_gaps = nodes.dimension == 3 and nodes.domain and not nodes.domain.is_convex
         _KNOWN[nodes] = _without_gaps(nodes, cells) if has_gaps else cells
@@ -48,6 +60,9 @@ def simplices(nodes: Nodes) -> Cells:
 
 def rules(nodes: Nodes, degree: int) -> list[Rule]:
     """Exact to this degree on the simplices; and on the slivers between them and a curved boundary, if it is known."""
+    if nodes.regions:
+        regions = [own for _, own in nodes.regions.split(nodes)]
+        return [rule._replace(within=own.points[-1]) for own in regions for rule in rules(own, degree)]
     cells = simplices(nodes)
     found = [_gauss(nodes.points[cells], degree)]
     if nodes.domain is not None and nodes.dimension > 1:
@@ -220,7 +235,7 @@ def unit_rule(dimension: int, degree: int) -> tuple[Array, Array]:
 
 def _slivers(domain: Domain, facets: Array, degree: int) -> Rule:
     """From each facet (k, dimension, dimension) along its normal to the boundary; negative where that lies within."""
-    feet, areas = _gauss(facets, degree)
+    feet, areas, _ = _gauss(facets, degree)
     sizes = np.ptp(facets, axis=1).max(axis=1)
 
     def depths(points: Array) -> Array:

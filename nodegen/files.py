@@ -13,9 +13,12 @@ import numpy as np
 from nodegen.cells import simplices
 from nodegen.nodes import Array, NodeError, Nodes
 from nodegen.paths import PathLike, draft_of, import_meshio
+from nodegen.regions import Regions
+from nodegen.sheets import Sheet
 from nodegen.stored_domains import described, rebuilt
 
 FORMAT = 1
+_OF_REGIONS = ("codes", "labels", "twins", "places", "normals", "is_smooth")
 _CELL_TYPES = {1: "line", 2: "triangle", 3: "tetra"}
 
 
@@ -37,7 +40,7 @@ def write_vtu(path: PathLike, nodes: Nodes, values: Mapping[str, Array]) -> None
     }
     points = np.pad(nodes.points, [(0, 0), (0, 3 - nodes.dimension)])
     cells = simplices(nodes)
-    mesh = meshio.Mesh(points, [(_CELL_TYPES[nodes.dimension], cells)], point_data={**values, **marks})
+    mesh = meshio.Mesh(points, [(_CELL_TYPES[cells.shape[1] - 1], cells)], point_data={**values, **marks})
     with draft_of(path) as draft:
         meshio.write(draft, mesh, file_format="vtu")
 
@@ -52,6 +55,11 @@ def write_npz(path: PathLike, nodes: Nodes, arrays: Mapping[str, Array], facts: 
     """The entry `header` is JSON, with the format, the names of the parts, the domain and the other `facts`."""
     entries: dict[str, Any] = {"points": nodes.points, "pinned": nodes.pinned}
     header = {"format": FORMAT, "parts": list(nodes.boundary), "domain": described(nodes.domain, entries), **facts}
+    if regions := nodes.regions:
+        header["materials"] = [described(each, entries) for each in regions.materials]
+        entries |= {f"region_{name}": getattr(regions, name) for name in _OF_REGIONS}
+    if sheet := nodes.sheet:
+        header["surface"], entries["surface_normals"] = described(sheet.domain, entries), sheet.normals
     entries["header"] = np.array(json.dumps(header))
     for number, (name, part) in enumerate(nodes.boundary.items()):
         entries[f"boundary_{number}"] = part
@@ -78,6 +86,12 @@ def read_npz(path: PathLike) -> tuple[Nodes, dict[str, Array], dict[str, Any]]:
 
 def _nodes_in(arrays: Mapping[str, Array], header: Mapping[str, Any]) -> Nodes:
     points, parts = arrays["points"], header["parts"]
+    regions = sheet = None
+    if "materials" in header:
+        materials = tuple(rebuilt(each, arrays) for each in header["materials"]) if all(header["materials"]) else ()
+        regions = Regions(materials, points=points, **{name: arrays[f"region_{name}"] for name in _OF_REGIONS})
+    if "surface" in header:
+        sheet = Sheet(points, arrays["surface_normals"], header["surface"] and rebuilt(header["surface"], arrays))
     return Nodes(
         points,
         boundary={name: arrays[f"boundary_{k}"] for k, name in enumerate(parts)},
@@ -85,4 +99,6 @@ def _nodes_in(arrays: Mapping[str, Array], header: Mapping[str, Any]) -> Nodes:
         pinned=arrays["pinned"],
         axes=tuple(arrays[f"axis_{k}"] for k in range(points.shape[1])) if "axis_0" in arrays else None,
         domain=rebuilt(header["domain"], arrays) if header.get("domain") else None,
+        regions=regions,
+        sheet=sheet,
     )

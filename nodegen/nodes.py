@@ -11,6 +11,8 @@ if TYPE_CHECKING:
 
     from nodegen.domains import Domain
     from nodegen.paths import PathLike
+    from nodegen.regions import Regions
+    from nodegen.sheets import Sheet
 
 Array = NDArray[Any]
 
@@ -31,6 +33,7 @@ class Nodes:
     pinned: indices of the pinned points, in the order in which they were given.
     axes: on a product layout, the coordinates along each axis; the last axis varies fastest in `points`.
     domain: the domain that they lie in, if it is known.
+    regions, sheet: the library's own record of the materials that they lie in, or of the surface that they lie on.
     """
 
     points: Array
@@ -39,6 +42,8 @@ class Nodes:
     pinned: Array = field(default_factory=lambda: np.empty(0, dtype=int))
     axes: tuple[Array, ...] | None = None
     domain: "Domain | None" = field(default=None, repr=False)
+    regions: "Regions | None" = field(default=None, repr=False)
+    sheet: "Sheet | None" = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "points", as_points(self.points, "points"))

@@ -43,6 +43,9 @@ def lies_outside(nodes: Nodes, points: Array, margin: float = ON_THE_BOUNDARY) -
 
     If that is not known: whether it lies a spacing beyond the nearest boundary node, or two from any node.
     """
+    if nodes.sheet:
+        distances = np.linalg.norm(nodes.sheet.feet(points)[0] - points, axis=1)
+        return distances > nodes.sheet.spacing[nodes.sheet.closest(points)] / 2
     if nodes.domain is not None:
         return nodes.domain.depth(points) < -margin * nodes.domain.size
     if nodes.axes is not None:

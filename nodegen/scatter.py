@@ -18,7 +18,7 @@ from nodegen.polyhedron import Polyhedron, crease_points
 from nodegen.radius import Radius, along_segment, radii
 from nodegen.repulsion import nearest, repel, thin
 from nodegen.seams import combined_points, faces_at
-from nodegen.surface import surface_points
+from nodegen.surface_points import surface_points
 from nodegen.walls import matched_across_gaps, within_walls
 
 # Empirical, and in radii.

@@ -11,9 +11,9 @@ if TYPE_CHECKING:
 __all__ = [  # noqa: F405
     "AccuracyWarning", "Barrier", "Bates", "BlackScholes", "CEV", "Condition", "Curve", "D", "Dirichlet", "Dividend",
     "Event", "Factor", "Heston", "InputError", "Kernel", "LocalVolatility", "Merton", "Method", "Model",
-    "MultiBlackScholes", "Neumann", "Nonlinear", "Operator", "Option", "Periodic", "Problem", "Result", "Robin", "SABR",
-    "Solution", "SolveError", "assemble", "eigenmodes", "implied_volatility", "laplacian", "price", "price_book",
-    "price_job", "read_job", "solve", "weight_matrix",
+    "MultiBlackScholes", "Neumann", "Nonlinear", "Operator", "Option", "Periodic", "Piecewise", "Problem", "Result",
+    "Robin", "SABR", "Solution", "SolveError", "assemble", "eigenmodes", "factorized", "implied_volatility",
+    "laplacian", "normal_derivative", "price", "price_book", "price_job", "read_job", "solve", "weight_matrix",
 ]  # fmt: skip
 
 

@@ -2,8 +2,9 @@
 
 # ruff: noqa: F401
 from rbffd.equations.conditions import Condition, Dirichlet, Neumann, Periodic, Robin
+from rbffd.equations.materials import Piecewise
 from rbffd.equations.nonlinear import Nonlinear
-from rbffd.equations.operators import D, Operator, laplacian
+from rbffd.equations.operators import D, Operator, laplacian, normal_derivative
 from rbffd.equations.problem import Event, Problem
 from rbffd.errors import AccuracyWarning, InputError, SolveError
 from rbffd.files.book import price_book
@@ -26,6 +27,7 @@ from rbffd.finance.pricing import price
 from rbffd.finance.results.result import Result
 from rbffd.method import Method
 from rbffd.modes import eigenmodes
+from rbffd.reuse import factorized
 from rbffd.solution import Solution
 from rbffd.solver import assemble, solve
 from rbffd.space.kernels import Kernel

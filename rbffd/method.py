@@ -52,7 +52,7 @@ class Method:
     stencil_size: the number of nodes in each stencil.
     degree: of the polynomials that are differentiated exactly; -1 for none.
     kernel: "phs1" to "phs17", "cubic", "multiquadric", "inverse_multiquadric", "gaussian", "matern", "wendland", or a
-        `Kernel`.
+        `Kernel`. The Gaussian stays accurate however flat it is; "gaussian_direct" does not, for comparison.
     shape: the length c in φ(r / c); "spacing" for a multiple of the node spacing; or "loocv" to cross-validate it.
     stepper: "exponential", "adaptive", "esdirk", "bdf2", "bdf3", "bdf4", "theta", "boundary_update", "richardson",
         or a function.

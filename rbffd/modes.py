@@ -8,6 +8,7 @@ import numpy as np
 
 from nodegen.domains import Domain
 from nodegen.nodes import Array, NodeError
+from nodegen.surfaces import Surface
 from rbffd._support import checks
 from rbffd._support.timing import Stopwatch
 from rbffd.accuracy.adaptivity import first_count
@@ -75,7 +76,7 @@ def eigenmodes(
 
 def _hints(problem: Problem) -> Array:
     """All eigenvalues on a few nodes, since a search from one place can miss the rightmost."""
-    if isinstance(problem.domain, Domain):
+    if isinstance(problem.domain, Domain | Surface):
         method = Method(nodes=_NODES_FOR_HINTS[min(problem.domain.dimension, 3)])
     else:
         method = Method()

@@ -8,14 +8,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from nodegen.domains import Domain
 from nodegen.nodes import Array, Nodes, as_points
 from nodegen.paths import PathLike
 from nodegen.report import ON_THE_BOUNDARY, lies_outside
 from rbffd.equations.expansions import expanding, is_sampling
-from rbffd.equations.operators import D, Operator, Orders, atoms_of
+from rbffd.equations.fields import NoNormal
+from rbffd.equations.operators import D, Operator, Orders, as_operator, atoms_of
 from rbffd.errors import InputError, warn
 from rbffd.method import Method
-from rbffd.pipeline.reading import applied, integral_of
+from rbffd.pipeline.reading import applied, integral
 from rbffd.pipeline.snapshot import Snapshot
 from rbffd.views import archive, picture
 
@@ -73,7 +75,14 @@ class Solution:
         if expansion and (operator is None or (isinstance(operator, Operator) and not atoms_of(operator))):
             return expansion.read(partial(self._derivative, operator), at)
         self._check_inside(at)
-        return self._snapshot.interpolated(at) if operator is None else applied(operator, self._snapshot, at)
+        if operator is None:
+            return self._snapshot.interpolated(at)
+        try:
+            return applied(operator, self._snapshot, at)
+        except NoNormal:
+            if not (domain := self.nodes.domain) or np.abs(domain.depth(at)).max() > ON_THE_BOUNDARY * domain.size:
+                raise
+            return applied(operator, self._snapshot, at, domain.feet(at)[1])
 
     def _derivative(self, operator: Operator | None, at: Array, orders: Orders) -> Array:
         token = expanding.set(None)
@@ -91,11 +100,17 @@ class Solution:
             message = f"points: {at[outside][0]} lies outside the domain, where the solution is only extrapolated"
             warn(message, stacklevel=3)
 
-    def integrate(self, operator: Operator | Sequence[Any] | None = None) -> Any:
-        """The integral over the domain of the solution, or of an operator applied to it; (components,) for a system."""
-        if operator is None:
+    def integrate(
+        self, operator: Operator | Sequence[Any] | None = None, *, over: str | Sequence[str] | Domain | None = None
+    ) -> Any:
+        """The integral of the solution, or of an operator applied to it; (components,) for a system.
+
+        over: a boundary part, a list of them, or the domain of a material; by default the whole domain. On a part,
+            `normal_derivative` and coefficients with a parameter `normal` take the normal that points out of the domain.
+        """
+        if operator is None and over is None:
             return self._snapshot.space.volumes @ self._snapshot.state
-        return integral_of(operator, self._snapshot)
+        return integral(as_operator(1) if operator is None else operator, self._snapshot, over)
 
     def plot(self, ax: "Axes | None" = None, *, component: int | None = None) -> "Axes":
         """Curves on a line; else a map of one component's real part, in space on a slice through the middle."""

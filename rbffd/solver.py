@@ -58,7 +58,7 @@ def solve(
         assembly = pipeline.assemble(nodes, problem, scheme)
         is_doubtful = warn_of_doubts(assembly)
         snapshot = run(assembly, watch, times, after_step)
-        _check_balance(snapshot, _MOST_IMBALANCE)
+        check_balance(snapshot)
         if not is_doubtful:
             _warn(symptoms(assembly, snapshot))
         watch.lap("check")
@@ -72,7 +72,7 @@ def solve(
         error = offset
         trouble = trouble or ("the outflow does not balance the source" if error > tolerance else "")
     relative_error = error / max(np.abs(snapshot.values).max(), 1e-300)
-    _check_balance(snapshot, float(np.clip(_IMBALANCE_PER_ERROR * relative_error, _LEAST_IMBALANCE, _MOST_IMBALANCE)))
+    check_balance(snapshot, float(np.clip(_IMBALANCE_PER_ERROR * relative_error, _LEAST_IMBALANCE, _MOST_IMBALANCE)))
     is_doubtful = warn_of_doubts(assembly)
     warn_of_trouble(trouble, error, tolerance)
     return solution_of(snapshot, watch.seconds, error, converged=not (trouble or is_doubtful))
@@ -109,7 +109,7 @@ def warn_of_trouble(trouble: str, error: float, tolerance: float) -> None:
         _warn([f"the error estimate {error:.1e} exceeds tol={tolerance:.1e}: {trouble}"], stacklevel=4)
 
 
-def _check_balance(snapshot: Snapshot, most: float) -> None:
+def check_balance(snapshot: Snapshot, most: float = _MOST_IMBALANCE) -> None:
     """Without a Dirichlet or Robin condition, what the source gives must be what the boundary takes."""
     message = f"the source and the fluxes do not balance, by {snapshot.imbalance:.2g} of their size"
     if snapshot.imbalance > most:

@@ -8,6 +8,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 from scipy.spatial import ConvexHull
+from scipy.spatial.transform import Rotation
 
 import nodegen
 import rbffd
@@ -69,11 +70,19 @@ def test_each_form_is_read_as_the_clean_one(tmp_path, form):
     assert measures(tmp_path, FORMS[form]) == pytest.approx((2, 10), rel=1e-4)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_bodies_that_touch_at_any_angle(tmp_path, seed):
+    turn = Rotation.random(random_state=seed).as_matrix()
+    standing = binary(*(each @ turn + 12 for each in (WHOLE, brick([0.25, 0.25, 1], [0.75, 0.75, 1.5]))))
+    assert measures(tmp_path, standing) == pytest.approx((2.125, 11), rel=1e-4)
+
+
 def test_bodies_on_across_and_inside_one_another(tmp_path):
     assert measures(tmp_path, binary(WHOLE, brick([0.25, 0.25, 1], [0.75, 0.75, 1.5]))) == pytest.approx((2.125, 11))
     assert measures(tmp_path, binary(WHOLE, brick([0.5, -1, 0.25], [1, 2, 0.75]))) == pytest.approx((2.5, 14))
     assert measures(tmp_path, binary(WHOLE, INNER[:, ::-1])) == pytest.approx((1.875, 11.5))
-    with pytest.warns(UserWarning, match="no cavity"):
+    assert measures(tmp_path, text(np.vstack([WHOLE, INNER[:, ::-1]]), INNER)) == pytest.approx((2, 10))
+    with pytest.warns(UserWarning, match="read as solid"):
         assert measures(tmp_path, text(WHOLE, INNER)) == pytest.approx((2, 10))
     with pytest.warns(UserWarning, match="a cavity, though"):
         assert measures(tmp_path, binary(WHOLE, INNER)) == pytest.approx((1.875, 11.5))

@@ -69,6 +69,7 @@ def dated(today, maturity):
             )
         ),
         (f"{HEAD},knock,lower\n{ROW},-,-\n{ROW},N/A,N/A\n{ROW},out,80", [EUROPEAN, EUROPEAN, 1.621016]),
+        (dated("1/14/2027 4:00 PM", "2028-01-14 16:00"), [EUROPEAN]),
         (f"Desk A\n{HEAD}\n{ROW}\n\nDesk B\n{HEAD}\n{ROW}", [EUROPEAN] * 2),
         (
             f"{HEAD},theta,variance,kappa,sigma,rho\n{ROW},-1.7,,,,\nheston,0.05,,put,100,1,100,0.04,0.04,2,0.001,0",
@@ -120,6 +121,7 @@ def test_what_is_refused(run, tmp_path, text, said):
         ("KO level", "80"),
         ("isAmerican", "TRUE"),
         ("product", "Lookback"),
+        ("BarrierLvl", "80"),
     ],
 )
 def test_an_unused_column_that_looks_like_a_term_is_warned_of(run, name, cell):

@@ -91,6 +91,11 @@ def test_a_cylinder_by_radius_and_height():
 def test_the_levels_of_hydrogen():
     atom = Problem(nodegen.Interval(0, 60), D(2) / 2 + (lambda x: 1 / x[:, 0]), boundary=Dirichlet(0))
     assert rbffd.eigenmodes(atom, count=2, tol=1e-5)[0] == pytest.approx([1 / 2, 1 / 8], abs=1e-5)
+    radial = D(2) + (lambda x: 2 / x[:, 0]) * (D(1) + 1)
+    values, modes = rbffd.eigenmodes(
+        Problem(nodegen.Interval(0, 75), radial, boundary={"xmax": Dirichlet(0)}), count=3, tol=1e-4
+    )
+    assert modes[0].converged and values == pytest.approx([1, 1 / 4, 1 / 9], abs=1e-4)
 
 
 @pytest.mark.parametrize(("power", "tol"), [(0.6, 2e-2), (1.3, 5e-4)])

@@ -10,7 +10,7 @@ ROOT = Path(__file__).parent.parent
 LAYERS = [
     "nodegen",
     *("rbffd." + name for name in ("errors", "_support", "equations", "linear", "space", "stepping", "method")),
-    *("rbffd." + name for name in ("pipeline", "accuracy", "views", "solution", "solver", "modes")),
+    *("rbffd." + name for name in ("pipeline", "accuracy", "views", "solution", "solver", "modes", "reuse")),
     *("rbffd.finance." + name for name in ("market", "models", "contracts", "grid", "pde", "results", "valuation")),
     *("rbffd.finance." + name for name in ("dating", "request", "solves", "plan", "engine", "answers")),
     *("rbffd.finance." + name for name in ("sharing", "support", "batch", "pricing", "implied", "job")),

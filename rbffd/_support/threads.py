@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from typing import TypeVar
 
 import numba
@@ -16,7 +17,7 @@ def in_chunks(function: Callable[[slice], Outcome], count: int, chunk: int) -> l
     if len(runs) < 2 or _thread_count() == 1:
         return [function(run) for run in runs]
     with ThreadPoolExecutor(_thread_count()) as pool:
-        return list(pool.map(function, runs))
+        return list(pool.map(lambda run, context: context.run(function, run), runs, [copy_context() for _ in runs]))
 
 
 def _thread_count() -> int:

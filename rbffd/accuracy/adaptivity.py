@@ -13,24 +13,27 @@ import numpy as np
 
 from nodegen.domains import Domain
 from nodegen.grading import limited, sampled_radius, with_cones
+from nodegen.interfaces import divided
 from nodegen.nodes import Array, Nodes
 from nodegen.radius import Radius, RadiusFunction, radii
 from nodegen.repulsion import nearest
-from nodegen.scatter import Scatter, radius_for
+from nodegen.scatter import radius_for
 from rbffd.accuracy.corners import Singularity, corners_of, singularities
 from rbffd.accuracy.estimate import ERRATIC
 from rbffd.accuracy.indicator import Indicator
+from rbffd.accuracy.ladder import OUT_OF_BUDGET
 from rbffd.accuracy.spikes import spikes_of
 from rbffd.equations.blocks import blocks_of, linearised, shape_of
 from rbffd.equations.character import character_of
 from rbffd.equations.conditions import Dirichlet, Periodic
-from rbffd.equations.problem import Problem, conditions_of, field_of
+from rbffd.equations.problem import Problem, conditions_of, field_of, materials_of
 from rbffd.method import Method, filled_in
 from rbffd.pipeline.assembly import Assembly
 from rbffd.pipeline.boundary import conditions_by_part
 from rbffd.pipeline.demands import needs_weak_form
-from rbffd.pipeline.placement import feature_radius, place
+from rbffd.pipeline.placement import feature_radius
 from rbffd.pipeline.scheme import Scheme, resolve
+from rbffd.pipeline.setup import nodes_for
 from rbffd.pipeline.snapshot import Snapshot
 from rbffd.space.basis import monomials
 from rbffd.space.periods import periods_of
@@ -57,7 +60,7 @@ _LEAST_SHRINKING = 1.3  # acceptance: of the radius everywhere, so that an error
 _LEAST_SHRINKING_OF_SOLIDS, _MOST_SHRINKING_OF_SOLIDS = 1.1, 3.0
 _SHRINKING_WITH_HIGHER_DEGREE = 1.2  # acceptance: on much the same nodes, two degrees can share an error
 _SLIGHT_SHRINKING = 1.08  # acceptance: the data must be sampled elsewhere too
-_BETWEEN_NODES = 2.5  # acceptance: the error of interpolation there, over the leave-one-out error
+BETWEEN_NODES = 2.5  # acceptance: the error of interpolation there, over the leave-one-out error
 _MOST_SHRINKING = 4
 _WORST_NODES = 20  # at which the order is measured
 _LOW_ORDER, _LEAST_ORDER = 1.5, 1.0  # under which a measured order is no noise; and the least that is planned for
@@ -90,6 +93,7 @@ class Refiner(ABC):
     """
 
     has_defects = has_edges = False
+    exhausted = OUT_OF_BUDGET  # why it can go no further
     interpolation_error = 0.0  # about the largest, between the nodes of the round just solved
     sampling_error = 0.0  # from knowing rough data at the nodes alone, on which two rounds may agree by chance
 
@@ -118,20 +122,18 @@ class Refiner(ABC):
 class Uniform(Refiner):
     """For a layout or a discretization of the user's choice: more nodes everywhere."""
 
-    def __init__(self, domain: Domain, method: Method, first_nodes: int) -> None:
-        self.domain = domain
-        self.method = method
-        self.count = first_nodes
+    def __init__(self, problem: Problem, method: Method, first_nodes: int, dimension: int) -> None:
+        self.problem, self.method, self.count, self.dimension = problem, method, first_nodes, dimension
 
     def nodes(self) -> Nodes:
-        return place(self.domain, filled_in(self.method, nodes=self.count))
+        return nodes_for(self.problem, filled_in(self.method, nodes=self.count))
 
     def roughness(self, solution: Snapshot) -> float:
-        return len(solution.nodes) ** (-ERRATIC.trusted_order / self.domain.dimension)
+        return len(solution.nodes) ** (-ERRATIC.trusted_order / self.dimension)
 
     def refine(self, solution: Snapshot | None, gain: float) -> float:
         shrinking = float(np.clip(gain ** (1 / _UNIFORM_ORDER), *_UNIFORM_SHRINKING))
-        self.count = round(self.count * max(shrinking**self.domain.dimension, _UNIFORM_LEAST_GROWTH))
+        self.count = round(self.count * max(shrinking**self.dimension, _UNIFORM_LEAST_GROWTH))
         return self.count
 
 
@@ -146,6 +148,7 @@ class Adaptive(Refiner):
         self.method = method
         self.is_weak = needs_weak_form(problem, domain)
         self.wanted_at = wanted_at
+        self.materials = materials_of(problem)
         self.corners = corners_of(domain, problem.boundary, is_system=bool(shape_of(problem.operator)))
         self.singular: list[Singularity] = []
         self.graded: set[tuple[float, ...]] = set()  # the corners that have been found singular
@@ -158,7 +161,7 @@ class Adaptive(Refiner):
         self.radius = self._first_radius(method.nodes or first_count(method, domain.dimension), tolerance)
 
     def nodes(self) -> Nodes:
-        self.placed = Scatter(self.radius).nodes(self.domain, np.empty((0, self.domain.dimension)))
+        self.placed = divided(self.domain, self.materials, self.radius)
         self.spacing = radii(self.radius, self.placed.points)
         return self.placed
 
@@ -210,7 +213,7 @@ class Adaptive(Refiner):
 
     def roughness(self, solution: Snapshot) -> float:
         self.errors = self.indicator.errors(solution)
-        self.interpolation_error = _BETWEEN_NODES * float(self.errors.max())
+        self.interpolation_error = BETWEEN_NODES * float(self.errors.max())
         self.sampling_error = self.indicator.sampling_error(solution)
         self.peak = self.indicator.peak
         gain_by_degree = partial(self.indicator.gain_by_degree, solution)
@@ -344,7 +347,7 @@ class Adaptive(Refiner):
     def _first_radius(self, count: int, tolerance: float) -> Radius:
         """Even, but for the domain's small features, and for those spikes of the data that could matter."""
         problem, domain = self.problem, self.domain
-        radius = feature_radius(domain, count, is_weak=needs_weak_form(problem, domain))
+        radius = feature_radius(domain, count, is_weak=needs_weak_form(problem, domain), materials=self.materials)
         usual = radius_for(domain, 1.0, count)
         spikes = spikes_of(problem, domain, usual)
         if len(spikes.points) == 0:

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from nodegen.nodes import Array, Nodes
+from nodegen.regions import membership
 from nodegen.repulsion import nearest
 from nodegen.scatter import probes
 from rbffd.equations.blocks import blocks_of
@@ -22,6 +23,7 @@ _LEAST_JUMP = 1e-7  # of the coefficient
 _PROBES = 10_000
 _SUSPECTS = 200
 _HALVINGS = 45
+_BEYOND_HAIR = 1e-9
 
 
 def misread_coefficients(problem: Problem, nodes: Nodes) -> Iterator[str]:
@@ -32,20 +34,31 @@ def misread_coefficients(problem: Problem, nodes: Nodes) -> Iterator[str]:
     if not fields:
         return
     starts, ends = _segments(nodes)
+    is_within = _are_in_one_region(nodes, starts, ends)
+    starts, ends = starts[is_within], ends[is_within]
     for field in fields.values():
         time = (problem.duration or 0.0) / 2
         misses = _unexplained(field, time, starts, ends)
         worst = np.argsort(-misses)[:_SUSPECTS]
         name = f"coefficient {coefficient(field)}"
-        if (where := _jump(field, time, starts[worst], ends[worst])) is not None:
+        if (where := _jump(field, time, nodes, starts[worst], ends[worst])) is not None:
             yield (
                 f"{name} jumps near {where.round(6)}, which its derivative does not show, so the flux is not conserved "
-                "and the solution is wrong; smooth the jump over a small width, as by tanh, and give solve a tol"
+                "and the solution is wrong; give it as an rbffd.Piecewise, and the problem a domain in place of any nodes"
             )
             return
         if misses[worst[0]] > _UNEXPLAINED:
             yield f"the nodes do not resolve {name} near {starts[worst[0]].round(6)}; use more, or a smaller tol"
             return
+
+
+def _are_in_one_region(nodes: Nodes, starts: Array, ends: Array, margin: float = 0.0) -> Array:
+    """Whether no interface lies between them, or within this share of the domain's size of them."""
+    if not (nodes.regions and nodes.domain):
+        return np.ones(len(starts), dtype=bool)
+    materials = nodes.regions.materials
+    is_clear = np.all([np.abs(each.depth(starts)) >= margin * nodes.domain.size for each in materials], axis=0)
+    return is_clear & (membership(materials, starts) == membership(materials, ends)).all(axis=1)
 
 
 def _segments(nodes: Nodes) -> tuple[Array, Array]:
@@ -74,7 +87,7 @@ def _unexplained(field: Field, time: float, starts: Array, ends: Array) -> Array
         return np.nan_to_num(np.fmin(np.abs(last - first - (rise + last_rise) / 2) / sizes, of_logarithm))
 
 
-def _jump(field: Field, time: float, starts: Array, ends: Array) -> Array | None:
+def _jump(field: Field, time: float, nodes: Nodes, starts: Array, ends: Array) -> Array | None:
     """Each segment is halved towards the greater change, until only a jump can be left."""
     with np.errstate(all="ignore"):
         size = np.abs(field.unchecked(starts, time)).max()
@@ -85,4 +98,5 @@ def _jump(field: Field, time: float, starts: Array, ends: Array) -> Array | None
             starts, ends = np.where(is_in_first, starts, middles), np.where(is_in_first, middles, ends)
         function = Expanded(partial(field.unchecked, time=time), starts, 0)
         changes = np.nan_to_num(np.abs(function(ends) - function(starts)))
+    changes *= _are_in_one_region(nodes, starts, ends, _BEYOND_HAIR)
     return starts[changes.argmax()] if changes.max() > _LEAST_JUMP * size else None

@@ -21,6 +21,7 @@ from rbffd.pipeline.assembly import Assembly
 from rbffd.pipeline.snapshot import Snapshot
 from rbffd.space.nearest import Nearest
 from rbffd.space.neighbours import Search
+from rbffd.space.on_surface import OnSurface
 from rbffd.space.sight import search_in_sight
 
 _ADVICE = "use more nodes, or give a tol"
@@ -158,7 +159,9 @@ def _rough_place(assembly: Assembly, solution: Snapshot, search: Search) -> Arra
 def _rough_column(assembly: Assembly, values: Array, extent: float, search: Search) -> Array | None:
     nodes = assembly.nodes
     rows = np.unique([*range(0, len(nodes), 1 + len(nodes) // _SAMPLED_NODES), values.argmin(), values.argmax()])
-    if nodes.axes is None:
+    if isinstance(assembly.space, OnSurface):
+        surprises = np.abs(assembly.space.of_degree(_DEGREE).leave_one_out(rows) @ values) / extent
+    elif nodes.axes is None:
         surprises = np.abs(surprise_matrix(nodes, search, _DEGREE, rows) @ values) / extent
     else:
         rows = np.arange(len(nodes))

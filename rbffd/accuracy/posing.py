@@ -37,7 +37,7 @@ def doubts(assembly: Assembly) -> Iterator[str]:
         yield from _too_many_conditions(assembly)
     for component in range(assembly.form.components):
         character = character_of(blocks[component, component], is_steady=assembly.problem.duration is None)
-        if character.order <= 2:
+        if character.order <= 2 and component != assembly.scheme.demands.pressure:
             yield from _of_one_component(assembly, character, component)
     if has_several and order >= 2 and assembly.problem.duration is not None:  # such as waves, which do not diffuse
         yield from (
@@ -106,7 +106,7 @@ def _of_one_component(assembly: Assembly, character: Character, component: int) 
 def _missing_conditions(assembly: Assembly, character: Character, component: int) -> Iterator[str]:
     """A part needs a condition if the equation diffuses across it, or draws on values beyond it."""
     nodes, has_condition = assembly.nodes, assembly.rows.counts[:, component] > 0
-    if character.order and not nodes.boundary and (character.principal[:, 0] > 0).all():
+    if character.order and not (nodes.boundary or nodes.sheet) and (character.principal[:, 0] > 0).all():
         yield "these nodes have no boundary, so the solution is not determined; label them, and give a condition"
     if assembly.rows.counts.max(initial=0) > 1 and assembly.form.shape:  # one component may have another's
         return

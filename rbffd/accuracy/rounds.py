@@ -14,25 +14,27 @@ import numpy as np
 
 from nodegen.domains import Domain
 from nodegen.nodes import Array, Nodes
+from nodegen.surfaces import Surface
 from rbffd._support import checks
 from rbffd._support.timing import Stopwatch
 from rbffd._support.work import OutOfWork, metered
 from rbffd.accuracy.adaptivity import Adaptive, Refiner, Uniform, first_count
 from rbffd.accuracy.budget import budget
 from rbffd.accuracy.defect import defect_error
+from rbffd.accuracy.degrees import RisingDegree
 from rbffd.accuracy.estimate import ITERATION_SHARE, MAX_TRUSTED_GAIN, richardson_error
 from rbffd.accuracy.ladder import AT_ROUNDING, OUT_OF_BUDGET
 from rbffd.equations.operators import along
 from rbffd.equations.problem import Problem
 from rbffd.errors import InputError, SolveError
-from rbffd.method import Method
+from rbffd.method import Method, filled_in
 from rbffd.pipeline.assembly import Assembly
 from rbffd.pipeline.march import Callback
 from rbffd.pipeline.placement import with_layout
 from rbffd.pipeline.poles import beside_boundary
 from rbffd.pipeline.run import assemble, run
 from rbffd.pipeline.scheme import Scheme, kind_for
-from rbffd.pipeline.setup import scheme_for, with_space
+from rbffd.pipeline.setup import own_nodes, scheme_for, with_space
 from rbffd.pipeline.snapshot import Snapshot
 from rbffd.pipeline.time_scales import least_steps
 from rbffd.space.scattered import SCATTERED_COST
@@ -51,6 +53,7 @@ _MOST_AIMED_GAIN = 1e4
 _MOST_LIKELY_GAIN = 100  # of the coming round, for which its time steps are chosen
 _MOST_EXPECTED_GAIN = 1000  # of the last round
 _FIRST_STEPS = 24
+_FIRST_NODES_ON_A_SURFACE = 600
 _MORE_STEPS = 2.5  # in each round, for a stepper that does not choose its own
 _FIRST_TIME_ACCURACY = 1e-3
 _MOST_FAILURES = 3
@@ -105,19 +108,11 @@ def refined(
     goal: Goal | None = None,
 ) -> Refined:
     """goal: by default, the solution's values."""
-    domain = problem.domain
-    if not isinstance(domain, Domain) or domain.dimension > 3:
-        raise InputError("tol needs a domain of one to three dimensions, on which nodes can be placed anew")
-    method = with_layout(domain, with_space(problem, method))
-    kind = kind_for(method, is_product=method.layout == "cartesian")
-    refiner: Refiner
-    if method.layout == "smooth" and not kind.is_dense:
-        refiner = Adaptive(problem, domain, method, tolerance, sorted({*save_at, problem.duration or 0.0}))
-    else:
-        refiner = Uniform(domain, method, method.nodes or first_count(method, domain.dimension))
+    method, refiner = _refiner(problem, method, tolerance, sorted({*save_at, problem.duration or 0.0}))
     rounds = _Rounds(problem, method, tolerance, save_at, watch, refiner, goal or Goal(run, _changes))
-    work = budget(domain.dimension, SCATTERED_COST, method.max_nodes).work
-    with metered(work * (_MORE_WORK_IN_SOLIDS if domain.dimension == 3 else 1)):
+    dimension = getattr(problem.domain, "dimension", 2)
+    work = budget(dimension, SCATTERED_COST, method.max_nodes).work
+    with metered(work * (_MORE_WORK_IN_SOLIDS if dimension == 3 else 1)):
         try:
             trouble = rounds.climb()
         except OutOfWork as exhausted:
@@ -125,6 +120,28 @@ def refined(
     if rounds.best is None:
         raise SolveError(trouble)
     return Refined(rounds.best.assembly, rounds.best.solution, rounds.best.error, trouble)
+
+
+def _refiner(problem: Problem, method: Method, tolerance: float, wanted_at: list[float]) -> tuple[Method, Refiner]:
+    """With the method that it settles."""
+    domain = problem.domain if (nodes := own_nodes(problem)) is None else nodes
+    assert isinstance(domain, Domain | Nodes | Surface)
+    if domain.dimension > 3:
+        raise InputError("tol needs one to three dimensions")
+    method = with_space(problem, method)
+    if isinstance(domain, Nodes):
+        if (method.degree, method.stencil_size, method.kernel) != (None,) * 3 or method.space not in (
+            "auto",
+            "scattered",
+        ):
+            raise InputError("tol on nodes of your own raises the degree, so leave the space and the stencils to it")
+        return filled_in(method, space="scattered"), RisingDegree(domain, wanted_at)
+    if isinstance(domain, Surface):
+        return method, Uniform(problem, method, method.nodes or _FIRST_NODES_ON_A_SURFACE, 2)
+    method = with_layout(domain, method)
+    if method.layout == "smooth" and not kind_for(method, is_product=False).is_dense:
+        return method, Adaptive(problem, domain, method, tolerance, wanted_at)
+    return method, Uniform(problem, method, method.nodes or first_count(method, domain.dimension), domain.dimension)
 
 
 class _Round(NamedTuple):
@@ -185,7 +202,11 @@ class _Rounds:
             scheme = self._timed(self.refiner.scheme(scheme))
             self.watch.lap("nodes")
             allowed = budget(nodes.dimension, scheme.discretization.cost(nodes.dimension), self.method.max_nodes)
-            if self.last and not allowed.allows(len(nodes), scheme.steps):
+            if (
+                self.last
+                and len(nodes) > len(self.last.assembly.nodes)
+                and not allowed.allows(len(nodes), scheme.steps)
+            ):
                 return OUT_OF_BUDGET
             try:
                 latest = self._round(nodes, scheme)
@@ -195,7 +216,8 @@ class _Rounds:
                 failures += 1
                 if failures == _MOST_FAILURES:
                     return str(failure)
-                self.refiner.refine(None, 1.0)
+                if self.refiner.refine(None, 1.0) == np.inf:
+                    return str(failure)
                 continue
 
             earlier = self.last or latest
@@ -214,7 +236,7 @@ class _Rounds:
             if idle_rounds == _MOST_IDLE_ROUNDS:
                 return f"refining gains nothing near {latest.worst.round(6)}, where the solution may be discontinuous"
             if self._refine(latest) > 2 * allowed.nodes:
-                return OUT_OF_BUDGET
+                return self.refiner.exhausted
 
     def _refine(self, latest: _Round) -> float:
         """Set the aim of the next round, and return about how many nodes it takes."""

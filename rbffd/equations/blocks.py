@@ -1,7 +1,6 @@
 """The operator of a system, entry by entry. One equation is a system of one."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from rbffd._support import checks
 from rbffd.equations.conditions import Condition, Robin
 from rbffd.equations.fields import Field
 from rbffd.equations.nonlinear import Nonlinear, Pointwise, is_nonlinear
-from rbffd.equations.operators import D, Operator, Terms, along, as_operator, atoms_of, is_zero
+from rbffd.equations.operators import Operator, Terms, as_operator, atoms_of, is_zero, normal_derivative
 from rbffd.equations.slopes import partial_derivative
 from rbffd.errors import InputError, brief
 
@@ -44,8 +43,7 @@ def blocks_of(operator: Operators) -> Blocks:
 def row_of(condition: Robin | Condition, component: int, components: int, dimension: int) -> dict[int, Operator]:
     """What one component's condition applies to each component."""
     if isinstance(condition, Robin):
-        slopes = [partial(_normal, axis) * D(*along(dimension, axis)) for axis in range(dimension)]
-        return {component: condition.alpha + condition.beta * sum(slopes[1:], slopes[0])}
+        return {component: condition.alpha + condition.beta * normal_derivative}
     row: Any = condition.operator
     if not isinstance(row, list | tuple):
         return {component: as_operator(row)}
@@ -63,10 +61,6 @@ def components_of(condition: Any, components: int) -> Sequence[int]:
     if condition.component is None:
         return range(components)
     return [checks.integer("component", condition.component, 0, components - 1)]
-
-
-def _normal(axis: int, points: Array, normal: Array) -> Array:
-    return normal[:, axis]
 
 
 def any_varies(blocks: Blocks) -> bool:

@@ -8,6 +8,7 @@ import itertools
 import math
 from collections.abc import Callable
 from contextvars import ContextVar
+from typing import Any
 
 import numpy as np
 
@@ -24,7 +25,7 @@ class Expanded:
 
     def __init__(self, function: Callable[[Array], Array], points: Array, order: int) -> None:
         self.function, self.order = function, order
-        self._expansions: list[tuple[Array, dict[Orders, Array]]] = []
+        self._kept: list[Any] = []
         self(points)
 
     def __call__(self, points: Array) -> Array:
@@ -35,13 +36,24 @@ class Expanded:
         finally:
             expanding.reset(token)
 
+    def at_first(self, function: Callable[[Array], Array], at: Array) -> Array:
+        """A function's values (m,) at the points at which it was first asked for."""
+        values = self._first(lambda: function(at))
+        return values if len(values) == len(at) else function(at)
+
+    def _first(self, compute: Callable[[], Any]) -> Any:
+        """What this reading gave in the first call."""
+        if self._readings == len(self._kept):
+            self._kept.append(compute())
+        self._readings += 1
+        return self._kept[self._readings - 1]
+
     def read(self, derivative: Callable[[Array, Orders], Array], at: Array) -> Array:
         """A solution's values (m, ...) at points (m, dimension). derivative: from points and orders, its own."""
-        if self._readings == len(self._expansions):
-            powers = itertools.product(range(self.order + 1), repeat=at.shape[1])
-            self._expansions.append((at, {each: derivative(at, each) for each in powers if sum(each) <= self.order}))
-        centres, derivatives = self._expansions[self._readings]
-        self._readings += 1
+        powers = [
+            each for each in itertools.product(range(self.order + 1), repeat=at.shape[1]) if sum(each) <= self.order
+        ]
+        centres, derivatives = self._first(lambda: (at, {each: derivative(at, each) for each in powers}))
         if centres.shape != at.shape:  # the function picks other points this time
             return derivative(at, (0,) * at.shape[1])
         terms = [

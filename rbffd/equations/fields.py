@@ -15,6 +15,10 @@ from rbffd.errors import InputError, brief
 FieldLike = complex | Array | Sequence[Any] | Callable[..., Any]
 
 
+class NoNormal(InputError):
+    """A field that asks for a normal was taken where there is none."""
+
+
 class OverTime(ABC):
     """A field of the library's own on points that it knows, which is quicker at many times together."""
 
@@ -48,6 +52,7 @@ class Field:
             self.wants_normal = "normal" in parameters
             required = [p for p in parameters.values() if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]
             self.varies_in_time = len(required) - self.wants_normal >= 2 or "t" in list(parameters)[1:2]
+            self.varies_in_time = getattr(given, "_varies_in_time", self.varies_in_time)  # as a Piecewise knows
         elif not callable(given) and np.asarray(given).dtype.kind not in "iufc":
             raise InputError(f"{name} is {brief(given)}; it must be a number, an array, or a function of the points")
 
@@ -93,6 +98,10 @@ class Field:
             return np.column_stack([each.unchecked(points, time, normals) for each in self._components])
         values = self.given
         if callable(values):
+            if self.wants_normal and normals is None and self.name in ("normal_derivative", "coefficient"):
+                raise NoNormal(
+                    f"{self.name} needs a normal, so it serves only on a boundary: in a condition, or with over"
+                )
             extra = {"normal": normals} if self.wants_normal else {}
             token = is_sampling.set(True)
             try:

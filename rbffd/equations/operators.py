@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -131,6 +131,38 @@ def in_divergence_form(operator: Operator, kept: Orders, points: Array, time: fl
     return np.reshape([_coefficient(each, points, time, None) / 2 for each in left], (-1, len(points)))
 
 
+def flux_of(operator: Operator, dimension: int, keeps: Callable[[Operator], bool]) -> Operator | None:
+    """n·F, for the terms that are written as a divergence ∇·F. keeps: whether a factor on their left is part of F."""
+    terms = [
+        math.prod(filter(keeps, left), start=as_operator(share * 1.0)) * _Coefficient(_normal(axis).given) * inner  # type: ignore[type-var]
+        for share, left, axis, inner in _divergences(operator, dimension)
+    ]
+    return sum(terms[1:], terms[0]) if terms else None
+
+
+def _divergences(operator: Operator, dimension: int) -> list[tuple[float, list[Operator], int, Operator]]:
+    """Its terms as share × factors × the derivative along an axis × an inner operator."""
+    if isinstance(operator, _Sum):
+        return _divergences(operator.first, dimension) + _divergences(operator.second, dimension)
+    if isinstance(operator, _Product) and _only_multiplies(operator.first):
+        return [
+            (share, [operator.first, *left], *rest) for share, left, *rest in _divergences(operator.second, dimension)
+        ]  # type: ignore[misc]
+    if isinstance(operator, _Product):
+        return [(*outer, inner * operator.second) for *outer, inner in _divergences(operator.first, dimension)]  # type: ignore[misc]
+    derivatives = (
+        [each.orders for each in operator._monomials(dimension)]
+        if isinstance(operator, _Derivative | _Laplacian)
+        else []
+    )
+    return [
+        (order / sum(orders), [], axis, _Derivative(_moved(orders, axis, -1)))
+        for orders in derivatives
+        for axis, order in enumerate(orders)
+        if order
+    ]
+
+
 def varies_in_space(operator: Operator) -> bool:
     return operator._varies_in_space
 
@@ -167,6 +199,23 @@ class _Laplacian(_Local):
 
     def __repr__(self) -> str:
         return "Δ"
+
+
+class _NormalDerivative(_Local):
+    """∂u/∂n on a boundary, for the normal n that points out of the domain."""
+
+    _varies_in_space = True
+
+    def _monomials(self, dimension: int) -> list[Monomial]:
+        return [Monomial(1, ((_normal(axis), along(dimension)),), along(dimension, axis)) for axis in range(dimension)]
+
+    def __repr__(self) -> str:
+        return "∂/∂n"
+
+
+@cache
+def _normal(axis: int) -> Field:
+    return Field("normal_derivative", lambda points, normal: normal[:, axis])
 
 
 class _Coefficient(_Local):
@@ -313,3 +362,4 @@ def is_zero(operator: Operator) -> bool:
 
 _ONE = _Coefficient(1)
 laplacian: Operator = _Laplacian()
+normal_derivative: Operator = _NormalDerivative()

@@ -1,18 +1,27 @@
 """A PDE with its boundary conditions, apart from any way of solving it."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, field
+from functools import lru_cache, partial
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from nodegen.domains import Domain
 from nodegen.nodes import Array, Nodes
+from nodegen.scatter import probes
+from nodegen.surfaces import Surface
 from rbffd._support import checks
-from rbffd.equations.blocks import Operators, any_nonlinear, blocks_of, shape_of
+from rbffd.equations.blocks import Operators, any_nonlinear, blocks_of, linearised, shape_of
 from rbffd.equations.conditions import Boundary, Imposed, Periodic, every_condition
 from rbffd.equations.fields import Field, FieldLike
+from rbffd.equations.materials import materials_read
+from rbffd.equations.operators import atoms_of, varies_in_space
 from rbffd.errors import InputError
+
+_PROBES = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +51,7 @@ class Release(Event):
 class Problem:
     """∂u/∂t = operator u + source for `duration`, from u = `initial`; without those two, operator u + source = 0.
 
-    domain: a nodegen domain, on which the method places nodes; or your own `Nodes`, or points (n, dimension).
+    domain: a nodegen domain or `Surface`, on which the method places nodes; or your own `Nodes`, or points.
     operator: an `Operator`. For a system, a nested list with a row for each equation and a column for each component.
     boundary: a condition, or a list of them, for each named part or for all. On a part without one, the PDE holds.
     source: the term that does not depend on u.
@@ -55,7 +64,7 @@ class Problem:
     or complex. In a system they are (n, components), or a list with an entry for each component.
     """
 
-    domain: Domain | Nodes | ArrayLike
+    domain: Domain | Surface | Nodes | ArrayLike
     operator: Operators
     _: KW_ONLY
     boundary: Boundary = field(default_factory=dict)
@@ -74,7 +83,8 @@ class Problem:
             checks.settle(self, duration=checks.number("duration", self.duration, 0, above=True))
             if self.guess is not None:
                 raise InputError("guess belongs to a steady problem; one in time starts from initial")
-        every_condition(self.boundary)
+        if every_condition(self.boundary) and (isinstance(self.domain, Surface) or getattr(self.domain, "sheet", None)):
+            raise InputError("boundary: a Surface is closed, so it has no edge on which a condition could hold")
         for event in self.events:
             checks.number("time of an event", event.time, 0, self.duration or 0, above=True)
             if event.operator is not None and shape_of(event.operator) != shape:
@@ -92,6 +102,22 @@ def field_of(problem: Problem, name: str) -> Field | None:
     """The problem's source, initial values, obstacle or guess."""
     given = getattr(problem, name)
     return None if given is None else Field(name, given, shape_of(problem.operator))
+
+
+@lru_cache(maxsize=2)
+def materials_of(problem: Problem) -> tuple[Domain, ...]:
+    """The domains of each `Piecewise` that its operator, source or initial values call."""
+    if not isinstance(problem.domain, Domain):
+        return ()
+    blocks, fields = blocks_of(problem.operator), [field_of(problem, name) for name in ("source", "initial")]
+    calls: list[Callable[[Array], object]] = [each.unchecked for each in fields if each and each.is_function]
+    varying = {place: entry for place, entry in blocks.items() if varies_in_space(entry) or atoms_of(entry)}
+    calls += [partial(linearised, blocks, None, time=0.0)] if varying else []
+    with materials_read() as read, np.errstate(all="ignore"):
+        for call in calls:
+            with suppress(ValueError):  # known at the nodes alone, or no domain; either is told of later
+                call(probes(problem.domain, _PROBES)[:2])
+    return tuple(dict.fromkeys(read))
 
 
 def value_of(problem: Problem, condition: Imposed, name: str = "boundary value") -> Field:

@@ -108,7 +108,9 @@ def cell_value(key: str, cell: str, mark: str) -> Any:
         return usual
     if is_date(cell):
         return cell
-    if key in HOLD_DATES and ":" in cell and all(map(is_date, times := re.split("[|;]", cell))):
+    if key in HOLD_DATES and ":" in cell:
+        if not all(map(is_date, times := re.split("[|;]", cell))):
+            raise InputError(f"{key} is {brief(cell)}; write a time of day as 2027-03-19 16:00, and any zone as -05:00")
         return times
     if "/" in cell and re.search("[|;]", cell):
         return [_items(key, row, mark) for row in cell.split("/")]

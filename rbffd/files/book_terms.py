@@ -13,11 +13,11 @@ from rbffd.files.text import is_blank, is_plain_number
 _EXERCISE, _BARRIER, _DIVIDENDS = "exercise", "knock barrier barrier_type", "dividends dividend_yield"
 # Words in a column's name, by the keys of which any one would make that column needless.
 _IN_NAMES = {
-    _EXERCISE: "exercise exercisable american isamerican amer bermudan early",
-    _BARRIER: "barrier knock knockout knockin ko ki trigger",
-    _DIVIDENDS: "dividend dividends div divs dvd yield yld carry forward fwd",
+    _EXERCISE: "exercise exercisable american amer bermudan early",
+    _BARRIER: "barrier knock knockout knockin ko ki kolevel kilevel trigger",
+    _DIVIDENDS: "dividend dividends div divs dvd yield yld carry foreign forward fwd",
     "rebate": "rebate",
-    "on": "asian average averaging fixing fixings",
+    "on": "asian averaging fixing fixings",
     "": "borrow repo quanto lookback cliquet payout",
 }
 _WHOLE_NAMES = ("cap", "floor", "ae", "ea", "ameu", "euam", "h", "dy")
@@ -35,6 +35,7 @@ _SAYS_NOTHING = re.compile(r"0*[.,]?0* ?%?|no?|false|e|eu|european|vanilla", re.
 _UNIT_IN_TITLE = re.compile(
     r"\d ?%|^\W*(%|(days|weeks|months|pct|percent|bps)\W*$)|\bin (%|days|weeks|months|per ?cent|bps?\b)", re.IGNORECASE
 )
+_LONG_WORD = 7  # letters, from which a word counts within a longer name too
 _LONGEST_TEXT = 200
 
 
@@ -54,7 +55,7 @@ def of_ignored(name: str, cells: set[str], used: Collection[str | None]) -> Iter
     elif cell := next((each for each in texts if _names_term(each, terms)), None):
         yield f"{ignored}, though its cell {brief(cell)} looks like a term of the contract"
     elif (
-        _wanted(_IN_NAMES, used).intersection(_words(name))
+        any(word in _words(name) or (len(word) >= _LONG_WORD and word in name) for word in _wanted(_IN_NAMES, used))
         or bare(name) in _WHOLE_NAMES
         or any(key and not takes_words(key) and bear_out(key, bare(name), cells) for key in known)
     ):

@@ -18,6 +18,7 @@ _WEEKDAYS = ("mo lu maa", "tu di mar", "we mi me wo", "th do je ju gi", "fr ve v
 _WITH_WEEKDAY = re.compile(
     r"(?:(?P<before>\b[^\W\d_]{2,10})\.?,? )?(?P<date>\d{4}-\d\d-\d\d)(?:,? \(?(?P<after>[^\W\d_]{2,10})\b\.?\)?)?"
 )
+_CLOCK = re.compile(r"(?<=\d{4}-\d\d-\d\d )(?P<hour>\d\d?)(?P<rest>(:\d\d){1,2})( ?(?P<half>[AaPp])\.?[Mm]\.?)?")
 _YEAR_AFTER_TIME = re.compile(r"(?<= )(\d\d:\d\d:\d\d) (\d{4})$")  # as C's ctime has it
 _NAME, _YEAR = r"(?P<name>[^\W\d_]{3,10})\.?", r"(?P<year>\d{4}|\d\d)"
 _FORMS = [
@@ -65,7 +66,12 @@ def in_iso(text: str, order: str, *, followed_by: str = "") -> str:
     text = _YEAR_AFTER_TIME.sub(r"\2 \1", text) if ":" in text else text
     for form in (*_FORMS, _EITHER_ORDER) if len(text) >= len("1/1/27") else ():
         text = form.sub(spelt, text)
-    return _WITH_WEEKDAY.sub(_without_weekday, text)
+    return _WITH_WEEKDAY.sub(_without_weekday, _CLOCK.sub(_in_24_hours, text) if ":" in text else text)
+
+
+def _in_24_hours(found: re.Match[str]) -> str:
+    hour, half = int(found["hour"]), (found["half"] or "").lower()
+    return f"{hour % 12 + 12 * (half == 'p') if half else hour:02}{found['rest']}"
 
 
 def _without_weekday(found: re.Match[str]) -> str:

@@ -10,6 +10,7 @@ from scipy.sparse import csr_matrix
 from nodegen.nodes import Array, Nodes
 from nodegen.repulsion import nearest
 from rbffd._support import work
+from rbffd._support.checks import amended
 from rbffd.equations.blocks import Blocks, Operators, any_varies, blocks_of, linearised
 from rbffd.equations.character import fastest_coupled_rate
 from rbffd.equations.fields import Field
@@ -19,13 +20,14 @@ from rbffd.equations.problem import Problem, field_of
 from rbffd.method import Method, filled_in
 from rbffd.pipeline.boundary import BoundaryRows, ConditionRows
 from rbffd.pipeline.constraints import Constraints
+from rbffd.pipeline.flow import flow_of
 from rbffd.pipeline.nonlinear_rows import NonlinearRows, Place, SampledTerm, sampled_terms
 from rbffd.pipeline.scheme import Scheme
 from rbffd.pipeline.snapshot import Snapshot
 from rbffd.pipeline.start import start_of
 from rbffd.pipeline.weak_form import Flux, WeakForm
 from rbffd.space.axis import Axis
-from rbffd.space.base import by_parts, scaled_rows
+from rbffd.space.base import by_parts, into_rows, scaled_rows
 from rbffd.space.nearest import Nearest
 from rbffd.stepping.system import Matrices, System
 
@@ -58,6 +60,9 @@ class Assembly:
         self.weak = WeakForm(rows, self.space) if discretization.is_weak else None  # type: ignore[arg-type]
         self.equations = discretization.equations(self.space, nodes)
         self.constraints = Constraints(rows, self.space, discretization) if rows.fluxes or rows.tied.any() else None
+        pressure = scheme.demands.pressure
+        is_flow = pressure is not None and isinstance(self.space, Nearest)
+        self.flow = flow_of(problem, rows, self.space, pressure) if is_flow else None  # type: ignore[arg-type]
         self.system, linear_solver = self._system(problem.operator)
         self.method: Method = filled_in(
             scheme.method,
@@ -70,6 +75,23 @@ class Assembly:
     def system_for(self, operator: Operators) -> System:
         """The system with an operator that an event puts in the problem's place."""
         return self._system(operator)[0]
+
+    def with_data(self, problem: Problem) -> "Assembly":
+        """The same rows, for a problem that differs only in its source, its initial values and its conditions' values."""
+        other = amended(self, problem=problem, surveys={})
+        vars(other).pop("start", None)
+        if problem.boundary is not self.problem.boundary or self.rows.holds_source:
+            other.rows = BoundaryRows(self.nodes, problem, self.form, self.scheme.discretization)
+            other.weak = self.weak and self.weak.with_values_of(other.rows)
+        other.system = amended(self.system, **other._data_of(blocks_of(problem.operator), self.system.matrix_varies))
+        return other
+
+    def _data_of(self, blocks: Blocks, matrix_varies: bool) -> dict[str, Any]:
+        """The fields of a `System` that hold its data."""
+        source = field_of(self.problem, "source")
+        varies = _any_varies([source, *(each.value for each in self.conditions)]) or bool(self.weak and matrix_varies)
+        data = _memoised(partial(self._data, blocks, source), varies)
+        return {"data": data, "data_over": partial(self._data_over, blocks, source), "data_varies": varies}
 
     def vector(self, nodal: Array) -> Array:
         """What steppers advance, from values at the nodes."""
@@ -91,15 +113,17 @@ class Assembly:
     @cached_property
     def start(self) -> Array:
         """The initial values, or the guess for Newton's method."""
-        return self.vector(start_of(self.problem, self.nodes)(self.nodes.points))
+        values = start_of(self.problem, self.nodes)(self.nodes.points)
+        if (regions := self.nodes.regions) and len(regions.twins):  # at a jump, the mean keeps the integral
+            values, shares = values.copy(), into_rows(regions.places, regions.places.max() + 1)
+            means = scaled_rows(shares, 1 / np.maximum(np.bincount(regions.places), 1)) @ values[regions.twins]
+            values[regions.twins] = means[regions.places]
+        return self.vector(values)
 
     def _system(self, operator: Operators) -> tuple[System, object]:
         problem, rows, form, constraints = self.problem, self.rows, self.form, self.constraints
-        blocks, source = blocks_of(operator), field_of(problem, "source")
+        blocks = blocks_of(operator)
         matrix_varies = any_varies(blocks) or any(each.varies for each in (constraints, self.weak) if each)
-        data_varies = _any_varies([source, *(each.value for each in self.conditions)]) or bool(
-            self.weak and matrix_varies
-        )
 
         matrices = _memoised(partial(self._matrices, blocks), matrix_varies)
         typical, mass = matrices(0.0)
@@ -115,8 +139,7 @@ class Assembly:
             matrix=lambda time: matrices(time)[0],
             mass=mass,
             unconstrained=_memoised(partial(self._unconstrained, blocks), matrix_varies),
-            data=_memoised(partial(self._data, blocks, source), data_varies),
-            data_over=partial(self._data_over, blocks, source),
+            **self._data_of(blocks, matrix_varies),
             matrices_over=self._tabulator(operator, typical, matrix_varies) if is_tabulated else None,
             evolving=form.spread(rows.evolving),
             fixed=form.spread(rows.fixed),
@@ -124,7 +147,6 @@ class Assembly:
             accuracy=self.scheme.accuracy,
             accuracy_of_solves=self.scheme.accuracy_of_solves,
             matrix_varies=matrix_varies,
-            data_varies=data_varies,
             nodes=self.nodes,
             points=self.space.points,
             typical=typical,
@@ -166,6 +188,8 @@ class Assembly:
                 masses.append(block(mass, row, size, row, size))
         matrix = self.form.real(sum(matrices[1:], matrices[0]))
         mass = self.form.real(sum(masses[1:], masses[0])) if masses else None
+        if self.flow:
+            matrix = matrix + self.form.real(self.flow.stabilisation)
         return matrix + self.constraints.matrix(time) if self.constraints else matrix, mass
 
     def _entry(
@@ -232,7 +256,7 @@ class Assembly:
             ).values()
             data += rows.evolving * (self.equations.tests @ sampled).reshape(data.shape)
         for condition in rows.conditions:
-            data[condition.rows, condition.component] = condition.values(time)
+            np.add.at(data[:, condition.component], condition.rows, condition.values(time))
         vector = self.form.packed(data if self.form.is_complex or data.imag.any() else data.real.copy())
         return self.constraints.scale * vector if self.constraints else vector
 

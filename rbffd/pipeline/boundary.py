@@ -17,6 +17,7 @@ from rbffd.equations.form import Form
 from rbffd.equations.operators import Operator
 from rbffd.equations.problem import Problem, field_of
 from rbffd.errors import InputError, unknown, warn
+from rbffd.pipeline.interfaces import interface_terms
 from rbffd.pipeline.poles import poles_of
 from rbffd.space.base import Discretization, Ghosts
 from rbffd.space.periods import Periods, periods_of
@@ -57,6 +58,7 @@ class BoundaryRows:
     counts: (nodes, components), how many conditions hold at each.
     targets: (rows, dimension), where each row's equation holds.
     natural, essential: by part, the flux conditions that the weak form holds in no rows, and its Dirichlet conditions.
+    holds_source: whether some conditions are the equation itself.
     poles: the nodes at which a coefficient is infinite, so that a condition takes the PDE's place.
     ghosts, periods: None if there are none.
     """
@@ -75,6 +77,7 @@ class BoundaryRows:
         self.ghosts: Ghosts | None = None
         self.conditions: list[ConditionRows] = []
         self._ghost_rows = np.full(len(nodes), -1)
+        self.holds_source = False
         self.poles = poles_of(problem, nodes)
 
         parts = conditions_by_part(problem.boundary, nodes)
@@ -95,6 +98,8 @@ class BoundaryRows:
             for name in sorted(filter(own.get, own), key=lambda name: not any(map(_is_dirichlet, own[name]))):
                 if self._add_part(name, own[name], component):
                     used.add(name)
+        if nodes.regions:
+            self._join_materials(problem)
         self._give_poles_their_limit(problem)
         if self.ghosts and problem.duration is None:
             self._pass_on_displaced_equations(problem)
@@ -166,7 +171,19 @@ class BoundaryRows:
         normals = self.nodes.normals[name][rows >= 0] if name in self.nodes.normals else None
         self._add_rows(f"boundary value on {name!r}", condition, component, rows[rows >= 0], normals)
 
-    def _add_rows(self, name: str, condition: Imposed, component: int, rows: Array, normals: Array | None) -> None:
+    def _join_materials(self, problem: Problem) -> None:
+        def ghost_rows(twins: Array) -> Array:
+            self._add_ghosts(twins)
+            return self._ghost_rows[twins]
+
+        self.holds_source = True
+        for condition, rows, at, normals in interface_terms(problem, self.nodes, ghost_rows):
+            self._add_rows("source", condition, condition.component or 0, rows, normals, self.nodes.points[at])
+
+    def _add_rows(
+        self, name: str, condition: Imposed, component: int, rows: Array, normals: Array | None, at: Array | None = None
+    ) -> None:
+        """at: where it is taken, if not where the rows' own equations hold. Conditions that share a row add up."""
         if len(rows) == 0:
             return
         form = self.form
@@ -174,7 +191,11 @@ class BoundaryRows:
         operators = None
         if not isinstance(condition, Dirichlet):
             operators = row_of(condition, component, form.components, self.nodes.dimension)
-        self.conditions.append(ConditionRows(condition, component, rows, self.targets[rows], normals, value, operators))
+        self.conditions.append(
+            ConditionRows(
+                condition, component, rows, self.targets[rows] if at is None else at, normals, value, operators
+            )
+        )
         self.evolving[rows, component] = self.tied[rows, component] = False
 
     def _give_idle_ghosts_the_equation(self, problem: Problem) -> None:
@@ -209,6 +230,7 @@ class BoundaryRows:
         """The steady equation of this `number`, as the condition of a component."""
         if len(rows) == 0:
             return
+        self.holds_source = True
         source, row = field_of(problem, "source"), problem.operator
 
         def value(points: Array) -> Array | float:
@@ -223,6 +245,9 @@ class BoundaryRows:
         for name, normals in self.nodes.normals.items():
             if not self.is_periodic(name):
                 outward[self.nodes.boundary[name]] += normals
+        if regions := self.nodes.regions:
+            is_inner = ~outward[regions.twins].any(axis=1)
+            outward[regions.twins[is_inner]] = regions.normals[is_inner]
         return outward
 
     def _are_corners(self, part: Array) -> Array:
@@ -237,16 +262,21 @@ class BoundaryRows:
 
     def _add_ghosts(self, boundary: Array) -> None:
         """Put a node outside each of these where there is room."""
-        if len(boundary) == 0:
-            return
+        labels = self.nodes.regions.labels if self.nodes.regions else np.zeros(len(self.nodes), int)
+        for region in np.unique(labels[boundary]):
+            self._add_ghosts_among(labels == region, boundary[labels[boundary] == region])
+
+    def _add_ghosts_among(self, is_own: Array, boundary: Array) -> None:
+        """The nodes and ghosts of other materials are not in their way."""
         points, outward = self.nodes.points, self._outward()[boundary]
         outward /= np.linalg.norm(outward, axis=1, keepdims=True)
-        spacing = nearest(points, points[boundary], 3)[0][:, 1:].mean(axis=1)
+        spacing = nearest(points[is_own], points[boundary], 3)[0][:, 1:].mean(axis=1)
         candidates = points[boundary] + _GHOST_OFFSET * spacing[:, None] * outward
 
         earlier = points[:0] if self.ghosts is None else self.ghosts.points
         clearance = _GHOST_CLEARANCE * spacing
-        gaps = nearest(np.vstack([points, earlier]), candidates, 1)[0][:, 0]
+        own_ghosts = self._ghost_rows[is_own & (self._ghost_rows >= 0)] - len(points)
+        gaps = nearest(np.vstack([points[is_own], earlier[own_ghosts]]), candidates, 1)[0][:, 0]
         has_room = (gaps > clearance) & thin(candidates, clearance)
         added = [(0, has_room.sum()), (0, 0)]
 

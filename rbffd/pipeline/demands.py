@@ -22,12 +22,14 @@ from rbffd.equations.conditions import Condition, Dirichlet, Imposed, Periodic, 
 from rbffd.equations.form import PLAIN, Form
 from rbffd.equations.nonlinear import is_nonlinear
 from rbffd.equations.operators import Operator, atoms_of
-from rbffd.equations.problem import Problem, conditions_of, field_of, value_of
+from rbffd.equations.problem import Problem, conditions_of, field_of, materials_of, value_of
 from rbffd.pipeline.boundary import conditions_by_part
+from rbffd.pipeline.flow import pressure_of
 from rbffd.pipeline.poles import poles_of
 from rbffd.pipeline.singularities import corner_functions, edge_functions
 from rbffd.pipeline.start import start_of
 from rbffd.space.base import Demands
+from rbffd.space.on_surface import check_intrinsic
 
 _TIME_SAMPLES = 5  # of an operator that changes with time
 
@@ -54,7 +56,7 @@ def demands_of(problem: Problem, nodes: Nodes) -> Demands:
     on_boundary = _boundary_operators(problem, nodes)
     data = [field_of(problem, "source"), *(value_of(problem, each) for each in conditions_of(problem))]
     demands = Demands(
-        dimension=nodes.dimension,
+        dimension=2 if nodes.sheet else nodes.dimension,
         order=max(sum(orders) for blocks in samples for terms in blocks.values() for orders in terms),
         is_degenerate=is_convective or has_waves or any(map(_is_anisotropic, characters)),
         is_convective=is_convective,
@@ -64,8 +66,15 @@ def demands_of(problem: Problem, nodes: Nodes) -> Demands:
         matrix_varies=any(map(any_varies, operators.values())) or any(each.varies_in_time for each in on_boundary),
         data_varies=any(field.varies_in_time for field in data if field),
         is_nonlinear=any(map(any_nonlinear, operators.values())) or any(map(is_nonlinear, on_boundary)),
+        has_materials=nodes.regions is not None,
         form=Form(shape_of(problem.operator), _is_complex(problem, nodes, samples)),
     )
+    if nodes.sheet:
+        for terms in (terms for blocks in samples for terms in blocks.values()):
+            check_intrinsic(terms)
+        return demands._replace(is_on_surface=True)
+    if not duration and demands.form.components > 1 and (pressure := pressure_of(samples[0])) is not None:
+        return demands._replace(pressure=pressure, is_degenerate=False, is_convective=False)  # it has its own damping
     if demands.order != 2 or demands.form.components > 1 or not nodes.domain:
         return demands
     is_elliptic = not (is_convective or has_waves or demands.has_free_boundary)
@@ -82,13 +91,14 @@ def demands_of(problem: Problem, nodes: Nodes) -> Demands:
 def needs_weak_form(problem: Problem, domain: Domain) -> bool:
     """Whether it is one equation on a solid with flux conditions, holes or bays, where collocation is not safe."""
     has_flux = any(isinstance(each, Robin | Condition) for each in conditions_of(problem))
-    return domain.dimension == 3 and not shape_of(problem.operator) and (has_flux or not domain.is_convex)
+    is_one = not (shape_of(problem.operator) or materials_of(problem))
+    return domain.dimension == 3 and is_one and (has_flux or not domain.is_convex)
 
 
 def _allows_weak_form(problem: Problem, nodes: Nodes, demands: Demands, characters: list[Character]) -> bool:
     """Its matrix is dear to renew, so an operator that varies keeps to collocation where that is safe."""
     assert nodes.domain
-    if nodes.dimension not in (2, 3) or demands.form != PLAIN or len(poles_of(problem, nodes).indices):
+    if nodes.dimension not in (2, 3) or demands.form != PLAIN or nodes.regions or len(poles_of(problem, nodes).indices):
         return False
     if min(each.principal.min() for each in characters) <= 0 or (
         nodes.domain.is_convex and any_varies(blocks_of(problem.operator))

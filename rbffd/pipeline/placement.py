@@ -1,6 +1,7 @@
 """The nodes that `solve` places on a domain."""
 
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -8,10 +9,12 @@ import nodegen
 from nodegen.domains import Box, Domain
 from nodegen.features import SPACINGS_ACROSS, resolving_radius
 from nodegen.grading import with_cones
-from nodegen.nodes import Nodes
+from nodegen.interfaces import divided, overlap
+from nodegen.nodes import Array, Nodes
 from nodegen.polygon import Polygon
 from nodegen.radius import Radius, RadiusFunction
-from nodegen.scatter import expected_count, radius_for
+from nodegen.regions import membership
+from nodegen.scatter import boundary_points, expected_count, probes, radius_for
 from rbffd.method import Method, filled_in
 from rbffd.pipeline.scheme import kind_for
 
@@ -22,6 +25,8 @@ _SPACINGS_ACROSS_IF_WEAK, _MOST_GROWTH_IF_WEAK = 0.5, 3  # the weak form needs o
 _DEEPEST_REFINEMENT = 1000  # of the radius, at small features
 _CORNER_REFINEMENT, _CORNER_SLOPE = 3, 0.1  # of the radius, in a domain with small features
 _LEAST_CORNER_TURN, _MOST_CORNERS = 1.0, 50  # radians; an outline with more such turns is jagged
+_SPACINGS_ACROSS_LAYER = 12
+_PROBES = 4000
 _LEAST_LINES = 9  # of a product layout, across a thin box
 _SPACINGS_PER_THICKNESS = 3  # along a thin box, so that the solution's ends are resolved
 
@@ -38,12 +43,15 @@ def with_layout(domain: Domain, method: Method) -> Method:
     return filled_in(method, layout="cartesian" if is_product else "smooth")
 
 
-def place(domain: Domain, method: Method, *, is_weak: bool = False) -> Nodes:
+def place(domain: Domain, method: Method, *, is_weak: bool = False, materials: Sequence[Domain] = ()) -> Nodes:
     """The method's layout, which is chosen already. Without a number of nodes, small features get more than usual."""
     kind = kind_for(method, is_product=False)
     count = method.nodes or kind.default_nodes(domain.dimension)
     kind.check_size(count)
     may_add = method.nodes is None and not kind.is_dense
+    if materials:
+        radius = feature_radius(domain, count, is_weak=False, materials=materials)
+        return divided(domain, materials, radius)
     if callable(method.layout):
         return method.layout(domain, count)
     if method.layout == "halton":
@@ -57,17 +65,52 @@ def place(domain: Domain, method: Method, *, is_weak: bool = False) -> Nodes:
     return nodegen.cartesian(domain, count=lines)
 
 
-def feature_radius(domain: Domain, count: int, *, is_weak: bool) -> Radius:
+def feature_radius(domain: Domain, count: int, *, is_weak: bool, materials: Sequence[Domain] = ()) -> Radius:
     """That of about `count` nodes, lowered where the domain has small features as far as can be afforded."""
     usual = radius_for(domain, 1.0, count)
     least = usual / _DEEPEST_REFINEMENT
     most = _MOST_GROWTH_IF_WEAK * count if is_weak else max(_MOST_FOR_FEATURES.get(domain.dimension, 0), count)
-    at_least = resolving_radius(domain, usual, _SPACINGS_ACROSS_IF_WEAK if is_weak else SPACINGS_ACROSS)
+    shapes = [domain, *(shape for each in materials for shape in _sides(domain, each))]
+    limits = [
+        resolving_radius(each, usual, _SPACINGS_ACROSS_IF_WEAK if is_weak else SPACINGS_ACROSS) for each in shapes
+    ]
+    if domain.dimension == 1 and materials:
+        return _across_layers(domain, materials, usual)
     while True:
-        radius = at_least(least)
+        radius = _least([at_least(least) for at_least in limits])
         if not callable(radius) or expected_count(domain, radius) <= most:
             return _finer_at_corners(domain, radius) if callable(radius) else radius
         least *= 2
+
+
+def _sides(domain: Domain, material: Domain) -> list[Domain]:
+    """What of the domain lies within the material, and what without, if anything does."""
+    if overlap(domain, material) is None:
+        return []
+    has_rest = not membership([material], probes(domain, _PROBES)).all()
+    return [domain & material, domain - material][: 1 + has_rest]
+
+
+def _least(limits: list[Radius]) -> Radius:
+    functions = [each for each in limits if callable(each)]
+    if len(functions) < 2:
+        return (functions or limits)[0]
+    return lambda at: np.min([each(at) for each in functions], axis=0)
+
+
+def _across_layers(line: Domain, materials: Sequence[Domain], usual: float) -> Radius:
+    """Each layer holds a stencil of the highest degree."""
+    ends = np.unique(
+        np.vstack([boundary_points(each, usual) for each in (line, *materials)]).clip(line.lower, line.upper)
+    )
+    ends = ends[np.diff(ends, prepend=-np.inf) > line.rounding]
+    wanted = np.minimum(np.diff(ends) / _SPACINGS_ACROSS_LAYER, usual)
+
+    def radius(at: Array) -> Array:
+        distances = np.maximum(np.maximum(ends[:-1] - at, at - ends[1:]), 0)
+        return (wanted + _CORNER_SLOPE * distances).min(axis=1)
+
+    return radius
 
 
 def _finer_at_corners(domain: Domain, radius: RadiusFunction) -> RadiusFunction:

@@ -1,6 +1,7 @@
 """One solve on nodes that are placed already."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -47,15 +48,22 @@ def run(
 ) -> Snapshot:
     """Solve an assembled problem. The time since the watch's last lap counts as that of the weights."""
     watch.lap("weights")
-    try:
+    with newton_advice(assembly):
         solution = _solved(assembly, save_at, callback)
+    watch.lap("solve")
+    return solution
+
+
+@contextmanager
+def newton_advice(assembly: Assembly) -> Iterator[None]:
+    """Adds to a failure of Newton's method what the user can do about it."""
+    try:
+        yield
     except NewtonFailure as failure:
         advice = "the solution may blow up, or need more steps or nodes"
         if assembly.problem.duration is None:
             advice = "there may be no solution, or it may need a better guess in the Problem"
         raise SolveError(f"Newton's method did not converge, since {failure}; {advice}") from None
-    watch.lap("solve")
-    return solution
 
 
 def _solved(assembly: Assembly, save_at: Sequence[float], callback: Callback | None) -> Snapshot:

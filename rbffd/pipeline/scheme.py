@@ -96,8 +96,9 @@ class Scheme:
         name = linear.choose(
             matrix, self.demands.dimension, self.demands.is_steady, reused, self.discretization.multigrid_from
         )
-        if name in ("gmres", "amg") and (self.demands.form != PLAIN or self.demands.order > 2):
-            name = "frontal"  # their preconditioners suit one real equation of second order
+        is_plain = self.demands.form == PLAIN and not (self.demands.is_on_surface or self.demands.has_materials)
+        if name in ("gmres", "amg") and not (is_plain and self.demands.order <= 2):
+            name = "frontal"  # their preconditioners suit one real equation of second order, in one material
         return name, linear.named(name, self.accuracy_of_solves, matrix, points, with_fallback=True)
 
 

@@ -96,7 +96,13 @@ def _keeps_mass(assembly: Assembly, system: System) -> bool:
     if assembly.form != PLAIN or not isinstance(operator, Operator) or atoms_of(operator) or problem.events:
         return False
     is_open = any(not rows.counts[part].all() for name, part in nodes.boundary.items() if not rows.is_periodic(name))
-    if is_open or assembly.scheme.demands.order != 2 or not nodes.domain or nodes.dimension not in _DEGREE:
+    if (
+        is_open
+        or nodes.regions
+        or assembly.scheme.demands.order != 2
+        or not nodes.domain
+        or nodes.dimension not in _DEGREE
+    ):
         return False
     if source and not _settles_evenly(system):
         return False

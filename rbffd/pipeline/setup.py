@@ -7,11 +7,12 @@ import numpy as np
 import nodegen
 from nodegen.domains import Box, Domain
 from nodegen.nodes import Nodes
+from nodegen.surfaces import Surface, cloud_of
 from rbffd.equations.blocks import (
     shape_of,
 )
 from rbffd.equations.conditions import Periodic, every_condition, listed
-from rbffd.equations.problem import Problem
+from rbffd.equations.problem import Problem, materials_of
 from rbffd.errors import InputError
 from rbffd.method import Method, filled_in
 from rbffd.pipeline.demands import demands_of, needs_weak_form
@@ -22,18 +23,39 @@ from rbffd.space.scattered import ScatteredStencils
 
 def set_up(problem: Problem, method: Method) -> tuple[Nodes, Scheme]:
     """The problem's own nodes, or else the method's layout on its domain; and the scheme for them."""
-    domain = problem.domain
     method = with_space(problem, method)
+    if isinstance(problem.domain, Domain):
+        method = with_layout(problem.domain, method)
+    return scheme_for(problem, method, nodes_for(problem, method))
+
+
+def own_nodes(problem: Problem) -> Nodes | None:
+    """Those that it brings, which cannot be placed anew."""
+    domain = problem.domain
+    if isinstance(domain, Domain | Surface):
+        return cloud_of(domain) if isinstance(domain, Surface) else None
+    return domain if isinstance(domain, Nodes) else Nodes(np.asarray(domain))
+
+
+def nodes_for(problem: Problem, method: Method) -> Nodes:
+    """The method's layout must be chosen already."""
+    domain = problem.domain
     if isinstance(domain, Domain):
-        method = with_layout(domain, method)
-        nodes = place(domain, method, is_weak=needs_weak_form(problem, domain))
-    else:
-        nodes = domain if isinstance(domain, Nodes) else Nodes(np.asarray(domain))
-    return scheme_for(problem, method, nodes)
+        return place(domain, method, is_weak=needs_weak_form(problem, domain), materials=materials_of(problem))
+    if isinstance(domain, Surface):
+        return domain.nodes(method.nodes or ScatteredStencils.default_nodes(2))
+    nodes = own_nodes(problem)
+    assert nodes is not None
+    return nodes
 
 
 def with_space(problem: Problem, method: Method) -> Method:
     """Scattered stencils, even on a product layout, for conditions that need them."""
+    if materials_of(problem) or isinstance(problem.domain, Surface):
+        is_usual = method.space in ("auto", ScatteredStencils.name) and method.layout in ("auto", "smooth")
+        if not is_usual:
+            raise InputError("materials and surfaces need space 'scattered' and layout 'smooth'; leave both out")
+        return filled_in(method, space=ScatteredStencils.name, layout="smooth")
     parts = problem.boundary.values() if isinstance(problem.boundary, Mapping) else [problem.boundary]
     has_pairs = not shape_of(problem.operator) and any(len(listed(own)) > 1 for own in parts)
     if method.space == "auto" and (has_pairs or Periodic() in every_condition(problem.boundary)):

@@ -12,6 +12,7 @@ from scipy.sparse import csr_matrix, diags, eye
 from scipy.sparse.linalg import ArpackError, LinearOperator, SuperLU, eigs, splu
 
 from nodegen.nodes import Array
+from nodegen.repulsion import nearest
 from rbffd._support import work
 from rbffd.equations.character import character_of, fastest_coupled_rate
 from rbffd.errors import SolveError
@@ -107,12 +108,12 @@ def rightmost(assembly: Assembly, count: int, accuracy: float, hints: Iterable[c
             break
         shift += 2 * (first.values.real.max() - shift) + np.abs(first.values - shift).max()
     searches, values, vectors = [first], first.values, first.vectors
-    nearest = first.values.real.max()
+    closest = first.values.real.max()
 
     def is_missed(candidates: Array) -> Array:
         last_wanted = np.sort(values.real)[-count:][0]
         margin = _CLEARLY_RIGHT * np.abs(candidates - shift)
-        is_right = (candidates.real > last_wanted + margin) & (np.abs(candidates.real - nearest) > margin)
+        is_right = (candidates.real > last_wanted + margin) & (np.abs(candidates.real - closest) > margin)
         is_upper = pencil.is_complex | (candidates.imag > -margin)
         return is_right & is_upper & ~np.any([each.reaches(candidates) for each in searches], axis=0)
 
@@ -135,6 +136,10 @@ def _first_shift(assembly: Assembly) -> float:
     """The largest reaction, plus the rate of a wave as long as the domain."""
     nodes = assembly.nodes
     blocks = terms_at_start(assembly.problem, nodes)
-    reaction = max(character_of(blocks[i, j], is_steady=False).reaction.max() for i, j in blocks if i == j)
+    characters = [character_of(blocks[i, j], is_steady=False) for i, j in blocks if i == j]
+    confinement = np.zeros(len(nodes))
+    if len(poles := assembly.rows.poles.indices):  # Hardy's inequality: to stay within r of one costs k / 4r²
+        confinement = 1 / (2 * nearest(nodes.points[poles], assembly.rows.poles.samples, 1)[0][:, 0]) ** 2
+    reaction = max((each.reaction - each.principal[:, 0] * confinement).max() for each in characters)
     length = np.full(len(nodes), np.ptp(nodes.points, axis=0).max() / np.pi)
     return reaction + np.median(fastest_coupled_rate(blocks, length))

@@ -1,97 +1,135 @@
 """Steady problems."""
 
+from collections.abc import Callable
+
 import numpy as np
+from scipy.sparse import csr_matrix
 
 from nodegen.nodes import Array
-from nodegen.repulsion import nearest
+from rbffd._support.checks import amended
 from rbffd.errors import InputError
-from rbffd.linear.base import Solve, row_sizes, shifted
+from rbffd.linear.base import Solve, shifted
 from rbffd.pipeline.assembly import Assembly
+from rbffd.pipeline.null_space import balanced_solver, null_space
 from rbffd.pipeline.snapshot import Snapshot
-from rbffd.stepping.newton import newton
+from rbffd.stepping.newton import NewtonFailure, newton
 from rbffd.stepping.system import System
 
-_NULL_RESIDUAL = 1e-13  # of each row's size: a matrix that gives no more than this on constants is singular
 _FOREVER = 1e16  # times the system's own unit of time: an implicit step so long that only the steady terms count
+# Speed, measured on flows: each stage of the continuation takes so many times the inertia of the last.
+_FIRST_INERTIA_REYNOLDS, _MOST_GROWTH, _LEAST_GROWTH = 100.0, 3.5, 1.1
+_STAGE_ACCURACY = 3e-2
 
 
 def steady_state(assembly: Assembly) -> Snapshot:
     """The solution of L u + f = 0 with the boundary conditions and any obstacle."""
+    return steady_solver(assembly)(assembly.system.data(0.0))
+
+
+def steady_solver(assembly: Assembly) -> Callable[[Array], Snapshot]:
+    """From the data of the rows, the solution. A linear problem is factorised once, here."""
     system = assembly.system
-    rows, data = system.steady_rows(), system.data(0.0)
-    right_side = np.where(system.evolving, -rows.scale * data, data)
     if system.nonlinear:
-        values, solver = _by_newton(system, right_side, assembly.start)
-        return assembly.snapshot(values, inverse=lambda residual: solver(residual, 0 * data))
-    free = _free_constants(assembly)
+        return lambda data: _by_newton(assembly, _right_side(system, data))
+    null = null_space(assembly, system.matrix(0.0))
     if system.obstacle is not None:
-        if len(free):
+        if null.size:
             raise InputError(
                 "boundary: any constant could be added to this solution; give a Dirichlet or Robin condition"
             )
-        return assembly.snapshot(system.implicit(_FOREVER * system.steady_unit(), 0 * data, 0.0))
-    if len(free):
-        return _of_mean_zero(assembly, right_side, free)
+        step = _FOREVER * system.steady_unit()
+        return lambda data: assembly.snapshot(
+            amended(system, data=lambda time: data).fresh().implicit(step, 0 * data, 0.0)
+        )
+    rows = system.steady_rows()
+    scale = _right_side(system, np.ones(len(system.evolving)))
+    if null.size:
+        balanced = balanced_solver(assembly, rows, null)
+
+        def orthogonal(data: Array) -> Snapshot:
+            values, offsets = balanced(scale * data)
+            imbalance = _imbalance(assembly, values, offsets, lambda: np.abs(balanced(np.abs(scale * data))[1]).max())
+            return assembly.snapshot(values, imbalance=imbalance, inverse=lambda residual: balanced(residual)[0])
+
+        return orthogonal
     solver = system.linear_solver(shifted(*rows))
-    values = solver(right_side, 0 * data)
-    # As a change to the solution, so that an iteration need gain only the digits that matter.
-    return assembly.snapshot(values, inverse=lambda residual: solver(right_side + residual, values) - values)
+
+    def plain(data: Array) -> Snapshot:
+        values = solver(scale * data, 0 * data)
+        # As a change to the solution, so that an iteration need gain only the digits that matter.
+        return assembly.snapshot(values, inverse=lambda residual: solver(scale * data + residual, values) - values)
+
+    return plain
 
 
-def _by_newton(system: System, right_side: Array, guess: Array) -> tuple[Array, Solve]:
-    rows = system.steady_rows()
-
-    def residual(values: Array) -> Array:
-        return rows.diagonal * values + rows.scale * system.applied(values, 0.0) - right_side
-
-    def factorised(values: Array) -> Solve:
-        return system.linear_solver(shifted(*rows._replace(matrix=system.jacobian(values, 0.0))))
-
-    with np.errstate(all="ignore"):
-        return newton(residual, factorised, guess, system.accuracy, None)
+def _right_side(system: System, data: Array) -> Array:
+    return np.where(system.evolving, -system.steady_rows().scale * data, data)
 
 
-def _free_constants(assembly: Assembly) -> Array:
-    """Which of the real numbers at a node could have any constant added to them."""
-    system, width = assembly.system, assembly.form.width
-    matrix = system.matrix(0.0)
-    constants = np.tile(np.eye(width), (len(system.points), 1))
-    is_null = (np.abs(matrix @ constants) <= _NULL_RESIDUAL * row_sizes(matrix)[:, None]).all(axis=0)
-    return np.flatnonzero(is_null & ~system.fixed.reshape(-1, width).any(axis=0))
+def _imbalance(assembly: Assembly, values: Array, offsets: Array, gross: Callable[[], float]) -> float:
+    """The source that had to be taken off, over all that there is; in a flow, the divergence over speed / length."""
+    if flow := assembly.flow:
+        return flow.leak(values, float(np.abs(offsets).max()) / assembly.system.steady_unit())
+    return float(np.abs(offsets).max()) / max(gross(), 1e-300)
 
 
-def _of_mean_zero(assembly: Assembly, right_side: Array, free: Array) -> Snapshot:
-    """Solve A u = b - C λ, where the columns of C are constant sources, and λ is whatever makes that possible.
+def _by_newton(assembly: Assembly, right_side: Array) -> Snapshot:
+    system, start = assembly.system, assembly.start
+    rows, linear, nonlinear = system.steady_rows(), system.matrix(0.0), system.nonlinear
+    assert nonlinear
+    null = null_space(assembly, linear)
+    if null.size:  # which the nonlinear terms may see, if not at the start then elsewhere
+        elsewhere = start + (np.abs(start).max() or 1.0) * np.random.default_rng(0).random(len(start))
+        null = null_space(assembly, linear + nonlinear.jacobian(elsewhere, 0.0))
+    offsets = np.zeros(1)
 
-    Adding 1 to A's diagonal at one node makes it regular, and changes nothing for a u that is 0 there.
-    """
-    system, width = assembly.system, assembly.form.width
-    rows = system.steady_rows()
-    pins = width * _innermost(assembly) + free
-    diagonal = rows.diagonal.copy()
-    diagonal[pins] += 1
-    solver = system.linear_solver(shifted(*rows._replace(diagonal=diagonal)))
+    def solved(share: float, guess: Array, accuracy: float) -> tuple[Array, Solve]:
+        """With this share of the nonlinear terms."""
 
-    def solve(vector: Array) -> Array:
-        return solver(vector, 0 * vector)
+        def residual(values: Array) -> Array:
+            applied = system.applied(values, 0.0) - ((1 - share) * nonlinear.value(values, 0.0) if share < 1 else 0)
+            return rows.diagonal * values + rows.scale * applied - right_side
 
-    constants = np.tile(np.eye(width)[free], len(system.points))
-    responses = np.array([solve(system.evolving * system.weighted(each)) for each in constants]).T
+        def factorised(values: Array) -> Solve:
+            jacobian: csr_matrix = linear + share * nonlinear.jacobian(values, 0.0)
+            if not null.size:
+                return system.linear_solver(shifted(*rows._replace(matrix=jacobian)))
+            balanced = balanced_solver(assembly, rows._replace(matrix=jacobian), null)
 
-    def balanced(sources: Array) -> tuple[Array, float]:
-        """u, and the largest λ."""
-        vector = solve(sources)
-        offsets = np.linalg.solve(responses[pins], vector[pins])
-        columns = (vector - responses @ offsets).reshape(-1, width)
-        columns[:, free] -= assembly.space.volumes @ columns[:, free] / assembly.space.volumes.sum()
-        return columns.ravel(), float(np.abs(offsets).max())
+            def solve(left: Array, guess: Array) -> Array:
+                nonlocal offsets
+                correction, offsets = balanced(left)
+                return correction
 
-    values, offset = balanced(right_side)
-    imbalance = offset / max(balanced(np.abs(right_side))[1], 1e-300)
-    return assembly.snapshot(values, imbalance=imbalance, inverse=lambda residual: balanced(residual)[0])
+            return solve
+
+        with np.errstate(all="ignore"):
+            return newton(residual, factorised, guess, accuracy, None)
+
+    reynolds = assembly.flow.reynolds if assembly.flow and assembly.problem.guess is None else 0.0
+    values, solver = _continued(solved, start, min(_FIRST_INERTIA_REYNOLDS / max(reynolds, 1e-300), 1), system.accuracy)
+    imbalance = 0.0
+    if null.size:
+        weighted = null * assembly.space.volumes.repeat(assembly.form.width)[:, None]
+        values = values - null @ np.linalg.solve(weighted.T @ null, weighted.T @ values)
+        sizes = np.abs(right_side) + np.abs(rows.scale * nonlinear.value(values, 0.0))
+        imbalance = _imbalance(assembly, values, offsets, lambda: float(sizes.mean()))
+    return assembly.snapshot(values, imbalance=imbalance, inverse=lambda residual: solver(residual, 0 * values))
 
 
-def _innermost(assembly: Assembly) -> int:
-    """The node that is furthest from those that hold no PDE."""
-    points, is_inner = assembly.space.points, assembly.rows.evolving.all(axis=1)
-    return int(nearest(points[~is_inner], points, 1)[0].argmax()) if not is_inner.all() else len(points) // 2
+def _continued(
+    solved: Callable[[float, Array, float], tuple[Array, Solve]], guess: Array, share: float, accuracy: float
+) -> tuple[Array, Solve]:
+    """Continuation in the share of the nonlinear terms, from this one up to 1."""
+    reached, growth = 0.0, _MOST_GROWTH
+    while True:
+        try:
+            values, solver = solved(share, guess, accuracy if share == 1 else _STAGE_ACCURACY)
+        except NewtonFailure:
+            if not reached or (growth := np.sqrt(share / reached)) < _LEAST_GROWTH:
+                raise
+        else:
+            if share == 1:
+                return values, solver
+            reached, guess = share, values
+        share = min(growth * reached, 1.0)

@@ -19,6 +19,7 @@ from scipy.sparse import csr_matrix, eye, vstack
 
 from nodegen.cells import face_normals, incidence, simplices, unit_rule
 from nodegen.nodes import Array
+from rbffd._support.checks import amended
 from rbffd.equations.blocks import row_of
 from rbffd.equations.character import character_of
 from rbffd.equations.conditions import Dirichlet, Imposed
@@ -84,6 +85,12 @@ class WeakForm:
         self.varies = any(flux.operator.varies_in_time for flux in self.fluxes)
         self._within = lru_cache(maxsize=1)(self._within)  # type: ignore[method-assign]
         self._boundary_tests = lru_cache(maxsize=1)(self._boundary_tests)  # type: ignore[method-assign]
+
+    def with_values_of(self, rows: BoundaryRows) -> "WeakForm":
+        """For conditions that differ from its own in their values alone."""
+        conditions = [rows.natural[self.surface.names.flat[each.at[0]]] for each in self.fluxes]
+        pairs = zip(self.fluxes, conditions, strict=True)
+        return amended(self, fluxes=[flux._replace(value=Field(flux.value.name, new.value)) for flux, new in pairs])
 
     def matrix(self, operator: Operator, time: float) -> csr_matrix:
         """K."""

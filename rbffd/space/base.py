@@ -1,7 +1,7 @@
 """What a discretization must say about itself, and what it gives on a set of nodes."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, field, replace
 from enum import Enum
 from functools import cached_property
@@ -13,6 +13,7 @@ from scipy.sparse import eye as sparse_eye
 
 from nodegen.cells import Rule, rules
 from nodegen.nodes import Array, Nodes, as_points
+from nodegen.regions import as_if_at
 from rbffd.equations.fields import FieldLike
 from rbffd.equations.form import PLAIN, Form
 from rbffd.equations.nonlinear import Nonlinear
@@ -32,6 +33,11 @@ class Space(ABC):
     degree: int
     stencil_size: int | None = None
     condition: float | None = None
+
+    @property
+    def dimension(self) -> int:
+        """That of the stencils."""
+        return self.points.shape[1]
 
     @abstractmethod
     def combine(self, terms: Terms, at: Array | None = None) -> csr_matrix:
@@ -67,7 +73,13 @@ class Space(ABC):
     def volumes(self) -> Array:
         """The weights (n,) of the integral over the domain."""
         one = along(self.points.shape[1])
-        return np.sum([self.integral({one: np.ones(rule.weights.size)}, rule) for rule in self.rules()], axis=0)
+        return np.sum([self.integral({one: np.ones(rule.weights.size)}, rule) for rule in self.each_rule()], axis=0)
+
+    def each_rule(self, order: int = 0) -> Generator[Rule, None, None]:
+        """While each is in use, its points count as lying in its own material."""
+        for rule in self.rules(order):
+            with as_if_at(rule.within):
+                yield rule
 
     def rules(self, order: int = 0) -> list[Rule]:
         """For derivatives of this order. In space points are dear, and errors of an odd degree mostly cancel."""
@@ -198,6 +210,7 @@ class Demands(NamedTuple):
     allows_weak_form, needs_weak_form: whether that can hold the problem, and whether collocation is unsafe for it.
     corners, edges: their singular functions, if any are known.
     form: of the solution's values.
+    pressure: in a steady incompressible flow, that component.
     """
 
     dimension: int
@@ -218,6 +231,9 @@ class Demands(NamedTuple):
     corners: CornerFunctions | None = None
     edges: EdgeFunctions | None = None
     form: Form = PLAIN
+    pressure: int | None = None
+    is_on_surface: bool = False
+    has_materials: bool = False
 
 
 class Errors(Enum):

@@ -11,6 +11,7 @@ from rbffd.equations.operators import Orders, Terms, along
 from rbffd.errors import InputError, warn
 from rbffd.space.base import Cost, Demands, Discretization, Ghosts, Space, SpaceChoices
 from rbffd.space.basis import Basis
+from rbffd.space.flat_limit import flat_bases
 from rbffd.space.kernels import Kernel, polyharmonic
 from rbffd.space.periods import Periods
 from rbffd.space.weights import refuse_degenerate
@@ -62,7 +63,7 @@ class GlobalCollocation(Discretization):
 
 
 class Global(Space):
-    """`condition` estimates the 1-norm condition number of the interpolation matrix."""
+    """`condition` estimates the 1-norm condition number of the interpolation matrix, in the basis that is used."""
 
     def __init__(self, nodes: Nodes, kernel: Kernel, degree: int) -> None:
         self.nodes = nodes
@@ -71,6 +72,8 @@ class Global(Space):
         self.basis = Basis(points[None], kernel, degree)
         refuse_degenerate(self.basis, np.arange(len(points))[None])
         saddle = self.basis.saddle()[0]
+        self.flat = flat_bases(self.basis, saddle[None]).get(0)
+        saddle = self.flat.matrix if self.flat else saddle
         factors, pivots, singular = linalg.lapack.dgetrf(saddle)
         if singular:
             raise InputError("the global interpolation matrix is singular; use a smaller shape, or fewer nodes")
@@ -119,8 +122,10 @@ class Global(Space):
         return np.stack([(self._basis_functions(at, each) @ coefficients).T for each in orders], axis=-2)
 
     def _weights(self, at: Array, orders: Orders) -> Array:
-        return linalg.lu_solve(self.factors, self._basis_functions(at, orders).T)[: len(self.points)].T
+        return linalg.lu_solve(self.factors, self._basis_functions(at, orders).T, trans=1)[: len(self.points)].T
 
     def _basis_functions(self, at: Array, orders: Orders) -> Array:
         self.basis.kernel.require(sum(orders))
+        if self.flat:
+            return self.flat.derivative(at, orders)
         return np.vstack([self.basis.derivative(at[None, k : k + _ROWS], orders)[0] for k in range(0, len(at), _ROWS)])

@@ -67,6 +67,11 @@ class Kernel:
         """q, if this is the polyharmonic spline r^q or r^q log r."""
         return int(self.smoothness) + 1 if getattr(self.derivative, "func", None) is _polyharmonic else None
 
+    @property
+    def has_flat_basis(self) -> bool:
+        """Whether it is the Gaussian, which is evaluated stably however flat it is."""
+        return self.derivative is _gaussian
+
 
 def chain_rule(orders: Orders) -> Iterator[tuple[int, int, Orders]]:
     """Terms (factor, j, exponents) such that ∂^orders φ(|x|) = Σ factor · x^exponents · (1/r d/dr)^j φ."""
@@ -99,6 +104,10 @@ def _damped(factor: Polynomial, exponent: Polynomial, r: Array, k: int) -> Array
     return factor(r) * np.exp(exponent(r))
 
 
+def _gaussian(r: Array, k: int) -> Array:
+    return _damped(Polynomial([1]), -(_R**2), r, k)
+
+
 def _wendland(r: Array, k: int) -> Array:
     rest = 1 - _R  # expanding in 1 - r keeps the digits near the edge of the support
     return (-1) ** k * (_R**6 * (35 * rest**2 + 18 * rest + 3)).deriv(k)(np.maximum(1 - r, 0))
@@ -114,7 +123,8 @@ _NAMED = {
     "cubic": polyharmonic(3),
     "multiquadric": Kernel(partial(_quadric, 0.5)),
     "inverse_multiquadric": Kernel(partial(_quadric, -0.5), spacings=5.0),
-    "gaussian": Kernel(partial(_damped, Polynomial([1]), -(_R**2)), spacings=2.5),
+    "gaussian": Kernel(_gaussian, spacings=2.5),
+    "gaussian_direct": Kernel(partial(_gaussian), spacings=2.5),  # without the flat basis
     "matern": Kernel(partial(_damped, 3 + 3 * _R + _R**2, -_R), smoothness=4, spacings=8.0),
     "wendland": Kernel(_wendland, smoothness=4, spacings=40.0),
 }

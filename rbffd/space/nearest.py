@@ -10,6 +10,7 @@ from scipy.sparse import csr_matrix
 
 from nodegen.cells import Rule
 from nodegen.nodes import Array, Nodes
+from nodegen.regions import as_if_at
 from rbffd._support import work
 from rbffd._support.sparse import trusted_csr
 from rbffd._support.threads import in_chunks
@@ -118,12 +119,14 @@ class Nearest(Space):
 
     @cached_property
     def patches(self) -> Patches:
-        return patches_of(self.sites, self.search, self.stencils.size, self.overlaps)
+        with as_if_at(None):  # since they serve every material
+            return patches_of(self.sites, self.search, self.stencils.size, self.overlaps)
 
     @cached_property
     def _patch_stencils(self) -> tuple[Array, Array]:
         """The stencil (k, size) and the degree (k,) of each patch."""
-        stencils = self.neighbours(self.sites[self.patches.centres])
+        with as_if_at(None):
+            stencils = self.neighbours(self.sites[self.patches.centres])
         if self.lowers:
             return stencils, mending.carried_degrees(self.stencils, self.sites, stencils)
         return stencils, np.full(len(stencils), self.degree)
@@ -131,7 +134,7 @@ class Nearest(Space):
     def of_degree(self, degree: int) -> "Nearest":
         """The space of the usual stencils of another degree, each around its own point."""
         stencils = Stencils.checked(
-            self.points.shape[1], None, degree, self.stencils.of_degree(degree).kernel, len(self.points)
+            self.dimension, None, degree, self.stencils.of_degree(degree).kernel, len(self.points)
         )
         other = replace(self, stencils=stencils, reused=False, mends=True, overlaps=0)
         other.share_search(self)

@@ -16,8 +16,9 @@ from rbffd.space.hyperviscosity import Hyperviscosity, damped
 from rbffd.space.kernels import Kernel, polyharmonic
 from rbffd.space.least_squares import LeastSquares
 from rbffd.space.nearest import Copies, Nearest
+from rbffd.space.on_surface import OnSurface, search_along
 from rbffd.space.periods import Periods
-from rbffd.space.sight import search_in_sight
+from rbffd.space.sight import ByRegion, search_in_sight
 from rbffd.space.weights import Stencils, default_degree, default_kernel
 
 # Stability, measured by experiments/stability.py.
@@ -28,6 +29,7 @@ _WIDER_IN_SOLIDS = 1.3  # the weak form's stencils, whose fit is then smoother
 _MOST_WEAK_NODES_FOR_ILU = 50_000  # speed, measured
 _HIGH_DEGREE = {1: 6, 2: 6, 3: 4}
 _LEAST_SQUARES_VISCOSITY = 10.0
+_SURFACE_VISCOSITY = 1.0
 _EVEN_RATIO, _UNEVENNESS_POWER, _MOST_UNEVENNESS = 1.25, 8, 20
 _HIGHEST_POWER = 11  # of the spline, for prices: a smoother one aliases less of a payoff's kink
 _HIGHEST_PLAIN_POWER = 7  # of the spline, on graded nodes without hyperviscosity
@@ -68,6 +70,8 @@ class ScatteredStencils(Discretization):
         kernel, degree, size, oversampling, viscosity = choices
         is_spelled_out = (kernel, degree, size) != (None, None, None)
         is_free = (kernel, size, oversampling, viscosity) == (None,) * 4 and (degree is None or degree > 1)
+        if demands.is_on_surface:
+            return cls._on_surface(choices, demands)
         if demands.allows_weak_form and demands.needs_weak_form and is_free:
             degree = degree or _WEAK_DEGREE[demands.dimension]
             return cls(_plain_kernel(degree), degree, None, mends=True, has_weak_form=True, edges=demands.edges)
@@ -98,6 +102,18 @@ class ScatteredStencils(Discretization):
         mends = not is_spelled_out
         may_overlap = mends and oversampling == 1 and not demands.starts_from_kink
         return cls(kernel, degree, size, oversampling, viscosity, mends, may_overlap=may_overlap, corners=corners)
+
+    @classmethod
+    def _on_surface(cls, choices: SpaceChoices, demands: Demands) -> "ScatteredStencils":
+        """Collocation, which a closed surface leaves stable with some hyperviscosity where it hardly diffuses."""
+        if (choices.oversampling or 1) > 1:
+            raise InputError("oversampling is not offered on a surface")
+        viscosity = choices.hyperviscosity
+        if viscosity is None:
+            viscosity = _SURFACE_VISCOSITY * (demands.is_degenerate and choices.kernel is None)
+        degree = _HIGH_DEGREE[2] if choices.degree is None else choices.degree
+        kernel = choices.kernel or (kernel_for(degree, 2) if viscosity else _plain_kernel(degree))
+        return cls(kernel, degree, choices.stencil_size, 1, viscosity)
 
     @property
     def choices(self) -> dict[str, object]:
@@ -131,6 +147,9 @@ class ScatteredStencils(Discretization):
         self, nodes: Nodes, ghosts: Ghosts | None = None, periods: Periods | None = None, *, reused: bool = False
     ) -> Nearest:
         points = anchors = nodes.points
+        if nodes.sheet:
+            stencils = Stencils.checked(2, self.stencil_size, self.degree, self.kernel, len(points))
+            return OnSurface(nodes, points, stencils, partial(search_along, nodes.sheet), anchors, reused=reused)
         if ghosts is not None:
             points = np.vstack([nodes.points, ghosts.points])
             anchors = np.vstack([nodes.points, ghosts.anchors])
@@ -144,6 +163,8 @@ class ScatteredStencils(Discretization):
             copies = Copies(periods, points[owners] + moves, owners)
             walled = periods.walled(nodes, owners, moves)
             search = partial(search_in_sight, walled, copies.sites, anchors[owners] + moves, stencils.size)
+            if nodes.regions:
+                search = partial(ByRegion, nodes, copies.sites, anchors[owners])
         # In space, a flux condition on a ghost's row is stable only on the stencil around its own node.
         suits_overlap = nodes.dimension == 2 or (nodes.dimension > 2 and not ghosts)
         overlaps = _LEAST_SERVED_IF_WEAK if self.is_weak else int(self.may_overlap and suits_overlap and not periods)
@@ -166,10 +187,10 @@ class ScatteredStencils(Discretization):
             return Collocation(space, nodes)
         assert isinstance(space, Nearest)
         own = space if len(space.points) == len(nodes) else self.on(nodes, None, space.copies and space.copies.periods)
-        around = own.search(nodes.points, min(_AROUND.get(nodes.dimension, 24) + 1, len(nodes)))[:, 1:]
+        around = own.search(nodes.points, min(_AROUND.get(space.dimension, 24) + 1, len(nodes)))[:, 1:]
         offsets = own.sites[around] - nodes.points[:, None]
         distances = np.linalg.norm(offsets, axis=2)
-        touching = distances[:, : 2 * nodes.dimension]
+        touching = distances[:, : 2 * space.dimension]
         spacing = touching.mean(axis=1)
         strength = self.viscosity * (_unevenness(touching) if self.oversampling > 1 else 1)
         viscosity = Hyperviscosity(strength, self._laplacian_power) if self.viscosity else None

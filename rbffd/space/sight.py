@@ -4,13 +4,16 @@ A node is out of sight if the way to it leaves the domain through one wall and c
 the first. A chord that only grazes a gently curved boundary does no harm, and is allowed.
 """
 
+from functools import partial
+
 import numpy as np
 
 from nodegen.compiled import compiled
 from nodegen.domains import Walls
 from nodegen.nodes import Array, Nodes
+from nodegen.regions import as_if_at
 from nodegen.repulsion import nearest
-from rbffd.errors import warn
+from rbffd.errors import InputError, warn
 from rbffd.space.connected import Connected
 from rbffd.space.neighbours import Search, neighbour_search
 
@@ -59,8 +62,45 @@ class InSight:
         return _sees(np.ascontiguousarray(at), candidates, self.anchors, *self.walls, self.slack)
 
 
+class ByRegion:
+    """A search among the points of the same material.
+
+    anchors: (n, dimension), a node of each point's region. size: of a stencil, if each must be in sight too.
+    """
+
+    def __init__(self, nodes: Nodes, points: Array, anchors: Array, size: int | None = None) -> None:
+        assert nodes.regions
+        self.regions_of = partial(nodes.regions.of_points, domain=nodes.domain)
+        with as_if_at(None):
+            labels = self.regions_of(anchors)
+        self.searches = []
+        for region, (_, own) in enumerate(nodes.regions.split(nodes)):
+            indices = np.flatnonzero(labels == region)
+            if len(indices) < (size or 0):
+                raise InputError(
+                    f"the material at {own.points[-1]} has {len(own)} nodes, too few for a stencil of {size}"
+                )
+            search = (
+                neighbour_search(points[indices])
+                if size is None
+                else search_in_sight(own, points[indices], anchors[indices], size)
+            )
+            self.searches.append((indices, search))
+
+    def __call__(self, at: Array, count: int) -> Array:
+        """A region that has fewer points repeats its furthest."""
+        found, labels = np.empty((len(at), count), np.int32), self.regions_of(at)
+        for region in np.unique(labels):
+            indices, search = self.searches[region]
+            own = search(at[labels == region], min(count, len(indices)))
+            found[labels == region] = indices[np.pad(own, [(0, 0), (0, count - own.shape[1])], "edge")]
+        return found
+
+
 def search_in_sight(nodes: Nodes, points: Array, anchors: Array, size: int) -> Search:
     """The search for stencils of `size` among `points`, which are the nodes and then any ghosts."""
+    if nodes.regions:
+        return ByRegion(nodes, points, anchors, size)
     domain = nodes.domain
     if (domain and domain.is_convex) or not nodes.normals:
         return neighbour_search(points)

@@ -9,6 +9,7 @@ from rbffd._support import checks
 from rbffd.errors import InputError
 from rbffd.space.basis import Basis, monomials
 from rbffd.space.batched import Functionals, Singular, solve_stencils
+from rbffd.space.flat_limit import flat_bases
 from rbffd.space.kernels import Kernel, polyharmonic
 
 MAX_STENCIL_SIZE = 1000
@@ -98,8 +99,16 @@ class Stencils:
             sides = np.einsum("kstqb,stqok->sbto", applied, asked.mix[rows])
             if asked.loads is not None:
                 sides[:, : self.size] += asked.loads[rows].transpose(0, 3, 1, 2)
+            saddle = basis.saddle()
+            flat = flat_bases(basis, saddle) if asked.loads is None else {}
+            saddle[list(flat)] = np.eye(saddle.shape[1])
+            for k, own in flat.items():
+                saddle[k, : self.size, : self.size] = own.matrix.T
+                applied = np.array([own.derivative(at[k], orders) for orders in asked.derivatives])
+                applied = applied.reshape(len(applied), targets, samples, self.size)
+                sides[k, : self.size] = np.einsum("ktqb,tqok->bto", applied, asked.mix[rows][k])
             try:
-                solved = np.linalg.solve(basis.saddle(), sides.reshape(*sides.shape[:2], -1))
+                solved = np.linalg.solve(saddle, sides.reshape(*sides.shape[:2], -1))
             except np.linalg.LinAlgError:
                 raise InputError("a stencil's matrix is singular; use a smaller shape, or a higher degree") from None
             weights[rows] = solved.reshape(sides.shape)[:, : self.size].transpose(0, 2, 3, 1)

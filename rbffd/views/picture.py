@@ -30,6 +30,8 @@ def plot(snapshot: Snapshot, ax: "Axes | None", component: int | None) -> "Axes"
         checks.integer("component", component, 0, snapshot.state[0].size - 1)
     if nodes.dimension > 3:
         raise InputError(f"a solution of dimension {nodes.dimension} cannot be drawn")
+    if nodes.sheet:
+        return _on_surface(snapshot, ax, component or 0)
     if nodes.dimension == 1:
         return _curves(snapshot, axes(ax, "x", "u"), component)
     ax = axes(ax, "x", "y")
@@ -71,6 +73,24 @@ def _curves(snapshot: Snapshot, ax: "Axes", component: int | None) -> "Axes":
         ax.plot(np.insert(x.ravel(), gaps, np.nan), np.insert(values, gaps, np.nan), color=colour, label=label)
     if len(parts) > 1:
         legend_below(ax)
+    return ax
+
+
+def _on_surface(snapshot: Snapshot, ax: Any, component: int) -> "Axes":
+    """On axes in three dimensions, which take the place of any flat ones."""
+    ax = axes(ax, "x", "y")
+    if ax.name != "3d":
+        figure, place = ax.figure, ax.get_subplotspec()
+        ax.remove()
+        ax = figure.add_subplot(place, projection="3d")
+    label, values = next(iter(named_parts(snapshot.values, component).items()))
+    points, triangles, colours = snapshot.nodes.points, simplices(snapshot.nodes), _colours(values)
+    picture = ax.plot_trisurf(*points.T, triangles=triangles, cmap=colours["cmap"], linewidth=0, antialiased=False)
+    picture.set_array(values[triangles].mean(axis=1))
+    picture.set_clim(colours.get("vmin", values.min()), colours.get("vmax", values.max()))
+    ax.set(xlabel="x", ylabel="y", zlabel="z", aspect="equal")
+    ax.locator_params(nbins=3)
+    ax.figure.colorbar(picture, ax=ax, label=label, shrink=0.7, pad=0.1)
     return ax
 
 

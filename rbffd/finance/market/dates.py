@@ -42,7 +42,9 @@ def as_date(name: str, given: Any) -> datetime.date:
     try:
         moment = datetime.datetime.fromisoformat(str(given).strip())
     except ValueError:
-        raise InputError(f"{name} is {brief(given)}, which is no day of the calendar") from None
+        raise InputError(
+            f"{name} is {brief(given)}, which is no day of the calendar, or no time such as 09:30"
+        ) from None
     return moment.date() if moment.time() == datetime.time() else moment
 
 
