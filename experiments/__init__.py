@@ -2,6 +2,6 @@
 
 NAMES = (
     "quantlib", "chain", "benchop", "growth", "desk", "sweep", "events", "choices", "weights", "scale", "books",
-    "startup", "scattered", "stability", "manufactured", "adaptive", "nist", "solids", "gallery",
-    "milovanovic", "pena", "guarin", "rad", "belova", "theory",
+    "startup", "scattered", "stability", "manufactured", "adaptive", "nist", "solids", "flows",
+    "gallery", "milovanovic", "pena", "guarin", "rad", "belova", "theory",
 )  # fmt: skip

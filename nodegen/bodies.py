@@ -46,6 +46,7 @@ def united(vertices: Array, shells: list[tuple[Array, int]], size: float) -> tup
         if (place := _hairline(points[faces], _HAIRLINE * rounding)) is None:
             break
     else:
+        assert place is not None
         place = origin + size * place @ frame.T
         raise NodeError(f"bodies touch near {place}, but rounding keeps them from being united; let them overlap")
     for remark in dict.fromkeys(remarks):

@@ -78,7 +78,7 @@ def _on_outlines(domain: Domain, materials: Sequence[Domain], radius: Radius) ->
 
 
 def _regions_around(domain: Domain, materials: Sequence[Domain], points: Array) -> tuple[Array, Array, Array]:
-    """For each region at each point: that point's index (k,), a direction (k, dimension) into it, and its share (k,)."""
+    """For each region at each point: the point's index (k,), a direction (k, dimension) into it, and its share."""
     directions = _directions(domain.dimension)
     step = _PROBE * domain.size
     is_near = np.any([np.abs(each.depth(points)) < step for each in materials], axis=0)

@@ -24,7 +24,7 @@ _chosen: ContextVar[Array | None] = ContextVar("chosen", default=None)
 
 @contextmanager
 def as_if_at(point: Array | None) -> Iterator[None]:
-    """Every point counts as lying in the region of this one, as those of a quadrature beside a curved interface must."""
+    """Every point counts as lying in the region of this one, as a quadrature beside a curved interface needs."""
     token = _chosen.set(point)
     try:
         yield

@@ -11,7 +11,7 @@ _LARGEST_HOLE = 12  # edges: where the nodes' stars disagree, they leave a few
 
 
 def sheet_triangles(sheet: Sheet) -> Array:
-    """(m, 3), anticlockwise from outside. Each node proposes its Delaunay star in its own chart, and the votes decide."""
+    """(m, 3), anticlockwise from outside. Each node proposes its own Delaunay star, and the votes decide."""
     proposed = _stars(sheet)
     from_least = np.take_along_axis(proposed, (proposed.argmin(axis=1)[:, None] + np.arange(3)) % 3, axis=1)
     triangles, votes = np.unique(from_least, axis=0, return_counts=True)

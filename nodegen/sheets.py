@@ -17,6 +17,7 @@ _PLANE_SAMPLES = (7, 10, 15, 24)  # of which the flattest gives a cloud's first 
 _FIT_DEGREE, _FIT_POINTS = 6, 50
 _MOST_NOISE = 0.01  # of the spacing: what that fit may leave at nine points in ten
 _LEAST_COSINE = 0.2  # between the normals within one fit
+_ON_A_SHEET = 0.05  # of the spacing: so near to a point's tangent plane is on its own sheet
 _MOST_RINGS = 40
 _PROJECTIONS = 2
 
@@ -66,11 +67,17 @@ class Sheet:
 
     def closest(self, at: Array) -> Array:
         """The point (m,) that is nearest to each of these, on the sheet that it lies on."""
-        distances, candidates = self._tree.query(at, min(_LINKS, len(self.points)))
-        heights = np.abs(np.einsum("mki,mki->mk", at[:, None] - self.points[candidates], self.normals[candidates]))
-        least = heights.min(axis=1, keepdims=True)
-        is_own_sheet = heights <= 2 * least + 0.02 * distances[:, -1:]
-        return candidates[np.arange(len(at)), is_own_sheet.argmax(axis=1)]
+        closest = self._tree.query(at)[1]
+        slack = _ON_A_SHEET * self.spacing[closest]
+        doubtful = np.flatnonzero(self._heights_over(at, closest[:, None])[:, 0] > slack)
+        candidates = self._tree.query(at[doubtful], min(_LINKS, len(self.points)))[1]
+        heights = self._heights_over(at[doubtful], candidates)
+        is_own_sheet = heights <= 2 * heights.min(axis=1, keepdims=True, initial=np.inf) + slack[doubtful, None]
+        closest[doubtful] = candidates[np.arange(len(doubtful)), is_own_sheet.argmax(axis=1)]
+        return closest
+
+    def _heights_over(self, at: Array, points: Array) -> Array:
+        return np.abs(np.einsum("mki,mki->mk", at[:, None] - self.points[points], self.normals[points]))
 
     def feet(self, at: Array) -> tuple[Array, Array]:
         """The nearest points (m, 3) of the surface, and its normals there."""
@@ -138,8 +145,8 @@ class Sheet:
         noise = np.sqrt(((basis @ heights - local[..., 2:]) ** 2).mean(axis=(1, 2))) * self._radii / self.spacing
         if (usual := np.quantile(noise, 0.9)) > _MOST_NOISE:
             raise NodeError(
-                f"the points lie {usual:.0%} of their spacing off any smooth surface: they are too noisy, or too sparse "
-                "for its bends or for the gap between two sheets; smooth them, or add more"
+                f"the points lie {usual:.0%} of their spacing off any smooth surface: they are too noisy, or too "
+                "sparse for its bends or for the gap between two sheets; smooth them, or add more"
             )
         self._heights = np.pad(heights[..., 0], [(0, 0), (1, 0)])
         self.normals = self._on_fits(self.points, np.arange(len(self.points)))[1]
@@ -183,7 +190,7 @@ def _plane_normals(points: Array) -> Array:
 
 
 def _oriented(points: Array, normals: Array, links: Any) -> Array:
-    """Turned to agree along a tree of the most nearly parallel neighbours, and outwards at each piece's furthest end."""
+    """Turned to agree along a tree of nearly parallel neighbours, and outwards at each piece's far end."""
     from scipy.sparse.csgraph import breadth_first_order, connected_components, minimum_spanning_tree
 
     costs = links.astype(float).tocoo()

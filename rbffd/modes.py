@@ -15,7 +15,7 @@ from rbffd.accuracy.adaptivity import first_count
 from rbffd.accuracy.rounds import Goal, refined
 from rbffd.equations.blocks import any_nonlinear, blocks_of
 from rbffd.equations.character import character_of
-from rbffd.equations.problem import Problem
+from rbffd.equations.problem import Eigenproblem, Problem
 from rbffd.errors import InputError, SolveError
 from rbffd.method import Method, filled_in
 from rbffd.pipeline.assembly import Assembly
@@ -51,7 +51,7 @@ def eigenmodes(
     method, count = checked_method(method), checks.integer("count", count, 1, _MOST_MODES)
     if any_nonlinear(blocks_of(problem.operator)) or problem.obstacle is not None:
         raise InputError("eigenmodes needs a linear operator, and no obstacle")
-    problem = Problem(problem.domain, problem.operator, boundary=problem.boundary)
+    problem = Eigenproblem(problem.domain, problem.operator, boundary=problem.boundary)
     watch = Stopwatch()
     solved = partial(_modes, count, _hints(problem))
     error, trouble = np.nan, ""

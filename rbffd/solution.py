@@ -106,7 +106,7 @@ class Solution:
         """The integral of the solution, or of an operator applied to it; (components,) for a system.
 
         over: a boundary part, a list of them, or the domain of a material; by default the whole domain. On a part,
-            `normal_derivative` and coefficients with a parameter `normal` take the normal that points out of the domain.
+            `normal_derivative` and coefficients with a parameter `normal` take the outward normal.
         """
         if operator is None and over is None:
             return self._snapshot.space.volumes @ self._snapshot.state

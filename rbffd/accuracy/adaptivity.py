@@ -219,7 +219,7 @@ class Adaptive(Refiner):
         gain_by_degree = partial(self.indicator.gain_by_degree, solution)
         self.singular = (
             []
-            if self.has_edges
+            if self.has_edges or (self.materials and self.domain.dimension == 3)  # whose rough places are lines
             else singularities(
                 self.corners.without(self.indicator.corners), self.placed.points, self.errors, gain_by_degree
             )

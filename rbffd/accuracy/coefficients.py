@@ -44,7 +44,7 @@ def misread_coefficients(problem: Problem, nodes: Nodes) -> Iterator[str]:
         if (where := _jump(field, time, nodes, starts[worst], ends[worst])) is not None:
             yield (
                 f"{name} jumps near {where.round(6)}, which its derivative does not show, so the flux is not conserved "
-                "and the solution is wrong; give it as an rbffd.Piecewise, and the problem a domain in place of any nodes"
+                "and the solution is wrong; give it as an rbffd.Piecewise, on a domain and not on nodes"
             )
             return
         if misses[worst[0]] > _UNEXPLAINED:

@@ -3,7 +3,7 @@
 The thresholds are empirical, and set so that only errors of several percent or more are reported.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache, partial
 
 import numpy as np
@@ -152,25 +152,28 @@ def _rough_place(assembly: Assembly, solution: Snapshot, search: Search) -> Arra
     least_extent = max(1e-3 * start, 1e-6 * np.abs(columns).max(), _MINOR * np.ptp(columns, axis=0).max())
     if least_extent == 0:
         return None
-    places = (_rough_column(assembly, values, max(np.ptp(values), least_extent), search) for values in columns.T)
+    extents = np.maximum(np.ptp(columns, axis=0), least_extent)
+    excused = cache(partial(_near_jumps, assembly, columns / extents, search))
+    places = (_rough_column(assembly, values, search, excused) for values in (columns / extents).T)
     return next((place for place in places if place is not None), None)
 
 
-def _rough_column(assembly: Assembly, values: Array, extent: float, search: Search) -> Array | None:
+def _rough_column(assembly: Assembly, values: Array, search: Search, excused: Callable[[], Array]) -> Array | None:
+    """values: as shares of their range."""
     nodes = assembly.nodes
     rows = np.unique([*range(0, len(nodes), 1 + len(nodes) // _SAMPLED_NODES), values.argmin(), values.argmax()])
     if isinstance(assembly.space, OnSurface):
-        surprises = np.abs(assembly.space.of_degree(_DEGREE).leave_one_out(rows) @ values) / extent
+        surprises = np.abs(assembly.space.of_degree(_DEGREE).leave_one_out(rows) @ values)
     elif nodes.axes is None:
-        surprises = np.abs(surprise_matrix(nodes, search, _DEGREE, rows) @ values) / extent
+        surprises = np.abs(surprise_matrix(nodes, search, _DEGREE, rows) @ values)
     else:
         rows = np.arange(len(nodes))
-        surprises = surprise_on_grid(nodes, values) / extent
+        surprises = surprise_on_grid(nodes, values)
     if surprises.max() <= _ROUGH:
         return None
     if assembly.weak:  # whose errors at edges are as wide as a spacing, and do not spread
         return nodes.points[rows[surprises.argmax()]] if surprises.max() > _WILD else None
-    surprises[np.isin(rows, _near_jumps(assembly, values, extent, search))] = 0
+    surprises[np.isin(rows, excused())] = 0
     rough_nodes = (surprises > _ROUGH).mean() * len(nodes)
     line = len(nodes) ** (1 - 1 / nodes.dimension)
     if surprises.max() > _WILD or rough_nodes > max(_LINE_SHARE * line, 3 * nodes.dimension**2):
@@ -178,15 +181,15 @@ def _rough_column(assembly: Assembly, values: Array, extent: float, search: Sear
     return None
 
 
-def _near_jumps(assembly: Assembly, values: Array, extent: float, search: Search) -> Array:
-    """The nodes around places where the Dirichlet values themselves jump."""
+def _near_jumps(assembly: Assembly, columns: Array, search: Search) -> Array:
+    """The nodes around places where the Dirichlet values of any component jump."""
     nodes, is_fixed = assembly.nodes, assembly.rows.fixed[: len(assembly.nodes)].max(axis=1)
     fixed = np.flatnonzero(is_fixed)
     if len(fixed) == 0 or nodes.dimension == 1:
         return fixed[:0]
     around = search(nodes.points[fixed], min(_JUMP_NEIGHBOURS * nodes.dimension**2, len(nodes)))
     touching = around[:, : 3**nodes.dimension]
-    jumps = is_fixed[touching] & (np.abs(values[touching] - values[fixed, None]) > _JUMP * extent)
+    jumps = is_fixed[touching] & (np.abs(columns[touching] - columns[fixed, None]).max(axis=2) > _JUMP)
     return around[jumps.any(axis=1)].ravel()
 
 

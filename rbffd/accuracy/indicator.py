@@ -149,6 +149,8 @@ class Indicator:
 def _sampled(source: Field, nodes: Nodes, time: float) -> Array:
     """At the nodes; but a little inside those of the boundary where it is infinite, or jumps."""
     rim, inside = beside_boundary(nodes)
+    if len(rim) == 0:
+        return source(nodes.points, time)
     with np.errstate(all="ignore"):
         values, near = source.unchecked(nodes.points, time).copy(), source(beside_boundary(nodes, _HAIR)[1], time)
         is_apart = ~(_largest(values[rim] - near) <= _JUMP * np.abs(values[nodes.interior]).max(initial=0))
@@ -159,4 +161,4 @@ def _sampled(source: Field, nodes: Nodes, time: float) -> Array:
 
 def _largest(errors: Array) -> Array:
     """(n,), over the components."""
-    return np.abs(errors).reshape(len(errors), -1).max(axis=1)
+    return np.abs(errors).max(axis=tuple(range(1, errors.ndim)))

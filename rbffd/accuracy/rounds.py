@@ -26,7 +26,7 @@ from rbffd.accuracy.estimate import ITERATION_SHARE, MAX_TRUSTED_GAIN, richardso
 from rbffd.accuracy.ladder import AT_ROUNDING, OUT_OF_BUDGET
 from rbffd.equations.operators import along
 from rbffd.equations.problem import Problem
-from rbffd.errors import InputError, SolveError
+from rbffd.errors import InputError, SolveError, collected_warnings, warn
 from rbffd.method import Method, filled_in
 from rbffd.pipeline.assembly import Assembly
 from rbffd.pipeline.march import Callback
@@ -119,7 +119,10 @@ def refined(
             trouble = str(exhausted)
     if rounds.best is None:
         raise SolveError(trouble)
-    return Refined(rounds.best.assembly, rounds.best.solution, rounds.best.error, trouble)
+    for message in dict.fromkeys(rounds.best.warnings):
+        warn(message, stacklevel=3)
+    is_met = rounds.best.error <= tolerance
+    return Refined(rounds.best.assembly, rounds.best.solution, rounds.best.error, "" if is_met else trouble)
 
 
 def _refiner(problem: Problem, method: Method, tolerance: float, wanted_at: list[float]) -> tuple[Method, Refiner]:
@@ -151,6 +154,7 @@ class _Round(NamedTuple):
     error: the cautious estimate. expected: the likely one, which guides refinement.
     defect: the error by a higher degree on the same nodes, or in a solid by its residuals; NaN if there is none.
     rounding: the error that rounding alone leaves.
+    warnings: of its nodes. One more round may end them, and only those of the last are passed on.
     """
 
     assembly: Assembly
@@ -162,6 +166,7 @@ class _Round(NamedTuple):
     expected: float
     defect: float
     rounding: float
+    warnings: Sequence[str] = ()
 
 
 class _Rounds:
@@ -209,7 +214,8 @@ class _Rounds:
             ):
                 return OUT_OF_BUDGET
             try:
-                latest = self._round(nodes, scheme)
+                with collected_warnings() as warnings:
+                    latest = self._round(nodes, scheme)._replace(warnings=warnings)
             except OutOfWork:
                 raise
             except SolveError as failure:
@@ -224,7 +230,7 @@ class _Rounds:
             self.done.append(latest)
             if self.best is None or latest.roughness <= self.best.roughness or latest.error <= self.best.error < np.inf:
                 self.best = latest
-            if latest.error <= self.tolerance:
+            if latest.error <= self.tolerance and (earlier.error <= self.tolerance or not latest.warnings):
                 self.best = latest
                 return ""
             is_idle = least_change / _LEAST_GAIN < latest.change < np.inf

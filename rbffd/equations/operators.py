@@ -140,24 +140,27 @@ def flux_of(operator: Operator, dimension: int, keeps: Callable[[Operator], bool
     return sum(terms[1:], terms[0]) if terms else None
 
 
-def _divergences(operator: Operator, dimension: int) -> list[tuple[float, list[Operator], int, Operator]]:
-    """Its terms as share × factors × the derivative along an axis × an inner operator."""
+class _Divergence(NamedTuple):
+    """The term share × the factors on the `left` × the derivative along an `axis` × an `inner` operator."""
+
+    share: float
+    left: list[Operator]
+    axis: int
+    inner: Operator
+
+
+def _divergences(operator: Operator, dimension: int) -> list[_Divergence]:
     if isinstance(operator, _Sum):
         return _divergences(operator.first, dimension) + _divergences(operator.second, dimension)
     if isinstance(operator, _Product) and _only_multiplies(operator.first):
-        return [
-            (share, [operator.first, *left], *rest) for share, left, *rest in _divergences(operator.second, dimension)
-        ]  # type: ignore[misc]
+        return [each._replace(left=[operator.first, *each.left]) for each in _divergences(operator.second, dimension)]
     if isinstance(operator, _Product):
-        return [(*outer, inner * operator.second) for *outer, inner in _divergences(operator.first, dimension)]  # type: ignore[misc]
-    derivatives = (
-        [each.orders for each in operator._monomials(dimension)]
-        if isinstance(operator, _Derivative | _Laplacian)
-        else []
-    )
+        return [each._replace(inner=each.inner * operator.second) for each in _divergences(operator.first, dimension)]
+    if not isinstance(operator, _Derivative | _Laplacian):
+        return []
     return [
-        (order / sum(orders), [], axis, _Derivative(_moved(orders, axis, -1)))
-        for orders in derivatives
+        _Divergence(order / sum(orders), [], axis, _Derivative(_moved(orders, axis, -1)))
+        for _, _, orders in operator._monomials(dimension)
         for axis, order in enumerate(orders)
         if order
     ]

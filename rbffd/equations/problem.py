@@ -93,6 +93,15 @@ class Problem:
             raise InputError("an obstacle needs one linear equation; with others, write it as a Nonlinear penalty")
 
 
+class Eigenproblem(Problem):
+    """operator u = λ u, with the conditions' values taken as 0."""
+
+
+def is_at_rest(problem: Problem) -> bool:
+    """Whether operator u + source is 0, so that it can serve as a condition too."""
+    return problem.duration is None and not isinstance(problem, Eigenproblem)
+
+
 def conditions_of(problem: Problem) -> list[Imposed]:
     """Every condition that a problem names, but for periodic ones."""
     return [each for each in every_condition(problem.boundary) if not isinstance(each, Periodic)]

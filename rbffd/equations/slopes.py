@@ -29,6 +29,8 @@ def partial_derivative(function: Callable[[Array], Array], points: Array, orders
         function = Expanded(function, points, sum(orders))
     extent = max(float(np.ptp(points, axis=0).max()), 1e-3 * float(np.abs(points).max())) or 1.0
     best, rounding = _any_difference(function, points, orders, extent * _STEPS[0])
+    if sum(orders) == 1 and not best.any():  # as for constant materials
+        return best
     is_growing = np.ones(best.shape, dtype=bool)
     for step in extent * _STEPS[1:]:
         longer, longer_rounding = _any_difference(function, points, orders, step)

@@ -20,14 +20,15 @@ from rbffd.equations.problem import Problem, field_of
 from rbffd.method import Method, filled_in
 from rbffd.pipeline.boundary import BoundaryRows, ConditionRows
 from rbffd.pipeline.constraints import Constraints
-from rbffd.pipeline.flow import flow_of
+from rbffd.pipeline.flow import Flow
+from rbffd.pipeline.interfaces import joined
 from rbffd.pipeline.nonlinear_rows import NonlinearRows, Place, SampledTerm, sampled_terms
 from rbffd.pipeline.scheme import Scheme
 from rbffd.pipeline.snapshot import Snapshot
 from rbffd.pipeline.start import start_of
 from rbffd.pipeline.weak_form import Flux, WeakForm
 from rbffd.space.axis import Axis
-from rbffd.space.base import by_parts, into_rows, scaled_rows
+from rbffd.space.base import by_parts, scaled_rows
 from rbffd.space.nearest import Nearest
 from rbffd.stepping.system import Matrices, System
 
@@ -60,9 +61,9 @@ class Assembly:
         self.weak = WeakForm(rows, self.space) if discretization.is_weak else None  # type: ignore[arg-type]
         self.equations = discretization.equations(self.space, nodes)
         self.constraints = Constraints(rows, self.space, discretization) if rows.fluxes or rows.tied.any() else None
-        pressure = scheme.demands.pressure
-        is_flow = pressure is not None and isinstance(self.space, Nearest)
-        self.flow = flow_of(problem, rows, self.space, pressure) if is_flow else None  # type: ignore[arg-type]
+        self.flow = None
+        if scheme.demands.pressure is not None and isinstance(self.space, Nearest):
+            self.flow = Flow(problem, rows, self.space, scheme.demands.pressure)
         self.system, linear_solver = self._system(problem.operator)
         self.method: Method = filled_in(
             scheme.method,
@@ -77,7 +78,7 @@ class Assembly:
         return self._system(operator)[0]
 
     def with_data(self, problem: Problem) -> "Assembly":
-        """The same rows, for a problem that differs only in its source, its initial values and its conditions' values."""
+        """The same rows, for a problem with another source, or other initial or boundary values."""
         other = amended(self, problem=problem, surveys={})
         vars(other).pop("start", None)
         if problem.boundary is not self.problem.boundary or self.rows.holds_source:
@@ -113,12 +114,7 @@ class Assembly:
     @cached_property
     def start(self) -> Array:
         """The initial values, or the guess for Newton's method."""
-        values = start_of(self.problem, self.nodes)(self.nodes.points)
-        if (regions := self.nodes.regions) and len(regions.twins):  # at a jump, the mean keeps the integral
-            values, shares = values.copy(), into_rows(regions.places, regions.places.max() + 1)
-            means = scaled_rows(shares, 1 / np.maximum(np.bincount(regions.places), 1)) @ values[regions.twins]
-            values[regions.twins] = means[regions.places]
-        return self.vector(values)
+        return self.vector(joined(self.problem, self.nodes, start_of(self.problem, self.nodes)(self.nodes.points)))
 
     def _system(self, operator: Operators) -> tuple[System, object]:
         problem, rows, form, constraints = self.problem, self.rows, self.form, self.constraints
@@ -182,6 +178,8 @@ class Assembly:
         size, rate = self.form.components, self._rate(blocks, time)
         matrices, masses = [], []
         for (row, column), operator in blocks.items():
+            if self.flow and row == self.flow.pressure:
+                continue
             matrix, mass = self._entry(operator, self.rows.evolving[:, row], time, rate, is_damped=row == column)
             matrices.append(block(matrix, row, size, column, size))
             if row == column and mass is not None:
@@ -189,7 +187,7 @@ class Assembly:
         matrix = self.form.real(sum(matrices[1:], matrices[0]))
         mass = self.form.real(sum(masses[1:], masses[0])) if masses else None
         if self.flow:
-            matrix = matrix + self.form.real(self.flow.stabilisation)
+            matrix = matrix + self.form.real(self.flow.matrix)
         return matrix + self.constraints.matrix(time) if self.constraints else matrix, mass
 
     def _entry(
@@ -255,6 +253,8 @@ class Assembly:
                 lambda points: {(): source.where(partial(self._is_tested, points), points, time)}
             ).values()
             data += rows.evolving * (self.equations.tests @ sampled).reshape(data.shape)
+        if self.flow:
+            data[:, self.flow.pressure] = self.flow.data(self.problem)
         for condition in rows.conditions:
             np.add.at(data[:, condition.component], condition.rows, condition.values(time))
         vector = self.form.packed(data if self.form.is_complex or data.imag.any() else data.real.copy())

@@ -15,7 +15,7 @@ from rbffd.equations.conditions import Boundary, Condition, Dirichlet, Imposed, 
 from rbffd.equations.fields import Field
 from rbffd.equations.form import Form
 from rbffd.equations.operators import Operator
-from rbffd.equations.problem import Problem, field_of
+from rbffd.equations.problem import Problem, field_of, is_at_rest
 from rbffd.errors import InputError, unknown, warn
 from rbffd.pipeline.interfaces import interface_terms
 from rbffd.pipeline.poles import poles_of
@@ -101,9 +101,9 @@ class BoundaryRows:
         if nodes.regions:
             self._join_materials(problem)
         self._give_poles_their_limit(problem)
-        if self.ghosts and problem.duration is None:
+        if self.ghosts and is_at_rest(problem):
             self._pass_on_displaced_equations(problem)
-        if self.ghosts and problem.duration is None and isinstance(problem.domain, Domain):
+        if self.ghosts and is_at_rest(problem) and isinstance(problem.domain, Domain):
             self._give_idle_ghosts_the_equation(problem)
         self.tied &= ~self.fixed
         self.evolving &= ~self.tied

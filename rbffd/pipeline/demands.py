@@ -22,7 +22,7 @@ from rbffd.equations.conditions import Condition, Dirichlet, Imposed, Periodic, 
 from rbffd.equations.form import PLAIN, Form
 from rbffd.equations.nonlinear import is_nonlinear
 from rbffd.equations.operators import Operator, atoms_of
-from rbffd.equations.problem import Problem, conditions_of, field_of, materials_of, value_of
+from rbffd.equations.problem import Problem, conditions_of, field_of, is_at_rest, materials_of, value_of
 from rbffd.pipeline.boundary import conditions_by_part
 from rbffd.pipeline.flow import pressure_of
 from rbffd.pipeline.poles import poles_of
@@ -73,7 +73,8 @@ def demands_of(problem: Problem, nodes: Nodes) -> Demands:
         for terms in (terms for blocks in samples for terms in blocks.values()):
             check_intrinsic(terms)
         return demands._replace(is_on_surface=True)
-    if not duration and demands.form.components > 1 and (pressure := pressure_of(samples[0])) is not None:
+    may_flow = is_at_rest(problem) and nodes.domain and not nodes.regions and nodes.dimension in (2, 3)
+    if may_flow and demands.form.components > 1 and (pressure := pressure_of(samples[0])) is not None:
         return demands._replace(pressure=pressure, is_degenerate=False, is_convective=False)  # it has its own damping
     if demands.order != 2 or demands.form.components > 1 or not nodes.domain:
         return demands

@@ -1,7 +1,7 @@
 """The conditions between materials: the value and the flux are continuous.
 
-Of the twins at one place, one leads, and holds the PDE. Each other takes its value. Where the interface is smooth each twin
-has a ghost node: the leader's row holds the balance of the fluxes, and the other's says that both change alike.
+Of the twins at one place, one leads, and holds the PDE. Each other takes its value. Where the interface is smooth each
+twin has a ghost node: the leader's row holds the balance of the fluxes, and the other's says that both change alike.
 """
 
 from collections.abc import Callable, Iterator
@@ -11,12 +11,14 @@ import numpy as np
 
 from nodegen.nodes import Array, Nodes
 from rbffd.equations.blocks import Blocks, blocks_of, linearised
+from rbffd.equations.character import character_of
 from rbffd.equations.conditions import Condition
 from rbffd.equations.fields import Field, FieldLike
 from rbffd.equations.materials import materials_read
 from rbffd.equations.operators import Operator, as_operator, flux_of, normal_derivative
-from rbffd.equations.problem import Problem, field_of
+from rbffd.equations.problem import Problem, field_of, is_at_rest
 from rbffd.errors import InputError
+from rbffd.space.base import into_rows
 
 
 class Term(NamedTuple):
@@ -64,11 +66,28 @@ def interface_terms(problem: Problem, nodes: Nodes, ghost_rows: Callable[[Array]
         rows = np.where(ghosts >= 0, ghosts, twins)[first]
         yield Term(balance, rows[is_smooth], twins[is_smooth], normals[is_smooth])
         has_row = follows & (ghosts >= 0)
-        for sign, at in ((1, twins), (-1, leaders))[: 1 if problem.duration is None else 2]:
+        for sign, at in ((1, twins), (-1, leaders))[: 1 if is_at_rest(problem) else 2]:
             rate = Condition(
                 [sign * each for each in equation], _part(source, diffusing[0], -sign), component=component
             )
             yield Term(rate, ghosts[has_row], at[has_row])
+
+
+def joined(problem: Problem, nodes: Nodes, values: Array) -> Array:
+    """Values at the nodes, with twins at their mean. That is weighted by heat capacity, and so keeps the heat."""
+    regions, blocks = nodes.regions, blocks_of(problem.operator)
+    if not regions or len(regions.twins) == 0:
+        return values
+    points, capacities = nodes.points[regions.twins], np.ones(len(regions.twins))
+    if len(blocks) == 1 and (flux := _flux(blocks[0, 0], nodes)):
+        conductivities = character_of(flux.terms(points, 0.0, regions.normals), is_steady=False).speed
+        rates = _second_order_sizes(blocks, points)[0, 0]
+        capacities = conductivities / rates if (conductivities * rates).all() else capacities
+    sums = into_rows(regions.places, regions.places.max() + 1)
+    shares = capacities / (sums @ capacities)[regions.places]
+    values = values.copy()
+    values[regions.twins] = (sums @ (shares * values[regions.twins].T).T)[regions.places]
+    return values
 
 
 def _second_order_sizes(blocks: Blocks, points: Array) -> dict[tuple[int, int], Array]:

@@ -62,7 +62,7 @@ def _motions(offsets: Array, width: int) -> list[Array]:
 
 
 def balanced_solver(assembly: Assembly, rows: Rows, null: Array) -> Balanced:
-    """From b, the u that is orthogonal to the `null` space Z and solves A u = b - Z λ; and that λ, which makes it possible.
+    """From b, the u that is orthogonal to the `null` space Z and solves A u = b - Z λ; and that λ.
 
     Adding 1 to A's diagonal in k rows makes it regular, and changes nothing for a u that is 0 in those.
     """

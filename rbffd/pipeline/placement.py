@@ -50,8 +50,7 @@ def place(domain: Domain, method: Method, *, is_weak: bool = False, materials: S
     kind.check_size(count)
     may_add = method.nodes is None and not kind.is_dense
     if materials:
-        radius = feature_radius(domain, count, is_weak=False, materials=materials)
-        return divided(domain, materials, radius)
+        return divided(domain, materials, feature_radius(domain, count, is_weak=False, materials=materials))
     if callable(method.layout):
         return method.layout(domain, count)
     if method.layout == "halton":

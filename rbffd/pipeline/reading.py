@@ -26,6 +26,8 @@ _ON_A_PART = 1e-8  # of the domain's size
 def integral(operator: Operator | Sequence[Any], snapshot: Snapshot, over: str | Sequence[str] | Domain | None) -> Any:
     """Over the domain, boundary parts, or a material. What needs a normal is taken over that material's boundary."""
     nodes = snapshot.nodes
+    if over is None and nodes.sheet:  # where each derivative needs a chart of its own
+        return snapshot.space.volumes @ applied(operator, snapshot, nodes.points)
     if over is None:
         return _over_rules(operator, snapshot, lambda rule: True)
     materials = nodes.regions.materials if nodes.regions else ()

@@ -1,7 +1,7 @@
 """A basis for the span of flat Gaussians that stays well conditioned: RBF-QR (Fornberg, Larsson and Flyer, 2011).
 
-In a cube, exp(-ε² |x - y|²) = Σ wₖ fₖ(x) fₖ(y), where fₖ is a product of Chebyshev polynomials plus small terms of higher
-degree, and wₖ falls as ε^(2 × degree). With the nodes' matrix of the fₖ as Q [R₁ R₂], the functions
+In a cube, exp(-ε² |x - y|²) = Σ wₖ fₖ(x) fₖ(y), where fₖ is a product of Chebyshev polynomials plus small terms of
+higher degree, and wₖ falls as ε^(2 × degree). With the nodes' matrix of the fₖ as Q [R₁ R₂], the functions
 
     ψᵢ = fᵢ + Σₖ (wₖ / wᵢ) (R₁⁻¹ R₂)ᵢₖ fₖ
 
@@ -24,8 +24,8 @@ _MOST_DIRECT_CONDITION = 1e11  # beyond which the Gaussians themselves leave too
 _MOST_FUNCTIONS = 2500  # speed
 _LARGEST_EPSILON = 4.0  # in the cube's units; the series cancel by exp(ε²)
 _SIZES_AN_OCTAVE = 8  # of the cube, so that stencils of like size share an expansion
-_DEPENDENT = 1e-11  # what is left of a function at the nodes, beside those of lower degree
-_NEGLIGIBLE = math.log(1e-17)  # of a weight, beside the least that is in use
+_DEPENDENT = 1e-8  # what is left of a function at the nodes, beside those of lower degree
+_NEGLIGIBLE = math.log(1e-25)  # of a weight, beside the least that is in use; what is cut off goes as its root
 _TERMS = 80  # of the series of exp(-ε² x²)
 
 
@@ -106,7 +106,7 @@ def _expansion(epsilon: float, dimension: int, degree: int, highest: int) -> tup
     own = np.flatnonzero(exponents.sum(axis=1) > degree)
     on_line = _scaled_terms(epsilon, highest)
     terms = math.prod(on_line[np.ix_(each[own], each)] for each in exponents.T)
-    lower = np.linalg.qr(np.transpose(terms), mode="r").T
+    lower = linalg.qr(np.transpose(terms), mode="r")[0][: len(own)].T
     functions, log_weights = np.eye(len(exponents)), 2 * halves
     ratios = np.exp(np.where(np.tri(len(own), dtype=bool), halves[own, None] - halves[own], -np.inf))
     functions[np.ix_(own, own)] = ratios * lower / np.diag(lower)

@@ -120,7 +120,10 @@ class Nearest(Space):
     @cached_property
     def patches(self) -> Patches:
         with as_if_at(None):  # since they serve every material
-            return patches_of(self.sites, self.search, self.stencils.size, self.overlaps)
+            # In space, a flux condition on a ghost's row is stable only on the stencil around its own node.
+            anchors = self.anchors[len(self.nodes) if self.dimension > 2 else len(self.anchors) :]
+            own = self.search(anchors, 1)[:, 0] if len(anchors) else np.empty(0, int)
+            return patches_of(self.sites, self.search, self.stencils.size, self.overlaps, own)
 
     @cached_property
     def _patch_stencils(self) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""Stencils on a surface: each lies in the tangent plane at its centre, where the flat derivatives are the surface's own."""
+"""Stencils on a surface: each lies in the tangent plane at its centre, whose derivatives are the surface's own."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,6 @@ from nodegen.nodes import Array
 from nodegen.sheets import Sheet, tangents
 from rbffd.equations.operators import Orders, Terms, along
 from rbffd.errors import InputError
-from rbffd.space.base import Space
 from rbffd.space.batched import Functionals
 from rbffd.space.boundary_rule import projected_rule
 from rbffd.space.nearest import Nearest
@@ -36,11 +35,10 @@ class OnSurface(Nearest):
 
     def rules(self, order: int = 0) -> list[Rule]:
         corners = self.points[simplices(self.nodes)]
-        return [projected_rule(corners, lambda points: self.sheet.feet(points)[0], _DEGREE_OF_RULES)]
-
-    def integral(self, terms: Terms, rule: Rule) -> Array:
-        """A derivative is right at the centre of its chart alone, so each point then needs a stencil of its own."""
-        return Space.integral(self, terms, rule) if any(map(any, terms)) else super().integral(terms, rule)
+        points, weights, _ = projected_rule(corners, lambda points: self.sheet.feet(points)[0], _DEGREE_OF_RULES)
+        turns = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+        signs = np.sign(np.einsum("mi,mki->m", turns, self.sheet.normals[simplices(self.nodes)]))
+        return [Rule(points, signs[:, None] * weights)]  # so that triangles which fold over cancel
 
     def _batch_weights(self, rule: Stencils, stencils: Array, asked: Functionals, left_out: Array | None) -> Array:
         sheet, (count, size) = self.sheet, stencils.shape

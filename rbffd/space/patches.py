@@ -24,19 +24,23 @@ class Patches(NamedTuple):
     owners: Array
 
 
-def patches_of(sites: Array, search: Search, size: int, least_served: int) -> Patches:
-    """Sites become centres in their order, so those on the boundary serve inner ones, and not the reverse."""
-    return Patches(*_covered(search(sites, max((size - _SMALL_STENCIL) // _SERVED_SHARE, least_served))))
+def patches_of(sites: Array, search: Search, size: int, least_served: int, own: Array) -> Patches:
+    """Sites become centres in their order, so those on the boundary serve inner ones, and not the reverse.
+
+    own: the sites that must be centres.
+    """
+    served = search(sites, max((size - _SMALL_STENCIL) // _SERVED_SHARE, least_served))
+    return Patches(*_covered(served, np.isin(np.arange(len(sites)), own)))
 
 
 @compiled
-def _covered(neighbours: Array) -> tuple[Array, Array]:
+def _covered(neighbours: Array, is_centre: Array) -> tuple[Array, Array]:
     """Each site goes to the centre among whose neighbours (sites, k) it comes first."""
     count, served = neighbours.shape
     centres, owners, ranks = np.empty(count, np.int64), np.empty(count, np.int64), np.full(count, served)
     found = 0
     for site in range(count):
-        if ranks[site] == served:
+        if ranks[site] == served or is_centre[site]:
             centres[found], owners[site], ranks[site] = site, found, 0
             for rank in range(served):
                 if rank < ranks[neighbours[site, rank]]:

@@ -1,5 +1,6 @@
 """RBF-FD on scattered nodes, by collocation or by least squares."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -16,6 +17,7 @@ from rbffd.space.hyperviscosity import Hyperviscosity, damped
 from rbffd.space.kernels import Kernel, polyharmonic
 from rbffd.space.least_squares import LeastSquares
 from rbffd.space.nearest import Copies, Nearest
+from rbffd.space.neighbours import Search
 from rbffd.space.on_surface import OnSurface, search_along
 from rbffd.space.periods import Periods
 from rbffd.space.sight import ByRegion, search_in_sight
@@ -156,7 +158,7 @@ class ScatteredStencils(Discretization):
         stencils = Stencils.checked(nodes.dimension, self.stencil_size, self.degree, self.kernel, len(points))
         if self.is_weak and nodes.dimension == 3:
             stencils = replace(stencils, size=min(round(_WIDER_IN_SOLIDS * stencils.size), len(points)))
-        search = partial(search_in_sight, nodes, points, anchors, stencils.size)
+        search: Callable[[], Search] = partial(search_in_sight, nodes, points, anchors, stencils.size)
         copies = None
         if periods:
             owners, moves = periods.tiled(nodes, points)
@@ -165,8 +167,7 @@ class ScatteredStencils(Discretization):
             search = partial(search_in_sight, walled, copies.sites, anchors[owners] + moves, stencils.size)
             if nodes.regions:
                 search = partial(ByRegion, nodes, copies.sites, anchors[owners])
-        # In space, a flux condition on a ghost's row is stable only on the stencil around its own node.
-        suits_overlap = nodes.dimension == 2 or (nodes.dimension > 2 and not ghosts)
+        suits_overlap = nodes.dimension > 1
         overlaps = _LEAST_SERVED_IF_WEAK if self.is_weak else int(self.may_overlap and suits_overlap and not periods)
         return Nearest(
             nodes,
