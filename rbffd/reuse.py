@@ -5,10 +5,12 @@ from dataclasses import replace
 from typing import Any
 
 from rbffd._support.timing import Stopwatch
+from rbffd.accuracy.material_faults import UNDIVIDED
 from rbffd.equations.conditions import Boundary, Condition, Imposed, Periodic, Robin
 from rbffd.equations.fields import FieldLike
+from rbffd.equations.materials import materials_read
 from rbffd.equations.problem import Problem
-from rbffd.errors import InputError
+from rbffd.errors import InputError, warn
 from rbffd.method import Method, filled_in
 from rbffd.pipeline.boundary import conditions_by_part
 from rbffd.pipeline.run import assemble, newton_advice, run
@@ -45,8 +47,10 @@ def factorized(problem: Problem, method: Method | None = None) -> Callable[..., 
             _check_alike(kinds, conditions_by_part(boundary, nodes))
         given: dict[str, Any] = {"source": source, "boundary": boundary, "initial": initial}
         assembly = first.with_data(replace(problem, **{name: each for name, each in given.items() if each is not None}))
-        with newton_advice(assembly):
+        with newton_advice(assembly), materials_read() as read:
             snapshot = solver(assembly.system.data(0.0)) if solver else run(assembly, watch)
+        if not set(read) <= set(nodes.regions.materials if nodes.regions else ()):
+            warn(UNDIVIDED)
         check_balance(snapshot)
         watch.lap("solve")
         return solution_of(snapshot, watch.seconds)

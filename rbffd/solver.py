@@ -11,6 +11,7 @@ from rbffd._support.timing import Stopwatch
 from rbffd.accuracy.coefficients import misread_coefficients
 from rbffd.accuracy.conservation import balance_error
 from rbffd.accuracy.diagnosis import roughness, symptoms
+from rbffd.accuracy.material_faults import material_faults
 from rbffd.accuracy.posing import doubts
 from rbffd.accuracy.rounds import refined
 from rbffd.equations.problem import Event, Problem
@@ -100,7 +101,7 @@ def checked_method(method: Method | None) -> Method:
 
 def warn_of_doubts(assembly: Assembly, modes: Snapshot | None = None) -> bool:
     """Whether there were any. With `modes`, also of those that the nodes do not resolve."""
-    found = [*doubts(assembly), *misread_coefficients(assembly.problem, assembly.nodes)]
+    found = [*doubts(assembly), *material_faults(assembly), *misread_coefficients(assembly.problem, assembly.nodes)]
     return _warn(found or (roughness(assembly, modes) if modes else ()), stacklevel=4)
 
 

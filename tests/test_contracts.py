@@ -149,6 +149,7 @@ def test_a_strike_just_inside_the_barrier():
 
 @pytest.mark.parametrize("time", [0.5, 0.999, 1.0])
 @pytest.mark.parametrize("cash", [0, 5, 90, 150])
+@pytest.mark.filterwarnings("ignore:.*takes all of the spot")
 def test_any_dividend_against_quadrature(time, cash):
     normal = np.linspace(-9, 9, 400_001)
     after = np.maximum(100 * np.exp((0.03 - 0.25**2 / 2) * time + 0.25 * math.sqrt(time) * normal) - cash, 1e-200)

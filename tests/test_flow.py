@@ -101,7 +101,8 @@ def test_the_flat_basis_spans_the_gaussians(layout, degree, monkeypatch):
     assert 0 < np.abs(stable - direct).max() < 1e-7 * np.abs(direct).max()
 
 
-def test_global_gaussians_keep_their_digits():
+@pytest.mark.parametrize("shape", [10, 100, 1e6])
+def test_global_gaussians_keep_their_digits(shape):
     problem = Problem(nodegen.halton(DISC, count=200), laplacian, boundary=Dirichlet(harmonic))
-    solution = solve(problem, Method(space="global", kernel="gaussian", shape=1e3))
+    solution = solve(problem, Method(space="global", kernel="gaussian", shape=shape))
     assert solution.values == pytest.approx(harmonic(solution.points), abs=1e-8)

@@ -134,3 +134,36 @@ def test_bad_input_is_refused_by_name():
         solution.integrate(over="xmaxx")
     with pytest.raises(InputError, match="only on a boundary"):
         solution.integrate(normal_derivative)
+
+
+def test_a_conductor_with_corners_floats_at_the_right_potential():
+    """It is symmetric about the middle, and so at half of the difference."""
+    kite = nodegen.Polygon([[0.3, 0.3], [0.7, 0.3], [0.5, 0.75]])
+    boundary = {"xmin": Dirichlet(0), "xmax": Dirichlet(1), ("ymin", "ymax"): Neumann(0)}
+    solution = solve(Problem(SQUARE, conduction(Piecewise([(kite, 1e4)], elsewhere=1)), boundary=boundary))
+    assert solution([[0.5, 0.45]]) == pytest.approx(0.5, abs=0.02)
+
+
+def test_a_bar_of_two_materials_under_tractions_alone():
+    """Without lateral contraction, the strain in each is the stress over twice its shear modulus."""
+    shear, dx, dy = Piecewise([(Box([0, 0], [0.4, 1]), 1)], elsewhere=2) ** 2 - 0, D(1, 0), D(0, 1)
+    stresses = [[2 * shear * dx, 0 * dy], [shear * dy, shear * dx], [0 * dx, (shear + shear) * dy]]
+
+    def dot(a, b):
+        return [[a * p + b * q for p, q in zip(*stresses[k : k + 2], strict=True)] for k in (0, 1)]
+
+    nx, ny = (lambda x, normal, k=k: normal[:, k] for k in (0, 1))
+    bar = solve(Problem(SQUARE, dot(dx, dy), boundary=Condition(dot(nx, ny), [nx, 0])), Method(nodes=700))
+    assert np.diff(bar([[0, 0.5], [1, 0.5]])[:, 0]) == pytest.approx(0.4 / 2 + 0.6 / 8, abs=1e-6)
+
+
+def test_what_the_nodes_cannot_resolve_is_told_of():
+    board = Piecewise([(Box([0, 0], [0.5, 0.5]), 100), (Box([0.5, 0.5], [1, 1]), 100)], elsewhere=1)
+    with pytest.warns(rbffd.AccuracyWarning, match="touch only at"):
+        solve(Problem(SQUARE, conduction(board), boundary=Dirichlet(lambda x: x[:, 0])), Method(nodes=600))
+    with pytest.warns(rbffd.AccuracyWarning, match="only sampled"):
+        rbffd.factorized(Problem(SQUARE, rbffd.laplacian, boundary=Dirichlet(0)), Method(nodes=300))(source=board)
+    gap = Ball([0] * 3, 1) - Ball([0] * 3, 0.3).named("core")
+    charged = solve(Problem(gap, rbffd.laplacian, boundary={"core": Dirichlet(1), "surface": Dirichlet(0)}))
+    with pytest.warns(rbffd.AccuracyWarning, match="may be off"):
+        charged.integrate(normal_derivative, over="core")

@@ -45,6 +45,7 @@ _TRUSTED_POWER = 0.55  # of the fall in roughness, by which the error is believe
 _LEAST_FALL = 0.05  # of the earlier defect: that of an error of order 1/2, in a round that shrinks the radius least
 _TIME_SHARE = 0.1  # of the error that a round aims at, for its time steps
 _LEAST_AIM = 0.1  # of the tolerance: time steps then err by less than the share that is set aside
+_UNEXPLAINED = 1000  # times the roughness of both rounds: a larger change may come from the time steps
 _STRICTER = 10  # the steps with which those of an accepted round are compared
 
 # Speed.
@@ -296,7 +297,10 @@ class _Rounds:
         least_error = solution.unit * self.refiner.sampling_error
         error = max(latest.error, least_error) if len(self.done) + 1 >= self.goal.least_rounds else np.inf
         latest = latest._replace(error=error, expected=max(latest.expected, least_error))
-        if latest.error <= self.tolerance and scheme.stepper and scheme.steps is None and not scheme.is_exact_in_time:
+        explained = _UNEXPLAINED * max(roughness, self.last.roughness if self.last else np.inf)
+        is_unexplained = latest.change > max(explained, self.tolerance)
+        chooses_steps = scheme.stepper and scheme.steps is None and not scheme.is_exact_in_time
+        if chooses_steps and (latest.error <= self.tolerance or is_unexplained):
             time_error = self._time_error(assembly)
             latest = latest._replace(error=latest.error + time_error)
             if latest.error > self.tolerance:

@@ -5,6 +5,7 @@ import operator
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partialmethod
 from numbers import Number
 from typing import Any
 
@@ -21,15 +22,44 @@ from rbffd.errors import InputError, brief
 _read: ContextVar[list[Domain] | None] = ContextVar("read", default=None)
 
 
-class Piecewise:
+class _Function:
+    """A function `f(x, t)` that combines with numbers and other functions by + - * / and **."""
+
+    _varies_in_time = False
+
+    def _with(self, other: Any, apply: Callable[[Any, Any], Any], *, is_reflected: bool = False) -> Any:
+        if not (isinstance(other, Number) or callable(other)):
+            return NotImplemented
+        return _Combined(apply, [Field("a term", each) for each in ((other, self) if is_reflected else (self, other))])  # type: ignore[arg-type]
+
+    __add__ = __radd__ = partialmethod(_with, apply=operator.add)
+    __mul__ = __rmul__ = partialmethod(_with, apply=operator.mul)
+    __sub__ = partialmethod(_with, apply=operator.sub)
+    __rsub__ = partialmethod(_with, apply=operator.sub, is_reflected=True)
+    __truediv__ = partialmethod(_with, apply=operator.truediv)
+    __rtruediv__ = partialmethod(_with, apply=operator.truediv, is_reflected=True)
+    __pow__ = partialmethod(_with, apply=operator.pow)
+    __neg__ = partialmethod(_with, -1, operator.mul)
+
+
+class _Combined(_Function):
+    def __init__(self, apply: Callable[[Any, Any], Any], fields: list[Field]) -> None:
+        self._apply, self._fields = apply, fields
+        self._varies_in_time = any(each.varies_in_time for each in fields)
+
+    def __call__(self, x: Array, t: float = 0.0) -> Array:
+        return self._apply(*(each.unchecked(x, t) for each in self._fields))
+
+
+class Piecewise(_Function):
     """A function that has one value in each of some domains, and another `elsewhere`.
 
     pieces: pairs of a nodegen domain and a value, which is a number or a function `f(x)` or `f(x, t)`. The domains may
         touch, and may reach beyond that of the problem, but must not overlap.
     elsewhere: the value in the rest; it may be left out if there is no rest.
 
-    `solve` puts nodes on the interfaces, and keeps the value and the flux continuous across them. A number may multiply
-    or divide it, and it may be called within a function of your own.
+    `solve` puts nodes on the interfaces, and keeps the value and the flux continuous across them. It combines with
+    numbers and other functions by + - * / and **, and may be called within a function of your own.
     """
 
     def __init__(self, pieces: Sequence[tuple[Domain, FieldLike]], *, elsewhere: FieldLike | None = None) -> None:
@@ -69,33 +99,6 @@ class Piecewise:
 
     def _pieces_at(self, x: Array) -> Array:
         return np.column_stack([membership(self._domains, x), np.ones(len(x), dtype=bool)]).argmax(axis=1)
-
-    def _mapped(self, apply: Callable[[Any, Any], Any], number: Any) -> "Piecewise":
-        if not isinstance(number, Number):
-            return NotImplemented
-
-        def changed(field: Field) -> Field:
-            if field.varies_in_time:
-                return Field(field.name, lambda x, t: apply(field.unchecked(x, t), number))
-            return Field(field.name, lambda x: apply(field.unchecked(x), number))
-
-        other = object.__new__(Piecewise)
-        vars(other).update(vars(self), _fields=list(map(changed, self._fields)))
-        return other
-
-    def __mul__(self, number: complex) -> "Piecewise":
-        return self._mapped(operator.mul, number)
-
-    __rmul__ = __mul__
-
-    def __neg__(self) -> "Piecewise":
-        return self * -1
-
-    def __truediv__(self, number: complex) -> "Piecewise":
-        return self._mapped(operator.truediv, number)
-
-    def __rtruediv__(self, number: complex) -> "Piecewise":
-        return self._mapped(lambda values, numerator: numerator / values, number)
 
 
 @contextmanager

@@ -16,7 +16,7 @@ from rbffd.files.sheets import MAX_BYTES, Line, as_text
 from rbffd.files.text import is_ambiguous
 
 MAX_CELL = 32_767  # characters; Excel's limit
-UNCALCULATED = "#formula without a saved value: open and save the file"
+UNCALCULATED = "#formula without a saved value (open and save the file)"
 _AWAITS_CALCULATION = re.compile(rb"fullCalcOnLoad=.(1|true)")
 _MAX_CELLS = 10_000_000  # in the rectangle that a sheet spans
 _ODD_UNIT = re.compile(r'[0#][\\ ]*["\\] ?(days?|weeks?|months?|bps?|[dwm])("|$)', re.IGNORECASE)  # no key is in these

@@ -54,6 +54,8 @@ class Flow:
         assert nodes.domain
         self.nodes, self.space, self.pressure, self.count = nodes, space, pressure, rows.form.components
         self.velocities = [k for k in range(self.count) if k != pressure and (pressure, k) in blocks]
+        if rows.fixed.any() and rows.fixed.all(axis=1).sum() == len(nodes) - len(nodes.interior):
+            raise InputError("boundary: in a flow the pressure takes no condition; give each velocity's a component")
         self.length = float(np.ptp(nodes.points, axis=0).min())
         self.cells = simplices(nodes)
         corners = nodes.points[self.cells]

@@ -45,8 +45,8 @@ def interface_terms(problem: Problem, nodes: Nodes, ghost_rows: Callable[[Array]
     count, source = 1 + max(row for row, _ in blocks), field_of(problem, "source")
     strengths = _second_order_sizes(blocks, nodes.points[twins])
 
-    # The better conductor leads, since it sets the value and the other the flux.
-    order = np.lexsort((-np.where(is_smooth, sum(strengths.values()), 0), places))
+    # The best conductor leads, since it sets the value and the others the flux; and of equals, the widest.
+    order = np.lexsort((-np.sum(list(strengths.values()), axis=0), places))
     twins, places, normals, is_smooth = twins[order], places[order], normals[order], is_smooth[order]
     first = np.searchsorted(places, places)
     leaders, follows = twins[first], first != np.arange(len(twins))

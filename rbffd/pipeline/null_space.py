@@ -15,6 +15,7 @@ from rbffd.pipeline.assembly import Assembly
 from rbffd.stepping.system import Rows
 
 _NULL_RESIDUAL = 1e-13  # of each row's size: a matrix that gives no more than this on a function is singular
+_BETWEEN_TWINS = 1e-9  # the same for a rotation, which moves twins a hair apart
 _MOST_PIECES = 100
 
 Balanced = Callable[[Array], tuple[Array, Array]]
@@ -28,14 +29,15 @@ def null_space(assembly: Assembly, matrix: csr_matrix) -> Array:
     if not may_be_apart and is_fixed.any(axis=0).all():
         return np.empty((is_fixed.size, 0))
     pieces = _pieces(matrix, width) if may_be_apart else np.zeros(len(points), int)
-    found, limits = [np.empty((is_fixed.size, 0))], _NULL_RESIDUAL * row_sizes(matrix)
+    found, sizes = [np.empty((is_fixed.size, 0))], row_sizes(matrix)
     for is_own in (pieces == piece for piece in range(min(pieces.max() + 1, _MOST_PIECES))):
         if is_fixed[is_own].any(axis=0).all():
             continue
         offsets = points - points[is_own].mean(axis=0)
-        for motion in _motions(offsets / np.abs(offsets[is_own]).max(), width):
+        for number, motion in enumerate(_motions(offsets / np.abs(offsets[is_own]).max(), width)):
+            share = _BETWEEN_TWINS if assembly.nodes.regions and number >= width else _NULL_RESIDUAL
             vector = (is_own[:, None] * motion).ravel()
-            if not vector[system.fixed].any() and (np.abs(matrix @ vector) <= limits).all():
+            if not vector[system.fixed].any() and (np.abs(matrix @ vector) <= share * sizes).all():
                 found.append(vector[:, None])
     return np.hstack(found)
 

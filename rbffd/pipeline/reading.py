@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,13 +15,15 @@ from nodegen.regions import as_if_at, membership
 from rbffd.equations.fields import NoNormal
 from rbffd.equations.nonlinear import Nonlinear, Pointwise
 from rbffd.equations.operators import Operator, Terms, as_operator, atoms_of, is_zero, varies_in_space
-from rbffd.errors import InputError, brief, unknown
+from rbffd.errors import InputError, brief, unknown, warn
 from rbffd.pipeline.snapshot import Snapshot
 from rbffd.space.base import by_parts
 from rbffd.space.boundary_rule import boundary_rule
+from rbffd.space.nearest import Nearest
 from rbffd.space.on_surface import check_intrinsic
 
 _ON_A_PART = 1e-8  # of the domain's size
+_CHECKED_POINTS, _DOUBTFUL, _ROUNDING = 200, 0.02, 1e-9
 
 
 def integral(operator: Operator | Sequence[Any], snapshot: Snapshot, over: str | Sequence[str] | Domain | None) -> Any:
@@ -88,11 +91,35 @@ def _over_boundary(
         if parts is not None and own is not nodes and nodes.domain and nodes.dimension > 1:
             names = _parts_at(nodes.domain, points)
         is_own = np.ones(len(points), dtype=bool) if parts is None else np.isin(names, parts)
-        with as_if_at(own.points[-1] if snapshot.nodes.regions else None):
-            total += (
-                weights[is_own] @ applied(operator, snapshot, points[is_own], normals[is_own]) if is_own.any() else 0
-            )
+        if is_own.any():
+            with as_if_at(own.points[-1] if snapshot.nodes.regions else None):
+                values = applied(operator, snapshot, points[is_own], normals[is_own])
+                _check_resolved(operator, snapshot, own, points[is_own], normals[is_own], weights[is_own], values)
+            total += weights[is_own] @ values
     return total
+
+
+def _check_resolved(
+    operator: Operator | Sequence[Any],
+    snapshot: Snapshot,
+    nodes: Nodes,
+    at: Array,
+    normals: Array,
+    weights: Array,
+    values: Array,
+) -> None:
+    """Derivatives on a boundary are one-sided, and so err first. Stencils of one degree less show by how much."""
+    if not isinstance(space := snapshot.space, Nearest) or space.degree < 2:
+        return
+    some = np.random.default_rng(0).permutation(len(at))[:_CHECKED_POINTS]
+    lower, shares = replace(snapshot, space=space.of_degree(space.degree - 1)), weights[some] / weights[some].sum()
+    change = np.abs(shares @ (applied(operator, lower, at[some], normals[some]) - values[some])).max()
+    size = (shares @ np.abs(values[some])).max()
+    if change > _DOUBTFUL * size:  # unless it is all but 0 there, beside its size elsewhere
+        elsewhere = nodes.points[np.linspace(0, len(nodes) - 1, len(some)).astype(int)]
+        usual = max(np.abs(applied(operator, lower, elsewhere, np.roll(normals[some], k, 1))).mean() for k in (0, 1))
+        if change > _DOUBTFUL * usual and change > _ROUNDING * np.abs(snapshot.values).max() / np.ptp(nodes.points):
+            warn(f"this integral may be off by {change / max(size, usual):.0%}; use more nodes, or a smaller tol", 5)
 
 
 def _parts_at(domain: Domain, points: Array) -> Array:

@@ -23,6 +23,7 @@ from rbffd.space.basis import Basis, monomials
 _MOST_DIRECT_CONDITION = 1e11  # beyond which the Gaussians themselves leave too few digits
 _MOST_FUNCTIONS = 2500  # speed
 _LARGEST_EPSILON = 4.0  # in the cube's units; the series cancel by exp(ε²)
+_SMALL_EPSILON = 0.3  # under which a function that only its terms in ε² make independent is too nearly dependent
 _SIZES_AN_OCTAVE = 8  # of the cube, so that stencils of like size share an expansion
 _DEPENDENT = 1e-8  # what is left of a function at the nodes, beside those of lower degree
 _NEGLIGIBLE = math.log(1e-25)  # of a weight, beside the least that is in use; what is cut off goes as its root
@@ -68,8 +69,9 @@ def _flat_basis(nodes: Array, shape: float, degree: int) -> FlatBasis | None:
             return None
         exponents, log_weights, functions = _expansion(epsilon, dimension, degree, highest)
         degrees = exponents.sum(axis=1)
-        at_nodes = _products((nodes - centre) / half, exponents, (0,) * dimension) @ functions
-        chosen = _independent(at_nodes, degrees, log_weights)
+        polynomials = _products((nodes - centre) / half, exponents, (0,) * dimension)
+        at_nodes = polynomials @ functions
+        chosen = _independent(polynomials if epsilon < _SMALL_EPSILON else at_nodes, degrees, log_weights)
         if len(chosen) == count and degrees[chosen].max() <= needed:
             break
         needed = degrees[chosen].max() if len(chosen) == count else highest  # as on a grid, or on a circle

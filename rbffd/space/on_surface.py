@@ -52,7 +52,15 @@ class OnSurface(Nearest):
         mix = np.einsum("mtqok,mkj->mtqoj", asked.mix, shares)
         loads = None if left_out is None else 1.0 * (stencils[:, None, None] == left_out[:, :, None, None])
         flat = Functionals(np.zeros((count, 2)), at, derivatives, mix, loads)
-        return rule.weights(places.reshape(-1, 2), np.arange(count * size, dtype=np.int32).reshape(count, size), flat)
+        try:
+            return rule.weights(
+                places.reshape(-1, 2), np.arange(count * size, dtype=np.int32).reshape(count, size), flat
+            )
+        except InputError:
+            raise InputError(
+                "some points of the surface lie on too few lines for a stencil, as at the poles of a grid; "
+                "thin them to an even spacing, or lower the degree"
+            ) from None
 
 
 def search_along(sheet: Sheet) -> Search:
