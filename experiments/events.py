@@ -4,6 +4,7 @@ The price depends on the total variance alone, so its true value is a closed for
 """
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -59,7 +60,8 @@ def case(seed: int, number: int) -> tuple[Case, float]:
 
 
 def trial(seed: int, number: int) -> dict[str, Any]:
-    drawn, true = case(seed, number)
+    with warnings.catch_warnings(action="ignore", category=rbffd.AccuracyWarning):  # an event's volatility is over 500%
+        drawn, true = case(seed, number)
     truth = Truth({"value": np.array([true])}, {"value": np.zeros(1)})
     return {"number": number, "kind": KINDS[number % len(KINDS)], **judged(drawn, truth)}
 
