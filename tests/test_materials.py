@@ -167,3 +167,12 @@ def test_what_the_nodes_cannot_resolve_is_told_of():
     charged = solve(Problem(gap, rbffd.laplacian, boundary={"core": Dirichlet(1), "surface": Dirichlet(0)}))
     with pytest.warns(rbffd.AccuracyWarning, match="may be off"):
         charged.integrate(normal_derivative, over="core")
+
+
+def test_a_nonlinear_flux_between_materials_is_told_of():
+    k = Piecewise([(Box([0], [0.5]), 10)], elsewhere=1)
+    ends = Dirichlet(lambda x: x[:, 0])
+    warming = rbffd.Nonlinear(lambda u, slope, curvature: u * curvature + slope**2, 1, D(1), D(2))
+    with pytest.warns(rbffd.AccuracyWarning, match="only linear terms count"):
+        solve(Problem(Box([0], [1]), D(1) * (k * D(1)) + k * warming, boundary=ends), Method(nodes=60))
+    assert solve(Problem(Box([0], [1]), D(2) + warming, source=k, boundary=ends), tol=1e-3).converged

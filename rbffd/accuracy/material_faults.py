@@ -9,6 +9,8 @@ from nodegen.nodes import Array
 from rbffd.equations.blocks import blocks_of, linearised
 from rbffd.equations.character import character_of
 from rbffd.equations.materials import materials_read
+from rbffd.equations.nonlinear import Nonlinear, Pointwise
+from rbffd.equations.operators import atoms_of
 from rbffd.equations.problem import field_of
 from rbffd.pipeline.assembly import Assembly
 from rbffd.pipeline.start import terms_at_start
@@ -25,6 +27,11 @@ _PROBE, _DIRECTIONS = 1e-7, 72  # of the domain's size, and around each corner
 def material_faults(assembly: Assembly) -> Iterator[str]:
     """A sentence for each."""
     nodes, problem = assembly.nodes, assembly.problem
+    if nodes.regions and _has_nonlinear_flux(assembly):
+        yield (
+            "a nonlinear term holds second derivatives, but only linear terms count in the flux between materials, "
+            "so the solution may be far off"
+        )
     if nodes.regions and (point := _point_contact(assembly)) is not None:
         yield (
             f"two good conductors touch only at {point.round(6)}, and no nodes can resolve the flux through that; "
@@ -36,6 +43,25 @@ def material_faults(assembly: Assembly) -> Iterator[str]:
             for field in filter(None, (field_of(problem, name) for name in ("source", "initial"))):
                 field.anywhere(nodes.points)
         yield from [UNDIVIDED] * bool(read)
+
+
+def _has_nonlinear_flux(assembly: Assembly) -> bool:
+    """Whether the operator differs between the materials, and a nonlinear term of it takes a second derivative."""
+    blocks, point = blocks_of(assembly.problem.operator), assembly.nodes.points[:1]
+    components = 1 + max(row for row, _ in blocks)
+    arguments = [
+        operator
+        for (_, column), entry in blocks.items()
+        for _, atom in atoms_of(entry)
+        if isinstance(atom, Nonlinear)
+        for argument in Pointwise(atom, column, components).arguments
+        for operator in argument.values()
+    ]
+    if all(sum(orders) < 2 for operator in arguments for orders in operator.terms(point)):
+        return False
+    with materials_read() as read, np.errstate(all="ignore"):
+        linearised(blocks, None, point, 0.0)
+    return bool(read)
 
 
 def _point_contact(assembly: Assembly) -> Array | None:
