@@ -9,11 +9,12 @@ if TYPE_CHECKING:
     from rbffd._public import *  # noqa: F403
 
 __all__ = [  # noqa: F405
-    "AccuracyWarning", "Barrier", "Bates", "BlackScholes", "CEV", "Condition", "Curve", "D", "Dirichlet", "Dividend",
-    "Event", "Factor", "Heston", "InputError", "Kernel", "LocalVolatility", "Merton", "Method", "Model",
-    "MultiBlackScholes", "Neumann", "Nonlinear", "Operator", "Option", "Periodic", "Piecewise", "Problem", "Result",
-    "Robin", "SABR", "Solution", "SolveError", "assemble", "eigenmodes", "factorized", "implied_volatility",
-    "laplacian", "normal_derivative", "price", "price_book", "price_job", "read_job", "solve", "weight_matrix",
+    "AccuracyWarning", "Autocallable", "Barrier", "Bates", "BlackScholes", "CEV", "Condition", "Curve", "D",
+    "Dirichlet", "Dividend", "Event", "Factor", "Heston", "InputError", "Kernel", "LocalVolatility", "Merton", "Method",
+    "Model", "MultiBlackScholes", "Neumann", "Nonlinear", "Note", "Operator", "Option", "Periodic", "Piecewise",
+    "Problem", "Result", "Robin", "SABR", "Solution", "SolveError", "assemble", "eigenmodes", "factorized",
+    "implied_volatility", "laplacian", "normal_derivative", "price", "price_book", "price_job", "read_job", "solve",
+    "weight_matrix",
 ]  # fmt: skip
 
 

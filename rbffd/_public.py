@@ -9,6 +9,8 @@ from rbffd.equations.problem import Event, Problem
 from rbffd.errors import AccuracyWarning, InputError, SolveError
 from rbffd.files.book import price_book
 from rbffd.files.job_file import read_job
+from rbffd.finance.contracts.autocallable import Autocallable
+from rbffd.finance.contracts.note import Note
 from rbffd.finance.contracts.option import Barrier, Option
 from rbffd.finance.implied.quotes import implied_volatility
 from rbffd.finance.job import price_job

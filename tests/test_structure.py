@@ -12,7 +12,8 @@ LAYERS = [
     *("rbffd." + name for name in ("errors", "_support", "equations", "linear", "space", "stepping", "method")),
     *("rbffd." + name for name in ("pipeline", "accuracy", "views", "solution", "solver", "modes", "reuse")),
     *("rbffd.finance." + name for name in ("market", "models", "contracts", "grid", "pde", "results", "valuation")),
-    *("rbffd.finance." + name for name in ("dating", "request", "solves", "plan", "engine", "answers")),
+    *("rbffd.finance." + name for name in ("dating", "request", "solves", "plan", "engine", "assets")),
+    *("rbffd.finance." + name for name in ("notes", "answers")),
     *("rbffd.finance." + name for name in ("sharing", "support", "batch", "pricing", "implied", "job")),
     *("rbffd." + name for name in ("files", "study", "_public", "cli", "__main__")),
 ]

@@ -1,4 +1,4 @@
-"""From requests to results. All that can be lowered run as plans, and the rest through the general pipeline."""
+"""From requests to results. They run as plans or on principal axes, and the rest through the general pipeline."""
 
 import gc
 from collections.abc import Callable, Sequence
@@ -14,25 +14,36 @@ from rbffd._support.threads import in_chunks
 from rbffd._support.timing import Stopwatch
 from rbffd.accuracy.ladder import OUT_OF_BUDGET
 from rbffd.errors import SolveError
-from rbffd.finance.engine.lines import Lines
-from rbffd.finance.engine.plane import Plane
+from rbffd.finance.assets.answer import has_principal_axes, option_readings
+from rbffd.finance.contracts.claim import Claim
+from rbffd.finance.contracts.note import Note
 from rbffd.finance.engine.quantities import by_name
-from rbffd.finance.engine.run import run
+from rbffd.finance.engine.run import run_contracts
 from rbffd.finance.models.base import Model, has_jumps
 from rbffd.finance.models.states import as_states
+from rbffd.finance.notes import note_readings
 from rbffd.finance.plan.lowering import Lowered, lowered
-from rbffd.finance.plan.planner import plan_of
 from rbffd.finance.plan.records import VALUE
 from rbffd.finance.request import Request, RequestSource
+from rbffd.finance.results.readings import Readings
 from rbffd.finance.results.result import Result
 from rbffd.finance.solves import by_pipeline
 from rbffd.method import DEFAULT_METHOD, Method, filled_in
 
 _CHUNK = 128  # requests in one plan: enough to fill the lanes with like ones, and few enough to share among threads
+_NOT_FINITE = "the solution is not finite; the model's coefficients may be too large"
 
 
 def answer(request: Request) -> Result:
     watch = Stopwatch()
+    if isinstance(request.option, Note):
+        return _from_readings(request, note_readings(request, request.option, watch), watch, is_convex=False)
+    if has_principal_axes(request):
+        claim = Claim.of(request.option, request.model)
+        found = option_readings(request, claim)
+        np.maximum(found.values["value"], claim.payoff.least, out=found.values["value"])
+        watch.lap("solve")
+        return _from_readings(request, found, watch, is_convex=claim.is_convex_under(request.model))
     if (contract := lowered(request)) is None:
         return by_pipeline(request)
     (result,) = _by_plan([contract], [request], watch)
@@ -67,7 +78,11 @@ def _on_lines(requests: Sequence[Request]) -> list[Result | Exception | None]:
     found: list[Result | Exception | None] = [None] * len(requests)
     for k, request in enumerate(requests):
         try:
-            if len(request.model.factors) == 1 and (contract := lowered(request)):
+            if (
+                len(request.model.factors) == 1
+                and not isinstance(request.option, Note)
+                and (contract := lowered(request))
+            ):
                 contracts[k] = contract
         except Exception as problem:
             found[k] = problem
@@ -86,9 +101,7 @@ def _may_do_better_by_pipeline(contract: Lowered, result: Result | Exception) ->
 
 
 def _by_plan(contracts: list[Lowered], requests: list[Request], watch: Stopwatch) -> list[Result | Exception]:
-    plan, models = plan_of(contracts)
-    watch.lap("domain")
-    outcome = run(plan, Plane(plan, contracts[0], watch) if contracts[0].second else Lines(plan, models, watch), watch)
+    outcome = run_contracts(contracts, watch)
     seconds = {phase: spent / len(requests) for phase, spent in watch.seconds.items()}
     readings, errors = outcome.readings.T.copy(), outcome.errors.T.copy()
     points = [len(each.spots) for each in contracts]
@@ -101,25 +114,40 @@ def _by_plan(contracts: list[Lowered], requests: list[Request], watch: Stopwatch
     ):
         start, stop = stop, stop + count
         source = _Source(request, contract.model, errors[:, start:stop])
-        results.append(_result(source, contract, readings[:, start:stop], is_met, size, seconds))
+        if not (is_met or np.isfinite(source.errors).all()):
+            results.append(SolveError(_NOT_FINITE))
+            continue
+        misses = "" if is_met else request.misses(by_name(request, contract.model, source.errors, are_errors=True))
+        found = by_name(request, contract.model, readings[:, start:stop])
+        is_convex = contract.claim.is_convex_under(request.model)
+        results.append(_result(source, found, source.errors[VALUE], misses, is_convex, size, seconds))
     return results
 
 
+def _from_readings(request: Request, found: Readings, watch: Stopwatch, *, is_convex: bool) -> Result:
+    values, errors, *size = found
+    if not np.isfinite(errors["value"]).all():
+        raise SolveError(_NOT_FINITE)
+    source = _SourceWithErrors(request, errors)
+    return _result(source, values, errors["value"], request.misses(errors), is_convex, size, watch.seconds)
+
+
 def _result(
-    source: "_Source", contract: Lowered, readings: Array, is_met: bool, size: list[int], seconds: dict[str, float]
-) -> Result | Exception:
-    request, misses = source.request, ""
-    if not is_met:
-        if not np.isfinite(source.errors).all():
-            return SolveError("the solution is not finite; the model's coefficients may be too large")
-        misses = request.misses(by_name(request, contract.model, source.errors, are_errors=True))
-    found = by_name(request, contract.model, readings)
+    source: "_Source | _SourceWithErrors",
+    found: dict[str, Array],
+    error: Array,
+    misses: str,
+    is_convex: bool,
+    size: list[int],
+    seconds: dict[str, float],
+) -> Result:
+    request = source.request
     gamma = found.pop("gamma")
     return Result(
         value=found.pop("value"),
-        error=source.errors[VALUE],
+        error=error,
         delta=found.pop("delta"),
-        gamma=np.maximum(gamma, 0.0) if contract.claim.is_convex_under(request.model) else gamma,  # any less is noise
+        gamma=np.maximum(gamma, 0.0) if is_convex else gamma,  # any less is noise
         cross_gamma=found.pop("cross_gamma"),
         theta=found.pop("theta"),
         vega=found.pop("vega", None),
@@ -157,3 +185,11 @@ class _Source(SourceWithoutSolves):
 
     def error(self, name: str) -> Array:
         return by_name(self.request, self.solved, self.errors, are_errors=True)[name]
+
+
+@dataclass
+class _SourceWithErrors(SourceWithoutSolves):
+    errors: dict[str, Array]
+
+    def error(self, name: str) -> Array:
+        return self.errors[name]

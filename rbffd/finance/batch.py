@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from nodegen.nodes import Array
 from rbffd.errors import InputError, SolveError, brief
-from rbffd.finance.contracts.option import Option
+from rbffd.finance.dating import Contract
 from rbffd.finance.models.base import Model
 from rbffd.finance.models.states import as_states
 from rbffd.finance.request import Request
@@ -28,7 +28,7 @@ def is_list(given: Any) -> bool:
     return isinstance(given, list | tuple) or getattr(given, "ndim", 0) == 1
 
 
-def pairs_of(models: Any, options: Any) -> list[tuple[Model, Option]]:
+def pairs_of(models: Any, options: Any) -> list[tuple[Model, Contract]]:
     """A model with each option. Either may be a list, or both, of one length."""
     lengths = {len(each) for each in (models, options) if is_list(each)}
     if len(lengths) > 1:
@@ -36,11 +36,11 @@ def pairs_of(models: Any, options: Any) -> list[tuple[Model, Option]]:
     if (count := lengths.pop()) == 0:
         raise InputError("the list of options or of models is empty")
     lists = [list(each) if is_list(each) else [each] * count for each in (models, options)]
-    for name, kind, given in zip(("model", "option"), (Model, Option), lists, strict=True):
+    for name, kind, given in zip(("model", "option"), (Model, Contract), lists, strict=True):
         for other in set(map(type, given)):
             if not issubclass(other, kind):
                 k = list(map(type, given)).index(other)
-                raise InputError(f"{name} at position {k} is {brief(given[k])}; it must be an rbffd.{kind.__name__}")
+                raise InputError(f"{name} at position {k} is {brief(given[k])}; it must be an rbffd.{name.title()}")
     return list(zip(*lists, strict=True))
 
 

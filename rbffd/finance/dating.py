@@ -2,11 +2,14 @@
 
 import datetime
 import itertools
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
 from rbffd._support import checks
 from rbffd.errors import InputError, warn
+from rbffd.finance.contracts.autocallable import Autocallable
+from rbffd.finance.contracts.note import Note
 from rbffd.finance.contracts.option import Barrier, Option
 from rbffd.finance.market.curves import Curve
 from rbffd.finance.market.dates import TIME_ROUNDING, Calendar, as_times, day_of, has_dates, has_time_of_day
@@ -14,16 +17,20 @@ from rbffd.finance.market.dividends import dividends_in_years, have_dates
 from rbffd.finance.models.base import Model, curves_of
 from rbffd.finance.models.local_volatility import LocalVolatility
 
+Contract = Option | Autocallable | Note
 
-def in_years(model: Any, option: Any, calendar: Calendar) -> tuple[Any, Option]:
+
+def in_years(model: Any, option: Any, calendar: Calendar) -> tuple[Any, Option | Note]:
     """Anything that is no model or option is left for `check_supported` to refuse."""
-    if not (isinstance(model, Model) and isinstance(option, Option)):
+    if not (isinstance(model, Model) and isinstance(option, Contract)):
         return model, option
     return with_option_in_years(model_in_years(model, calendar), option, calendar)
 
 
-def with_option_in_years(model: Model, option: Option, calendar: Calendar) -> tuple[Model, Option]:
+def with_option_in_years(model: Model, option: Contract, calendar: Calendar) -> tuple[Model, Option | Note]:
     """The same for a model that has no dates."""
+    if not isinstance(option, Option):
+        return _note_with_equal_times(model, _note(option, calendar))
     return _with_equal_times(model, _option(option, calendar) if option.has_dates else option)
 
 
@@ -75,6 +82,22 @@ def _option(option: Option, calendar: Calendar) -> Option:
     return replace(option, **changed)
 
 
+def _note(note: Autocallable | Note, calendar: Calendar) -> Note:
+    if isinstance(note, Autocallable):
+        return note.as_note(calendar)
+    if not note.has_dates:
+        return note
+    dated = _with_times(note, lambda times: calendar.from_today("times of a rule", times))
+    if not any(rule.times for rule in dated.rules):
+        raise InputError(f"all times of the note are before today, {calendar.today}")
+    return dated
+
+
+def _with_times(note: Note, change: Callable[[Any], Iterable[float]]) -> Note:
+    rules = [checks.amended(rule, times=tuple(sorted(set(change(rule.times))))) for rule in note.rules]
+    return checks.amended(note, rules=tuple(rules))
+
+
 def _warn_of_hours(maturity: Any, years: float, calendar: Calendar) -> None:
     if not isinstance(maturity, datetime.date):
         return
@@ -101,11 +124,7 @@ def _with_equal_times(model: Model, option: Option) -> tuple[Model, Option]:
     times = {option.maturity, option.exercise_from or 0.0, *[each.time for each in model.dividends]}
     times.update(() if isinstance(option.exercise, str) else option.exercise)
     times.update((*(barrier.times or ()), *barrier.steps) if barrier else ())
-    same: dict[float, float] = {}
-    for earlier, later in itertools.pairwise(sorted(times)):
-        if later - earlier <= TIME_ROUNDING * later:
-            same[later] = same.get(earlier, earlier)
-    if not same:
+    if not (same := _same_times(times)):
         return model, option
 
     def each_of(given: Any) -> Any:
@@ -119,5 +138,25 @@ def _with_equal_times(model: Model, option: Option) -> tuple[Model, Option]:
         )
     maturity, start = each_of((option.maturity, option.exercise_from))
     option = replace(option, maturity=maturity, exercise=each_of(option.exercise), exercise_from=start, barrier=barrier)
+    return _with_dividends_at(model, same), option
+
+
+def _note_with_equal_times(model: Model, note: Note) -> tuple[Model, Note]:
+    times = {each.time for each in model.dividends}.union(*[rule.times for rule in note.rules])
+    if not (same := _same_times(times)):
+        return model, note
+    return _with_dividends_at(model, same), _with_times(note, lambda times: map(same.get, times, times))
+
+
+def _same_times(times: set[float]) -> dict[float, float]:
+    """For each time that differs from an earlier one by rounding alone, the earliest such."""
+    same: dict[float, float] = {}
+    for earlier, later in itertools.pairwise(sorted(times)):
+        if later - earlier <= TIME_ROUNDING * later:
+            same[later] = same.get(earlier, earlier)
+    return same
+
+
+def _with_dividends_at(model: Model, same: dict[float, float]) -> Model:
     dividends = tuple(replace(each, time=same.get(each.time, each.time)) for each in model.dividends)
-    return checks.amended(model, dividends=dividends), option
+    return checks.amended(model, dividends=dividends)

@@ -8,8 +8,10 @@ from rbffd._support import checks
 from rbffd._support.checks import record
 from rbffd.errors import InputError, brief
 from rbffd.finance.answers import answer
+from rbffd.finance.contracts.autocallable import Autocallable
+from rbffd.finance.contracts.note import Note
 from rbffd.finance.contracts.option import Option
-from rbffd.finance.dating import in_years
+from rbffd.finance.dating import Contract, in_years
 from rbffd.finance.market.dates import Calendar
 from rbffd.finance.models.base import Model
 from rbffd.finance.models.bates import Bates
@@ -36,6 +38,7 @@ MODELS: dict[str, type[Model]] = {
     "multi_black_scholes": MultiBlackScholes,
     "sabr": SABR,
 }
+CONTRACTS = {"option": Option, "autocallable": Autocallable, "note": Note}
 
 
 @dataclass
@@ -55,9 +58,9 @@ class Job:
         if not isinstance(self.model, Model):
             if not isinstance(self.model, Mapping) or "type" not in self.model:
                 raise InputError(f"model is {brief(self.model)}; it must be a table with a type: {', '.join(MODELS)}")
-            kind = MODELS[checks.choice("type of model", self.model["type"], MODELS)]
-            self.model = record("model", kind, {key: value for key, value in self.model.items() if key != "type"})
-        self.contract = record("contract", Option, self.contract)
+            self.model = _typed("model", MODELS, self.model, self.model["type"])
+        if not isinstance(self.contract, Contract):
+            self.contract = _typed("contract", CONTRACTS, self.contract, "option")
         self.model, self.contract = in_years(self.model, self.contract, Calendar(self.today, self.day_count))
         self.method = DEFAULT_METHOD if self.method in (None, {}) else record("method", Method, self.method)
         if not isinstance(self.at, Mapping):
@@ -71,6 +74,14 @@ class Job:
     def price(self) -> Result:
         check_supported(self.model, self.contract, self.method)
         return warned(answer(request_for(self.model, self.contract, self.states, self.tol, self.method, self.greeks)))
+
+
+def _typed(name: str, kinds: Mapping[str, Any], table: Any, default: str) -> Any:
+    """The object that a table spells, of the kind that its key `type` names."""
+    if not isinstance(table, Mapping) or "type" not in table:
+        return record(name, kinds[default], table)
+    kind = kinds[checks.choice(f"type of {name}", table["type"], kinds)]
+    return record(name, kind, {key: value for key, value in table.items() if key != "type"})
 
 
 def as_job(job: Mapping[str, Any] | Job) -> Job:

@@ -20,9 +20,10 @@ from rbffd.errors import InputError
 from rbffd.finance.answers import answer
 from rbffd.finance.batch import batch_answer, is_list, pairs_of
 from rbffd.finance.contracts.claim import payoff_of
+from rbffd.finance.contracts.note import Note
 from rbffd.finance.contracts.option import Option
 from rbffd.finance.contracts.payoff import Payoff
-from rbffd.finance.dating import in_years, model_in_years, with_option_in_years
+from rbffd.finance.dating import Contract, in_years, model_in_years, with_option_in_years
 from rbffd.finance.market.dates import Calendar
 from rbffd.finance.market.dividends import warn_of_large_dividend
 from rbffd.finance.models.base import Model
@@ -38,7 +39,7 @@ DEFAULT_RELATIVE_TOLERANCE = 1e-5  # a tenth of a basis point
 
 def price(
     model: Model | Sequence[Model],
-    option: Option | Sequence[Option],
+    option: Contract | Sequence[Contract],
     *,
     spot: ArrayLike,
     tol: float | Mapping[str, float] | None = None,
@@ -48,14 +49,14 @@ def price(
     day_count: str | None = None,
     **state: ArrayLike,
 ) -> Result:
-    """Price an option to within `tol`, by solving its PDE.
+    """Price an option or a note to within `tol`, by solving its PDE.
 
     model, option: either may be a list, or both, of one length. The result's arrays are then (options, points), and
         `converged` and `tol` are (options,). An option that fails gets NaN, and `result.reasons` says why.
     spot: a number or a list; for several assets, a list of lists.
     state: today's value of each other factor, such as `variance` under Heston, broadcast against `spot`.
     tol: absolute, in the price's units; by default 1e-5 of the strike (of the spot without one; of 1 for a digital;
-        for a table or a function, of the most that it pays from half to twice the spot).
+        for a table or a function, of the most that it pays from half to twice the spot; for a note, of its notional).
         For Greeks too, give tolerances by name: {"value": 1e-3, "gamma": 1e-6}.
     method: any choices that you want to make yourself. With `nodes` there is one solve and no error estimate.
     greeks: any of "vega", "rho" and the names of the model's parameters and factors. Most cost further solves.
@@ -76,7 +77,7 @@ def price(
 
 @paused_collector()
 def _price_all(
-    pairs: list[tuple[Model, Option]],
+    pairs: list[tuple[Model, Contract]],
     at: dict[str, ArrayLike],
     tol: float | Mapping[str, float] | None,
     method: Method,
@@ -112,7 +113,12 @@ def _price_all(
 
 
 def request_for(
-    model: Model, option: Option, states: Array, tol: float | Mapping[str, float] | None, method: Method, greeks: object
+    model: Model,
+    option: Option | Note,
+    states: Array,
+    tol: float | Mapping[str, float] | None,
+    method: Method,
+    greeks: object,
 ) -> Request:
     if model.dividends:
         warn_of_large_dividend(model.dividends, option.maturity, max(states[:, 0].tolist()))
@@ -126,7 +132,7 @@ def request_for(
 
 
 def tolerances_of(
-    tol: float | Mapping[str, float] | None, model: Model, option: Option, states: Array
+    tol: float | Mapping[str, float] | None, model: Model, option: Option | Note, states: Array
 ) -> dict[str, float]:
     """By name. That of the value is always there."""
     given = _checked_tolerances(tol)

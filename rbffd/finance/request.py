@@ -9,7 +9,9 @@ import numpy as np
 from nodegen.nodes import Array
 from rbffd._support import checks
 from rbffd.errors import InputError
-from rbffd.finance.contracts.claim import Claim, payoff_of
+from rbffd.finance.contracts.claim import payoff_of
+from rbffd.finance.contracts.exercise import exercise_of
+from rbffd.finance.contracts.note import Note
 from rbffd.finance.contracts.option import Option
 from rbffd.finance.market.curves import Curve
 from rbffd.finance.models import scales
@@ -39,7 +41,7 @@ class Request:
     """
 
     model: Model
-    option: Option
+    option: Option | Note
     states: Array
     tolerance: float
     method: Method
@@ -129,7 +131,11 @@ class RequestSource:
 
     def exercise_history(self) -> list[tuple[float, Intervals]]:
         request = self.request
-        if not Claim.of(request.option, request.model).exercise.is_early or asset_count(request.model) > 1:
+        if (
+            isinstance(request.option, Note)
+            or not exercise_of(request.option).is_early
+            or asset_count(request.model) > 1
+        ):
             raise InputError("an exercise boundary or region needs an American or Bermudan option on one asset")
         return exercise_history(
             request.surveyed_model, request.option, request.states[0], request.accuracy, request.method
@@ -138,6 +144,8 @@ class RequestSource:
     @property
     def is_call(self) -> bool:
         option = self.request.option
+        if isinstance(option, Note):
+            raise InputError("a note has no exercise boundary")
         if not isinstance(option.payoff, str):
             raise InputError("a payoff without a strike may have several boundaries; use exercise_region")
         return option.payoff == "call"

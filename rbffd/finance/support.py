@@ -6,42 +6,87 @@ import numpy as np
 
 from rbffd._support import checks
 from rbffd.errors import InputError, brief, warn
+from rbffd.finance.contracts.note import Note
 from rbffd.finance.contracts.option import Option
 from rbffd.finance.market.dividends import dividends_until
 from rbffd.finance.models.base import Model, asset_count, curves_of, has_jumps, has_positive_spots
 from rbffd.finance.models.black_scholes import BlackScholes
 from rbffd.finance.models.heston import Heston
+from rbffd.finance.models.multi_black_scholes import MultiBlackScholes
 from rbffd.finance.pde.jumps import has_lines_for_jumps, keeps_jumps_apart
-from rbffd.method import Method
+from rbffd.method import DEFAULT_METHOD, Method, chosen_fields
 
-MAX_FACTORS = 3
+MAX_FACTORS = 3  # but for `MultiBlackScholes`, on its principal axes
+MAX_RAINBOW_ASSETS = 5  # a maximum or a minimum needs a fine grid along each
 # Larger requests would exhaust memory, or run for hours.
 MAX_NODES = 1_000_000
 MAX_NODES_WITH_JUMPS = 6000
 MAX_NODE_STEPS = 2_000_000_000
 
 
-def check_supported(model: Model, option: Option, method: Method) -> None:
+def check_supported(model: Model, option: Option | Note, method: Method) -> None:
     """Raise an `InputError` unless `price` can be trusted with this combination."""
     checks.instance("model", model, Model)
-    checks.instance("option", option, Option)
+    if not isinstance(option, Note):
+        checks.instance("option", option, Option)
     checks.instance("method", method, Method)
     has_none = isinstance(model.breakpoints, list | tuple) and not model.breakpoints
     if not has_none and checks.numbers("breakpoints of the model", model.breakpoints).ndim == 0:
         raise InputError(f"breakpoints of the model is {brief(model.breakpoints)}; it must be a list of times")
+    _check_factors(model)
+    _check_variance(model, option)
+    if isinstance(option, Note):
+        _check_note(model, option, method)
+        return
     _check_underlying(model, option)
     _check_method(model, option, method)
-    _check_variance(model, option)
+    if asset_count(model) > MAX_FACTORS:
+        _check_many_assets(model, option, method)
     for what in _unsupported(model, option):
         raise InputError(f"{what} is not supported")
 
 
-def _check_underlying(model: Model, option: Option) -> None:
+def _check_factors(model: Model) -> None:
     assets = asset_count(model)
     spots_come_first = assets > 0 and all([each.name == "spot" for each in model.factors[:assets]])
-    if len(model.factors) > MAX_FACTORS or not spots_come_first:
+    if (len(model.factors) > MAX_FACTORS and type(model) is not MultiBlackScholes) or not spots_come_first:
         title = type(model).__name__
         raise InputError(f"model: {title} must have 1 to {MAX_FACTORS} factors, with those named 'spot' first")
+
+
+def _check_many_assets(model: Model, option: Option, method: Method) -> None:
+    assets = asset_count(model)
+    if option.on in ("max", "min") and assets > MAX_RAINBOW_ASSETS:
+        raise InputError(
+            f"on is {option.on!r}, which takes at most {MAX_RAINBOW_ASSETS} assets; the model has {assets}"
+        )
+    if not isinstance(option.payoff, str):
+        raise InputError(f"payoff: a table or a function takes at most {MAX_FACTORS} assets; the model has {assets}")
+    _check_no_method(method, f"an option on more than {MAX_FACTORS} assets")
+
+
+def _check_note(model: Model, note: Note, method: Method) -> None:
+    assets = asset_count(model)
+    if len(note.initial) != assets:
+        raise InputError(f"initial has {len(note.initial)} entries, but the model has {assets} assets")
+    if assets > MAX_FACTORS:
+        raise InputError(f"a note takes at most {MAX_FACTORS} assets; the model has {assets}")
+    if assets > 1 and type(model) is not MultiBlackScholes:
+        raise InputError("model: a note on several assets needs MultiBlackScholes")
+    if assets == 1 and len(model.factors) > 1 and not (len(model.factors) == 2 and model.constant_in_time):
+        raise InputError("model: a note on one asset takes one other factor at most, and then needs constant_in_time")
+    if has_jumps(model) and not has_positive_spots(model):
+        raise InputError("model: a note under a model with jumps needs a positive spot")
+    _check_no_method(method, "a note")
+
+
+def _check_no_method(method: Method, contract: str) -> None:
+    if method is not DEFAULT_METHOD and (chosen := chosen_fields(method).keys() - {"max_nodes"}):
+        raise InputError(f"method: {contract} has a method of its own, so leave out {', '.join(sorted(chosen))}")
+
+
+def _check_underlying(model: Model, option: Option) -> None:
+    assets = asset_count(model)
     if option.weights is not None and len(option.weights) != assets:
         raise InputError(f"weights has {len(option.weights)} entries, but the model has {assets} assets")
     if assets > 1 and option.on == "spot" and not callable(option.payoff):
@@ -50,7 +95,7 @@ def _check_underlying(model: Model, option: Option) -> None:
         raise InputError(f"strike is {option.strike:g}; it must not be negative")
 
 
-def _check_variance(model: Model, option: Option) -> None:
+def _check_variance(model: Model, option: Option | Note) -> None:
     """No volatility has a total variance that falls. But a European option needs only that at its maturity."""
     start = np.inf
     for curve in curves_of(model):
@@ -58,7 +103,9 @@ def _check_variance(model: Model, option: Option) -> None:
     if start >= option.maturity:
         return
     message = f"volatility: the implied total variance falls after t = {start:g}, which is an arbitrage"
-    has_path = option.exercise != "european" or option.barrier or option.on.startswith("average")
+    has_path = (
+        isinstance(option, Note) or option.exercise != "european" or option.barrier or option.on.startswith("average")
+    )
     if has_path or not isinstance(model, BlackScholes) or dividends_until(model.dividends, option.maturity):
         raise InputError(f"{message}; past that, only European options on one asset without dividends have a price")
     warn(f"{message}; the implied volatility at maturity is used throughout", stacklevel=4)

@@ -11,7 +11,9 @@ from nodegen.nodes import Array
 from rbffd.finance.contracts.basket import Basket
 from rbffd.finance.contracts.corridor import Corridor, Schedule, corridors_of
 from rbffd.finance.contracts.exercise import EUROPEAN, Exercise, exercise_of
-from rbffd.finance.contracts.general import Function, Polyline, Tabulated
+from rbffd.finance.contracts.general import Function, Nothing, Polyline, Tabulated
+from rbffd.finance.contracts.note import Note
+from rbffd.finance.contracts.observations import Observations
 from rbffd.finance.contracts.option import Option, PayoffTable
 from rbffd.finance.contracts.payoff import Payoff
 from rbffd.finance.contracts.rainbow import Rainbow
@@ -25,7 +27,10 @@ _ON_SEVERAL_ASSETS = {"max": partial(Rainbow, side=1), "min": partial(Rainbow, s
 
 @dataclass(eq=False)
 class Claim:
-    """Pays `units` of the payoff plus `cash` at maturity, unless it is exercised or leaves its corridor before."""
+    """Pays `units` of the payoff plus `cash` at maturity, unless it is exercised or leaves its corridor before.
+
+    note: if it is one, the observations at which it pays instead.
+    """
 
     payoff: Payoff
     maturity: float
@@ -34,6 +39,7 @@ class Claim:
     units: float = 1.0
     cash: float = 0.0
     schedule: Schedule = Schedule()
+    note: Observations | None = None
 
     def __post_init__(self) -> None:
         self.has_barrier = self.corridor.lower > -math.inf or self.corridor.upper < math.inf or any(self.schedule)
@@ -43,6 +49,11 @@ class Claim:
         """The option, with its barrier as a knock-out."""
         corridor, schedule = corridors_of(option.barrier, option.maturity)
         return Claim(payoff_of(option, model), option.maturity, exercise_of(option), corridor, schedule=schedule)
+
+    @staticmethod
+    def of_note(note: Observations, size: float, factors: int) -> "Claim":
+        """On one asset. size: that of its payments."""
+        return Claim(Nothing(factors, 1, True, size), max(note.by_time), note=note)
 
     def surveyed(self, model: Model, states: Array) -> "Claim":
         """With a payoff that knows its kinks."""
@@ -77,6 +88,12 @@ class Claim:
             spots += self.payoff.kink_spots()
         return spots
 
+    def observed_spots(self, time: float) -> list[float]:
+        """Those at which an observation of a note on one asset leaves a jump or a kink."""
+        if self.note is None or time not in self.note.by_time:
+            return []
+        return [level * self.note.initial[0] for level in self.note.by_time[time].levels[1:]]
+
     def at_maturity(self, states: Array) -> Array:
         return self.units * self.payoff(states) + self.cash
 
@@ -98,9 +115,11 @@ class Claim:
         return Forwards(model, self.maturity, states, self.payoff.depends_on)
 
 
-def payoff_of(option: Option, model: Model) -> Payoff:
+def payoff_of(option: Option | Note, model: Model) -> Payoff:
     """The payoff that an option's `payoff`, `strike`, `on` and `weights` spell, on this model's factors."""
     assets = asset_count(model)
+    if isinstance(option, Note):
+        return Nothing(len(model.factors), assets, True, option.size)
     if not isinstance(option.payoff, str):
         return _without_strike(option, model)
     weights = _weights(option.weights, assets, len(model.factors))
@@ -138,7 +157,9 @@ def _without_strike(option: Option, model: Model) -> Payoff:
     return Function(*shared, lambda *spots: line(extreme(spots, axis=0)))
 
 
-def scales_with_strike(model: Model, option: Option) -> bool:
+def scales_with_strike(model: Model, option: Option | Note) -> bool:
     """Whether the option at a strike c K and spots c S is worth a power of c times that at K and S."""
+    if isinstance(option, Note):
+        return False
     has_amounts = option.barrier or option.mean_so_far or any([each.cash for each in model.dividends])
     return model.scales and isinstance(option.payoff, str) and not has_amounts

@@ -261,3 +261,23 @@ class Function(General):
                     f"payoff must take an array of spots (n,) for each of {self.assets} assets, and give an array "
                     f"(n,). It failed with: {problem}"
                 ) from problem
+
+
+@dataclass(frozen=True, eq=False)
+class Nothing(General):
+    """The payoff of a note, whose observations pay for it. Its `scale` is the size of those payments."""
+
+    least = -np.inf
+
+    def of_spots(self, spots: Array) -> Array:
+        return np.zeros(len(spots))
+
+    @property
+    def has_jump(self) -> bool:
+        return True
+
+    def smoothed(self, states: Array, step: SmoothedStep) -> Array:
+        return self(states)
+
+    def magnitude(self, states: Array) -> float:
+        return self.scale

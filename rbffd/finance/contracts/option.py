@@ -47,7 +47,7 @@ class Barrier:
             elif level is not None:
                 checks.number(name, level, 0, above=True)
         if self.times is not None:
-            checks.settle(self, times=_times("times of the barrier", self.times, 0))
+            checks.settle(self, times=checked_times("times of the barrier", self.times, 0))
         if self.lower is not None and self.upper is not None and not self.has_dates:
             for time in (0.0, *self.steps):
                 lower, upper = (each(time) if isinstance(each, Curve) else each for each in (self.lower, self.upper))
@@ -164,16 +164,16 @@ class Option:
         if isinstance(self.exercise, str) and (self.exercise in _STYLES or not is_date(self.exercise)):
             checks.choice("exercise", self.exercise, _STYLES)
         else:
-            checks.settle(self, exercise=_times("exercise", self.exercise, 0, last))
+            checks.settle(self, exercise=checked_times("exercise", self.exercise, 0, last))
         if self.exercise_from is not None and is_date(self.exercise_from):
             checks.settle(self, exercise_from=as_date("exercise_from", self.exercise_from))
         elif self.exercise_from is not None:
             checks.settle(self, exercise_from=checks.number("exercise_from", self.exercise_from, 0, last))
         if self.fixings is not None:
-            checks.settle(self, fixings=_times("fixings", self.fixings, -np.inf, last, may_repeat=True))
+            checks.settle(self, fixings=checked_times("fixings", self.fixings, -np.inf, last, may_repeat=True))
         barrier = self.barrier
         if barrier and barrier.times:
-            _times("times of the barrier", barrier.times, 0, last)
+            checked_times("times of the barrier", barrier.times, 0, last)
         listed = [
             each for each in (self.exercise, self.exercise_from, self.fixings) if each and not isinstance(each, str)
         ]
@@ -190,7 +190,9 @@ class Option:
                 raise InputError("mean_so_far needs fixings before today; list those too, as dates or as times under 0")
 
 
-def _times(name: str, given: Any, least: float, most: float = np.inf, *, may_repeat: bool = False) -> tuple[Any, ...]:
+def checked_times(
+    name: str, given: Any, least: float, most: float = np.inf, *, may_repeat: bool = False
+) -> tuple[Any, ...]:
     """In order, unless there are dates among them."""
     if has_dates(given):
         times = as_times(name, given)

@@ -1,4 +1,4 @@
-"""What happens at one moment: the payoff, a dividend, a look at a barrier, a right of exercise.
+"""What happens at one moment: the payoff, a dividend, a look at a barrier, a right of exercise, an observation.
 
 Together they are one function of the spot, which is smooth on each of its branches. A node beside a change of branch
 gets the integral of that function against the node's cardinal cubic, and not its value. That keeps the fourth order,
@@ -9,10 +9,15 @@ import numpy as np
 
 from nodegen.compiled import inner
 from nodegen.nodes import Array
+from rbffd.finance.contracts.note import MAX_STATES
 from rbffd.finance.engine.payoffs import payoff_at
+from rbffd.finance.engine.stencils import OPERATOR_ROWS
+from rbffd.finance.plan.records import BRANCH, CASH, START, UNITS, WEIGHTS
 
 POINTS = 6  # of the interpolant
-WORK_ROWS = POINTS + 2
+# The rows of work. The divided differences of each state outlast the assembly of an operator.
+_BRANCHES, _INTEGRALS, _DIFFERENCES = 0, 1, OPERATOR_ROWS + 3
+WORK_ROWS = _DIFFERENCES + POINTS * MAX_STATES
 
 _ALIVE, _UNDER, _OVER, _WIPED_OUT, _EXERCISED = -1, -2, -3, -4, -5  # branches; the payoff's own count up from 0
 _GAUSS = np.array([0.5 - 0.15**0.5, 0.5, 0.5 + 0.15**0.5])
@@ -21,9 +26,9 @@ _JUMP_BISECTIONS = 32  # which place a jump to 1e-10 of a cell
 _KINK_BISECTIONS = 12  # the error of a misplaced kink is the square
 _INSIDE = 1e-9  # of a cell
 
-# The equation, the interval and the one after it, the payoff, the nodes, and the divided differences of the later
-# values; their first and last node, and their number of points, which at maturity is 0.
-Moment = tuple[np.record, np.record, np.record, Array, Array, Array, int, int, int]
+# The equation, the interval and the one after it, the payoff, the nodes, and the work; the first and last node of the
+# later values, and the number of points that interpolate them, which at maturity is 0; and the plan's zones.
+Moment = tuple[np.record, np.record, np.record, Array, Array, Array, int, int, int, Array]
 
 
 @inner
@@ -32,7 +37,20 @@ def has_event(interval: np.record, later: np.record) -> bool:
     has_gate = interval.gate_lower > -np.inf or interval.gate_upper < np.inf
     widens = interval.lower < later.lower or interval.upper > later.upper
     begins = interval.has_obstacle and not later.has_obstacle
-    return interval.kept != 1 or interval.cash != 0 or interval.may_exercise or has_gate or widens or begins
+    has_dividend = interval.kept != 1 or interval.cash != 0
+    return has_dividend or interval.may_exercise or has_gate or widens or begins or interval.stop_zone > 0
+
+
+@inner
+def remember(later: np.record, nodes: Array, values: Array, state: int, work: Array) -> None:
+    """Keep the divided differences of a state's values (n,) just after an event. `apply` needs those of all states."""
+    first, last = _alive(nodes, later)
+    differences = work[_DIFFERENCES + POINTS * state :]
+    for i in range(first, last + 1):
+        differences[0, i] = values[i]
+    for k in range(1, min(POINTS, last - first + 1)):
+        for i in range(first, last + 1 - k):
+            differences[k, i] = (differences[k - 1, i + 1] - differences[k - 1, i]) / (nodes[i + k] - nodes[i])
 
 
 @inner
@@ -42,16 +60,16 @@ def apply(
     later: np.record,
     is_maturity: bool,
     pieces: Array,
+    zones: Array,
     nodes: Array,
     values: Array,
     work: Array,
 ) -> None:
-    """Take the values (n,) from just after the end of an interval to just before. work: (WORK_ROWS, n or more)."""
+    """Fill the values (n,) with those just before the end of an interval. work: (WORK_ROWS, n or more)."""
     first, last = _alive(nodes, later)
-    branches, integrals = work[POINTS], work[POINTS + 1]
+    branches, integrals = work[_BRANCHES], work[_INTEGRALS]
     points = 0 if is_maturity else min(POINTS, last - first + 1)
-    _divided_differences(nodes, values, first, last, points, work)
-    moment = (equation, interval, later, pieces, nodes, work, first, last, points)
+    moment = (equation, interval, later, pieces, nodes, work, first, last, points, zones)
 
     low, high = _alive(nodes, interval)
     cell = first
@@ -77,25 +95,27 @@ def apply(
 @inner
 def _before(moment: Moment, spot: float, cell: int) -> tuple[float, int, int]:
     """The value just before the moment, and its branch; and the cell in which the spot lands, from a guess of that."""
-    equation, interval, later, pieces, nodes, differences, first, last, points = moment
+    equation, interval, later, pieces, _, _, _, _, points, zones = moment
     has_dividend = interval.kept != 1 or interval.cash != 0
     after = max(interval.kept * spot - interval.cash, 0.0) if has_dividend else spot
     is_shut = after < interval.gate_lower or after > interval.gate_upper
     if is_shut or after < later.lower or after > later.upper:
         value, branch = equation.rebate, _UNDER if after < max(later.lower, interval.gate_lower) else _OVER
+    elif interval.stop_zone > 0:
+        zone = equation.first_zone + interval.stop_zone - 1
+        while zone > equation.first_zone + interval.first_zone and after < zones[zone, START]:
+            zone -= 1
+        value, branch = zones[zone, CASH] + zones[zone, UNITS] * after, int(zones[zone, BRANCH])
+        for state in range(equation.states if points else 0):
+            if zones[zone, WEIGHTS + state]:
+                own, cell = _later(moment, state, after, cell)
+                value += zones[zone, WEIGHTS + state] * own
     elif points == 0:
         paid, branch = payoff_at(pieces, after)
         value = equation.units * paid + equation.cash
     else:
-        at = min(max(after, nodes[first]), nodes[last])
-        while cell > first and nodes[cell] > at:
-            cell -= 1
-        while cell < last - 1 and nodes[cell + 1] <= at:
-            cell += 1
-        start = max(min(cell - POINTS // 2 + 1, last - points + 1), first)
-        value, branch = 0.0, _ALIVE
-        for k in range(points - 1, -1, -1):
-            value = differences[k, start] + (at - nodes[start + k]) * value
+        value, cell = _later(moment, equation.state, after, cell)
+        branch = _ALIVE
     if has_dividend and after == 0 and branch >= _ALIVE:
         branch = _WIPED_OUT
     # A barrier is looked at before a right of exercise; but on the day of a dividend, after both.
@@ -107,9 +127,24 @@ def _before(moment: Moment, spot: float, cell: int) -> tuple[float, int, int]:
 
 
 @inner
+def _later(moment: Moment, state: int, spot: float, cell: int) -> tuple[float, int]:
+    """The value of a state just after the moment; and the cell of the spot, from a guess of that."""
+    nodes, work, first, last, points = moment[4:9]
+    at = min(max(spot, nodes[first]), nodes[last])
+    while cell > first and nodes[cell] > at:
+        cell -= 1
+    while cell < last - 1 and nodes[cell + 1] <= at:
+        cell += 1
+    start, value = max(min(cell - POINTS // 2 + 1, last - points + 1), first), 0.0
+    for k in range(points - 1, -1, -1):
+        value = work[_DIFFERENCES + POINTS * state + k, start] + (at - nodes[start + k]) * value
+    return value, cell
+
+
+@inner
 def _integrate(moment: Moment, i: int, low: int, high: int, values: Array) -> None:
     """Add cell i to the integrals of its four nodes, by Gauss's rule on each of its branches."""
-    nodes, branches, integrals = moment[4], moment[5][POINTS], moment[5][POINTS + 1]
+    nodes, branches, integrals = moment[4], moment[5][_BRANCHES], moment[5][_INTEGRALS]
     s0, s1, bend0, bend1 = nodes[i], nodes[i + 1], 0.0, 0.0
     if high - low > 1:
         left, right = max(i, low + 1), min(i + 1, high - 1)
@@ -149,15 +184,6 @@ def _alive(nodes: Array, interval: np.record) -> tuple[int, int]:
     while last > first + 1 and nodes[last] > interval.upper:
         last -= 1
     return first, last
-
-
-@inner
-def _divided_differences(nodes: Array, values: Array, first: int, last: int, points: int, differences: Array) -> None:
-    for i in range(first, last + 1):
-        differences[0, i] = values[i]
-    for k in range(1, points):
-        for i in range(first, last + 1 - k):
-            differences[k, i] = (differences[k - 1, i + 1] - differences[k - 1, i]) / (nodes[i + k] - nodes[i])
 
 
 @inner

@@ -26,7 +26,7 @@ class Lines:
         self.watch = watch
 
     def __call__(self, tasks: Array, nodes: Array, readings: Array, noise: Array, sizes: Array) -> Array | None:
-        contracts, equations, intervals, pieces, foci, pins, points, tolerances, _ = self.plan
+        contracts, equations, intervals, pieces, _, foci, pins, points, tolerances, _ = self.plan
         samples = samples_for(self.plan, self.models, tasks, nodes) if self.models else _NO_SAMPLES
         self.watch.lap("weights")
         today = np.empty((EXCESS + 1, len(nodes)))
@@ -46,8 +46,9 @@ class Lines:
         if self.jumping:
             has_matrix = np.isin(tasks["equation"], self.jumping)
             tasks, jumping = tasks[~has_matrix], tasks[has_matrix]
-            for start in range(0, len(jumping), WIDTH):
-                some = jumping[start : start + WIDTH]
+            lanes = WIDTH - WIDTH % self.plan.equations["states"][0]  # a note is alone in its plan
+            for start in range(0, len(jumping), lanes):
+                some = jumping[start : start + lanes]
                 march(self.plan, some, nodes, samples, self._jumps(some, nodes), today)
         if len(tasks):
             march(self.plan, tasks, nodes, samples, None, today)

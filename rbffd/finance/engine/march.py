@@ -1,6 +1,7 @@
 """The march from maturity back to today, for eight equations side by side.
 
 Each lane has its own nodes, steps and events, so its result does not depend on the others. Shorter lanes are padded.
+Only the states of one note meet, at its observations. They have neighbouring lanes, and the same nodes and steps.
 """
 
 import math
@@ -65,7 +66,7 @@ def march(plan: Plan, tasks: Array, nodes: Array, samples: Array, jumps: Array |
     memory = aligned((_LANE_ROWS * size * WIDTH,))
     work, held = np.empty((_WORK_ROWS, size + PADDING)), np.empty((WIDTH, size), dtype=bool)
     clocks, counters = np.empty((3, WIDTH)), np.empty((3, WIDTH), dtype=np.int64)
-    tables = plan.equations, plan.intervals, plan.pieces
+    tables = plan.equations, plan.intervals, plan.pieces, plan.zones
     _march_all(*tables, tasks, nodes, samples, jumps, today, memory, work, held, clocks, counters)
 
 
@@ -74,6 +75,7 @@ def _march_all(
     equations: Array,
     intervals: Array,
     pieces: Array,
+    zones: Array,
     tasks: Array,
     nodes: Array,
     samples: Array,
@@ -97,6 +99,8 @@ def _march_all(
             and tasks[first + count].has_obstacle == tasks[first].has_obstacle
         ):
             task = tasks[first + count]
+            if count + equations[task.equation].states - equations[task.equation].state > WIDTH:
+                break
             size = max(size, task.stop_node - task.first_node)
             current[count], taken[count], has_policy[count] = equations[task.equation].first_interval, 0, False
             count += 1
@@ -122,7 +126,18 @@ def _march_all(
                     current[lane], taken[lane] = current[lane] + 1, 0
                 if taken[lane] == 0:
                     is_stale |= _enter(
-                        equation, intervals, pieces, task, current[lane], nodes, samples, today, lanes, lane, work
+                        equation,
+                        intervals,
+                        pieces,
+                        zones,
+                        task,
+                        current[lane],
+                        nodes,
+                        samples,
+                        today,
+                        lanes,
+                        lane,
+                        work,
                     )
                     if current[lane] == equation.stop_interval:
                         continue
@@ -202,6 +217,7 @@ def _enter(
     equation: np.record,
     intervals: Array,
     pieces: Array,
+    zones: Array,
     task: np.record,
     k: int,
     nodes: Array,
@@ -214,9 +230,9 @@ def _enter(
     """Bring a lane into interval k, or past the last. Returns whether its operator has changed."""
     line, values = nodes[task.first_node : task.stop_node], today[VALUES][task.first_node : task.stop_node]
     last, is_reversed = len(line) - 1, equation.exercises_high
-    for i in range(last + 1):
-        values[i] = lanes[_STATE, last - i if is_reversed else i, lane]
     if k == equation.stop_interval:
+        for i in range(last + 1):
+            values[i] = lanes[_STATE, last - i if is_reversed else i, lane]
         _finish(equation, intervals, task, nodes, samples, lanes, lane, work, today)
         return False
 
@@ -224,7 +240,11 @@ def _enter(
     interval, later = intervals[k], intervals[k if is_maturity else k - 1]
     payoff = pieces[equation.first_piece : equation.stop_piece]
     if is_maturity or events.has_event(interval, later):
-        events.apply(equation, interval, later, is_maturity, payoff, line, values, work)
+        for state in range(equation.states if equation.state == 0 and not is_maturity else 0):
+            for i in range(last + 1):
+                values[i] = lanes[_STATE, last - i if is_reversed else i, lane + state]
+            events.remember(later, line, values, state, work)
+        events.apply(equation, interval, later, is_maturity, payoff, zones, line, values, work)
         for i in range(last + 1):
             lanes[_STATE, last - i if is_reversed else i, lane] = values[i]
     if interval.has_obstacle != (later.has_obstacle and not is_maturity):

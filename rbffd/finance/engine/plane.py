@@ -34,14 +34,15 @@ class Plane:
 
     def __call__(self, tasks: Array, nodes: Array, readings: Array, noise: Array, sizes: Array) -> None:
         for task in map(Task._make, reversed(tasks.tolist())):  # so that the sizes are those of the first
-            sizes[0] = self._solve(task, nodes[task.first_node : task.stop_node], readings, noise)
+            if self.contract.terms[task.equation].state == 0:  # which takes the other states of a note along
+                sizes[0] = self._solve(task, nodes[task.first_node : task.stop_node], readings, noise)
 
     def _solve(self, task: Task, spots: Array, readings: Array, noise: Array) -> tuple[int, int]:
         """Returns its nodes and its steps."""
         plan, second, e = self.plan, self.contract.second, task.equation
         assert second
         model, intervals = self.contract.terms[e].model, self.contract.terms[e].intervals
-        grid = _Grid(spots, second, task.level, self.contract.slack)
+        grid = _Grid(spots, second, task.level, self.contract.slack, len(self.contract.terms[e].line.zones))
         if has_jumps(model):
             (grid.jumps,) = room_for_jumps(1, len(spots))
             equation = plan.equations[e]
@@ -54,32 +55,37 @@ class Plane:
             if interval.end in changes:
                 grid.sample(model, (interval.start + interval.end) / 2)
             if interval.end in changes or _has_other_bounds(interval, later):
-                plane_march.assemble(*place, grid.along, grid.operators, grid.slopes, grid.fields, grid.work)
+                for fields in grid.states:
+                    plane_march.assemble(*place, grid.along, grid.operators, grid.slopes, fields, grid.work)
                 self.watch.lap("weights")
-            plane_march.apply_events(*place, len(grid.others), grid.fields[STATE], grid.work)
+            plane_march.apply_events(*place, plan.zones, len(grid.others), grid.states, grid.work)
             count = max(math.ceil(interval.steps * _STEPS * task.level ** (4 / 3)), _LEAST_STEPS)
             advance = grid.march if interval.has_obstacle else grid.march_extrapolated
             later, steps = interval, steps + advance(interval.end - interval.start, count)
             self.watch.lap("solve")
 
-        read(
-            *(plan.contracts, plan.equations, e, plan.intervals, plan.pieces, plan.pins, plan.points, second.points),
-            *(spots, grid.others, grid.fields, readings[:, task.age], noise, task.age == 0),
-        )
+        for own, fields in enumerate(grid.states, e):
+            read(
+                *(plan.contracts, plan.equations, own, plan.intervals, plan.pieces, plan.pins, plan.points),
+                *(second.points, spots, grid.others, fields, readings[:, task.age], noise, task.age == 0),
+            )
         self.watch.lap("evaluate")
         return len(grid.others) * len(spots), steps
 
 
 class _Grid:
-    """The arrays of one solve, as `plane_march` describes them. others: the second factor at each line."""
+    """The arrays of one solve, as `plane_march` describes them.
 
-    def __init__(self, spots: Array, second: SecondFactor, level: float, slack: float) -> None:
+    others: the second factor at each line. states: the fields of each state of a note, or of the one value function.
+    """
+
+    def __init__(self, spots: Array, second: SecondFactor, level: float, slack: float, states: int) -> None:
         self.others, self.first, self.curvature = _nodes_across(second, level)
         lines, count = len(self.others), len(spots)
         blocks = -(-lines // WIDTH)
-        self.states = np.empty((lines, count, 2))
-        self.states[:, :, 0], self.states[:, :, 1] = spots, self.others[:, None]
-        self.fields = aligned((FIELDS, blocks, count, WIDTH))
+        self.nodes = np.empty((lines, count, 2))
+        self.nodes[:, :, 0], self.nodes[:, :, 1] = spots, self.others[:, None]
+        self.states = aligned((states, FIELDS, blocks, count, WIDTH))
         self.operators = aligned((blocks, OPERATOR_ROWS + 3, count, WIDTH))
         self.along, self.across = np.empty((4, lines, count)), np.zeros((4, blocks * WIDTH, blocks * WIDTH))
         self.across[1, :lines, 1 : lines - 1] = self.first[1:-1].T  # an end has no diffusion across, so no mixed term
@@ -90,8 +96,8 @@ class _Grid:
 
     def sample(self, model: Model, time: float) -> None:
         """Take the coefficients along the lines, and the operator across them."""
-        lines, count, _ = self.states.shape
-        drift, covariance, rate = coefficients(model, self.states.reshape(-1, 2), time)
+        lines, count, _ = self.nodes.shape
+        drift, covariance, rate = coefficients(model, self.nodes.reshape(-1, 2), time)
         along = self.along.reshape(4, -1)
         along[DIFFUSION], along[DRIFT], along[RATE], along[MIXED] = (
             covariance[0, 0] / 2,
@@ -108,14 +114,15 @@ class _Grid:
         """Returns the steps taken."""
         operator = self.operators, self.slopes, self.across, POINTS_ACROSS // 2 + 1, self.jumps
         lengths = length * _shares(steps)
-        plane_march.march(lengths, self.implicitness, self.slack, *operator, self.fields, self.work, self.held)
+        for fields in self.states:
+            plane_march.march(lengths, self.implicitness, self.slack, *operator, fields, self.work, self.held)
         return steps
 
     def march_extrapolated(self, length: float, steps: int) -> int:
         """Richardson's extrapolation from so many steps and twice as many removes the second order."""
-        solved, start = self.fields[:OBSTACLE], self.fields[STATE].copy()
+        solved, start = self.states[:, :OBSTACLE], self.states[:, STATE].copy()
         self.march(length, steps)
-        coarse, solved[STATE] = solved.copy(), start
+        coarse, solved[:, STATE] = solved.copy(), start
         self.march(length, 2 * steps)
         solved += (solved - coarse) / 3
         return 2 * steps

@@ -97,11 +97,12 @@ def apply_events(
     k: int,
     all_pieces: Array,
     nodes: Array,
+    zones: Array,
     lines: int,
-    state: Array,
+    states: Array,
     work: Array,
 ) -> None:
-    """Those at the end of interval k of equation e, on each line."""
+    """Those at the end of interval k, on each line. states: the fields of equation e, and of those coupled to it."""
     equation, is_maturity = equations[e], k == 0
     interval, later = intervals[equation.first_interval + k], intervals[equation.first_interval + max(k - 1, 0)]
     pieces = all_pieces[equation.first_piece : equation.stop_piece]
@@ -109,12 +110,16 @@ def apply_events(
         return
     last, values = len(nodes) - 1, work[WORK_ROWS - 1]
     for j in range(lines):
-        if j == 0 or not is_maturity:  # the payoff is the same on all
+        block, lane = j // WIDTH, j % WIDTH
+        for s in range(0 if is_maturity else equation.states):
             for i in range(last + 1):
-                values[i] = state[j // WIDTH, last - i if equation.exercises_high else i, j % WIDTH]
-            events.apply(equation, interval, later, is_maturity, pieces, nodes, values, work)
-        for i in range(last + 1):
-            state[j // WIDTH, last - i if equation.exercises_high else i, j % WIDTH] = values[i]
+                values[i] = states[s, STATE, block, last - i if equation.exercises_high else i, lane]
+            events.remember(later, nodes, values, s, work)
+        for s in range(equation.states):
+            if j == 0 or not is_maturity or equation.states > 1:  # the payoff is the same on all
+                events.apply(equations[e + s], interval, later, is_maturity, pieces, zones, nodes, values, work)
+            for i in range(last + 1):
+                states[s, STATE, block, last - i if equation.exercises_high else i, lane] = values[i]
 
 
 @compiled

@@ -1,12 +1,11 @@
 """The quantities that an engine reads, as the Greeks that a user asked for."""
 
-import numpy as np
-
 from nodegen.nodes import Array
 from rbffd.finance.models.base import Model
 from rbffd.finance.plan.basket_value import BasketValue
 from rbffd.finance.plan.records import CROSS, CURVATURE, DELTA, GAMMA, GREEKS, GREEKS_ON_A_PLANE, SLOPE, THETA, VALUE
 from rbffd.finance.request import Request
+from rbffd.finance.results.sensitivities import slope_factor
 
 
 def by_name(request: Request, solved: Model, quantities: Array, *, are_errors: bool = False) -> dict[str, Array]:
@@ -29,7 +28,6 @@ def by_name(request: Request, solved: Model, quantities: Array, *, are_errors: b
         if count := len(request.shifts.get(name, ())):
             found[name] = quantities[start] if count == 1 else quantities[start : start + count].T
             start += count
-        else:  # it is by the second factor; for vega, by the root of a variance
-            is_by_root = name == "vega" and solved.factors[1].name == "variance"
-            found[name] = quantities[SLOPE] * (2 * np.sqrt(request.states[:, 1]) if is_by_root else 1)
+        else:
+            found[name] = quantities[SLOPE] * slope_factor(name, solved, request.states)
     return found

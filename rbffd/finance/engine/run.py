@@ -8,8 +8,12 @@ import numpy as np
 from nodegen.nodes import Array
 from rbffd._support.timing import Stopwatch
 from rbffd.finance.engine.levels import KEPT, TASK, estimate, first_levels, highest_levels, next_levels, tasks_of
+from rbffd.finance.engine.lines import Lines
 from rbffd.finance.engine.nodes import measure, place
+from rbffd.finance.engine.plane import Plane
 from rbffd.finance.engine.reading import PROBES
+from rbffd.finance.plan.lowering import Lowered
+from rbffd.finance.plan.planner import plan_of
 from rbffd.finance.plan.records import Plan
 
 # It solves tasks on their nodes, and adds to the readings, their noise and the sizes. If it has changed the foci of
@@ -29,8 +33,15 @@ class Outcome(NamedTuple):
     sizes: Array
 
 
+def run_contracts(contracts: list[Lowered], watch: Stopwatch) -> Outcome:
+    """One contract with a second factor, or any number without."""
+    plan, models = plan_of(contracts)
+    watch.lap("domain")
+    return run(plan, Plane(plan, contracts[0], watch) if contracts[0].second else Lines(plan, models, watch), watch)
+
+
 def run(plan: Plan, solve: Solver, watch: Stopwatch) -> Outcome:
-    contracts, equations, intervals, _, foci, pins, points, tolerances, units = plan
+    contracts, equations, intervals, _, _, foci, pins, points, tolerances, units = plan
     count, shape = len(contracts), (len(points), tolerances.shape[1])
     readings, noise, errors = np.zeros((len(points), KEPT, PROBES, shape[1])), np.zeros(shape), np.empty(shape)
     sizes = np.empty((count, 2), dtype=np.int64)

@@ -13,12 +13,12 @@ from rbffd.errors import InputError, brief
 from rbffd.finance.market.curves import Parameter, checked_rate, checked_volatility, value_at
 from rbffd.finance.models.base import Factor, Model
 
-MAX_ASSETS = 3
+MAX_ASSETS = 10
 
 
 @dataclass(frozen=True, kw_only=True)
 class MultiBlackScholes(Model):
-    """dSᵢ = (rate - dividend_yield[i]) Sᵢ dt + volatility[i] Sᵢ dWᵢ, for up to three assets.
+    """dSᵢ = (rate - dividend_yield[i]) Sᵢ dt + volatility[i] Sᵢ dWᵢ, for up to ten assets.
 
     rate: continuously compounded; a number or a `Curve`.
     volatility: a number or a `Curve` for each asset.
@@ -67,7 +67,7 @@ class MultiBlackScholes(Model):
         return np.array(self.correlation)[:, :, None] * noise[:, None] * noise
 
     def shifted(self, name: str, shift: float, asset: int = 0) -> Model:
-        """The entries of the correlation are its pairs: (1, 2), (1, 3), (2, 3)."""
+        """The entries of the correlation are its pairs, row by row: (1, 2), (1, 3), ..., (2, 3), ..."""
         if name != "correlation":
             return super().shifted(name, shift, asset)
         matrix = np.array(self.correlation)

@@ -8,6 +8,7 @@ from rbffd.finance.plan.pieces import pieces_of
 from rbffd.finance.plan.reach import Demands, Reach
 from rbffd.finance.plan.records import Focus, Interval, Piece
 from rbffd.finance.plan.singularities import has_close_events, singularities_of, spread_until_first_event
+from rbffd.finance.plan.zones import zones_of
 
 # Beyond these a fixed line of nodes is the wrong tool: the general pipeline moves its nodes with the drift.
 _MOST_PECLET = 20
@@ -26,12 +27,14 @@ _SPARE_FOCUS = Focus(0.0, 0.0, math.inf)  # for today's exercise boundary, once 
 class Line(NamedTuple):
     """It serves under shifted models too.
 
+    zones: the rows of each state of a note.
     deviation, first_deviation: those of the coordinate by maturity, and by the first event.
     """
 
     claim: Claim
     intervals: list[Interval]
     pieces: list[Piece]
+    zones: list[list[list[float]]]
     foci: list[Focus]
     pins: list[float]
     deviation: float
@@ -94,6 +97,7 @@ def line_of(
         claim,
         intervals,
         pieces,
+        zones_of(claim.note) if claim.note else [[]],
         foci,
         pins,
         deviation,

@@ -4,6 +4,8 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from nodegen.nodes import Array
 from rbffd._support import checks
 from rbffd.finance.contracts.claim import Claim
@@ -16,7 +18,7 @@ from rbffd.finance.plan.refinement import refinement_of
 from rbffd.finance.plan.second_factor import SecondFactor, second_factor_of
 from rbffd.finance.plan.timeline import Numbers, drops_of, numbers_of, timeline
 from rbffd.finance.request import Request
-from rbffd.finance.results.sensitivities import Shift
+from rbffd.finance.results.sensitivities import ALWAYS, Shift, slope_factor
 from rbffd.finance.valuation.base import ROUNDING
 from rbffd.finance.valuation.choice import without_idle_rights
 from rbffd.method import DEFAULT_METHOD, chosen_fields
@@ -32,7 +34,7 @@ _SHIFT = 2e-3  # of a change that would change the price entirely
 
 
 class Term(NamedTuple):
-    """One equation. See `Equation` for the last three."""
+    """One equation. See `Equation` for the last four."""
 
     model: Model
     line: Line
@@ -40,6 +42,7 @@ class Term(NamedTuple):
     quantity: int
     weight: float
     check: float
+    state: int = 0
 
 
 class Lowered(NamedTuple):
@@ -75,12 +78,21 @@ def lowered(request: Request) -> Lowered | None:
         return None
     if has_jumps(model) and claim.schedule.periods:  # each would need its own matrix
         return None
+    return lowered_claim(request, model, claim, states, knocks_in=knocks_in)
+
+
+def lowered_claim(
+    request: Request, model: Model, claim: Claim, states: Array, *, knocks_in: bool = False
+) -> Lowered | None:
+    """None if no plan can hold it, or, unless it is a note, if the general pipeline would do better."""
     spots, magnitude = states[:, 0].tolist(), claim.magnitude(states)
     relative_tolerance = max(request.accuracy / magnitude, ROUNDING)
     changes, second = curve_times(model, claim.maturity), None
     if len(model.factors) == 2:
         second = second_factor_of(model, states, changes, deviations_for(relative_tolerance))
         if second is None or claim.seams:  # whose kinks a mixed derivative would cross
+            return None
+        if second.lingers_at_zero and not claim.note:
             return None
     numbers = numbers_of(model, changes)
     if not (request.greeks and request.shifts.keys() - {"vega"}):  # a moved rate may wake an idle right
@@ -91,7 +103,8 @@ def lowered(request: Request) -> Lowered | None:
         intervals = timeline(model, part, changes, numbers)
         if (line := _line(model, part, second, intervals, at, relative_tolerance, magnitude)) is None:
             return None
-        terms.append(Term(model, line, line.intervals, VALUE, weight, 0.0))
+        for state, held in enumerate(claim.note.start if claim.note else [1.0]):
+            terms.append(Term(model, line, line.intervals, VALUE, weight * held, 0.0, state))
     if not terms:
         return None
     units = _units(model, terms[0].line, second, spots[0])
@@ -100,11 +113,11 @@ def lowered(request: Request) -> Lowered | None:
             terms += _shifted_terms(request.surveyed_model, shift, len(units), changes, terms)
             units.append(shift.size)
 
-    refinement = refinement_of(model, terms[0].line, claim.today, request.method, relative_tolerance, magnitude)
+    refinement = refinement_of(model, terms[0].line, second, claim.today, request.method, relative_tolerance, magnitude)
     if refinement is None:
         return None
     slack = max(_SLACK * relative_tolerance, ROUNDING / 10) * magnitude
-    return Lowered(model, claim, second, terms, spots, refinement, slack, _tolerances(request), units)
+    return Lowered(model, claim, second, terms, spots, refinement, slack, _tolerances(request, second), units)
 
 
 def _parts(claim: Claim, spots: list[float], knocks_in: bool) -> list[tuple[float, Claim, list[float]]]:
@@ -201,19 +214,27 @@ def _shifted_terms(model: Model, shift: Shift, quantity: int, changes: list[floa
     weights = _FORWARD if 0 <= shift.value < 2 * step else _CENTRAL  # a model may mean nothing with a parameter under 0
     for k, (weight, check) in weights.items():
         moved = checks.amended(model.shifted(shift.parameter, k * step, shift.entry), breakpoints=model.breakpoints)
-        for solved, line, _, _, share, _ in (each for each in terms if each.quantity == VALUE):
+        for solved, line, _, _, share, _, state in (each for each in terms if each.quantity == VALUE):
             other = BasketValue(moved, solved.weights.tolist()) if isinstance(solved, BasketValue) else moved
-            own = timeline(other, line.claim, changes, numbers_of(other, changes))
-            intervals = [each._replace(steps=same.steps) for each, same in zip(own, line.intervals, strict=True)]
-            is_rough = line.claim.exercise.is_early
-            found.append(Term(other, line, intervals, quantity, share * weight / step, is_rough * share * check / step))
+            if state == 0:
+                own = timeline(other, line.claim, changes, numbers_of(other, changes))
+                intervals = [each._replace(steps=same.steps) for each, same in zip(own, line.intervals, strict=True)]
+            factor, is_rough = share / step, line.claim.exercise.is_early
+            found.append(Term(other, line, intervals, quantity, factor * weight, is_rough * factor * check, state))
     return found
 
 
-def _tolerances(request: Request) -> list[float]:
+def _tolerances(request: Request, second: SecondFactor | None) -> list[float]:
     given = request.greek_tolerances
     if not given:
         return [request.tolerance]
     gamma = min(given.get("gamma", math.inf), given.get("cross_gamma", math.inf))
     found = [request.tolerance, given.get("delta", math.inf), gamma, given.get("theta", math.inf)]
+    if second:  # by it, by both, and twice by it
+        slopes = [
+            each / (np.max(slope_factor(name, request.model, request.states)) or 1.0)
+            for name, each in given.items()
+            if name not in (*ALWAYS, *request.shifts)
+        ]
+        found += [min(slopes, default=math.inf), *[given.get("cross_gamma", math.inf)] * 2]
     return found + [given.get(name, math.inf) for name, shifts in request.shifts.items() for _ in shifts]

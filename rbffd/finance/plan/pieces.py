@@ -7,7 +7,7 @@ import numpy as np
 
 from nodegen.nodes import Array
 from rbffd.finance.contracts.basket import Basket
-from rbffd.finance.contracts.general import Tabulated
+from rbffd.finance.contracts.general import Nothing, Tabulated
 from rbffd.finance.contracts.payoff import Payoff
 from rbffd.finance.plan.records import Piece
 
@@ -28,6 +28,8 @@ def pieces_of(payoff: Payoff, lower: float, upper: float, accuracy: float, size:
         paid = (1.0, 0.0) if payoff.is_digital else (0.0, slope)
         under, over = ((0.0, 0.0), paid) if slope > 0 else (paid, (0.0, 0.0))
         return [Piece(-math.inf, kink, under[0], under[1], 0, 0, 0), Piece(kink, kink, over[0], over[1], 0, 0, 1)]
+    if isinstance(payoff, Nothing):
+        return [Piece(-math.inf, 0, 0, 0, 0, 0, 0)]
     if isinstance(payoff, Tabulated):
         line = payoff.line
         starts, origins, values = [-math.inf, *line.spots], [line.spots[0], *line.spots], [line.left[0], *line.right]

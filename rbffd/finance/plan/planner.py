@@ -8,6 +8,8 @@ from rbffd.finance.models.base import Model
 from rbffd.finance.plan.lowering import Lowered
 from rbffd.finance.plan.records import Contract, Equation, Focus, Interval, Piece, Plan, dtype_of
 
+_NO_ZONES = np.empty((0, 0))
+
 
 def plan_of(lowered: list[Lowered]) -> tuple[Plan, dict[int, Model]]:
     """With the model of each equation whose coefficients must be sampled."""
@@ -15,13 +17,14 @@ def plan_of(lowered: list[Lowered]) -> tuple[Plan, dict[int, Model]]:
     equations: list[Equation] = []
     intervals: list[Interval] = []
     pieces: list[Piece] = []
+    zones: list[list[float]] = []
     foci: list[Focus] = []
     pins: list[float] = []
     points: list[float] = []
     models = {}
     for each in lowered:
         first = len(equations)
-        for model, line, own_intervals, quantity, weight, check in each.terms:
+        for model, line, own_intervals, quantity, weight, check, state in each.terms:
             claim, has_obstacle = line.claim, line.claim.exercise.has_free_boundary
             if math.isnan(own_intervals[0].variance):
                 models[len(equations)] = model
@@ -36,10 +39,12 @@ def plan_of(lowered: list[Lowered]) -> tuple[Plan, dict[int, Model]]:
                     claim.units, claim.cash, claim.corridor.rebate, claim.payoff.least, claim.payoff.has_jump,
                     claim.has_barrier, claim.exercise.allows(0.0),
                     has_obstacle, has_obstacle and line.pieces[-1].c1 > 0, each.slack,
+                    state, len(line.zones), len(zones),
                 )
             )  # fmt: skip
             intervals += own_intervals
             pieces += line.pieces
+            zones += line.zones[state]
             foci += line.foci
             pins += line.pins
         contracts.append(Contract(first, len(equations), len(points), len(points) + len(each.spots), *each.refinement))
@@ -51,6 +56,7 @@ def plan_of(lowered: list[Lowered]) -> tuple[Plan, dict[int, Model]]:
         np.fromiter(equations, dtype_of(Equation), len(equations)),
         np.fromiter(intervals, dtype_of(Interval), len(intervals)),
         np.fromiter(pieces, dtype_of(Piece), len(pieces)),
+        np.array(zones) if zones else _NO_ZONES,
         np.fromiter(foci, dtype_of(Focus), len(foci)),
         np.array(pins),
         np.array(points),

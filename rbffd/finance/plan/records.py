@@ -19,6 +19,9 @@ from nodegen.nodes import Array
 VALUE, DELTA, GAMMA, THETA = range(4)
 SLOPE, CROSS, CURVATURE = range(4, 7)  # on a plane: the derivative by the second factor, and its own two
 GREEKS, GREEKS_ON_A_PLANE = 4, 7
+# The columns of a zone. From the spot START to that of the next zone, a state of a note is worth CASH + UNITS S, plus
+# the WEIGHTS times the values of all its states just after. BRANCH is the same in neighbours that agree in all those.
+START, CASH, UNITS, BRANCH, WEIGHTS = range(5)
 
 
 class Interval(NamedTuple):
@@ -32,6 +35,7 @@ class Interval(NamedTuple):
     kept, cash: at the end, a dividend takes the spot to kept S - cash.
     gate_lower, gate_upper: barriers that are watched at the end alone.
     may_exercise: at the end.
+    first_zone, stop_zone: among the zones of its equation, those of a note's observation at the end, after a dividend.
     """
 
     start: float
@@ -50,6 +54,8 @@ class Interval(NamedTuple):
     gate_lower: float
     gate_upper: float
     may_exercise: bool
+    first_zone: int = 0
+    stop_zone: int = 0
 
 
 class Piece(NamedTuple):
@@ -87,6 +93,7 @@ class Equation(NamedTuple):
     is_knocked, may_exercise_today: whether the barriers of its contract, and a right of exercise, hold today.
     has_obstacle: in any interval. exercises_high: whether that is met at high spots rather than low ones.
     slack: an amount that is too small to matter.
+    state, states: it is this one of so many equations in a row, which the observations of a note couple.
     """
 
     quantity: int
@@ -111,6 +118,9 @@ class Equation(NamedTuple):
     has_obstacle: bool
     exercises_high: bool
     slack: float
+    state: int
+    states: int
+    first_zone: int
 
 
 class Contract(NamedTuple):
@@ -142,6 +152,7 @@ class Contract(NamedTuple):
 class Plan(NamedTuple):
     """Record arrays of the types above, and `pins` and `points`, which are spots.
 
+    zones: (k, WEIGHTS + states), as described at those names.
     tolerances: (contracts, quantities), infinite where there is none.
     units: (contracts, quantities), the change in what each is a derivative by over which the price changes entirely.
     """
@@ -150,6 +161,7 @@ class Plan(NamedTuple):
     equations: Array
     intervals: Array
     pieces: Array
+    zones: Array
     foci: Array
     pins: Array
     points: Array

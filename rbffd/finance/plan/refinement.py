@@ -6,6 +6,7 @@ from rbffd.accuracy.estimate import CRUDE, ERRATIC, ROUGH, Convergence
 from rbffd.finance.contracts.corridor import Corridor
 from rbffd.finance.models.base import Model, has_jumps, has_positive_spots
 from rbffd.finance.plan.line import Line
+from rbffd.finance.plan.second_factor import SecondFactor
 from rbffd.finance.plan.singularities import has_clipped_jump
 from rbffd.finance.valuation.base import ROUNDING
 from rbffd.method import Method
@@ -31,17 +32,23 @@ _MOST_WORK_WITH_JUMPS = {1: 150_000, 2: 60_000}
 
 
 def refinement_of(
-    model: Model, line: Line, today: Corridor, method: Method, relative_tolerance: float, magnitude: float
+    model: Model,
+    line: Line,
+    second: SecondFactor | None,
+    today: Corridor,
+    method: Method,
+    relative_tolerance: float,
+    magnitude: float,
 ) -> tuple[float, ...] | None:
     """The fields of a `Contract`, from `lower` on. None if the pipeline would be quicker."""
     factors = len(model.factors)
-    _, trusted, highest, usual, ratio, _ = _convergence(model, line)
+    _, trusted, highest, usual, ratio, _ = _convergence(model, line, second)
     time_value = min(line.deviation if has_positive_spots(model) else line.deviation / magnitude, 1)
     level = (_FIRST_ERROR[factors, usual] * time_value / relative_tolerance) ** (1 / usual) / ratio
     level = max(min(level, _HIGHEST_FIRST_LEVEL), _LEAST_LEVEL[factors], line.peclet)
     nodes = method.max_nodes or _MOST_NODES[factors]
     work = _MOST_WORK[factors] * max(nodes / _MOST_NODES[factors], 1)
-    if has_jumps(model):
+    if has_jumps(model) and not line.claim.note:
         if level > _HIGHEST_FIRST_LEVEL_WITH_JUMPS:
             return None
         work = _MOST_WORK_WITH_JUMPS[factors]
@@ -61,10 +68,10 @@ def refinement_of(
     )
 
 
-def _convergence(model: Model, line: Line) -> Convergence:
+def _convergence(model: Model, line: Line, second: SecondFactor | None) -> Convergence:
     if line.claim.has_barrier and has_clipped_jump(line.intervals):
         return CRUDE
-    if not model.smooth or line.has_close_events:
+    if not model.smooth or line.has_close_events or (second and second.lingers_at_zero):
         return ROUGH
     if line.claim.exercise.has_free_boundary or line.claim.schedule.periods or model.factors[0].range == "nonnegative":
         return ERRATIC

@@ -41,6 +41,7 @@ class SecondFactor(NamedTuple):
     points: Array
     usual: float
     extremes: tuple[float, float]
+    lingers_at_zero: bool
 
 
 def second_factor_of(model: Model, states: Array, times: list[float], deviations: float) -> SecondFactor | None:
@@ -78,8 +79,7 @@ def second_factor_of(model: Model, states: Array, times: list[float], deviations
     if not deviation > max(_LEAST_DEVIATION * max(abs(highest), 1e-3), abs(shift) / _MOST_PECLET):
         return None
 
-    if kind != "real" and deviation > _MOST_SPREAD * (1 if is_logarithmic else lowest + shift):
-        return None
+    lingers_at_zero = kind != "real" and deviation > _MOST_SPREAD * (1 if is_logarithmic else lowest + shift)
 
     # The action of the likeliest path out to each probe: by maturity, or at any time against the drift.
     steps = np.minimum(deviation * _PROBE, _FARTHEST_LOGARITHM if is_logarithmic else np.inf)
@@ -114,4 +114,5 @@ def second_factor_of(model: Model, states: Array, times: list[float], deviations
         points,
         value(usual),
         (value(low), value(high)),
+        lingers_at_zero,
     )

@@ -37,7 +37,7 @@ def singularities_of(claim: Claim, intervals: list[Interval], reach: Reach) -> l
         found += [Singularity(spot, width, not claim.payoff.is_plain) for spot in claim.payoff.kink_spots()]
     if len(intervals) > 1 and _is_event(intervals[1]) and (last := math.sqrt(reach.variances[0])) < _CLOSE * deviation:
         found += [Singularity(spot, _AT_GATE * last, False) for spot in claim.payoff.kink_spots()]
-    if not claim.has_barrier:
+    if not (claim.has_barrier or claim.note):
         return found
     widths: dict[tuple[float, bool], float] = {}
     for k, (interval, variance) in enumerate(zip(intervals, reach.variances, strict=True)):
@@ -46,7 +46,7 @@ def singularities_of(claim: Claim, intervals: list[Interval], reach: Reach) -> l
         width = _AT_GATE * math.sqrt(variance)
         for spot in (interval.lower, interval.upper) if has_jump else ():
             widths[spot, True] = min(widths.get((spot, True), layer), width)
-        for spot in (interval.gate_lower, interval.gate_upper):
+        for spot in (interval.gate_lower, interval.gate_upper, *claim.observed_spots(interval.end)):
             widths[spot, False] = min(widths.get((spot, False), deviation), width)
         if interval.has_obstacle:  # which clips the ripples of a smoothed jump, and so spoils its moments
             widths.update(
@@ -94,7 +94,7 @@ def spread_until_first_event(intervals: list[Interval], reach: Reach, is_smooth:
     variance, least_at_bend = 0.0, _AT_BEND**2 * sum(reach.variances)
     for k in range(len(intervals) - 1, -1, -1):
         interval, variance = intervals[k], variance + reach.variances[k]
-        has_gate = interval.gate_lower > -math.inf or interval.gate_upper < math.inf
+        has_gate = interval.gate_lower > -math.inf or interval.gate_upper < math.inf or interval.stop_zone > 0
         has_right = (
             interval.may_exercise or interval.is_graded or (intervals[k - 1].has_obstacle and not interval.has_obstacle)
         )

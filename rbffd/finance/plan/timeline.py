@@ -11,6 +11,7 @@ from rbffd.finance.market.dividends import Dividend
 from rbffd.finance.models.base import Model
 from rbffd.finance.models.black_scholes import BlackScholes
 from rbffd.finance.plan.records import Interval
+from rbffd.finance.plan.zones import zone_ranges
 
 _SAMPLED = (math.nan, math.nan, math.nan)
 _OPEN = Corridor()
@@ -39,7 +40,8 @@ def timeline(model: Model, claim: Claim, changes: list[float], numbers: list[Num
     maturity, exercise = claim.maturity, claim.exercise
     drops = drops_of(model.dividends, maturity)
     periods, gates = map(dict, claim.schedule)
-    times = sorted({*changes, *drops, *gates, *periods, *exercise.dates, exercise.start}, reverse=True)
+    zones = zone_ranges(claim.note) if claim.note else {}
+    times = sorted({*changes, *drops, *gates, *zones, *periods, *exercise.dates, exercise.start}, reverse=True)
     steps = _STEPS_WITH_OBSTACLE if exercise.has_free_boundary else _STEPS
     has_jumps = claim.has_barrier or claim.payoff.has_jump
     intervals, piece = [], len(changes) - 2
@@ -51,9 +53,8 @@ def timeline(model: Model, claim: Claim, changes: list[float], numbers: list[Num
         kept, cash = drops.get(end, (1.0, 0.0))
         has_obstacle = exercise.lasts_before(end)
         may_exercise = not has_obstacle and exercise.allows(end) and (end < maturity or end in drops)
-        is_singular = (
-            end == maturity or end in gates or may_exercise or (end in drops and (has_obstacle or claim.has_barrier))
-        )
+        is_observed = end == maturity or end in gates or end in zones
+        is_singular = is_observed or may_exercise or (end in drops and (has_obstacle or claim.has_barrier))
         share = (end - start) / maturity
         count = max(steps * (math.sqrt(share) if is_singular else share), _LEAST_STEPS)
         if is_singular and has_jumps and not has_obstacle:
@@ -77,6 +78,7 @@ def timeline(model: Model, claim: Claim, changes: list[float], numbers: list[Num
                 gate.lower,
                 gate.upper,
                 may_exercise,
+                *zones.get(end, (0, 0)),
             )
         )
     return intervals

@@ -54,6 +54,11 @@ def factor_of(model: Model, name: str) -> int | None:
     return next((factors.index(each) for each in candidates if each in factors), None)
 
 
+def slope_factor(name: str, model: Model, states: Array) -> Array | float:
+    """What the derivative by the second factor is multiplied by, for this Greek: vega is by the root of a variance."""
+    return 2 * np.sqrt(states[:, 1]) if name == "vega" and model.factors[1].name == "variance" else 1.0
+
+
 def shifts(model: Model, name: str, state: Array, deviation: Array, maturity: float) -> list[Shift]:
     """One for each entry of the parameter that this Greek moves."""
     parameter = ON_REQUEST.get(name, name.removeprefix(PREFIX))

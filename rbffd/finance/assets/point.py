@@ -1,0 +1,82 @@
+"""What the solvers of options and of notes share: one point is refined until its tolerances are met."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from nodegen.nodes import Array
+from rbffd.errors import InputError
+from rbffd.finance.assets.combination import Index, combine, first_indices
+from rbffd.finance.assets.greeks import Quantities
+from rbffd.finance.models.multi_black_scholes import MultiBlackScholes
+from rbffd.finance.request import Request
+from rbffd.finance.valuation.base import ROUNDING
+
+MOST_NODES = 30_000_000  # of one grid, whose solve then needs about 1 GB
+
+_LEAST_REACH = 3.0  # deviations
+_TAIL_FALL = 4.0  # each level reaches so much less likely spots, so that the surpluses show the cost of the ends
+_LOWEST_LEVEL = 0.3  # of the first grid; the budget may lower it this far
+
+
+class AtPoint(ABC):
+    """magnitude: how large the price can be.
+
+    directions: those of refinement, which are the entries of an index. first_level: the level of the first grid.
+    """
+
+    directions: int
+    first_level = 1.0
+    quantities: Quantities
+    spent: float
+
+    def __init__(self, request: Request, spots: Array, magnitude: float) -> None:
+        assert isinstance(request.model, MultiBlackScholes)
+        self.request, self.model, self.spots, self.magnitude = request, request.model, spots, magnitude
+        self.most_nodes = request.method.max_nodes or MOST_NODES
+
+    @abstractmethod
+    def result(self, index: Index) -> Array:
+        """The quantities on one grid."""
+
+    @abstractmethod
+    def work(self, index: Index) -> float:
+        """What that costs; infinite if the grid is too large."""
+
+    @abstractmethod
+    def size(self, index: Index) -> tuple[int, int]:
+        """Its nodes and its steps."""
+
+    def solve(self, quantities: Quantities, tolerances: Array, budget: float) -> tuple[Array, Array, Array]:
+        """The quantities, their errors, and the most nodes and steps of any grid."""
+        self.quantities = quantities
+        while sum(map(work := cache(self.work), first_indices(self.directions))) > budget:
+            self.first_level *= 0.9
+            if self.first_level < _LOWEST_LEVEL:
+                raise InputError(
+                    "even the coarsest grids would take minutes, or more nodes than are allowed; "
+                    "ask for fewer points, assets, dates or Greeks"
+                )
+        reserve = self.magnitude * (ROUNDING + ndtr(-self.reach(2)))
+        tolerances = np.concatenate([np.maximum(tolerances[:1] - reserve, 2 * reserve), tolerances[1:]])
+        found, errors, indices = combine(self.result, work, self.directions, tolerances, budget)
+        errors[0] += reserve
+        self.spent = sum(map(work, indices))
+        return found, errors, np.max([self.size(each) for each in indices], axis=0)
+
+    def reach(self, refinements: int) -> float:
+        """How many deviations a grid reaches. Beyond them the density is under the relative tolerance."""
+        square = max(-2 * math.log(max(self.request.tolerance / self.magnitude, ROUNDING)), _LEAST_REACH**2)
+        return math.sqrt(square + 2 * refinements * math.log(_TAIL_FALL))
+
+    def shifted_models(self, share: float) -> Iterator[tuple[Any, Any, float]]:
+        """For each entry of each sensitivity, the model with it moved up and down, and how far apart those are."""
+        for shift in (each for shifts in self.request.shifts.values() for each in shifts):
+            step = share * shift.size
+            up, down = (self.model.shifted(shift.parameter, each, shift.entry) for each in (step, -step))
+            yield up, down, 2 * step

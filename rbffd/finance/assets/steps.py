@@ -1,0 +1,100 @@
+"""The exact step of the heat equation between two tensor grids: one small matrix along each axis.
+
+Values are arrays (n_k, ..., n_1, n_0): the first axis of a grid is the last of its array.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from nodegen.nodes import Array
+from rbffd.finance.assets.axes import Axis, EvenAxis
+
+_NEGLIGIBLE = 1e-11  # of the variances, for a covariance; and of the values, for a term of a series
+_LARGEST_EXPONENT = 6.0  # precision: a series for exp(x) magnifies rounding by exp(|x|)
+
+
+def along_each(matrices: Sequence[Array], values: Array) -> Array:
+    """The Kronecker product of the matrices, the first for the first axis, times the values."""
+    for matrix in matrices:
+        values = matrix @ values.reshape(-1, matrix.shape[1]).T
+    return values.reshape([len(matrix) for matrix in reversed(matrices)])
+
+
+def along(axis: int, matrix: Array, values: Array) -> Array:
+    """A square matrix times the values, along one axis."""
+    if axis == 0:
+        return values @ matrix.T
+    return (matrix @ values.reshape(-1, len(matrix), math.prod(values.shape[-axis:]))).reshape(values.shape)
+
+
+def derivatives_at_point(rows: Sequence[Array], values: Array) -> tuple[float, Array, Array]:
+    """The value, the gradient and the Hessian. rows: for each axis (3, n), those of the value and two derivatives."""
+    table = along_each(rows, values).ravel().real
+    strides = 3 ** np.arange(len(rows))
+    return table[0], table[strides], table[strides[:, None] + strides]
+
+
+def derivative_matrices(axes: Sequence[Axis]) -> list[Array]:
+    return [axis.expectation(axis.nodes, 0.0, 1) for axis in axes]
+
+
+class Step:
+    """V ↦ E V(z + ξ), for a normal ξ of this covariance (axes, axes), from values on these axes.
+
+    Volatility curves can leave covariances between the axes. Those are the factor exp(Σ c_jk ∂_j ∂_k) over j < k,
+    which is summed as a series, in `parts` that alternate with smoothing along the axes.
+    """
+
+    def __init__(self, axes: Sequence[Axis], covariance: Array, *, is_mixed: bool) -> None:
+        self.axes = axes
+        self.parts = _parts(axes, covariance) if is_mixed else 0
+        self.variances = (np.maximum(covariance.diagonal(), 0.0) / (self.parts + 1)).tolist()
+        if self.parts:
+            self.mixed = np.triu(covariance, 1) / self.parts
+            self.derivatives = derivative_matrices(axes)
+            self.smoothing = self.matrices([axis.nodes for axis in axes])
+
+    def matrices(self, targets: Sequence[Array]) -> list[Array]:
+        """Those that follow `mix`, and end the step at these targets along each axis."""
+        return [each.expectation(*rest) for each, *rest in zip(self.axes, targets, self.variances, strict=True)]
+
+    def mix(self, values: Array) -> Array:
+        for _ in range(self.parts):
+            values = self._series(self.derivatives, along_each(self.smoothing, values))
+        return values
+
+    def mix_transposed(self, density: Array) -> Array:
+        for _ in range(self.parts):
+            density = self._series([each.T for each in self.derivatives], density)
+            density = along_each([each.T for each in self.smoothing], density)
+        return density
+
+    def _series(self, derivatives: list[Array], values: Array) -> Array:
+        total, term, order = values.copy(), values, 0
+        enough = _NEGLIGIBLE * np.abs(values).max()
+        while np.abs(term).max() > enough:
+            order += 1
+            slopes = np.array([along(k, derivatives[k], term) for k in range(1, len(derivatives))])
+            weighted = np.tensordot(self.mixed[:-1, 1:] / order, slopes, 1)
+            term = np.sum([along(j, derivatives[j], each) for j, each in enumerate(weighted)], axis=0)
+            total += term
+        return total
+
+
+def have_mixed_terms(covariances: Array) -> Array:
+    """(steps,) from (steps, axes, axes)."""
+    return np.abs(np.triu(covariances, 1)).max(axis=(1, 2)) > _NEGLIGIBLE * covariances.max()
+
+
+def _parts(axes: Sequence[Axis], covariance: Array) -> int:
+    """In how many parts the mixed derivatives of a step are taken."""
+    mixed = np.abs(covariance - np.diag(covariance.diagonal()))
+    waves = np.array([_shortest_wave(axis) for axis in axes])
+    return math.ceil(waves @ mixed @ waves / 2 / _LARGEST_EXPONENT)
+
+
+def _shortest_wave(axis: Axis) -> float:
+    """About the largest wavenumber that the derivative along an axis passes."""
+    return 2 / axis.spacing if isinstance(axis, EvenAxis) else math.sqrt(len(axis.nodes)) / axis.width
