@@ -14,10 +14,10 @@ from rbffd._support.table import Table
 from rbffd.cli.workers import chosen_executor
 from rbffd.errors import InputError
 from rbffd.files.job_file import read_job
-from rbffd.finance.job import Job, as_job
+from rbffd.finance.job import Job
 from rbffd.method import Method
 from rbffd.space.choice import discretization_for
-from rbffd.study.subject import default_sizes, prepare
+from rbffd.study.subject import default_sizes, prepare, studied_job
 
 
 def converge(arguments: argparse.Namespace) -> int:
@@ -67,7 +67,7 @@ def _job(arguments: argparse.Namespace) -> Job:
         if output.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".csv") or not output.parent.is_dir():
             raise InputError(f"output {output} must be a .png, .pdf, .svg, .jpg or .csv file in a folder that exists")
         refuse_read_only(output)
-    return as_job(read_job(arguments.job))
+    return studied_job(read_job(arguments.job))
 
 
 def _layouts(job: Job) -> dict[str, Method]:

@@ -15,6 +15,7 @@ from rbffd.files.levels import LEVELS
 from rbffd.files.text import word
 from rbffd.finance.batch import reason_for
 from rbffd.finance.contracts.claim import scales_with_strike
+from rbffd.finance.contracts.option import Option
 from rbffd.finance.job import Job, as_job
 from rbffd.finance.models.base import asset_count
 from rbffd.finance.models.states import LEAST_POSITIVE, MOST_POSITIVE
@@ -78,7 +79,7 @@ class Batch:
                 if len(job.states) > 1:
                     raise InputError(f"spot gives {len(job.states)} points, but one row is one contract")
                 remark, first = _remark(caught), first or job
-                if len(family) > 1:
+                if len(family) > 1 and isinstance(job.contract, Option):
                     job.model, job.method = first.model, first.method  # which are equal, and so shared
                     scales = (job.contract.strike or 0) > 0 and scales_with_strike(job.model, job.contract)
                     if not has_percent:

@@ -4,7 +4,18 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 
 from rbffd.errors import InputError, brief, unknown
-from rbffd.files.book_names import KEYS, ONE_SIDED_BARRIER, bare, key_of, keys_usually_named, takes_words, usual_word
+from rbffd.files.book_names import (
+    CONTRACT_TYPE,
+    KEYS,
+    OF_NOTES,
+    ONE_SIDED_BARRIER,
+    bare,
+    key_of,
+    keys_usually_named,
+    may_name_contracts,
+    takes_words,
+    usual_word,
+)
 from rbffd.files.text import is_blank, word
 
 Cells = Callable[[int], set[str]]  # the distinct cells of a column that are not empty
@@ -15,6 +26,7 @@ ON_REQUEST = ("vega", "rho")
 # A book's own Greeks or a share's beta, unless it has a column of a model that they are parameters of.
 SHARED_NAMES = {"theta": {"kappa"}, "rho": {"kappa", "nu"}, "beta": {"nu"}}
 APART_FROM_GREEKS = {"theta": "heston_theta", "rho": "model_rho"}
+_OTHER_KEYS = (*ONE_SIDED_BARRIER, CONTRACT_TYPE, *OF_NOTES)
 _NO_VALUE = re.compile(r"#.*|nan|\?", re.IGNORECASE)  # as spreadsheets and databases leave them
 
 
@@ -25,8 +37,8 @@ def checked_mapping(given: Mapping[str, str | None] | None) -> dict[str, str | N
     mapping = {}
     for header, key in (given or {}).items():
         spelt = word(str(key)) if key else None
-        if spelt and not key_of(spelt) and spelt not in ONE_SIDED_BARRIER:
-            raise unknown(f"columns: the key for {brief(header)}", key, [*KEYS, *ONE_SIDED_BARRIER])
+        if spelt and not key_of(spelt) and spelt not in _OTHER_KEYS:
+            raise unknown(f"columns: the key for {brief(header)}", key, [*KEYS, *_OTHER_KEYS])
         mapping[word(str(header))] = spelt and (key_of(spelt) or spelt)
     return mapping
 
@@ -55,6 +67,10 @@ def keys_of(header: Sequence[str], cells: Cells, mapping: Mapping[str, str | Non
     for key in filter(None, keys):
         if keys.count(key) > 1:
             raise InputError(f"the book has two columns for {key}")
+    for column, name in enumerate(header):
+        if is_open[column] and may_name_contracts(name) and CONTRACT_TYPE not in keys:
+            payoffs = {usual_word("payoff", cell) for cell in cells(column)} - {None}
+            keys[column] = CONTRACT_TYPE if payoffs == {"autocallable"} else None
     has_own_barrier = bool({"lower", "upper"} & set(keys))
     for column, name in enumerate(header):
         for key in keys_usually_named(name) if is_open[column] and not keys[column] else ():
@@ -62,6 +78,11 @@ def keys_of(header: Sequence[str], cells: Cells, mapping: Mapping[str, str | Non
             if not is_taken and bear_out(key, bare(name), cells(column)):
                 keys[column] = key
                 break
+    naming = [column for column, key in enumerate(keys) if key in (CONTRACT_TYPE, "payoff")]
+    if any(usual_word("payoff", cell) == "autocallable" for column in naming for cell in cells(column)):
+        for column, name in enumerate(header):
+            if is_open[column] and word(name) in OF_NOTES and word(name) not in keys:
+                keys[column] = word(name)
     return keys
 
 

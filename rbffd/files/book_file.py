@@ -285,7 +285,8 @@ class _Reader:
         lines = ("\n".join(row.cells) for _, rows in book.sections for row in rows)
         book.date_order = order_of(cell for line in lines if "/" in line or "-" in line for cell in line.split("\n"))
         self._find_mark(has_text_numbers, may_have_commas)
-        has_other_model = any(KEYS.get(key) == "model" and key not in OF_BLACK_SCHOLES for key in book.keys)
+        plain = (*OF_BLACK_SCHOLES, *["times"] * ("initial" in book.keys))  # which are then those of its notes
+        has_other_model = any(KEYS.get(key) == "model" and key not in plain for key in book.keys)
         if not has_other_model:
             book.implied["model"] = "black_scholes"
             book.notes.append("taking the model for black_scholes")

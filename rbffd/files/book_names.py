@@ -4,6 +4,7 @@ import re
 from dataclasses import fields
 
 from rbffd.files.text import word
+from rbffd.finance.contracts.autocallable import Autocallable
 from rbffd.finance.contracts.option import PAYOFFS, Barrier, Option
 from rbffd.finance.job import MODELS
 
@@ -19,8 +20,12 @@ KEYS = {
     **dict.fromkeys(("tol", "today", "day_count"), "job"),
 }
 ONE_SIDED_BARRIER = ("barrier_level", "barrier_type")  # which together spell `knock`, and `lower` or `upper`
+# Keys only under a header that has an autocallable, so that other books may mean anything by such names.
+CONTRACT_TYPE = "contract_type"
+OF_NOTES = ("observation_times", *(each.name for each in fields(Autocallable) if each.name != "times"))
 OF_BLACK_SCHOLES = ("rate", "dividend_yield", "dividends", "volatility")
-HOLD_DATES = ("today", "maturity", "exercise", "exercise_from", "fixings", "barrier_times", "times")
+HOLD_DATES: tuple[str, ...] = ("today", "maturity", "exercise", "exercise_from", "fixings", "barrier_times", "times")
+HOLD_DATES += ("observation_times", "protection_times")
 HOLD_CURVES = ("rate", "dividend_yield", "volatility", "dividends", "lower", "upper")
 
 _SAME_AS_KEYS = {
@@ -30,6 +35,7 @@ _SAME_AS_KEYS = {
 }
 # Without spaces or signs. A name that may mean several keys is settled by its cells.
 _USUAL_NAMES = {
+    CONTRACT_TYPE: "type kind contract product producttype instrument instrumenttype",
     "payoff": "type optiontype opttype callput putcall cp pc cpflag callorput putorcall right kind payofftype",
     "exercise": "style exercisetype exercisestyle optionstyle exstyle extype type optiontype opttype kind",
     "model": "modeltype modelname pricingmodel type",
@@ -61,7 +67,10 @@ _USUAL_WORDS = {
         "put": "p puts pe",
         "digital_call": "binarycall cashornothingcall",
         "digital_put": "binaryput cashornothingput",
+        "autocallable": "autocall",
     },
+    CONTRACT_TYPE: {"autocallable": "autocall", "option": "vanilla"},
+    **{flag: {"true": "yes y 1", "false": "no n 0"} for flag in ("memory", "breached")},
     "exercise": {"european": "e eu eur euro", "american": "a am ame amer us", "bermudan": "berm"},
     "model": {
         **dict.fromkeys(MODELS, ""),
@@ -98,6 +107,10 @@ def key_of(column: str) -> str | None:
 def keys_usually_named(column: str) -> list[str]:
     """A unit beside a name, as in "vol (%)" or "expiry in days", makes it no usual one."""
     return [] if "%" in column else _KEYS_BY_USUAL_NAME.get(bare(column), [])
+
+
+def may_name_contracts(column: str) -> bool:
+    return bare(column) in (bare(CONTRACT_TYPE), *_USUAL_NAMES[CONTRACT_TYPE].split())
 
 
 def takes_words(key: str) -> bool:

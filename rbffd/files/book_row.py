@@ -7,13 +7,23 @@ from typing import Any
 
 from rbffd.errors import InputError, brief
 from rbffd.files.book_columns import SHARED_NAMES
-from rbffd.files.book_names import HOLD_DATES, KEYS, OF_BLACK_SCHOLES, ONE_SIDED_BARRIER, usual_word
+from rbffd.files.book_names import (
+    CONTRACT_TYPE,
+    HOLD_DATES,
+    KEYS,
+    OF_BLACK_SCHOLES,
+    OF_NOTES,
+    ONE_SIDED_BARRIER,
+    usual_word,
+)
 from rbffd.files.job_file import tidied
 from rbffd.files.levels import check_levels
 from rbffd.files.local_dates import has_ambiguous_date, refuse_ambiguous_date
 from rbffd.files.text import LISTS_OF_TIMES, as_number, is_plain_number, parse_json, word
 from rbffd.finance.job import MODELS
 from rbffd.finance.market.dates import ISO_DATE, is_date
+
+_OF_NOTES = {CONTRACT_TYPE, *OF_NOTES}
 
 
 def job_of(cells: Mapping[str, str], mark: str) -> dict[str, Any]:
@@ -24,7 +34,8 @@ def job_of(cells: Mapping[str, str], mark: str) -> dict[str, Any]:
     ):
         # A book without dates may mean anything by these.
         cells = {key: cell for key, cell in cells.items() if key not in ("today", "day_count")}
-    job: dict[str, Any] = {"model": {}, "contract": {}, "at": {}, "method": {}}
+    note, cells = _apart_from_note(cells, mark)
+    job: dict[str, Any] = {"model": {}, "contract": note, "at": {}, "method": {}}
     for key, cell in cells.items():
         table = KEYS[key]
         if key in SHARED_NAMES and not _is_parameter(key, cells.get("model", "")):
@@ -47,6 +58,30 @@ def job_of(cells: Mapping[str, str], mark: str) -> dict[str, Any]:
         raise InputError(f"model is empty{cause}; it must be one of {', '.join(MODELS)}")
     check_levels(job)
     return job
+
+
+def _apart_from_note(cells: Mapping[str, str], mark: str) -> tuple[dict[str, Any], Mapping[str, str]]:
+    """The terms of an autocallable, if the row is one; and its other cells."""
+    if _OF_NOTES.isdisjoint(cells) and "autocall" not in cells.get("payoff", "").lower():
+        return {}, cells
+    terms = {key: cell_value(key, cells[key], mark) for key in OF_NOTES if key in cells}
+    others = {key: cell for key, cell in cells.items() if key not in _OF_NOTES}
+    kind = cell_value(CONTRACT_TYPE, cells.get(CONTRACT_TYPE, "option"), mark)
+    if usual_word("payoff", others.get("payoff", "")) == "autocallable":
+        kind = "autocallable"
+        del others["payoff"]
+    if kind != "autocallable":
+        terms.pop("notional", None)  # which a book may give for all its rows, and no option reads
+        return {"type": kind, **terms}, others
+    if "observation_times" in terms:
+        terms["times"] = terms.pop("observation_times")
+    elif "times" in others:
+        terms["times"] = cell_value("times", others.pop("times"), mark)
+    if "times" in terms and (maturity := others.pop("maturity", None)):
+        last = terms["times"][-1] if isinstance(terms["times"], list) else terms["times"]
+        if cell_value("maturity", maturity, mark) != last:
+            raise InputError(f"maturity is {brief(maturity)}, but the last of times is {last}")
+    return {"type": kind, **terms}, others
 
 
 def _is_parameter(key: str, model: str) -> bool:
@@ -105,7 +140,7 @@ def cell_value(key: str, cell: str, mark: str) -> Any:
     if usual := usual_word(key, cell):
         if usual == "bermudan":
             raise InputError(f"{key} is {brief(cell)}; give its times in place of the word, as in 0.25|0.5")
-        return usual
+        return {"true": True, "false": False}.get(usual, usual)
     if is_date(cell):
         return cell
     if key in HOLD_DATES and ":" in cell:

@@ -6,7 +6,7 @@ from typing import Any
 from rbffd.errors import InputError, warn
 from rbffd.files.text import Percent
 
-LEVELS = ("spot", "strike", "lower", "upper", "mean_so_far", "spots")
+LEVELS = ("spot", "strike", "lower", "upper", "mean_so_far", "spots", "initial")
 
 _LIKE_MONEYNESS = (0.2, 5.0)  # a percentage in this range may be meant as a share of the spot
 # By what factor it may differ from the nearest plain level: if it may be meant so, and if not.
@@ -15,7 +15,7 @@ _MOST_RATIO, _MOST_RATIO_OF_OTHERS = 3, 100
 _LIKE_SHARES = ((0.5, 2), (50, 200))
 _FAR_FROM_SPOT = 20
 
-_WANTED = {*LEVELS, "rebate", "weights"}
+_WANTED = {*LEVELS, "rebate", "weights", "coupon"}
 
 Level = tuple[str, float]
 
@@ -28,6 +28,8 @@ def check_levels(job: Mapping[str, Any]) -> None:
     plain = [(name, value) for name, value in levels if not isinstance(value, Percent)]
     if all([name != "weights" for name, _ in numbers]):  # which may scale the spots, or take their difference
         _doubt_shares(plain)
+    for coupon in (value for name, value in numbers if name == "coupon" and isinstance(value, Percent) and value):
+        raise InputError(f"coupon is {100 * coupon:g}%; give the amount that is paid at each observation")
     for rebate in (value for name, value in numbers if name == "rebate"):
         if isinstance(rebate, Percent) and rebate and plain and all(size != 1 for _, size in plain):
             message = f"rebate is {100 * rebate:g}%, which means {rebate:g}; it is no share of the spot"

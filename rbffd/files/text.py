@@ -12,7 +12,8 @@ from rbffd.errors import InputError, brief, warn
 
 MAX_DEPTH = 12
 MIXED = "?"  # in place of a decimal mark, for a file that shows both
-LISTS_OF_TIMES = ("exercise", "fixings", "barrier_times")  # where one number is as good as a list
+# Where one number is as good as a list.
+LISTS_OF_TIMES = ("exercise", "fixings", "barrier_times", "observation_times", "protection_times")
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

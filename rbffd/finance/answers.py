@@ -78,11 +78,7 @@ def _on_lines(requests: Sequence[Request]) -> list[Result | Exception | None]:
     found: list[Result | Exception | None] = [None] * len(requests)
     for k, request in enumerate(requests):
         try:
-            if (
-                len(request.model.factors) == 1
-                and not isinstance(request.option, Note)
-                and (contract := lowered(request))
-            ):
+            if len(request.model.factors) == 1 and (contract := lowered(request)):
                 contracts[k] = contract
         except Exception as problem:
             found[k] = problem

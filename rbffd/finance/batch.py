@@ -36,7 +36,8 @@ def pairs_of(models: Any, options: Any) -> list[tuple[Model, Contract]]:
     if (count := lengths.pop()) == 0:
         raise InputError("the list of options or of models is empty")
     lists = [list(each) if is_list(each) else [each] * count for each in (models, options)]
-    for name, kind, given in zip(("model", "option"), (Model, Contract), lists, strict=True):
+    kinds: dict[str, Any] = {"model": Model, "option": Contract}
+    for (name, kind), given in zip(kinds.items(), lists, strict=True):
         for other in set(map(type, given)):
             if not issubclass(other, kind):
                 k = list(map(type, given)).index(other)

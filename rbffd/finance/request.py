@@ -98,6 +98,7 @@ class Request:
 
     def valuation(self) -> Valuation:
         method = self.method
+        assert isinstance(self.option, Option)
         if self.shifts and not method.accuracy:
             accuracy = min(_ACCURACY_FOR_SHIFTS, _SHARE_FOR_SHIFTS * self._relative_accuracy)
             method = filled_in(method, accuracy=max(accuracy, TIGHTEST_ACCURACY))

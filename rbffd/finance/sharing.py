@@ -68,7 +68,7 @@ def _factors(request: Request, first: Request) -> tuple[Any, float]:
         return 1.0, 1.0
     ratio, size = request.option.strike / first.option.strike, request.states.shape[1]  # type: ignore[operator]
     stretch = ratio if size == 1 else np.where(np.arange(size) < asset_count(request.model), ratio, 1.0)
-    return stretch, 1.0 if str(request.option.payoff).startswith("digital") else ratio
+    return stretch, 1.0 if str(getattr(request.option, "payoff", "")).startswith("digital") else ratio
 
 
 def _merged(family: list[Request]) -> Request:

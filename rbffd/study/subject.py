@@ -16,9 +16,10 @@ from rbffd._support.parallel import completed, progress
 from rbffd._support.table import Row
 from rbffd.equations.problem import Problem
 from rbffd.errors import InputError
+from rbffd.finance.contracts.option import Option
 from rbffd.finance.job import Job, as_job
 from rbffd.finance.request import Request
-from rbffd.finance.support import check_supported
+from rbffd.finance.support import MAX_FACTORS, check_supported
 from rbffd.method import Method, chosen_fields
 from rbffd.pipeline import run as pipeline
 from rbffd.pipeline.assembly import Assembly
@@ -37,7 +38,14 @@ _USUAL_VALUES = {"steps": (10, 20, 40, 80), "degree": (2, 3, 4, 5, 6, 7, 8)}
 
 
 def as_subject(subject: Subject) -> Problem | Job:
-    return subject if isinstance(subject, Problem) else as_job(subject)
+    return subject if isinstance(subject, Problem) else studied_job(subject)
+
+
+def studied_job(given: Mapping[str, Any] | Job) -> Job:
+    job = as_job(given)
+    if not isinstance(job.contract, Option) or len(job.model.factors) > MAX_FACTORS:
+        raise InputError(f"a study varies the method, so it needs an option on at most {MAX_FACTORS} factors")
+    return job
 
 
 def own_method(subject: Problem | Job) -> Method:

@@ -1,10 +1,7 @@
-"""The nodes along one axis, and the matrix that solves the heat equation along it.
-
-`expectation(targets, variance, derivative)` is the matrix (targets, nodes) that takes the values of f at the nodes to
-that derivative of E f(z + √variance ξ) at the targets, for a standard normal ξ.
-"""
+"""The nodes along one axis, and the matrices that solve the heat equation along it."""
 
 import math
+from abc import ABC, abstractmethod
 from functools import cache
 
 import numpy as np
@@ -18,14 +15,42 @@ _RESOLVED_DEVIATION = 1.2  # of a plain one
 _BASIS_DEVIATION = 1.6  # of one whose polynomial factor has
 _TERMS = 11  # so many terms
 _REACH = 9.5  # deviations, beyond which either is under rounding
+_MOST_KEPT = 100  # memory: an axis of more nodes builds its matrices anew for each grid
+_ORIGIN = np.zeros(1)
 
 
-class EvenAxis:
+class Axis(ABC):
+    """Many grids share one, so it keeps the matrices that it has built."""
+
+    def __init__(self, nodes: Array) -> None:
+        self.nodes = nodes
+        self._kept: dict[object, Array] = {}
+
+    @abstractmethod
+    def expectation(self, targets: Array, variance: float, derivative: int = 0) -> Array:
+        """The matrix from f at the nodes to a derivative of E f(z + √variance ξ) at the targets; ξ is normal."""
+
+    def toward(self, other: "Axis | None", variance: float) -> Array:
+        """That of the value at the nodes of another axis. Or else those of the value and two derivatives at 0."""
+        if (matrix := self._kept.get((other, variance))) is None:
+            if other is None:
+                matrix = np.concatenate([self.expectation(_ORIGIN, variance, derivative) for derivative in range(3)])
+            else:
+                matrix = self.expectation(other.nodes, variance)
+            if len(self.nodes) <= _MOST_KEPT and other is not self:
+                self._kept[other, variance] = matrix
+        return matrix
+
+    def derivative(self) -> Array:
+        return self.expectation(self.nodes, 0.0, 1)
+
+
+class EvenAxis(Axis):
     """Evenly spaced nodes around 0, with a Gaussian radial basis function at each. Beyond the ends f is constant."""
 
     def __init__(self, reach: float, spacing: float) -> None:
         count = math.ceil(reach / spacing)
-        self.nodes = np.arange(-count, count + 1) * spacing
+        super().__init__(np.arange(-count, count + 1) * spacing)
         self.spacing = spacing
 
     def expectation(self, targets: Array, variance: float, derivative: int = 0) -> Array:
@@ -45,20 +70,17 @@ class EvenAxis:
         return matrix / (deviation * self.spacing) ** derivative if derivative else matrix
 
 
-class HermiteAxis:
+class HermiteAxis(Axis):
     """The Gauss-Hermite nodes of a normal density of deviation `width`, with the polynomial through them."""
 
     def __init__(self, count: int, width: float) -> None:
         nodes, self.weights, self.analysis = _hermite_rule(count)
-        self.nodes = width * nodes
+        super().__init__(width * nodes)
         self.width = width
 
     def expectation(self, targets: Array, variance: float, derivative: int = 0) -> Array:
         means = _hermite_means(targets / self.width, variance / self.width**2, len(self.nodes), derivative)
         return means @ self.analysis / self.width**derivative
-
-
-Axis = EvenAxis | HermiteAxis
 
 
 @cache

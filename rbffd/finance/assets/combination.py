@@ -17,7 +17,7 @@ from rbffd.accuracy.estimate import MAX_STALL_FACTOR
 Index = tuple[int, ...]
 
 _FIRST_DEPTH = 2  # the sum of entries: three results in each direction, and each pair of directions once
-_FASTEST_FALL = 0.1  # acceptance: a surplus that is a smaller share of the one before may be so by chance
+_FASTEST_FALL = 0.2  # acceptance: a surplus that is a smaller share of the one before may be so by chance
 _WORTHWHILE = 0.25  # speed: the share of the error that must be reducible, once the tolerance is out of reach
 
 

@@ -42,7 +42,7 @@ def exercise(
     across: Array,
     strike: float,
     side: int,
-    is_digital: bool,
+    cash: float,
     blends: bool,
     waits: Array | None,
 ) -> None:
@@ -50,6 +50,7 @@ def exercise(
 
     along, across: (assets, n) and (assets, lines), whose products are the signed amounts of each asset at the nodes.
     strike: signed alike. side: 0 if the amounts are added, 1 if the greatest is taken, and -1 if the least.
+    cash: what a digital pays, and else 0.
     blends: whether the step that follows resolves the nodes, as the blend assumes.
     waits: (lines, n), filled with the share of waiting in each value.
     """
@@ -76,10 +77,10 @@ def exercise(
                 best[j], leaders[j] = branches[b, j] if leads else best[j], b if leads else leaders[j]
         for j in range(size):
             shares[j] = best[j] <= waiting[j]
-            own[j] = waiting[j] if best[j] <= waiting[j] else 1.0 if is_digital else best[j]
+            own[j] = waiting[j] if best[j] <= waiting[j] else cash if cash else best[j]
         for j in range(size - 1 if blends else 0):
             if leaders[j] != leaders[j + 1] or (best[j] > waiting[j]) != (best[j + 1] > waiting[j + 1]):
-                _blend_cell(branches, leaders[j], leaders[j + 1], j, is_digital, own, shares, work)
+                _blend_cell(branches, leaders[j], leaders[j + 1], j, cash, own, shares, work)
         if waits is not None:
             for j in range(size):
                 waits[line, j] = shares[j]
@@ -87,7 +88,7 @@ def exercise(
 
 @inner
 def _blend_cell(
-    branches: Array, left: int, right: int, cell: int, is_digital: bool, values: Array, shares: Array, work: Array
+    branches: Array, left: int, right: int, cell: int, cash: float, values: Array, shares: Array, work: Array
 ) -> None:
     """The branch `left` leads at the start of the cell and `right` at its end. Either may be exercised in a part."""
     waiting, middle = len(branches) - 1, 1.0
@@ -112,7 +113,7 @@ def _blend_cell(
         weights = _blend(half, position, work)
         for m in range(2 * half):
             j = cell + 1 - half + m
-            values[j] += weights[m] * (-starts_waiting if is_digital else branches[new, j] - branches[old, j])
+            values[j] += weights[m] * (-starts_waiting * cash if cash else branches[new, j] - branches[old, j])
             shares[j] += weights[m] * starts_waiting
 
 

@@ -98,7 +98,7 @@ def march(
         values = stages[k].observe(observations[k], values, stages[min(k + 1, len(stages) - 1)])
         multiplier = stages[k].multiplier(discounts[k][0], tuple(means[k]), tuple(covariances[k]))
         values = [each * multiplier for each in values]
-    held = sum(amount * each for amount, each in zip(start, values, strict=True) if amount)
+    held = functools.reduce(np.add, [amount * each for amount, each in zip(start, values, strict=True) if amount])
     return derivatives_at_point([axis.at(x) for axis, x in zip(stages[0].axes, today, strict=True)], held)
 
 

@@ -15,6 +15,7 @@ from rbffd.finance.assets.note_march import Stage, march
 from rbffd.finance.assets.point import AtPoint
 from rbffd.finance.assets.waves import Packets, Waves
 from rbffd.finance.contracts.observations import Observations
+from rbffd.finance.models.multi_black_scholes import MultiBlackScholes
 from rbffd.finance.request import Request
 
 # Speed.
@@ -66,8 +67,8 @@ class NoteAtPoint(AtPoint):
         for span, axes in zip(self.spans, self.bases(index[0], self.first_level), strict=True):
             stages += [Stage([Waves(*each) for each in axes])] * (span.last + 1 - span.first)
 
-        def solve(model: object) -> tuple[float, Array, Array]:
-            moments = self.moments if model is self.model else moments_of(model, self.times)  # type: ignore[arg-type]
+        def solve(model: MultiBlackScholes) -> tuple[float, Array, Array]:
+            moments = self.moments if model is self.model else moments_of(model, self.times)
             return march(stages, self.observations, self.start, moments.increments(), self.today)
 
         sensitivities = [(solve(up)[0] - solve(down)[0]) / gap for up, down, gap in self.shifted_models(_SHIFT)]
@@ -95,7 +96,8 @@ class NoteAtPoint(AtPoint):
             is_narrow = (self.deviations[1 : last + 1] < _SHRINKING * self.deviations[last + 1]).any(axis=1)
             first = int(np.count_nonzero(is_narrow))
             levels = [each.levels[1:] for each in self.observations[: last + 1]]
-            ((frequent, _),) = Counter(level for each in levels for level in each).most_common(1) or [(None, 0)]
+            watched = Counter(level for each in levels for level in each)
+            frequent = max(watched, key=watched.__getitem__, default=None)
             rare = max(sum([each not in ((), (frequent,)) for each in levels]), 1)
             has_packets = len(levels) > _MUCH_OFTENER * rare
             spans.append(_Span(first, last, len(levels), rare, frequent if has_packets else None))
@@ -127,4 +129,4 @@ class NoteAtPoint(AtPoint):
 
 def _count(basis: tuple[float, float, int, Packets | None]) -> int:
     _, _, highest, packets = basis
-    return 2 * (highest + (packets.count if packets else 0)) + 1
+    return 2 * (highest + (packets.number if packets else 0)) + 1

@@ -36,29 +36,29 @@ def derivatives_at_point(rows: Sequence[Array], values: Array) -> tuple[float, A
     return table[0], table[strides], table[strides[:, None] + strides]
 
 
-def derivative_matrices(axes: Sequence[Axis]) -> list[Array]:
-    return [axis.expectation(axis.nodes, 0.0, 1) for axis in axes]
-
-
 class Step:
-    """V ↦ E V(z + ξ), for a normal ξ of this covariance (axes, axes), from values on these axes.
+    """V ↦ E V(z + ξ), for a normal ξ with these variances, from values on these axes.
 
-    Volatility curves can leave covariances between the axes. Those are the factor exp(Σ c_jk ∂_j ∂_k) over j < k,
+    Volatility curves can leave a `covariance` between the axes. That is the factor exp(Σ c_jk ∂_j ∂_k) over j < k,
     which is summed as a series, in `parts` that alternate with smoothing along the axes.
     """
 
-    def __init__(self, axes: Sequence[Axis], covariance: Array, *, is_mixed: bool) -> None:
+    def __init__(self, axes: Sequence[Axis], variances: list[float], covariance: Array | None) -> None:
         self.axes = axes
-        self.parts = _parts(axes, covariance) if is_mixed else 0
-        self.variances = (np.maximum(covariance.diagonal(), 0.0) / (self.parts + 1)).tolist()
-        if self.parts:
+        self.parts, self.variances = 0, variances
+        if covariance is not None:
+            self.parts = _parts(axes, covariance)
+            self.variances = [each / (self.parts + 1) for each in variances]
             self.mixed = np.triu(covariance, 1) / self.parts
-            self.derivatives = derivative_matrices(axes)
-            self.smoothing = self.matrices([axis.nodes for axis in axes])
+            self.derivatives = [axis.derivative() for axis in axes]
+            self.smoothing = self.matrices(axes)
 
-    def matrices(self, targets: Sequence[Array]) -> list[Array]:
+    def matrices(self, targets: Sequence[Axis | None]) -> list[Array]:
         """Those that follow `mix`, and end the step at these targets along each axis."""
-        return [each.expectation(*rest) for each, *rest in zip(self.axes, targets, self.variances, strict=True)]
+        return [
+            axis.toward(at, variance)
+            for axis, at, variance in zip(self.axes, targets, self.variances, strict=True)
+        ]
 
     def mix(self, values: Array) -> Array:
         for _ in range(self.parts):

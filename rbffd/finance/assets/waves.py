@@ -18,7 +18,7 @@ class Packets(NamedTuple):
     """So many in each direction, at the log performance `level`, of the modes up to the number `highest`."""
 
     level: float
-    count: int
+    number: int
     highest: int
 
 
@@ -39,9 +39,9 @@ class Waves:
             long = slice(top - highest, top + highest + 1)
             self.wavenumbers = np.concatenate([-wavenumbers, self.modes[long], wavenumbers])
             self.basis = np.zeros((len(self.modes), len(self.wavenumbers)), dtype=complex)
-            self.basis[: len(short), : packets.count] = rising[::-1].conj()
-            self.basis[long, packets.count : -packets.count] = np.eye(2 * highest + 1)
-            self.basis[long.stop :, -packets.count :] = rising
+            self.basis[: len(short), : packets.number] = rising[::-1].conj()
+            self.basis[long, packets.number : -packets.number] = np.eye(2 * highest + 1)
+            self.basis[long.stop :, -packets.number :] = rising
 
     def at(self, x: float) -> Array:
         """(3, n): the functions and their first two derivatives."""
@@ -66,7 +66,7 @@ class Waves:
 def _packets(modes: Array, packets: Packets) -> tuple[Array, Array]:
     """The wavenumbers (count,) of the packets of these modes, and their coefficients (modes, count)."""
     position = np.log(modes / modes[0]) / math.log(modes[-1] / modes[0]) * 2 - 1
-    shapes = np.linalg.qr(chebyshev.chebvander(position, packets.count - 1) / modes[:, None]).Q
+    shapes = np.linalg.qr(chebyshev.chebvander(position, packets.number - 1) / modes[:, None]).Q
     wavenumbers, turn = np.linalg.eigh(shapes.T @ (modes[:, None] * shapes))
     return wavenumbers, np.exp(-1j * packets.level * modes)[:, None] * (shapes @ turn)
 

@@ -62,6 +62,7 @@ class Note:
     initial: Any
     start: Any
     rules: Sequence[Any]
+    strike = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.rules, list | tuple) or not self.rules:

@@ -76,7 +76,7 @@ def implied_volatility(
     is_single = not has_many and all(
         each is None or np.isscalar(each) or getattr(each, "ndim", 1) == 0 for each in (spot, value, strike)
     )
-    own_strikes = [each.strike or 0.0 for _, each in pairs]  # type: ignore[union-attr]
+    own_strikes = [getattr(each, "strike", None) or 0.0 for _, each in pairs]
     spots, quotes, strikes = _broadcast(
         len(pairs), spot=spot, value=value, strike=own_strikes if strike is None else strike
     )

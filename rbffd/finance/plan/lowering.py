@@ -9,6 +9,7 @@ import numpy as np
 from nodegen.nodes import Array
 from rbffd._support import checks
 from rbffd.finance.contracts.claim import Claim
+from rbffd.finance.contracts.option import Option
 from rbffd.finance.models.base import Model, asset_count, curve_times, has_jumps, has_positive_spots
 from rbffd.finance.plan.basket_value import BasketValue
 from rbffd.finance.plan.line import Line, line_of
@@ -64,9 +65,9 @@ class Lowered(NamedTuple):
 
 
 def lowered(request: Request) -> Lowered | None:
-    """None if the request names a method, or if no plan can hold it."""
+    """For an option. None if the request names a method, or if no plan can hold it."""
     option, states = request.option, request.states
-    if not _has_lines(request):
+    if not (isinstance(option, Option) and _has_lines(request, option)):
         return None
     model = request.surveyed_model
     if len(model.factors) == 2 == asset_count(model):
@@ -143,9 +144,9 @@ def _units(model: Model, line: Line, second: SecondFactor | None, spot: float) -
     return units
 
 
-def _has_lines(request: Request) -> bool:
+def _has_lines(request: Request, option: Option) -> bool:
     """Whether the payoff is on one spot, beside at most one other factor, and the method is left to the library."""
-    model, option, method = request.model, request.option, request.method
+    model, method = request.model, request.method
     if option.maturity == 0 or option.on.startswith("average"):
         return False
     if has_jumps(model) and not has_positive_spots(model):
