@@ -9,9 +9,10 @@ import numpy as np
 from nodegen.nodes import Array
 from rbffd._support.work import metered
 from rbffd.finance.assets.greeks import Quantities
-from rbffd.finance.assets.notes import NoteAtPoint
+from rbffd.finance.assets.lattice_notes import NoteOnLattice
 from rbffd.finance.assets.options import OptionAtPoint
 from rbffd.finance.assets.point import AtPoint
+from rbffd.finance.assets.wave_notes import NoteOnWaves
 from rbffd.finance.contracts.claim import Claim
 from rbffd.finance.contracts.observations import Observations
 from rbffd.finance.contracts.option import Option
@@ -22,6 +23,9 @@ from rbffd.finance.valuation.choice import without_idle_rights
 from rbffd.method import DEFAULT_METHOD
 
 MOST_ASSETS_ON_ONE_GRID = 3
+# Speed. Waves must resolve what each asset moves apart from the others; where that is little, a lattice may be quicker.
+_LEAST_OWN_SHARE, _LEAST_DEVIATION = 0.5, 1e-3
+_LATTICE_REFINEMENT = 10  # it converges more slowly, and does about so many times its first work
 _BUDGET = 4e10  # units of work for a request: under a minute
 
 
@@ -43,7 +47,14 @@ def option_readings(request: Request, claim: Claim) -> Readings:
 
 
 def worst_of_readings(request: Request, note: Observations, size: float) -> Readings:
-    return _readings(request, partial(NoteAtPoint, request, note, size))
+    def quicker(spots: Array) -> AtPoint:
+        waves = NoteOnWaves(request, note, size, spots)
+        if waves.own_shares.min() > _LEAST_OWN_SHARE and waves.deviations[1].min() > _LEAST_DEVIATION:
+            return waves
+        lattice = NoteOnLattice(request, note, size, spots)
+        return waves if waves.first_work() < _LATTICE_REFINEMENT * lattice.first_work() else lattice
+
+    return _readings(request, quicker)
 
 
 def _readings(request: Request, at_point: Callable[[Array], AtPoint]) -> Readings:

@@ -6,7 +6,7 @@ the exact result, and few of them matter. Those on the frontier of the set that 
 """
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from rbffd.accuracy.estimate import MAX_STALL_FACTOR
 Index = tuple[int, ...]
 
 _FIRST_DEPTH = 2  # the sum of entries: three results in each direction, and each pair of directions once
-_FASTEST_FALL = 0.2  # acceptance: a surplus that is a smaller share of the one before may be so by chance
+SMOOTH_FALL = 0.2  # acceptance: a surplus that is a smaller share of the one before may be so by chance
 _WORTHWHILE = 0.25  # speed: the share of the error that must be reducible, once the tolerance is out of reach
 
 
@@ -31,11 +31,16 @@ def first_indices(directions: int) -> list[Index]:
 
 
 def combine(
-    solve: Callable[[Index], Array], work: Callable[[Index], float], directions: int, tolerances: Array, budget: float
+    solve: Callable[[Index], Array],
+    work: Callable[[Index], float],
+    falls: Sequence[float],
+    tolerances: Array,
+    budget: float,
 ) -> tuple[Array, Array, list[Index]]:
     """The quantities (q,), their errors (q,) and the indices that were used.
 
     work: that of a grid, which is infinite if the grid is too large. budget: for all grids together.
+    falls: for each direction, the least share of the surplus before it that a surplus counts for.
     """
     surpluses: dict[Index, Array] = {}
     frontier: dict[Index, Array] = {}  # with the error that each stands for
@@ -47,10 +52,10 @@ def combine(
         spend(work(index))
         below = [surpluses[each] for each in itertools.product(*(range(entry + 1) for entry in index)) if each != index]
         surpluses[index] = solve(index) - np.sum(below, axis=0)
-        frontier[index] = _remainder(index, surpluses)
+        frontier[index] = _remainder(index, surpluses, falls)
         excess[index] = float((frontier[index] / tolerances).max())
 
-    for index in first_indices(directions):
+    for index in first_indices(len(falls)):
         add(index)
         if sum(index) < _FIRST_DEPTH:
             del frontier[index], excess[index]
@@ -71,14 +76,14 @@ def combine(
     return np.sum(list(surpluses.values()), axis=0), np.sum(list(frontier.values()), axis=0), list(surpluses)
 
 
-def _remainder(index: Index, surpluses: dict[Index, Array]) -> Array:
+def _remainder(index: Index, surpluses: dict[Index, Array], falls: Sequence[float]) -> Array:
     """What the indices beyond this one may add: as much again, or more where surpluses fall slowly."""
     own = error = np.abs(surpluses[index])
     for k, entry in enumerate(index):
         if entry > 1:
             before = np.abs(surpluses[_moved(index, k, -1)])
             stall = own / np.maximum(before - own, np.maximum(own / MAX_STALL_FACTOR, np.finfo(float).tiny))
-            error = np.maximum(error, np.maximum(stall * own, _FASTEST_FALL * before))
+            error = np.maximum(error, np.maximum(stall * own, falls[k] * before))
     return error
 
 

@@ -14,6 +14,7 @@ from nodegen.nodes import Array
 _BLENDED = 6  # speed: with more, coarse grids gain little
 _FITTED = 3  # to find it; the branches are much smoother than their product with a density
 _NEWTON_STEPS = 3
+BLENDED_NODES = 2 * _BLENDED
 
 
 def _tables() -> tuple[Array, Array]:
@@ -115,6 +116,20 @@ def _blend_cell(
             j = cell + 1 - half + m
             values[j] += weights[m] * (-starts_waiting * cash if cash else branches[new, j] - branches[old, j])
             shares[j] += weights[m] * starts_waiting
+
+
+@inner
+def add_step(shares: Array, position: float, size: float, blends: bool, work: Array) -> None:
+    """Add a step of this size to a line, at a position that is counted in nodes."""
+    if position >= len(shares) - 1:
+        return
+    cell = int(np.floor(max(position, -1.0)))
+    for j in range(cell + 1, len(shares)):
+        shares[j] += size
+    half = min(_BLENDED, cell + 1, len(shares) - cell - 1) if blends else 0
+    weights = _blend(half, position - cell, work)
+    for m in range(2 * half):
+        shares[cell + 1 - half + m] += size * weights[m]
 
 
 @inner

@@ -6,7 +6,6 @@ import numpy as np
 
 from nodegen.nodes import Array
 from rbffd.finance.assets.moments import Moments, moments_of
-from rbffd.finance.models.multi_black_scholes import MultiBlackScholes
 from rbffd.finance.request import Request
 
 _INSTANT = 1e-15  # years: within this, no curve changes
@@ -17,7 +16,6 @@ class Quantities:
 
     def __init__(self, request: Request) -> None:
         model = request.model
-        assert isinstance(model, MultiBlackScholes)
         assets = len(model.factors)
         self.shapes: dict[str, tuple[int, ...]] = {
             "value": (),

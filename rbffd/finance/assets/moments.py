@@ -6,7 +6,7 @@ import numpy as np
 
 from nodegen.nodes import Array
 from rbffd.finance.market.curves import value_at
-from rbffd.finance.models.base import curve_times
+from rbffd.finance.models.base import Model, curve_times
 from rbffd.finance.models.multi_black_scholes import MultiBlackScholes
 
 
@@ -27,8 +27,9 @@ class Moments(NamedTuple):
         return Moments(*(each[1:] - each[:-1] for each in self))
 
 
-def moments_of(model: MultiBlackScholes, times: Array) -> Moments:
+def moments_of(model: Model, times: Array) -> Moments:
     """At times (k,) that increase from 0."""
+    assert isinstance(model, MultiBlackScholes)
     changes = np.array(curve_times(model, times[-1]))
     starts = changes[:-1].tolist()
     rates = np.array([value_at(model.rate, time) for time in starts])

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache
 from typing import Any
 
@@ -21,17 +21,17 @@ MOST_NODES = 30_000_000  # of one grid, whose solve then needs about 1 GB
 
 _LEAST_REACH = 3.0  # deviations
 _TAIL_FALL = 4.0  # each level reaches so much less likely spots, so that the surpluses show the cost of the ends
-_LOWEST_LEVEL = 0.3  # of the first grid; the budget may lower it this far
 
 
 class AtPoint(ABC):
     """magnitude: how large the price can be.
 
-    directions: those of refinement, which are the entries of an index. first_level: the level of the first grid.
+    falls: as `combine` takes them, one for each direction of refinement.
+    first_level: that of the first grid. lowest_level: how far the budget may lower it.
     """
 
-    directions: int
-    first_level = 1.0
+    falls: tuple[float, ...]
+    first_level, lowest_level = 1.0, 0.3
     quantities: Quantities
     spent: float
 
@@ -55,19 +55,23 @@ class AtPoint(ABC):
     def solve(self, quantities: Quantities, tolerances: Array, budget: float) -> tuple[Array, Array, Array]:
         """The quantities, their errors, and the most nodes and steps of any grid."""
         self.quantities = quantities
-        while sum(map(work := cache(self.work), first_indices(self.directions))) > budget:
+        while self.first_work(work := cache(self.work)) > budget:
             self.first_level *= 0.9
-            if self.first_level < _LOWEST_LEVEL:
+            if self.first_level < self.lowest_level:
                 raise InputError(
                     "even the coarsest grids would take minutes, or more nodes than are allowed; "
-                    "ask for fewer points, assets, dates or Greeks"
+                    "ask for fewer points, assets, dates or Greeks, or move correlations away from 1"
                 )
         reserve = self.magnitude * (ROUNDING + ndtr(-self.reach(2)))
         tolerances = np.concatenate([np.maximum(tolerances[:1] - reserve, 2 * reserve), tolerances[1:]])
-        found, errors, indices = combine(self.result, work, self.directions, tolerances, budget)
+        found, errors, indices = combine(self.result, work, self.falls, tolerances, budget)
         errors[0] += reserve
         self.spent = sum(map(work, indices))
         return found, errors, np.max([self.size(each) for each in indices], axis=0)
+
+    def first_work(self, work: Callable[[Index], float] | None = None) -> float:
+        """That of the grids with which refinement starts."""
+        return sum(map(work or self.work, first_indices(len(self.falls))))
 
     def reach(self, refinements: int) -> float:
         """How many deviations a grid reaches. Beyond them the density is under the relative tolerance."""

@@ -56,8 +56,7 @@ class Step:
     def matrices(self, targets: Sequence[Axis | None]) -> list[Array]:
         """Those that follow `mix`, and end the step at these targets along each axis."""
         return [
-            axis.toward(at, variance)
-            for axis, at, variance in zip(self.axes, targets, self.variances, strict=True)
+            axis.toward(at, variance) for axis, at, variance in zip(self.axes, targets, self.variances, strict=True)
         ]
 
     def mix(self, values: Array) -> Array:

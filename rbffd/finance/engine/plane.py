@@ -60,6 +60,7 @@ class Plane:
                 self.watch.lap("weights")
             plane_march.apply_events(*place, plan.zones, len(grid.others), grid.states, grid.work)
             count = max(math.ceil(interval.steps * _STEPS * task.level ** (4 / 3)), _LEAST_STEPS)
+            count = max(count, grid.stable_steps(interval.end - interval.start))
             advance = grid.march if interval.has_obstacle else grid.march_extrapolated
             later, steps = interval, steps + advance(interval.end - interval.start, count)
             self.watch.lap("solve")
@@ -109,6 +110,11 @@ class _Grid:
         diffusion, pull = covariance[1, 1, ::count] / 2, drift[1, ::count]
         diffusion[0], diffusion[-1], pull[0], pull[-1] = 0.0, 0.0, max(pull[0], 0.0), min(pull[-1], 0.0)
         self.across[0, :lines, :lines] = diffusion * self.curvature.T + pull * self.first.T
+
+    def stable_steps(self, length: float) -> int:
+        """So many keep the explicit drift within a cell in the longest step, but for what the pull across damps."""
+        speed = plane_march.explicit_speed(self.states[0], self.slopes) + self.implicitness * self.across[0, 0, 0]
+        return math.ceil(2 * length * speed)
 
     def march(self, length: float, steps: int) -> int:
         """Returns the steps taken."""

@@ -90,6 +90,19 @@ def assemble(
 
 
 @compiled
+def explicit_speed(fields: Array, slopes: Array) -> float:
+    """The most cells a year by which the drift that is left to A0 moves."""
+    speed = 0.0
+    for i in range(1, len(slopes) - 1):
+        centre = i - _first_of_slope(i, len(slopes) - 1)
+        per_cell = abs(slopes[i, centre + 1] - slopes[i, centre - 1])
+        for block in range(fields.shape[1]):
+            for lane in range(WIDTH):
+                speed = max(speed, abs(fields[_DRIFT, block, i, lane]) * per_cell)
+    return speed
+
+
+@compiled
 def apply_events(
     equations: Array,
     e: int,

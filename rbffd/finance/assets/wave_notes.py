@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from nodegen.nodes import Array
-from rbffd.finance.assets.combination import Index
+from rbffd.finance.assets.combination import SMOOTH_FALL, Index
 from rbffd.finance.assets.frame import LEAST_DEVIATION
 from rbffd.finance.assets.moments import moments_of
-from rbffd.finance.assets.note_march import Stage, march
 from rbffd.finance.assets.point import AtPoint
+from rbffd.finance.assets.wave_march import Stage, march
 from rbffd.finance.assets.waves import Packets, Waves
 from rbffd.finance.contracts.observations import Observations
 from rbffd.finance.models.multi_black_scholes import MultiBlackScholes
@@ -21,7 +21,6 @@ from rbffd.finance.request import Request
 # Speed.
 _RATIO = 1.3  # of a level to the one before
 _DAMPED = 2.2  # at level 1, the highest wavenumber times the deviation of a step
-_LEAST_SHARE = 0.45  # of an asset's deviation: the least that is taken as its own, given the others
 _SHRINKING = 0.45  # a new stage begins where the deviations so far are this share of those of the last
 _MUCH_OFTENER = 4  # a level that is watched so much oftener than all others gets packets
 _PACKETS = 1.0  # at level 1, for each doubling of the wavenumber
@@ -45,10 +44,11 @@ class _Span(NamedTuple):
     frequent: float | None
 
 
-class NoteAtPoint(AtPoint):
+class NoteOnWaves(AtPoint):
     """There is one direction of refinement."""
 
-    directions = 1
+    falls = (SMOOTH_FALL,)
+    lowest_level = 0.6  # acceptance: coarser bases agree by chance
 
     def __init__(self, request: Request, note: Observations, magnitude: float, spots: Array) -> None:
         super().__init__(request, spots, magnitude)
@@ -57,8 +57,8 @@ class NoteAtPoint(AtPoint):
         self.today = np.log(spots / note.initial)
         self.moments = moments_of(self.model, self.times)
         self.deviations = np.sqrt(self.moments.covariance.diagonal(0, 1, 2) + LEAST_DEVIATION**2)
-        correlation = np.array(self.model.correlation) + LEAST_DEVIATION * np.eye(len(spots))
-        self.own_shares = np.maximum(np.linalg.inv(correlation).diagonal() ** -0.5, _LEAST_SHARE)
+        correlation = np.array(self.model.correlation) + LEAST_DEVIATION**2 * np.eye(len(spots))
+        self.own_shares = np.linalg.inv(correlation).diagonal() ** -0.5  # of each deviation, given the others
         self.spans = self._spans()
         self.bases = cache(self._bases)
 

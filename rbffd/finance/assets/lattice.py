@@ -1,0 +1,163 @@
+"""One solve on a tensor grid along principal axes: from maturity back to today, with an event at each date.
+
+The grid follows the density. It is centred on the mean of the log spots, and is as wide as their deviation so far.
+All values are discounted to today.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from nodegen.nodes import Array
+from rbffd.finance.assets.axes import Axis, EvenAxis, HermiteAxis
+from rbffd.finance.assets.frame import LEAST_DEVIATION, Frame
+from rbffd.finance.assets.moments import Moments
+from rbffd.finance.assets.steps import Step, along, along_each, derivatives_at_point, have_mixed_terms
+
+# Speed: the spacing at level 1, which is the less of the first two multiples.
+_OF_WIDTH = 0.7  # of the deviation so far
+_OF_STEP = 1.3  # of that of the steps before and after a date
+_SHORTEST_STEP = 0.08  # of the mean step's deviation, where one axis is even: shorter ones do not set the spacing
+_BLENDED = 0.5  # acceptance, in spacings: a step of less deviation does not see a blend as an integral
+
+
+class Grid(NamedTuple):
+    """level: the inverse of the spacing of the even axes. reach: theirs, in deviations. counts: of the other axes."""
+
+    level: float
+    reach: Array
+    counts: tuple[int, ...]
+
+
+class Date(NamedTuple):
+    """A date as its event sees it. Each spot has grown by along[asset, node] × across[asset, line] since today.
+
+    blends: whether the step that follows resolves the nodes, so that a kink between them may be blended.
+    needs_adjoint: whether the event must return its own.
+    """
+
+    number: int
+    discount: float
+    along: Array
+    across: Array
+    blends: bool
+    needs_adjoint: bool
+
+
+States = list[Array]  # the values of each, as (lines, nodes)
+Adjoint = Callable[[States], States]
+# From the values just after a date, which it may overwrite, to those just before. At maturity there are none.
+Event = Callable[[Date, States], tuple[States, Adjoint]]
+
+
+class Derivatives(NamedTuple):
+    """Of a value by the log spots: (k,), (k, assets) and (k, assets, assets).
+
+    Row 0 is today's. Row n is the mean of those just after date n, over the paths that have not ended.
+    """
+
+    value: Array
+    slope: Array
+    curvature: Array
+
+
+class Lattice:
+    """The grids of all levels, for the dates at which `moments` are given, of which the first is today."""
+
+    def __init__(self, frame: Frame, moments: Moments) -> None:
+        self.loadings, self.even = frame
+        self.inverse = np.linalg.inv(frame.loadings)
+        covariance = self.inverse @ moments.covariance @ self.inverse.T
+        self.covariances = covariance[1:] - covariance[:-1]
+        self.is_mixed = have_mixed_terms(self.covariances)
+        least = LEAST_DEVIATION**2 / (frame.loadings**2).sum(axis=0)
+        self.widths = np.sqrt(np.abs(covariance[1:].diagonal(0, 1, 2)) + least)  # (dates, axes)
+        self.variances = np.abs(self.covariances.diagonal(0, 1, 2))
+        self.spacings = _spacings(self.widths[:, : self.even], np.sqrt(self.variances[:, : self.even]))
+        self.discounts, self.means = np.exp(-moments.discount[1:]).tolist(), moments.mean[1:]
+        self.line = cache(self._line)
+
+    def sizes(self, grid: Grid) -> Array:
+        """(dates, even axes): their numbers of nodes."""
+        return 2 * np.ceil(grid.reach * self.widths[:, : self.even] * grid.level / self.spacings) + 1
+
+    def solve(self, grid: Grid, event: Event, start: Sequence[float], *, at_every_date: bool) -> Derivatives:
+        """Of so many in each state. An axis of one node is left out, but for what it adds to each forward."""
+        counts = dict(enumerate(grid.counts, self.even))
+        used = [*range(self.even), *(k for k in counts if counts[k] > 1)]
+        unused = [k for k in counts if counts[k] == 1]
+        centres = np.exp(self.means + self.widths[:, unused] ** 2 @ self.loadings[:, unused].T ** 2 / 2)
+        lines = [self.line(k, counts[k]) if k in counts else self.line(k, grid.level, grid.reach[k]) for k in used]
+        axes, growths = (list(zip(*each, strict=True)) for each in zip(*lines, strict=True))  # by date
+        variances = self.variances[:, used].tolist()
+        blends = (self.variances[:, 0] >= (_BLENDED * self.spacings[:, 0] / grid.level) ** 2).tolist()
+
+        states: States = []
+        history = []
+        for n in range(len(axes) - 1, -1, -1):
+            shape = [len(axis.nodes) for axis in reversed(axes[n])]
+            slopes = [_slopes(axes[n], each) for each in states] if at_every_date else []
+            across = centres[n, :, None]
+            for each in growths[n][1:]:
+                across = (each[:, :, None] * across[:, None]).reshape(len(each), -1)
+            date = Date(n, self.discounts[n], growths[n][0], across, blends[n], bool(slopes))
+            states, adjoint = event(date, [each.reshape(-1, shape[-1]) for each in states])
+            step = Step(axes[n], variances[n], self.covariances[n][np.ix_(used, used)] if self.is_mixed[n] else None)
+            states = [step.mix(each.reshape(shape)) for each in states]
+            matrices = step.matrices(axes[n - 1] if n else [None] * len(used))
+            if n:
+                states = [along_each(matrices, each) for each in states]
+            if slopes:
+                history.append((step, matrices if n else [each[:1] for each in matrices], adjoint, slopes))
+        held = np.add.reduce([amount * each for amount, each in zip(start, states, strict=True)])
+        rows = [derivatives_at_point(matrices, held), *_later_rows(history[::-1], start)]
+        value, slope, curvature = map(np.array, zip(*rows, strict=True))
+        inverse = self.inverse[used]
+        return Derivatives(value, slope @ inverse, inverse.T @ curvature @ inverse)
+
+    def _line(self, k: int, size: float, reach: float = 0.0) -> tuple[list[Axis], list[Array]]:
+        """Axis k at each date, and its `_growths`. size: the level of an even axis, or the count of another."""
+        axes: list[Axis] = [
+            EvenAxis(reach * width, self.spacings[date, k] / size) if k < self.even else HermiteAxis(int(size), width)
+            for date, width in enumerate(self.widths[:, k].tolist())
+        ]
+        return axes, [_growths(axis, self.loadings[:, k]) for axis in axes]
+
+
+def _later_rows(
+    history: list[tuple[Step, list[Array], Adjoint, list[Array]]], start: Sequence[float]
+) -> Iterator[tuple[float, Array, Array]]:
+    """The adjoint of the march carries the density of the paths in each state from date to date."""
+    densities = [np.array([amount]) for amount in start]
+    for step, matrices, adjoint, slopes in history:
+        densities = [step.mix_transposed(along_each([each.T for each in matrices], own)) for own in densities]
+        shape = densities[0].shape
+        densities = adjoint([each.reshape(-1, shape[-1]) for each in densities])
+        products = np.zeros((len(shape) + 1,) * 2)
+        for density, own in zip(densities, slopes, strict=True):
+            products += _slopes(step.axes, density.reshape(shape), is_transposed=True) @ own.T
+        yield products[0, 0], products[0, 1:], products[1:, 1:]
+
+
+def _spacings(widths: Array, deviations: Array) -> Array:
+    """(dates, even axes), at level 1. A date's values are shaped by the step after it, and summed by that before."""
+    shortest = widths[-1] / math.sqrt(len(widths)) * _SHORTEST_STEP ** (1 / deviations.shape[1])
+    steps = np.minimum(deviations, np.vstack([deviations[1:], deviations[-1:]]))
+    return np.minimum(_OF_WIDTH * widths, _OF_STEP * np.maximum(steps, shortest))
+
+
+def _growths(axis: Axis, loadings: Array) -> Array:
+    """(assets, nodes): the factor by which each spot grows along an axis. A few nodes still keep each forward right."""
+    growths = np.exp(loadings[:, None] * axis.nodes)
+    if isinstance(axis, HermiteAxis):
+        growths *= (np.exp((loadings * axis.width) ** 2 / 2) / (growths @ axis.weights))[:, None]
+    return growths
+
+
+def _slopes(axes: Sequence[Axis], values: Array, *, is_transposed: bool = False) -> Array:
+    """(1 + axes, nodes): the values, and their derivative along each axis."""
+    matrices = [axis.derivative().T if is_transposed else axis.derivative() for axis in axes]
+    return np.array([values, *(along(k, each, values) for k, each in enumerate(matrices))]).reshape(len(axes) + 1, -1)
