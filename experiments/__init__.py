@@ -1,7 +1,8 @@
 """Benchmarks, figures and the papers' tables. Run each from the checkout: python -m experiments.NAME."""
 
 NAMES = (
-    "quantlib", "chain", "benchop", "growth", "desk", "sweep", "events", "choices", "weights", "scale", "books",
+    "quantlib", "chain", "benchop", "growth", "desk", "sweep", "events", "assets", "assets_sweep",
+    "choices", "weights", "scale", "books",
     "startup", "scattered", "stability", "manufactured", "adaptive", "nist", "solids", "flows",
     "gallery", "milovanovic", "pena", "guarin", "rad", "belova", "theory",
 )  # fmt: skip

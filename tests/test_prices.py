@@ -189,9 +189,9 @@ def test_a_volatility_of_20_warns():
         BlackScholes(rate=0.03, volatility=20)
 
 
-def test_four_assets_are_refused():
-    with pytest.raises(InputError, match="4 assets; at most 3"):
-        rbffd.MultiBlackScholes(rate=0, volatility=[0.2] * 4, correlation=0)
+def test_eleven_assets_are_refused():
+    with pytest.raises(InputError, match="11 assets; at most 10"):
+        rbffd.MultiBlackScholes(rate=0, volatility=[0.2] * 11, correlation=0)
 
 
 @pytest.mark.parametrize("number", range(5))

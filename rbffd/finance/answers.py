@@ -14,9 +14,10 @@ from rbffd._support.threads import in_chunks
 from rbffd._support.timing import Stopwatch
 from rbffd.accuracy.ladder import OUT_OF_BUDGET
 from rbffd.errors import SolveError
-from rbffd.finance.assets.answer import has_principal_axes, option_readings
+from rbffd.finance.assets.answer import has_other_ways, has_principal_axes, option_readings
 from rbffd.finance.contracts.claim import Claim
 from rbffd.finance.contracts.note import Note
+from rbffd.finance.contracts.option import Option
 from rbffd.finance.engine.quantities import by_name
 from rbffd.finance.engine.run import run_contracts
 from rbffd.finance.models.base import Model, has_jumps
@@ -39,20 +40,28 @@ def answer(request: Request) -> Result:
     if isinstance(request.option, Note):
         return _from_readings(request, note_readings(request, request.option, watch), watch, is_convex=False)
     if has_principal_axes(request):
-        claim = Claim.of(request.option, request.model)
-        found = option_readings(request, claim)
-        np.maximum(found.values["value"], claim.payoff.least, out=found.values["value"])
-        watch.lap("solve")
-        return _from_readings(request, found, watch, is_convex=claim.is_convex_under(request.model))
-    if (contract := lowered(request)) is None:
+        result = _attempt(_on_principal_axes, request)
+        may_do_better = has_other_ways(request) and not getattr(result, "converged", False)
+    elif contract := lowered(request):
+        (result,) = _by_plan([contract], [request], watch)
+        may_do_better = _may_do_better_by_pipeline(contract, result)
+    else:
         return by_pipeline(request)
-    (result,) = _by_plan([contract], [request], watch)
-    if _may_do_better_by_pipeline(contract, result):
+    if may_do_better:
         results = [each for each in (_attempt(by_pipeline, request), result) if isinstance(each, Result)]
         result = min(results, key=lambda each: each.error.max(), default=result)
     if isinstance(result, Exception):
         raise result
     return result
+
+
+def _on_principal_axes(request: Request) -> Result:
+    assert isinstance(request.option, Option)
+    watch, claim = Stopwatch(), Claim.of(request.option, request.model)
+    found = option_readings(request, claim)
+    np.maximum(found.values["value"], claim.payoff.least, out=found.values["value"])
+    watch.lap("solve")
+    return _from_readings(request, found, watch, is_convex=claim.is_convex_under(request.model))
 
 
 def answers(requests: Sequence[Request]) -> list[Result | Exception]:

@@ -19,6 +19,8 @@ from rbffd.finance.results.readings import Readings
 
 
 def note_readings(request: Request, note: Note, watch: Stopwatch) -> Readings:
+    if not any([rule.times[:1] == (0.0,) for rule in note.rules]):
+        return _after_today(request, note, tuple([note.start.get(state, 0.0) for state in note.states]), watch)
     today, assets = today_of(note), asset_count(request.model)
     performances = request.states[:, :assets] / note.initial
     worst = performances.min(axis=1)
@@ -47,8 +49,8 @@ def _after_today(request: Request, note: Note, holdings: tuple[float, ...], watc
     contract = lowered_claim(request, model, Claim.of_note(observations, note.size, len(model.factors)), request.states)
     if contract is None:
         raise InputError(
-            "model: a note needs noise in every factor that is not negligible beside its drift, "
-            "and a second factor whose dynamics do not depend on the spot"
+            "model: a note needs noise in the spot that is not negligible beside its drift, "
+            "and dynamics of any other factor that do not depend on the spot"
         )
     outcome = run_contracts([contract], watch)
     values = by_name(request, model, outcome.readings.T)

@@ -9,7 +9,7 @@ import numpy as np
 from nodegen.nodes import Array
 from rbffd._support import checks
 from rbffd.finance.answers import SourceWithoutSolves, answers
-from rbffd.finance.assets.answer import has_principal_axes
+from rbffd.finance.assets.answer import has_other_ways
 from rbffd.finance.contracts.claim import scales_with_strike
 from rbffd.finance.contracts.note import Note
 from rbffd.finance.models.base import asset_count
@@ -40,7 +40,7 @@ def shared_answers(requests: Sequence[Request]) -> list[Outcome]:
 def _kin(request: Request) -> object:
     """What all that can share a solve have in common. Models are the same if they are one object."""
     option, method = request.option, request.method
-    if request.greek_tolerances or method.nodes or isinstance(option, Note) or has_principal_axes(request):
+    if request.greek_tolerances or method.nodes or isinstance(option, Note) or not has_other_ways(request):
         return None
     if not isinstance(option.payoff, str):
         return id(request.model), id(method), request.greeks, id(option)

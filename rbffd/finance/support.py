@@ -9,14 +9,13 @@ from rbffd.errors import InputError, brief, warn
 from rbffd.finance.contracts.note import Note
 from rbffd.finance.contracts.option import Option
 from rbffd.finance.market.dividends import dividends_until
-from rbffd.finance.models.base import Model, asset_count, curves_of, has_jumps, has_positive_spots
+from rbffd.finance.models.base import MAX_FACTORS, Model, asset_count, curves_of, has_jumps, has_positive_spots
 from rbffd.finance.models.black_scholes import BlackScholes
 from rbffd.finance.models.heston import Heston
 from rbffd.finance.models.multi_black_scholes import MultiBlackScholes
 from rbffd.finance.pde.jumps import has_lines_for_jumps, keeps_jumps_apart
 from rbffd.method import DEFAULT_METHOD, Method, chosen_fields
 
-MAX_FACTORS = 3  # but for `MultiBlackScholes`, on its principal axes
 MAX_RAINBOW_ASSETS = 5  # a maximum or a minimum needs a fine grid along each
 # Larger requests would exhaust memory, or run for hours.
 MAX_NODES = 1_000_000

@@ -18,8 +18,9 @@ from rbffd.equations.problem import Problem
 from rbffd.errors import InputError
 from rbffd.finance.contracts.option import Option
 from rbffd.finance.job import Job, as_job
+from rbffd.finance.models.base import MAX_FACTORS
 from rbffd.finance.request import Request
-from rbffd.finance.support import MAX_FACTORS, check_supported
+from rbffd.finance.support import check_supported
 from rbffd.method import Method, chosen_fields
 from rbffd.pipeline import run as pipeline
 from rbffd.pipeline.assembly import Assembly

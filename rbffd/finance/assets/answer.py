@@ -16,17 +16,21 @@ from rbffd.finance.assets.wave_notes import NoteOnWaves
 from rbffd.finance.contracts.claim import Claim
 from rbffd.finance.contracts.observations import Observations
 from rbffd.finance.contracts.option import Option
+from rbffd.finance.contracts.payoff import StrikePayoff
+from rbffd.finance.models.base import MAX_FACTORS
 from rbffd.finance.models.multi_black_scholes import MultiBlackScholes
 from rbffd.finance.request import Request
 from rbffd.finance.results.readings import Readings
 from rbffd.finance.valuation.choice import without_idle_rights
 from rbffd.method import DEFAULT_METHOD
 
-MOST_ASSETS_ON_ONE_GRID = 3
+# Speed, measured. By the assets, and whether it is a basket: from so many points on, one grid for all is quicker.
+_MOST_POINTS = {(2, True): 3, (2, False): 10, (3, True): 50, (3, False): 150}
 # Speed. Waves must resolve what each asset moves apart from the others; where that is little, a lattice may be quicker.
 _LEAST_OWN_SHARE, _LEAST_DEVIATION = 0.5, 1e-3
 _LATTICE_REFINEMENT = 10  # it converges more slowly, and does about so many times its first work
 _BUDGET = 4e10  # units of work for a request: under a minute
+_FIRST_TRY = 0.25  # the share of that where another way is left
 
 
 def has_principal_axes(request: Request) -> bool:
@@ -35,15 +39,26 @@ def has_principal_axes(request: Request) -> bool:
     if type(model) is not MultiBlackScholes or not isinstance(option, Option) or option.maturity == 0:
         return False
     assets = len(model.factors)
-    if assets > MOST_ASSETS_ON_ONE_GRID:
+    if not has_other_ways(request):
         return True
-    return assets > 1 and isinstance(option.payoff, str) and request.method == DEFAULT_METHOD
+    if assets == 1 or not isinstance(option.payoff, str) or request.method != DEFAULT_METHOD:
+        return False
+    if assets == 2 and (option.exercise == "american" or min(option.weights or [0]) > 0):
+        return False
+    return len(request.states) <= _MOST_POINTS[assets, option.on == "basket"]
+
+
+def has_other_ways(request: Request) -> bool:
+    """Whether one grid for all points could solve it too."""
+    return len(request.model.factors) <= MAX_FACTORS
 
 
 def option_readings(request: Request, claim: Claim) -> Readings:
     if not request.shifts.keys() - {"vega", "correlation"}:  # a moved rate may wake an idle right
         claim = without_idle_rights(request.model, claim, request.states)
-    return _readings(request, partial(OptionAtPoint, request, claim.payoff, claim.exercise))  # type: ignore[arg-type]
+    assert isinstance(claim.payoff, StrikePayoff)
+    budget = _BUDGET * (_FIRST_TRY if has_other_ways(request) else 1)
+    return _readings(request, partial(OptionAtPoint, request, claim.payoff, claim.exercise), budget)
 
 
 def worst_of_readings(request: Request, note: Observations, size: float) -> Readings:
@@ -54,14 +69,14 @@ def worst_of_readings(request: Request, note: Observations, size: float) -> Read
         lattice = NoteOnLattice(request, note, size, spots)
         return waves if waves.first_work() < _LATTICE_REFINEMENT * lattice.first_work() else lattice
 
-    return _readings(request, quicker)
+    return _readings(request, quicker, _BUDGET)
 
 
-def _readings(request: Request, at_point: Callable[[Array], AtPoint]) -> Readings:
+def _readings(request: Request, at_point: Callable[[Array], AtPoint], budget: float) -> Readings:
     quantities = Quantities(request)
     tolerances = quantities.filled({"value": request.tolerance, **request.greek_tolerances}, math.inf)
-    rows, budget = [], _BUDGET
-    with metered(_BUDGET * (1 + 1e-9)):
+    rows = []
+    with metered(budget * (1 + 1e-9)):
         for done, spots in enumerate(request.states):
             solver = at_point(spots)
             rows.append(solver.solve(quantities, tolerances, budget / (len(request.states) - done)))

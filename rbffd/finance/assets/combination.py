@@ -6,7 +6,7 @@ the exact result, and few of them matter. Those on the frontier of the set that 
 """
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -18,6 +18,7 @@ Index = tuple[int, ...]
 
 _FIRST_DEPTH = 2  # the sum of entries: three results in each direction, and each pair of directions once
 SMOOTH_FALL = 0.2  # acceptance: a surplus that is a smaller share of the one before may be so by chance
+_NEGLIGIBLE = 0.03  # of the tolerance: a direction whose surpluses are all less is not mixed with others again
 _WORTHWHILE = 0.25  # speed: the share of the error that must be reducible, once the tolerance is out of reach
 
 
@@ -45,15 +46,16 @@ def combine(
     surpluses: dict[Index, Array] = {}
     frontier: dict[Index, Array] = {}  # with the error that each stands for
     excess: dict[Index, float] = {}  # of those that can be refined: that error over the tolerance
+    weights = np.zeros(len(falls))  # of each direction: the largest excess of an index that is refined along it
 
     def add(index: Index) -> None:
         nonlocal budget
         budget -= work(index)
         spend(work(index))
-        below = [surpluses[each] for each in itertools.product(*(range(entry + 1) for entry in index)) if each != index]
-        surpluses[index] = solve(index) - np.sum(below, axis=0)
+        surpluses[index] = solve(index) - np.sum([surpluses[each] for each in _up_to(index)[:-1]], axis=0)
         frontier[index] = _remainder(index, surpluses, falls)
         excess[index] = float((frontier[index] / tolerances).max())
+        np.maximum(weights, excess[index] * np.sign(index), out=weights)
 
     for index in first_indices(len(falls)):
         add(index)
@@ -63,16 +65,14 @@ def combine(
     while (total := (errors / tolerances).max()) > 1 and sum(excess.values()) > _WORTHWHILE * (total - 1):
         index = max(excess, key=excess.__getitem__)
         del excess[index]
-        children = [
-            child
-            for child in _children(index)
-            if all(each == index or (each in surpluses and each not in frontier) for each in _parents(child))
-        ]
-        if sum(map(work, children)) <= budget:
+        # All its children, and not only those whose other parents are refined: one of those may be small by chance.
+        children = [_moved(index, k, 1) for k, entry in enumerate(index) if entry or weights[k] > _NEGLIGIBLE]
+        new = sorted({each for child in children for each in _up_to(child) if each not in surpluses})
+        if sum(map(work, new)) <= budget:
             errors = errors - frontier.pop(index)
-            for child in children:
-                add(child)
-                errors += frontier[child]
+            for each in new:
+                add(each)
+                errors += frontier[each]
     return np.sum(list(surpluses.values()), axis=0), np.sum(list(frontier.values()), axis=0), list(surpluses)
 
 
@@ -91,9 +91,6 @@ def _moved(index: Index, direction: int, change: int) -> Index:
     return (*index[:direction], index[direction] + change, *index[direction + 1 :])
 
 
-def _children(index: Index) -> Iterator[Index]:
-    return (_moved(index, k, 1) for k in range(len(index)))
-
-
-def _parents(index: Index) -> Iterator[Index]:
-    return (_moved(index, k, -1) for k, entry in enumerate(index) if entry)
+def _up_to(index: Index) -> list[Index]:
+    """All whose entries are no greater, with the index itself last."""
+    return list(itertools.product(*(range(entry + 1) for entry in index)))

@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -16,10 +16,13 @@ from rbffd.finance.assets.point import MOST_NODES, AtPoint
 from rbffd.finance.request import Request
 
 _COUNTS = (1, 3, 5, 7, 11, 15, 23, 31, 47, 63, 95, 127)  # of a Hermite axis; odd, so that one is at the point
-_FREE_AXES = 3  # speed: so many start with three nodes, which costs less than Python does
+# The first grid has so many lines over the number of dates, which cost less than Python does; or at least the second.
+_FREE_LINES, _LEAST_LINES = 400, 27
+_MOST_FIRST_COUNT = 11
 _RATIO = 1.5  # of a level to the one before,
 _MOST_GROWTH = 4.0  # unless the nodes would multiply by more
 _FIRST_LEVEL = 0.65  # speed, with three even axes or more
+_FOR_DOUBLING = 1.6  # acceptance: on coarser grids, ripples from one date tip the exercise at the next
 _MOST_DOUBLINGS = 10  # of the dates
 _SHIFT = 1e-5  # of a change that would change the price entirely; it moves the moments alone, which are smooth
 
@@ -47,7 +50,7 @@ class OnLattice(AtPoint):
         super().__init__(request, spots, magnitude)
         self.frame, self.doubles = frame, doubles
         self.ratio = min(_RATIO, _MOST_GROWTH ** (1 / frame.even))
-        self.first_level = _FIRST_LEVEL if frame.even > 2 else 1.0
+        self.first_level = (_FIRST_LEVEL if frame.even > 2 else 1.0) * (_FOR_DOUBLING if doubles else 1.0)
         at_corners = self.ratio ** -(2 if has_jump else 3)  # where kinks meet, between the lines of the first axis
         others = len(spots) - frame.even + doubles
         self.falls = (at_corners if frame.even > 1 else SMOOTH_FALL, *[SMOOTH_FALL] * others)
@@ -67,7 +70,8 @@ class OnLattice(AtPoint):
         return self.quantities.of(self.spots, value[0], slope[0], curvature[0], sensitivities)
 
     def work(self, index: Index) -> float:
-        if max(index[1:], default=0) > min(len(_COUNTS) - 2, _MOST_DOUBLINGS):
+        entries = np.add(self._first_counts, index[1 : len(index) - self.doubles])
+        if entries.max(initial=0) >= len(_COUNTS) or index[-1] * self.doubles > _MOST_DOUBLINGS:
             return math.inf
         lattice, grid = self._grid(index)
         sizes = lattice.sizes(grid)
@@ -86,9 +90,28 @@ class OnLattice(AtPoint):
 
     def _grid(self, index: Index) -> tuple[Lattice, Grid]:
         refinements, *others = index[: len(index) - self.doubles]
-        counts = tuple([_COUNTS[entry + (k < _FREE_AXES)] for k, entry in enumerate(others)])
+        counts = tuple([_COUNTS[first + entry] for first, entry in zip(self._first_counts, others, strict=True)])
         reach = np.full(self.frame.even, self.reach(refinements)) + self.tilt
         return self.lattice(index[-1] * self.doubles), Grid(self.first_level * self.ratio**refinements, reach, counts)
+
+    @cached_property
+    def _first_counts(self) -> list[int]:
+        """Their positions in `_COUNTS`. With n nodes, an axis of the largest loading a errs by about a^2n."""
+        loadings = np.abs(self.frame.loadings[:, self.frame.even :]).max(axis=0).tolist()
+        most = max(_FREE_LINES / (len(self.times(0)) - 1), _LEAST_LINES) if self.frame.even == 1 else 1
+        positions, enough = [0] * len(loadings), self.request.tolerance / self.magnitude
+        while positions:
+            errors = [a ** (2 * _COUNTS[k]) if k else math.inf for a, k in zip(loadings, positions, strict=True)]
+            worst = errors.index(max(errors))
+            finer = [k + (axis == worst) for axis, k in enumerate(positions)]
+            if (
+                errors[worst] < enough
+                or math.prod([_COUNTS[k] for k in finer]) > most
+                or _COUNTS[finer[worst]] > _MOST_FIRST_COUNT
+            ):
+                break
+            positions = finer
+        return positions
 
     def _lattice(self, doublings: int) -> Lattice:
         return Lattice(self.frame, moments_of(self.model, self.times(doublings)))

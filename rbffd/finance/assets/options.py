@@ -38,7 +38,9 @@ class OptionAtPoint(OnLattice):
     def times(self, doublings: int) -> Array:
         maturity, dates = self.request.option.maturity, self.rights.dates
         if self.doubles:
-            dates = tuple(np.linspace(self.rights.start, maturity, _FIRST_DATES * 2**doublings + 1))
+            # They crowd towards today, where the paths are few and may all be beside the exercise boundary.
+            roots = np.linspace(self.rights.start**0.5, maturity**0.5, _FIRST_DATES * 2**doublings + 1)
+            dates = (self.rights.start, *roots[1:-1] ** 2)
         return np.array(sorted({0.0, *dates, maturity}))
 
     def result(self, index: Index) -> Array:

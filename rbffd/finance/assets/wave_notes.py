@@ -21,6 +21,7 @@ from rbffd.finance.request import Request
 # Speed.
 _RATIO = 1.3  # of a level to the one before
 _DAMPED = 2.2  # at level 1, the highest wavenumber times the deviation of a step
+_FIRST_ERROR, _FIRST_LEVEL = 0.02, 0.13  # errors fall about as the first times exp(-level² / the second)
 _SHRINKING = 0.45  # a new stage begins where the deviations so far are this share of those of the last
 _MUCH_OFTENER = 4  # a level that is watched so much oftener than all others gets packets
 _PACKETS = 1.0  # at level 1, for each doubling of the wavenumber
@@ -60,6 +61,9 @@ class NoteOnWaves(AtPoint):
         correlation = np.array(self.model.correlation) + LEAST_DEVIATION**2 * np.eye(len(spots))
         self.own_shares = np.linalg.inv(correlation).diagonal() ** -0.5  # of each deviation, given the others
         self.spans = self._spans()
+        self.first_level = math.sqrt(
+            max(_FIRST_LEVEL * math.log(_FIRST_ERROR * magnitude / request.tolerance), self.lowest_level**2)
+        )
         self.bases = cache(self._bases)
 
     def result(self, index: Index) -> Array:

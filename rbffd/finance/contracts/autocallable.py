@@ -88,7 +88,9 @@ class Autocallable:
         """In years, without what is past. The state "missed" is the right to one coupon from the memory."""
         triggers = self.trigger if isinstance(self.trigger, tuple) else (self.trigger,) * len(self.times)
         (maturity,) = calendar.all_from_today("the last of times", self.times[-1:])
-        times = tuple(checks.increasing("times", calendar.from_today("times", self.times)).tolist())
+        times = tuple(self.times)
+        if has_dates(times):
+            times = tuple(checks.increasing("times", calendar.from_today("times", times)).tolist())
         by_trigger: dict[float, tuple[float, ...]] = {}
         for time, trigger in zip(times, triggers[len(triggers) - len(times) :], strict=True):
             by_trigger[trigger] = (*by_trigger.get(trigger, ()), time)

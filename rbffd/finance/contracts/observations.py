@@ -54,13 +54,13 @@ def after_today(note: Note, holdings: Sequence[float]) -> Observations:
         for time in rule.times:
             due[time] = (*due.get(time, ()), k)
     due.pop(0.0, None)
-    last = max(due)
-    start = {state: amount for state, amount in zip(note.states, holdings, strict=True) if amount}
+    last, states = max(due), note.states
+    start = {state: amount for state, amount in zip(states, holdings, strict=True) if amount}
     early = [note.rules[k] for k in {k for time, rules in due.items() if time < last for k in rules}]
     lasting = set(start)
-    for _ in note.states:
+    for _ in states:
         lasting |= {name for rule in early if rule.state in lasting for name in rule.then}
-    states = [state for state in note.states if state in lasting]
+    states = [state for state in states if state in lasting]
     before = [{state: 1.0} for state in states]
 
     kinds: dict[tuple[int, ...], Observation] = {}
@@ -68,7 +68,7 @@ def after_today(note: Note, holdings: Sequence[float]) -> Observations:
     for time in sorted(due.keys() - {last}):
         if due[time] not in kinds:
             kinds[due[time]] = _observation([note.rules[k] for k in due[time]], before, states)
-        if len(kinds[due[time]].levels) > 1 or any(note.rules[k].state in lasting for k in due[time]):
+        if any([note.rules[k].state in lasting for k in due[time]]):
             by_time[time] = kinds[due[time]]
     by_time[last] = _observation([note.rules[k] for k in due[last]], before, [])
     return Observations(note.initial, tuple(start.get(state, 0.0) for state in states), by_time)

@@ -102,9 +102,7 @@ def _before(moment: Moment, spot: float, cell: int) -> tuple[float, int, int]:
     if is_shut or after < later.lower or after > later.upper:
         value, branch = equation.rebate, _UNDER if after < max(later.lower, interval.gate_lower) else _OVER
     elif interval.stop_zone > 0:
-        zone = equation.first_zone + interval.stop_zone - 1
-        while zone > equation.first_zone + interval.first_zone and after < zones[zone, START]:
-            zone -= 1
+        zone = _zone_at(moment, after)
         value, branch = zones[zone, CASH] + zones[zone, UNITS] * after, int(zones[zone, BRANCH])
         for state in range(equation.states if points else 0):
             if zones[zone, WEIGHTS + state]:
@@ -124,6 +122,25 @@ def _before(moment: Moment, spot: float, cell: int) -> tuple[float, int, int]:
         if paid > max(value + equation.slack, equation.least):
             value, branch = paid, _EXERCISED - piece
     return value, branch, cell
+
+
+@inner
+def _zone_at(moment: Moment, after: float) -> int:
+    equation, interval, zones = moment[0], moment[1], moment[9]
+    zone = equation.first_zone + interval.stop_zone - 1
+    while zone > equation.first_zone + interval.first_zone and after < zones[zone, START]:
+        zone -= 1
+    return zone
+
+
+@inner
+def _branch_at(moment: Moment, spot: float, cell: int) -> tuple[int, int]:
+    """As `_before` has it. That of an observation needs no values."""
+    interval = moment[1]
+    after = interval.kept * spot - interval.cash
+    if interval.stop_zone > 0 and after > 0:
+        return int(moment[9][_zone_at(moment, after), BRANCH]), cell
+    return _before(moment, spot, cell)[1:]
 
 
 @inner
@@ -163,7 +180,7 @@ def _integrate(moment: Moment, i: int, low: int, high: int, values: Array) -> No
             else _KINK_BISECTIONS
         ):
             y = (under + end) / 2
-            _, found, cell = _before(moment, _spot(s0, s1, bend0, bend1, y), cell)
+            found, cell = _branch_at(moment, _spot(s0, s1, bend0, bend1, y), cell)
             if found == branch:
                 under = y
             else:

@@ -17,6 +17,7 @@ from rbffd.errors import InputError
 from rbffd.finance.market.curves import Curve, Parameter, checked_rate, moved, value_at
 from rbffd.finance.market.dividends import Dividend, dividend_list
 
+MAX_FACTORS = 3  # on one grid; `MultiBlackScholes` may have more, on its principal axes
 _NEAR_ZERO = 1e-10
 
 

@@ -93,7 +93,7 @@ def lowered_claim(
         second = second_factor_of(model, states, changes, deviations_for(relative_tolerance))
         if second is None or claim.seams:  # whose kinks a mixed derivative would cross
             return None
-        if second.lingers_at_zero and not claim.note:
+        if (second.lingers_at_zero or second.is_quiet) and not claim.note:
             return None
     numbers = numbers_of(model, changes)
     if not (request.greeks and request.shifts.keys() - {"vega"}):  # a moved rate may wake an idle right
@@ -191,7 +191,7 @@ def _line(
     marks = [each for each in (lowest, highest, *claim.payoff.kink_spots()) if each > 0 or kind != "positive"]
     demands = Demands(lowest, highest, min(marks), max(marks), claim.payoff.powers, relative_tolerance, magnitude)
     if second:
-        reach = reach_beside(model, second, intervals, demands)
+        reach = reach_beside(model, second, intervals, demands, has_no_other_way=claim.note is not None)
         least_ratio = math.exp(min(_NARROWEST_CORRIDOR * math.sqrt(sum(reach.variances)), 700))
         if claim.corridor.upper < least_ratio * claim.corridor.lower:
             return None

@@ -18,7 +18,7 @@ _LEAST_DEVIATIONS = 5.0
 # bounds the chance that it rises so far.
 _NEGLIGIBLE = 0.01
 
-_MOST_DRIFT_BESIDE = 2.5  # deviations; on a plane a stronger drift is stepped explicitly, which would be unstable
+_MOST_DRIFT_BESIDE = 2.5  # deviations; on a plane a stronger drift is stepped explicitly, which needs many steps
 
 _GAUSS = 0.5 + np.array([-0.5, 0.5]) / math.sqrt(3)
 _STRIDES = np.arange(1, 9) / 8  # of one look outward
@@ -151,12 +151,14 @@ def sampled_reach(model: Model, intervals: list[Interval], demands: Demands) -> 
     return Reach(demands.lowest, demands.highest, variances.tolist(), fall, rise, math.inf, discount)
 
 
-def reach_beside(model: Model, second: SecondFactor, intervals: list[Interval], demands: Demands) -> Reach:
+def reach_beside(
+    model: Model, second: SecondFactor, intervals: list[Interval], demands: Demands, *, has_no_other_way: bool
+) -> Reach:
     """With a second factor: the spread at its usual value, and the ends at whichever of its extremes goes further."""
     usual, low, high = (_Held(model, value) for value in (second.usual, *second.extremes))
     if not vars(type(model)).get("scales"):
         reaches = [sampled_reach(each, intervals, demands) for each in (usual, low, high)]
-        if any(each.lower == demands.lowest for each in reaches):
+        if any(each.lower == demands.lowest for each in (reaches[::2] if has_no_other_way else reaches)):
             return reaches[0]._replace(peclet=math.inf)
     else:
         states, numbers = np.array([[1.0, each.value] for each in (usual, low, high)]), []
@@ -173,7 +175,8 @@ def reach_beside(model: Model, second: SecondFactor, intervals: list[Interval], 
             )
             for k in range(3)
         ]
-    if max(each.rise - each.fall for each in reaches) > _MOST_DRIFT_BESIDE * math.sqrt(sum(reaches[0].variances)):
+    drift = max(each.rise - each.fall for each in reaches)
+    if drift > _MOST_DRIFT_BESIDE * math.sqrt(sum(reaches[0].variances)) and not has_no_other_way:
         return reaches[0]._replace(peclet=math.inf)
     return reaches[0]._replace(lower=min(each.lower for each in reaches), upper=max(each.upper for each in reaches))
 

@@ -10,6 +10,7 @@ from rbffd.finance.plan.records import Plan
 
 _LEAST_TIMES = 2
 _TIMES_AT_LEVEL_ONE = 1.5  # over the whole life. They multiply with the level, so that refinement sees their error.
+_LEAST_SHARE = 0.35  # acceptance: of those, in an interval however short; or else no level would add any
 _MOST_TIMES = 40  # the breakpoints of a model leave pieces that a far lower degree fits
 
 
@@ -24,7 +25,7 @@ def samples_for(plan: Plan, models: dict[int, Model], tasks: Array, nodes: Array
         starts, lengths = intervals["start"], intervals["end"] - intervals["start"]
         count = 1
         if not model.constant_in_time:
-            longest = math.sqrt(lengths.max() / lengths.sum())
+            longest = max(math.sqrt(lengths.max() / lengths.sum()), _LEAST_SHARE)
             count = min(_LEAST_TIMES + math.ceil(_TIMES_AT_LEVEL_ONE * longest * task.level), _MOST_TIMES)
         shares = (1 + np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
         times = (starts[:, None] + lengths[:, None] * shares).ravel()

@@ -16,6 +16,7 @@ _LEAST_DEVIATION = 1e-4  # of the factor; with less noise its drift would need u
 _FEWER_DEVIATIONS = 0.5
 _SHARE_FOR_THE_SPOT = 0.6  # of its deviations, at which the factor is held to find the spot's reach
 _MOST_PECLET = 60.0
+_ROOM_FOR_DRIFT = 0.2  # a quiet factor gets the nodes of one whose deviation is this share of its drift
 # Measured, in the factor's usual size. A variance that spreads further lingers near 0, where no kink is smoothed.
 _MOST_SPREAD = 1.3
 # Speed, measured on the honesty sweep.
@@ -29,6 +30,7 @@ class SecondFactor(NamedTuple):
     is_logarithmic: whether that is its logarithm. coordinate: that of the first point. points: (n,), its values there.
     density: its cells at level 1, in a unit of asinh(distance / width).
     usual, extremes: values of it over the life, by which to judge the spot's spread and its reach.
+    lingers_at_zero, is_quiet: whether its noise is too much or too little for a plane to be the quickest way.
     """
 
     lower: float
@@ -42,10 +44,11 @@ class SecondFactor(NamedTuple):
     usual: float
     extremes: tuple[float, float]
     lingers_at_zero: bool
+    is_quiet: bool
 
 
 def second_factor_of(model: Model, states: Array, times: list[float], deviations: float) -> SecondFactor | None:
-    """None if its dynamics depend on the spot, or its noise is too little or too much. times: the `curve_times`."""
+    """None if its dynamics depend on the spot, or it reaches too far. times: the `curve_times`."""
     kind, maturity, spot = model.factors[1].range, times[-1], float(states[0, 0])
     is_logarithmic, points = kind == "positive", np.ascontiguousarray(states[:, 1])
     coordinates = np.log(points).tolist() if is_logarithmic else points.tolist()
@@ -76,8 +79,10 @@ def second_factor_of(model: Model, states: Array, times: list[float], deviations
     shift = drift[0] * maturity * (1 - settled) / reversion
     usual_variance = max(variance[0] + (variance[3] - variance[0]) / nudge * shift, 0.0)
     deviation = math.sqrt(usual_variance * maturity * -math.expm1(-2 * reversion) / (2 * reversion))
-    if not deviation > max(_LEAST_DEVIATION * max(abs(highest), 1e-3), abs(shift) / _MOST_PECLET):
-        return None
+    least_variance = 1e-100
+    if is_quiet := not deviation > max(_LEAST_DEVIATION * max(abs(highest), 1e-3), abs(shift) / _MOST_PECLET):
+        deviation = max(_ROOM_FOR_DRIFT * abs(shift), _ROOM_FOR_DRIFT**2 * max(abs(highest), 1e-3))
+        least_variance = deviation**2 / maturity
 
     lingers_at_zero = kind != "real" and deviation > _MOST_SPREAD * (1 if is_logarithmic else lowest + shift)
 
@@ -88,7 +93,7 @@ def second_factor_of(model: Model, states: Array, times: list[float], deviations
         np.maximum(paths, 0.0, out=paths)
     moves = paths[:, 1:] - paths[:, :-1]
     drifts, variances = (each.reshape(2, -1) for each in sample((paths[:, :-1] + moves / 2).ravel(), spot))
-    variances = np.maximum(variances, 1e-100)
+    variances = np.maximum(variances, least_variance)
     distances = np.cumsum(np.abs(moves) / np.sqrt(variances), axis=1)
     potentials = np.cumsum(-2 * drifts * moves / variances, axis=1)
     climbs = potentials - np.minimum.accumulate(np.minimum(potentials, 0), axis=1)
@@ -115,4 +120,5 @@ def second_factor_of(model: Model, states: Array, times: list[float], deviations
         value(usual),
         (value(low), value(high)),
         lingers_at_zero,
+        is_quiet,
     )

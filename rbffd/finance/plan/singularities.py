@@ -44,9 +44,9 @@ def singularities_of(claim: Claim, intervals: list[Interval], reach: Reach) -> l
         later = intervals[max(k - 1, 0)]
         has_jump = k == 0 or _is_event(interval) or (interval.lower, interval.upper) != (later.lower, later.upper)
         width = _AT_GATE * math.sqrt(variance)
-        for spot in (interval.lower, interval.upper) if has_jump else ():
+        for spot in (interval.lower, interval.upper) if has_jump and claim.has_barrier else ():
             widths[spot, True] = min(widths.get((spot, True), layer), width)
-        for spot in (interval.gate_lower, interval.gate_upper, *claim.observed_spots(interval.end)):
+        for spot in claim.observed_spots(interval.end) if claim.note else (interval.gate_lower, interval.gate_upper):
             widths[spot, False] = min(widths.get((spot, False), deviation), width)
         if interval.has_obstacle:  # which clips the ripples of a smoothed jump, and so spoils its moments
             widths.update(
