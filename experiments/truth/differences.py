@@ -54,7 +54,7 @@ class Solution:
         self.grid = Grid(self.x, y)
         self.fine_x, self.fine_gap = _subdivided(self.x)
         self.y = np.zeros(1) if y is None else y
-        self.jumps = _jump_matrix(model, self.x)
+        self.jumps = jump_matrix(model, self.x)
         self.values = self._march(steps, fineness, breakpoints)
 
     def greeks(self) -> dict[str, Array]:
@@ -192,7 +192,7 @@ def _averaged(fine: Array) -> Array:
     return fine.reshape(-1, _PARTS, fine.shape[1]).mean(axis=1)
 
 
-def _jump_matrix(model: Any, x: Array) -> Array | None:
+def jump_matrix(model: Any, x: Array) -> Array | None:
     """λ (E V(S J) - V(S)) for Merton's jumps, with V linear between the nodes and beyond them.
 
     That is V at the mean of S J, plus for each node the turn in its slope times the time value of a call struck there.

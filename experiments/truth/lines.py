@@ -32,7 +32,7 @@ def line(ends: list[float], clusters: list[tuple[float, float]], intervals: int,
     return np.concatenate(pieces)
 
 
-def _local(model: Any, state: Array, maturity: float, axis: int) -> tuple[Array, Array]:
+def local_coefficients(model: Any, state: Array, maturity: float, axis: int) -> tuple[Array, Array]:
     """The drift and the volatility of one factor at this state, over time."""
     times = maturity * (np.arange(64) + 0.5) / 64
     drifts = [np.ravel(model.drift(state[None], time)[axis])[0] for time in times]
@@ -43,7 +43,7 @@ def _local(model: Any, state: Array, maturity: float, axis: int) -> tuple[Array,
 def spot_line(model: Any, option: Any, state: Array, axis: int, intervals: int, fineness: int) -> Array:
     """Crowded at the spot, the strike and the barriers, each by how soon an event comes after what happens there."""
     spot, maturity, barrier = state[axis], option.maturity, option.barrier
-    drifts, volatilities = _local(model, state, maturity, axis)
+    drifts, volatilities = local_coefficients(model, state, maturity, axis)
     deviation = math.sqrt(maturity * np.mean(volatilities**2))
     dividends = [each for each in model.dividends if each.time <= maturity]
     dates = [] if isinstance(option.exercise, str) else [time for time in option.exercise if 0 < time < maturity]
@@ -90,7 +90,7 @@ def spot_line(model: Any, option: Any, state: Array, axis: int, intervals: int, 
 def factor_line(model: Any, state: Array, maturity: float, intervals: int, fineness: int) -> Array:
     """For a second factor that is no spot."""
     start = state[1]
-    drifts, volatilities = _local(model, state, maturity, 1)
+    drifts, volatilities = local_coefficients(model, state, maturity, 1)
     deviation = volatilities.max() * math.sqrt(maturity)
     if model.factors[1].name == "volatility":  # which is lognormal
         spread = deviation / start

@@ -24,7 +24,7 @@ from experiments.truth.baskets import (
     sobol_normals,
     square_root,
 )
-from experiments.truth.differences import _jump_matrix
+from experiments.truth.differences import jump_matrix
 
 _TRADING_DAYS = 252
 _DIGITS = 11  # times and levels that agree to so many are the same
@@ -223,7 +223,7 @@ def _solved(model: Any, note: Any, state: Array, dates: list[Date], fineness: in
     if len(state) > len(initial):
         axes.append(lines.factor_line(model, state, maturity, _VARIANCE_INTERVALS, fineness))
     grid = Grid(axes[0], axes[1] if len(axes) > 1 else None)
-    jumps, everywhere = _jump_matrix(model, axes[0]), np.ones((len(performances), 1))
+    jumps, everywhere = jump_matrix(model, axes[0]), np.ones((len(performances), 1))
     is_needed = [not note.breached, note.breached or any(date.is_watched for date in dates[:-1]), note.memory]
 
     layers = None
@@ -282,7 +282,7 @@ def _performance_line(model: Any, note: Any, state: Array, dates: list[Date], in
     assets, maturity = _asset_count(model), dates[-1].time
     initial = np.broadcast_to(note.initial, assets)
     today = state[:assets] / initial
-    volatilities = [lines._local(model, state, maturity, k)[1] / state[k] for k in range(assets)]
+    volatilities = [lines.local_coefficients(model, state, maturity, k)[1] / state[k] for k in range(assets)]
     volatility = math.sqrt(np.square(volatilities).mean(axis=1).max())
 
     soonest: dict[float, float] = {}  # for each level, the shortest time since the last date on which any mattered

@@ -20,10 +20,14 @@ _ORIGIN = np.zeros(1)
 
 
 class Axis(ABC):
-    """Many grids share one, so it keeps the matrices that it has built."""
+    """Many grids share one, so it keeps the matrices that it has built.
 
-    def __init__(self, nodes: Array) -> None:
+    largest_wavenumber: about the largest that its derivative passes.
+    """
+
+    def __init__(self, nodes: Array, largest_wavenumber: float) -> None:
         self.nodes = nodes
+        self.largest_wavenumber = largest_wavenumber
         self._kept: dict[object, Array] = {}
 
     @abstractmethod
@@ -50,7 +54,7 @@ class EvenAxis(Axis):
 
     def __init__(self, reach: float, spacing: float) -> None:
         count = math.ceil(reach / spacing)
-        super().__init__(np.arange(-count, count + 1) * spacing)
+        super().__init__(np.arange(-count, count + 1) * spacing, 2 / spacing)
         self.spacing = spacing
 
     def expectation(self, targets: Array, variance: float, derivative: int = 0) -> Array:
@@ -75,7 +79,7 @@ class HermiteAxis(Axis):
 
     def __init__(self, count: int, width: float) -> None:
         nodes, self.weights, self.analysis = _hermite_rule(count)
-        super().__init__(width * nodes)
+        super().__init__(width * nodes, math.sqrt(count) / width)
         self.width = width
 
     def expectation(self, targets: Array, variance: float, derivative: int = 0) -> Array:

@@ -11,6 +11,7 @@ from nodegen.nodes import Array
 # Precision, in log spots. Along a direction without noise, derivatives are taken over this distance.
 LEAST_DEVIATION = 1e-4
 _ORIENTATIONS = 200  # speed: so many are tried for a maximum or a minimum
+_DAMPING = 6.0  # speed, empirical: how fast aliasing fades as a wave vector turns away from the normal of a kink
 
 
 class Frame(NamedTuple):
@@ -47,9 +48,6 @@ def rainbow_frame(covariance: Array) -> Frame:
     return Frame(np.column_stack([live @ rotations[aliasing.argmin()], still]), live.shape[1])
 
 
-_DAMPING = 6.0
-
-
 def _roots(covariance: Array) -> tuple[Array, Array]:
     """The columns of a root of the covariance: at least one that has noise, and those that have next to none."""
     variances, directions = np.linalg.eigh(covariance)
@@ -59,6 +57,7 @@ def _roots(covariance: Array) -> tuple[Array, Array]:
 
 
 def _toward_gradient(root: Array, amounts: Array) -> Array:
+    """The unit vector in z along which the basket grows fastest."""
     gradient = amounts @ root
     size = np.linalg.norm(gradient)
     return gradient / size if size else np.eye(len(gradient))[0]

@@ -18,7 +18,7 @@ from rbffd.finance.request import Request
 _COUNTS = (1, 3, 5, 7, 11, 15, 23, 31, 47, 63, 95, 127)  # of a Hermite axis; odd, so that one is at the point
 # The first grid has so many lines over the number of dates, which cost less than Python does; or at least the second.
 _FREE_LINES, _LEAST_LINES = 400, 27
-_MOST_FIRST_COUNT = 11
+_MOST_FIRST_COUNT = 11  # speed: nodes on one Hermite axis of the first grid; refinement adds more where they pay
 _RATIO = 1.5  # of a level to the one before,
 _MOST_GROWTH = 4.0  # unless the nodes would multiply by more
 _FIRST_LEVEL = 0.65  # speed, with three even axes or more

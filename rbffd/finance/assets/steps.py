@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from nodegen.nodes import Array
-from rbffd.finance.assets.axes import Axis, EvenAxis
+from rbffd.finance.assets.axes import Axis
 
 _NEGLIGIBLE = 1e-11  # of the variances, for a covariance; and of the values, for a term of a series
 _LARGEST_EXPONENT = 6.0  # precision: a series for exp(x) magnifies rounding by exp(|x|)
@@ -90,10 +90,5 @@ def have_mixed_terms(covariances: Array) -> Array:
 def _parts(axes: Sequence[Axis], covariance: Array) -> int:
     """In how many parts the mixed derivatives of a step are taken."""
     mixed = np.abs(covariance - np.diag(covariance.diagonal()))
-    waves = np.array([_shortest_wave(axis) for axis in axes])
+    waves = np.array([axis.largest_wavenumber for axis in axes])
     return math.ceil(waves @ mixed @ waves / 2 / _LARGEST_EXPONENT)
-
-
-def _shortest_wave(axis: Axis) -> float:
-    """About the largest wavenumber that the derivative along an axis passes."""
-    return 2 / axis.spacing if isinstance(axis, EvenAxis) else math.sqrt(len(axis.nodes)) / axis.width

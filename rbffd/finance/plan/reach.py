@@ -175,8 +175,8 @@ def reach_beside(
             )
             for k in range(3)
         ]
-    drift = max(each.rise - each.fall for each in reaches)
-    if drift > _MOST_DRIFT_BESIDE * math.sqrt(sum(reaches[0].variances)) and not has_no_other_way:
+    travel = max(each.rise - each.fall for each in reaches)
+    if travel > _MOST_DRIFT_BESIDE * math.sqrt(sum(reaches[0].variances)) and not has_no_other_way:
         return reaches[0]._replace(peclet=math.inf)
     return reaches[0]._replace(lower=min(each.lower for each in reaches), upper=max(each.upper for each in reaches))
 
