@@ -37,6 +37,7 @@ Row = dict[str, Any]
 
 LAST_RELEASE = "e776ef1"
 _TURNS = 3  # the first may compile
+_SHORT_TURNS = 25  # where both sides take under a second; a first few calls of a millisecond run cold
 _QUICK_TOL = 20  # times the usual, in quick mode
 # QuantLib's nodes along each principal axis, and its steps. Douglas's scheme is its quickest, and as accurate as the
 # others, since these axes leave no mixed terms. The first grid needs 4 GB, and shares the error evenly among the axes.
@@ -96,8 +97,8 @@ print(json.dumps([float(results[-1].value[0]), min(seconds)]))
 """
 
 
-def _turns(output: Output) -> int:
-    return 1 if output.quick else _TURNS
+def _turns(output: Output, *, is_short: bool = False) -> int:
+    return 1 if output.quick else _SHORT_TURNS if is_short else _TURNS
 
 
 def _loosened(output: Output, tol: float) -> float:
@@ -109,15 +110,16 @@ def _deal(job: Job) -> Deal:
     return Deal(parts.model, parts.contract, parts.states[0])
 
 
-def ours(output: Output, case: str, price: Callable[..., Any], tol: float, true: Estimate) -> Row:
+def ours(case: str, price: Callable[..., Any], tol: float, true: Estimate, turns: int) -> Row:
     """Our half of a row. price: from `tol`, a result."""
-    result, seconds = timed(price, tol=tol, repeats=_turns(output))
+    result, seconds = timed(price, tol=tol, repeats=turns)
     mine = {"converged": result.converged, "error": abs(result.value[0] - true.value), "seconds": seconds}
     return {"case": case, "true": true.value, "uncertainty": true.uncertainty, "tol": tol, **mine}
 
 
-def _ours_on_job(output: Output, case: str, job: Job, true: Estimate) -> Row:
-    return ours(output, case, lambda tol: rbffd.price_job({**job, "tol": tol}), _loosened(output, job["tol"]), true)
+def _ours_on_job(output: Output, case: str, job: Job, true: Estimate, *, is_short: bool = False) -> Row:
+    tol, turns = _loosened(output, job["tol"]), _turns(output, is_short=is_short)
+    return ours(case, lambda tol: rbffd.price_job({**job, "tol": tol}), tol, true, turns)
 
 
 def beside(mine: Row, name: str, error: float, seconds: float) -> Row:
@@ -188,11 +190,11 @@ def bermudan_basket(output: Output) -> list[Row]:
     """Against Longstaff and Schwartz's method, with as many paths as make its standard error the tolerance."""
     deal = _deal(BERMUDAN_BASKET)
     true = baskets.by_quadrature(deal, (100, 5, 4, 4, 4) if output.quick else (400, 9, 7, 5, 5))
-    mine = _ours_on_job(output, "Bermudan basket of 5", BERMUDAN_BASKET, true)
+    mine = _ours_on_job(output, "Bermudan basket of 5", BERMUDAN_BASKET, true, is_short=True)
     _, pilot_error = longstaff_schwartz(deal, _TRAINING_PAIRS)
     needed = _TRAINING_PAIRS * (pilot_error / mine["tol"]) ** 2
     pairs = _PAIRS_AT_ONCE * math.ceil(needed / _PAIRS_AT_ONCE)
-    (value, standard_error), seconds = timed(longstaff_schwartz, deal, pairs, repeats=_turns(output))
+    (value, standard_error), seconds = timed(longstaff_schwartz, deal, pairs, repeats=_turns(output, is_short=True))
     name = f"Longstaff-Schwartz, {pairs} pairs, standard error {standard_error:.2g}"
     return [beside(mine, name, value - true.value, seconds)]
 
@@ -240,10 +242,11 @@ def autocallable(output: Output, case: str, model: Any, note: Any, spots: list[f
     """Against one scrambling of Sobol's points with a Brownian bridge, at equal error."""
     state, tol = np.array(spots, dtype=float), _loosened(output, tol)
     true = notes.note_value(model, note, state, finer=1 if output.quick else 2)
-    mine = ours(output, case, partial(rbffd.price, model, note, spot=[spots] if len(spots) > 1 else spots), tol, true)
+    turns = _turns(output, is_short=True)
+    mine = ours(case, partial(rbffd.price, model, note, spot=[spots] if len(spots) > 1 else spots), tol, true, turns)
     simulate = partial(notes.simulated, model, note, state)
     paths, error = paths_for(simulate, true.value, tol, 4 if output.quick else _SCRAMBLINGS)
-    _, seconds = timed(simulate, paths, 0, repeats=_turns(output))
+    _, seconds = timed(simulate, paths, 0, repeats=turns)
     return beside(mine, f"Sobol, {paths} paths, root-mean-square error", error, seconds)
 
 

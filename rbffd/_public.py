@@ -9,6 +9,7 @@ from rbffd.equations.problem import Event, Problem
 from rbffd.errors import AccuracyWarning, InputError, SolveError
 from rbffd.files.book import price_book
 from rbffd.files.job_file import read_job
+from rbffd.finance.calibration.fitting import calibrate
 from rbffd.finance.contracts.autocallable import Autocallable
 from rbffd.finance.contracts.note import Note
 from rbffd.finance.contracts.option import Barrier, Option
@@ -27,6 +28,7 @@ from rbffd.finance.models.multi_black_scholes import MultiBlackScholes
 from rbffd.finance.models.sabr import SABR
 from rbffd.finance.pricing import price
 from rbffd.finance.results.result import Result
+from rbffd.finance.smile.surface import ImpliedSurface
 from rbffd.method import Method
 from rbffd.modes import eigenmodes
 from rbffd.reuse import factorized

@@ -13,8 +13,11 @@ LAYERS = [
     *("rbffd." + name for name in ("pipeline", "accuracy", "views", "solution", "solver", "modes", "reuse")),
     *("rbffd.finance." + name for name in ("market", "models", "contracts", "grid", "pde", "results", "valuation")),
     *("rbffd.finance." + name for name in ("dating", "request", "solves", "plan", "engine", "assets")),
-    *("rbffd.finance." + name for name in ("notes", "answers")),
-    *("rbffd.finance." + name for name in ("sharing", "support", "batch", "pricing", "implied", "job")),
+    *("rbffd.finance." + name for name in ("buckets", "notes", "answers")),
+    *(
+        "rbffd.finance." + name
+        for name in ("sharing", "support", "batch", "pricing", "implied", "smile", "calibration", "job")
+    ),
     *("rbffd." + name for name in ("files", "study", "_public", "cli", "__main__")),
 ]
 

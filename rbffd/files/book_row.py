@@ -73,6 +73,11 @@ def _apart_from_note(cells: Mapping[str, str], mark: str) -> tuple[dict[str, Any
     if kind != "autocallable":
         terms.pop("notional", None)  # which a book may give for all its rows, and no option reads
         return {"type": kind, **terms}, others
+    for key in ("strike", "knock", "lower", "upper", "barrier"):
+        if key in others:
+            raise InputError(
+                f"{key} is no term of an autocallable; its levels are initial, trigger, coupon_barrier and protection"
+            )
     if "observation_times" in terms:
         terms["times"] = terms.pop("observation_times")
     elif "times" in others:

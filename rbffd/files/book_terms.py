@@ -20,6 +20,12 @@ _IN_NAMES = {
     "on": "asian averaging fixing fixings",
     "": "borrow repo quanto lookback cliquet payout",
 }
+_IN_NAMES_OF_NOTES = {
+    "trigger": "call autocall",
+    "memory": "memory",
+    "notional": "nominal",
+    "protection": "protection capital",
+}
 _WHOLE_NAMES = ("cap", "floor", "ae", "ea", "ameu", "euam", "h", "dy")
 # The same for a cell or a title.
 _IN_TEXT = {
@@ -50,12 +56,13 @@ def of_ignored(name: str, cells: set[str], used: Collection[str | None]) -> Iter
     lacking = sorted(key for key in KEYS.keys() - set(used) if KEYS[key] != "method" or key[:1] == name[:1])
     known = [key_of(name)] if key_of(name) else keys_usually_named(name)
     texts = sorted(cell for cell in cells if not is_plain_number(cell))
+    in_names = _wanted(_IN_NAMES | (_IN_NAMES_OF_NOTES if "initial" in used else {}), used)
     if not known and (close := difflib.get_close_matches(name[:60], lacking, n=1, cutoff=0.85)):
         yield f"{ignored}; did you mean {close[0]!r}?"
     elif cell := next((each for each in texts if _names_term(each, terms)), None):
         yield f"{ignored}, though its cell {brief(cell)} looks like a term of the contract"
     elif (
-        any(word in _words(name) or (len(word) >= _LONG_WORD and word in name) for word in _wanted(_IN_NAMES, used))
+        any(word in _words(name) or (len(word) >= _LONG_WORD and word in name) for word in in_names)
         or bare(name) in _WHOLE_NAMES
         or any(key and not takes_words(key) and bear_out(key, bare(name), cells) for key in known)
     ):

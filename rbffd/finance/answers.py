@@ -15,6 +15,7 @@ from rbffd._support.timing import Stopwatch
 from rbffd.accuracy.ladder import OUT_OF_BUDGET
 from rbffd.errors import SolveError
 from rbffd.finance.assets.answer import has_other_ways, has_principal_axes, option_readings
+from rbffd.finance.buckets import adjoint_buckets
 from rbffd.finance.contracts.claim import Claim
 from rbffd.finance.contracts.note import Note
 from rbffd.finance.contracts.option import Option
@@ -26,16 +27,31 @@ from rbffd.finance.notes import note_readings
 from rbffd.finance.plan.lowering import Lowered, lowered
 from rbffd.finance.plan.records import VALUE
 from rbffd.finance.request import Request, RequestSource
+from rbffd.finance.results.buckets import BUCKETS, as_given
 from rbffd.finance.results.readings import Readings
 from rbffd.finance.results.result import Result
 from rbffd.finance.solves import by_pipeline
 from rbffd.method import DEFAULT_METHOD, Method, filled_in
 
 _CHUNK = 128  # requests in one plan: enough to fill the lanes with like ones, and few enough to share among threads
+_OUT_OF_WORK = "finer grids would take minutes or gigabytes; ask for a larger tol, or for fewer points or Greeks"
 _NOT_FINITE = "the solution is not finite; the model's coefficients may be too large"
 
 
 def answer(request: Request) -> Result:
+    if not request.buckets:
+        return _answer(request)
+    has_adjoint = len(request.model.factors) == 1 and not has_jumps(request.model)
+    result = _answer(request if has_adjoint else request.with_shifted_buckets())
+    others = {name: each for name, each in result.sensitivities.items() if not name.startswith(BUCKETS)}
+    buckets = {
+        name: as_given(result.sensitivities.get(BUCKETS + name), positions, len(request.states))
+        for name, positions in request.buckets.items()
+    }
+    return replace(result, sensitivities=others, buckets=buckets, _source=_SourceWithBuckets(request, result))
+
+
+def _answer(request: Request) -> Result:
     watch = Stopwatch()
     if isinstance(request.option, Note):
         return _from_readings(request, note_readings(request, request.option, watch), watch, is_convex=False)
@@ -46,7 +62,7 @@ def answer(request: Request) -> Result:
         (result,) = _by_plan([contract], [request], watch)
         may_do_better = _may_do_better_by_pipeline(contract, result)
     else:
-        return by_pipeline(request)
+        return by_pipeline(request.with_shifted_buckets())
     if may_do_better:
         results = [each for each in (_attempt(by_pipeline, request), result) if isinstance(each, Result)]
         result = min(results, key=lambda each: each.error.max(), default=result)
@@ -87,7 +103,7 @@ def _on_lines(requests: Sequence[Request]) -> list[Result | Exception | None]:
     found: list[Result | Exception | None] = [None] * len(requests)
     for k, request in enumerate(requests):
         try:
-            if len(request.model.factors) == 1 and (contract := lowered(request)):
+            if len(request.model.factors) == 1 and not request.buckets and (contract := lowered(request)):
                 contracts[k] = contract
         except Exception as problem:
             found[k] = problem
@@ -124,6 +140,9 @@ def _by_plan(contracts: list[Lowered], requests: list[Request], watch: Stopwatch
             continue
         misses = "" if is_met else request.misses(by_name(request, contract.model, source.errors, are_errors=True))
         found = by_name(request, contract.model, readings[:, start:stop])
+        if request.buckets:  # such a request is alone in its plan
+            by_buckets, source.by_buckets = adjoint_buckets(request, contract, outcome, watch)
+            found, seconds = found | by_buckets, watch.seconds
         is_convex = contract.claim.is_convex_under(request.model)
         results.append(_result(source, found, source.errors[VALUE], misses, is_convex, size, seconds))
     return results
@@ -164,7 +183,7 @@ def _result(
         seconds=seconds,
         condition=None,
         _source=source,
-        _trouble=misses and f"{misses}: {OUT_OF_BUDGET}",
+        _trouble=misses and f"{misses}: {_OUT_OF_WORK if len(request.model.factors) > 2 else OUT_OF_BUDGET}",
     )
 
 
@@ -183,12 +202,15 @@ class SourceWithoutSolves(RequestSource):
 
 @dataclass
 class _Source(SourceWithoutSolves):
-    """solved: the model as it was solved. errors: (quantities, points)."""
+    """solved: the model as it was solved. errors: (quantities, points). by_buckets: those of an adjoint."""
 
     solved: Model
     errors: Array
+    by_buckets: dict[str, Array] | None = None
 
     def error(self, name: str) -> Array:
+        if self.by_buckets and name in self.by_buckets:
+            return self.by_buckets[name]
         return by_name(self.request, self.solved, self.errors, are_errors=True)[name]
 
 
@@ -198,3 +220,21 @@ class _SourceWithErrors(SourceWithoutSolves):
 
     def error(self, name: str) -> Array:
         return self.errors[name]
+
+
+@dataclass
+class _SourceWithBuckets(SourceWithoutSolves):
+    """flat: the result with its buckets still among its sensitivities."""
+
+    flat: Result
+
+    def error(self, name: str) -> Array:
+        if not name.startswith(BUCKETS):
+            return self.flat.errors[name]
+        request = self.request
+        assert request.buckets
+        errors = self.flat.errors.get(name)
+        if errors is not None and np.isnan(errors).any() and not request.method.nodes:  # one level of an adjoint
+            self.flat = _answer(replace(request, estimates_buckets=True))
+            errors = self.flat.errors[name]
+        return as_given(errors, request.buckets[name.removeprefix(BUCKETS)], len(request.states))

@@ -16,6 +16,7 @@ from rbffd.finance.dating import Contract
 from rbffd.finance.models.base import Model
 from rbffd.finance.models.states import as_states
 from rbffd.finance.request import Request
+from rbffd.finance.results.buckets import BUCKETS
 from rbffd.finance.results.exercise_region import Intervals
 from rbffd.finance.results.result import Result, shortfall
 from rbffd.finance.sharing import Outcome, shared_answers
@@ -77,6 +78,7 @@ class Results(Result):
         return Result(
             **rows,
             sensitivities={name: each[position] for name, each in self.sensitivities.items()},
+            buckets={name: each[position] for name, each in self.buckets.items()},
             converged=False,
             tol=np.nan,
             method=self.method,
@@ -109,6 +111,9 @@ def batch_answer(requests: Sequence[Request | Exception], method: Method, shape:
         vega=greeks.pop("vega", None),
         rho=greeks.pop("rho", None),
         sensitivities=greeks,
+        buckets={
+            name: source.stacked(partial(_buckets, name=name)) for name in (results[0].buckets if results else ())
+        },
         converged=np.array([getattr(each, "converged", False) for each in outcomes]),
         tol=np.array([getattr(each, "tol", np.nan) for each in outcomes]),
         method=method,
@@ -127,6 +132,10 @@ _ARRAYS = ("value", "error", "delta", "gamma", "cross_gamma", "theta")
 
 def _greek(result: Result, name: str) -> Array:
     return result.sensitivities[name] if name in result.sensitivities else getattr(result, name)
+
+
+def _buckets(result: Result, name: str) -> Array:
+    return result.buckets[name]
 
 
 def _reason(outcome: Outcome) -> str:
@@ -150,7 +159,7 @@ class _Source:
             raise InputError("greeks: the models differ in the entries of a parameter; price them apart") from None
 
     def error(self, name: str) -> Array:
-        return self.stacked(lambda each: each.errors[name])
+        return self.stacked(lambda each: each._source.error(name) if name.startswith(BUCKETS) else each.errors[name])
 
     def at(self, state: dict[str, ArrayLike]) -> Result:
         model = next((each.model for each in self.requests if isinstance(each, Request)), None)
@@ -177,7 +186,7 @@ class _Failure:
     position: int
 
     def error(self, name: str) -> Array:
-        return self.results.errors[name][self.position]
+        return self.results._source.error(name)[self.position]
 
     def at(self, state: dict[str, ArrayLike]) -> Result:
         raise self.problem

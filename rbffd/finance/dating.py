@@ -14,8 +14,7 @@ from rbffd.finance.contracts.option import Barrier, Option
 from rbffd.finance.market.curves import Curve
 from rbffd.finance.market.dates import TIME_ROUNDING, Calendar, as_times, day_of, has_dates, has_time_of_day
 from rbffd.finance.market.dividends import dividends_in_years, have_dates
-from rbffd.finance.models.base import Model, curves_of
-from rbffd.finance.models.local_volatility import LocalVolatility
+from rbffd.finance.models.base import GriddedVolatility, Model, curves_of
 
 Contract = Option | Autocallable | Note
 
@@ -44,7 +43,7 @@ def model_in_years(model: Model, calendar: Calendar) -> Model:
         changed["breakpoints"] = calendar.from_today("breakpoints", as_times("breakpoints", model.breakpoints))
     if changed:
         model = checks.amended(model, **changed)
-    if isinstance(model, LocalVolatility) and model.times is not None and has_dates(model.times):
+    if isinstance(model, GriddedVolatility) and model.has_table and (changed or has_dates(model.times)):
         return replace(model, times=calendar.all_from_today("times", model.times))
     return model
 

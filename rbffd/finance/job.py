@@ -24,7 +24,9 @@ from rbffd.finance.models.multi_black_scholes import MultiBlackScholes
 from rbffd.finance.models.sabr import SABR
 from rbffd.finance.models.states import as_states
 from rbffd.finance.pricing import request_for, tolerances_of
+from rbffd.finance.results.buckets import bucket_positions
 from rbffd.finance.results.result import Result, warned
+from rbffd.finance.smile.surface import ImpliedSurface
 from rbffd.finance.support import check_supported
 from rbffd.method import DEFAULT_METHOD, Method
 
@@ -33,6 +35,7 @@ MODELS: dict[str, type[Model]] = {
     "black_scholes": BlackScholes,
     "cev": CEV,
     "heston": Heston,
+    "implied_surface": ImpliedSurface,
     "local_volatility": LocalVolatility,
     "merton": Merton,
     "multi_black_scholes": MultiBlackScholes,
@@ -53,6 +56,7 @@ class Job:
     greeks: Any = ()
     today: Any = None
     day_count: Any = None
+    buckets: Any = ()
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, Model):
@@ -61,7 +65,9 @@ class Job:
             self.model = _typed("model", MODELS, self.model, self.model["type"])
         if not isinstance(self.contract, Contract):
             self.contract = _typed("contract", CONTRACTS, self.contract, "option")
-        self.model, self.contract = in_years(self.model, self.contract, Calendar(self.today, self.day_count))
+        calendar = Calendar(self.today, self.day_count)
+        self.positions = bucket_positions(self.model, self.buckets, calendar)
+        self.model, self.contract = in_years(self.model, self.contract, calendar)
         self.method = DEFAULT_METHOD if self.method in (None, {}) else record("method", Method, self.method)
         if not isinstance(self.at, Mapping):
             raise InputError(f"at is {brief(self.at)}; it must be a table with the key spot")
@@ -73,7 +79,11 @@ class Job:
 
     def price(self) -> Result:
         check_supported(self.model, self.contract, self.method)
-        return warned(answer(request_for(self.model, self.contract, self.states, self.tol, self.method, self.greeks)))
+        return warned(
+            answer(
+                request_for(self.model, self.contract, self.states, self.tol, self.method, self.greeks, self.positions)
+            )
+        )
 
 
 def _typed(name: str, kinds: Mapping[str, Any], table: Any, default: str) -> Any:

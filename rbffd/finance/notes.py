@@ -7,6 +7,7 @@ import numpy as np
 from rbffd._support.timing import Stopwatch
 from rbffd.errors import InputError
 from rbffd.finance.assets.answer import worst_of_readings
+from rbffd.finance.buckets import adjoint_buckets
 from rbffd.finance.contracts.claim import Claim
 from rbffd.finance.contracts.note import Note
 from rbffd.finance.contracts.observations import after_today, today_of
@@ -15,6 +16,7 @@ from rbffd.finance.engine.run import run_contracts
 from rbffd.finance.models.base import asset_count
 from rbffd.finance.plan.lowering import lowered_claim
 from rbffd.finance.request import Request
+from rbffd.finance.results.buckets import BUCKETS
 from rbffd.finance.results.readings import Readings
 
 
@@ -53,8 +55,12 @@ def _after_today(request: Request, note: Note, holdings: tuple[float, ...], watc
             "and dynamics of any other factor that do not depend on the spot"
         )
     outcome = run_contracts([contract], watch)
-    values = by_name(request, model, outcome.readings.T)
-    return Readings(values, by_name(request, model, outcome.errors.T, are_errors=True), *outcome.sizes[0].tolist())
+    values, errors = (
+        by_name(request, model, outcome.readings.T),
+        by_name(request, model, outcome.errors.T, are_errors=True),
+    )
+    by_buckets, bucket_errors = adjoint_buckets(request, contract, outcome, watch)
+    return Readings(values | by_buckets, errors | bucket_errors, *outcome.sizes[0].tolist())
 
 
 def _zeros(request: Request) -> dict[str, np.ndarray]:
@@ -63,4 +69,6 @@ def _zeros(request: Request) -> dict[str, np.ndarray]:
     entries = {"value": 1, "delta": assets, "gamma": assets, "theta": 1}
     entries |= {name: len(request.shifts.get(name, [0])) for name in request.greeks}
     found = {name: np.zeros((points, count) if count > 1 else points) for name, count in entries.items()}
+    for name, positions in (request.buckets or {}).items():
+        found.setdefault(BUCKETS + name, np.zeros((points, positions.max(initial=-1) + 1)))
     return found | {"cross_gamma": np.zeros((points, factors, factors))}

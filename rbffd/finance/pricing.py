@@ -30,6 +30,7 @@ from rbffd.finance.models.base import Model
 from rbffd.finance.models.states import as_states
 from rbffd.finance.request import Request
 from rbffd.finance.results import sensitivities
+from rbffd.finance.results.buckets import bucket_positions
 from rbffd.finance.results.result import Result, warned
 from rbffd.finance.support import check_supported
 from rbffd.method import DEFAULT_METHOD, Method
@@ -45,6 +46,7 @@ def price(
     tol: float | Mapping[str, float] | None = None,
     method: Method | None = None,
     greeks: Sequence[str] = (),
+    buckets: Sequence[str] = (),
     today: datetime.date | str | None = None,
     day_count: str | None = None,
     **state: ArrayLike,
@@ -59,8 +61,9 @@ def price(
         for a table or a function, of the most that it pays from half to twice the spot; for a note, of its notional).
         For Greeks too, give tolerances by name: {"value": 1e-3, "gamma": 1e-6}.
     method: any choices that you want to make yourself. With `nodes` there is one solve and no error estimate.
-    greeks: any of "vega", "rho" and the names of the model's parameters and factors. Most cost further solves.
-        A parameter that has a Greek's name is written "model.rho".
+    greeks: any of "vega", "rho", "vanna", "volga" and the names of the model's parameters and factors. Most cost
+        further solves. A parameter that has a Greek's name is written "model.rho".
+    buckets: parameters such as "volatility", "rate" and "dividends", for the derivative by each of their values.
     today, day_count: by which any dates in the model and the option become years; "act/365" (the default), "act/360"
         or "30/360". `today` and the other dates may have a time of day, as in "2027-01-15 09:30".
     """
@@ -69,10 +72,11 @@ def price(
         method = checks.record("method", Method, method)
     calendar, at = Calendar(today, day_count), {"spot": spot, **state}
     if is_list(model) or is_list(option):
-        return warned(_price_all(pairs_of(model, option), at, tol, method, greeks, calendar))
-    model, option = in_years(model, option, calendar)
-    check_supported(model, option, method)
-    return warned(answer(request_for(model, option, as_states(model, at), tol, method, greeks)))
+        return warned(_price_all(pairs_of(model, option), at, tol, method, greeks, buckets, calendar))
+    dated, option = in_years(model, option, calendar)
+    check_supported(dated, option, method)
+    positions = bucket_positions(model, buckets, calendar)
+    return warned(answer(request_for(dated, option, as_states(dated, at), tol, method, greeks, positions)))
 
 
 @paused_collector()
@@ -82,6 +86,7 @@ def _price_all(
     tol: float | Mapping[str, float] | None,
     method: Method,
     greeks: object,
+    buckets: object,
     calendar: Calendar,
 ) -> Result:
     """What all the options share is refused at once. A fault of one option is kept as its reason."""
@@ -100,14 +105,16 @@ def _price_all(
         try:
             if id(model) not in dated:  # so that options under one model still have one
                 dated[id(model)] = model_in_years(model, calendar)
+            positions = bucket_positions(model, buckets, calendar)
             model, option = with_option_in_years(dated[id(model)], option, calendar)
             check_supported(model, option, method)
-            requests.append(request_for(model, option, states, tol, method, greeks))
+            requests.append(request_for(model, option, states, tol, method, greeks, positions))
         except Exception as problem:  # a user's payoff may raise anything
             requests.append(problem)
     if not any(isinstance(each, Request) for each in requests):
         for model in itertools.islice(dated.values(), 1):  # the Greeks may be why
             sensitivities.checked(model, greeks)
+            bucket_positions(model, buckets, calendar)
             sensitivities.checked(model, list(_checked_tolerances(tol)), "key in tol")
     return batch_answer(requests, method, states.shape)
 
@@ -119,16 +126,17 @@ def request_for(
     tol: float | Mapping[str, float] | None,
     method: Method,
     greeks: object,
+    buckets: Mapping[str, Array] | None = None,
 ) -> Request:
     if model.dividends:
         warn_of_large_dividend(model.dividends, option.maturity, max(states[:, 0].tolist()))
-    if type(tol) is float and greeks == ():  # the usual case, for each of thousands
+    if type(tol) is float and greeks == () and not buckets:  # the usual case, for each of thousands
         return Request(model, option, states, checks.number("tol", tol, 0, above=True), method)
     tolerances = tolerances_of(tol, model, option, states)
     tolerance = tolerances.pop("value")
     wanted = sensitivities.checked(model, greeks)
     wanted += sensitivities.checked(model, [name for name in tolerances if name not in wanted], "key in tol")
-    return Request(model, option, states, tolerance, method, wanted, tolerances)
+    return Request(model, option, states, tolerance, method, wanted, tolerances, buckets=buckets)
 
 
 def tolerances_of(

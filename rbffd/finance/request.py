@@ -1,7 +1,7 @@
 """One request for prices: its arguments, and the valuation that they call for."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,9 +15,10 @@ from rbffd.finance.contracts.note import Note
 from rbffd.finance.contracts.option import Option
 from rbffd.finance.market.curves import Curve
 from rbffd.finance.models import scales
-from rbffd.finance.models.base import Model, asset_count
+from rbffd.finance.models.base import GriddedVolatility, Model, asset_count
 from rbffd.finance.models.breakpoints import with_breakpoints
 from rbffd.finance.results import sensitivities
+from rbffd.finance.results.buckets import BUCKETS, bucket_shifts
 from rbffd.finance.results.exercise_region import Intervals
 from rbffd.finance.results.sensitivities import Shift
 from rbffd.finance.valuation.base import Valuation
@@ -38,6 +39,9 @@ class Request:
     greeks: those that not every result has.
     greek_tolerances: by name, for those that must meet one.
     needs_greeks: whether any will be read, so that a grid should be focused for them.
+    buckets: by parameter, as `bucket_positions` gives them. Those that are found by shifts are among the greeks too.
+    insists_on_plan: whether a plan is to be used wherever one can serve, even if the pipeline would converge sooner.
+    estimates_buckets: whether the adjoint is solved at several levels, for their errors.
     """
 
     model: Model
@@ -48,10 +52,15 @@ class Request:
     greeks: tuple[str, ...] = ()
     greek_tolerances: Mapping[str, float] = field(default_factory=dict)
     needs_greeks: bool = True
+    buckets: Mapping[str, Array] | None = None
+    insists_on_plan: bool = False
+    estimates_buckets: bool = False
 
     def __post_init__(self) -> None:
         volatility, maturity = getattr(self.model, "volatility", None), self.option.maturity
         if isinstance(volatility, Curve) and volatility.falls_from < maturity:  # which only a European may have
+            if self.buckets and "volatility" in self.buckets:
+                raise InputError("buckets: the implied total variance falls, so the volatility has none")
             self.model = checks.amended(self.model, volatility=volatility.implied(maturity))
 
     @property
@@ -63,7 +72,23 @@ class Request:
     def _shifts(self) -> dict[str, list[Shift]]:
         names = [name for name in self.greeks if sensitivities.factor_of(self.model, name) is None]
         arguments = (self.states[0], self._deviations, self.option.maturity) if names else ()
-        return {name: sensitivities.shifts(self.model, name, *arguments) for name in names}
+        return {
+            name: (bucket_shifts if name.startswith(BUCKETS) else sensitivities.shifts)(self.model, name, *arguments)
+            for name in names
+        }
+
+    @property
+    def moves_the_drift(self) -> bool:
+        """Whether a derivative may, so that a right of exercise that is idle must be kept."""
+        if not (self.greeks or self.buckets):
+            return False
+        moved = {shifts[0].parameter for shifts in self.shifts.values() if shifts}.union(self.buckets or ())
+        return not moved <= {"volatility", "correlation"}
+
+    def with_shifted_buckets(self) -> "Request":
+        """For a solver that has no adjoint."""
+        names = [BUCKETS + name for name, positions in (self.buckets or {}).items() if (positions >= 0).any()]
+        return replace(self, greeks=tuple(dict.fromkeys([*self.greeks, *names]))) if names else self
 
     @property
     def accuracy(self) -> float:
@@ -80,20 +105,29 @@ class Request:
     @cached_property
     def _with_breakpoints(self) -> Model:
         middle = np.median(self.states, axis=0)
-        return with_breakpoints(self.model, middle, self.option.maturity, self._relative_accuracy)
+        model = with_breakpoints(self.model, middle, self.option.maturity, self._relative_accuracy)
+        if self.buckets and isinstance(model, GriddedVolatility) and model.has_table:  # each row bends it, once moved
+            return checks.amended(model, breakpoints=(*model.breakpoints, *model.times))
+        return model
 
     def unit(self, name: str) -> Array:
         """The change in what a Greek is a derivative by, over which the price changes entirely; shaped like it."""
-        if name in self.shifts:
-            return np.array([shift.size for shift in self.shifts[name]])
+        if name in sensitivities.OF_SECOND_ORDER:
+            by_volatility = self._unit_by_parameter(name)
+            return by_volatility * (self.unit("delta") if name == "vanna" else by_volatility)
+        if name not in sensitivities.ALWAYS:
+            return self._unit_by_parameter(name)
         deviations = self._deviations
         spots = deviations[: asset_count(self.model)]
         units = {"delta": spots, "gamma": spots**2, "cross_gamma": np.outer(deviations, deviations)}
-        if name in sensitivities.ALWAYS:
-            return units.get(name, np.array(self.option.maturity or 1.0))
+        return units.get(name, np.array(self.option.maturity or 1.0))
+
+    def _unit_by_parameter(self, name: str) -> Array:
+        if name in self.shifts:
+            return np.array([shift.size for shift in self.shifts[name]])
         factor = sensitivities.factor_of(self.model, name)
-        is_by_root = name == "vega" and self.model.factors[factor or 0].name == "variance"
-        size = max(deviations[factor], abs(self.states[0, factor]))
+        is_by_root = name in sensitivities.BY_VOLATILITY and self.model.factors[factor or 0].name == "variance"
+        size = max(self._deviations[factor], abs(self.states[0, factor]))
         return np.array([np.sqrt(size) if is_by_root else size])
 
     def valuation(self) -> Valuation:
@@ -102,9 +136,8 @@ class Request:
         if self.shifts and not method.accuracy:
             accuracy = min(_ACCURACY_FOR_SHIFTS, _SHARE_FOR_SHIFTS * self._relative_accuracy)
             method = filled_in(method, accuracy=max(accuracy, TIGHTEST_ACCURACY))
-        keeps_rights = bool(self.shifts.keys() - {"vega"})
         return valuation_of(
-            self.surveyed_model, self.option, self.states, self.accuracy, method, keeps_rights=keeps_rights
+            self.surveyed_model, self.option, self.states, self.accuracy, method, keeps_rights=self.moves_the_drift
         )
 
     def misses(self, errors: Mapping[str, Array]) -> str:

@@ -25,22 +25,33 @@ def shared_answers(requests: Sequence[Request]) -> list[Outcome]:
     """The result of each, or what it would have raised."""
     if len({id(each.model) for each in requests}) == len(requests):
         return answers(requests)
-    families: dict[object, list[int]] = {}
-    for k, request in enumerate(requests):
-        families.setdefault(_kin(request) or k, []).append(k)
-    groups = [each[at : at + _MOST_MEMBERS] for each in families.values() for at in range(0, len(each), _MOST_MEMBERS)]
+    groups = families_of(requests)
     members = [[requests[k] for k in group] for group in groups]
     found: list[Any] = [None] * len(requests)
-    for group, family, outcome in zip(groups, members, answers([_merged(each) for each in members]), strict=True):
+    for group, family, outcome in zip(groups, members, answers([merged(each) for each in members]), strict=True):
         for k, own in zip(group, [outcome] if len(group) == 1 else _served(family, outcome), strict=True):
             found[k] = own
     return found
 
 
+def families_of(requests: Sequence[Request]) -> list[list[int]]:
+    """The positions of those that one solve serves."""
+    families: dict[object, list[int]] = {}
+    for k, request in enumerate(requests):
+        families.setdefault(_kin(request) or k, []).append(k)
+    return [each[at : at + _MOST_MEMBERS] for each in families.values() for at in range(0, len(each), _MOST_MEMBERS)]
+
+
 def _kin(request: Request) -> object:
     """What all that can share a solve have in common. Models are the same if they are one object."""
     option, method = request.option, request.method
-    if request.greek_tolerances or method.nodes or isinstance(option, Note) or not has_other_ways(request):
+    if (
+        request.greek_tolerances
+        or request.buckets
+        or method.nodes
+        or isinstance(option, Note)
+        or not has_other_ways(request)
+    ):
         return None
     if not isinstance(option.payoff, str):
         return id(request.model), id(method), request.greeks, id(option)
@@ -62,7 +73,7 @@ def _scales(request: Request) -> bool:
     return (request.option.strike or 0) > 0 and scales_with_strike(request.model, request.option)
 
 
-def _factors(request: Request, first: Request) -> tuple[Any, float]:
+def scale_factors(request: Request, first: Request) -> tuple[Any, float]:
     """By how much its states (factors,) and its price exceed those of the same option at the first one's strike."""
     if request.option.strike == first.option.strike:
         return 1.0, 1.0
@@ -71,10 +82,10 @@ def _factors(request: Request, first: Request) -> tuple[Any, float]:
     return stretch, 1.0 if str(getattr(request.option, "payoff", "")).startswith("digital") else ratio
 
 
-def _merged(family: list[Request]) -> Request:
+def merged(family: list[Request]) -> Request:
     if len(family) == 1:
         return family[0]
-    factors = [_factors(each, family[0]) for each in family]
+    factors = [scale_factors(each, family[0]) for each in family]
     states = np.vstack([each.states / stretch for each, (stretch, _) in zip(family, factors, strict=True)])
     tolerance = min(each.tolerance / unit for each, (_, unit) in zip(family, factors, strict=True))
     return replace(family[0], states=states, tolerance=tolerance)
@@ -105,7 +116,9 @@ def _served(family: list[Request], together: Outcome) -> list[Outcome]:
 def _split(family: list[Request], together: Result) -> list[Result]:
     parts, start, cause = [], 0, shortfall(together).partition(": ")[2]
     for request in family:
-        source = _Source(request, together, slice(start, start + len(request.states)), *_factors(request, family[0]))
+        source = _Source(
+            request, together, slice(start, start + len(request.states)), *scale_factors(request, family[0])
+        )
         start += len(request.states)
         names = ("value", "delta", "gamma", "cross_gamma", "theta", "vega", "rho")
         arrays = {name: source.own(name, each) for name in names if (each := getattr(together, name)) is not None}
@@ -142,4 +155,4 @@ class _Source(SourceWithoutSolves):
         if name == "cross_gamma":
             return shared[self.points] * (self.unit / np.multiply.outer(self.stretch, self.stretch))
         ratio = self.stretch if isinstance(self.stretch, float) else self.stretch[0]
-        return shared[self.points] * (self.unit / ratio ** {"delta": 1, "gamma": 2}.get(name, 0))
+        return shared[self.points] * (self.unit / ratio ** {"delta": 1, "vanna": 1, "gamma": 2}.get(name, 0))

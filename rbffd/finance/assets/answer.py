@@ -54,7 +54,7 @@ def has_other_ways(request: Request) -> bool:
 
 
 def option_readings(request: Request, claim: Claim) -> Readings:
-    if not request.shifts.keys() - {"vega", "correlation"}:  # a moved rate may wake an idle right
+    if not request.moves_the_drift:
         claim = without_idle_rights(request.model, claim, request.states)
     assert isinstance(claim.payoff, StrikePayoff)
     budget = _BUDGET * (_FIRST_TRY if has_other_ways(request) else 1)

@@ -58,6 +58,8 @@ class AtPoint(ABC):
         while self.first_work(work := cache(self.work)) > budget:
             self.first_level *= 0.9
             if self.first_level < self.lowest_level:
+                if most := self.request.method.max_nodes:
+                    raise InputError(f"even the coarsest grids need more than max_nodes={most}, or would take minutes")
                 raise InputError(
                     "even the coarsest grids would take minutes, or more nodes than are allowed; "
                     "ask for fewer points, assets, dates or Greeks, or move correlations away from 1"
@@ -82,5 +84,5 @@ class AtPoint(ABC):
         """For each entry of each sensitivity, the model with it moved up and down, and how far apart those are."""
         for shift in (each for shifts in self.request.shifts.values() for each in shifts):
             step = share * shift.size
-            up, down = (self.model.shifted(shift.parameter, each, shift.entry) for each in (step, -step))
+            up, down = (shift.applied(self.model, each) for each in (step, -step))
             yield up, down, 2 * step

@@ -10,14 +10,14 @@ import numpy as np
 
 from rbffd._support import checks
 from rbffd.errors import InputError, brief, warn
-from rbffd.finance.contracts.note import Note, Rule, checked_initial
+from rbffd.finance.contracts.note import Note, Rule, checked_initial, warn_of_percentage
 from rbffd.finance.contracts.option import MAX_MATURITY, checked_times
 from rbffd.finance.market.curves import MAX_DATES
 from rbffd.finance.market.dates import Calendar, day_of, has_dates
 
 _DAILY = "daily"
 _DAYS_A_YEAR = 252
-_SUSPECT_LEVEL = 5  # from here on, a share of the initial level was probably meant as a percentage or a spot
+_NO_CALL = (None, math.inf, "none")  # as a trigger
 _SUSPECT_COUPON = 0.002  # of the notional: under this, and under 0.2, an amount was probably meant as a rate
 
 
@@ -29,6 +29,7 @@ class Autocallable:
     initial: the reference level of each asset.
     notional: what is paid back.
     trigger: a level, or one for each observation. If p ≥ trigger, the notional is paid and the note ends.
+        An observation with None cannot end it.
     coupon, coupon_barrier: the amount `coupon` is paid at each observation with p ≥ coupon_barrier.
     memory: whether all coupons that were missed are then paid too.
     protection: it is breached if p is under this at one of `protection_times`. At maturity a note that was breached,
@@ -53,7 +54,11 @@ class Autocallable:
         times = checked_times("times", self.times, 0, MAX_MATURITY)
         if not has_dates(times):
             checks.increasing("times", self.times)
-        triggers = np.atleast_1d(checks.numbers("trigger", self.trigger, 0)).tolist()
+        listed = list(self.trigger) if np.ndim(self.trigger) else [self.trigger]
+        triggers = [math.inf if each in _NO_CALL else checks.number("trigger", each, 0) for each in listed]
+        for name in ("coupon", "coupon_barrier", "protection"):
+            if isinstance(getattr(self, name), list | tuple):
+                raise InputError(f"{name} is a list, but takes one number; for terms that change, write an rbffd.Note")
         if np.ndim(self.trigger) and len(triggers) != len(times):
             raise InputError(f"trigger has {len(triggers)} entries and times {len(times)}; give one, or one for each")
         for name in ("memory", "breached"):
@@ -70,16 +75,19 @@ class Autocallable:
             protection=checks.number("protection", self.protection, 0),
             missed_coupons=checks.integer("missed_coupons", self.missed_coupons, 0, MAX_DATES),
         )
+        if isinstance(self.protection_times, str) and not has_dates(self.protection_times):
+            checks.choice("protection_times, unless it is a list of times", self.protection_times, [_DAILY])
         if self.protection_times is not None and not _is_daily(self.protection_times):
             checks.settle(self, protection_times=checked_times("protection_times", self.protection_times, 0))
         if self.missed_coupons and not self.memory:
             raise InputError("missed_coupons needs memory: without it, a coupon that was missed is lost")
-        levels = {"trigger": min(triggers), "coupon_barrier": self.coupon_barrier, "protection": self.protection}
+        levels = {
+            "trigger": min(set(triggers) - {math.inf}, default=0.0),
+            "coupon_barrier": self.coupon_barrier,
+            "protection": self.protection,
+        }
         for name, level in levels.items():
-            if level >= _SUSPECT_LEVEL:
-                warn(
-                    f"{name} is {level:g} times the initial level; {level:g}% is written {level / 100:g}", stacklevel=3
-                )
+            warn_of_percentage(name, level)
         if 0 < self.coupon < min(_SUSPECT_COUPON * self.notional, 0.2):
             message = f"coupon is the amount {self.coupon:g} at each observation, on a notional of {self.notional:g}"
             warn(f"{message}; it is no rate", stacklevel=3)
@@ -107,6 +115,7 @@ class Autocallable:
             rule(times, state, {state: 1.0}, above=self.coupon_barrier, cash=self.coupon)
             if self.memory:
                 rule(times, state, {state: 1.0, "missed": 1.0}, below=self.coupon_barrier)
+        by_trigger.pop(math.inf, None)
         for trigger, dates in by_trigger.items():
             rule(dates, "protected", {}, above=trigger, cash=self.notional)
             rule(dates, "breached", {}, above=trigger, cash=self.notional)

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from rbffd._support import checks
-from rbffd.errors import InputError, brief, unknown
+from rbffd.errors import InputError, brief, unknown, warn
 from rbffd.finance.contracts.option import MAX_MATURITY, checked_times
 from rbffd.finance.market.dates import has_dates
 
+_SUSPECT_LEVEL = 5  # from here on, a share of the initial level was probably meant as a percentage or a spot
 END = "end"
 MAX_STATES = 8
 
@@ -73,7 +74,9 @@ class Note:
         checks.number("the number of states", len(states), most=MAX_STATES)
         for name in (*self.start, *(name for rule in rules for name in rule.then)):
             if name not in states:
-                raise unknown("state, for which there is no rule,", name, [*states, END])
+                raise unknown("a state in start or then, which needs a rule of its own", name, [*states, END])
+        if levels := [level for rule in rules for level in (rule.above, rule.below) if level]:
+            warn_of_percentage("the lowest level of the rules", min(levels))
 
     @property
     def states(self) -> list[str]:
@@ -92,6 +95,11 @@ class Note:
     def size(self) -> float:
         """The largest amount that a rule pays at p = 1."""
         return max([max(abs(rule.cash), abs(rule.units)) for rule in self.rules]) or 1.0
+
+
+def warn_of_percentage(name: str, level: float) -> None:
+    if level >= _SUSPECT_LEVEL:
+        warn(f"{name} is {level:g} times the initial level; {level:g}% is written {level / 100:g}", stacklevel=4)
 
 
 def checked_initial(given: Any) -> tuple[float, ...]:

@@ -20,6 +20,8 @@ from rbffd.finance.plan.records import Plan
 from rbffd.finance.valuation.base import ROUNDING
 
 DECAY, VALUES, RATES, EXCESS = range(2, 6)  # the rows of `today`, after the diffusion and the drift
+SOLUTION, INCREMENT, OVER_OBSTACLE = range(3)  # the rows of a stage on the tape
+_NO_TAPE = np.empty((0, 0, 0, 0))
 
 # The rows of the lanes, after those of the operator.
 _FACTORS = OPERATOR_ROWS
@@ -33,8 +35,8 @@ _MOST_JUMP_ITERATIONS = 40  # each gains a factor of three or more, so that only
 # Butcher tables of L-stable Runge-Kutta methods whose stages share one matrix, and whose last stage is the result.
 # An obstacle leaves second order at best, so it gets Alexander's method. The other is Hairer and Wanner's, of fourth.
 _GAMMA = 1 - math.sqrt(0.5)
-_SECOND_ORDER = np.array([[_GAMMA, 0.0], [1 - _GAMMA, _GAMMA]])
-_FOURTH_ORDER = np.array(
+SECOND_ORDER = np.array([[_GAMMA, 0.0], [1 - _GAMMA, _GAMMA]])
+FOURTH_ORDER = np.array(
     [
         [1 / 4, 0, 0, 0, 0],
         [1 / 2, 1 / 4, 0, 0, 0],
@@ -50,6 +52,31 @@ def step_count(interval: np.record, level: float) -> int:
     return math.ceil(interval.steps * level)
 
 
+@inner
+def step_at(interval: np.record, level: float, taken: int) -> tuple[float, float]:
+    """The calendar time from which the next step goes back, and its length."""
+    steps, length = step_count(interval, level), interval.end - interval.start
+    done, step = taken / steps, 1 / steps
+    if interval.is_graded or interval.slows:
+        done = _graded(interval, done)
+        step = _graded(interval, (taken + 1) / steps) - done
+    return interval.end - done * length, step * length
+
+
+@inner
+def abscissa(butcher: Array, stage: int) -> float:
+    """The share of a step at which a stage lies."""
+    share = 0.0
+    for earlier in range(stage + 1):
+        share += butcher[stage, earlier]
+    return share
+
+
+def stage_count(tasks: Array) -> int:
+    """The most stages that any of these tasks takes in all."""
+    return int((tasks["steps"] * np.where(tasks["has_obstacle"], len(SECOND_ORDER), len(FOURTH_ORDER))).max())
+
+
 def in_lanes(tasks: Array) -> Array:
     """The tasks in the order of the march. Neighbours share the lanes, so they should need little padding."""
     if len(tasks) == 1:
@@ -57,17 +84,20 @@ def in_lanes(tasks: Array) -> Array:
     return tasks[np.lexsort((tasks["stop_node"] - tasks["first_node"], tasks["steps"], tasks["has_obstacle"]))]
 
 
-def march(plan: Plan, tasks: Array, nodes: Array, samples: Array, jumps: Array | None, today: Array) -> None:
+def march(
+    plan: Plan, tasks: Array, nodes: Array, samples: Array, jumps: Array | None, today: Array, tape: Array = _NO_TAPE
+) -> None:
     """Solve these tasks. jumps: for each, the matrix of `fill_jumps`.
 
     today: (6, nodes), filled with the diffusion, the drift, rate V - J V, V itself, -∂V/∂t, and V - obstacle.
+    tape: (tasks, stages, 3, nodes), filled for the adjoint with each stage's solution, increment and excess.
     """
     size = int((tasks["stop_node"] - tasks["first_node"]).max())
     memory = aligned((_LANE_ROWS * size * WIDTH,))
     work, held = np.empty((_WORK_ROWS, size + PADDING)), np.empty((WIDTH, size), dtype=bool)
-    clocks, counters = np.empty((3, WIDTH)), np.empty((3, WIDTH), dtype=np.int64)
+    clocks, counters = np.empty((3, WIDTH)), np.empty((4, WIDTH), dtype=np.int64)
     tables = plan.equations, plan.intervals, plan.pieces, plan.zones
-    _march_all(*tables, tasks, nodes, samples, jumps, today, memory, work, held, clocks, counters)
+    _march_all(*tables, tasks, nodes, samples, jumps, today, tape, memory, work, held, clocks, counters)
 
 
 @compiled
@@ -81,6 +111,7 @@ def _march_all(
     samples: Array,
     jumps: Array | None,
     today: Array,
+    tape: Array,
     memory: Array,
     work: Array,
     held: Array,
@@ -89,7 +120,7 @@ def _march_all(
 ) -> None:
     """clocks, counters: for each lane, what is unpacked from them here."""
     implicit, violation, time = clocks[0], clocks[1], clocks[2]
-    current, taken, has_policy = counters[0], counters[1], counters[2]
+    current, taken, has_policy, taped = counters[0], counters[1], counters[2], counters[3]
     first = 0
     while first < len(tasks):
         count = size = 0
@@ -102,9 +133,11 @@ def _march_all(
             if count + equations[task.equation].states - equations[task.equation].state > WIDTH:
                 break
             size = max(size, task.stop_node - task.first_node)
-            current[count], taken[count], has_policy[count] = equations[task.equation].first_interval, 0, False
+            current[count] = equations[task.equation].first_interval
+            taken[count] = has_policy[count] = taped[count] = 0
             count += 1
-        butcher, stages = (_SECOND_ORDER, 2) if tasks[first].has_obstacle else (_FOURTH_ORDER, 5)
+        butcher = SECOND_ORDER if tasks[first].has_obstacle else FOURTH_ORDER
+        stages = len(butcher)
         lanes = memory[: _LANE_ROWS * size * WIDTH].reshape((_LANE_ROWS, size, WIDTH))
         operator, factors, increments = lanes[:OPERATOR_ROWS], lanes[_FACTORS:_STATE], lanes[_INCREMENTS:]
         state, known, obstacle = lanes[_STATE], lanes[_KNOWN], lanes[_OBSTACLE]
@@ -141,22 +174,14 @@ def _march_all(
                     )
                     if current[lane] == equation.stop_interval:
                         continue
-                interval = intervals[current[lane]]
-                steps, length = step_count(interval, task.level), interval.end - interval.start
-                done, step = taken[lane] / steps, 1 / steps
-                if interval.is_graded or interval.slows:
-                    done = _graded(interval, done)
-                    step = _graded(interval, (taken[lane] + 1) / steps) - done
-                time[lane] = interval.end - done * length
-                is_stale |= implicit[lane] != butcher[0, 0] * step * length
-                implicit[lane] = butcher[0, 0] * step * length
+                time[lane], step = step_at(intervals[current[lane]], task.level, taken[lane])
+                is_stale |= implicit[lane] != butcher[0, 0] * step
+                implicit[lane] = butcher[0, 0] * step
                 taken[lane] += 1
                 is_running = True
 
             for stage in range(stages if is_running else 0):
-                elapsed = 0.0
-                for earlier in range(stage + 1):
-                    elapsed += butcher[stage, earlier] / butcher[0, 0]
+                elapsed = abscissa(butcher, stage) / butcher[0, 0]
                 for lane in range(count):
                     task, k = tasks[first + lane], current[lane]
                     if task.samples > 1 and taken[lane]:
@@ -196,9 +221,24 @@ def _march_all(
                             is_settled &= implicit[lane] * change <= _SETTLED * slack
                     if is_settled:
                         break
+                for lane in range(count if len(tape) else 0):
+                    task = tasks[first + lane]
+                    if taken[lane]:
+                        record = tape[first + lane, taped[lane], :, : task.stop_node - task.first_node]
+                        _record(solution, known, obstacle, lane, equations[task.equation].exercises_high, record)
+                        taped[lane] += 1
                 for i in range(size if stage < stages - 1 else 0):
                     store(solution, i, load(solution, i) - load(known, i))
         first += count
+
+
+@inner
+def _record(solution: Array, known: Array, obstacle: Array, lane: int, is_reversed: bool, record: Array) -> None:
+    for i in range(record.shape[1]):
+        node, value = record.shape[1] - 1 - i if is_reversed else i, solution[i, lane]
+        record[SOLUTION, node] = value
+        record[INCREMENT, node] = value - known[i, lane]
+        record[OVER_OBSTACLE, node] = value - obstacle[i, lane]
 
 
 @inner
@@ -273,7 +313,7 @@ def _set_operator(
 ) -> None:
     """Assemble in `work`, and copy. A lane is reversed if the obstacle is met at high spots, for the sweep's sake."""
     line, coefficients = nodes[task.first_node : task.stop_node], work[OPERATOR_ROWS:]
-    _coefficients(equation, intervals, task, k, time, nodes, samples, coefficients)
+    coefficients_of(equation, intervals, task, k, time, nodes, samples, coefficients)
     stencils.assemble(equation, intervals[k], line, coefficients, work)
     for row in range(OPERATOR_ROWS):
         source = work[MIRRORED[row] if equation.exercises_high else row]
@@ -301,7 +341,7 @@ def _finish(
 ) -> None:
     """Fill the rest of `today`. The rates solve M rates = K V + M J V, but are 0 on the obstacle and at barriers."""
     last, rates, above, excess = task.stop_node - task.first_node - 1, work[RATES], work[VALUES], work[EXCESS]
-    _coefficients(equation, intervals, task, equation.stop_interval - 1, 0.0, nodes, samples, work)
+    coefficients_of(equation, intervals, task, equation.stop_interval - 1, 0.0, nodes, samples, work)
     own = lanes[:, :, lane]
     for i in range(last + 1):
         rates[i], above[i], excess[i] = 0.0, 0.0, own[_STATE, i] - own[_OBSTACLE, i]
@@ -324,7 +364,7 @@ def _finish(
 
 
 @inner
-def _coefficients(
+def coefficients_of(
     equation: np.record,
     intervals: Array,
     task: np.record,

@@ -11,9 +11,9 @@ from rbffd._support.timing import Stopwatch
 from rbffd.finance.engine import plane_march
 from rbffd.finance.engine.jump_term import fill_jumps, room_for_jumps
 from rbffd.finance.engine.levels import Task
-from rbffd.finance.engine.plane_march import FIELDS, MIXED, OBSTACLE, SLOPE_POINTS, STATE, WORK_ROWS
+from rbffd.finance.engine.plane_march import FIELDS, MIXED, OBSTACLE, STATE, WORK_ROWS
 from rbffd.finance.engine.plane_reading import POINTS_ACROSS, read
-from rbffd.finance.engine.stencils import DIFFUSION, DRIFT, OPERATOR_ROWS, RATE
+from rbffd.finance.engine.stencils import DIFFUSION, DRIFT, OPERATOR_ROWS, RATE, SLOPE_POINTS
 from rbffd.finance.models.base import Model, coefficients, curve_times, has_jumps
 from rbffd.finance.plan.lowering import Lowered
 from rbffd.finance.plan.records import Interval, Plan

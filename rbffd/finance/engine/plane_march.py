@@ -16,11 +16,10 @@ from rbffd._support.lanes import WIDTH, load, splat, store
 from rbffd.finance.engine import events, stencils, tridiagonal
 from rbffd.finance.engine.jump_term import add_jump_terms
 from rbffd.finance.engine.payoffs import payoff_at
-from rbffd.finance.engine.stencils import DIFFUSION, DRIFT, MIRRORED, OPERATOR_ROWS, RATE
+from rbffd.finance.engine.stencils import DIFFUSION, DRIFT, MIRRORED, OPERATOR_ROWS, RATE, SLOPE_POINTS, first_of_slope
 from rbffd.finance.engine.tridiagonal import NO_OBSTACLE
 
 MIXED = 3  # the row of the coefficients after those of a line
-SLOPE_POINTS = 5  # of the first derivative along a line
 # The fields. ALONG is A1 V, with the force of the obstacle; ACROSS is A2 V; and EXPLICIT is A0 V.
 STATE, ALONG, ACROSS, EXPLICIT, OBSTACLE, _MIXED, _DRIFT, _START, _RIGHT, _KNOWN, _ALONG, _ACROSS, _EXPLICIT = range(13)
 FIELDS = 13
@@ -78,15 +77,7 @@ def assemble(
                 (OBSTACLE, block, i),
                 splat(paid if interval.has_obstacle and paid > equation.least else NO_OBSTACLE),
             )
-        first, total = _first_of_slope(i, last), 0.0
-        for j in range(first, first + SLOPE_POINTS):  # the slopes of Lagrange's polynomials
-            weight = 0.0 if j == i else 1 / (spots[j] - spots[i])
-            for m in range(first, first + SLOPE_POINTS):
-                if m != j and m != i:
-                    weight *= (spots[i] - spots[m]) / (spots[j] - spots[m])
-            slopes[i, j - first] = weight
-            total += weight
-        slopes[i, i - first] = -total
+    stencils.fill_slopes(spots, slopes)
 
 
 @compiled
@@ -94,7 +85,7 @@ def explicit_speed(fields: Array, slopes: Array) -> float:
     """The most cells a year by which the drift that is left to A0 moves."""
     speed = 0.0
     for i in range(1, len(slopes) - 1):
-        centre = i - _first_of_slope(i, len(slopes) - 1)
+        centre = i - first_of_slope(i, len(slopes) - 1)
         per_cell = abs(slopes[i, centre + 1] - slopes[i, centre - 1])
         for block in range(fields.shape[1]):
             for lane in range(WIDTH):
@@ -226,7 +217,7 @@ def _derivatives(
     _times(state, across[1], reach, slope_across)
     for block in range(len(state)):
         for i in range(last + 1):
-            first, slope, mixed = _first_of_slope(i, last), splat(0.0), splat(0.0)
+            first, slope, mixed = first_of_slope(i, last), splat(0.0), splat(0.0)
             for k in range(SLOPE_POINTS):
                 slope = slope + splat(slopes[i, k]) * load(state, (block, first + k))
                 mixed = mixed + splat(slopes[i, k]) * load(slope_across, (block, first + k))
@@ -237,11 +228,6 @@ def _derivatives(
             )
         if jumps is not None:
             add_jump_terms(jumps, state[block], explicit[block])
-
-
-@inner
-def _first_of_slope(i: int, last: int) -> int:
-    return max(min(i - SLOPE_POINTS // 2, last + 1 - SLOPE_POINTS), 0)
 
 
 @inner

@@ -73,9 +73,11 @@ def read(
                     greeks[quantity] = equation.rebate if quantity == VALUE else 0.0
 
             if is_finest and probe == 0:
-                noise[p, equation.quantity] += bound if equation.quantity == VALUE else equation.check * greeks[VALUE]
+                noise[p, equation.quantity] += (
+                    bound if equation.quantity == VALUE else equation.check * greeks[equation.reads]
+                )
             for quantity in range(GREEKS_ON_A_PLANE if equation.quantity == VALUE else 1):
-                readings[p, probe, equation.quantity + quantity] += equation.weight * greeks[quantity]
+                readings[p, probe, equation.quantity + quantity] += equation.weight * greeks[equation.reads + quantity]
 
 
 @inner

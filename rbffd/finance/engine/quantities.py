@@ -5,7 +5,7 @@ from rbffd.finance.models.base import Model
 from rbffd.finance.plan.basket_value import BasketValue
 from rbffd.finance.plan.records import CROSS, CURVATURE, DELTA, GAMMA, GREEKS, GREEKS_ON_A_PLANE, SLOPE, THETA, VALUE
 from rbffd.finance.request import Request
-from rbffd.finance.results.sensitivities import slope_factor
+from rbffd.finance.results.sensitivities import by_factor
 
 
 def by_name(request: Request, solved: Model, quantities: Array, *, are_errors: bool = False) -> dict[str, Array]:
@@ -29,5 +29,7 @@ def by_name(request: Request, solved: Model, quantities: Array, *, are_errors: b
             found[name] = quantities[start] if count == 1 else quantities[start : start + count].T
             start += count
         else:
-            found[name] = quantities[SLOPE] * slope_factor(name, solved, request.states)
+            found[name] = by_factor(
+                name, solved.factors[1].name, request.states[:, 1], *quantities[SLOPE:GREEKS_ON_A_PLANE]
+            )
     return found

@@ -43,15 +43,17 @@ def read(
                 greeks = equation.rebate, 0.0, 0.0, 0.0
                 if not equation.is_knocked or contract.lower < points[p] < contract.upper:
                     spot = probe_at(contract, equation, interval, own_pins, points[p], probe)
-                    greeks = _greeks_at(equation, task, payoff, own_pins, nodes, today, spot, work)
+                    greeks = greeks_at(equation, task, payoff, own_pins, nodes, today, spot, work)
                 if task.age == 0 and probe == 0:
-                    noise[p, equation.quantity] += equation.check * greeks[VALUE]
+                    noise[p, equation.quantity] += equation.check * greeks[equation.reads]
                 for quantity in range(GREEKS if equation.quantity == VALUE else 1):
-                    readings[p, task.age, probe, equation.quantity + quantity] += equation.weight * greeks[quantity]
+                    readings[p, task.age, probe, equation.quantity + quantity] += (
+                        equation.weight * greeks[equation.reads + quantity]
+                    )
 
 
 @inner
-def _greeks_at(
+def greeks_at(
     equation: np.record,
     task: np.record,
     pieces: Array,
@@ -79,6 +81,16 @@ def _greeks_at(
     if pays_to_exercise(equation, exercised, value, delta, first - cell, last - cell):
         return exercised
     return value, delta, gamma, theta
+
+
+@inner
+def lagrange_weight(nodes: Array, first: int, stop: int, j: int, spot: float) -> float:
+    """That of node j in the polynomial through these nodes."""
+    above = below = 1.0
+    for m in range(first, stop):
+        if m != j:
+            above, below = above * (spot - nodes[m]), below * (nodes[j] - nodes[m])
+    return above / below
 
 
 @inner

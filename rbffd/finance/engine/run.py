@@ -12,6 +12,7 @@ from rbffd.finance.engine.lines import Lines
 from rbffd.finance.engine.nodes import measure, place
 from rbffd.finance.engine.plane import Plane
 from rbffd.finance.engine.reading import PROBES
+from rbffd.finance.models.base import Model
 from rbffd.finance.plan.lowering import Lowered
 from rbffd.finance.plan.planner import plan_of
 from rbffd.finance.plan.records import Plan
@@ -25,22 +26,49 @@ class Outcome(NamedTuple):
     """readings, errors: (points, quantities).
 
     is_met: (contracts,), whether all tolerances are. sizes: (contracts, 2), the nodes and steps of the finest solve.
+    levels: (contracts,), that of the finest solve. plan, models: as `plan_of` gives them, with the foci that were found.
     """
 
     readings: Array
     errors: Array
     is_met: Array
     sizes: Array
+    levels: Array
+    plan: Plan
+    models: dict[int, Model]
 
 
 def run_contracts(contracts: list[Lowered], watch: Stopwatch) -> Outcome:
     """One contract with a second factor, or any number without."""
     plan, models = plan_of(contracts)
     watch.lap("domain")
-    return run(plan, Plane(plan, contracts[0], watch) if contracts[0].second else Lines(plan, models, watch), watch)
+    return Outcome(*run(plan, _solver(plan, models, contracts, watch), watch), plan, models)
 
 
-def run(plan: Plan, solve: Solver, watch: Stopwatch) -> Outcome:
+def run_once(contracts: list[Lowered], level: float) -> Array:
+    """The same contracts' readings (points, quantities) at one level, and so without errors."""
+    plan, models = plan_of(contracts)
+    tables, count, shape = (
+        (plan.contracts, plan.equations, plan.intervals),
+        len(contracts),
+        (len(plan.points), plan.units.shape[1]),
+    )
+    lengths, sizes = measure(plan.equations, plan.foci, plan.pins), np.empty((count, 2), dtype=np.int64)
+    levels = np.minimum(level, highest_levels(*tables, lengths))[:, None]
+    tasks = tasks_of(*tables, lengths, levels, np.full(count, 1), sizes).view(TASK)
+    nodes, readings = (
+        place(plan.equations, plan.foci, plan.pins, lengths, tasks),
+        np.zeros((shape[0], KEPT, PROBES, shape[1])),
+    )
+    _solver(plan, models, contracts, Stopwatch())(tasks, nodes, readings, np.zeros(shape), sizes)
+    return readings[:, 0, 0]
+
+
+def _solver(plan: Plan, models: dict[int, Model], contracts: list[Lowered], watch: Stopwatch) -> Solver:
+    return Plane(plan, contracts[0], watch) if contracts[0].second else Lines(plan, models, watch)
+
+
+def run(plan: Plan, solve: Solver, watch: Stopwatch) -> tuple[Array, Array, Array, Array, Array]:
     contracts, equations, intervals, _, _, foci, pins, points, tolerances, units = plan
     count, shape = len(contracts), (len(points), tolerances.shape[1])
     readings, noise, errors = np.zeros((len(points), KEPT, PROBES, shape[1])), np.zeros(shape), np.empty(shape)
@@ -68,4 +96,4 @@ def run(plan: Plan, solve: Solver, watch: Stopwatch) -> Outcome:
         earlier = (np.arange(KEPT) - new_at_points[:, None])[:, :, None, None]
         readings = np.where(earlier < 0, 0.0, np.take_along_axis(readings, earlier, 1))
         noise[new_at_points > 0] = 0.0
-    return Outcome(readings[:, 0, 0], errors, growths == 0, sizes)
+    return readings[:, 0, 0], errors, growths == 0, sizes, levels[:, 0]

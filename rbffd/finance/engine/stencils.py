@@ -15,10 +15,11 @@ DIFFUSION, DRIFT, RATE = range(3)
 # The rows of an operator: the three diagonals of M, those of K, and the source.
 MASS, STIFFNESS, SOURCE = 0, 3, 6
 OPERATOR_ROWS = 7
+SLOPE_POINTS = 5  # of a first derivative
 MIRRORED = np.array([MASS + 2, MASS + 1, MASS, STIFFNESS + 2, STIFFNESS + 1, STIFFNESS, SOURCE])  # for nodes in reverse
 
 _MOST_MASS = 0.7  # of a node's own, in its two neighbours; from 1 on M may be singular. Even spacing has 0.2.
-_TINY = 1e-200  # a source that keeps the far tails from subnormal numbers, which are a hundred times slower
+TINY = 1e-200  # a source that keeps the far tails from subnormal numbers, which are a hundred times slower
 
 
 @inner
@@ -31,14 +32,12 @@ def coefficients_at(interval: np.record, samples: Array, time: float, nodes: Arr
             found[DRIFT, i] = interval.growth * nodes[i]
             found[RATE, i] = interval.rate
         return
-    position = 2 * (time - interval.start) / (interval.end - interval.start) - 1
     for kind in range(3):
         for i in range(len(nodes)):
             found[kind, i] = 0.0
     total = 0.0
     for k in range(count):  # the barycentric formula
-        angle = math.pi * (k + 0.5) / count
-        weight = (1 - 2 * (k % 2)) * math.sin(angle) / ((position - math.cos(angle)) or 1e-30)
+        weight = barycentric_weight(interval, time, k, count)
         total += weight
         for kind in range(3):
             row, taken = found[kind], samples[(3 * k + kind) * len(nodes) :]
@@ -47,6 +46,33 @@ def coefficients_at(interval: np.record, samples: Array, time: float, nodes: Arr
     for kind in range(3):
         for i in range(len(nodes)):
             found[kind, i] *= 1 / total
+
+
+@inner
+def barycentric_weight(interval: np.record, time: float, k: int, count: int) -> float:
+    """That of the k-th of so many Chebyshev times, before the weights are divided by their sum."""
+    position, angle = 2 * (time - interval.start) / (interval.end - interval.start) - 1, math.pi * (k + 0.5) / count
+    return (1 - 2 * (k % 2)) * math.sin(angle) / ((position - math.cos(angle)) or 1e-30)
+
+
+@inner
+def fill_slopes(spots: Array, slopes: Array) -> None:
+    """The weights (n, SLOPE_POINTS) of the first derivative at each node, from the node `first_of_slope` on."""
+    for i in range(len(slopes)):
+        first, total = first_of_slope(i, len(slopes) - 1), 0.0
+        for j in range(first, first + SLOPE_POINTS):  # the slopes of Lagrange's polynomials
+            weight = 0.0 if j == i else 1 / (spots[j] - spots[i])
+            for m in range(first, first + SLOPE_POINTS):
+                if m != j and m != i:
+                    weight *= (spots[i] - spots[m]) / (spots[j] - spots[m])
+            slopes[i, j - first] = weight
+            total += weight
+        slopes[i, i - first] = -total
+
+
+@inner
+def first_of_slope(i: int, last: int) -> int:
+    return max(min(i - SLOPE_POINTS // 2, last + 1 - SLOPE_POINTS), 0)
 
 
 @inner
@@ -84,17 +110,17 @@ def assemble(equation: np.record, interval: np.record, nodes: Array, coefficient
         operator[STIFFNESS, i] = k0 - m0 * rate[i - 1]
         operator[STIFFNESS + 1, i] = -k0 - k2 - rate[i]
         operator[STIFFNESS + 2, i] = k2 - m2 * rate[i + 1]
-        operator[SOURCE, i] = _TINY
+        operator[SOURCE, i] = TINY
 
     # At a far end the price is straight. Where the drift points out, it is taken as flat, or as a multiple of S.
     from_above = max(b[0], 0.0) / (nodes[1] - nodes[0])
     from_below = max(-b[last], 0.0) / (nodes[last] - nodes[last - 1])
     growth = max(b[last], 0.0) / nodes[last] if equation.is_logarithmic else 0.0
-    _set_row(operator, 0, 1.0, 0.0, -from_above - rate[0], from_above, _TINY)
-    _set_row(operator, last, 1.0, from_below, growth - from_below - rate[last], 0.0, _TINY)
+    _set_row(operator, 0, 1.0, 0.0, -from_above - rate[0], from_above, TINY)
+    _set_row(operator, last, 1.0, from_below, growth - from_below - rate[last], 0.0, TINY)
     for i in range(last + 1):
         if not interval.lower < nodes[i] < interval.upper:
-            _set_row(operator, i, 0.0, 0.0, -1.0, 0.0, equation.rebate + _TINY)
+            _set_row(operator, i, 0.0, 0.0, -1.0, 0.0, equation.rebate + TINY)
 
 
 @inner

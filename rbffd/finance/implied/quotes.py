@@ -142,7 +142,7 @@ def _broadcast(options: int, **given: ArrayLike) -> list[Array]:
     arrays = []
     for name, each in given.items():
         try:
-            arrays.append(_as_numbers(each))
+            arrays.append(as_numbers(each))
         except (TypeError, ValueError):
             raise InputError(f"{name} is {brief(each)}; it must be a number or a list of numbers") from None
     arrays = [each[:, 0] if each.shape == (options, 1) else each for each in arrays]  # as `price` gives them
@@ -153,7 +153,7 @@ def _broadcast(options: int, **given: ArrayLike) -> list[Array]:
     return [np.full(count, each) for each in arrays]
 
 
-def _as_numbers(given: Any) -> Array:
+def as_numbers(given: Any) -> Array:
     """With NaN for each entry of a list that is masked or no number, as are the blanks and dashes of a table."""
     if isinstance(given, str | bool):
         raise TypeError

@@ -105,6 +105,22 @@ class Curve:
     def __call__(self, time: float) -> float:
         return self.forwards[bisect.bisect_right(self.changes, time)]
 
+    def by_values(self, by_forwards: np.ndarray) -> np.ndarray:
+        """The chain rule: derivatives (..., values) by the values, from those (..., forwards) by the forwards."""
+        if self.kind == "forward":
+            return by_forwards
+        times, skipped = self._totals[0], int(self.times[0] == 0)
+        values, by_slopes = np.array(self.values[skipped:]), by_forwards[..., : len(times) - 1]
+        if self.kind == "implied":
+            by_slopes = by_slopes / (2 * np.array(self.forwards[:-1]))
+        by_totals = -np.diff(by_slopes / np.diff(times), append=0.0)
+        found = np.zeros((*by_forwards.shape[:-1], len(self.values)))
+        totals_by_values = {"zero": times[1:], "implied": 2 * times[1:] * values}
+        found[..., skipped:] = by_totals * (-1 / values if self.kind == "discount" else totals_by_values[self.kind])
+        if self.kind == "implied":
+            found[..., -1] += by_forwards[..., -1]
+        return found
+
     def implied(self, time: float) -> float:
         """For that kind, the volatility from today to a time after it."""
         time = min(time, self.times[-1])

@@ -45,6 +45,11 @@ class Dividend:
         """The spot just after, before it is floored at 0."""
         return spot * (1 - (self.proportion or 0)) - (self.cash or 0)
 
+    @property
+    def amount(self) -> float:
+        """The cash or the proportion."""
+        return self.cash or self.proportion or 0.0
+
     def before(self, spot: float) -> float:
         """The spot that drops to this one."""
         return (spot + (self.cash or 0)) / max(1 - (self.proportion or 0), 1e-30)

@@ -1,6 +1,5 @@
 """What a pricing model must say about itself."""
 
-import copy
 import itertools
 import math
 from abc import ABC, abstractmethod
@@ -61,6 +60,8 @@ class Model(ABC):
     constant_in_time = False
     scales = False
     smooth = False
+    _feature_width = math.inf  # in log spots: that of the narrowest bumps which its coefficients may have
+    _not_parameters: tuple[str, ...] = ()  # public attributes that nothing is differentiated by
 
     @abstractmethod
     def drift(self, state: Array, time: float) -> ArrayLike:
@@ -85,12 +86,14 @@ class Model(ABC):
         """
         if not hasattr(self, name):
             raise InputError(f"greeks: {type(self).__name__} has no {name} to move; define its method `shifted`")
-        model, old = copy.copy(self), getattr(self, name)
+        old = getattr(self, name)
         if isinstance(old, tuple):
-            checks.settle(model, **{name: tuple(moved(each, shift * (k == asset)) for k, each in enumerate(old))})
-        else:
-            checks.settle(model, **{name: moved(old, shift)})
-        return model
+            return self._with(**{name: tuple(moved(each, shift * (k == asset)) for k, each in enumerate(old))})
+        return self._with(**{name: moved(old, shift)})
+
+    def _with(self, **values: Any) -> "Model":
+        """A copy with other values, unchecked. What a model derives from them is renewed here."""
+        return checks.amended(self, **values)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -111,6 +114,26 @@ class SingleAsset(Model):
 
     def drift(self, state: Array, time: float) -> ArrayLike:
         return [self.growth(time) * state[:, 0]]
+
+
+class GriddedVolatility(SingleAsset):
+    """A local volatility that may be given by a table, `volatility`, with a row for each of `times`."""
+
+    volatility: Any
+    times: Any
+    constant_in_time = False
+
+    @property
+    def has_table(self) -> bool:
+        return not callable(self.volatility)
+
+    @abstractmethod
+    def with_entry_moved(self, entry: int, shift: float) -> Model:
+        """The model with one entry of the table moved; they are counted row by row."""
+
+    @abstractmethod
+    def by_entries(self, times: Array, spots: Array, by_log_volatility: Array) -> Array:
+        """The chain rule: derivatives (points, entries), from those (points, times, spots) by log σ(spot, time)."""
 
 
 def asset_count(model: Model) -> int:

@@ -16,8 +16,7 @@ from nodegen.nodes import Array
 from rbffd._support import checks
 from rbffd.errors import InputError
 from rbffd.finance.market.curves import MAX_DATES
-from rbffd.finance.models.base import Model, curve_times
-from rbffd.finance.models.local_volatility import LocalVolatility
+from rbffd.finance.models.base import GriddedVolatility, Model, curve_times
 from rbffd.finance.models.scales import deviations, effects, neighbourhood
 
 # Acceptance: a spike that is narrower than the gap between samples can go unseen.
@@ -45,8 +44,7 @@ Sample = Callable[[Array], Array]  # from times (k,), the coefficients (k, m)
 
 def with_breakpoints(model: Model, state: Array, maturity: float, relative_tolerance: float) -> Model:
     """The model, with all the breakpoints that matter to this accuracy near a state (factors,)."""
-    is_table = isinstance(model, LocalVolatility) and not callable(model.volatility)
-    if model.constant_in_time or is_table or maturity == 0:
+    if model.constant_in_time or (isinstance(model, GriddedVolatility) and model.has_table) or maturity == 0:
         return model
     deviation = deviations(model, state, maturity)
     states = neighbourhood(model, state, deviation, _DISTANCES)

@@ -15,11 +15,13 @@ from rbffd._support.elementwise import at_times
 from rbffd.errors import InputError
 from rbffd.finance.market.curves import checked_volatility
 from rbffd.finance.market.dates import as_times, has_dates
-from rbffd.finance.models.base import Model, SingleAsset
+from rbffd.finance.models.base import GriddedVolatility, Model
+
+_SUBCELLS = 8  # accuracy: of each cell, for the derivatives by the entries of a table
 
 
 @dataclass(frozen=True, kw_only=True)
-class LocalVolatility(SingleAsset):
+class LocalVolatility(GriddedVolatility):
     """dS = (rate - dividend_yield) S dt + σ(S, t) S dW, with t calendar time.
 
     volatility: a vectorised function σ(spot, time); or a table with a row for each of `times` and a column for each
@@ -33,7 +35,7 @@ class LocalVolatility(SingleAsset):
     spots: Sequence[float] | None = None
     _shift: float = field(default=0.0, init=False, repr=False)
     _table: Any = field(default=None, init=False, repr=False, compare=False)
-    constant_in_time = smooth = False
+    smooth = False
     _takes_a_time_for_each_state = True
 
     def __post_init__(self) -> None:
@@ -79,6 +81,30 @@ class LocalVolatility(SingleAsset):
         model = copy.copy(self)
         checks.settle(model, _shift=self._shift + shift)
         return model
+
+    def with_entry_moved(self, entry: int, shift: float) -> Model:
+        table = np.array(self.volatility, dtype=float)
+        table.flat[entry] += shift
+        return self._with(
+            volatility=tuple(map(tuple, table.tolist())), _table=self._table and (*self._table[:2], table)
+        )
+
+    def by_entries(self, times: Array, spots: Array, by_log_volatility: Array) -> Array:
+        rows, columns, table = self._table
+        in_time, in_spot = _hats(rows, times), _hats(columns, spots)
+        volatility = in_time @ table @ in_spot.T + self._shift
+        by_volatility = by_log_volatility / np.where(volatility > 0, volatility, np.inf)
+        # Columns may be closer than nodes, so each inner node takes the mean of an entry's hat over its own cell.
+        places = np.arange(1, len(spots) - 1)[:, None] + (np.arange(_SUBCELLS) + 0.5) / _SUBCELLS - 0.5
+        within = _hats(columns, np.interp(places.ravel(), np.arange(len(spots)), spots))
+        in_spot[1:-1] = within.reshape(*places.shape, -1).mean(axis=1)
+        return (in_time.T @ by_volatility @ in_spot).reshape(len(by_volatility), -1)
+
+
+def _hats(line: Array, positions: Array) -> Array:
+    """The matrix (positions, line) of linear interpolation, which is flat beyond the ends."""
+    indices = np.interp(positions, line, np.arange(len(line)))
+    return np.maximum(1 - np.abs(indices[:, None] - np.arange(len(line))), 0.0)
 
 
 def _bends(times: Array, table: Array) -> tuple[float, ...]:

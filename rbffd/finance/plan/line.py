@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from rbffd.finance.contracts.claim import Claim
+from rbffd.finance.models.base import Model
 from rbffd.finance.plan.pieces import pieces_of
 from rbffd.finance.plan.reach import Demands, Reach
 from rbffd.finance.plan.records import Focus, Interval, Piece
@@ -21,6 +22,8 @@ _PAYOFF_SHARE = 1e-3  # acceptance: of the tolerance, for the fit of a payoff
 # Speed, in deviations.
 _FARTHEST_FOCUS = 3.5  # from the spots
 _NARROWEST_FOCUS = 1e-3
+_BULK = 2.0  # acceptance: within so many, even the first level sees each bump of the coefficients,
+_AT_FEATURES = 2.5  # by a focus of so many times their width
 _SPARE_FOCUS = Focus(0.0, 0.0, math.inf)  # for today's exercise boundary, once a solve has found it
 
 
@@ -43,10 +46,9 @@ class Line(NamedTuple):
     has_close_events: bool
 
 
-def line_of(
-    claim: Claim, intervals: list[Interval], demands: Demands, reach: Reach, kind: str, *, is_smooth: bool
-) -> Line | None:
-    """None if no such line suits. kind: the range of the spot. is_smooth: whether the coefficients are."""
+def line_of(claim: Claim, intervals: list[Interval], demands: Demands, reach: Reach, model: Model) -> Line | None:
+    """None if no such line suits."""
+    kind = model.factors[0].range
     is_logarithmic, deviation = kind == "positive", math.sqrt(sum(reach.variances))
     if not (reach.peclet <= _MOST_PECLET and max(reach.discount, reach.jumps) <= _MOST_DISCOUNT):
         return None
@@ -67,9 +69,11 @@ def line_of(
         return None
     width, narrowest = min(deviation, top - bottom), _NARROWEST_FOCUS * deviation
     foci, pins = [Focus(start, end, width)], [lower, upper]
-    first_deviation = min(max(spread_until_first_event(intervals, reach, is_smooth), narrowest), width)
+    first_deviation = min(max(spread_until_first_event(intervals, reach, model.smooth), narrowest), width)
     if first_deviation < width / 2:
         foci.append(Focus(lowest, highest, max(first_deviation, (highest - lowest) / _MOST_WIDTHS)))
+    if (finest := _AT_FEATURES * model._feature_width) < deviation:
+        foci.append(Focus(start - _BULK * deviation, end + _BULK * deviation, finest))
     for spot, width, lasts in singularities_of(claim, intervals, reach):
         if lower <= spot <= upper:
             at = x(spot)

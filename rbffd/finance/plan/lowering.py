@@ -14,12 +14,12 @@ from rbffd.finance.models.base import Model, asset_count, curve_times, has_jumps
 from rbffd.finance.plan.basket_value import BasketValue
 from rbffd.finance.plan.line import Line, line_of
 from rbffd.finance.plan.reach import Demands, deviations_for, lognormal_reach, reach_beside, sampled_reach, with_jumps
-from rbffd.finance.plan.records import VALUE, Interval
+from rbffd.finance.plan.records import DELTA, VALUE, Interval
 from rbffd.finance.plan.refinement import refinement_of
 from rbffd.finance.plan.second_factor import SecondFactor, second_factor_of
 from rbffd.finance.plan.timeline import Numbers, drops_of, numbers_of, timeline
 from rbffd.finance.request import Request
-from rbffd.finance.results.sensitivities import ALWAYS, Shift, slope_factor
+from rbffd.finance.results.sensitivities import ALWAYS, OF_SECOND_ORDER, Shift, by_factor
 from rbffd.finance.valuation.base import ROUNDING
 from rbffd.finance.valuation.choice import without_idle_rights
 from rbffd.method import DEFAULT_METHOD, chosen_fields
@@ -31,11 +31,27 @@ _SLACK = 1e-4  # acceptance: of the tolerance, by which an obstacle problem may 
 # Differences of fourth order. For each shift, in steps: its weight, and that in the departure from second order.
 _CENTRAL = {-2: (1 / 12, 1 / 12), -1: (-8 / 12, -2 / 12), 1: (8 / 12, 2 / 12), 2: (-1 / 12, -1 / 12)}
 _FORWARD = {0: (-25 / 12, -7 / 12), 1: (4.0, 2.0), 2: (-3.0, -5 / 2), 3: (4 / 3, 4 / 3), 4: (-1 / 4, -1 / 4)}
+_CENTRAL_SECOND = {
+    -2: (-1 / 12, -1 / 12),
+    -1: (4 / 3, 1 / 3),
+    0: (-5 / 2, -1 / 2),
+    1: (4 / 3, 1 / 3),
+    2: (-1 / 12, -1 / 12),
+}
+_FORWARD_SECOND = {
+    0: (35 / 12, 11 / 12),
+    1: (-26 / 3, -11 / 3),
+    2: (19 / 2, 11 / 2),
+    3: (-14 / 3, -11 / 3),
+    4: (11 / 12, 11 / 12),
+}
 _SHIFT = 2e-3  # of a change that would change the price entirely
+# For vanna and volga, by whether there is an exercise boundary. That leaves a ripple in the price as it crosses nodes.
+_WIDE_SHIFT = {False: 0.03, True: 0.1}
 
 
 class Term(NamedTuple):
-    """One equation. See `Equation` for the last four."""
+    """One equation. See `Equation` for the last five."""
 
     model: Model
     line: Line
@@ -44,6 +60,7 @@ class Term(NamedTuple):
     weight: float
     check: float
     state: int = 0
+    reads: int = VALUE
 
 
 class Lowered(NamedTuple):
@@ -85,24 +102,25 @@ def lowered(request: Request) -> Lowered | None:
 def lowered_claim(
     request: Request, model: Model, claim: Claim, states: Array, *, knocks_in: bool = False
 ) -> Lowered | None:
-    """None if no plan can hold it, or, unless it is a note, if the general pipeline would do better."""
+    """None if no plan can hold it, or, unless it is a note or insists, if the general pipeline would do better."""
     spots, magnitude = states[:, 0].tolist(), claim.magnitude(states)
     relative_tolerance = max(request.accuracy / magnitude, ROUNDING)
     changes, second = curve_times(model, claim.maturity), None
+    insists = request.insists_on_plan or claim.note is not None
     if len(model.factors) == 2:
         second = second_factor_of(model, states, changes, deviations_for(relative_tolerance))
         if second is None or claim.seams:  # whose kinks a mixed derivative would cross
             return None
-        if (second.lingers_at_zero or second.is_quiet) and not claim.note:
+        if (second.lingers_at_zero or second.is_quiet) and not insists:
             return None
     numbers = numbers_of(model, changes)
-    if not (request.greeks and request.shifts.keys() - {"vega"}):  # a moved rate may wake an idle right
+    if not request.moves_the_drift:
         claim = _without_idle_rights(model, claim, numbers, states)
 
     terms = []
     for weight, part, at in _parts(claim, spots, knocks_in):
         intervals = timeline(model, part, changes, numbers)
-        if (line := _line(model, part, second, intervals, at, relative_tolerance, magnitude)) is None:
+        if (line := _line(model, part, second, intervals, at, relative_tolerance, magnitude, insists)) is None:
             return None
         for state, held in enumerate(claim.note.start if claim.note else [1.0]):
             terms.append(Term(model, line, line.intervals, VALUE, weight * held, 0.0, state))
@@ -112,9 +130,11 @@ def lowered_claim(
     for shifts in request.shifts.values():
         for shift in shifts:
             terms += _shifted_terms(request.surveyed_model, shift, len(units), changes, terms)
-            units.append(shift.size)
+            units.append(shift.size * {"value": 1.0, "delta": units[DELTA], "vega": shift.size}[shift.of])
 
-    refinement = refinement_of(model, terms[0].line, second, claim.today, request.method, relative_tolerance, magnitude)
+    refinement = refinement_of(
+        model, terms[0].line, second, claim.today, request.method, relative_tolerance, magnitude, insists
+    )
     if refinement is None:
         return None
     slack = max(_SLACK * relative_tolerance, ROUNDING / 10) * magnitude
@@ -186,12 +206,13 @@ def _line(
     spots: list[float],
     relative_tolerance: float,
     magnitude: float,
+    insists: bool,
 ) -> Line | None:
     kind, lowest, highest = model.factors[0].range, min(spots), max(spots)
     marks = [each for each in (lowest, highest, *claim.payoff.kink_spots()) if each > 0 or kind != "positive"]
     demands = Demands(lowest, highest, min(marks), max(marks), claim.payoff.powers, relative_tolerance, magnitude)
     if second:
-        reach = reach_beside(model, second, intervals, demands, has_no_other_way=claim.note is not None)
+        reach = reach_beside(model, second, intervals, demands, has_no_other_way=insists)
         least_ratio = math.exp(min(_NARROWEST_CORRIDOR * math.sqrt(sum(reach.variances)), 700))
         if claim.corridor.upper < least_ratio * claim.corridor.lower:
             return None
@@ -203,25 +224,39 @@ def _line(
         )
     if jumps := model.jumps(math.inf):
         reach = with_jumps(reach, *jumps, claim.maturity, demands)
-    return line_of(claim, intervals, demands, reach, kind, is_smooth=model.smooth)
+    return line_of(claim, intervals, demands, reach, model)
 
 
 def _shifted_terms(model: Model, shift: Shift, quantity: int, changes: list[float], terms: list[Term]) -> list[Term]:
     """Those of a derivative by a parameter, on the same nodes and steps as the terms of the value.
 
-    Only a right of exercise can make the price so rough in a parameter that the size of the shift needs a check.
+    Only a right of exercise can make the price so rough in a parameter that the size of a small shift needs a check.
     """
-    step, found = _SHIFT * shift.size, []
-    weights = _FORWARD if 0 <= shift.value < 2 * step else _CENTRAL  # a model may mean nothing with a parameter under 0
+    share = _SHIFT if shift.of == "value" else _WIDE_SHIFT[terms[0].line.claim.exercise.has_free_boundary]
+    step, found = share * shift.size, []
+    order, reads = 1 + (shift.of == "vega"), DELTA if shift.of == "delta" else VALUE
+    is_one_sided = 0 <= shift.value <= 2 * step  # a model may mean nothing with a parameter under 0
+    weights = ((_FORWARD, _FORWARD_SECOND) if is_one_sided else (_CENTRAL, _CENTRAL_SECOND))[order - 1]
+    unmoved = [each for each in terms if each.quantity == VALUE]
     for k, (weight, check) in weights.items():
-        moved = checks.amended(model.shifted(shift.parameter, k * step, shift.entry), breakpoints=model.breakpoints)
-        for solved, line, _, _, share, _, state in (each for each in terms if each.quantity == VALUE):
-            other = BasketValue(moved, solved.weights.tolist()) if isinstance(solved, BasketValue) else moved
-            if state == 0:
-                own = timeline(other, line.claim, changes, numbers_of(other, changes))
-                intervals = [each._replace(steps=same.steps) for each, same in zip(own, line.intervals, strict=True)]
-            factor, is_rough = share / step, line.claim.exercise.is_early
-            found.append(Term(other, line, intervals, quantity, factor * weight, is_rough * factor * check, state))
+        moved = moved_terms(unmoved, model, shift.applied(model, k * step), changes)
+        for term in moved:
+            factor, is_rough = term.weight / step**order, term.line.claim.exercise.is_early or shift.of != "value"
+            found.append(
+                term._replace(quantity=quantity, weight=factor * weight, check=is_rough * factor * check, reads=reads)
+            )
+    return found
+
+
+def moved_terms(terms: list[Term], model: Model, moved: Model, changes: list[float]) -> list[Term]:
+    """The same terms under a model whose parameters are moved, on the same nodes and steps."""
+    moved, found = checks.amended(moved, breakpoints=model.breakpoints), []
+    for term in terms:
+        other = BasketValue(moved, term.model.weights.tolist()) if isinstance(term.model, BasketValue) else moved
+        if term.state == 0:
+            own = timeline(other, term.line.claim, changes, numbers_of(other, changes))
+            intervals = [each._replace(steps=same.steps) for each, same in zip(own, term.intervals, strict=True)]
+        found.append(term._replace(model=other, intervals=intervals))
     return found
 
 
@@ -232,10 +267,12 @@ def _tolerances(request: Request, second: SecondFactor | None) -> list[float]:
     gamma = min(given.get("gamma", math.inf), given.get("cross_gamma", math.inf))
     found = [request.tolerance, given.get("delta", math.inf), gamma, given.get("theta", math.inf)]
     if second:  # by it, by both, and twice by it
-        slopes = [
-            each / (np.max(slope_factor(name, request.model, request.states)) or 1.0)
-            for name, each in given.items()
-            if name not in (*ALWAYS, *request.shifts)
-        ]
-        found += [min(slopes, default=math.inf), *[given.get("cross_gamma", math.inf)] * 2]
+        factor, ones = (request.model.factors[1].name, request.states[:, 1]), np.ones(len(request.states))
+        asked = [name for name in given if name not in (*ALWAYS, *request.shifts)]
+        least = min(
+            [given[name] / (by_factor(name, *factor, ones, ones, ones).max() or 1.0) for name in asked],
+            default=math.inf,
+        )
+        second_order = least if OF_SECOND_ORDER.keys() & asked else math.inf
+        found += [least, *[min(given.get("cross_gamma", math.inf), second_order)] * 2]
     return found + [given.get(name, math.inf) for name, shifts in request.shifts.items() for _ in shifts]

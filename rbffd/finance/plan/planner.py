@@ -24,13 +24,13 @@ def plan_of(lowered: list[Lowered]) -> tuple[Plan, dict[int, Model]]:
     models = {}
     for each in lowered:
         first = len(equations)
-        for model, line, own_intervals, quantity, weight, check, state in each.terms:
+        for model, line, own_intervals, quantity, weight, check, state, reads in each.terms:
             claim, has_obstacle = line.claim, line.claim.exercise.has_free_boundary
             if math.isnan(own_intervals[0].variance):
                 models[len(equations)] = model
             equations.append(
                 Equation(
-                    quantity, weight, check,
+                    quantity, weight, check, reads,
                     len(intervals), len(intervals) + len(own_intervals),
                     len(pieces), len(pieces) + len(line.pieces),
                     len(foci), len(foci) + len(line.foci),

@@ -86,6 +86,7 @@ class Equation(NamedTuple):
 
     quantity, weight: its value times the weight adds to this quantity of its contract; as do its Greeks, with VALUE.
     check: the like weight in a sum whose size counts towards the error of that quantity.
+    reads: VALUE; or DELTA, if that takes the place of its value.
     pins: the spots that must be nodes, in order. The first and the last end the domain.
     is_logarithmic: whether the coordinate in which the nodes are spaced is log S, or else S.
     units, cash: it pays so many payoffs and this amount at maturity. rebate: and this at a barrier.
@@ -99,6 +100,7 @@ class Equation(NamedTuple):
     quantity: int
     weight: float
     check: float
+    reads: int
     first_interval: int
     stop_interval: int
     first_piece: int

@@ -22,6 +22,7 @@ _LEAST_LEVEL = {1: 2.7, 2: 3.2}
 # Each budget is a few seconds' work: the nodes of one line, and those times the steps.
 _MOST_LEVEL = {1: math.inf, 2: 70.0}  # since the lines of a plane multiply, however short they are
 _MOST_NODES = {1: 20_000, 2: 700}
+_USUAL_MAX_NODES = {1: 20_000, 2: 80_000}  # those of all lines, which `max_nodes` replaces
 _MOST_WORK = {1: 40_000_000, 2: 600_000}
 # Speed, measured: by the usual order too, the error at level 1, in the claim's magnitude times its deviation.
 _FIRST_ERROR: dict[tuple[int, float], float] = {(1, 4): 0.02, (1, 2): 0.003, (2, 4): 0.03, (2, 2): 0.003}
@@ -39,16 +40,17 @@ def refinement_of(
     method: Method,
     relative_tolerance: float,
     magnitude: float,
+    insists: bool,
 ) -> tuple[float, ...] | None:
-    """The fields of a `Contract`, from `lower` on. None if the pipeline would be quicker."""
+    """The fields of a `Contract`, from `lower` on. None if the pipeline would be quicker, unless one `insists`."""
     factors = len(model.factors)
     _, trusted, highest, usual, ratio, _ = _convergence(model, line, second)
     time_value = min(line.deviation if has_positive_spots(model) else line.deviation / magnitude, 1)
     level = (_FIRST_ERROR[factors, usual] * time_value / relative_tolerance) ** (1 / usual) / ratio
     level = max(min(level, _HIGHEST_FIRST_LEVEL), _LEAST_LEVEL[factors], line.peclet)
-    nodes = method.max_nodes or _MOST_NODES[factors]
-    work = _MOST_WORK[factors] * max(nodes / _MOST_NODES[factors], 1)
-    if has_jumps(model) and not line.claim.note:
+    finer = (method.max_nodes / _USUAL_MAX_NODES[factors]) ** (1 / factors) if method.max_nodes else 1.0
+    nodes, work = round(_MOST_NODES[factors] * finer), _MOST_WORK[factors] * max(finer, 1) ** factors
+    if has_jumps(model) and not insists:
         if level > _HIGHEST_FIRST_LEVEL_WITH_JUMPS:
             return None
         work = _MOST_WORK_WITH_JUMPS[factors]
@@ -61,7 +63,7 @@ def refinement_of(
         highest,
         usual,
         level,
-        _MOST_LEVEL[factors],
+        _MOST_LEVEL[factors] * finer,
         nodes,
         work,
         reserve,

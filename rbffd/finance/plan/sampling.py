@@ -22,18 +22,27 @@ def samples_for(plan: Plan, models: dict[int, Model], tasks: Array, nodes: Array
             continue
         equation, spots = plan.equations[task.equation], nodes[task.first_node : task.stop_node]
         intervals = plan.intervals[equation.first_interval : equation.stop_interval]
-        starts, lengths = intervals["start"], intervals["end"] - intervals["start"]
-        count = 1
+        lengths, count = intervals["end"] - intervals["start"], 1
         if not model.constant_in_time:
             longest = max(math.sqrt(lengths.max() / lengths.sum()), _LEAST_SHARE)
             count = min(_LEAST_TIMES + math.ceil(_TIMES_AT_LEVEL_ONE * longest * task.level), _MOST_TIMES)
-        shares = (1 + np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
-        times = (starts[:, None] + lengths[:, None] * shares).ravel()
-        drift, covariance, rate = coefficients_over(model, spots[:, None], times)
-        block = np.empty((len(times), 3, len(spots)))
-        for row, each in enumerate((covariance / 2, drift, rate)):
-            block[:, row] = each.reshape(len(times), -1)
+        block = sampled(model, spots, sample_times(intervals, count))
         task.first_sample, task.samples = size, count
         blocks.append(block.ravel())
         size += block.size
     return np.concatenate(blocks)
+
+
+def sample_times(intervals: Array, count: int) -> Array:
+    """So many in each interval, end to end."""
+    shares = (1 + np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
+    return (intervals["start"][:, None] + (intervals["end"] - intervals["start"])[:, None] * shares).ravel()
+
+
+def sampled(model: Model, spots: Array, times: Array) -> Array:
+    """The diffusion, the drift and the rate, as (times, 3, spots)."""
+    drift, covariance, rate = coefficients_over(model, spots[:, None], times)
+    block = np.empty((len(times), 3, len(spots)))
+    for row, each in enumerate((covariance / 2, drift, rate)):
+        block[:, row] = each.reshape(len(times), -1)
+    return block

@@ -1,6 +1,6 @@
 """What `price` returns."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, Protocol
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from nodegen.nodes import Array
 from rbffd.errors import warn
+from rbffd.finance.results.buckets import BUCKETS
 from rbffd.finance.results.exercise_region import Intervals
 from rbffd.finance.results.sensitivities import ALWAYS, ON_REQUEST
 from rbffd.method import Method
@@ -39,8 +40,8 @@ class ExerciseRegion(NamedTuple):
 class _Errors(Mapping[str, Array]):
     """Each estimate is made when it is first read, since that of a sensitivity costs more solves."""
 
-    def __init__(self, source: Source, names: list[str], known: dict[str, Array]) -> None:
-        self._source = source
+    def __init__(self, estimate: Callable[[str], Array], names: list[str], known: dict[str, Array]) -> None:
+        self._estimate = estimate
         self._names = names
         self._known = known
 
@@ -48,7 +49,7 @@ class _Errors(Mapping[str, Array]):
         if name not in self._names:
             raise KeyError(f"{name!r} is not among {', '.join(self._names)}; ask for it with `greeks`")
         if name not in self._known:
-            self._known[name] = self._source.error(name)
+            self._known[name] = self._estimate(name)
         return self._known[name]
 
     def __contains__(self, name: object) -> bool:
@@ -74,7 +75,8 @@ class Result:
     cross_gamma: (points, factors, factors), all second derivatives by the spots and any other factors.
     theta: per year of calendar time.
     vega, rho: per unit of volatility and rate; None unless asked for.
-    sensitivities: by name, those to the other parameters and factors that were asked for.
+    sensitivities: by name, the other Greeks that were asked for.
+    buckets: by name, (points, *the shape of the values given): the derivative by each of those values.
     converged: whether every `error` is within `tol`, and every Greek that has a tolerance within that.
     tol: the tolerance of the value that was asked for, or the default.
     method: the method of the last solve, with its choices filled in.
@@ -91,6 +93,7 @@ class Result:
     vega: Array | None
     rho: Array | None
     sensitivities: dict[str, Array] = field(default_factory=dict)
+    buckets: Mapping[str, Array] = field(default_factory=dict)
     converged: bool
     tol: float
     method: Method = field(repr=False)
@@ -103,7 +106,25 @@ class Result:
     def errors(self) -> Mapping[str, Array]:
         """By name, an estimate of the absolute error of the value and of each Greek, shaped like it."""
         asked = [name for name in ON_REQUEST if getattr(self, name) is not None]
-        return _Errors(self._source, [*ALWAYS, *asked, *self.sensitivities], {"value": self.error})
+        return _Errors(self._source.error, [*ALWAYS, *asked, *self.sensitivities], {"value": self.error})
+
+    @cached_property
+    def bucket_errors(self) -> Mapping[str, Array]:
+        """By name, an estimate of the absolute error of the `buckets`, shaped like them."""
+        return _Errors(self._error_of_buckets, list(self.buckets), {})
+
+    def _error_of_buckets(self, name: str) -> Array:
+        return self._source.error(BUCKETS + name)
+
+    @property
+    def vanna(self) -> Array | None:
+        """The derivative of delta by the volatility, as vega has that; None unless asked for."""
+        return self.sensitivities.get("vanna")
+
+    @property
+    def volga(self) -> Array | None:
+        """That of vega."""
+        return self.sensitivities.get("volga")
 
     def at(self, spot: ArrayLike, **state: ArrayLike) -> "Result":
         """The result at other points: from the same solves if they are good enough there, and else from new ones."""

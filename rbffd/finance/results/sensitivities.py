@@ -7,13 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nodegen.nodes import Array
+from rbffd._support import checks
 from rbffd.errors import InputError, brief, unknown
 from rbffd.finance.market.curves import Curve
-from rbffd.finance.models.base import Model, asset_count
+from rbffd.finance.models.base import GriddedVolatility, Model, asset_count
 from rbffd.finance.models.scales import effects, neighbourhood
 
 ALWAYS = ("value", "delta", "gamma", "cross_gamma", "theta")
 ON_REQUEST = {"vega": "volatility", "rho": "rate"}  # with the parameter that each moves
+OF_SECOND_ORDER = {"vanna": "delta", "volga": "vega"}  # with the Greek of which each is the vega
+BY_VOLATILITY = ("vega", *OF_SECOND_ORDER)
 PREFIX = "model."  # for a parameter that has a Greek's name, as Heston's theta and rho have
 
 # Empirical. They bear on these Greeks alone, and on no price.
@@ -23,12 +26,38 @@ _DISTANCES = np.array([-1.0, 0.0, 1.0])
 
 
 class Shift(NamedTuple):
-    """size: a change in the parameter, or in one entry of it, that would change the price entirely."""
+    """size: a change in the parameter, or in one entry of it, that would change the price entirely.
+
+    of: what is differentiated by it: "value", "delta" or "vega".
+    bucket: if only one point of a curve or a table is moved, or one dividend, its position.
+    """
 
     parameter: str
     entry: int
     value: float
     size: float
+    of: str = "value"
+    bucket: int | None = None
+
+    def applied(self, model: Model, step: float) -> Model:
+        if self.bucket is None:
+            return model.shifted(self.parameter, step, self.entry)
+        if self.parameter == "dividends":
+            dividend = model.dividends[self.bucket]
+            changed = checks.amended(dividend, **{"cash" if dividend.cash else "proportion": dividend.amount + step})
+            return model._with(dividends=_replaced(tuple(model.dividends), self.bucket, changed))
+        if isinstance(model, GriddedVolatility) and self.parameter == "volatility":
+            return model.with_entry_moved(self.bucket, step)
+        given = getattr(model, self.parameter)
+        curve = given[self.entry] if isinstance(given, tuple) else given
+        curve = Curve(curve.times, _replaced(curve.values, self.bucket, curve.values[self.bucket] + step), curve.kind)
+        return model._with(
+            **{self.parameter: _replaced(given, self.entry, curve) if isinstance(given, tuple) else curve}
+        )
+
+
+def _replaced(entries: tuple[Any, ...], position: int, entry: Any) -> tuple[Any, ...]:
+    return (*entries[:position], entry, *entries[position + 1 :])
 
 
 def checked(model: Model, given: object, what: str = "greeks") -> tuple[str, ...]:
@@ -38,31 +67,43 @@ def checked(model: Model, given: object, what: str = "greeks") -> tuple[str, ...
     names: Iterable[str] = [given] if isinstance(given, str) else given
     if not names:
         return ()
-    own = [*_parameters(model), *(factor.name for factor in model.factors[asset_count(model) :])]
-    greeks = [*ALWAYS, *ON_REQUEST]
+    own = [*parameters_of(model), *(factor.name for factor in model.factors[asset_count(model) :])]
+    greeks = [*ALWAYS, *ON_REQUEST, *OF_SECOND_ORDER]
     known = [*greeks, *own, *(PREFIX + name for name in own)]
     for name in names:
         if not isinstance(name, str) or name not in known:
             raise unknown(what, name, [*greeks, *(PREFIX + each if each in greeks else each for each in own)])
+        if name in OF_SECOND_ORDER and asset_count(model) > 1:
+            raise InputError(f"{what}: {name} is for models of one asset")
     return tuple(dict.fromkeys(name for name in names if name not in ALWAYS))
 
 
 def factor_of(model: Model, name: str) -> int | None:
     """The factor by whose value today this Greek is a derivative, if it is one."""
     factors = [factor.name for factor in model.factors]
-    candidates = ("variance", "volatility") if name == "vega" else () if name == "rho" else (name.removeprefix(PREFIX),)
+    own = () if name == "rho" else (name.removeprefix(PREFIX),)
+    candidates = ("variance", "volatility") if name in BY_VOLATILITY else own
     return next((factors.index(each) for each in candidates if each in factors), None)
 
 
-def slope_factor(name: str, model: Model, states: Array) -> Array | float:
-    """What the derivative by the second factor is multiplied by, for this Greek: vega is by the root of a variance."""
-    return 2 * np.sqrt(states[:, 1]) if name == "vega" and model.factors[1].name == "variance" else 1.0
+def by_factor(name: str, factor: str, today: Array, slope: Array, cross: Array, curvature: Array) -> Array:
+    """A Greek, from the derivatives by a factor, by it and the spot, and twice by it. The same bounds its error.
+
+    factor, today: its name and its values. Vega, vanna and volga are by the root of a variance.
+    """
+    if name in BY_VOLATILITY and factor == "variance":
+        slope, cross, curvature = (
+            2 * np.sqrt(today) * slope,
+            2 * np.sqrt(today) * cross,
+            4 * today * curvature + 2 * slope,
+        )
+    return cross if name == "vanna" else curvature if name == "volga" else slope
 
 
 def shifts(model: Model, name: str, state: Array, deviation: Array, maturity: float) -> list[Shift]:
     """One for each entry of the parameter that this Greek moves."""
-    parameter = ON_REQUEST.get(name, name.removeprefix(PREFIX))
-    values = _parameters(model).get(parameter, [0.0] * (asset_count(model) if name == "vega" else 1))
+    parameter = "volatility" if name in BY_VOLATILITY else ON_REQUEST.get(name, name.removeprefix(PREFIX))
+    values = parameters_of(model).get(parameter, [0.0] * (asset_count(model) if name in BY_VOLATILITY else 1))
     states = neighbourhood(model, state, deviation, _DISTANCES)
     halfway = np.array([maturity / 2])
     unmoved = effects(model, states, halfway, deviation, maturity)
@@ -71,24 +112,31 @@ def shifts(model: Model, name: str, state: Array, deviation: Array, maturity: fl
         size = max(abs(value), _LEAST_SIZE)
         moved = effects(model.shifted(parameter, _TRIAL * size, entry), states, halfway, deviation, maturity)
         effect = float(np.abs(moved - unmoved).max()) / _TRIAL
-        found.append(Shift(parameter, entry, value, size / max(effect, 1)))
+        if name in OF_SECOND_ORDER and value == 0 and effect > _TRIAL**0.5:  # a surface, whose level is the size
+            value = size = size / effect
+            effect = 1.0
+        found.append(Shift(parameter, entry, value, size / max(effect, 1), OF_SECOND_ORDER.get(name, "value")))
     return found
 
 
-def _parameters(model: Model) -> dict[str, list[float]]:
+def _today(value: Any) -> Any:
+    return value if not isinstance(value, Curve) else value.values[0] if value.has_dates else value(0.0)
+
+
+def parameters_of(model: Model) -> dict[str, list[float]]:
     """The public attributes that are numbers, curves, or tuples of them; each with a value for every entry."""
     found = {}
     for name in dir(model):
         value: Any = (
-            None if name.startswith("_") or name in ("breakpoints", "times", "spots") else getattr(model, name, None)
+            None
+            if name.startswith("_") or name in ("breakpoints", "times", "spots", *model._not_parameters)
+            else getattr(model, name, None)
         )
         if name == "correlation" and isinstance(value, tuple) and np.ndim(value) == 2:
             value = tuple(np.array(value)[np.triu_indices(len(value), 1)])
         if name == "volatility" and (callable(value) or np.ndim(value) == 2):
             value = 0.0  # a surface, which is moved in parallel
-        entries = [
-            each(0.0) if isinstance(each, Curve) else each for each in (value if isinstance(value, tuple) else [value])
-        ]
+        entries = [_today(each) for each in (value if isinstance(value, tuple) else [value])]
         if entries and all(isinstance(each, Real) and not isinstance(each, bool) for each in entries):
             found[name] = entries
     return found

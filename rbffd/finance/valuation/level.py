@@ -47,9 +47,8 @@ class Level:
             }[name]
         factor = sensitivities.factor_of(self.model, name)
         assert factor is not None
-        if name == "vega" and self.model.factors[factor].name == "variance":  # by its root
-            return 2 * np.sqrt(states[:, [factor]]) * greeks.delta[:, [factor]]
-        return greeks.delta[:, [factor]]
+        derivatives = greeks.delta[:, factor], greeks.hessian[:, 0, factor], greeks.hessian[:, factor, factor]
+        return sensitivities.by_factor(name, self.model.factors[factor].name, states[:, factor], *derivatives)[:, None]
 
     def greeks(self, states: Array) -> Greeks:
         if self._latest is None or self._latest[0] is not states:
@@ -63,14 +62,20 @@ class Level:
         step = shift.size * self.valuation.shift_share / self.level
 
         def values(steps: int) -> Array:
-            if (shift, steps) not in self._moved:
-                moved = self.model.shifted(shift.parameter, steps * step, shift.entry)
-                moved = checks.amended(moved, breakpoints=self.model.breakpoints)
-                self._moved[shift, steps] = self.valuation.solve(moved, self.level, Stopwatch())
-            return _in_chunks(self._moved[shift, steps].values, states)
+            if (key := (shift._replace(of="value"), steps)) not in self._moved:
+                moved = checks.amended(shift.applied(self.model, steps * step), breakpoints=self.model.breakpoints)
+                self._moved[key] = self.valuation.solve(moved, self.level, Stopwatch()) if steps else self.function
+            function = self._moved[key]
+            return _in_chunks(
+                (lambda some: function.greeks(some).delta[:, 0]) if shift.of == "delta" else function.values, states
+            )
 
-        if 0 <= shift.value < step:  # a model may mean nothing with a parameter under 0
-            return (4 * values(1) - values(2) - 3 * self.read("value", states)) / (2 * step)
+        is_one_sided = 0 <= shift.value < step  # a model may mean nothing with a parameter under 0
+        if shift.of == "vega":
+            middle = int(is_one_sided)
+            return (values(middle + 1) - 2 * values(middle) + values(middle - 1)) / step**2
+        if is_one_sided:
+            return (4 * values(1) - values(2) - 3 * values(0)) / (2 * step)
         return (values(1) - values(-1)) / (2 * step)
 
 

@@ -1,0 +1,148 @@
+"""`calibrate`: from quotes to the parameters of a model."""
+
+import datetime
+import sys
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nodegen.nodes import Array
+from rbffd._support import checks
+from rbffd.errors import InputError, collected_warnings, warn
+from rbffd.finance.batch import is_list, pairs_of
+from rbffd.finance.calibration.descent import Descent
+from rbffd.finance.calibration.parameters import Parameters
+from rbffd.finance.calibration.prices import Pricer
+from rbffd.finance.calibration.quotes import column, fault_of, forwards_of
+from rbffd.finance.calibration.result import Calibration
+from rbffd.finance.dating import Contract, model_in_years, with_option_in_years
+from rbffd.finance.market.dates import Calendar
+from rbffd.finance.models.base import Model, asset_count
+from rbffd.finance.models.states import as_states
+from rbffd.finance.pricing import request_for
+from rbffd.finance.request import Request
+from rbffd.finance.support import check_supported
+from rbffd.method import DEFAULT_METHOD
+
+_MOST_NAMED = 5  # quotes in a warning
+_OF_THE_FORWARD = {"rate", "dividend_yield", "dividends"}
+
+
+def calibrate(
+    model: Model,
+    options: Sequence[Contract],
+    *,
+    spot: ArrayLike,
+    parameters: Sequence[str],
+    value: ArrayLike | None = None,
+    bid: ArrayLike | None = None,
+    ask: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    bounds: Mapping[str, Any] | None = None,
+    tol: float | None = None,
+    today: datetime.date | str | None = None,
+    day_count: str | None = None,
+    progress: bool = False,
+    **state: ArrayLike,
+) -> Calibration:
+    """Fit the named parameters so that Σ weight × (price - quote)² is least. The model and the state are the start.
+
+    parameters: names of the model's, or of factors such as `variance`. Each value of a curve or a table is fitted.
+    value, bid, ask: one for each option. Without `value` the quote is halfway from bid to ask.
+    weights: by default 1, or 1 / (ask - bid)² with those.
+    bounds: by name (lower, upper), within those of the model itself. Either may be None.
+    tol: of the prices, as in `price`.
+    progress: whether each step is told on standard error.
+
+    A quote that is missing, crossed or under its intrinsic value is left out, with a warning.
+    """
+    checks.instance("model", model, Model)
+    contracts = [each for _, each in pairs_of(model, options if is_list(options) else [options])]
+    calendar, states = Calendar(today, day_count), as_states(model, {"spot": spot, **state})
+    if len(states) > 1:
+        raise InputError(f"spot and the state give {len(states)} points; quotes are of one")
+    fitted = Parameters(model, states[0], parameters, bounds)
+    quotes, bids, asks, own_weights = _columns(len(contracts), value, bid, ask, weights)
+    tol = None if tol is None else checks.number("tol", tol, 0, above=True)
+    requests, left_out = _screened(fitted, contracts, np.array([quotes, bids, asks]), own_weights, tol, calendar)
+
+    used = list(requests)
+    tolerances = np.array([each.tolerance for each in requests.values()])
+    has_spreads = weights is None and bid is not None
+    scales = 1 / np.maximum((asks - bids)[used], tolerances) if has_spreads else np.sqrt(own_weights[used])
+
+    def report(stage: str, vector: Array, residuals: Array) -> None:
+        if progress:
+            values = "".join(
+                f", {name} {each:.5g}" for name, each in fitted.by_name(vector).items() if np.ndim(each) == 0
+            )
+            print(f"rbffd: {stage} prices: residuals {np.sqrt(np.mean(residuals**2)):.3g}{values}", file=sys.stderr)
+
+    pricer = Pricer(fitted, list(requests.values()), calendar)
+    descent = Descent(pricer, quotes[used], scales, tolerances, report)
+    with collected_warnings():  # of trials, which the user did not give
+        minimum = descent.minimum()
+    found_model, found_state = fitted.at(minimum.vector)
+    errors, values = descent.standard_errors(minimum), np.full(len(contracts), np.nan)
+    values[used] = minimum.values
+    is_loose = fitted.by_name(errors / fitted.sizes(minimum.vector))
+    if not minimum.is_reached:
+        warn("the calibration has not converged; try another start, or bounds, or fewer parameters")
+    for k, miss in list(pricer.misses.items())[:1]:
+        warn(f"{len(pricer.misses)} of the fitted prices are not within tol; at position {used[k]}, {miss}")
+    return Calibration(
+        model=found_model,
+        state={each.name: float(found_state[k]) for k, each in enumerate(model.factors) if k >= asset_count(model)},
+        parameters=fitted.by_name(minimum.vector),
+        errors=fitted.by_name(errors),
+        undetermined=[name for name, each in is_loose.items() if np.max(each) > 1],
+        values=values,
+        residuals=values - quotes,
+        converged=minimum.is_reached and not pricer.misses,
+        left_out=left_out,
+        _options={k: each.option for k, each in requests.items()},
+        _half_spreads=(asks - bids) / 2,
+    )
+
+
+def _columns(count: int, value: Any, bid: Any, ask: Any, weights: Any) -> tuple[Array, Array, Array, Array]:
+    """The quotes, the bids, the asks and the weights; each (count,)."""
+    if (bid is None) != (ask is None) or (value is None and bid is None):
+        raise InputError("calibrate needs value, or both bid and ask")
+    bids, asks = (
+        (column("value", value, count),) * 2 if bid is None else (column("bid", bid, count), column("ask", ask, count))
+    )
+    own_weights = column("weights", 1.0 if weights is None else weights, count)
+    if (own_weights < 0).any():
+        raise InputError(f"weights has {np.nanmin(own_weights):g}; none may be negative")
+    return (bids + asks) / 2 if value is None else column("value", value, count), bids, asks, own_weights
+
+
+def _screened(
+    fitted: Parameters, contracts: list[Contract], quotes: Array, weights: Array, tol: float | None, calendar: Calendar
+) -> tuple[dict[int, Request], dict[int, str]]:
+    """By position, the request of each good quote, and the fault of each other. quotes: (3, n), with bids and asks."""
+    model, state = model_in_years(fitted.model, calendar), fitted.state
+    forwards = None if _OF_THE_FORWARD.intersection(fitted.names) else forwards_of(model, state)
+    requests, left_out = {}, {}
+    for k, contract in enumerate(contracts):
+        try:
+            own, option = with_option_in_years(model, contract, calendar)
+            check_supported(own, option, DEFAULT_METHOD)
+            request = request_for(own, option, state[None], tol, DEFAULT_METHOD, ())
+            fault = fault_of(option, *quotes[:, k].tolist(), state[0], forwards, request.tolerance)
+        except InputError as problem:
+            fault = str(problem)
+        if fault or not 0 < weights[k] < np.inf:
+            left_out[k] = fault or f"its weight is {weights[k]:g}"
+        else:
+            requests[k] = request
+    named = "; ".join(f"at position {k}, {fault}" for k, fault in list(left_out.items())[:_MOST_NAMED])
+    named += f"; and {len(left_out) - _MOST_NAMED} more" * (len(left_out) > _MOST_NAMED)
+    if not requests:
+        raise InputError(f"none of the quotes can be used: {named}")
+    if left_out:
+        warn(f"{len(left_out)} of {len(contracts)} quotes are left out: {named}", stacklevel=3)
+    return requests, left_out

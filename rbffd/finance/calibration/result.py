@@ -1,0 +1,66 @@
+"""What `calibrate` returns."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from nodegen.nodes import Array
+from rbffd.finance.models.base import Model
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(eq=False, kw_only=True)
+class Calibration:
+    """Arrays have an entry for each option, which is NaN if its quote was left out.
+
+    model, state: as `price` takes them, with the fitted values; `price(fit.model, option, spot=spot, **fit.state)`.
+    parameters: by name, those values. errors: their standard errors.
+    undetermined: the names of those whose standard error is as large as they are.
+    values: the model's prices. residuals: those less the quotes.
+    converged: whether the fit is the best near it, and every price is within its tolerance.
+    left_out: by position, why each quote that was not used was not.
+    """
+
+    model: Model
+    state: dict[str, float]
+    parameters: dict[str, Any]
+    errors: dict[str, Any]
+    undetermined: list[str]
+    values: Array = field(repr=False)
+    residuals: Array = field(repr=False)
+    converged: bool
+    left_out: dict[int, str]
+    _options: dict[int, Any] = field(repr=False)  # by position, in years
+    _half_spreads: Array = field(repr=False)
+
+    def plot(self) -> "Figure":
+        """The quotes and the model's prices, and beside them the residuals; with a colour for each maturity."""
+        from matplotlib import colormaps, pyplot
+
+        figure = pyplot.figure(figsize=(11, 4.2), layout="constrained")
+        prices, misfits = figure.subplots(1, 2, sharex=True)
+        has_strikes = all(each.strike is not None for each in self._options.values())
+        places = {k: each.strike if has_strikes else k for k, each in self._options.items()}
+        series: dict[tuple[float, str], list[int]] = {}
+        for k in sorted(places, key=places.__getitem__):
+            series.setdefault((self._options[k].maturity, str(getattr(self._options[k], "payoff", ""))), []).append(k)
+        maturities, handles = sorted({maturity for maturity, _ in series}), {}
+        colours = dict(zip(maturities, colormaps["viridis"](np.linspace(0, 0.9, len(maturities))), strict=True))
+        for (maturity, _), own in sorted(series.items()):
+            x, style = [places[k] for k in own], {"color": colours[maturity], "linewidth": 1, "markersize": 3}
+            prices.plot(x, (self.values - self.residuals)[own], "o", **style)
+            (handles[f"{maturity:.3g}"],) = prices.plot(x, self.values[own], **style)
+            misfits.errorbar(x, self.residuals[own], self._half_spreads[own], fmt="o", **style)
+        misfits.axhline(0, color="black", linewidth=0.6)
+        label = "strike" if has_strikes else "position"
+        prices.set(xlabel=label, ylabel="price", title="Quotes (dots) and model (lines)")
+        misfits.set(
+            xlabel=label,
+            ylabel="model less quote",
+            title="Residuals" + ", with bid and ask" * bool(np.nanmax(self._half_spreads)),
+        )
+        figure.legend(handles.values(), handles, title="years", loc="outside right upper", ncols=1 + len(handles) // 16)
+        return figure
