@@ -1,6 +1,7 @@
 """SciPy's least squares, first on rough prices and then on exact ones; and how well the quotes fix its answer."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -11,12 +12,13 @@ from rbffd.errors import InputError, SolveError
 from rbffd.finance.calibration.prices import Pricer
 
 # It ends where a further step would move the prices by less than these shares: of the tolerance, or of the residuals.
-_EXACT_ENOUGH, _ROUGH_ENOUGH, _SHARE_OF_RESIDUALS = 0.2, 5.0, 0.03
+_ENOUGH = {"rough": 3.0, "fine": 0.05, "exact": 0.25}
+_SHARE_OF_RESIDUALS = 0.03
 _STALLED_SHARE = (
     0.2  # acceptance: of the residuals, if no step gains; the cost is then within 4% of what a step promised
 )
-_SAME_PLACE = 0.02  # speed: of their sizes; parameters that have moved less keep their derivatives
-_MOST_PRICINGS = {"rough": 60, "exact": 20}
+_SAME_PLACE = 0.05  # speed: of their sizes; parameters that have moved less keep their derivatives
+_MOST_PRICINGS = {("rough", "dogbox"): 15, ("rough", "trf"): 80, ("fine", "dogbox"): 5, ("exact", "dogbox"): 6, ("exact", "trf"): 15}
 
 
 class Minimum(NamedTuple):
@@ -47,8 +49,14 @@ class Descent:
         self.resolution = float(np.linalg.norm(scales * tolerances))
 
     def minimum(self) -> Minimum:
-        rough = self._descend("rough", self.pricer.rough, self.pricer.parameters.start, _ROUGH_ENOUGH, None)
-        return self._descend("exact", self.pricer.exact, rough.vector, _EXACT_ENOUGH, rough)
+        """SciPy's "dogbox" takes half the steps of its "trf" on Heston's model, but stalls in a flat valley."""
+        rough = self._descend("rough", "dogbox", self.pricer.parameters.start, None)
+        if not rough.is_reached:
+            rough = self._descend("rough", "trf", rough.vector, rough)
+        if self.pricer.is_on_a_plane:  # where an exact price costs ten fine ones
+            rough = self._descend("fine", "dogbox", rough.vector, rough)
+        exact = self._descend("exact", "dogbox", rough.vector, rough)
+        return exact if exact.is_reached else self._descend("exact", "trf", exact.vector, exact)
 
     def standard_errors(self, found: Minimum) -> Array:
         """Those of least squares. The noise is the scatter of the residuals, or at least the tolerance."""
@@ -59,40 +67,41 @@ class Descent:
         noise = max(scatter, self.resolution / np.sqrt(quotes))
         return sizes * np.linalg.norm(directions * noise / np.maximum(singular, 1e-3 * noise)[:, None], axis=0)
 
-    def _descend(
-        self, stage: str, prices: Callable[[Array], Array], start: Array, enough: float, earlier: Minimum | None
-    ) -> Minimum:
-        parameters, values, latest = self.pricer.parameters, {}, [earlier]
+    def _descend(self, stage: str, method: str, start: Array, earlier: Minimum | None) -> Minimum:
+        pricer, parameters = self.pricer, self.pricer.parameters
+        tried: list[Array] = []
+        accepted = [earlier] if earlier else []
 
-        def residuals(vector: Array) -> Array:
+        prices = {"rough": pricer.rough, "fine": pricer.fine, "exact": pricer.exact}[stage]
+
+        def residuals(coordinates: Array) -> Array:
             try:
-                values[vector.tobytes()] = prices(vector)
+                tried.append(prices(parameters.vector_at(coordinates, start)))
             except (InputError, SolveError):  # a trial that the model refuses makes SciPy take a shorter step
-                if not values:
+                if not tried:
                     raise
                 return np.full(len(self.quotes), np.nan)
-            return self.scales * (values[vector.tobytes()] - self.quotes)
+            return self.scales * (tried[-1] - self.quotes)
 
-        def jacobian(vector: Array) -> Array:
-            own, last = values[vector.tobytes()], latest[0]
-            self.report(stage, vector, own - self.quotes)
-            if last is not None and np.abs((vector - last.vector) / parameters.sizes(vector)).max() < _SAME_PLACE:
-                slopes = last.jacobian
+        def jacobian(coordinates: Array) -> Array:
+            """SciPy asks for it just after a trial that it accepts."""
+            vector = parameters.vector_at(coordinates, start)
+            self.report(stage, vector, tried[-1] - self.quotes)
+            if stage != "rough" and earlier and (np.abs(vector - earlier.vector) < _SAME_PLACE * parameters.sizes(vector)).all():
+                slopes = earlier.jacobian
             else:
-                slopes = self.scales[:, None] * self.pricer.jacobian(vector)
-            latest[0] = found = Minimum(vector.copy(), own, slopes, False)
-            if self._is_minimum(found, enough, _SHARE_OF_RESIDUALS):
+                slopes = self.scales[:, None] * pricer.jacobian(vector)
+            accepted.append(Minimum(vector, tried[-1], slopes, True))
+            enough = _ENOUGH["fine" if stage == "rough" and pricer.europeans else stage]
+            if self._is_minimum(accepted[-1], enough, _SHARE_OF_RESIDUALS):
                 raise _Reached
-            return slopes
+            return slopes * parameters.stretch(vector, start)
 
-        is_reached = True
-        try:
-            options = {"ftol": 1e-4, "xtol": 1e-5, "gtol": None, "max_nfev": _MOST_PRICINGS[stage]}
-            least_squares(residuals, start, jacobian, parameters.bounds, x_scale=parameters.sizes(start), **options)
-            is_reached = self._is_minimum(latest[0], 1.0, _STALLED_SHARE)
-        except _Reached:
-            pass
-        return latest[0]._replace(is_reached=is_reached)
+        with suppress(_Reached):
+            limits = {"ftol": 1e-4, "xtol": 1e-5, "gtol": None, "max_nfev": _MOST_PRICINGS[stage, method]}
+            least_squares(residuals, np.ones(len(start)), jacobian, parameters.coordinates(parameters.bounds, start), method, x_scale=1.0, **limits)
+            return accepted[-1]._replace(is_reached=self._is_minimum(accepted[-1], 1.0, _STALLED_SHARE))
+        return accepted[-1]
 
     def _is_minimum(self, point: Minimum, enough: float, share: float) -> bool:
         """By how far the best step within the bounds would move the prices, if they were linear."""

@@ -3,6 +3,7 @@
 import datetime
 import sys
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ from rbffd.finance.support import check_supported
 from rbffd.method import DEFAULT_METHOD
 
 _MOST_NAMED = 5  # quotes in a warning
+_FOR_AMERICANS_ON_A_PLANE = 10  # times the default tolerance: a cent takes a tenth of a second, but a tenth of it seconds
 _OF_THE_FORWARD = {"rate", "dividend_yield", "dividends"}
 
 
@@ -53,7 +55,7 @@ def calibrate(
     value, bid, ask: one for each option. Without `value` the quote is halfway from bid to ask.
     weights: by default 1, or 1 / (ask - bid)² with those.
     bounds: by name (lower, upper), within those of the model itself. Either may be None.
-    tol: of the prices, as in `price`.
+    tol: of the prices, as in `price`. For American options under two factors its default is ten times as large.
     progress: whether each step is told on standard error.
 
     A quote that is missing, crossed or under its intrinsic value is left out, with a warning.
@@ -132,6 +134,9 @@ def _screened(
             own, option = with_option_in_years(model, contract, calendar)
             check_supported(own, option, DEFAULT_METHOD)
             request = request_for(own, option, state[None], tol, DEFAULT_METHOD, ())
+            if len(state) == 2 and getattr(option, "exercise", "") == "american":
+                looser = _FOR_AMERICANS_ON_A_PLANE if tol is None else 1
+                request = replace(request, tolerance=looser * request.tolerance, insists_on_plan=True)
             fault = fault_of(option, *quotes[:, k].tolist(), state[0], forwards, request.tolerance)
         except InputError as problem:
             fault = str(problem)

@@ -17,7 +17,8 @@ from rbffd.finance.results.buckets import buckets_of
 from rbffd.finance.results.sensitivities import PREFIX, Shift, parameters_of
 from rbffd.finance.smile.surface import ImpliedSurface
 
-_POSITIVE, _ANY = (0.0, math.inf), (-math.inf, math.inf)
+_POSITIVE = (1e-4, math.inf)  # at 0 itself, a price may not feel the parameter, which could then never leave it
+_ANY = (-math.inf, math.inf)
 _RANGES_IN_ANY_MODEL = dict.fromkeys(("volatility", "dividends"), _POSITIVE)
 _RANGES = {
     **_RANGES_IN_ANY_MODEL,
@@ -72,6 +73,25 @@ class Parameters:
     def sizes(self, vector: Array) -> Array:
         """For each entry, a change that would make it another value altogether."""
         return np.maximum(np.abs(vector), _LEAST_SIZE)
+
+    def coordinates(self, vector: Array, origin: Array) -> Array:
+        """Those in which the fit takes its steps. They are 1 at the origin, and logarithms of what must be positive."""
+        is_positive = self.bounds[0] > 0
+        ratios = np.where(is_positive, vector, 1.0) / np.where(is_positive, origin, 1.0)
+        return 1 + np.where(is_positive, np.log(ratios), (vector - origin) / self._units(origin))
+
+    def vector_at(self, coordinates: Array, origin: Array) -> Array:
+        moves, is_positive = coordinates - 1, self.bounds[0] > 0
+        vector = np.where(is_positive, origin * np.exp(moves * is_positive), origin + moves * self._units(origin))
+        return vector.clip(*self.bounds)
+
+    def stretch(self, vector: Array, origin: Array) -> Array:
+        """The derivative of each entry by its coordinate."""
+        return np.where(self.bounds[0] > 0, vector, self._units(origin))
+
+    def _units(self, origin: Array) -> Array:
+        widths = self.bounds[1] - self.bounds[0]
+        return np.maximum(self.sizes(origin), np.where(np.isfinite(widths), np.minimum(widths / 4, 1.0), 0.0))
 
     def by_name(self, vector: Array) -> dict[str, Any]:
         """A number for each parameter, or a flat array if it has several values."""

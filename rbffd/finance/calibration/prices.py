@@ -6,31 +6,28 @@ The derivatives are differences on the same nodes and steps, so they are smooth 
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from nodegen.nodes import Array
+from rbffd.finance.calibration.europeans import Europeans
 from rbffd.finance.calibration.parameters import Parameters
-from rbffd.finance.calibration.quotes import forwards_of, is_vanilla
+from rbffd.finance.calibration.quotes import is_vanilla
 from rbffd.finance.dating import model_in_years, with_option_in_years
 from rbffd.finance.engine.run import run_once
 from rbffd.finance.market.dates import Calendar
-from rbffd.finance.models.base import Model, coefficients, curve_times, has_jumps
-from rbffd.finance.models.scales import deviations
+from rbffd.finance.models.base import Model, curve_times
 from rbffd.finance.plan.lowering import lowered, moved_terms
 from rbffd.finance.plan.records import SLOPE, VALUE
 from rbffd.finance.request import Request
 from rbffd.finance.results.result import shortfall
 from rbffd.finance.sharing import families_of, merged, scale_factors, shared_answers
-from rbffd.finance.smile.forward_equation import ForwardCurve, ForwardEquation
 
 _STEP = 1e-3  # of a parameter's size, on the same nodes
 _WIDE_STEP = 2e-2  # between prices that have nodes of their own, and so an error of their own
 _ROUGH_LEVEL = 4.0  # speed, measured: prices are then right to about a cent in a hundred, and derivatives to a percent
-_ROUGH_TOLERANCE = 10  # times the tolerance: it sets how far the nodes reach
-_FORWARD_STEPS = 8  # to the last maturity, over each of which the local volatility is held
-_FORWARD_CROWDING = 0.5
-_LEAST_VOLATILITY = 1e-3
+_FINE_LEVEL = 9.0  # and to a tenth of that
 
 
 class Pricer:
@@ -39,6 +36,9 @@ class Pricer:
     def __init__(self, parameters: Parameters, requests: Sequence[Request], calendar: Calendar) -> None:
         self.parameters, self.requests, self.calendar = parameters, requests, calendar
         self.misses: dict[int, str] = {}
+        options: list[Any] = [each.option for each in requests]
+        are_european = all(is_vanilla(each) and each.exercise == "european" and each.strike > 0 for each in options)
+        self.europeans = Europeans(options) if are_european else None
 
     def exact(self, vector: Array) -> Array:
         """(quotes,). It leaves in `misses` why any is not within its tolerance."""
@@ -50,37 +50,43 @@ class Pricer:
         return np.array([each.value[0] for each in results])  # type: ignore[union-attr]
 
     def rough(self, vector: Array) -> Array:
-        return self._rough(vector, [])[:, 0]
+        return self._rough(vector, [], _ROUGH_LEVEL)[:, 0]
+
+    def fine(self, vector: Array) -> Array:
+        return self._rough(vector, [], _FINE_LEVEL)[:, 0]
+
+    @property
+    def is_on_a_plane(self) -> bool:
+        return len(self.parameters.state) == 2 and self.europeans is None
 
     def jacobian(self, vector: Array) -> Array:
         """(quotes, parameters)."""
         sizes, (lower, upper) = self.parameters.sizes(vector), self.parameters.bounds
         room = np.where(upper - vector >= np.minimum(vector - lower, sizes), upper - vector, lower - vector)
-        table = self._rough(vector, (room / 2).clip(-_STEP * sizes, _STEP * sizes))
-        return table[:, 1:]
+        return self._rough(vector, (room / 2).clip(-_STEP * sizes, _STEP * sizes), _ROUGH_LEVEL)[:, 1:]
 
-    def _rough(self, vector: Array, steps: Sequence[float] | Array) -> Array:
+    def _rough(self, vector: Array, steps: Sequence[float] | Array, level: float) -> Array:
         """(quotes, 1 + steps): the prices, and their derivatives by differences over these steps."""
-        requests = self._requests(vector)
-        moved = [self._at(vector + step * (np.arange(len(vector)) == k))[0] for k, step in enumerate(steps)]
-        models, state = [requests[0].model, *moved], requests[0].states[0]
-        if _has_forward_equation(requests) and all(forwards := [forwards_of(each, state) for each in models]):
-            return _differenced(_by_forward_equation(requests, models, forwards), steps)
-        table = self._by_plans(requests, moved, steps)
+        vectors = [vector, *(vector + np.diag(steps))] if len(steps) else [vector]
+        models, states = zip(*map(self._at, vectors), strict=True)
+        if self.europeans and (prices := self.europeans.prices(models, states)) is not None:
+            return _differenced(prices, steps)
+        self.europeans = None
+        table = self._by_plans(self._requests(vector), list(models[1:]), steps, level)
         if len(left := np.flatnonzero(np.isnan(table[:, 0]))):
             others = Pricer(self.parameters, [self.requests[k] for k in left], self.calendar)
             wide = np.multiply(steps, _WIDE_STEP / _STEP)
-            vectors = [vector, *(vector + step * (np.arange(len(vector)) == k) for k, step in enumerate(wide))]
+            vectors = [vector, *(vector + np.diag(wide))] if len(wide) else [vector]
             table[left] = _differenced(np.column_stack([others.exact(each) for each in vectors]), wide)
         return table
 
-    def _by_plans(self, requests: list[Request], moved: list[Model], steps: Sequence[float] | Array) -> Array:
+    def _by_plans(self, requests: list[Request], moved: list[Model], steps: Sequence[float] | Array, level: float) -> Array:
         """The same, with NaN for those that no plan holds."""
         table, axes = np.full((len(requests), 1 + len(steps)), np.nan), self.parameters.axes
         contracts, members = [], []
         for family in families_of(requests):
             request = merged([requests[k] for k in family])
-            request = replace(request, tolerance=_ROUGH_TOLERANCE * request.tolerance, insists_on_plan=True)
+            request = replace(request, insists_on_plan=True)
             if contract := lowered(request):
                 terms, units = list(contract.terms), list(contract.units)
                 changes = curve_times(contract.model, request.option.maturity)
@@ -95,7 +101,7 @@ class Pricer:
         if not contracts:
             return table
         together = [[each] for each in contracts] if contracts[0].second else [contracts]
-        readings = np.vstack([run_once(each, _ROUGH_LEVEL) for each in together])
+        readings = np.vstack([run_once(each, level) for each in together])
         readings *= np.array(
             [scale_factors(requests[k], requests[family[0]])[1] for family in members for k in family]
         )[:, None]
@@ -122,32 +128,3 @@ class Pricer:
 
 def _differenced(prices: Array, steps: Sequence[float] | Array) -> Array:
     return np.column_stack([prices[:, 0], (prices[:, 1:] - prices[:, :1]) / steps])
-
-
-def _has_forward_equation(requests: list[Request]) -> bool:
-    model, options = requests[0].model, [each.option for each in requests]
-    are_european = all(is_vanilla(each) and each.exercise == "european" and each.strike > 0 for each in options)  # type: ignore
-    return are_european and len(model.factors) == 1 and not has_jumps(model)
-
-
-def _by_forward_equation(requests: list[Request], models: list[Model], forwards: list[ForwardCurve]) -> Array:
-    """(quotes, models), from one solve for each model."""
-    options, state = [each.option for each in requests], requests[0].states[0]
-    maturities, strikes = np.array([(each.maturity, each.strike) for each in options]).T
-    is_put, horizon = np.array([getattr(each, "payoff", "") == "put" for each in options]), maturities.max()
-    least, most = (deviations(models[0], state, each)[0] / state[0] for each in (maturities.min(), horizon))
-    equation = ForwardEquation(least, 2 * max(least, most), _FORWARD_CROWDING)
-    stops = sorted({*maturities, *curve_times(models[0], horizon), *np.linspace(0, horizon, _FORWARD_STEPS + 1)})
-    prices = np.empty((len(options), len(models)))
-    for column, (model, curve) in enumerate(zip(models, forwards, strict=True)):
-        calls, own_forwards = equation.payoff[:, None], np.exp(curve.log_forward(maturities))
-        x = strikes / own_forwards
-        readers, found = equation.reader(x).toarray(), np.empty(len(x))
-        for start, end in itertools.pairwise(stops):
-            middle = (start + end) / 2
-            spots = equation.nodes * np.exp(curve.log_forward(np.array(middle)))
-            volatility = np.sqrt(coefficients(model, spots[:, None], middle).covariance[0, 0]) / spots
-            calls = equation.advance(calls, np.maximum(volatility, _LEAST_VOLATILITY), start, end, curve.drops)
-            found[maturities == end] = readers[maturities == end] @ calls[:, 0]
-        prices[:, column] = curve.discount(maturities) * own_forwards * (found - is_put * (1 - x))
-    return prices

@@ -63,8 +63,9 @@ def fault_of(
 
 def forwards_of(model: Model, state: Array) -> ForwardCurve | None:
     """None unless the spot grows in proportion to itself, and growth and rate depend on nothing but their curves."""
-    is_known = isinstance(model, SingleAsset) or model.constant_in_time
-    if not is_known or asset_count(model) > 1 or not has_positive_spots(model):
+    if type(model).__module__.startswith("rbffd.") and isinstance(model, SingleAsset):
+        return ForwardCurve(model, state)
+    if not model.constant_in_time or asset_count(model) > 1 or not has_positive_spots(model):
         return None
     states = np.outer([0.5, 1.0, 2.0], state)
     if not Forwards(model, 1.0, states, np.arange(len(state)) == 0).is_exact:

@@ -14,6 +14,11 @@ _LEAST_DENSITY = np.exp(-(FARTHEST**2) / 2) / np.sqrt(2 * np.pi)
 _MOST_ITERATIONS, _SETTLED = 40, 1e-9  # of Newton's method, in volatility
 
 
+def black_call(x: Array, deviations: Array) -> Array:
+    d = -np.log(x) / deviations + deviations / 2
+    return ndtr(d) - x * ndtr(d - deviations)
+
+
 class Targets(NamedTuple):
     """prices, vegas: of the options out of the money. intrinsic: what a call is worth beyond those."""
 
@@ -47,9 +52,9 @@ class Convention:
 
     def targets(self, times: Array, x: Array, volatilities: Array) -> Targets:
         """For quotes (n,) at x = strike / forward."""
-        deviations, signs = volatilities * np.sqrt(times), np.where(x < 1, -1.0, 1.0)
+        deviations = volatilities * np.sqrt(times)
         d = -np.log(x) / deviations + deviations / 2
-        prices = signs * (ndtr(signs * d) - x * ndtr(signs * (d - deviations)))
+        prices = np.minimum(x, 1) * black_call(np.maximum(x, 1 / x), deviations)  # a put is a call on the inverse
         vegas, intrinsic = np.sqrt(times / (2 * np.pi)) * np.exp(-(d**2) / 2), np.maximum(1 - x, 0.0)
         if len(solved := np.flatnonzero(times >= min(self.drops, default=np.inf))):
             equation, readers = self.equation, self.equation.reader(x[solved]).toarray()
