@@ -10,11 +10,11 @@ if TYPE_CHECKING:
 
 __all__ = [  # noqa: F405
     "AccuracyWarning", "Autocallable", "Barrier", "Bates", "BlackScholes", "CEV", "Condition", "Curve", "D",
-    "Dirichlet", "Dividend", "Event", "Factor", "Heston", "ImpliedSurface", "InputError", "Kernel", "LocalVolatility", "Merton", "Method",
-    "Model", "MultiBlackScholes", "Neumann", "Nonlinear", "Note", "Operator", "Option", "Periodic", "Piecewise",
-    "Problem", "Result", "Robin", "SABR", "Solution", "SolveError", "assemble", "calibrate", "eigenmodes", "factorized",
-    "implied_volatility", "laplacian", "normal_derivative", "price", "price_book", "price_job", "read_job", "solve",
-    "weight_matrix",
+    "Dirichlet", "Dividend", "Event", "Factor", "Heston", "ImpliedSurface", "InputError", "Kernel", "LocalVolatility",
+    "Merton", "Method", "Model", "MultiBlackScholes", "Neumann", "Nonlinear", "Note", "Operator", "Option", "Periodic",
+    "Piecewise", "Problem", "Result", "Robin", "SABR", "Solution", "SolveError", "assemble", "calibrate", "eigenmodes",
+    "factorized", "implied_volatility", "laplacian", "normal_derivative", "price", "price_book", "price_job",
+    "price_ladder", "read_job", "solve", "totals", "weight_matrix",
 ]  # fmt: skip
 
 

@@ -9,6 +9,8 @@ from rbffd.equations.problem import Event, Problem
 from rbffd.errors import AccuracyWarning, InputError, SolveError
 from rbffd.files.book import price_book
 from rbffd.files.job_file import read_job
+from rbffd.files.ladder import price_ladder
+from rbffd.files.totals import totals
 from rbffd.finance.calibration.fitting import calibrate
 from rbffd.finance.contracts.autocallable import Autocallable
 from rbffd.finance.contracts.note import Note

@@ -16,7 +16,7 @@ LAYERS = [
     *("rbffd.finance." + name for name in ("buckets", "notes", "answers")),
     *(
         "rbffd.finance." + name
-        for name in ("sharing", "support", "batch", "pricing", "implied", "smile", "calibration", "job")
+        for name in ("sharing", "scenarios", "support", "batch", "pricing", "implied", "smile", "calibration", "job")
     ),
     *("rbffd." + name for name in ("files", "study", "_public", "cli", "__main__")),
 ]

@@ -35,23 +35,55 @@ def _parser() -> argparse.ArgumentParser:
         where.add_argument("--workers", type=int, metavar="N", help="local processes (default: one for each core)")
         where.add_argument("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
 
+    def add_columns(added: argparse.ArgumentParser) -> None:
+        added.add_argument("--encoding", help="of a CSV file, if it is neither Unicode nor Windows-1252")
+        summary = "read a column as this key; repeat it for more"
+        added.add_argument("--column", action="append", default=[], metavar="HEADER=KEY", help=summary)
+
+    def add_book(added: argparse.ArgumentParser) -> None:
+        added.add_argument("book", help="a CSV or .xlsx file with one contract in each row")
+        add_columns(added)
+        added.add_argument("--today", metavar="DATE", help="for rows with dates, as 2027-03-19")
+        added.add_argument("--holidays", metavar="FILE", help="a text file with one date in each line")
+        add_workers(added)
+
     price = command("price", "price a job file", "pricing")
     price.add_argument("job", help="a TOML or JSON file")
     price.add_argument("--json", action="store_true", help="print the result as a JSON object")
     book = command("book", "price a book of contracts; the same command resumes an interrupted run", "pricing")
-    book.add_argument("book", help="a CSV or .xlsx file with one contract in each row")
+    add_book(book)
     book.add_argument("-o", "--output", required=True, help="the CSV or .xlsx file to write")
-    book.add_argument("--encoding", help="of the book, if it is neither Unicode nor Windows-1252")
     book.add_argument(
-        "--column",
-        action="append",
-        default=[],
-        metavar="HEADER=KEY",
-        help="read a column as this key; repeat it for more",
+        "--greeks", nargs="+", default=[], metavar="NAME", help="further columns: vega, rho, vanna, volga"
     )
-    book.add_argument("--greeks", nargs="+", default=[], metavar="NAME", help="further columns: vega, rho")
-    book.add_argument("--today", metavar="DATE", help="for rows with dates, as 2027-03-19")
-    add_workers(book)
+    book.add_argument(
+        "--positions", action="store_true", help="further columns: each result times quantity and multiplier"
+    )
+    book.add_argument("--totals", nargs="*", metavar="COLUMN", help="add up the positions, by these columns if any")
+    ladder = command("ladder", "value a book's positions under shifts of the spots and the volatilities", "pricing")
+    add_book(ladder)
+    ladder.add_argument("-o", "--output", help="a CSV or .xlsx file to write")
+    ladder.add_argument(
+        "--spots", type=float, nargs="+", default=[0.0], metavar="SHIFT", help="relative, as -0.1 0 0.1"
+    )
+    ladder.add_argument(
+        "--volatilities", type=float, nargs="+", default=[0.0], metavar="SHIFT", help="absolute, as -0.02 0 0.02"
+    )
+    ladder.add_argument(
+        "--by", nargs="+", default=[], metavar="COLUMN", help="a ladder for each value of these columns"
+    )
+    calibrate = command("calibrate", "fit the model of a job to quotes", "calibration")
+    calibrate.add_argument("job", help="a TOML or JSON file with the model to start from, and the spot")
+    calibrate.add_argument(
+        "quotes", help="a CSV or .xlsx file with an option in each row, and its value or bid and ask"
+    )
+    calibrate.add_argument("-p", "--parameters", nargs="+", required=True, metavar="NAME", help="those to fit")
+    calibrate.add_argument("--bounds", nargs="+", default=[], metavar="NAME=LOWER:UPPER", help="either may be left out")
+    calibrate.add_argument("-o", "--output", help="the job to write, with the fitted model (.toml, .json)")
+    calibrate.add_argument(
+        "--figure", metavar="FILE", help="the picture of the fit; by default a .png beside the output"
+    )
+    add_columns(calibrate)
     for name, summary in (
         ("converge", "compare the error of the node layouts as they are refined"),
         ("condition", "compare the condition numbers of the node layouts"),

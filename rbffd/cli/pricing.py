@@ -6,11 +6,14 @@ import math
 import sys
 from collections import Counter
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
-from rbffd._support.table import Table, rows_of
+import numpy as np
+
+from rbffd._support.table import PathLike, Table, rows_of
 from rbffd.errors import InputError, brief
-from rbffd.files.job_file import read_job
+from rbffd.files.job_file import read_holidays, read_job
 from rbffd.finance.job import Job, as_job
 from rbffd.finance.results.result import Result
 from rbffd.method import chosen_fields
@@ -28,14 +31,20 @@ def price(arguments: argparse.Namespace) -> int:
 
 def book(arguments: argparse.Namespace) -> int:
     from rbffd.cli.workers import chosen_executor
-    from rbffd.files.book import TOTAL, checked_greeks, price_rows
-    from rbffd.files.book_file import read_book
+    from rbffd.files.book import check_output, checked_greeks, opened, price_rows
+    from rbffd.files.book_batch import TOTAL
+    from rbffd.files.other_columns import columns_named
+    from rbffd.files.totals import totals_of_book
 
-    greeks = checked_greeks(arguments.greeks)
-    read = read_book(arguments.book, arguments.encoding, dict(map(_header_and_key, arguments.column)))
+    greeks, has_totals = checked_greeks(arguments.greeks), arguments.totals is not None
+    given = arguments.encoding, columns_of(arguments), arguments.today, _holidays(arguments)
+    read, sizes = opened(arguments.book, *given, has_positions=arguments.positions or has_totals)
+    if has_totals:
+        groups, beside = columns_named(read, arguments.totals), Path(arguments.output)
+        check_output(arguments.book, beside := beside.with_stem(f"{beside.stem}-totals"))
     print(f"rbffd: {read.summary()}", file=sys.stderr)
     with chosen_executor(arguments) as executor:
-        outcomes = price_rows(read, arguments.book, arguments.output, executor, greeks, arguments.today)
+        outcomes = price_rows(read, arguments.book, arguments.output, executor, greeks, sizes)
     counts = Counter[str]()
     notes: dict[str, list[str]] = {"failed": [], "warned": []}
     for row, (place, (*_, status)) in enumerate(zip(read.places(), outcomes, strict=True), 1):
@@ -50,7 +59,51 @@ def book(arguments: argparse.Namespace) -> int:
         print(f"rbffd: and {more} more rows; see their status", file=sys.stderr)
     priced = counts["ok"] + counts["warned"]
     print(f"{priced} of {priced + counts['failed']} rows priced, in {arguments.output}")
+    if has_totals:
+        _publish(totals_of_book(read, outcomes, greeks, groups), beside)
     return 1 if counts["failed"] else 0
+
+
+def ladder(arguments: argparse.Namespace) -> int:
+    from rbffd.cli.workers import chosen_executor
+    from rbffd.files.book import check_output
+    from rbffd.files.ladder import price_ladder
+
+    if arguments.output:
+        check_output(arguments.book, arguments.output)
+    chosen = {name: getattr(arguments, name) for name in ("spots", "volatilities", "by", "encoding", "today")}
+    with chosen_executor(arguments) as executor:
+        table = price_ladder(
+            arguments.book, **chosen, executor=executor, columns=columns_of(arguments), holidays=_holidays(arguments)
+        )
+    _publish(table, arguments.output)
+    return 0 if all(row["status"] == "ok" for row in table) else 1
+
+
+def _publish(table: Table, output: PathLike | None) -> None:
+    from rbffd.files.workbook import is_workbook, write_workbook
+
+    print(
+        Table(
+            {name: f"{each:z,.4f}" if isinstance(each, float) else each for name, each in row.items()} for row in table
+        )
+    )
+    if output and is_workbook(output):
+        write_workbook(
+            output, table.columns, ([None if each != each else each for each in row.values()] for row in table)
+        )
+    elif output:
+        table.to_csv(output)
+    if output:
+        print(f"written to {output}")
+
+
+def _holidays(arguments: argparse.Namespace) -> list[str] | None:
+    return None if arguments.holidays is None else read_holidays(arguments.holidays)
+
+
+def columns_of(arguments: argparse.Namespace) -> dict[str, str]:
+    return dict(map(_header_and_key, arguments.column))
 
 
 def _header_and_key(given: str) -> tuple[str, str]:
@@ -71,6 +124,7 @@ def _as_json(result: Result) -> str:
     rest = {
         "sensitivities": lists(result.sensitivities),
         "errors": lists(result.errors),
+        **({"buckets": lists(result.buckets), "bucket_errors": lists(result.bucket_errors)} if result.buckets else {}),
         "converged": result.converged,
         "tol": result.tol,
         "method": chosen_fields(result.method),
@@ -96,4 +150,11 @@ def _as_text(job: Job, result: Result) -> str:
     stepper = f"{method.steps} steps" if method.stepper == "auto" else method.stepper
     how = f"{method.space} space, {method.nodes:,} nodes, {stepper}" if method.nodes else "no solve was needed"
     table = Table(rows_of(columns))
-    return f"{table}\n{'one solve, so no error estimate' if job.method.nodes else verdict}; {how}"
+    lines = [str(table), f"{'one solve, so no error estimate' if job.method.nodes else verdict}; {how}"]
+    for name, buckets in result.buckets.items():
+        for state, own, errors in zip(job.states, buckets, result.bucket_errors[name], strict=True):
+            lines.append(
+                f"\nby {name}, at {', '.join(f'{x:g}' for x in state)}; errors up to {errors.max(initial=0):.1e}"
+            )
+            lines += [" ".join(f"{each:z9.4f}" for each in row) for row in np.atleast_2d(own)]
+    return "\n".join(lines)

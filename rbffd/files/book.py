@@ -13,16 +13,16 @@ from rbffd._support import checks
 from rbffd._support.parallel import completed, progress
 from rbffd._support.table import PathLike, Table
 from rbffd.errors import InputError, warn
-from rbffd.files.book_batch import Batch, Outcome, batches, failure
+from rbffd.files.book_batch import SURPLUS, TOTAL, Batch, Outcome, batches, failure
 from rbffd.files.book_columns import ON_REQUEST
 from rbffd.files.book_file import Book, read_book
+from rbffd.files.book_names import HOLIDAYS
 from rbffd.files.book_output import as_table, check_fits, write_book
 from rbffd.files.journal import Journal
+from rbffd.files.other_columns import apart_from
+from rbffd.files.positions import SIZES, Sizes, added_names
 from rbffd.files.spool import Spool, windows_of
-from rbffd.finance.market.dates import as_date
-
-TOTAL = "skipped: a total"
-_SURPLUS = "the row has more cells than the header; a decimal comma needs quotes or semicolons"
+from rbffd.finance.market.dates import Calendar, as_date
 
 
 def price_book(
@@ -34,6 +34,8 @@ def price_book(
     columns: Mapping[str, str | None] | None = None,
     greeks: Sequence[str] = (),
     today: datetime.date | str | None = None,
+    holidays: Sequence[datetime.date | str] | None = None,
+    positions: bool = False,
 ) -> Table:
     """Price a CSV file, an .xlsx workbook, a pandas DataFrame or a list of dicts, with one contract in each row.
 
@@ -45,15 +47,34 @@ def price_book(
     executor: where to price; by default on the local cores.
     encoding: that of a CSV file, if it is neither Unicode nor Windows-1252.
     columns: the key that each of your own headers stands for, or None to pass that column through.
-    greeks: "vega", "rho" or both, as further columns.
-    today: for the rows that have dates, but none of their own for today.
+    greeks: any of "vega", "rho", "vanna" and "volga", as further columns.
+    today: for the rows that have dates, but none of their own for today. holidays: as in `price`.
+    positions: whether to add each result times the columns quantity and multiplier, as position_value and so on.
     """
     greeks = checked_greeks(greeks)
-    read = read_book(book, encoding, columns)
+    read, sizes = opened(book, encoding, columns, today, holidays, has_positions=positions)
     if not read.is_plain:
         print(f"rbffd: {read.summary()}", file=sys.stderr)
-    outcomes = list(price_rows(read, book, output, executor, greeks, today))
-    return as_table(read, outcomes, greeks, getattr(book, "index", None) if hasattr(book, "itertuples") else None)
+    outcomes = list(price_rows(read, book, output, executor, greeks, sizes))
+    return as_table(
+        read,
+        outcomes,
+        added_names(greeks, sizes),
+        getattr(book, "index", None) if hasattr(book, "itertuples") else None,
+    )
+
+
+def opened(
+    source: Any, encoding: str | None, columns: Any, today: Any, holidays: Any, *, has_positions: bool
+) -> tuple[Book, Sizes | None]:
+    """A book with what the caller gives for all of its rows; and the sizes of its positions, if those are wanted."""
+    columns, own = apart_from(columns, SIZES)
+    book = read_book(source, encoding, columns)
+    if today is not None:
+        book.implied["today"] = str(as_date("today", today))
+    if holidays is not None:
+        book.implied[HOLIDAYS] = "|".join(map(str, Calendar(holidays=holidays).business.holidays)) or "|"
+    return book, Sizes(book, own) if has_positions else None
 
 
 def checked_greeks(given: Any) -> tuple[str, ...]:
@@ -63,24 +84,31 @@ def checked_greeks(given: Any) -> tuple[str, ...]:
 
 
 def price_rows(
-    book: Book, source: Any, output: PathLike | None, executor: Executor | None, greeks: tuple[str, ...], today: Any
+    book: Book,
+    source: Any,
+    output: PathLike | None,
+    executor: Executor | None,
+    greeks: tuple[str, ...],
+    sizes: Sizes | None,
 ) -> Spool[Outcome]:
     """The outcome of each row. source: what the book was read from."""
-    if today is not None:
-        book.implied["today"] = str(as_date("today", today))
     if output is None:
-        return _priced(book, greeks, executor, None)
-    _check_output(source, output)
+        return _with_positions(book, _priced(book, greeks, executor, None), sizes)
+    check_output(source, output)
     check_fits(book, output)
     with Journal(output, book.mark, greeks) as journal:
         if journal.finished and (done := sum(bool(journal.get(book.cells(line))) for line in book)):
             print(f"rbffd: resuming; {done} of {len(book)} rows are done", file=sys.stderr)
-        outcomes = _priced(book, greeks, executor, journal)
-        write_book(output, book, zip(book, outcomes, strict=True), greeks)
+        outcomes = _with_positions(book, _priced(book, greeks, executor, journal), sizes)
+        write_book(output, book, zip(book, outcomes, strict=True), added_names(greeks, sizes))
     return outcomes
 
 
-def _check_output(source: Any, output: PathLike) -> None:
+def _with_positions(book: Book, outcomes: Spool[Outcome], sizes: Sizes | None) -> Spool[Outcome]:
+    return outcomes if sizes is None else Spool(map(sizes.with_position, book, outcomes))
+
+
+def check_output(source: Any, output: PathLike) -> None:
     if os.path.exists(output) and not os.path.isfile(output):
         raise InputError(f"output {output} is not a plain file")
     if isinstance(source, str | os.PathLike) and os.path.exists(output) and os.path.samefile(source, output):
@@ -104,7 +132,7 @@ def _priced(book: Book, greeks: tuple[str, ...], executor: Executor | None, jour
         for row, line in enumerate(book):
             cells = book.cells(line)
             if book.is_total(line) or book.surplus(line):
-                keep(row, failure(TOTAL if book.is_total(line) else _SURPLUS, greeks))
+                keep(row, failure(TOTAL if book.is_total(line) else SURPLUS, greeks))
             elif journal and journal.finished and (outcome := journal.get(cells)):
                 keep(row, outcome)
             else:

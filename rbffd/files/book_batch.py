@@ -28,6 +28,9 @@ from rbffd.finance.support import check_supported
 Outcome = list[Any]  # value, error, delta, gamma, theta, any other Greeks, status
 Cells = dict[str, str]
 
+TOTAL = "skipped: a total"
+SURPLUS = "the row has more cells than the header; a decimal comma needs quotes or semicolons"
+
 _OWN = ("spot", "strike", "variance", "tol")  # what may differ among rows that share a solve
 _MAY_HOLD_LEVELS = (*LEVELS, "barrier", "barrier_level", "rebate", "payoff")
 _QUICK_MODELS = ("black_scholes", "cev", "local_volatility")

@@ -21,7 +21,8 @@ from rbffd.files.text import is_blank, word
 Cells = Callable[[int], set[str]]  # the distinct cells of a column that are not empty
 
 RESULTS = ("value", "error", "delta", "gamma", "theta", "status")
-ON_REQUEST = ("vega", "rho")
+ON_REQUEST = ("vega", "rho", "vanna", "volga")
+POSITION = "position_"  # before the name of a result, for that times the size of the position
 
 # A book's own Greeks or a share's beta, unless it has a column of a model that they are parameters of.
 SHARED_NAMES = {"theta": {"kappa"}, "rho": {"kappa", "nu"}, "beta": {"nu"}}
@@ -48,7 +49,8 @@ def earlier_results(header: Sequence[str]) -> list[int]:
     last = {name.removesuffix(".1"): column for column, name in enumerate(header)}  # as pandas marks a repeated name
     if not all(name in last for name in RESULTS):
         return []
-    between = [last[name] for name in ON_REQUEST if last["theta"] < last.get(name, -1) < last["status"]]
+    added = (*ON_REQUEST, *(POSITION + name for name in (*RESULTS, *ON_REQUEST)))
+    between = [last[name] for name in added if last["theta"] < last.get(name, -1) < last["status"]]
     return [*(last[name] for name in RESULTS), *between]
 
 

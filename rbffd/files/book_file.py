@@ -126,9 +126,18 @@ class Book:
 
 
 @paused_collector()
-def read_book(source: Any, encoding: str | None = None, columns: Mapping[str, str | None] | None = None) -> Book:
-    """source: the path of a CSV file or a workbook, a DataFrame, or dicts."""
-    reader = _Reader(book_columns.checked_mapping(columns))
+def read_book(
+    source: Any,
+    encoding: str | None = None,
+    columns: Mapping[str, str | None] | None = None,
+    *,
+    keeps_results: bool = False,
+) -> Book:
+    """source: the path of a CSV file or a workbook, a DataFrame, or dicts.
+
+    keeps_results: whether the columns that an earlier run wrote are passed through, and not dropped.
+    """
+    reader = _Reader(book_columns.checked_mapping(columns), keeps_results)
     if not isinstance(source, str | os.PathLike):
         header, *rows = record_lines(source)
         reader.add_section(header, Spool(rows, may_spill=False))
@@ -154,8 +163,9 @@ def read_book(source: Any, encoding: str | None = None, columns: Mapping[str, st
 class _Reader:
     """Joins the rows under each header of a file into one book."""
 
-    def __init__(self, mapping: dict[str, str | None]) -> None:
+    def __init__(self, mapping: dict[str, str | None], keeps_results: bool) -> None:
         self.mapping = mapping
+        self.keeps_results = keeps_results
         self.book = Book()
         self.columns: dict[object, int] = {}  # by key, or else by name and repetition
         self.used_columns: list[tuple[str, dict[str, int]]] = []  # for each section, its place and its columns by key
@@ -219,7 +229,7 @@ class _Reader:
         if len(names) > MAX_COLUMNS:
             raise InputError(f"the book has {len(names)} columns; the limit is {MAX_COLUMNS}")
         self.names_seen |= set(map(word, names))
-        replaced = book_columns.earlier_results(names)
+        replaced = [] if self.keeps_results else book_columns.earlier_results(names)
         kept = [column for column in range(len(names)) if column not in replaced]
 
         @cache

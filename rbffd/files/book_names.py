@@ -6,8 +6,9 @@ from dataclasses import fields
 from rbffd.files.text import word
 from rbffd.finance.contracts.autocallable import Autocallable
 from rbffd.finance.contracts.option import PAYOFFS, Barrier, Option
-from rbffd.finance.job import MODELS
+from rbffd.finance.job import MODELS as ALL_MODELS
 
+MODELS = {name: kind for name, kind in ALL_MODELS.items() if name != "implied_surface"}  # which has a spot of its own
 _METHOD = "space layout nodes steps stencil_size degree kernel stepper obstacle linear_solver"
 # The table of a job that each key belongs to.
 KEYS = {
@@ -23,6 +24,7 @@ ONE_SIDED_BARRIER = ("barrier_level", "barrier_type")  # which together spell `k
 # Keys only under a header that has an autocallable, so that other books may mean anything by such names.
 CONTRACT_TYPE = "contract_type"
 OF_NOTES = ("observation_times", *(each.name for each in fields(Autocallable) if each.name != "times"))
+HOLIDAYS = "holidays"  # which no column holds, but the caller may give for all rows
 OF_BLACK_SCHOLES = ("rate", "dividend_yield", "dividends", "volatility")
 HOLD_DATES: tuple[str, ...] = ("today", "maturity", "exercise", "exercise_from", "fixings", "barrier_times", "times")
 HOLD_DATES += ("observation_times", "protection_times")

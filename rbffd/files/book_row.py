@@ -10,7 +10,9 @@ from rbffd.files.book_columns import SHARED_NAMES
 from rbffd.files.book_names import (
     CONTRACT_TYPE,
     HOLD_DATES,
+    HOLIDAYS,
     KEYS,
+    MODELS,
     OF_BLACK_SCHOLES,
     OF_NOTES,
     ONE_SIDED_BARRIER,
@@ -20,22 +22,24 @@ from rbffd.files.job_file import tidied
 from rbffd.files.levels import check_levels
 from rbffd.files.local_dates import has_ambiguous_date, refuse_ambiguous_date
 from rbffd.files.text import LISTS_OF_TIMES, as_number, is_plain_number, parse_json, word
-from rbffd.finance.job import MODELS
-from rbffd.finance.market.dates import ISO_DATE, is_date
+from rbffd.finance.market.dates import ISO_DATE, TENOR, is_date
 
 _OF_NOTES = {CONTRACT_TYPE, *OF_NOTES}
 
 
 def job_of(cells: Mapping[str, str], mark: str) -> dict[str, Any]:
     """The job of a row, from its non-empty cells by key."""
-    cells = _with_sides_of_barrier(cells)
+    cells, holidays = _with_sides_of_barrier(cells), {}
+    if HOLIDAYS in cells:
+        cells = dict(cells)
+        holidays = {HOLIDAYS: list(filter(None, cells.pop(HOLIDAYS).split("|")))}
     if ("today" in cells or "day_count" in cells) and not any(
         _has_date(cell) for key, cell in cells.items() if key != "today"
     ):
         # A book without dates may mean anything by these.
         cells = {key: cell for key, cell in cells.items() if key not in ("today", "day_count")}
     note, cells = _apart_from_note(cells, mark)
-    job: dict[str, Any] = {"model": {}, "contract": note, "at": {}, "method": {}}
+    job: dict[str, Any] = {"model": {}, "contract": note, "at": {}, "method": {}, **holidays}
     for key, cell in cells.items():
         table = KEYS[key]
         if key in SHARED_NAMES and not _is_parameter(key, cells.get("model", "")):
@@ -56,6 +60,8 @@ def job_of(cells: Mapping[str, str], mark: str) -> dict[str, Any]:
         others = [key for key in cells if KEYS[key] == "model" and key not in OF_BLACK_SCHOLES]
         cause = f", and {others[0]} is no key of black_scholes" if others else ""
         raise InputError(f"model is empty{cause}; it must be one of {', '.join(MODELS)}")
+    if job["model"]["type"] == "implied_surface":
+        raise InputError("model is implied_surface, which no row can hold; use a job, or price a list of options")
     check_levels(job)
     return job
 
@@ -95,7 +101,7 @@ def _is_parameter(key: str, model: str) -> bool:
 
 
 def _has_date(cell: str) -> bool:
-    return bool(ISO_DATE.search(cell)) or has_ambiguous_date(cell)
+    return bool(ISO_DATE.search(cell) or TENOR.search(cell)) or has_ambiguous_date(cell)
 
 
 def _with_sides_of_barrier(cells: Mapping[str, str]) -> Mapping[str, str]:

@@ -1,12 +1,13 @@
 """Job files in TOML or JSON."""
 
+import json
 import re
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from rbffd._support.table import PathLike
+from rbffd._support.table import PathLike, replacing
 from rbffd.errors import InputError
 from rbffd.files.levels import check_levels
 from rbffd.files.text import (
@@ -21,6 +22,7 @@ from rbffd.files.text import (
     table_of,
     word,
 )
+from rbffd.finance.market.dates import as_date
 
 MAX_BYTES = 8 << 20
 
@@ -50,6 +52,37 @@ def read_job(path: PathLike) -> dict[str, Any]:
     job = tidied("job", job, decimal_mark(_texts("job", job)))
     check_levels(job)
     return job
+
+
+def read_holidays(path: PathLike) -> list[str]:
+    """The date at the start of each line. A first line without digits is a header."""
+    lines = [line.strip() for line in decoded(path, read_bytes(path, MAX_BYTES)).splitlines()]
+    lines = [line for line in lines if line and not line.startswith("#")]
+    dates = [re.split(r"[\s,;]", line)[0].strip("\"'") for line in lines[not re.search(r"\d", "".join(lines[:1])) :]]
+    return [str(as_date(f"a line of {path}", each)) for each in dates]
+
+
+def write_job(path: PathLike, job: Mapping[str, Any]) -> None:
+    """As JSON if that is the file's suffix, and else as TOML."""
+    with replacing(path) as file:
+        if Path(path).suffix.lower() == ".json":
+            file.write(json.dumps(job, indent=1, default=str) + "\n")
+            return
+        for key, value in sorted(job.items(), key=lambda item: isinstance(item[1], dict)):
+            if isinstance(value, dict):
+                file.write(f"\n[{key}]\n")
+            for name, each in value.items() if isinstance(value, dict) else [(key, value)]:
+                file.write(f"{name} = {_in_toml(each)}\n" * (each is not None))
+
+
+def _in_toml(value: Any) -> str:
+    if isinstance(value, dict):
+        return f"{{ {', '.join(f'{key} = {_in_toml(each)}' for key, each in value.items() if each is not None)} }}"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_in_toml, value))}]"
+    return (
+        repr(float(value)) if isinstance(value, float) else json.dumps("none" if value is None else value, default=str)
+    )
 
 
 def _texts(name: str, value: Any, depth: int = 0) -> Iterator[str]:

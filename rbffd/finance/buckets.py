@@ -1,4 +1,4 @@
-"""Buckets by the adjoint: the chain rule from a price's derivatives by its coefficients to those by a model's values."""
+"""Buckets by the adjoint: from a price's derivatives by its coefficients to those by a model's values."""
 
 import math
 

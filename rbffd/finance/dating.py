@@ -44,7 +44,7 @@ def model_in_years(model: Model, calendar: Calendar) -> Model:
     if changed:
         model = checks.amended(model, **changed)
     if isinstance(model, GriddedVolatility) and model.has_table and (changed or has_dates(model.times)):
-        return replace(model, times=calendar.all_from_today("times", model.times))
+        return replace(model, times=calendar.all_from_today("times", model.times))  # type: ignore[call-arg]
     return model
 
 

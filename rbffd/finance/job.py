@@ -57,15 +57,11 @@ class Job:
     today: Any = None
     day_count: Any = None
     buckets: Any = ()
+    holidays: Any = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.model, Model):
-            if not isinstance(self.model, Mapping) or "type" not in self.model:
-                raise InputError(f"model is {brief(self.model)}; it must be a table with a type: {', '.join(MODELS)}")
-            self.model = _typed("model", MODELS, self.model, self.model["type"])
-        if not isinstance(self.contract, Contract):
-            self.contract = _typed("contract", CONTRACTS, self.contract, "option")
-        calendar = Calendar(self.today, self.day_count)
+        self.model, self.contract = as_model(self.model), as_contract(self.contract)
+        calendar = Calendar(self.today, self.day_count, self.holidays)
         self.positions = bucket_positions(self.model, self.buckets, calendar)
         self.model, self.contract = in_years(self.model, self.contract, calendar)
         self.method = DEFAULT_METHOD if self.method in (None, {}) else record("method", Method, self.method)
@@ -84,6 +80,18 @@ class Job:
                 request_for(self.model, self.contract, self.states, self.tol, self.method, self.greeks, self.positions)
             )
         )
+
+
+def as_model(given: Any) -> Model:
+    if isinstance(given, Model):
+        return given
+    if not isinstance(given, Mapping) or "type" not in given:
+        raise InputError(f"model is {brief(given)}; it must be a table with a type: {', '.join(MODELS)}")
+    return _typed("model", MODELS, given, given["type"])
+
+
+def as_contract(given: Any) -> Contract:
+    return given if isinstance(given, Contract) else _typed("contract", CONTRACTS, given, "option")
 
 
 def _typed(name: str, kinds: Mapping[str, Any], table: Any, default: str) -> Any:

@@ -10,6 +10,7 @@ A request that names a method, or that no plan can hold, goes through `valuation
 import datetime
 import itertools
 from collections.abc import Mapping, Sequence
+from typing import cast
 
 from numpy.typing import ArrayLike
 
@@ -49,6 +50,7 @@ def price(
     buckets: Sequence[str] = (),
     today: datetime.date | str | None = None,
     day_count: str | None = None,
+    holidays: Sequence[datetime.date | str] | None = None,
     **state: ArrayLike,
 ) -> Result:
     """Price an option or a note to within `tol`, by solving its PDE.
@@ -64,18 +66,19 @@ def price(
     greeks: any of "vega", "rho", "vanna", "volga" and the names of the model's parameters and factors. Most cost
         further solves. A parameter that has a Greek's name is written "model.rho".
     buckets: parameters such as "volatility", "rate" and "dividends", for the derivative by each of their values.
-    today, day_count: by which any dates in the model and the option become years; "act/365" (the default), "act/360"
-        or "30/360". `today` and the other dates may have a time of day, as in "2027-01-15 09:30".
+    today, day_count: by which any dates and tenors ("3M") in the model and the option become years; "act/365" (the
+        default), "act/360", "30/360" or "bus/252". Dates may have a time of day, as in "2027-01-15 09:30".
+    holidays: the dates beside weekends that are no business days.
     """
     method = DEFAULT_METHOD if method is None else method
     if isinstance(method, Mapping):
         method = checks.record("method", Method, method)
-    calendar, at = Calendar(today, day_count), {"spot": spot, **state}
+    calendar, at = Calendar(today, day_count, holidays), {"spot": spot, **state}
     if is_list(model) or is_list(option):
         return warned(_price_all(pairs_of(model, option), at, tol, method, greeks, buckets, calendar))
     dated, option = in_years(model, option, calendar)
     check_supported(dated, option, method)
-    positions = bucket_positions(model, buckets, calendar)
+    positions = bucket_positions(cast(Model, model), buckets, calendar)
     return warned(answer(request_for(dated, option, as_states(dated, at), tol, method, greeks, positions)))
 
 

@@ -18,7 +18,13 @@ _STALLED_SHARE = (
     0.2  # acceptance: of the residuals, if no step gains; the cost is then within 4% of what a step promised
 )
 _SAME_PLACE = 0.05  # speed: of their sizes; parameters that have moved less keep their derivatives
-_MOST_PRICINGS = {("rough", "dogbox"): 15, ("rough", "trf"): 80, ("fine", "dogbox"): 5, ("exact", "dogbox"): 6, ("exact", "trf"): 15}
+_MOST_PRICINGS = {
+    ("rough", "dogbox"): 15,
+    ("rough", "trf"): 80,
+    ("fine", "dogbox"): 5,
+    ("exact", "dogbox"): 6,
+    ("exact", "trf"): 15,
+}
 
 
 class Minimum(NamedTuple):
@@ -87,7 +93,11 @@ class Descent:
             """SciPy asks for it just after a trial that it accepts."""
             vector = parameters.vector_at(coordinates, start)
             self.report(stage, vector, tried[-1] - self.quotes)
-            if stage != "rough" and earlier and (np.abs(vector - earlier.vector) < _SAME_PLACE * parameters.sizes(vector)).all():
+            if (
+                stage != "rough"
+                and earlier
+                and (np.abs(vector - earlier.vector) < _SAME_PLACE * parameters.sizes(vector)).all()
+            ):
                 slopes = earlier.jacobian
             else:
                 slopes = self.scales[:, None] * pricer.jacobian(vector)
@@ -99,7 +109,15 @@ class Descent:
 
         with suppress(_Reached):
             limits = {"ftol": 1e-4, "xtol": 1e-5, "gtol": None, "max_nfev": _MOST_PRICINGS[stage, method]}
-            least_squares(residuals, np.ones(len(start)), jacobian, parameters.coordinates(parameters.bounds, start), method, x_scale=1.0, **limits)
+            least_squares(
+                residuals,
+                np.ones(len(start)),
+                jacobian,
+                parameters.coordinates(parameters.bounds, start),
+                method,
+                x_scale=1.0,
+                **limits,
+            )
             return accepted[-1]._replace(is_reached=self._is_minimum(accepted[-1], 1.0, _STALLED_SHARE))
         return accepted[-1]
 

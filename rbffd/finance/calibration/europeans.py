@@ -51,7 +51,13 @@ class Europeans:
                 return None
             else:
                 if shares is None:
-                    shares = np.sqrt(-8 * _exponents(model, linear, state[1], self.expiries, np.zeros((len(self.expiries), 1))).real[:, 0] + 1e-12)
+                    shares = np.sqrt(
+                        -8
+                        * _exponents(model, linear, state[1], self.expiries, np.zeros((len(self.expiries), 1))).real[
+                            :, 0
+                        ]
+                        + 1e-12
+                    )
                 calls = self._by_fourier_modes(model, linear, state[1], x, shares)
             columns.append(forwards.discount(self.maturities) * own_forwards * (calls - self.is_put * (1 - x)))
         return np.column_stack(columns)
@@ -73,7 +79,9 @@ class Europeans:
         """The same by Lewis's integral, less that of Black's model. shares: the deviations by each maturity."""
         waves, weights = (2 * each(_PLACES) / shares[:, None] for each in (np.sinh, np.cosh))
         squares = waves**2 + 0.25
-        modes = np.exp(_exponents(model, linear, variance, self.expiries, waves)) - np.exp(-squares * shares[:, None] ** 2 / 2)
+        modes = np.exp(_exponents(model, linear, variance, self.expiries, waves)) - np.exp(
+            -squares * shares[:, None] ** 2 / 2
+        )
         terms = (modes * weights / squares)[self.periods] * np.exp(-1j * waves[self.periods] * np.log(x)[:, None])
         return black_call(x, shares[self.periods]) - np.sqrt(x) * _SPACING / np.pi * terms.real.sum(axis=1)
 
@@ -83,8 +91,15 @@ def _linear_coefficients(model: Model) -> Array | None:
 
     None unless those say all.
     """
-    has_other_curves = any(each not in (model.rate, getattr(model, "dividend_yield", None)) for each in curves_of(model))
-    if len(model.factors) != 2 or model.factors[1].range != "nonnegative" or not model.constant_in_time or has_other_curves:
+    has_other_curves = any(
+        each not in (model.rate, getattr(model, "dividend_yield", None)) for each in curves_of(model)
+    )
+    if (
+        len(model.factors) != 2
+        or model.factors[1].range != "nonnegative"
+        or not model.constant_in_time
+        or has_other_curves
+    ):
         return None
     drift, covariance, _ = coefficients(model, _PROBES, 0.0)
     spots, variances = _PROBES.T

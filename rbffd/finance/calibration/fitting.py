@@ -28,7 +28,9 @@ from rbffd.finance.support import check_supported
 from rbffd.method import DEFAULT_METHOD
 
 _MOST_NAMED = 5  # quotes in a warning
-_FOR_AMERICANS_ON_A_PLANE = 10  # times the default tolerance: a cent takes a tenth of a second, but a tenth of it seconds
+_FOR_AMERICANS_ON_A_PLANE = (
+    10  # times the default tolerance: a cent takes a tenth of a second, but a tenth of it seconds
+)
 _OF_THE_FORWARD = {"rate", "dividend_yield", "dividends"}
 
 
@@ -46,6 +48,7 @@ def calibrate(
     tol: float | None = None,
     today: datetime.date | str | None = None,
     day_count: str | None = None,
+    holidays: Sequence[datetime.date | str] | None = None,
     progress: bool = False,
     **state: ArrayLike,
 ) -> Calibration:
@@ -56,13 +59,14 @@ def calibrate(
     weights: by default 1, or 1 / (ask - bid)² with those.
     bounds: by name (lower, upper), within those of the model itself. Either may be None.
     tol: of the prices, as in `price`. For American options under two factors its default is ten times as large.
+    today, day_count, holidays: as in `price`.
     progress: whether each step is told on standard error.
 
     A quote that is missing, crossed or under its intrinsic value is left out, with a warning.
     """
     checks.instance("model", model, Model)
     contracts = [each for _, each in pairs_of(model, options if is_list(options) else [options])]
-    calendar, states = Calendar(today, day_count), as_states(model, {"spot": spot, **state})
+    calendar, states = Calendar(today, day_count, holidays), as_states(model, {"spot": spot, **state})
     if len(states) > 1:
         raise InputError(f"spot and the state give {len(states)} points; quotes are of one")
     fitted = Parameters(model, states[0], parameters, bounds)
@@ -137,7 +141,8 @@ def _screened(
             if len(state) == 2 and getattr(option, "exercise", "") == "american":
                 looser = _FOR_AMERICANS_ON_A_PLANE if tol is None else 1
                 request = replace(request, tolerance=looser * request.tolerance, insists_on_plan=True)
-            fault = fault_of(option, *quotes[:, k].tolist(), state[0], forwards, request.tolerance)
+            value, bid, ask = quotes[:, k].tolist()
+            fault = fault_of(option, value, bid, ask, state[0], forwards, request.tolerance)
         except InputError as problem:
             fault = str(problem)
         if fault or not 0 < weights[k] < np.inf:

@@ -74,13 +74,15 @@ class Pricer:
         self.europeans = None
         table = self._by_plans(self._requests(vector), list(models[1:]), steps, level)
         if len(left := np.flatnonzero(np.isnan(table[:, 0]))):
-            others = Pricer(self.parameters, [self.requests[k] for k in left], self.calendar)
+            others = Pricer(self.parameters, [self.requests[k] for k in left.tolist()], self.calendar)
             wide = np.multiply(steps, _WIDE_STEP / _STEP)
             vectors = [vector, *(vector + np.diag(wide))] if len(wide) else [vector]
             table[left] = _differenced(np.column_stack([others.exact(each) for each in vectors]), wide)
         return table
 
-    def _by_plans(self, requests: list[Request], moved: list[Model], steps: Sequence[float] | Array, level: float) -> Array:
+    def _by_plans(
+        self, requests: list[Request], moved: list[Model], steps: Sequence[float] | Array, level: float
+    ) -> Array:
         """The same, with NaN for those that no plan holds."""
         table, axes = np.full((len(requests), 1 + len(steps)), np.nan), self.parameters.axes
         contracts, members = [], []

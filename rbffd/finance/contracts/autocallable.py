@@ -130,8 +130,8 @@ class Autocallable:
         return checks.amended(_NO_NOTE, initial=self.initial, start=start, rules=tuple(rules))
 
     def _watched(self, observations: tuple[float, ...], calendar: Calendar) -> tuple[float, ...]:
-        """The times of the protection. Daily is each observation and each weekday after today; or 252 times a year."""
-        maturity, last = observations[-1], self.times[-1]
+        """Those of the protection. Daily is each observation and each business day after today; or 252 times a year."""
+        maturity, last = observations[-1], calendar.date_of(self.times[-1])
         if self.protection_times is None:
             return (maturity,)
         if not _is_daily(self.protection_times):
@@ -141,7 +141,9 @@ class Autocallable:
             return tuple(sorted(times))
         if isinstance(last, datetime.date) and calendar.today:
             days = (last - datetime.timedelta(k) for k in range((day_of(last) - day_of(calendar.today)).days))
-            times = calendar.from_today("protection_times", [day for day in days if day.weekday() < 5])
+            times = calendar.from_today(
+                "protection_times", [day for day in days if np.is_busday(day_of(day), busdaycal=calendar.business)]
+            )
         else:
             times = tuple(maturity - k / _DAYS_A_YEAR for k in range(math.ceil(maturity * _DAYS_A_YEAR - 1e-9)))
         checks.number("the number of daily protection_times", len(times), most=MAX_DATES)

@@ -9,7 +9,7 @@ import numpy as np
 from rbffd._support import checks
 from rbffd.errors import InputError, brief
 from rbffd.finance.market.curves import MAX_DATES, Curve, curve_or_number
-from rbffd.finance.market.dates import TIME_ROUNDING, as_date, as_time, as_times, has_dates, is_date
+from rbffd.finance.market.dates import TIME_ROUNDING, as_time, as_times, has_dates, is_date
 
 PAYOFFS = ("call", "put", "digital_call", "digital_put")
 UNDERLYINGS = ("spot", "basket", "max", "min", "average", "average_strike")
@@ -157,7 +157,7 @@ class Option:
     def _settle_times(self) -> None:
         """Dates are checked against the maturity once they are years."""
         if type(self.maturity) is not float and is_date(self.maturity):
-            checks.settle(self, maturity=as_date("maturity", self.maturity), has_dates=True)
+            checks.settle(self, maturity=as_time("maturity", self.maturity), has_dates=True)
         else:
             checks.settle(self, maturity=checks.number("maturity", as_time("maturity", self.maturity), 0, MAX_MATURITY))
         last = np.inf if self.has_dates else self.maturity * (1 + TIME_ROUNDING)
@@ -166,7 +166,7 @@ class Option:
         else:
             checks.settle(self, exercise=checked_times("exercise", self.exercise, 0, last))
         if self.exercise_from is not None and is_date(self.exercise_from):
-            checks.settle(self, exercise_from=as_date("exercise_from", self.exercise_from))
+            checks.settle(self, exercise_from=as_time("exercise_from", self.exercise_from))
         elif self.exercise_from is not None:
             checks.settle(self, exercise_from=checks.number("exercise_from", self.exercise_from, 0, last))
         if self.fixings is not None:

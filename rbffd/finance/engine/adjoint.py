@@ -16,12 +16,12 @@ from rbffd.finance.engine import adjoint_events, events, reading, stencils
 from rbffd.finance.engine.levels import TASK, tasks_of
 from rbffd.finance.engine.march import (
     EXCESS,
+    FOURTH_ORDER,
     INCREMENT,
     OVER_OBSTACLE,
+    SECOND_ORDER,
     SOLUTION,
     abscissa,
-    SECOND_ORDER,
-    FOURTH_ORDER,
     coefficients_of,
     in_lanes,
     march,
@@ -213,8 +213,9 @@ def _fill_terms(taped: Array, c: float, coefficients: Array, slopes: Array, term
 def _stage(
     operator: Array, c: float, taped: Array, butcher: Array, stage: int, adjoint: Array, by_known: Array, rows: Array
 ) -> None:
-    """One stage, transposed, which leaves w in `rows`. After the first stage of a step, `adjoint` (n,) is that of the step's start.
+    """One stage, transposed, which leaves w in `rows`.
 
+    adjoint: (n,), the derivatives by the result of the step; and after its first stage, by its start.
     by_known: (stages, n), the derivatives by each stage's z. Those of the later stages give that by this increment.
     """
     size, is_last = len(adjoint), stage == len(butcher) - 1

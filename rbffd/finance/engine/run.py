@@ -26,7 +26,8 @@ class Outcome(NamedTuple):
     """readings, errors: (points, quantities).
 
     is_met: (contracts,), whether all tolerances are. sizes: (contracts, 2), the nodes and steps of the finest solve.
-    levels: (contracts,), that of the finest solve. plan, models: as `plan_of` gives them, with the foci that were found.
+    levels: (contracts,), that of the finest solve.
+    plan, models: as `plan_of` gives them, with the foci that were found.
     """
 
     readings: Array

@@ -51,19 +51,20 @@ def implied_volatility(
     strike: ArrayLike | None = None,
     today: datetime.date | str | None = None,
     day_count: str | None = None,
+    holidays: Sequence[datetime.date | str] | None = None,
 ) -> Any:
     """The constant volatility, to within `tol`, at which the option is worth `value`.
 
     model: gives the rate and the dividends.
     strike: in place of the option's own.
-    today, day_count: as in `price`.
+    today, day_count, holidays: as in `price`.
 
     If any of `model`, `option`, `spot`, `value` and `strike` is a list, they are broadcast, and an array is returned.
     A quote that no volatility attains then gives NaN and a warning, and the array's `reasons` say why. A single such
     quote raises.
     """
     checks.number("tol", tol, 1e-9, 0.1)
-    calendar, has_many = Calendar(today, day_count), is_list(model) or is_list(option)
+    calendar, has_many = Calendar(today, day_count, holidays), is_list(model) or is_list(option)
     pairs = pairs_of(model, option) if has_many else [(model, option)]
     contracts: list[tuple[Any, Option] | InputError] = []
     for own_model, own_option in pairs:

@@ -1,8 +1,10 @@
-"""Dates, and the years from today that they stand for."""
+"""Dates and tenors, and the years from today that they stand for."""
 
 import datetime
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
 from numbers import Real
 from typing import Any
 
@@ -11,19 +13,35 @@ import numpy as np
 from rbffd._support import checks
 from rbffd.errors import InputError, brief, warn
 
-DAY_COUNTS = ("act/365", "act/360", "30/360")
+DAY_COUNTS = ("act/365", "act/360", "30/360", "bus/252")
 TIME_ROUNDING = 1e-12  # relative: times that differ by no more, as 0.1 × 3 and 0.3 do, are meant as one
 _MOMENT = 1e-6  # days
 _SUSPECT_YEARS = 10_000
 
 ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ][\d:.+Z-]{2,30})?")
+TENOR = re.compile(
+    r"(?<![\w.])(?=\d{1,4}[ymwd])(?:(\d{1,3})y)?(?:(\d{1,4})m)?(?:(\d{1,4})w)?(?:(\d{1,4})d)?(?!\w)", re.I
+)
+_DAYS_A_YEAR = {"act/365": 365, "act/360": 360, "30/360": 360, "bus/252": 252}
+
+
+@dataclass(frozen=True)
+class Tenor:
+    """A time from today, such as "3M" or "1Y6M"."""
+
+    text: str
+    months: int
+    days: int
+
+    def __repr__(self) -> str:
+        return self.text
 
 
 def is_date(given: Any) -> bool:
-    """Whether it is one of Python's or numpy's, or ISO text."""
+    """Whether it is one of Python's or numpy's, ISO text, or a tenor."""
     if isinstance(given, str):
-        return bool(ISO_DATE.fullmatch(given.strip()))
-    return isinstance(given, datetime.date | np.datetime64)
+        return bool(ISO_DATE.fullmatch(given.strip()) or TENOR.fullmatch(given.strip()))
+    return isinstance(given, datetime.date | np.datetime64 | Tenor)
 
 
 def has_dates(given: Any) -> bool:
@@ -37,7 +55,7 @@ def has_dates(given: Any) -> bool:
 
 def as_date(name: str, given: Any) -> datetime.date:
     """A `datetime`, if it has a time of day."""
-    if not is_date(given):
+    if not is_date(given) or TENOR.fullmatch(str(given).strip()):
         raise InputError(f"{name} is {brief(given)}; it must be a date, as in 2027-03-19")
     try:
         moment = datetime.datetime.fromisoformat(str(given).strip())
@@ -57,13 +75,16 @@ def day_of(date: datetime.date) -> datetime.date:
 
 
 def as_time(name: str, given: Any) -> Any:
-    """A date, or else a number of years."""
+    """A date, a tenor, or else a number of years."""
     if type(given) is float:
         return checks.number(name, given)
+    if is_date(given) and (tenor := TENOR.fullmatch(str(given).strip())):
+        years, months, weeks, days = (int(each or 0) for each in tenor.groups())
+        return Tenor(tenor[0].upper(), 12 * years + months, 7 * weeks + days)
     if is_date(given):
         return as_date(name, given)
     if not isinstance(given, Real | np.ndarray | datetime.timedelta):
-        raise InputError(f"{name} is {brief(given)}; it must be a number of years, or a date such as 2027-03-19")
+        raise InputError(f"{name} is {brief(given)}; it must be a number of years, or a date such as 2027-03-19 or 3M")
     return checks.number(name, given)
 
 
@@ -79,21 +100,45 @@ def as_times(name: str, given: Any) -> tuple[Any, ...]:
 
 
 class Calendar:
-    """Turns dates into years from `today`. Without that it refuses them."""
+    """Turns dates into years from `today`. Without that it refuses them, and a month is a twelfth of a year.
 
-    def __init__(self, today: Any = None, day_count: Any = None) -> None:
+    holidays: the dates beside weekends that are no business days.
+    """
+
+    def __init__(self, today: Any = None, day_count: Any = None, holidays: Any = None) -> None:
         self.today = None if today is None else as_date("today", today)
         self.day_count = DAY_COUNTS[0]
         if day_count is not None:
-            self.day_count = re.sub(r"[\s_()]|ual|f(ixed)?|bond ?basis", "", str(day_count).lower())
+            self.day_count = re.sub(r"[\s_()]|ual|iness|f(ixed)?|bond ?basis", "", str(day_count).lower())
         if self.day_count not in DAY_COUNTS:
             raise InputError(f"day_count is {brief(day_count)}; it must be one of {', '.join(DAY_COUNTS)}")
+        if isinstance(holidays, str | datetime.date) or not isinstance(holidays, Iterable | None):
+            raise InputError(f"holidays is {brief(holidays)}; it must be a list of dates")
+        self.rolls = holidays is not None or self.day_count == "bus/252"
+        self.business = _business_days(() if holidays is None else tuple(holidays))
+
+    def date_of(self, time: Any) -> Any:
+        """The date on which a tenor ends, if today is known. Anything else stays as it is.
+
+        With holidays or "bus/252" it is the next business day; but for months, the one before if that is next month.
+        """
+        if not isinstance(time, Tenor) or self.today is None:
+            return time
+        month = np.datetime64(day_of(self.today), "M") + time.months
+        day = min(month.astype("M8[D]") + self.today.day - 1, (month + 1).astype("M8[D]") - 1) + time.days
+        if self.rolls:
+            day = np.busday_offset(day, 0, "following" if time.days else "modifiedfollowing", busdaycal=self.business)
+        return day.item()
 
     def years(self, name: str, time: Any, *, is_at_dawn: bool = False) -> float:
         """Under 0 for a date in the past. A number stays as it is.
 
         A date without a time of day is whole days away, unless it `is_at_dawn`, as a dividend is.
         """
+        if isinstance(time := self.date_of(time), Tenor):
+            if time.days and self.day_count == "bus/252":
+                raise InputError(f"{name} has the tenor {time}, whose business days are unknown unless today is given")
+            return time.months / 12 + time.days / _DAYS_A_YEAR[self.day_count]
         if not isinstance(time, datetime.date):
             return time
         if self.today is None:
@@ -102,9 +147,18 @@ class Calendar:
         days: float = (day_of(time) - day_of(today)).days
         if self.day_count == "30/360":
             days = _days_in_months_of_thirty(today, time)
+        if self.day_count == "bus/252":
+            days = self._business_days(day_of(today), day_of(time))
         if has_time_of_day(time) or is_at_dawn:
             days += _share_of_day(time) - _share_of_day(today)
-        return days / (365 if self.day_count == "act/365" else 360)
+        return days / _DAYS_A_YEAR[self.day_count]
+
+    def _business_days(self, start: datetime.date, end: datetime.date) -> float:
+        """From the start, which counts, to the end, which does not. Dates of one count are set a moment apart."""
+        if not (count := int(np.busday_count(start, end, busdaycal=self.business))):
+            return _MOMENT * (end - start).days
+        following: Any = np.busday_offset(end, 0, "following", busdaycal=self.business).item()
+        return count - _MOMENT * (following - end).days
 
     def is_past(self, time: Any) -> bool:
         """Whether it is a date before today, or an earlier time of this day."""
@@ -125,6 +179,11 @@ class Calendar:
         for time in filter(self.is_past, times):
             raise InputError(f"{name} has the date {time}, which is before today, {self.today}")
         return self.from_today(name, times)
+
+
+@lru_cache(maxsize=16)
+def _business_days(holidays: tuple[Any, ...]) -> np.busdaycalendar:
+    return np.busdaycalendar(holidays=[day_of(as_date("an entry of holidays", each)) for each in holidays])
 
 
 def _share_of_day(time: datetime.date) -> float:

@@ -1,6 +1,5 @@
 """Discrete dividends."""
 
-import datetime
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from operator import attrgetter
@@ -65,7 +64,7 @@ def dividend_list(given: Any) -> tuple[Dividend, ...]:
 
 
 def have_dates(dividends: Sequence[Dividend]) -> bool:
-    return any([isinstance(each.time, datetime.date) for each in dividends])
+    return any([type(each.time) is not float for each in dividends])
 
 
 def dividends_in_years(dividends: Sequence[Dividend], calendar: Calendar) -> tuple[Dividend, ...]:

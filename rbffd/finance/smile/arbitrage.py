@@ -12,7 +12,10 @@ _ROUNDING = 1e-9  # of the forward; a smaller butterfly is no arbitrage
 
 
 class Arbitrage(NamedTuple):
-    """kind: "butterfly", "calendar", or "near" for a quote that is beside one, or all but one. change: in volatility."""
+    """kind: "butterfly", "calendar", or "near" for a quote that is beside one, or all but one.
+
+    change: in volatility.
+    """
 
     time: float
     strike: float

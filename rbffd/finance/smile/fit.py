@@ -1,7 +1,7 @@
 """The local volatility that returns a set of quotes, by least squares on the forward equation.
 
 Its logarithm is the unknown, so that no variance can be negative, and its prices have no arbitrage. Among those that
-fit, the least rough is taken. Where none fits, the sum of the sizes of the misfits is made least, which moves few quotes.
+fit, the least rough is taken. Where none fits, the sum of the absolute misfits is made least: few quotes move.
 """
 
 from dataclasses import dataclass, replace
@@ -81,7 +81,7 @@ class Fit:
         matters = np.abs(moneyness) < FARTHEST * own_deviations
         fewest = min(np.diff(cells[own[matters[own]]]).min(initial=np.inf) for own in knots)
         if fewest < _CELLS_PER_KNOT:
-            equation = ForwardEquation(least, most, min(_rounded(_CELLS_PER_KNOT / fewest), _MOST_CROWDING))
+            equation = ForwardEquation(least, most, _rounded(_CELLS_PER_KNOT / fewest).clip(1, _MOST_CROWDING).item())
 
         fit = Fit(forwards, quotes, tol, is_on_forward, equation, deviations, knots, bounds, guess)
         fit.coefficients = fit._least_squares(0.0, is_robust=False)
@@ -154,7 +154,7 @@ class Fit:
         )
 
     def residuals(self, coefficients: Array) -> tuple[Array, Array]:
-        """The misfits in half tolerances, and then the weighted roughness; with their derivatives by the coefficients."""
+        """The misfits in half tolerances, and then the weighted roughness; and their Jacobian."""
         calls, read = self.equation.payoff[:, None], np.zeros((len(self.moneyness), 1 + len(coefficients)))
         for period, (start, end) in enumerate(zip(np.append(0.0, self.expiries), self.expiries, strict=False)):
             basis, (own, reader) = self._bases[period], self._readers[period]

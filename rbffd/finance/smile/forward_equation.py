@@ -16,10 +16,10 @@ from scipy.sparse import csr_array
 
 from nodegen.compiled import compiled, inner
 from nodegen.nodes import Array
-from rbffd.finance.smile.interpolation import interpolation_matrix
 from rbffd._support.lanes import WIDTH, load, splat, store
 from rbffd.errors import InputError
 from rbffd.finance.models.base import Model, curve_times
+from rbffd.finance.smile.interpolation import interpolation_matrix
 
 # Derived: a spacing h errs by (h d / deviation)⁴ / 480 of the volatility, at d deviations from the forward.
 _CELLS_PER_DEVIATION = 12
@@ -31,7 +31,7 @@ _CONTOUR_POINTS = 20  # precision: the error is 3.89 to the minus this
 
 
 def _contour() -> tuple[Array, Array]:
-    """Points z and weights w with exp(x) = Re Σ w / (z - x) for x ≤ 0: half of the Talbot contour of Weideman (2006)."""
+    """Points z and weights w with exp(x) = Re Σ w / (z - x) for x ≤ 0: half of Weideman's Talbot contour."""
     angles = np.pi * (2 * np.arange(_CONTOUR_POINTS // 2) + 1) / _CONTOUR_POINTS
     cotangents = 1 / np.tan(0.6407 * angles)
     points = _CONTOUR_POINTS * (0.5017 * angles * cotangents - 0.6122 + 0.2645j * angles)

@@ -24,12 +24,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MAX_QUOTES = 5000
-_GAPS = (None, "", "-", "nan")
+_GAPS = (None, "", "-", "nan", "none")
 
 
 @dataclass(frozen=True, kw_only=True)
 class ImpliedSurface(GriddedVolatility):
-    """dS = (rate - dividend_yield) S dt + σ(S, t) S dW, with the σ under which European options have these volatilities.
+    """dS = (rate - dividend_yield) S dt + σ(S, t) S dW, with the σ that gives European options these volatilities.
 
     spot: that at which they were quoted. At any other, σ(S, t) stays as it is.
     times, strikes: increasing. volatility: a row for each time and a column for each strike; NaN or None is a gap.
@@ -74,9 +74,9 @@ class ImpliedSurface(GriddedVolatility):
         """The quotes that have one, as (time, strike, kind, change); the most changed first."""
         return arbitrage_of(self._fit_in_years)
 
-    def in_years(self, today: Any, day_count: Any = None) -> "ImpliedSurface":
+    def in_years(self, today: Any = None, day_count: Any = None, holidays: Any = None) -> "ImpliedSurface":
         """A surface that has dates, as `price` sees it on this day."""
-        return cast(ImpliedSurface, model_in_years(self, Calendar(today, day_count)))
+        return cast(ImpliedSurface, model_in_years(self, Calendar(today, day_count, holidays)))
 
     def local_volatility(self, spot: ArrayLike, time: ArrayLike) -> Array:
         """σ(spot, time), broadcast."""
@@ -134,7 +134,9 @@ class ImpliedSurface(GriddedVolatility):
     @property
     def _fit_in_years(self) -> Fit:
         if self._fit is None:
-            raise InputError("this surface has dates, so it has no values until they are years: use in_years(today)")
+            raise InputError(
+                "this surface has dates or tenors, so it has no values until they are years: use in_years(today)"
+            )
         return self._fit
 
 
@@ -157,10 +159,8 @@ def _table(given: Any, times: Sequence[Any], strikes: Sequence[float]) -> tuple[
     if len(bad := np.argwhere((table <= 0) | np.isinf(table))):
         row, column = bad[0]
         others = f"; so are {len(bad) - 1} more like it" * (len(bad) > 1)
-        warn(
-            f"volatility is {table[row, column]:g} at time {times[row]}, strike {strikes[column]:g}, and is left out{others}",
-            stacklevel=4,
-        )
+        place = f"time {times[row]}, strike {strikes[column]:g}"
+        warn(f"volatility is {table[row, column]:g} at {place}, and is left out{others}", stacklevel=4)
         table[tuple(bad.T)] = np.nan
     checks.number("the number of quotes in volatility", np.count_nonzero(~np.isnan(table)), 1, MAX_QUOTES)
     checked_volatility(float(np.nanmax(table)))
