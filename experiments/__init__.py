@@ -2,7 +2,7 @@
 
 NAMES = (
     "quantlib", "chain", "benchop", "growth", "desk", "sweep", "events", "assets", "assets_sweep",
-    "choices", "weights", "scale", "books",
+    "risk", "choices", "weights", "scale", "books",
     "startup", "scattered", "stability", "manufactured", "adaptive", "nist", "solids", "flows",
     "gallery", "milovanovic", "pena", "guarin", "rad", "belova", "theory",
 )  # fmt: skip

@@ -12,21 +12,18 @@ import subprocess
 import sys
 import tarfile
 import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numba
 import numpy as np
 import QuantLib as ql
 from numpy import ndarray as Array
-from threadpoolctl import threadpool_limits
 
 import rbffd
 from experiments import peer
-from experiments.output import Output, timed
+from experiments.output import Output, one_thread, timed
 from experiments.truth import baskets, notes
 from experiments.truth.baskets import Deal, Estimate
 from rbffd.finance.job import as_job
@@ -262,19 +259,8 @@ def autocallables(output: Output) -> list[Row]:
     ]
 
 
-@contextmanager
-def _one_thread() -> Iterator[None]:
-    threads = numba.config.NUMBA_NUM_THREADS
-    numba.config.NUMBA_NUM_THREADS = 1
-    try:
-        with threadpool_limits(1):
-            yield
-    finally:
-        numba.config.NUMBA_NUM_THREADS = threads
-
-
 def main(output: Output) -> None:
-    with _one_thread():
+    with one_thread():
         rows = [row for race in (european_basket, bermudan_basket, max_call, autocallables) for row in race(output)]
     output.publish("assets", Table(rows))
 

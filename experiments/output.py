@@ -2,13 +2,16 @@
 
 import argparse
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numba
 from matplotlib.figure import Figure
+from threadpoolctl import threadpool_limits
 
 from rbffd.study import Table
 
@@ -46,6 +49,17 @@ def panels(columns: int = 1, rows: int = 1, **options: Any) -> tuple[Figure, Any
     """A figure, and its axes in a flat array."""
     figure = Figure(figsize=(4.8 * columns + 0.6, 4.0 * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False, **options).ravel()
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    threads = numba.config.NUMBA_NUM_THREADS
+    numba.config.NUMBA_NUM_THREADS = 1
+    try:
+        with threadpool_limits(1):
+            yield
+    finally:
+        numba.config.NUMBA_NUM_THREADS = threads
 
 
 def timed(function: Callable[..., Any], *arguments: Any, repeats: int = 1, **options: Any) -> tuple[Any, float]:
