@@ -32,9 +32,8 @@ TIMES, STRIKES = np.array([0.1, 0.25, 0.5, 1, 1.5, 2]), np.arange(60.0, 151, 5)
 
 _BOUNDS = np.array([[1e-4] * 4 + [-1], [np.inf] * 4 + [1]])
 _ORDERS = {"as it comes": (144, 1e-8), "tuned": (16, 1e-3)}  # of the analytic engine's quadrature; and when to end
-# Steps, and nodes along the spot and the variance. The second is the quickest found that prices all within a cent.
-_GRIDS = {"as it comes": (100, 100, 50), "to a cent": (100, 100, 25), "coarse": (25, 50, 15)}
-_FINE_GRID = (400, 400, 100)
+# Steps, and nodes along the spot and the variance. Prices on these err by up to 5 and 27 cents; a cent takes 2 s each.
+_GRIDS = {"as it comes": (100, 100, 50), "coarse": (25, 50, 15)}
 
 
 def heston(values: Any) -> Any:
@@ -129,8 +128,9 @@ def calibrations(output: Output) -> list[Row]:
         )
 
         terms, grids = (TERMS[::4], {"tiny": (8, 20, 8)}) if output.quick else (TERMS, _GRIDS)
-        engine = ql.FdHestonVanillaEngine(heston(true), *((25, 50, 15) if output.quick else _FINE_GRID))
-        quotes = quantlib_puts(engine, terms, is_american=True)
+        model = rbffd.Heston(rate=RATE, **dict(zip(NAMES[1:], values[1:], strict=True)))
+        puts = [rbffd.Option("put", strike=strike, maturity=years, exercise="american") for strike, years in terms]
+        quotes = rbffd.price(model, puts, spot=100, variance=values[0], tol=2e-3).value[:, 0]  # QuantLib's tend to these
         peers = {
             f"differences, {name}, {' x '.join(map(str, grid))}": partial(by_finite_differences, quotes, terms, grid)
             for name, grid in grids.items()

@@ -20,6 +20,8 @@ from rbffd.finance.smile.splines import Splines, spaced_knots
 
 # Derived, for strikes a sixth of a deviation apart: a quote is given up where it would take a spike of a factor e.
 _ROUGHNESS_WEIGHT = 0.045
+# Under this `tol` the weight falls with it, unless quotes must be given up. A bump of one quote is then returned whole.
+_SMOOTHING_TOL = 1e-3
 # The local volatility stays over this share of the least quote, and under so many times what one period could need.
 _FLOOR, _CEILING = 0.2, 4.0
 _MOST_SMOOTH_CURVATURE = 3.0  # acceptance, measured: of log σ, in deviations. The smiles of usual models have about 1.
@@ -52,6 +54,7 @@ class Fit:
     knots: list[Array]
     bounds: Array
     coefficients: Array
+    roughness_weight: float
 
     @staticmethod
     def of(forwards: ForwardCurve, quotes: Quotes, tol: float, is_on_forward: bool) -> "Fit":
@@ -83,9 +86,11 @@ class Fit:
         if fewest < _CELLS_PER_KNOT:
             equation = ForwardEquation(least, most, _rounded(_CELLS_PER_KNOT / fewest).clip(1, _MOST_CROWDING).item())
 
-        fit = Fit(forwards, quotes, tol, is_on_forward, equation, deviations, knots, bounds, guess)
+        weight = _ROUGHNESS_WEIGHT * min(tol / _SMOOTHING_TOL, 1.0)
+        fit = Fit(forwards, quotes, tol, is_on_forward, equation, deviations, knots, bounds, guess, weight)
         fit.coefficients = fit._least_squares(0.0, is_robust=False)
         if np.abs(fit.misfits()).max() > tol / 2:
+            fit.roughness_weight = _ROUGHNESS_WEIGHT
             fit.coefficients = fit._least_squares(0.0, is_robust=True)
         return fit
 
@@ -127,7 +132,7 @@ class Fit:
     @property
     def is_smooth(self) -> bool:
         """Whether σ is without the ripples that noisy quotes leave."""
-        return bool(np.abs(self._roughness @ self.coefficients).max() < _ROUGHNESS_WEIGHT * _MOST_SMOOTH_CURVATURE)
+        return bool(np.abs(self._roughness @ self.coefficients).max() < _MOST_SMOOTH_CURVATURE)
 
     def local_volatility(self, spots: Array, times: Array) -> Array:
         return np.exp(self._log_volatility(self._places(spots, times)))
@@ -164,8 +169,9 @@ class Fit:
             )
             read[own, : calls.shape[1]] = reader @ calls
         misfits, slopes = self.targets.misfits(read[:, 0])
-        residuals = np.append(2 / self.tol * misfits, self._roughness @ coefficients)
-        return residuals, np.vstack([2 / self.tol * slopes[:, None] * read[:, 1:], self._roughness])
+        roughness = self.roughness_weight * self._roughness
+        residuals = np.append(2 / self.tol * misfits, roughness @ coefficients)
+        return residuals, np.vstack([2 / self.tol * slopes[:, None] * read[:, 1:], roughness])
 
     def _least_squares(self, offsets: Array | float, *, is_robust: bool) -> Array:
         def residuals(coefficients: Array) -> tuple[Array, Array]:
@@ -206,7 +212,7 @@ class Fit:
 
     @cached_property
     def _roughness(self) -> Array:
-        return _ROUGHNESS_WEIGHT * self.splines.roughness()
+        return self.splines.roughness()
 
 
 def _rounded(sizes: Array) -> Array:
