@@ -130,7 +130,9 @@ def calibrations(output: Output) -> list[Row]:
         terms, grids = (TERMS[::4], {"tiny": (8, 20, 8)}) if output.quick else (TERMS, _GRIDS)
         model = rbffd.Heston(rate=RATE, **dict(zip(NAMES[1:], values[1:], strict=True)))
         puts = [rbffd.Option("put", strike=strike, maturity=years, exercise="american") for strike, years in terms]
-        quotes = rbffd.price(model, puts, spot=100, variance=values[0], tol=2e-3).value[:, 0]  # QuantLib's tend to these
+        quotes = rbffd.price(model, puts, spot=100, variance=values[0], tol=2e-3).value[
+            :, 0
+        ]  # QuantLib's tend to these
         peers = {
             f"differences, {name}, {' x '.join(map(str, grid))}": partial(by_finite_differences, quotes, terms, grid)
             for name, grid in grids.items()

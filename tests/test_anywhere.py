@@ -146,7 +146,7 @@ def test_a_passing_failure_is_not_resumed(tmp_path, monkeypatch):
         raise OSError("no space left")
 
     with monkeypatch.context() as patch, pytest.raises(OSError):
-        patch.setattr(answers, "run", fail)
+        patch.setattr(answers, "run_contracts", fail)
         patch.setattr("rbffd.files.book.write_book", fail)
         rbffd.price_book([PUT], tmp_path / "out.csv")
     assert "no space left" in (tmp_path / "out.csv.partial").read_text()

@@ -88,9 +88,10 @@ class Shifted(rbffd.Model):
         return [[(self.level * (state[:, 0] + self.shift)) ** 2]]
 
 
-def test_a_model_of_ones_own():
+@pytest.mark.parametrize("shift", [0.0, 5.0])
+def test_a_model_of_ones_own(shift):
     quotes = black_puts(0.15, shift=40, rate=0)
-    fit = calibrate(Shifted(0.3, 5.0), PUTS[:24], spot=100, value=quotes[:24], parameters=["level", "shift"])
+    fit = calibrate(Shifted(0.3, shift), PUTS[:24], spot=100, value=quotes[:24], parameters=["level", "shift"])
     assert fit.converged and (fit.model.level, fit.model.shift) == pytest.approx((0.15, 40), rel=5e-3)
 
 
@@ -112,6 +113,17 @@ def test_one_maturity_leaves_the_reversion_undetermined():
     quotes = heston_puts()[8:16].round(2)
     fit = calibrate(START, PUTS[8:16], spot=100, value=quotes, parameters=NAMES, variance=0.04)
     assert "kappa" in fit.undetermined and "rho" not in fit.undetermined
+
+
+def test_a_start_that_prices_the_quotes_at_nothing_is_left_or_warned_of():
+    puts = [Option("put", strike=strike, maturity=1 / 52) for strike in (82, 86)]
+    quotes = price(BlackScholes(rate=0, volatility=0.9), puts, spot=100, tol=1e-5).value
+    asked = {"spot": 100, "value": quotes, "parameters": ["volatility"]}
+    assert calibrate(BlackScholes(rate=0, volatility=0.3), puts, **asked).model.volatility == pytest.approx(
+        0.9, abs=1e-3
+    )
+    with pytest.warns(AccuracyWarning, match="try another start"):
+        assert not calibrate(BlackScholes(rate=0, volatility=0.02), puts, **asked).converged
 
 
 def test_weights_spreads_and_bounds():

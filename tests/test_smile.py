@@ -176,3 +176,26 @@ def test_a_job_with_dates_and_gaps(tmp_path, command):
 def test_bad_surfaces_are_refused(change, message):
     with pytest.raises(InputError, match=message):
         ImpliedSurface(**{"rate": 0, **GRID, "volatility": FLAT, **change})
+
+
+@pytest.mark.parametrize(
+    ("place", "factor"), [((1, 2), 10), ((1, 2), 100), ((1, 3), 0.1), ((0, 0), 10), ((1, slice(None)), 10)]
+)
+def test_a_misplaced_decimal_point_leaves_the_other_expiries_alone(place, factor):
+    quotes = np.tile([0.27, 0.25, 0.23, 0.215, 0.2, 0.19, 0.185], (4, 1))
+    quotes[place] *= factor
+    with pytest.warns(AccuracyWarning) as caught:
+        surface = ImpliedSurface(
+            rate=0, spot=100, times=[0.25, 0.5, 1, 2], strikes=range(85, 116, 5), volatility=quotes
+        )
+    assert "has an arbitrage" in str(caught[-1].message)
+    assert surface.arbitrage[0].time == surface.times[place[0]] and surface.arbitrage[0].change * (factor - 1) < 0
+    assert np.abs(surface.implied_volatility(surface.strikes, 2) - quotes[3]).max() < 2e-4
+
+
+def test_butterflies_that_rounding_leaves_pass_in_silence():
+    times, strikes = np.array([1.0, 5.0]), np.arange(90.0, 111, 0.5)
+    quotes = ssvi(times, strikes).round(4)
+    assert np.diff(black(100 * np.exp(5 * RATE), strikes, quotes[1] * 5**0.5), 2).min() < 0
+    surface = ImpliedSurface(rate=RATE, spot=100, times=times, strikes=strikes, volatility=quotes)
+    assert not surface.arbitrage and np.abs(surface.implied_volatility(strikes, 5) - quotes[1]).max() < 2e-4

@@ -31,7 +31,7 @@ def calibrate(arguments: argparse.Namespace) -> int:
     if not isinstance(job.get("at"), dict) or "spot" not in job["at"]:
         raise InputError("job lacks at, a table with the key spot")
     model, bounds = as_model(job.get("model")), dict(map(_name_and_bounds, arguments.bounds))
-    quotes = read_quotes(arguments.quotes, arguments.encoding, columns_of(arguments))
+    quotes = read_quotes(arguments.quotes, arguments.encoding, columns_of(arguments), job["at"]["spot"])
     print(f"rbffd: {quotes.summary}", file=sys.stderr)
     _note(quotes.faults)
     if not quotes.contracts:

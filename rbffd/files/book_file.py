@@ -50,6 +50,7 @@ class Book:
 
     sections: the rows under each header, with the book's column for each of theirs.
     keys: the column of each key that has one.
+    requested: the same for what is no term of a contract, but was asked for, such as a quantity.
     implied: the cells of keys that have none.
     mark: the decimal mark, as `decimal_mark` gives it.
     date_order: whether days or months come first, as `order_of` gives it; None while dates are left as they are.
@@ -59,6 +60,7 @@ class Book:
     header: list[str] = field(default_factory=list)
     sections: list[tuple[list[int], Spool[Line]]] = field(default_factory=list)
     keys: dict[str, int] = field(default_factory=dict)
+    requested: dict[str, int] = field(default_factory=dict)
     implied: dict[str, str] = field(default_factory=dict)
     mark: str = "."
     date_order: str | None = None
@@ -117,8 +119,10 @@ class Book:
         return not (self.renamed or self.notes or len(self.keys) < len(self.header))
 
     def summary(self) -> str:
-        renamed, passed = self.renamed, set(range(len(self.header))) - set(self.keys.values())
-        used = [f"{self.header[column]!r} as {key}" if key in renamed else key for key, column in self.keys.items()]
+        keys = self.keys | self.requested
+        renamed = [*self.renamed, *(key for key, column in self.requested.items() if self.header[column] != key)]
+        passed = set(range(len(self.header))) - set(keys.values())
+        used = [f"{self.header[column]!r} as {key}" if key in renamed else key for key, column in keys.items()]
         others = [brief(self.header[column]) for column in sorted(passed)]
         return "; ".join(
             [f"using {', '.join(used)}", *[f"passing through {', '.join(others)}"] * bool(others), *self.notes]

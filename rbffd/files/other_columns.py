@@ -28,7 +28,7 @@ def column_for(book: Book, key: str, usual_names: str, own: Mapping[str, str]) -
             first, second = (brief(book.header[column]) for column in found[:2])
             raise InputError(f"both {first} and {second} may be the {key}; map one of them to {key} with columns")
         if found:
-            book.notes += [f"reading {book.header[found[0]]!r} as the {key}"]
+            book.requested[key] = found[0]
             return found[0]
     return None
 

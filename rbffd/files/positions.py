@@ -30,7 +30,7 @@ class Sizes:
             raise InputError("positions need a column quantity; if it has another name, map it with columns")
         if self.side is not None and not any(bare(line.cells[self.side]) in _SIGNS for line in book):
             self.side = None  # it says something else, such as call or put
-            book.notes.pop()
+            del book.requested["side"]
 
     def size(self, line: Line) -> float:
         """In units of the contract; under 0 if it is sold."""
@@ -38,11 +38,11 @@ class Sizes:
         size = number_in(self.book, line, self.quantity, "quantity")
         if self.side is not None:
             sign = _SIGNS.get(bare(side := line.cells[self.side]))
-            if sign is None or size < 0:
+            if sign is None or (size < 0 < sign):
                 raise InputError(
-                    f"side is {brief(side)} and quantity {size:g}; give buy or sell with a quantity over 0"
+                    f"side is {brief(side)} and quantity {size:g}; it must be sell, or buy with a quantity over 0"
                 )
-            size *= sign
+            size = sign * abs(size)
         multiplier = 1.0 if self.multiplier is None else number_in(self.book, line, self.multiplier, "multiplier")
         if multiplier <= 0:
             raise InputError(f"multiplier is {multiplier:g}; it must be above 0")

@@ -14,6 +14,7 @@ from rbffd.finance.calibration.prices import Pricer
 # It ends where a further step would move the prices by less than these shares: of the tolerance, or of the residuals.
 _ENOUGH = {"rough": 3.0, "fine": 0.05, "exact": 0.25}
 _SHARE_OF_RESIDUALS = 0.03
+_SHARE_OF_LONG_STEP = 0.3
 _STALLED_SHARE = (
     0.2  # acceptance: of the residuals, if no step gains; the cost is then within 4% of what a step promised
 )
@@ -62,7 +63,14 @@ class Descent:
         if self.pricer.is_on_a_plane:  # where an exact price costs ten fine ones
             rough = self._descend("fine", "dogbox", rough.vector, rough)
         exact = self._descend("exact", "dogbox", rough.vector, rough)
-        return exact if exact.is_reached else self._descend("exact", "trf", exact.vector, exact)
+        exact = exact if exact.is_reached else self._descend("exact", "trf", exact.vector, exact)
+        return exact._replace(is_reached=exact.is_reached and not self._is_plateau(exact))
+
+    def _is_plateau(self, point: Minimum) -> bool:
+        """Whether the prices miss the quotes, but hardly feel any parameter."""
+        miss = np.linalg.norm(self.scales * (point.values - self.quotes))
+        felt = np.linalg.norm(point.jacobian * self.pricer.parameters.sizes(point.vector))
+        return bool(miss > self.resolution and felt < _SHARE_OF_RESIDUALS * miss)
 
     def standard_errors(self, found: Minimum) -> Array:
         """Those of least squares. The noise is the scatter of the residuals, or at least the tolerance."""
@@ -103,13 +111,17 @@ class Descent:
                 slopes = self.scales[:, None] * pricer.jacobian(vector)
             accepted.append(Minimum(vector, tried[-1], slopes, True))
             enough = _ENOUGH["fine" if stage == "rough" and pricer.europeans else stage]
-            if self._is_minimum(accepted[-1], enough, _SHARE_OF_RESIDUALS):
+            if self._is_minimum(accepted[-1], enough, _SHARE_OF_RESIDUALS) and not may_go_far(accepted[-1]):
                 raise _Reached
             return slopes * parameters.stretch(vector, start)
 
+        def may_go_far(point: Minimum) -> bool:
+            """A parameter may be far smaller than its scale. Cheap prices can afford to find that out."""
+            return stage == "rough" and not self._is_minimum(point, _ENOUGH[stage], _SHARE_OF_LONG_STEP, np.inf)
+
         with suppress(_Reached):
             limits = {"ftol": 1e-4, "xtol": 1e-5, "gtol": None, "max_nfev": _MOST_PRICINGS[stage, method]}
-            least_squares(
+            ending = least_squares(
                 residuals,
                 np.ones(len(start)),
                 jacobian,
@@ -118,13 +130,19 @@ class Descent:
                 x_scale=1.0,
                 **limits,
             )
-            return accepted[-1]._replace(is_reached=self._is_minimum(accepted[-1], 1.0, _STALLED_SHARE))
+            was_cut_short = ending.status == 0 and may_go_far(accepted[-1])
+            return accepted[-1]._replace(
+                is_reached=self._is_minimum(accepted[-1], 1.0, _STALLED_SHARE) and not was_cut_short
+            )
         return accepted[-1]
 
-    def _is_minimum(self, point: Minimum, enough: float, share: float) -> bool:
-        """By how far the best step within the bounds would move the prices, if they were linear."""
+    def _is_minimum(self, point: Minimum, enough: float, share: float, reach: float = 0.5) -> bool:
+        """By how far the best step within the bounds would move the prices, if they were linear.
+
+        reach: of the step, in the sizes of the parameters.
+        """
         sizes, residuals = self.pricer.parameters.sizes(point.vector), self.scales * (point.values - self.quotes)
-        room = ((self.pricer.parameters.bounds - point.vector) / sizes).clip(-0.5, 0.5)
+        room = ((self.pricer.parameters.bounds - point.vector) / sizes).clip(-reach, reach)
         step = lsq_linear(point.jacobian * sizes, -residuals, room, method="bvls").x
         return bool(
             np.linalg.norm(point.jacobian @ (sizes * step))

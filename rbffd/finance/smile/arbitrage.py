@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nodegen.nodes import Array
 from rbffd.finance.smile.fit import Fit
+from rbffd.finance.smile.outliers import butterflies
 
 _MOST_NAMED = 6  # in a warning
 _ROUNDING = 1e-9  # of the forward; a smaller butterfly is no arbitrage
@@ -24,28 +24,24 @@ class Arbitrage(NamedTuple):
 
 
 def arbitrage_of(fit: Fit) -> list[Arbitrage]:
-    """The quotes that are moved by more than the tolerance, or are the middle of a butterfly; the most moved first."""
-    times, strikes, quoted = fit.quotes
-    changes = fit.of_own_volatilities.quotes.volatilities - quoted
-    kinds = np.where(np.abs(fit.misfits()) > fit.tol, "near", "").astype(object)
-    calls, variances = fit.targets.prices + fit.targets.intrinsic, quoted**2 * times
+    """The quotes that are moved by more than the tolerance, most moved first; then any other butterflies."""
+    times, strikes, _ = fit.quotes
+    repaired, quoted = fit.of_own_volatilities, fit.quoted
+    changes = repaired.quotes.volatilities - quoted + repaired.misfits()
+    kinds = np.where(np.abs(changes) > fit.tol, "near", "").astype(object)
+    if not kinds.any():
+        return []
+    targets = fit.convention.targets(times, np.exp(fit.moneyness), quoted)
+    calls, variances = targets.prices + targets.intrinsic, quoted**2 * times
     members = [np.flatnonzero(times == expiry) for expiry in fit.expiries]
     for period, own in enumerate(members):
         for other in members[max(period - 1, 0) : period + 2]:
             excess = variances[own] - np.interp(fit.moneyness[own], fit.moneyness[other], variances[other])
             falls = excess * (times[own] - times[other[0]]) < 0
             kinds[own[falls & (kinds[own] == "near")]] = "calendar"
-        kinds[own[_butterflies(np.exp(fit.moneyness[own]), calls[own]) < -_ROUNDING]] = "butterfly"
+        kinds[own[butterflies(np.exp(fit.moneyness[own]), calls[own]) < -_ROUNDING]] = "butterfly"
     order = [k for k in np.argsort(-np.abs(changes), kind="stable") if kinds[k]]
     return [Arbitrage(float(times[k]), float(strikes[k]), kinds[k], float(changes[k])) for k in order]
-
-
-def _butterflies(x: Array, calls: Array) -> Array:
-    """By how much each call lies under the chord of its neighbours. One of strike 0 is worth 1, and none is dearer than
-    one of a lower strike."""
-    x, calls = np.append(0.0, x), np.append(1.0, calls)
-    shares = (x[1:-1] - x[:-2]) / (x[2:] - x[:-2])
-    return np.append((1 - shares) * calls[:-2] + shares * calls[2:], calls[-2]) - calls[1:]
 
 
 def described(found: list[Arbitrage], tol: float) -> str:

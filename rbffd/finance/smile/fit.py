@@ -15,6 +15,7 @@ from scipy.linalg import cho_factor, cho_solve
 from nodegen.nodes import Array
 from rbffd.finance.smile.forward_equation import ForwardCurve, ForwardEquation
 from rbffd.finance.smile.gauss_newton import damped_gauss_newton
+from rbffd.finance.smile.outliers import without_outliers
 from rbffd.finance.smile.quotes import FARTHEST, Convention, Targets
 from rbffd.finance.smile.splines import Splines, spaced_knots
 
@@ -41,12 +42,14 @@ class Quotes(NamedTuple):
 class Fit:
     """is_on_forward: whether the quotes are Black's on the forward, even with cash dividends.
 
+    quotes: those that it aims at. quoted: the volatilities as they were given, with any outliers.
     deviations: (expiries,), of log S. knots: for each expiry, the positions of the quotes that have one.
-    coefficients: those of the `Splines`. bounds: (2, coefficients).
+    coefficients: those of the `Splines`. bounds: (2, coefficients). roughness_weights: (periods,).
     """
 
     forwards: ForwardCurve
     quotes: Quotes
+    quoted: Array
     tol: float
     is_on_forward: bool
     equation: ForwardEquation
@@ -54,12 +57,14 @@ class Fit:
     knots: list[Array]
     bounds: Array
     coefficients: Array
-    roughness_weight: float
+    roughness_weights: Array
 
     @staticmethod
     def of(forwards: ForwardCurve, quotes: Quotes, tol: float, is_on_forward: bool) -> "Fit":
         expiries, periods = np.unique(quotes.times, return_inverse=True)
         moneyness = np.log(quotes.strikes) - forwards.log_forward(quotes.times)
+        quoted = quotes.volatilities
+        quotes = quotes._replace(volatilities=without_outliers(quotes.times, moneyness, quoted))
         members = [np.flatnonzero(periods == k) for k in range(len(expiries))]
         central = np.array([np.interp(0.0, moneyness[own], quotes.volatilities[own]) for own in members])
         deviations = _rounded(central * np.sqrt(expiries))
@@ -86,11 +91,11 @@ class Fit:
         if fewest < _CELLS_PER_KNOT:
             equation = ForwardEquation(least, most, _rounded(_CELLS_PER_KNOT / fewest).clip(1, _MOST_CROWDING).item())
 
-        weight = _ROUGHNESS_WEIGHT * min(tol / _SMOOTHING_TOL, 1.0)
-        fit = Fit(forwards, quotes, tol, is_on_forward, equation, deviations, knots, bounds, guess, weight)
+        weights = np.full(len(expiries), _ROUGHNESS_WEIGHT * min(tol / _SMOOTHING_TOL, 1.0))
+        fit = Fit(forwards, quotes, quoted, tol, is_on_forward, equation, deviations, knots, bounds, guess, weights)
         fit.coefficients = fit._least_squares(0.0, is_robust=False)
-        if np.abs(fit.misfits()).max() > tol / 2:
-            fit.roughness_weight = _ROUGHNESS_WEIGHT
+        if (is_missed := np.abs(fit.misfits()) > tol / 2).any():
+            fit.roughness_weights[periods[is_missed]] = _ROUGHNESS_WEIGHT
             fit.coefficients = fit._least_squares(0.0, is_robust=True)
         return fit
 
@@ -127,7 +132,7 @@ class Fit:
 
     @cached_property
     def targets(self) -> Targets:
-        return self._convention.targets(self.quotes.times, np.exp(self.moneyness), self.quotes.volatilities)
+        return self.convention.targets(self.quotes.times, np.exp(self.moneyness), self.quotes.volatilities)
 
     @property
     def is_smooth(self) -> bool:
@@ -150,7 +155,7 @@ class Fit:
             volatility = np.exp(self._bases[period] @ self.coefficients[self.splines.parts[period]])
             calls = self.equation.advance(calls, volatility, start, end, self.forwards.drops)
             found[times == end] = self.equation.reader(x[times == end]) @ calls[:, 0]
-        return self._convention.implied(times, x, found, guesses)
+        return self.convention.implied(times, x, found, guesses)
 
     def by_quotes(self, spots: Array, times: Array, by_log_volatility: Array) -> Array:
         """The chain rule: derivatives (points, quotes), from those (points, n) by log σ at spots and times (n,)."""
@@ -169,7 +174,7 @@ class Fit:
             )
             read[own, : calls.shape[1]] = reader @ calls
         misfits, slopes = self.targets.misfits(read[:, 0])
-        roughness = self.roughness_weight * self._roughness
+        roughness = self.roughness_weights[self.splines.periods_of_roughness, None] * self._roughness
         residuals = np.append(2 / self.tol * misfits, roughness @ coefficients)
         return residuals, np.vstack([2 / self.tol * slopes[:, None] * read[:, 1:], roughness])
 
@@ -197,7 +202,7 @@ class Fit:
         return cho_solve(cho_factor(jacobian.T @ jacobian), jacobian[: len(by_quotes)].T * by_quotes)
 
     @cached_property
-    def _convention(self) -> Convention:
+    def convention(self) -> Convention:
         return Convention(self.equation, {} if self.is_on_forward else self.forwards.drops)
 
     @cached_property

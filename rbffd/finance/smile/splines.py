@@ -36,6 +36,8 @@ class Splines:
         self.spacing = float(np.median(np.concatenate([np.diff(each) for each in self.knots])))
         counts = [len(each) - 2 for each in self.knots]
         self.parts = [slice(stop - count, stop) for stop, count in zip(np.cumsum(counts).tolist(), counts, strict=True)]
+        periods = np.arange(len(counts))
+        self.periods_of_roughness = np.append(np.repeat(periods, counts), np.repeat(periods[1:], len(_COMPARED)))
         # Three equal B-spline coefficients at an end leave no slope or curvature there.
         ties = [np.pad(np.arange(count), 2, mode="edge") for count in counts]
         self._bases = [
