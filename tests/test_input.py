@@ -74,7 +74,7 @@ def changed(name, table, key, value):
         (changed("benchop-1a", None, "method", {"space": "global", "nodes": 10**5}), "scattered"),
         (changed("benchop-6", None, "method", {"nodes": 5 * 10**6}), "nodes"),
         (changed("benchop-1a", None, "tol", 0), "tol"),
-        (changed("benchop-1a", None, "greeks", ["vanna"]), "greeks"),
+        (changed("benchop-1a", None, "greeks", ["charm"]), "greeks"),
         (changed("three-asset-spread", "model", "correlation", -0.9), "correlation is not positive semi-definite"),
         (changed("benchop-6", "contract", "weights", [1, 1, 1]), "weights"),
         (changed("benchop-6", "at", "spot", [[1, 2], [3]]), "spot"),
@@ -189,7 +189,7 @@ def test_files_of_the_first_format_open():
 def test_every_example_prints_and_prices(tmp_path, command):
     names = command("example")[1].split()
     assert "heston" in names and command("example", "hesten")[0] == 2
-    for name in set(names) - {"book", "chain"}:
+    for name in set(names) - {"book", "chain", "positions", "quotes"}:
         (tmp_path / "job.toml").write_text(command("example", name)[1], encoding="utf-8")
         assert command("price", tmp_path / "job.toml")[0] == 0
 

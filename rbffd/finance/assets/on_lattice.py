@@ -53,6 +53,7 @@ class OnLattice(AtPoint):
         self.first_level = (_FIRST_LEVEL if frame.even > 2 else 1.0) * (_FOR_DOUBLING if doubles else 1.0)
         at_corners = self.ratio ** -(2 if has_jump else 3)  # where kinks meet, between the lines of the first axis
         others = len(spots) - frame.even + doubles
+        self.first_axis_ratio = self.ratio if frame.even == 1 and others and not doubles else 0.0
         self.falls = (at_corners if frame.even > 1 else SMOOTH_FALL, *[SMOOTH_FALL] * others)
         self.lattice, self.changes = cache(self._lattice), cache(self._changes)
 

@@ -46,7 +46,7 @@ class OptionAtPoint(OnLattice):
     def result(self, index: Index) -> Array:
         """For an American option, Richardson's extrapolation from the last three numbers of dates."""
         if not self.doubles:
-            return self.bermudan(index)
+            return super().result(index)
         results = [self.bermudan((*index[:-1], each)) for each in range(max(index[-1] - 2, 0), index[-1] + 1)]
         # Where a concave kink is exercised, paths that cross it between two dates are lost, as at a barrier.
         for power in ((1.0, 1.5) if self.payoff.is_convex else (0.5, 1.0))[: len(results) - 1]:

@@ -20,6 +20,8 @@ from rbffd.finance.valuation.base import ROUNDING
 MOST_NODES = 30_000_000  # of one grid, whose solve then needs about 1 GB
 
 _LEAST_REACH = 3.0  # deviations
+_COARSE = 5.0  # speed, measured: tolerances, by which the first axis may err on the first grid
+_ROOM = 100  # times the first grids' work, which the budget must leave for that
 _TAIL_FALL = 4.0  # each level reaches so much less likely spots, so that the surpluses show the cost of the ends
 
 
@@ -28,10 +30,13 @@ class AtPoint(ABC):
 
     falls: as `combine` takes them, one for each direction of refinement.
     first_level: that of the first grid. lowest_level: how far the budget may lower it.
+    first_axis_ratio: by which the first level may be raised; 0 if it may not. The error of a coarse first axis is a
+        ripple along the others, which refining those would chase in vain.
     """
 
     falls: tuple[float, ...]
     first_level, lowest_level = 1.0, 0.3
+    first_axis_ratio = 0.0
     quantities: Quantities
     spent: float
 
@@ -66,7 +71,15 @@ class AtPoint(ABC):
                 )
         reserve = self.magnitude * (ROUNDING + ndtr(-self.reach(2)))
         tolerances = np.concatenate([np.maximum(tolerances[:1] - reserve, 2 * reserve), tolerances[1:]])
-        found, errors, indices = combine(self.result, work, self.falls, tolerances, budget)
+        result, axes = cache(self.result), len(self.falls)
+        first, finer = (0,) * axes, (1, *[0] * (axes - 1))
+        while self.first_axis_ratio and (np.abs(result(finer) - result(first)) > _COARSE * tolerances).any():
+            self.first_level *= self.first_axis_ratio
+            if _ROOM * self.first_work() > budget:
+                self.first_level /= self.first_axis_ratio
+                break
+            result, work = cache(self.result), cache(self.work)
+        found, errors, indices = combine(result, work, self.falls, tolerances, budget)
         errors[0] += reserve
         self.spent = sum(map(work, indices))
         return found, errors, np.max([self.size(each) for each in indices], axis=0)
