@@ -43,6 +43,7 @@ class AtPoint(ABC):
     def __init__(self, request: Request, spots: Array, magnitude: float) -> None:
         assert isinstance(request.model, MultiBlackScholes)
         self.request, self.model, self.spots, self.magnitude = request, request.model, spots, magnitude
+        self.accuracy = request.accuracy
         self.most_nodes = request.method.max_nodes or MOST_NODES
 
     @abstractmethod
@@ -60,7 +61,7 @@ class AtPoint(ABC):
     def solve(self, quantities: Quantities, tolerances: Array, budget: float) -> tuple[Array, Array, Array]:
         """The quantities, their errors, and the most nodes and steps of any grid."""
         self.quantities = quantities
-        while self.first_work(work := cache(self.work)) > budget:
+        while self.first_work() > budget:
             self.first_level *= 0.9
             if self.first_level < self.lowest_level:
                 if most := self.request.method.max_nodes:
@@ -71,26 +72,31 @@ class AtPoint(ABC):
                 )
         reserve = self.magnitude * (ROUNDING + ndtr(-self.reach(2)))
         tolerances = np.concatenate([np.maximum(tolerances[:1] - reserve, 2 * reserve), tolerances[1:]])
-        result, axes = cache(self.result), len(self.falls)
-        first, finer = (0,) * axes, (1, *[0] * (axes - 1))
-        while self.first_axis_ratio and (np.abs(result(finer) - result(first)) > _COARSE * tolerances).any():
-            self.first_level *= self.first_axis_ratio
-            if _ROOM * self.first_work() > budget:
-                self.first_level /= self.first_axis_ratio
-                break
-            result, work = cache(self.result), cache(self.work)
-        found, errors, indices = combine(result, work, self.falls, tolerances, budget)
+        result = self._on_fine_first_axis(tolerances, budget)
+        found, errors, indices = combine(result, work := cache(self.work), self.falls, tolerances, budget)
         errors[0] += reserve
         self.spent = sum(map(work, indices))
         return found, errors, np.max([self.size(each) for each in indices], axis=0)
 
-    def first_work(self, work: Callable[[Index], float] | None = None) -> float:
+    def _on_fine_first_axis(self, tolerances: Array, budget: float) -> Callable[[Index], Array]:
+        """Raise the first level while that pays. Returns `result`, which remembers the grids that were solved."""
+        others, earlier = (0,) * (len(self.falls) - 1), math.inf
+        while True:
+            result = cache(self.result)
+            if not self.first_axis_ratio:
+                return result
+            change = (np.abs(result((1, *others)) - result((0, *others))) / tolerances).max()
+            if not _COARSE < change < earlier / 2 or _ROOM * self.first_work() > budget:
+                return result
+            self.first_level, earlier = self.first_level * self.first_axis_ratio, change
+
+    def first_work(self) -> float:
         """That of the grids with which refinement starts."""
-        return sum(map(work or self.work, first_indices(len(self.falls))))
+        return sum(map(self.work, first_indices(len(self.falls))))
 
     def reach(self, refinements: int) -> float:
         """How many deviations a grid reaches. Beyond them the density is under the relative tolerance."""
-        square = max(-2 * math.log(max(self.request.tolerance / self.magnitude, ROUNDING)), _LEAST_REACH**2)
+        square = max(-2 * math.log(max(self.accuracy / self.magnitude, ROUNDING)), _LEAST_REACH**2)
         return math.sqrt(square + 2 * refinements * math.log(_TAIL_FALL))
 
     def shifted_models(self, share: float) -> Iterator[tuple[Any, Any, float]]:

@@ -75,8 +75,12 @@ class Autocallable:
             protection=checks.number("protection", self.protection, 0),
             missed_coupons=checks.integer("missed_coupons", self.missed_coupons, 0, MAX_DATES),
         )
-        if isinstance(self.protection_times, str) and not has_dates(self.protection_times):
-            checks.choice("protection_times, unless it is a list of times", self.protection_times, [_DAILY])
+        if (
+            isinstance(self.protection_times, str)
+            and self.protection_times != _DAILY
+            and not has_dates(self.protection_times)
+        ):
+            raise InputError(f"protection_times is {brief(self.protection_times)}; it must be 'daily', or list times")
         if self.protection_times is not None and not _is_daily(self.protection_times):
             checks.settle(self, protection_times=checked_times("protection_times", self.protection_times, 0))
         if self.missed_coupons and not self.memory:

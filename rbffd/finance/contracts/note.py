@@ -74,7 +74,7 @@ class Note:
         checks.number("the number of states", len(states), most=MAX_STATES)
         for name in (*self.start, *(name for rule in rules for name in rule.then)):
             if name not in states:
-                raise unknown("a state in start or then, which needs a rule of its own", name, [*states, END])
+                raise unknown("a state in start or then that has no rule", name, [*states, END])
         if levels := [level for rule in rules for level in (rule.above, rule.below) if level]:
             warn_of_percentage("the lowest level of the rules", min(levels))
 
