@@ -21,7 +21,7 @@ from experiments.truth.terms import is_digital
 from experiments.truth.values import Truth
 from rbffd.study import Table
 
-SEED = 2051  # after any change that these contracts prompt, draw from a new seed
+SEED = 2052  # after any change that these contracts prompt, draw from a new seed
 OPTIONS = ("basket", "spread", "digital", "max or min", "bermudan", "never exercised", "embedded")
 NOTES = ("black_scholes", "cev", "local_volatility", "heston", "merton", "worst of 2", "worst of 3")
 KINDS = (*OPTIONS, *(f"note, {model}" for model in NOTES))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 
 _MARKED = 0.1  # of the largest indicator: elements above it are refined
 _MOST_UNKNOWNS = 150_000

@@ -6,7 +6,7 @@ import numpy as np
 
 import nodegen
 from experiments.output import Output, timed
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd import Condition, D, Dirichlet, Method, Nonlinear, Problem, laplacian, normal_derivative, solve
 from rbffd.study import Table
 

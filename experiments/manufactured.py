@@ -12,8 +12,8 @@ import nodegen
 import rbffd
 from experiments.honesty import summary
 from experiments.output import Output
-from nodegen.domains import Domain
-from nodegen.nodes import Array
+from nodegen.arrays import Array
+from nodegen.geometry.domains import Domain
 from rbffd import D, Dirichlet, Neumann, Problem, Robin
 
 KINDS = ("wave", "peak", "corner", "front", "convection", "transient")

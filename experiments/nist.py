@@ -17,8 +17,8 @@ import nodegen
 import rbffd
 from experiments.elements import Numpy, Poisson, with_ngsolve
 from experiments.output import Output, panels, timed
-from nodegen.nodes import Array
-from nodegen.scatter import probes
+from nodegen.arrays import Array
+from nodegen.placement.scatter import probes
 from rbffd import D
 from rbffd.study import Table
 from rbffd.study.plots import curves

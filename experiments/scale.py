@@ -9,7 +9,7 @@ import nodegen
 import rbffd
 from experiments.output import Output, panels, timed
 from experiments.processes import alone, peak_gigabytes
-from nodegen.scatter import radius_for
+from nodegen.placement.scatter import radius_for
 from rbffd.pipeline.run import assemble
 from rbffd.pipeline.setup import set_up
 from rbffd.pipeline.steady import steady_state

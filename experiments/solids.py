@@ -9,7 +9,7 @@ import numpy as np
 import nodegen
 import rbffd
 from experiments.output import Output, timed
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.study import Table
 
 WAVES = np.array([7.0, 5.0, 3.0])

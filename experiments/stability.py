@@ -8,7 +8,7 @@ import numpy as np
 import nodegen
 import rbffd
 from experiments.output import Output
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd import D, Dirichlet, Method, Problem, study
 from rbffd.study import Table
 

@@ -7,8 +7,8 @@ import nodegen
 import rbffd
 from experiments.cases import CASES
 from experiments.output import Output
-from nodegen.front import advance
-from nodegen.scatter import boundary_points
+from nodegen.placement.front import advance
+from nodegen.placement.scatter import boundary_points
 from rbffd import D, Method
 from rbffd._support.table import rows_of
 from rbffd._support.timing import Stopwatch

@@ -1,14 +1,15 @@
 """Node layouts for meshfree methods. Points are always arrays of shape (n, dimension)."""
 
-from nodegen.domains import Ball, Box, Implicit, Interval
-from nodegen.layouts import adapted, cartesian, halton, product, refined
-from nodegen.nodes import NodeError, Nodes
-from nodegen.polygon import Polygon
-from nodegen.polyhedron import Polyhedron
-from nodegen.radius import elliptic_radius
-from nodegen.report import quality
-from nodegen.scatter import smooth
-from nodegen.surfaces import Surface
+from nodegen.arrays import NodeError
+from nodegen.geometry.nodes import Nodes
+from nodegen.geometry.polygon import Polygon
+from nodegen.geometry.polyhedron import Polyhedron
+from nodegen.geometry.shapes import Ball, Box, Implicit, Interval
+from nodegen.output.measures import quality
+from nodegen.placement.layouts import adapted, cartesian, halton, product, refined
+from nodegen.placement.radius import elliptic_radius
+from nodegen.placement.scatter import smooth
+from nodegen.placement.surfaces import Surface
 
 __all__ = [
     "Ball",

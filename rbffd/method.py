@@ -3,8 +3,8 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 
-from nodegen.domains import Domain
-from nodegen.nodes import Nodes
+from nodegen.geometry.domains import Domain
+from nodegen.geometry.nodes import Nodes
 from rbffd._support import checks
 from rbffd.errors import InputError, brief
 from rbffd.linear import choice as linear

@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from nodegen.domains import Domain
-from nodegen.nodes import Array, NodeError
-from nodegen.surfaces import Surface
+from nodegen.arrays import Array, NodeError
+from nodegen.geometry.domains import Domain
+from nodegen.placement.surfaces import Surface
 from rbffd._support import checks
 from rbffd._support.timing import Stopwatch
 from rbffd.accuracy.adaptivity import first_count

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nodegen.domains import Domain
-from nodegen.nodes import Array, Nodes, as_points
+from nodegen.arrays import Array, as_points
+from nodegen.geometry.domains import Domain
+from nodegen.geometry.nodes import Nodes
+from nodegen.output.measures import ON_THE_BOUNDARY, lies_outside
 from nodegen.paths import PathLike
-from nodegen.report import ON_THE_BOUNDARY, lies_outside
 from rbffd.equations.expansions import expanding, is_sampling
 from rbffd.equations.fields import NoNormal
 from rbffd.equations.operators import D, Operator, Orders, as_operator, atoms_of

@@ -12,8 +12,8 @@ from scipy.spatial.transform import Rotation
 
 import nodegen
 import rbffd
-from nodegen.edges import reentrant_edges
-from nodegen.triangles import triangle_areas
+from nodegen.geometry.edges import reentrant_edges
+from nodegen.geometry.triangles import triangle_areas
 
 
 def brick(lower, upper):

@@ -9,7 +9,7 @@ from scipy.special import jn_zeros
 
 import nodegen
 import rbffd
-from nodegen.cells import simplices
+from nodegen.geometry.cells import simplices
 from rbffd import (
     AccuracyWarning,
     Condition,

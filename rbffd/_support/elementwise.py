@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 
 
 class _Elementwise(np.ndarray):

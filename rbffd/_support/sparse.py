@@ -2,7 +2,7 @@
 
 from scipy.sparse import csr_matrix
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 
 _MAX_PRINTED = 50  # scipy's default
 

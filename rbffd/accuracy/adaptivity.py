@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nodegen.domains import Domain
-from nodegen.grading import limited, sampled_radius, with_cones
-from nodegen.interfaces import divided
-from nodegen.nodes import Array, Nodes
-from nodegen.radius import Radius, RadiusFunction, radii
-from nodegen.repulsion import nearest
-from nodegen.scatter import radius_for
+from nodegen.arrays import Array, nearest
+from nodegen.geometry.domains import Domain
+from nodegen.geometry.nodes import Nodes
+from nodegen.placement.grading import limited, sampled_radius, with_cones
+from nodegen.placement.interfaces import divided
+from nodegen.placement.radius import Radius, RadiusFunction, radii
+from nodegen.placement.scatter import radius_for
 from rbffd.accuracy.corners import Singularity, corners_of, singularities
 from rbffd.accuracy.estimate import ERRATIC
 from rbffd.accuracy.indicator import Indicator

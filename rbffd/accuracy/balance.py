@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 
 # These bear on speed alone: the levels that follow are refined in every direction at once, and compared as ever.
 # Each triple is for the first axis, the others, and time. All are empirical.

@@ -5,10 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from nodegen.nodes import Array, Nodes
-from nodegen.regions import membership
-from nodegen.repulsion import nearest
-from nodegen.scatter import probes
+from nodegen.arrays import Array, nearest
+from nodegen.geometry.nodes import Nodes
+from nodegen.geometry.regions import membership
+from nodegen.placement.scatter import probes
 from rbffd.equations.blocks import blocks_of
 from rbffd.equations.expansions import Expanded
 from rbffd.equations.fields import Field

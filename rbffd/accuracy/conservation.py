@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from nodegen.cells import simplices, unit_rule
-from nodegen.polyhedron import Polyhedron
-from nodegen.triangles import triangle_areas
+from nodegen.geometry.cells import simplices, unit_rule
+from nodegen.geometry.polyhedron import Polyhedron
+from nodegen.geometry.triangles import triangle_areas
 from rbffd.equations.blocks import row_of
 from rbffd.equations.character import character_of
 from rbffd.equations.conditions import Robin

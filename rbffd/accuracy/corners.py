@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nodegen.domains import Domain
-from nodegen.nodes import Array
-from nodegen.repulsion import nearest
+from nodegen.arrays import Array, nearest
+from nodegen.geometry.domains import Domain
 from rbffd.equations.conditions import Boundary, Dirichlet, by_part
 from rbffd.pipeline.singularities import known_corners
 from rbffd.space.corner_functions import CornerFunctions

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from nodegen.nodes import Nodes
-from nodegen.repulsion import nearest
+from nodegen.arrays import nearest
+from nodegen.geometry.nodes import Nodes
 from rbffd.accuracy.adaptivity import BETWEEN_NODES, Refiner
 from rbffd.accuracy.indicator import Indicator
 from rbffd.pipeline.assembly import Assembly

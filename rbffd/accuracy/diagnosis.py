@@ -8,7 +8,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.accuracy.conservation import balance_error
 from rbffd.accuracy.surprise import surprise_matrix, surprise_on_grid
 from rbffd.equations.character import character_of

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.space.base import Errors
 
 # Acceptance: however far apart two levels are, the finer is believed no better than half of their difference.

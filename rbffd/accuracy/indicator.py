@@ -10,8 +10,8 @@ import numpy as np
 from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import connected_components
 
-from nodegen.nodes import Array, Nodes
-from nodegen.repulsion import nearest
+from nodegen.arrays import Array, nearest
+from nodegen.geometry.nodes import Nodes
 from rbffd.equations.blocks import blocks_of
 from rbffd.equations.character import character_of, fastest_coupled_rate
 from rbffd.equations.fields import Field

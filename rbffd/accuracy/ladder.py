@@ -12,7 +12,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd._support.work import OutOfWork, metered
 from rbffd.accuracy.estimate import Convergence, discretization_error
 from rbffd.errors import SolveError

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.equations.blocks import blocks_of, linearised
 from rbffd.equations.character import character_of
 from rbffd.equations.materials import materials_read

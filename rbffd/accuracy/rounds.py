@@ -12,9 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nodegen.domains import Domain
-from nodegen.nodes import Array, Nodes
-from nodegen.surfaces import Surface
+from nodegen.arrays import Array
+from nodegen.geometry.domains import Domain
+from nodegen.geometry.nodes import Nodes
+from nodegen.placement.surfaces import Surface
 from rbffd._support import checks
 from rbffd._support.timing import Stopwatch
 from rbffd._support.work import OutOfWork, metered

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nodegen.domains import Box, Domain
-from nodegen.nodes import Array
-from nodegen.repulsion import nearest
-from nodegen.scatter import boundary_points
+from nodegen.arrays import Array, nearest
+from nodegen.geometry.domains import Domain
+from nodegen.geometry.shapes import Box
+from nodegen.placement.scatter import boundary_points
 from rbffd.equations.blocks import blocks_of
 from rbffd.equations.conditions import Periodic
 from rbffd.equations.fields import Field

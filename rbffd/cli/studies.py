@@ -7,7 +7,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from nodegen.nodes import Nodes
+from nodegen.geometry.nodes import Nodes
 from nodegen.paths import refuse_read_only
 from rbffd import study
 from rbffd._support.table import Table

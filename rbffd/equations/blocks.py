@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd._support import checks
 from rbffd.equations.conditions import Condition, Robin
 from rbffd.equations.fields import Field

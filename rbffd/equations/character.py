@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.equations.blocks import BlockTerms
 from rbffd.equations.operators import Terms, along
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 
 Orders = tuple[int, ...]
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.equations.expansions import is_sampling
 from rbffd.errors import InputError, brief
 

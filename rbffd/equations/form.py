@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_matrix, kron
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.errors import InputError
 
 _TIMES_I = np.array([[0.0, -1.0], [1.0, 0.0]])

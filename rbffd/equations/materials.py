@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from nodegen.domains import Domain
-from nodegen.interfaces import overlap
-from nodegen.nodes import Array
-from nodegen.regions import membership
+from nodegen.arrays import Array
+from nodegen.geometry.domains import Domain
+from nodegen.geometry.regions import membership
+from nodegen.placement.interfaces import overlap
 from rbffd.equations.expansions import expanding
 from rbffd.equations.fields import Field, FieldLike
 from rbffd.errors import InputError, brief

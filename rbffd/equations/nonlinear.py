@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.equations import notation
 from rbffd.equations.fields import FieldLike, one_each
 from rbffd.equations.operators import Operator, as_operator, atoms_of, is_zero

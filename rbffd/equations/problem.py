@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nodegen.domains import Domain
-from nodegen.nodes import Array, Nodes
-from nodegen.scatter import probes
-from nodegen.surfaces import Surface
+from nodegen.arrays import Array
+from nodegen.geometry.domains import Domain
+from nodegen.geometry.nodes import Nodes
+from nodegen.placement.scatter import probes
+from nodegen.placement.surfaces import Surface
 from rbffd._support import checks
 from rbffd.equations.blocks import Operators, any_nonlinear, blocks_of, linearised, shape_of
 from rbffd.equations.conditions import Boundary, Imposed, Periodic, every_condition

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.equations.expansions import Expanded
 
 _EPSILON = float(np.finfo(float).eps)

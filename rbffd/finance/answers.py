@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd._support.collector import paused_collector
 from rbffd._support.threads import in_chunks
 from rbffd._support.timing import Stopwatch

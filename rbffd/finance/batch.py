@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.errors import InputError, SolveError, brief
 from rbffd.finance.dating import Contract
 from rbffd.finance.models.base import Model

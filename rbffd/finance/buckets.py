@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd._support.timing import Stopwatch
 from rbffd.finance.engine.adjoint import Gradient, gradients
 from rbffd.finance.engine.adjoint_events import BY_CASH, BY_KEPT

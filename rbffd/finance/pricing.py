@@ -14,7 +14,7 @@ from typing import cast
 
 from numpy.typing import ArrayLike
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd._support import checks
 from rbffd._support.collector import paused_collector
 from rbffd.errors import InputError

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.errors import InputError
 from rbffd.finance.models.base import Model, asset_count
 from rbffd.finance.request import Request

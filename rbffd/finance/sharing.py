@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd._support import checks
 from rbffd.finance.answers import SourceWithoutSolves, answers
 from rbffd.finance.assets.answer import has_other_ways

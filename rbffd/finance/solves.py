@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd._support.timing import Stopwatch
 from rbffd.accuracy import balance
 from rbffd.accuracy.estimate import ITERATION_SHARE

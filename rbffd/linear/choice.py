@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd._support.work import OutOfWork
 from rbffd.errors import SolveError
 from rbffd.linear import direct, krylov, skyline

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_matrix, diags
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd._support import work
 from rbffd.errors import SolveError
 from rbffd.linear import frontal, skyline

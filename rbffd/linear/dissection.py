@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_matrix
 
+from nodegen.arrays import Array
 from nodegen.compiled import compiled
-from nodegen.nodes import Array
 
 # Speed, empirical: a set is split only if it holds this many times the entries of a typical row, or this many nodes.
 _LEAF_ROWS = 2

@@ -8,8 +8,8 @@ vectors, and is taken one number at a time.
 import numpy as np
 from scipy.sparse import csr_matrix
 
+from nodegen.arrays import Array
 from nodegen.compiled import compiled
-from nodegen.nodes import Array
 from rbffd._support.lanes import WIDTH, aligned_zeros, load, splat, store, total
 
 # (first, stop, lower_at, upper_at, lower, upper, inverse pivots, last); a plain tuple, which numba dispatches on

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from nodegen.arrays import Array
 from nodegen.compiled import compiled
-from nodegen.nodes import Array
 from rbffd._support.lanes import WIDTH, load, splat, store
 
 _SPARE_HALVINGS = 3  # which leave a norm under 1 / 8, where the approximant is good to rounding

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from nodegen.nodes import Array, Nodes
-from nodegen.repulsion import nearest
+from nodegen.arrays import Array, nearest
+from nodegen.geometry.nodes import Nodes
 from rbffd._support import work
 from rbffd._support.checks import amended
 from rbffd.equations.blocks import Blocks, Operators, any_varies, blocks_of, linearised

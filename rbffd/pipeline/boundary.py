@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nodegen.domains import Domain
-from nodegen.nodes import Array, Nodes
-from nodegen.outline import SHARP_TURN
-from nodegen.repulsion import nearest, thin
+from nodegen.arrays import Array, nearest
+from nodegen.geometry.domains import Domain
+from nodegen.geometry.nodes import Nodes
+from nodegen.geometry.polygon import SHARP_TURN
+from nodegen.placement.repulsion import thin
 from rbffd.equations.blocks import blocks_of, components_of, row_of
 from rbffd.equations.conditions import Boundary, Condition, Dirichlet, Imposed, Periodic, Robin, by_part
 from rbffd.equations.fields import Field

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.equations.form import block
 from rbffd.equations.operators import Operator
 from rbffd.linear.base import row_sizes

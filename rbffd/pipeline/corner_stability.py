@@ -3,8 +3,7 @@
 import numpy as np
 from scipy import linalg
 
-from nodegen.nodes import Array
-from nodegen.repulsion import nearest
+from nodegen.arrays import Array, nearest
 from rbffd.pipeline.assembly import Assembly
 
 _AROUND = 48  # points, among which such a mode lives

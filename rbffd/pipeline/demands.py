@@ -4,9 +4,9 @@ from contextlib import suppress
 
 import numpy as np
 
-from nodegen.domains import Domain
-from nodegen.nodes import Nodes
-from nodegen.repulsion import nearest
+from nodegen.arrays import nearest
+from nodegen.geometry.domains import Domain
+from nodegen.geometry.nodes import Nodes
 from rbffd.equations.blocks import (
     BlockTerms,
     any_nonlinear,

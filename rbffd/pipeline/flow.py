@@ -11,9 +11,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from nodegen.cells import face_normals, simplices, unit_rule
-from nodegen.nodes import Array, Nodes
-from nodegen.repulsion import nearest
+from nodegen.arrays import Array, nearest
+from nodegen.geometry.cells import face_normals, simplices, unit_rule
+from nodegen.geometry.nodes import Nodes
 from rbffd.equations.blocks import BlockTerms, blocks_of, components_of, linearised
 from rbffd.equations.character import character_of
 from rbffd.equations.conditions import Dirichlet

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nodegen.nodes import Array, Nodes
+from nodegen.arrays import Array
+from nodegen.geometry.nodes import Nodes
 from rbffd.equations.blocks import Blocks, blocks_of, linearised
 from rbffd.equations.character import character_of
 from rbffd.equations.conditions import Condition

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.equations.fields import Field
 from rbffd.equations.form import PLAIN
 from rbffd.equations.problem import Event, Release

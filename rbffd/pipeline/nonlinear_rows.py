@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import bsr_matrix, csr_matrix
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd._support import work
 from rbffd.equations.form import Form, block
 from rbffd.equations.nonlinear import Nonlinear, Pointwise

@@ -8,8 +8,7 @@ from scipy import linalg
 from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import connected_components
 
-from nodegen.nodes import Array
-from nodegen.repulsion import nearest
+from nodegen.arrays import Array, nearest
 from rbffd.linear.base import row_sizes, shifted
 from rbffd.pipeline.assembly import Assembly
 from rbffd.stepping.system import Rows

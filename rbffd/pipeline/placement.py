@@ -6,15 +6,17 @@ from collections.abc import Sequence
 import numpy as np
 
 import nodegen
-from nodegen.domains import Box, Domain
-from nodegen.features import SPACINGS_ACROSS, resolving_radius
-from nodegen.grading import with_cones
-from nodegen.interfaces import divided, overlap
-from nodegen.nodes import Array, Nodes
-from nodegen.polygon import Polygon
-from nodegen.radius import Radius, RadiusFunction
-from nodegen.regions import membership
-from nodegen.scatter import boundary_points, expected_count, probes, radius_for
+from nodegen.arrays import Array
+from nodegen.geometry.domains import Domain
+from nodegen.geometry.nodes import Nodes
+from nodegen.geometry.polygon import Polygon
+from nodegen.geometry.regions import membership
+from nodegen.geometry.shapes import Box
+from nodegen.placement.features import SPACINGS_ACROSS, resolving_radius
+from nodegen.placement.grading import with_cones
+from nodegen.placement.interfaces import divided, overlap
+from nodegen.placement.radius import Radius, RadiusFunction
+from nodegen.placement.scatter import boundary_points, expected_count, probes, radius_for
 from rbffd.method import Method, filled_in
 from rbffd.pipeline.scheme import kind_for
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nodegen.nodes import Array, Nodes
-from nodegen.repulsion import nearest
+from nodegen.arrays import Array, nearest
+from nodegen.geometry.nodes import Nodes
 from rbffd.equations.blocks import blocks_of
 from rbffd.equations.operators import Operator, unchecked_terms, varies_in_space
 from rbffd.equations.problem import Problem

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from nodegen.cells import Rule
-from nodegen.domains import Domain
-from nodegen.nodes import Array, Nodes
-from nodegen.regions import as_if_at, membership
+from nodegen.arrays import Array
+from nodegen.geometry.cells import Rule
+from nodegen.geometry.domains import Domain
+from nodegen.geometry.nodes import Nodes
+from nodegen.geometry.regions import as_if_at, membership
 from rbffd.equations.fields import NoNormal
 from rbffd.equations.nonlinear import Nonlinear, Pointwise
 from rbffd.equations.operators import Operator, Terms, as_operator, atoms_of, is_zero, varies_in_space

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from nodegen.nodes import Nodes
+from nodegen.geometry.nodes import Nodes
 from rbffd._support.timing import Stopwatch
 from rbffd.equations.problem import Problem
 from rbffd.errors import SolveError, warn

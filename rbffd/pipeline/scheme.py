@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from scipy.sparse import csr_matrix
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.equations.form import PLAIN
 from rbffd.errors import InputError
 from rbffd.linear import choice as linear

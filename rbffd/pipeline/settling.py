@@ -6,8 +6,8 @@ So it is marched in stretches that grow, its mass is put right after each, and i
 
 import numpy as np
 
-from nodegen.cells import rules
-from nodegen.nodes import Array
+from nodegen.arrays import Array
+from nodegen.geometry.cells import rules
 from rbffd.equations.character import character_of, fastest_coupled_rate
 from rbffd.equations.form import PLAIN
 from rbffd.equations.operators import Operator, along, atoms_of, in_divergence_form

@@ -5,9 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 
 import nodegen
-from nodegen.domains import Box, Domain
-from nodegen.nodes import Nodes
-from nodegen.surfaces import Surface, cloud_of
+from nodegen.geometry.domains import Domain
+from nodegen.geometry.nodes import Nodes
+from nodegen.geometry.shapes import Box
+from nodegen.placement.surfaces import Surface, cloud_of
 from rbffd.equations.blocks import (
     shape_of,
 )

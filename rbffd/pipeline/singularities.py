@@ -14,12 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nodegen.algebra import Combination
-from nodegen.corners import Corner, corners_of
-from nodegen.domains import unit
-from nodegen.edges import reentrant_edges
-from nodegen.nodes import Array, Nodes
-from nodegen.repulsion import nearest
+from nodegen.arrays import Array, nearest, unit
+from nodegen.geometry.domains import Combination
+from nodegen.geometry.edges import reentrant_edges
+from nodegen.geometry.nodes import Nodes
+from nodegen.placement.corners import Corner, corners_of
 from rbffd.equations.blocks import row_of
 from rbffd.equations.character import Character, character_of
 from rbffd.equations.conditions import Condition, Dirichlet, Imposed, Neumann, Periodic, Robin

@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from nodegen.nodes import Array, Nodes
+from nodegen.arrays import Array
+from nodegen.geometry.nodes import Nodes
 from rbffd.equations.form import Form
 from rbffd.equations.operators import along
 from rbffd.method import Method

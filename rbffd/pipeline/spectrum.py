@@ -11,8 +11,7 @@ import numpy as np
 from scipy.sparse import csr_matrix, diags, eye
 from scipy.sparse.linalg import ArpackError, LinearOperator, SuperLU, eigs, splu
 
-from nodegen.nodes import Array
-from nodegen.repulsion import nearest
+from nodegen.arrays import Array, nearest
 from rbffd._support import work
 from rbffd.equations.character import character_of, fastest_coupled_rate
 from rbffd.errors import SolveError

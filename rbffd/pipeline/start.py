@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from nodegen.nodes import Array, Nodes
+from nodegen.arrays import Array
+from nodegen.geometry.nodes import Nodes
 from rbffd.equations.blocks import BlockTerms, any_nonlinear, blocks_of, components_of, linearised, shape_of
 from rbffd.equations.conditions import Dirichlet
 from rbffd.equations.fields import Field

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd._support.checks import amended
 from rbffd.errors import InputError
 from rbffd.linear.base import Solve, shifted

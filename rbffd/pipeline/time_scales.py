@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.equations.blocks import blocks_of
 from rbffd.equations.operators import Operator, atoms_of
 from rbffd.equations.problem import field_of

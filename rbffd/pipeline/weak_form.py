@@ -17,8 +17,8 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from scipy.sparse import csr_matrix, eye, vstack
 
-from nodegen.cells import face_normals, incidence, simplices, unit_rule
-from nodegen.nodes import Array
+from nodegen.arrays import Array
+from nodegen.geometry.cells import face_normals, incidence, simplices, unit_rule
 from rbffd._support.checks import amended
 from rbffd.equations.blocks import row_of
 from rbffd.equations.character import character_of

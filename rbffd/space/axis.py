@@ -6,8 +6,9 @@ from functools import cache
 import numpy as np
 from scipy.sparse import csr_matrix
 
+from nodegen.arrays import Array
 from nodegen.compiled import compiled
-from nodegen.nodes import Array, Nodes
+from nodegen.geometry.nodes import Nodes
 from rbffd._support.sparse import trusted_csr
 from rbffd.equations.operators import Orders, Terms
 from rbffd.space.base import Demands, Discretization, Errors, Ghosts, Space, SpaceChoices

@@ -6,8 +6,7 @@ spacings, as |x - y| / sqrt(h(x) h(y)).
 
 import numpy as np
 
-from nodegen.nodes import Array
-from nodegen.repulsion import nearest
+from nodegen.arrays import Array, nearest
 from rbffd.space.neighbours import Search
 
 # Empirical.

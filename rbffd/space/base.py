@@ -11,9 +11,10 @@ import numpy as np
 from scipy.sparse import csr_matrix, issparse
 from scipy.sparse import eye as sparse_eye
 
-from nodegen.cells import Rule, rules
-from nodegen.nodes import Array, Nodes, as_points
-from nodegen.regions import as_if_at
+from nodegen.arrays import Array, as_points
+from nodegen.geometry.cells import Rule, rules
+from nodegen.geometry.nodes import Nodes
+from nodegen.geometry.regions import as_if_at
 from rbffd.equations.fields import FieldLike
 from rbffd.equations.form import PLAIN, Form
 from rbffd.equations.nonlinear import Nonlinear

@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.equations.operators import Orders, along
 from rbffd.space.kernels import Kernel
 

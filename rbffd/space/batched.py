@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from nodegen.arrays import Array
 from nodegen.compiled import compiled, inner
-from nodegen.nodes import Array
 from rbffd._support.lanes import WIDTH, aligned, load, splat, sqrt, store, where_greater
 from rbffd.equations.operators import Orders
 from rbffd.space.basis import monomials

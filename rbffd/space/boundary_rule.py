@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nodegen.cells import Rule, simplices, unit_rule
-from nodegen.nodes import Array, Nodes
+from nodegen.arrays import Array
+from nodegen.geometry.cells import Rule, simplices, unit_rule
+from nodegen.geometry.nodes import Nodes
 from rbffd.errors import InputError
 from rbffd.space.mesh import surface_of
 

@@ -5,8 +5,8 @@ With one node more than the degree, the polynomials alone determine RBF-FD weigh
 
 import numpy as np
 
+from nodegen.arrays import Array
 from nodegen.compiled import compiled
-from nodegen.nodes import Array
 
 
 @compiled

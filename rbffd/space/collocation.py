@@ -6,7 +6,8 @@ import numpy as np
 from scipy import linalg
 from scipy.sparse import csr_matrix
 
-from nodegen.nodes import Array, Nodes
+from nodegen.arrays import Array
+from nodegen.geometry.nodes import Nodes
 from rbffd.equations.operators import Orders, Terms, along
 from rbffd.errors import InputError, warn
 from rbffd.space.base import Cost, Demands, Discretization, Ghosts, Space, SpaceChoices

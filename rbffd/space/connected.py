@@ -5,10 +5,11 @@ import heapq
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from nodegen.cells import adjacency, simplices
+from nodegen.arrays import Array
 from nodegen.compiled import compiled
-from nodegen.gaps import gap_widths, leaves
-from nodegen.nodes import Array, Nodes
+from nodegen.geometry.cells import adjacency, simplices
+from nodegen.geometry.gaps import gap_widths, leaves
+from nodegen.geometry.nodes import Nodes
 from rbffd.errors import warn
 from rbffd.space.neighbours import neighbour_search
 

@@ -11,8 +11,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from nodegen.arrays import Array
 from nodegen.compiled import compiled
-from nodegen.nodes import Array
 
 _NEWTON_STEPS = 200
 _NEWTON_MISS = 1e-10  # one more step is taken after this, which squares it

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nodegen.arrays import Array
 from nodegen.compiled import compiled, inner
-from nodegen.nodes import Array
 from rbffd.space.batched import Functionals, Singular
 
 _FAR = 2.0  # stencil radii; further from a corner, a stencil that meets its branch cut has come round a hole

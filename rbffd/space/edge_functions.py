@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.space.batched import Functionals, Singular
 
 _CANDIDATES = 16  # the nearest nodes on edges, among which a stencil finds its edges

@@ -16,7 +16,7 @@ from numpy.polynomial import chebyshev
 from scipy import linalg
 from scipy.special import gammaln
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.equations.operators import Orders
 from rbffd.space.basis import Basis, monomials
 

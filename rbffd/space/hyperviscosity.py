@@ -9,7 +9,7 @@ energy out, even beside a boundary.
 import math
 from typing import NamedTuple
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.equations.operators import Terms
 from rbffd.space.basis import monomials
 

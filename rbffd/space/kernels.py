@@ -10,7 +10,7 @@ from functools import cache, partial
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd._support import checks
 from rbffd.equations.operators import Orders
 from rbffd.errors import InputError, unknown

@@ -11,9 +11,9 @@ from functools import cache, cached_property
 import numpy as np
 from scipy.sparse import csr_matrix
 
+from nodegen.arrays import Array, unit
 from nodegen.compiled import compiled
-from nodegen.domains import unit
-from nodegen.nodes import Array, Nodes
+from nodegen.geometry.nodes import Nodes
 from rbffd._support.sparse import trusted_csr
 from rbffd._support.threads import in_chunks
 from rbffd.equations.character import fastest_rate

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.equations.operators import along
 from rbffd.space.basis import monomials
 from rbffd.space.batched import Functionals

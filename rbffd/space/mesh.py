@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nodegen.cells import Cells, face_normals, outer_faces, unit_rule
-from nodegen.domains import Domain, unit
-from nodegen.nodes import Array, Nodes
-from nodegen.outline import SHARP_TURN
+from nodegen.arrays import Array, unit
+from nodegen.geometry.cells import Cells, face_normals, outer_faces, unit_rule
+from nodegen.geometry.domains import Domain
+from nodegen.geometry.nodes import Nodes
+from nodegen.geometry.polygon import SHARP_TURN
 
 _ON_THE_BOUNDARY = 1e-9  # of the domain's size, for a point that was projected there
 

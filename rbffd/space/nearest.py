@@ -8,9 +8,10 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from nodegen.cells import Rule
-from nodegen.nodes import Array, Nodes
-from nodegen.regions import as_if_at
+from nodegen.arrays import Array
+from nodegen.geometry.cells import Rule
+from nodegen.geometry.nodes import Nodes
+from nodegen.geometry.regions import as_if_at
 from rbffd._support import work
 from rbffd._support.sparse import trusted_csr
 from rbffd._support.threads import in_chunks

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nodegen.cells import Rule, simplices
-from nodegen.nodes import Array
-from nodegen.sheets import Sheet, tangents
+from nodegen.arrays import Array
+from nodegen.geometry.cells import Rule, simplices
+from nodegen.geometry.sheets import Sheet, tangents
 from rbffd.equations.operators import Orders, Terms, along
 from rbffd.errors import InputError
 from rbffd.space.batched import Functionals

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nodegen.arrays import Array
 from nodegen.compiled import compiled
-from nodegen.nodes import Array
 from rbffd.space.neighbours import Search
 
 # Measured. Of a stencil's nodes beyond the first few, one in so many may take its row from it. Errors then grow by

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nodegen.nodes import Array, Nodes
-from nodegen.repulsion import nearest
+from nodegen.arrays import Array, nearest
+from nodegen.geometry.nodes import Nodes
 from rbffd.errors import InputError
 
 _ALIKE = 1e-5  # of the nodes' extent, by which opposite parts may differ

@@ -7,7 +7,8 @@ from functools import partial
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from nodegen.nodes import Array, Nodes
+from nodegen.arrays import Array
+from nodegen.geometry.nodes import Nodes
 from rbffd.equations.character import fastest_rate
 from rbffd.equations.operators import Terms
 from rbffd.errors import InputError

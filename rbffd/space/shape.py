@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.space.basis import Basis
 from rbffd.space.kernels import Kernel
 

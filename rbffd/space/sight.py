@@ -8,11 +8,11 @@ from functools import partial
 
 import numpy as np
 
+from nodegen.arrays import Array, nearest
 from nodegen.compiled import compiled
-from nodegen.domains import Walls
-from nodegen.nodes import Array, Nodes
-from nodegen.regions import as_if_at
-from nodegen.repulsion import nearest
+from nodegen.geometry.domains import Walls
+from nodegen.geometry.nodes import Nodes
+from nodegen.geometry.regions import as_if_at
 from rbffd.errors import InputError, warn
 from rbffd.space.connected import Connected
 from rbffd.space.neighbours import Search, neighbour_search

@@ -12,9 +12,10 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_matrix
 
+from nodegen.arrays import Array
 from nodegen.compiled import compiled
-from nodegen.layouts import product_points
-from nodegen.nodes import Array, Nodes
+from nodegen.geometry.nodes import Nodes
+from nodegen.placement.layouts import product_points
 from rbffd._support.sparse import trusted_csr
 from rbffd.space.classical import classical_weights
 from rbffd.space.coordinates import CoordinateMap

@@ -7,8 +7,8 @@ that is positive, is differenced on nodes that lie upwind by one more than downw
 
 import numpy as np
 
+from nodegen.arrays import Array
 from nodegen.compiled import compiled
-from nodegen.nodes import Array
 from rbffd.space.classical import classical_weights, stretch_around
 
 # Where the weights for a drift of each sign stand, after those of the orders 0, 1 and 2.

@@ -6,7 +6,8 @@ from typing import overload
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_matrix
 
-from nodegen.nodes import Nodes, as_points
+from nodegen.arrays import as_points
+from nodegen.geometry.nodes import Nodes
 from rbffd._support import checks
 from rbffd.equations.nonlinear import is_nonlinear
 from rbffd.equations.operators import Operator, as_operator, atoms_of

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd._support import checks
 from rbffd.errors import InputError
 from rbffd.space.basis import Basis, monomials

@@ -13,7 +13,7 @@ from collections import deque
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd._support import work
 from rbffd.errors import SolveError
 from rbffd.stepping.newton import NewtonFailure

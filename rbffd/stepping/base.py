@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.stepping.system import ObstacleStep, Steps, System
 
 # From the system, the values, the start, the end and a number of steps: the time and the values after each step.

@@ -5,8 +5,8 @@ from functools import lru_cache
 
 import numpy as np
 
+from nodegen.arrays import Array
 from nodegen.compiled import compiled
-from nodegen.nodes import Array
 from rbffd.stepping.multistep import Plan, follow
 from rbffd.stepping.system import Steps, System
 

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd._support import work
 from rbffd.errors import SolveError
 from rbffd.stepping.newton import NewtonFailure

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from nodegen.arrays import Array
 from nodegen.compiled import compiled
-from nodegen.nodes import Array
 from rbffd._support import work
 from rbffd.errors import SolveError
 from rbffd.linear import skyline

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.errors import SolveError
 
 _MOST_ITERATIONS = 300

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nodegen.arrays import Array
 from nodegen.compiled import compiled
-from nodegen.nodes import Array
 from rbffd.linear import direct, skyline
 from rbffd.stepping import policy
 from rbffd.stepping.policy import banded_policy

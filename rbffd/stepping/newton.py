@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd._support.work import OutOfWork
 from rbffd.errors import SolveError
 from rbffd.linear.base import Solve

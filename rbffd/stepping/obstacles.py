@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from nodegen.arrays import Array
 from nodegen.compiled import compiled
-from nodegen.nodes import Array
 from rbffd.errors import SolveError
 from rbffd.linear.base import row_product, shifted
 from rbffd.stepping.system import ObstacleStep, System

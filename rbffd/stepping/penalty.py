@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.errors import InputError, SolveError
 from rbffd.linear.base import shifted
 from rbffd.stepping.system import ObstacleStep, System

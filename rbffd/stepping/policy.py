@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from nodegen.arrays import Array
 from nodegen.compiled import compiled
-from nodegen.nodes import Array
 from rbffd._support import work
 from rbffd.linear import direct, skyline
 from rbffd.linear.base import row_product, shifted

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd._support import work
 from rbffd.stepping.system import System
 

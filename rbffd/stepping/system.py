@@ -7,7 +7,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from nodegen.nodes import Array, Nodes
+from nodegen.arrays import Array
+from nodegen.geometry.nodes import Nodes
 from rbffd._support.checks import amended
 from rbffd.linear import skyline
 from rbffd.linear.base import LinearSolver, Solve, product, row_sizes, shifted, summed

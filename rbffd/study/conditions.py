@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 from scipy.sparse.linalg import LinearOperator, onenormest, splu
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd._support.table import Row, Table, rows_of
 from rbffd.equations.problem import Problem
 from rbffd.errors import InputError

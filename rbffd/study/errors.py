@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from nodegen.cells import rules
+from nodegen.arrays import Array
 from nodegen.compiled import compilations
-from nodegen.domains import Domain
-from nodegen.nodes import Array
+from nodegen.geometry.cells import rules
+from nodegen.geometry.domains import Domain
 from rbffd._support.table import Row, Table
 from rbffd.equations.blocks import shape_of
 from rbffd.equations.fields import Field

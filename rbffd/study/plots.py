@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nodegen import pictures
-from nodegen.nodes import Nodes
-from nodegen.pictures import COLOURS, MARKERS, legend_below
+from nodegen.geometry.nodes import Nodes
+from nodegen.output import pictures
+from nodegen.output.pictures import COLOURS, MARKERS, legend_below
 from rbffd._support.table import Table
 from rbffd.method import Method
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from nodegen.domains import Domain
+from nodegen.geometry.domains import Domain
 from rbffd.equations.problem import Problem
 from rbffd.errors import InputError
 from rbffd.finance.job import Job

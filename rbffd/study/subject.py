@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nodegen.domains import Domain
-from nodegen.nodes import Array, Nodes
+from nodegen.arrays import Array
+from nodegen.geometry.domains import Domain
+from nodegen.geometry.nodes import Nodes
 from rbffd._support import checks
 from rbffd._support.checks import record
 from rbffd._support.parallel import completed, progress

@@ -4,8 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nodegen.files import is_npz, read_npz, write_npz, write_vtu
-from nodegen.nodes import Array, NodeError, Nodes
+from nodegen.arrays import Array, NodeError
+from nodegen.geometry.nodes import Nodes
+from nodegen.output.files import is_npz, read_npz, write_npz, write_vtu
 from nodegen.paths import PathLike
 from rbffd.errors import InputError, warn
 from rbffd.method import Method, chosen_fields

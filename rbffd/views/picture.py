@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nodegen.cells import simplices
-from nodegen.domains import Domain
-from nodegen.nodes import Array
-from nodegen.pictures import COLOURS, axes, keep_shapes, legend_below
-from nodegen.report import lies_outside
+from nodegen.arrays import Array
+from nodegen.geometry.cells import simplices
+from nodegen.geometry.domains import Domain
+from nodegen.output.measures import lies_outside
+from nodegen.output.pictures import COLOURS, axes, keep_shapes, legend_below
 from rbffd._support import checks
 from rbffd.errors import InputError
 from rbffd.pipeline.snapshot import Snapshot

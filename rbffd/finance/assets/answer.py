@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd._support.work import metered
 from rbffd.finance.assets.greeks import Quantities
 from rbffd.finance.assets.lattice_notes import NoteOnLattice

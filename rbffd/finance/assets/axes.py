@@ -7,8 +7,8 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import hermite_e
 
+from nodegen.arrays import Array
 from nodegen.compiled import compiled
-from nodegen.nodes import Array
 
 # Derived, in spacings, so that sampling a Gaussian errs by under 1e-11.
 _RESOLVED_DEVIATION = 1.2  # of a plain one

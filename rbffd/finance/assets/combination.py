@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd._support.work import spend
 from rbffd.accuracy.estimate import MAX_STALL_FACTOR
 

@@ -7,8 +7,8 @@ nodes get a blend of both, such that the trapezoid rule integrates each branch u
 import numpy as np
 from numpy.polynomial import polynomial
 
+from nodegen.arrays import Array
 from nodegen.compiled import compiled, inner
-from nodegen.nodes import Array
 
 # The nodes on either side of a change, where the line has so many.
 _BLENDED = 6  # speed: with more, coarse grids gain little

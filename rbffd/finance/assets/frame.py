@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 
 # Precision, in log spots. Along a direction without noise, derivatives are taken over this distance.
 LEAST_DEVIATION = 1e-4

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.finance.assets.moments import Moments, moments_of
 from rbffd.finance.request import Request
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.finance.assets.axes import Axis, EvenAxis, HermiteAxis
 from rbffd.finance.assets.frame import LEAST_DEVIATION, Frame
 from rbffd.finance.assets.moments import Moments

@@ -8,8 +8,8 @@ from functools import cache
 
 import numpy as np
 
+from nodegen.arrays import Array
 from nodegen.compiled import compiled, inner
-from nodegen.nodes import Array
 from rbffd.finance.assets.exercise import BLENDED_NODES, add_step
 from rbffd.finance.assets.frame import rainbow_frame
 from rbffd.finance.assets.lattice import Adjoint, Date, States

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.finance.market.curves import value_at
 from rbffd.finance.models.base import Model, curve_times
 from rbffd.finance.models.multi_black_scholes import MultiBlackScholes

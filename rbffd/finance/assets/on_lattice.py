@@ -7,7 +7,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.finance.assets.combination import SMOOTH_FALL, Index
 from rbffd.finance.assets.frame import Frame
 from rbffd.finance.assets.lattice import Event, Grid, Lattice

@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.finance.assets.combination import Index
 from rbffd.finance.assets.exercise import exercise
 from rbffd.finance.assets.frame import basket_frame, rainbow_frame

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.errors import InputError
 from rbffd.finance.assets.combination import Index, combine, first_indices
 from rbffd.finance.assets.greeks import Quantities

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.finance.assets.axes import Axis
 
 _NEGLIGIBLE = 1e-11  # of the variances, for a covariance; and of the values, for a term of a series

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.finance.assets.moments import Moments
 from rbffd.finance.assets.steps import along_each, derivatives_at_point
 from rbffd.finance.assets.waves import Waves

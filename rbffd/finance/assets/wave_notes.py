@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.finance.assets.combination import SMOOTH_FALL, Index
 from rbffd.finance.assets.frame import LEAST_DEVIATION
 from rbffd.finance.assets.moments import moments_of

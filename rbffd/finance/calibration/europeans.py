@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.finance.calibration.quotes import forwards_of
 from rbffd.finance.contracts.option import Option
 from rbffd.finance.models.base import Model, coefficients, curve_times, curves_of, has_jumps

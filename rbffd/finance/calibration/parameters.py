@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd._support import checks
 from rbffd.errors import InputError, brief, unknown
 from rbffd.finance.models.base import GriddedVolatility, Model, SingleAsset, asset_count

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.finance.calibration.europeans import Europeans
 from rbffd.finance.calibration.parameters import Parameters
 from rbffd.finance.calibration.quotes import is_vanilla

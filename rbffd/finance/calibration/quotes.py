@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.errors import InputError, brief
 from rbffd.finance.contracts.option import Option
 from rbffd.finance.implied.quotes import as_numbers

@@ -7,7 +7,7 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.finance.contracts.basket import Basket
 from rbffd.finance.contracts.corridor import Corridor, Schedule, corridors_of
 from rbffd.finance.contracts.exercise import EUROPEAN, Exercise, exercise_of

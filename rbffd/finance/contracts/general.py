@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.errors import InputError
 from rbffd.finance.contracts.kinks import kinks_of
 from rbffd.finance.contracts.option import PayoffTable

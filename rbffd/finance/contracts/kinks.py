@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 
 _SAMPLES = 20_001  # acceptance: a feature that falls between two of them goes unseen
 _CLOSER_SAMPLES = 49

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.space.coordinates import LinearMix
 from rbffd.space.smoothing import LevelFunction
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nodegen.arrays import Array
 from nodegen.compiled import compiled, inner
-from nodegen.nodes import Array
 from rbffd.finance.engine import adjoint_events, events, reading, stencils
 from rbffd.finance.engine.levels import TASK, tasks_of
 from rbffd.finance.engine.march import (

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from nodegen.arrays import Array
 from nodegen.compiled import inner
-from nodegen.nodes import Array
 from rbffd.finance.engine import events
 from rbffd.finance.engine.events import BRANCHES, GAUSS, GAUSS_WEIGHTS, Moment
 from rbffd.finance.engine.reading import lagrange_weight

@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
+from nodegen.arrays import Array
 from nodegen.compiled import compiled
-from nodegen.nodes import Array
 from rbffd.finance.engine.march import EXCESS, VALUES
 from rbffd.finance.engine.tridiagonal import NO_OBSTACLE
 from rbffd.finance.plan.records import VALUE

@@ -7,8 +7,8 @@ wherever a kink or a jump falls between the nodes.
 
 import numpy as np
 
+from nodegen.arrays import Array
 from nodegen.compiled import inner
-from nodegen.nodes import Array
 from rbffd.finance.contracts.note import MAX_STATES
 from rbffd.finance.engine.payoffs import payoff_at
 from rbffd.finance.engine.stencils import OPERATOR_ROWS

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from nodegen.arrays import Array
 from nodegen.compiled import compiled, inner
-from nodegen.nodes import Array
 from rbffd._support.lanes import WIDTH, aligned, load, splat, store
 from rbffd.finance.models.base import Model
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nodegen.arrays import Array
 from nodegen.compiled import compiled, inner
-from nodegen.nodes import Array
 from rbffd.accuracy.estimate import MAX_STALL_FACTOR, MAX_TRUSTED_GAIN
 from rbffd.finance.engine.march import step_count
 from rbffd.finance.engine.nodes import node_count

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd._support.lanes import WIDTH
 from rbffd._support.timing import Stopwatch
 from rbffd.finance.engine.contact import survey

@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
+from nodegen.arrays import Array
 from nodegen.compiled import compiled, inner
-from nodegen.nodes import Array
 from rbffd._support.lanes import WIDTH, aligned, load, splat, store
 from rbffd.finance.engine import events, stencils, tridiagonal
 from rbffd.finance.engine.jump_term import PADDING, jump_term

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from nodegen.arrays import Array
 from nodegen.compiled import compiled, inner
-from nodegen.nodes import Array
 
 # Stencils are polynomials in S, which fit badly where neighbours differ by more than a factor of about two.
 _WIDEST_IN_LOGARITHMS = 2.0  # at level 1

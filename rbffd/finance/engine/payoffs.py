@@ -1,7 +1,7 @@
 """A plan's payoff, from its pieces."""
 
+from nodegen.arrays import Array
 from nodegen.compiled import inner
-from nodegen.nodes import Array
 
 
 @inner

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd._support.lanes import WIDTH, aligned
 from rbffd._support.timing import Stopwatch
 from rbffd.finance.engine import plane_march

@@ -10,8 +10,8 @@ A field is (blocks, nodes, lanes), with line j in lane j % 8 of block j // 8.
 
 import numpy as np
 
+from nodegen.arrays import Array
 from nodegen.compiled import compiled, inner
-from nodegen.nodes import Array
 from rbffd._support.lanes import WIDTH, load, splat, store
 from rbffd.finance.engine import events, stencils, tridiagonal
 from rbffd.finance.engine.jump_term import add_jump_terms

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from nodegen.arrays import Array
 from nodegen.compiled import compiled, inner
-from nodegen.nodes import Array
 from rbffd._support.lanes import WIDTH
 from rbffd.finance.engine.payoffs import payoff_greeks
 from rbffd.finance.engine.plane_march import ACROSS, ALONG, EXPLICIT, OBSTACLE, STATE

@@ -1,6 +1,6 @@
 """The quantities that an engine reads, as the Greeks that a user asked for."""
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.finance.models.base import Model
 from rbffd.finance.plan.basket_value import BasketValue
 from rbffd.finance.plan.records import CROSS, CURVATURE, DELTA, GAMMA, GREEKS, GREEKS_ON_A_PLANE, SLOPE, THETA, VALUE

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from nodegen.arrays import Array
 from nodegen.compiled import compiled, inner
-from nodegen.nodes import Array
 from rbffd.finance.engine.march import DECAY, EXCESS, RATES, VALUES
 from rbffd.finance.engine.payoffs import payoff_greeks
 from rbffd.finance.engine.stencils import DIFFUSION, DRIFT

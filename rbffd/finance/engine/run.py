@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd._support.timing import Stopwatch
 from rbffd.finance.engine.levels import KEPT, TASK, estimate, first_levels, highest_levels, next_levels, tasks_of
 from rbffd.finance.engine.lines import Lines

@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
+from nodegen.arrays import Array
 from nodegen.compiled import inner
-from nodegen.nodes import Array
 
 DIFFUSION, DRIFT, RATE = range(3)
 # The rows of an operator: the three diagonals of M, those of K, and the source.

@@ -3,8 +3,8 @@
 Arrays end in the axes (nodes, lanes), so that each recurrence along the nodes is one vector instruction for all lanes.
 """
 
+from nodegen.arrays import Array
 from nodegen.compiled import inner
-from nodegen.nodes import Array
 from rbffd._support.lanes import load, splat, store, where_greater
 from rbffd.finance.engine.stencils import MASS, SOURCE, STIFFNESS
 

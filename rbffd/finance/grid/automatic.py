@@ -8,9 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 import nodegen
-from nodegen.domains import Domain
-from nodegen.layouts import product_points
-from nodegen.nodes import Array, Nodes
+from nodegen.arrays import Array
+from nodegen.geometry.domains import Domain
+from nodegen.geometry.nodes import Nodes
+from nodegen.placement.layouts import product_points
 from rbffd._support import checks
 from rbffd.accuracy.balance import Balance
 from rbffd.finance.contracts.claim import Claim

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nodegen.nodes import Array, Nodes
+from nodegen.arrays import Array
+from nodegen.geometry.nodes import Nodes
 from rbffd.accuracy.balance import Balance
 from rbffd.finance.contracts.claim import Claim
 from rbffd.finance.contracts.payoff import Numeraire

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 import nodegen
-from nodegen.domains import Domain
-from nodegen.nodes import Array, Nodes
-from nodegen.repulsion import nearest
+from nodegen.arrays import Array, nearest
+from nodegen.geometry.domains import Domain
+from nodegen.geometry.nodes import Nodes
 from rbffd.errors import InputError
 from rbffd.finance.contracts.claim import Claim
 from rbffd.finance.contracts.payoff import Numeraire, StrikePayoff

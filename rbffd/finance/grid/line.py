@@ -5,7 +5,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.finance.grid.axis_range import Sides
 
 

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nodegen.arrays import Array
 from nodegen.compiled import compiled
-from nodegen.nodes import Array
 from rbffd.finance.contracts.payoff import Numeraire
 from rbffd.finance.models.base import Model, asset_count, coefficients, coefficients_over, curve_times
 

@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
+from nodegen.arrays import Array
 from nodegen.compiled import compiled
-from nodegen.nodes import Array
 from rbffd.finance.contracts.claim import Claim
 from rbffd.finance.contracts.payoff import Numeraire
 from rbffd.finance.grid.axis_range import UNBOUNDED, AxisRange, Sides

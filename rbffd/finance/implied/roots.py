@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
+from nodegen.arrays import Array
 from nodegen.compiled import compiled
-from nodegen.nodes import Array
 
 LOWEST = 1e-4
 _MOST_SAMPLES = 5

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from numpy.typing import ArrayLike
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.finance.models.heston import Heston
 from rbffd.finance.models.jumps import NormalJumps
 

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.finance.market.dividends import dividends_until
 from rbffd.finance.models.base import Model, SingleAsset, coefficients, curve_times, has_positive_spots
 

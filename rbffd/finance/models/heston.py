@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from numpy.typing import ArrayLike
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd._support import checks
 from rbffd.finance.models.base import Factor, SingleAsset
 

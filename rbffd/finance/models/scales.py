@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.finance.models.base import Model, asset_count, coefficients, coefficients_over
 
 # All empirical, and rough. The first two are shares of the factor itself, or of 1 if that is 0.

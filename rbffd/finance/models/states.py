@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd._support import checks
 from rbffd.errors import InputError, unknown
 from rbffd.finance.models.base import Model, asset_count

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from nodegen.arrays import Array
 from nodegen.compiled import compiled
-from nodegen.nodes import Array
 from rbffd.equations.operators import along
 from rbffd.finance.market.dividends import Dividend
 from rbffd.finance.pde.sampling import Sampling, smoothed_step

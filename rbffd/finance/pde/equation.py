@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.equations.conditions import Dirichlet
 from rbffd.equations.fields import FieldLike
 from rbffd.equations.operators import along

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.equations.operators import along
 from rbffd.equations.problem import Event, Release
 from rbffd.finance.contracts.corridor import Corridor

@@ -7,8 +7,8 @@ import math
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from nodegen.arrays import Array
 from nodegen.compiled import compiled
-from nodegen.nodes import Array
 from rbffd.equations.fields import OverTime
 from rbffd.finance.grid.base import Grid
 from rbffd.finance.models.base import Model

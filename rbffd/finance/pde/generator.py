@@ -16,8 +16,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_matrix
 
+from nodegen.arrays import Array
 from nodegen.compiled import compiled
-from nodegen.nodes import Array
 from rbffd.equations.operators import Operator, Orders, Terms, along
 from rbffd.finance.contracts.corridor import Corridor
 from rbffd.finance.models.base import coefficients_over, curve_times

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_matrix, eye, kron
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd._support import work
 from rbffd.finance.contracts.corridor import Corridor
 from rbffd.finance.models.base import Model, has_positive_spots

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.finance.contracts.corridor import Corridor
 from rbffd.finance.contracts.payoff import SmoothedStep
 from rbffd.finance.grid.base import Grid, Mesh

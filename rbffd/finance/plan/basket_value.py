@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.finance.models.base import Factor, Model, coefficients, curves_of
 
 

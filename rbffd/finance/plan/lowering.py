@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd._support import checks
 from rbffd.finance.contracts.claim import Claim
 from rbffd.finance.contracts.option import Option

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.finance.contracts.basket import Basket
 from rbffd.finance.contracts.general import Nothing, Tabulated
 from rbffd.finance.contracts.payoff import Payoff

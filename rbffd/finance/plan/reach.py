@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.finance.grid.tail_paths import jump_reach
 from rbffd.finance.models.base import Model, coefficients, coefficients_over, curve_times
 from rbffd.finance.plan.records import Interval

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 
 # The first of the quantities that are read at each point. Sensitivities follow them.
 VALUE, DELTA, GAMMA, THETA = range(4)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.finance.models.base import Model, coefficients_over
 from rbffd.finance.plan.records import Plan
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.finance.models.base import Model, coefficients
 
 _PROBE = np.sinh(np.linspace(0, 7, 48))  # distances outward, in deviations

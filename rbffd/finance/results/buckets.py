@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.errors import InputError, brief, unknown
 from rbffd.finance.market.curves import Curve
 from rbffd.finance.market.dates import Calendar

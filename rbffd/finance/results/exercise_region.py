@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.finance.contracts.corridor import Corridor
 from rbffd.finance.results.solved import Solved
 

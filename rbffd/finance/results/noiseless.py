@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.finance.contracts.claim import Claim
 from rbffd.finance.contracts.corridor import Corridor
 from rbffd.finance.models.base import Model, coefficients

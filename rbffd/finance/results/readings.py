@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 
 
 class Readings(NamedTuple):

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.errors import warn
 from rbffd.finance.results.buckets import BUCKETS
 from rbffd.finance.results.exercise_region import Intervals

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd._support import checks
 from rbffd.errors import InputError, brief, unknown
 from rbffd.finance.market.curves import Curve

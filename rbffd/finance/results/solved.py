@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.equations.operators import Orders, along
 from rbffd.finance.pde.equation import Equation
 from rbffd.finance.results.value_function import Greeks, ValueFunction

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.pipeline.snapshot import Snapshot
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 from scipy.linalg import cho_factor, cho_solve
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.finance.smile.forward_equation import ForwardCurve, ForwardEquation
 from rbffd.finance.smile.gauss_newton import damped_gauss_newton
 from rbffd.finance.smile.outliers import without_outliers

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
+from nodegen.arrays import Array
 from nodegen.compiled import compiled, inner
-from nodegen.nodes import Array
 from rbffd._support.lanes import WIDTH, load, splat, store
 from rbffd.errors import InputError
 from rbffd.finance.models.base import Model, curve_times

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 
 _MOST_STEPS = 50
 _FIRST_DAMPING, _LEAST_DAMPING = 1e-2, 1e-9  # the first in the cost, so that the first step is of about unit length

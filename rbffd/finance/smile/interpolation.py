@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 
 _POINTS = 6
 _IS_OWN = np.eye(_POINTS, dtype=bool)

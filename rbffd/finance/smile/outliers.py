@@ -6,7 +6,7 @@ nearer, to where it is still an arbitrage.
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.finance.smile.quotes import black_call
 
 _MOST_RATIO_ALONG_STRIKES, _MOST_RATIO_ALONG_TIMES = 1.25, 1.6  # to the median of a quote and its neighbours

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.finance.smile.forward_equation import ForwardEquation
 
 # Beyond so many deviations a quote is worth under a millionth of the spot, and counts for less and less.

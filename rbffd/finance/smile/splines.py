@@ -4,7 +4,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 from scipy.linalg import block_diag
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 
 _WINGS = np.array([1.0, 3.0])  # deviations beyond the outermost quotes, at which two more knots let the wings level off
 _CLOSEST = 1 / 12  # deviations. Closer strikes share a knot; no local volatility could tell their quotes apart.

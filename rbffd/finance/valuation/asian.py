@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd._support.timing import Stopwatch
 from rbffd.finance.contracts.option import Option
 from rbffd.finance.grid.automatic import PROBE_DISTANCE

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd._support import checks
 from rbffd._support.timing import Stopwatch
 from rbffd.accuracy.balance import Balance

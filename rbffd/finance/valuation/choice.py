@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd.finance.contracts.claim import Claim
 from rbffd.finance.contracts.exercise import EUROPEAN
 from rbffd.finance.contracts.option import Option

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd._support import checks
 from rbffd._support.timing import Stopwatch
 from rbffd.accuracy.balance import Balance

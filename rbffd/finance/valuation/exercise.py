@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd._support.timing import Stopwatch
 from rbffd.finance.contracts.claim import Claim
 from rbffd.finance.contracts.option import Option

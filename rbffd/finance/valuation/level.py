@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nodegen.nodes import Array
+from nodegen.arrays import Array
 from rbffd._support import checks
 from rbffd._support.timing import Stopwatch
 from rbffd.finance.models.base import Model, asset_count

@@ -1,0 +1,1 @@
+"""Domains and node sets: where things are, and what lies beside what."""

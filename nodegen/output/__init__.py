@@ -1,0 +1,1 @@
+"""Nodes as measures of quality, as pictures and as files."""

@@ -1,0 +1,106 @@
+"""The advancing front, in any dimension.
+
+The front starts from the boundary nodes. Each node on it tries positions one radius away in many directions, and keeps
+those that are no nearer than that to any other node. The kept ones make the next front. So the radius function is
+called once for each front, on an array, and the cost of a node does not depend on how the radius varies.
+"""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from nodegen.arrays import Array, check_count
+from nodegen.compiled import compiled
+from nodegen.placement.radius import Radius, radii
+from nodegen.placement.tree import Tree, doubled, empty_tree, insert, new_stack, within
+
+# By dimension, and measured by experiments/weights.py: more directions pack the nodes little closer.
+DIRECTIONS = {2: 24, 3: 48}
+_DIRECTIONS_BEYOND = 120
+_TURNS = 61  # random turns of those directions, which neighbouring nodes take in turn so that no lattice forms
+_MOST_NEIGHBOURS = 1024
+_JUST_UNDER = 1 - 1e-6  # so that rounding never puts a candidate too near its own parent
+
+Inside = Callable[[Array, Array], Array]  # from points (n, dimension) and about their radii (n,), whether each stays
+
+
+def advance(seeds: Array, radius: Radius, is_inside: Inside) -> tuple[Array, Array]:
+    """New points (n, dimension), about one radius from the `seeds` (k, dimension) and one another; and their radii."""
+    tree = empty_tree(seeds.min(axis=0), seeds.max(axis=0), 4 * len(seeds) + _MOST_NEIGHBOURS)
+    _insert_all(tree, seeds)
+    directions = _directions(seeds.shape[1])
+    front, front_radii = seeds, radii(radius, seeds)
+    placed, placed_radii = [], []
+    while len(front):
+        first = tree.used[0]
+        while len(tree.points) < first + len(front) * directions.shape[1]:
+            tree = doubled(tree)
+        parent_radii = _spawn(tree, front, front_radii, directions)
+        check_count(tree.used[0], least=0)
+        # Those outside stay in the tree. They lie too far out to keep any node from its place inside.
+        candidates = tree.points[first : tree.used[0]]
+        front = candidates[is_inside(candidates, parent_radii)] if len(candidates) else candidates
+        front_radii = radii(radius, front) if len(front) else parent_radii[:0]
+        placed.append(front)
+        placed_radii.append(front_radii)
+    return np.vstack(placed), np.concatenate(placed_radii)
+
+
+@cache
+def _directions(dimension: int) -> Array:
+    """Unit vectors (turns, directions, dimension). Each lies near the one before, which packs nodes closely."""
+    count = DIRECTIONS.get(dimension, _DIRECTIONS_BEYOND)
+    random = np.random.default_rng(0)
+    if dimension == 2:
+        angles = 2 * np.pi * np.arange(count) / count
+        unturned = np.column_stack([np.cos(angles), np.sin(angles)])
+    elif dimension == 3:  # a Fibonacci spiral
+        heights = 1 - (2 * np.arange(count) + 1) / count
+        angles = np.pi * (3 - np.sqrt(5)) * np.arange(count)
+        widths = np.sqrt(1 - heights**2)
+        unturned = np.column_stack([widths * np.cos(angles), widths * np.sin(angles), heights])
+    else:
+        unturned = random.normal(size=(count, dimension))
+        unturned /= np.linalg.norm(unturned, axis=1, keepdims=True)
+    turns = np.linalg.qr(random.normal(size=(_TURNS, dimension, dimension)))[0]
+    return unturned @ turns
+
+
+@compiled
+def _insert_all(tree: Tree, points: Array) -> None:
+    for point in points:
+        insert(tree, point)
+
+
+@compiled
+def _spawn(tree: Tree, front: Array, front_radii: Array, directions: Array) -> Array:
+    """Add to the tree the candidates around each node of the front that have room. Return their parents' radii."""
+    first = tree.used[0]
+    dimension = front.shape[1]
+    parent_radii = np.empty(len(front) * directions.shape[1])
+    near = np.empty(_MOST_NEIGHBOURS + directions.shape[1], np.int64)
+    stack = new_stack()
+    candidate = np.empty(dimension)
+    for parent in range(len(front)):
+        radius = front_radii[parent]
+        count = within(tree, front[parent], 2 * radius, near[:_MOST_NEIGHBOURS], stack)
+        blocker = 0  # the node that stood in the last candidate's way is the likeliest to stand in this one's
+        for direction in directions[(first + parent) % len(directions)]:
+            for axis in range(dimension):
+                candidate[axis] = front[parent, axis] + radius * direction[axis]
+            has_room = True
+            for _ in range(count):
+                square = 0.0
+                for axis in range(dimension):
+                    square += (tree.points[near[blocker], axis] - candidate[axis]) ** 2
+                if square < _JUST_UNDER * radius * radius:
+                    has_room = False
+                    break
+                blocker = blocker + 1 if blocker + 1 < count else 0
+            if has_room:
+                parent_radii[tree.used[0] - first] = radius
+                near[count] = tree.used[0]
+                count += 1
+                insert(tree, candidate)
+    return parent_radii[: tree.used[0] - first]
