@@ -1,6 +1,5 @@
 """Where experiments put their tables and pictures, and how they time things."""
 
-import argparse
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -23,13 +22,6 @@ class Output:
     folder: Path
     quick: bool = False
     serial = ThreadPoolExecutor(1)  # so that timed solves have the machine to themselves
-
-    @staticmethod
-    def from_arguments() -> "Output":
-        parser = argparse.ArgumentParser()
-        parser.add_argument("--folder", type=Path, default=Path(__file__).parent.parent / "figures")
-        parser.add_argument("--quick", action="store_true", help="tiny sizes; use it with another --folder")
-        return Output(**vars(parser.parse_args()))
 
     def some(self, sizes: Any) -> list[Any]:
         """All the sizes, or the first two."""

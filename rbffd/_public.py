@@ -7,10 +7,10 @@ from rbffd.equations.nonlinear import Nonlinear
 from rbffd.equations.operators import D, Operator, laplacian, normal_derivative
 from rbffd.equations.problem import Event, Problem
 from rbffd.errors import AccuracyWarning, InputError, SolveError
-from rbffd.files.book import price_book
+from rbffd.files.books.ladder import price_ladder
+from rbffd.files.books.pricing import price_book
+from rbffd.files.books.totals import totals
 from rbffd.files.job_file import read_job
-from rbffd.files.ladder import price_ladder
-from rbffd.files.totals import totals
 from rbffd.finance.calibration.fitting import calibrate
 from rbffd.finance.contracts.autocallable import Autocallable
 from rbffd.finance.contracts.note import Note

@@ -7,8 +7,8 @@ from nodegen.geometry.domains import Domain
 from nodegen.geometry.nodes import Nodes
 from rbffd._support import checks
 from rbffd.errors import InputError, brief
-from rbffd.linear import choice as linear
 from rbffd.linear.base import LinearSolver
+from rbffd.linear.choice import SOLVERS
 from rbffd.space.choice import DISCRETIZATIONS
 from rbffd.space.kernels import Kernel, as_kernel
 from rbffd.space.weights import MAX_DEGREE, MAX_STENCIL_SIZE
@@ -24,7 +24,7 @@ _WORDS = {
     "layout": ("auto", "smooth", "adapted", "cartesian", "halton"),
     "stepper": ("auto", *STEPPERS),
     "obstacle": ("auto", *TREATMENTS),
-    "linear_solver": linear.NAMES,
+    "linear_solver": ("auto", *SOLVERS),
     "coordinates": ("auto", "linear", "log", "exponential"),
 }
 _MAY_BE_FUNCTIONS = ("layout", "stepper", "linear_solver")

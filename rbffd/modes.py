@@ -11,8 +11,8 @@ from nodegen.geometry.domains import Domain
 from nodegen.placement.surfaces import Surface
 from rbffd._support import checks
 from rbffd._support.timing import Stopwatch
-from rbffd.accuracy.adaptivity import first_count
-from rbffd.accuracy.rounds import Goal, refined
+from rbffd.accuracy.adaptive import Goal, refined
+from rbffd.accuracy.refiners import first_count
 from rbffd.equations.blocks import any_nonlinear, blocks_of
 from rbffd.equations.character import character_of
 from rbffd.equations.problem import Eigenproblem, Problem
@@ -25,14 +25,14 @@ from rbffd.pipeline.snapshot import Snapshot
 from rbffd.pipeline.spectrum import rightmost, whole_spectrum
 from rbffd.pipeline.start import terms_at_start
 from rbffd.solution import Solution, solution_of
-from rbffd.solver import checked_method, warn_of_doubts, warn_of_trouble
+from rbffd.solver import checked_method, warn_of_ill_posedness, warn_of_shortfall
 
 _MOST_MODES = 200
 _SPARE_MODES = 6  # since those nearest to the shift are not quite the rightmost
 _ARNOLDI_ACCURACY = 1e-13
 _NODES_FOR_HINTS = {1: 100, 2: 300, 3: 400}  # speed: a tenth of a second
 _MOST_DENSE_ROWS = 1500
-_LEAST_ROUNDS = 3  # acceptance: a few numbers agree by chance more readily than a whole field does
+_LEAST_ITERATIONS = 3  # acceptance: a few numbers agree by chance more readily than a whole field does
 _FIRST_NODES_PER_MODE = 30
 # Of the eigenvalues' spread. A double real eigenvalue may come out as a pair that is this nearly real.
 _NEARLY_REAL = 1e-4
@@ -54,7 +54,7 @@ def eigenmodes(
     problem = Eigenproblem(problem.domain, problem.operator, boundary=problem.boundary)
     watch = Stopwatch()
     solved = partial(_modes, count, _hints(problem))
-    error, trouble = np.nan, ""
+    error, shortfall = np.nan, ""
     if tol is None:
         nodes, scheme = set_up(problem, method)
         assembly = assemble(nodes, problem, scheme)
@@ -63,12 +63,14 @@ def eigenmodes(
         tolerance = checks.number("tol", tol, 0, above=True)
         dimension = getattr(problem.domain, "dimension", 1)
         first = method.nodes or max(first_count(method, min(dimension, 3)), _FIRST_NODES_PER_MODE * count)
-        goal = Goal(solved, _changes, _LEAST_ROUNDS)
-        assembly, snapshot, error, trouble = refined(
+        goal = Goal(solved, _changes, _LEAST_ITERATIONS)
+        assembly, snapshot, error, shortfall = refined(
             problem, filled_in(method, nodes=first), tolerance, (), watch, goal
         )
-        warn_of_trouble(trouble, error, tolerance)
-    converged = not warn_of_doubts(assembly, snapshot if tol is None else None) and tol is not None and not trouble
+        warn_of_shortfall(shortfall, error, tolerance)
+    converged = (
+        not warn_of_ill_posedness(assembly, snapshot if tol is None else None) and tol is not None and not shortfall
+    )
     values, states = _real_where_possible(assembly, snapshot, error)
     modes = (replace(snapshot, state=_normalised(assembly, state)) for state in states)
     return values, [solution_of(mode, watch.seconds, error, converged) for mode in modes]
@@ -82,7 +84,7 @@ def _hints(problem: Problem) -> Array:
         method = Method()
     try:
         nodes, scheme = set_up(problem, method)
-        if len(nodes) * scheme.demands.form.components <= _MOST_DENSE_ROWS:
+        if len(nodes) * scheme.traits.form.components <= _MOST_DENSE_ROWS:
             return whole_spectrum(assemble(nodes, problem, scheme))
     except (InputError, SolveError, NodeError):  # too few for this domain or operator
         pass

@@ -17,7 +17,7 @@ from rbffd.pipeline.run import assemble, newton_advice, run
 from rbffd.pipeline.setup import set_up
 from rbffd.pipeline.steady import steady_solver
 from rbffd.solution import Solution, solution_of
-from rbffd.solver import check_balance, checked_method, on_snapshots, warn_of_doubts
+from rbffd.solver import check_balance, checked_method, on_snapshots, warn_of_ill_posedness
 
 _MOST_DIRECT = {2: 150_000, 3: 20_000}  # rows; memory
 
@@ -31,11 +31,11 @@ def factorized(problem: Problem, method: Method | None = None) -> Callable[..., 
     """
     method, problem = checked_method(method), on_snapshots(problem)
     nodes, scheme = set_up(problem, method)
-    is_small = len(nodes) * scheme.demands.form.width <= _MOST_DIRECT.get(scheme.demands.dimension, 0)
+    is_small = len(nodes) * scheme.traits.form.width <= _MOST_DIRECT.get(scheme.traits.dimension, 0)
     if method.linear_solver == "auto" and is_small and not scheme.discretization.is_dense:
         scheme = replace(scheme, method=filled_in(scheme.method, linear_solver="frontal"))
     first = assemble(nodes, problem, scheme)
-    warn_of_doubts(first)
+    warn_of_ill_posedness(first)
     solver = steady_solver(first) if problem.duration is None else None
     kinds = conditions_by_part(problem.boundary, nodes)
 

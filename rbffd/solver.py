@@ -8,12 +8,12 @@ import numpy as np
 
 from rbffd._support import checks
 from rbffd._support.timing import Stopwatch
+from rbffd.accuracy.adaptive import refined
 from rbffd.accuracy.coefficients import misread_coefficients
 from rbffd.accuracy.conservation import balance_error
 from rbffd.accuracy.diagnosis import roughness, symptoms
 from rbffd.accuracy.material_faults import material_faults
-from rbffd.accuracy.posing import doubts
-from rbffd.accuracy.rounds import refined
+from rbffd.accuracy.well_posedness import ill_posedness
 from rbffd.equations.problem import Event, Problem
 from rbffd.errors import InputError, brief, warn
 from rbffd.method import Method
@@ -27,7 +27,7 @@ from rbffd.solution import Solution, solution_of
 from rbffd.stepping.system import System
 
 # Of the size of the data of a pure Neumann problem. Discretization alone leaves an imbalance like its relative error.
-_LEAST_IMBALANCE, _DOUBTFUL_IMBALANCE, _MOST_IMBALANCE = 1e-8, 2e-3, 0.03
+_LEAST_IMBALANCE, _WARNED_IMBALANCE, _MOST_IMBALANCE = 1e-8, 2e-3, 0.03
 _IMBALANCE_PER_ERROR = 10
 
 
@@ -57,26 +57,26 @@ def solve(
         nodes, scheme = set_up(problem, method)
         watch.lap("nodes")
         assembly = pipeline.assemble(nodes, problem, scheme)
-        is_doubtful = warn_of_doubts(assembly)
+        is_ill_posed = warn_of_ill_posedness(assembly)
         snapshot = run(assembly, watch, times, after_step)
         check_balance(snapshot)
-        if not is_doubtful:
+        if not is_ill_posed:
             _warn(symptoms(assembly, snapshot))
         watch.lap("check")
         return solution_of(snapshot, watch.seconds)
 
     tolerance = checks.number("tol", tol, 0, above=True)
-    assembly, snapshot, error, trouble = refined(problem, method, tolerance, times, watch)
-    if after_step and problem.duration is not None:  # which is for the last round alone
+    assembly, snapshot, error, shortfall = refined(problem, method, tolerance, times, watch)
+    if after_step and problem.duration is not None:  # which is for the last iteration alone
         run(assembly, watch, times, after_step)
     if (offset := balance_error(assembly, snapshot)) > error:
         error = offset
-        trouble = trouble or ("the outflow does not balance the source" if error > tolerance else "")
+        shortfall = shortfall or ("the outflow does not balance the source" if error > tolerance else "")
     relative_error = error / max(np.abs(snapshot.values).max(), 1e-300)
     check_balance(snapshot, float(np.clip(_IMBALANCE_PER_ERROR * relative_error, _LEAST_IMBALANCE, _MOST_IMBALANCE)))
-    is_doubtful = warn_of_doubts(assembly)
-    warn_of_trouble(trouble, error, tolerance)
-    return solution_of(snapshot, watch.seconds, error, converged=not (trouble or is_doubtful))
+    is_ill_posed = warn_of_ill_posedness(assembly)
+    warn_of_shortfall(shortfall, error, tolerance)
+    return solution_of(snapshot, watch.seconds, error, converged=not (shortfall or is_ill_posed))
 
 
 def assemble(problem: Problem, method: Method | None = None) -> System:
@@ -99,15 +99,19 @@ def checked_method(method: Method | None) -> Method:
     return method
 
 
-def warn_of_doubts(assembly: Assembly, modes: Snapshot | None = None) -> bool:
+def warn_of_ill_posedness(assembly: Assembly, modes: Snapshot | None = None) -> bool:
     """Whether there were any. With `modes`, also of those that the nodes do not resolve."""
-    found = [*doubts(assembly), *material_faults(assembly), *misread_coefficients(assembly.problem, assembly.nodes)]
+    found = [
+        *ill_posedness(assembly),
+        *material_faults(assembly),
+        *misread_coefficients(assembly.problem, assembly.nodes),
+    ]
     return _warn(found or (roughness(assembly, modes) if modes else ()), stacklevel=4)
 
 
-def warn_of_trouble(trouble: str, error: float, tolerance: float) -> None:
-    if trouble:
-        _warn([f"the error estimate {error:.1e} exceeds tol={tolerance:.1e}: {trouble}"], stacklevel=4)
+def warn_of_shortfall(shortfall: str, error: float, tolerance: float) -> None:
+    if shortfall:
+        _warn([f"the error estimate {error:.1e} exceeds tol={tolerance:.1e}: {shortfall}"], stacklevel=4)
 
 
 def check_balance(snapshot: Snapshot, most: float = _MOST_IMBALANCE) -> None:
@@ -115,7 +119,7 @@ def check_balance(snapshot: Snapshot, most: float = _MOST_IMBALANCE) -> None:
     message = f"the source and the fluxes do not balance, by {snapshot.imbalance:.2g} of their size"
     if snapshot.imbalance > most:
         raise InputError(f"{message}, so there is no steady solution; or else the nodes do not resolve them")
-    if snapshot.imbalance > _DOUBTFUL_IMBALANCE:
+    if snapshot.imbalance > _WARNED_IMBALANCE:
         _warn([f"{message}, so a constant was taken off the source; give solve a tol"], stacklevel=4)
 
 

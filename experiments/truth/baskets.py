@@ -17,7 +17,7 @@ from scipy.special import ndtr, ndtri
 from scipy.stats import qmc
 
 import rbffd
-from experiments import peer
+from experiments.benchmarks import peer
 from experiments.truth.terms import is_digital
 from experiments.truth.values import truth
 

@@ -13,8 +13,7 @@ import numpy as np
 from numpy import ndarray as Array
 from scipy.interpolate import make_interp_spline
 
-from experiments import references
-from experiments.truth import lines, terms
+from experiments.truth import lines, references, terms
 from experiments.truth.adi import Generator, Grid
 
 _PARTS = 8  # of each cell, for its average

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import integrate, stats
 
 import rbffd
-from experiments.references import lognormal, normal
+from experiments.truth.references import lognormal, normal
 
 
 def decayed(speed: float, time: float) -> float:

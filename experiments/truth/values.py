@@ -10,7 +10,8 @@ import numpy as np
 from numpy import ndarray as Array
 
 import rbffd
-from experiments import peer, references
+from experiments.benchmarks import peer
+from experiments.truth import references
 from experiments.truth import terms as terms_of
 from experiments.truth.differences import Solution
 

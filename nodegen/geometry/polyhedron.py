@@ -10,10 +10,10 @@ from nodegen.geometry.domains import Contacts, Parts
 from nodegen.geometry.polygon import SHARP_TURN
 from nodegen.geometry.shapes import Implicit
 from nodegen.geometry.shells import SAME_VERTEX, closed_surface
+from nodegen.geometry.spacing import Radius, radii
 from nodegen.geometry.stl import read_stl
 from nodegen.geometry.triangles import PROBE, Triangles, edges_of, outward_normals, triangle_areas
 from nodegen.paths import PathLike, import_meshio
-from nodegen.placement.radius import Radius, radii
 
 _ALIKE = 6  # decimals in which the normals of one flat face agree
 _CREASE_TURN = 1.5 * SHARP_TURN  # between triangles; coarse meshes of curved surfaces turn by more than outlines do

@@ -68,11 +68,11 @@ class Regions:
             return self.of_points(chosen[None], domain).repeat(len(points))
         distances, closest = self._tree.query(points if chosen is None else chosen[None])
         labels = self.labels[closest]
-        doubtful = np.flatnonzero(self._is_beside_interface[closest] & (distances > 0))
-        if self.materials and domain and len(doubtful) and chosen is None:
-            doubtful = doubtful[domain.depth(points[doubtful]) >= 0]
-            matches = (membership(self.materials, points[doubtful])[:, None] == self.codes).all(axis=2)
-            labels[doubtful] = np.where(matches.any(axis=1), matches.argmax(axis=1), labels[doubtful])
+        uncertain = np.flatnonzero(self._is_beside_interface[closest] & (distances > 0))
+        if self.materials and domain and len(uncertain) and chosen is None:
+            uncertain = uncertain[domain.depth(points[uncertain]) >= 0]
+            matches = (membership(self.materials, points[uncertain])[:, None] == self.codes).all(axis=2)
+            labels[uncertain] = np.where(matches.any(axis=1), matches.argmax(axis=1), labels[uncertain])
         return labels
 
     def split(self, nodes: Nodes) -> list[tuple[Array, Nodes]]:

@@ -68,11 +68,11 @@ class Sheet:
         """The point (m,) that is nearest to each of these, on the sheet that it lies on."""
         closest = self._tree.query(at)[1]
         slack = _ON_A_SHEET * self.spacing[closest]
-        doubtful = np.flatnonzero(self._heights_over(at, closest[:, None])[:, 0] > slack)
-        candidates = self._tree.query(at[doubtful], min(_LINKS, len(self.points)))[1]
-        heights = self._heights_over(at[doubtful], candidates)
-        is_own_sheet = heights <= 2 * heights.min(axis=1, keepdims=True, initial=np.inf) + slack[doubtful, None]
-        closest[doubtful] = candidates[np.arange(len(doubtful)), is_own_sheet.argmax(axis=1)]
+        uncertain = np.flatnonzero(self._heights_over(at, closest[:, None])[:, 0] > slack)
+        candidates = self._tree.query(at[uncertain], min(_LINKS, len(self.points)))[1]
+        heights = self._heights_over(at[uncertain], candidates)
+        is_own_sheet = heights <= 2 * heights.min(axis=1, keepdims=True, initial=np.inf) + slack[uncertain, None]
+        closest[uncertain] = candidates[np.arange(len(uncertain)), is_own_sheet.argmax(axis=1)]
         return closest
 
     def _heights_over(self, at: Array, points: Array) -> Array:

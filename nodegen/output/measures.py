@@ -7,7 +7,7 @@ import numpy as np
 from nodegen.arrays import Array, nearest
 from nodegen.geometry.domains import Domain
 from nodegen.geometry.nodes import Nodes
-from nodegen.placement.radius import Radius, radii
+from nodegen.geometry.spacing import Radius, radii
 from nodegen.placement.scatter import probes
 
 ON_THE_BOUNDARY = 1e-5  # of the domain's size, as typed coordinates leave it

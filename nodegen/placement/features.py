@@ -7,9 +7,9 @@ import numpy as np
 from nodegen.arrays import Array, nearest
 from nodegen.geometry.domains import Combination, Domain
 from nodegen.geometry.polygon import Polygon
+from nodegen.geometry.spacing import Radius
 from nodegen.placement.grading import STEEPEST, limited, sampled_radius
 from nodegen.placement.outline import Ring
-from nodegen.placement.radius import Radius
 from nodegen.placement.scatter import boundary_points
 
 # Empirical.

@@ -12,10 +12,10 @@ import numpy as np
 
 from nodegen.arrays import Array, check_count
 from nodegen.compiled import compiled
-from nodegen.placement.radius import Radius, radii
+from nodegen.geometry.spacing import Radius, radii
 from nodegen.placement.tree import Tree, doubled, empty_tree, insert, new_stack, within
 
-# By dimension, and measured by experiments/weights.py: more directions pack the nodes little closer.
+# By dimension, and measured by experiments/benchmarks/weights.py: more directions pack the nodes little closer.
 DIRECTIONS = {2: 24, 3: 48}
 _DIRECTIONS_BEYOND = 120
 _TURNS = 61  # random turns of those directions, which neighbouring nodes take in turn so that no lattice forms

@@ -7,7 +7,7 @@ import numpy as np
 
 from nodegen.arrays import Array, nearest
 from nodegen.compiled import compiled
-from nodegen.placement.radius import RadiusFunction
+from nodegen.geometry.spacing import RadiusFunction
 
 # Stability, empirical: the most by which a radius may grow over a unit of distance.
 STEEPEST = 0.25

@@ -11,7 +11,7 @@ from nodegen.geometry.domains import Domain
 from nodegen.geometry.nodes import Nodes
 from nodegen.geometry.polygon import SHARP_TURN
 from nodegen.geometry.regions import HAIR, Regions, membership
-from nodegen.placement.radius import Radius, radii
+from nodegen.geometry.spacing import Radius, radii
 from nodegen.placement.repulsion import thin
 from nodegen.placement.scatter import Scatter, boundary_points
 from nodegen.placement.seams import faces_at

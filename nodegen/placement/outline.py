@@ -4,7 +4,8 @@ import numpy as np
 
 from nodegen.arrays import Array
 from nodegen.geometry.polygon import SHARP_TURN, Polygon, cross
-from nodegen.placement.radius import Radius, along_curve, radii
+from nodegen.geometry.spacing import Radius, radii
+from nodegen.placement.radius import along_curve
 
 _LONG_EDGE = 0.5  # a vertex between two such edges is a node, however little the outline turns there
 _CHORD = 0.5  # over which a turn is measured, so that a jagged outline has no corners

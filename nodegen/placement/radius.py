@@ -6,9 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nodegen.arrays import Array, NodeError, check_count
-
-RadiusFunction = Callable[[Array], Array]
-Radius = float | RadiusFunction
+from nodegen.geometry.spacing import Radius, RadiusFunction, radii
 
 _FIRST_SAMPLES = 257
 _SUBDIVISION = np.arange(1, 4) / 4
@@ -29,19 +27,6 @@ def elliptic_radius(
     turn = np.array([[np.cos(angle), np.sin(angle)], [np.sin(angle), -np.cos(angle)]]) / half_axes
     origin = np.asarray(centre, dtype=float)
     return lambda points: (1 + (((points - origin) @ turn) ** 2).sum(axis=1)) / np.sqrt(density)
-
-
-def radii(radius: Radius, points: Array, *, checked: bool = True) -> Array:
-    """Evaluate a radius at points (n, dimension), giving (n,)."""
-    with np.errstate(all="ignore"):
-        values = np.asarray(radius(points) if callable(radius) else radius, dtype=float)
-    if values.shape not in ((), (len(points),)):
-        raise NodeError(f"radius returned shape {values.shape} for {len(points)} points; it must give one number each")
-    values = np.full(len(points), values)
-    if checked and not (valid := np.isfinite(values) & (values > 0)).all():
-        first = np.argmin(valid)
-        raise NodeError(f"radius is {values[first]} at {points[first]}; it must be positive and finite in the domain")
-    return values
 
 
 def along_curve(position: Callable[[Array], Array], breaks: Array, radius: Radius) -> Array:

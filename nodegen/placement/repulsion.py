@@ -9,7 +9,7 @@ import numpy as np
 
 from nodegen.arrays import Array, nearest
 from nodegen.compiled import compiled
-from nodegen.placement.radius import Radius, radii
+from nodegen.geometry.spacing import Radius, radii
 from nodegen.placement.tree import Tree, empty_tree, insert, new_stack, within
 
 _OPPOSITE = -0.5  # the cosine between two normals, under which they belong to opposite faces

@@ -13,10 +13,11 @@ from nodegen.geometry.nodes import Nodes
 from nodegen.geometry.polygon import Polygon
 from nodegen.geometry.polyhedron import Polyhedron
 from nodegen.geometry.shapes import Box, Implicit
+from nodegen.geometry.spacing import Radius, radii
 from nodegen.placement.front import advance
 from nodegen.placement.grading import STEEPEST, limited, sampled_radius
 from nodegen.placement.outline import outline_points
-from nodegen.placement.radius import Radius, along_segment, radii
+from nodegen.placement.radius import along_segment
 from nodegen.placement.repulsion import repel, thin
 from nodegen.placement.seams import combined_points, faces_at
 from nodegen.placement.surface_points import crease_points, surface_points

@@ -9,7 +9,7 @@ import numpy as np
 from nodegen.arrays import Array, NodeError, nearest
 from nodegen.geometry.domains import Combination, Contacts, Domain
 from nodegen.geometry.shapes import Box
-from nodegen.placement.radius import Radius, radii
+from nodegen.geometry.spacing import Radius, radii
 from nodegen.placement.repulsion import thin
 
 # From a plain domain, a radius and pinned points on its boundary: its other boundary nodes.

@@ -7,7 +7,8 @@ import numpy as np
 from nodegen.arrays import Array, NodeError, check_count, unit
 from nodegen.geometry.polyhedron import Polyhedron
 from nodegen.geometry.shapes import Ball, Box, Implicit
-from nodegen.placement.radius import Radius, along_curve, radii
+from nodegen.geometry.spacing import Radius, radii
+from nodegen.placement.radius import along_curve
 from nodegen.placement.repulsion import repel, thin
 
 # Empirical; lengths are in radii.

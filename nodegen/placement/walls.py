@@ -6,7 +6,7 @@ import numpy as np
 
 from nodegen.arrays import Array, unit
 from nodegen.geometry.domains import Domain
-from nodegen.placement.radius import Radius, radii
+from nodegen.geometry.spacing import Radius, radii
 from nodegen.placement.repulsion import thin
 
 # Empirical, and in radii.

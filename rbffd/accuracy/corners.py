@@ -22,11 +22,11 @@ _SAME_CORNER = 1e-9  # of their extent
 _NEAR, _AROUND = {1: 6, 2: 12, 3: 30}, {1: 24, 2: 100, 3: 300}  # the nodes beside a place, and those around it
 _MOST_LONE_PEAKS = 8
 _SMOOTH_GAIN = 6  # by two degrees, above which the solution counts as smooth
-_SINGULAR = 5  # times the surprise further out, above which a corner counts as singular
+_SINGULAR = 5  # times the indicator further out, above which a corner counts as singular
 _SINGULAR_IF_MILD = 20  # the same for the highest power, which most solutions do not have
-_NEGLIGIBLE = 1 / 20  # of the largest surprise
-_EMPHASIS = 5  # acceptance: a singular corner's error is about this many times the surprise beside it
-_LEAST_GAIN = 4  # in each round
+_NEGLIGIBLE = 1 / 20  # of the largest indicator
+_EMPHASIS = 5  # acceptance: a singular corner's error is about this many times the indicator beside it
+_LEAST_GAIN = 4  # in each iteration
 _MOST_SHRINKING = 1e5
 _UNKNOWN_POWER, _MOST_SHRINKING_AT_UNKNOWN = 1.0, 16
 
@@ -45,7 +45,7 @@ class Singularity(NamedTuple):
 
 
 class Corners(NamedTuple):
-    """points: (k, 2). powers: (k,). most_shrinking: in one round."""
+    """points: (k, 2). powers: (k,). most_shrinking: in one iteration."""
 
     points: Array
     powers: Array
@@ -76,25 +76,25 @@ def corners_of(domain: Domain, boundary: Boundary, *, is_system: bool) -> Corner
 
 
 def singularities(
-    corners: Corners, points: Array, surprises: Array, gain_by_degree: Callable[[Array], float]
+    corners: Corners, points: Array, indicators: Array, gain_by_degree: Callable[[Array], float]
 ) -> list[Singularity]:
-    """Those corners at which the surprises (n,) of the nodes at `points` peak, and a higher degree would not help.
+    """Those corners at which the indicators (n,) of the nodes at `points` peak, and a higher degree would not help.
 
     The highest peaks count too, wherever they are, if they are lone ones, as at a jump of data on a line.
 
-    gain_by_degree: from some nodes, the factor by which two degrees cut their surprise.
+    gain_by_degree: from some nodes, the factor by which two degrees cut their indicator.
     """
     near, around = _NEAR[points.shape[1]], _AROUND[points.shape[1]]
 
     def peak_of(nodes: Array, contrast: float) -> float:
         """0 if it does not stand out."""
-        peak = float(surprises[nodes[:near]].max())
-        further_out = np.median(surprises[nodes[len(nodes) // 2 :]])
-        stands_out = peak > max(contrast * further_out, _NEGLIGIBLE * surprises.max())
+        peak = float(indicators[nodes[:near]].max())
+        further_out = np.median(indicators[nodes[len(nodes) // 2 :]])
+        stands_out = peak > max(contrast * further_out, _NEGLIGIBLE * indicators.max())
         return peak if stands_out and gain_by_degree(nodes[:near]) <= _SMOOTH_GAIN else 0.0
 
     found = []
-    unclaimed = surprises.copy()
+    unclaimed = indicators.copy()
     for corner, power in zip(corners.points, corners.powers, strict=True):
         nodes = np.argsort(((points - corner) ** 2).sum(axis=1))[:around]
         if peak := peak_of(nodes, _SINGULAR_IF_MILD if power > 0.99 * _HIGHEST_POWER else _SINGULAR):
@@ -103,7 +103,7 @@ def singularities(
     for _ in range(_MOST_LONE_PEAKS):
         nodes = np.argsort(((points - points[unclaimed.argmax()]) ** 2).sum(axis=1))[:around]
         peak = peak_of(nodes, _SINGULAR_IF_MILD) if unclaimed.any() else 0.0
-        if not peak or (surprises[nodes] > peak / _SINGULAR).sum() > near:
+        if not peak or (indicators[nodes] > peak / _SINGULAR).sum() > near:
             break
         found.append(Singularity(int(nodes[0]), _UNKNOWN_POWER, peak, _MOST_SHRINKING_AT_UNKNOWN))
         unclaimed[nodes] = 0

@@ -4,8 +4,8 @@ import numpy as np
 
 from nodegen.arrays import nearest
 from nodegen.geometry.nodes import Nodes
-from rbffd.accuracy.adaptivity import BETWEEN_NODES, Refiner
 from rbffd.accuracy.indicator import Indicator
+from rbffd.accuracy.refiners import BETWEEN_NODES, Refiner
 from rbffd.pipeline.assembly import Assembly
 from rbffd.pipeline.scheme import Scheme
 from rbffd.pipeline.snapshot import Snapshot
@@ -17,7 +17,7 @@ _NODES_PER_MONOMIAL = 3
 
 
 class RisingDegree(Refiner):
-    """By two in each round."""
+    """By two in each iteration."""
 
     def __init__(self, nodes: Nodes, wanted_at: list[float]) -> None:
         self.given, self.wanted_at, self.degree = nodes, wanted_at, _FIRST_DEGREE
@@ -26,10 +26,10 @@ class RisingDegree(Refiner):
         return self.given
 
     def scheme(self, usual: Scheme) -> Scheme:
-        demands = usual.demands
-        self.degree = max(self.degree, 4 if demands.is_degenerate else 0, demands.order + demands.order % 2)
-        self.has_defects = demands.is_steady and not (demands.is_degenerate or usual.discretization.is_weak)
-        self.dimension = demands.dimension
+        traits = usual.traits
+        self.degree = max(self.degree, 4 if traits.is_degenerate else 0, traits.order + traits.order % 2)
+        self.has_defects = traits.is_steady and not (traits.is_degenerate or usual.discretization.is_weak)
+        self.dimension = traits.dimension
         return usual.with_degree(self.degree)
 
     def watcher(self, assembly: Assembly) -> Indicator:
@@ -37,7 +37,7 @@ class RisingDegree(Refiner):
         self.indicator = Indicator(assembly, spacing, self.wanted_at)
         return self.indicator
 
-    def roughness(self, solution: Snapshot) -> float:
+    def error_indicator(self, solution: Snapshot) -> float:
         largest = float(self.indicator.errors(solution).max())
         self.interpolation_error = BETWEEN_NODES * largest
         self.sampling_error = self.indicator.sampling_error(solution)

@@ -10,7 +10,7 @@ import numpy as np
 
 from nodegen.arrays import Array
 from rbffd.accuracy.conservation import balance_error
-from rbffd.accuracy.surprise import surprise_matrix, surprise_on_grid
+from rbffd.accuracy.leave_one_out import leave_one_out_matrix, leave_one_out_on_grid
 from rbffd.equations.character import character_of
 from rbffd.equations.conditions import Condition, Robin
 from rbffd.equations.fields import Field
@@ -22,14 +22,14 @@ from rbffd.pipeline.snapshot import Snapshot
 from rbffd.space.nearest import Nearest
 from rbffd.space.neighbours import Search
 from rbffd.space.on_surface import OnSurface
-from rbffd.space.sight import search_in_sight
+from rbffd.space.visibility import search_among_visible
 
 _ADVICE = "use more nodes, or give a tol"
 _SAMPLED_NODES = 600
 _DEGREE = 2
 
 # Of the solution's range.
-_ROUGH = 0.01  # a surprise that counts, if it is found along a good part of a line
+_ROUGH = 0.01  # an error indicator that counts, if it is found along a good part of a line
 _WILD = 0.08  # one that counts on its own
 _JUMP = 0.25  # between neighbouring Dirichlet values, near which no solution can be smooth
 _MINOR = 0.1  # of the range of the largest component, by which the others are judged at least
@@ -88,7 +88,7 @@ def _search(assembly: Assembly) -> Search:
     nodes = assembly.nodes
     if isinstance(assembly.space, Nearest) and assembly.rows.ghosts is None and not assembly.rows.periods:
         return assembly.space.search
-    built = cache(partial(search_in_sight, nodes, nodes.points, nodes.points, 0))
+    built = cache(partial(search_among_visible, nodes, nodes.points, nodes.points, 0))
     return lambda at, count: built()(at, count)
 
 
@@ -163,21 +163,21 @@ def _rough_column(assembly: Assembly, values: Array, search: Search, excused: Ca
     nodes = assembly.nodes
     rows = np.unique([*range(0, len(nodes), 1 + len(nodes) // _SAMPLED_NODES), values.argmin(), values.argmax()])
     if isinstance(assembly.space, OnSurface):
-        surprises = np.abs(assembly.space.of_degree(_DEGREE).leave_one_out(rows) @ values)
+        indicators = np.abs(assembly.space.of_degree(_DEGREE).leave_one_out(rows) @ values)
     elif nodes.axes is None:
-        surprises = np.abs(surprise_matrix(nodes, search, _DEGREE, rows) @ values)
+        indicators = np.abs(leave_one_out_matrix(nodes, search, _DEGREE, rows) @ values)
     else:
         rows = np.arange(len(nodes))
-        surprises = surprise_on_grid(nodes, values)
-    if surprises.max() <= _ROUGH:
+        indicators = leave_one_out_on_grid(nodes, values)
+    if indicators.max() <= _ROUGH:
         return None
     if assembly.weak:  # whose errors at edges are as wide as a spacing, and do not spread
-        return nodes.points[rows[surprises.argmax()]] if surprises.max() > _WILD else None
-    surprises[np.isin(rows, excused())] = 0
-    rough_nodes = (surprises > _ROUGH).mean() * len(nodes)
+        return nodes.points[rows[indicators.argmax()]] if indicators.max() > _WILD else None
+    indicators[np.isin(rows, excused())] = 0
+    rough_nodes = (indicators > _ROUGH).mean() * len(nodes)
     line = len(nodes) ** (1 - 1 / nodes.dimension)
-    if surprises.max() > _WILD or rough_nodes > max(_LINE_SHARE * line, 3 * nodes.dimension**2):
-        return nodes.points[rows[surprises.argmax()]]
+    if indicators.max() > _WILD or rough_nodes > max(_LINE_SHARE * line, 3 * nodes.dimension**2):
+        return nodes.points[rows[indicators.argmax()]]
     return None
 
 

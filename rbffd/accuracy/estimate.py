@@ -1,15 +1,14 @@
 """The error of the finest of several solves, from the changes between them.
 
 A level is the inverse of a solve's spacing, in any unit. All constants here are empirical, and
-experiments/sweep.py measures how often the estimate holds.
+experiments/honesty/sweep.py measures how often the estimate holds.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
-from nodegen.arrays import Array
 from rbffd.space.base import Errors
 
 # Acceptance: however far apart two levels are, the finer is believed no better than half of their difference.
@@ -18,6 +17,8 @@ MAX_TRUSTED_GAIN = 2.0
 MAX_STALL_FACTOR = 2.0
 # Acceptance: the share of the tolerance that is set aside for iterations and rounding.
 ITERATION_SHARE = 0.1
+# Acceptance: three levels can agree by chance.
+LEVELS_COMPARED = 4
 
 
 class Convergence(NamedTuple):
@@ -67,33 +68,35 @@ BY_ERRORS = {
 }
 
 
-def richardson_error(change: Array, ratio: float, order: float) -> Array:
+# Python calls these with arrays, and the compiled engine with numbers.
+
+
+@register_jitable
+def richardson_error(change: Any, ratio: float, order: float) -> Any:
     """The finer level's error, if errors fall as h^order: change / (ratio^order - 1)."""
-    gain = ratio**order - 1
-    return change / min(gain, MAX_TRUSTED_GAIN)
+    return change / min(ratio**order - 1, MAX_TRUSTED_GAIN)
 
 
-def least_error(earlier_change: Array, earlier_ratio: float, ratio: float, order: float) -> Array:
+@register_jitable
+def least_error(earlier_change: Any, earlier_ratio: float, ratio: float, order: float) -> Any:
     """The finest level's error, from an earlier change and the `ratio` of levels since, if errors fall as h^order."""
     middle_error = earlier_change / (earlier_ratio**order - 1)
     return middle_error / ratio**order
 
 
-def stall_factor(earlier_change: Array, change: Array) -> float:
+@register_jitable
+def stall_factor(earlier_change: float, change: float) -> float:
     """Changes that fall by q each level add up to q / (1 - q) of the last. This is that sum, kept from 1 to 2."""
-    fall = float(change.max()) / max(float(earlier_change.max()), 1e-300)
-    if fall >= 1:
+    if change >= earlier_change:
         return MAX_STALL_FACTOR
-    return min(max(fall / (1 - fall), 1.0), MAX_STALL_FACTOR)
+    return min(max(change / (earlier_change - change), 1.0), MAX_STALL_FACTOR)
 
 
-def discretization_error(changes: Sequence[Array], levels: Sequence[float], convergence: Convergence) -> Array:
-    """The error (n,) of the last of these levels, from the last one to three `changes` (n,) between them."""
-    ratio = levels[-1] / levels[-2]
-    error = richardson_error(changes[-1], ratio, convergence.trusted_order)
-    if len(changes) == 1:
-        return error
-    for back in range(2, len(changes) + 1):
-        earlier_ratio, since = levels[-back] / levels[-back - 1], levels[-1] / levels[-back]
-        error = np.maximum(error, least_error(changes[-back], earlier_ratio, since, convergence.highest_order))
-    return error * stall_factor(changes[-2], changes[-1])
+@register_jitable
+def discretization_error(changes: Any, levels: Any, trusted_order: float, highest_order: float) -> Any:
+    """The error of the finest of some levels, from the `changes` between each two; both are finest first."""
+    error = richardson_error(changes[0], levels[0] / levels[1], trusted_order)
+    for age in range(1, len(changes)):
+        ratio, since = levels[age] / levels[age + 1], levels[0] / levels[age]
+        error = np.maximum(error, least_error(changes[age], ratio, since, highest_order))
+    return error

@@ -12,8 +12,8 @@ from nodegen.paths import refuse_read_only
 from rbffd._support.table import Table
 from rbffd.cli.pricing import columns_of
 from rbffd.errors import InputError, brief, collected_warnings, unknown, warn
+from rbffd.files.books.quotes import QuoteFile, read_quotes
 from rbffd.files.job_file import read_job, write_job
-from rbffd.files.quote_file import QuoteFile, read_quotes
 from rbffd.finance.calibration import fitting
 from rbffd.finance.calibration.result import Calibration
 from rbffd.finance.job import Job, as_contract, as_model

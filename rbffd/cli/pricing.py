@@ -31,10 +31,10 @@ def price(arguments: argparse.Namespace) -> int:
 
 def book(arguments: argparse.Namespace) -> int:
     from rbffd.cli.workers import chosen_executor
-    from rbffd.files.book import check_output, checked_greeks, opened, price_rows
-    from rbffd.files.book_batch import TOTAL
-    from rbffd.files.other_columns import columns_named
-    from rbffd.files.totals import totals_of_book
+    from rbffd.files.books.batch import TOTAL
+    from rbffd.files.books.pricing import check_output, checked_greeks, opened, price_rows
+    from rbffd.files.books.requested import columns_named
+    from rbffd.files.books.totals import totals_of_book
 
     greeks, has_totals = checked_greeks(arguments.greeks), arguments.totals is not None
     given = arguments.encoding, columns_of(arguments), arguments.today, _holidays(arguments)
@@ -66,8 +66,8 @@ def book(arguments: argparse.Namespace) -> int:
 
 def ladder(arguments: argparse.Namespace) -> int:
     from rbffd.cli.workers import chosen_executor
-    from rbffd.files.book import check_output
-    from rbffd.files.ladder import price_ladder
+    from rbffd.files.books.ladder import price_ladder
+    from rbffd.files.books.pricing import check_output
 
     if arguments.output:
         check_output(arguments.book, arguments.output)
@@ -81,7 +81,7 @@ def ladder(arguments: argparse.Namespace) -> int:
 
 
 def _publish(table: Table, output: PathLike | None) -> None:
-    from rbffd.files.workbook import is_workbook, write_workbook
+    from rbffd.files.books.workbook import is_workbook, write_workbook
 
     print(
         Table(

@@ -27,7 +27,7 @@ def check_levels(job: Mapping[str, Any]) -> None:
     levels = [(name, value) for name, value in numbers if name in LEVELS and 0 < value < 1e300]
     plain = [(name, value) for name, value in levels if not isinstance(value, Percent)]
     if all([name != "weights" for name, _ in numbers]):  # which may scale the spots, or take their difference
-        _doubt_shares(plain)
+        _warn_of_shares(plain)
     for coupon in (value for name, value in numbers if name == "coupon" and isinstance(value, Percent) and value):
         raise InputError(f"coupon is {100 * coupon:g}%; give the amount that is paid at each observation")
     for rebate in (value for name, value in numbers if name == "rebate"):
@@ -47,7 +47,7 @@ def check_levels(job: Mapping[str, Any]) -> None:
             return
 
 
-def _doubt_shares(plain: list[Level]) -> None:
+def _warn_of_shares(plain: list[Level]) -> None:
     spots = [(name, value) for name, value in plain if name == "spot"]
     for name, value in plain if spots else ():
         if name in ("strike", "lower", "upper") and any(least <= value <= most for least, most in _LIKE_SHARES):

@@ -12,7 +12,7 @@ from nodegen.arrays import Array
 from rbffd._support.collector import paused_collector
 from rbffd._support.threads import in_chunks
 from rbffd._support.timing import Stopwatch
-from rbffd.accuracy.ladder import OUT_OF_BUDGET
+from rbffd.accuracy.refinement import OUT_OF_BUDGET
 from rbffd.errors import SolveError
 from rbffd.finance.assets.answer import has_other_ways, has_principal_axes, option_readings
 from rbffd.finance.buckets import adjoint_buckets
@@ -183,7 +183,7 @@ def _result(
         seconds=seconds,
         condition=None,
         _source=source,
-        _trouble=misses and f"{misses}: {_OUT_OF_WORK if len(request.model.factors) > 2 else OUT_OF_BUDGET}",
+        _shortfall=misses and f"{misses}: {_OUT_OF_WORK if len(request.model.factors) > 2 else OUT_OF_BUDGET}",
     )
 
 

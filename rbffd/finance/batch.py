@@ -85,7 +85,7 @@ class Results(Result):
             seconds={},
             condition=None,
             _source=_Failure(outcome, self, position),
-            _trouble=reason_for(outcome),
+            _shortfall=reason_for(outcome),
         )
 
     def __iter__(self) -> Iterator[Result]:
@@ -121,7 +121,7 @@ def batch_answer(requests: Sequence[Request | Exception], method: Method, shape:
         condition=None,
         reasons=reasons,
         _source=source,
-        _trouble=""
+        _shortfall=""
         if first is None
         else f"{len(reasons)} of {len(outcomes)} options have not converged; at position {first}, {reasons[first]}",
     )

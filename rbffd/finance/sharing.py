@@ -133,7 +133,7 @@ def _split(family: list[Request], together: Result) -> list[Result]:
             tol=request.tolerance,
             seconds={phase: spent / len(family) for phase, spent in together.seconds.items()},
             _source=source,
-            _trouble=misses and f"{misses}: {cause}".removesuffix(": "),
+            _shortfall=misses and f"{misses}: {cause}".removesuffix(": "),
         )
         parts.append(part)
     return parts

@@ -10,7 +10,7 @@ from nodegen.arrays import Array
 from rbffd._support.timing import Stopwatch
 from rbffd.accuracy import balance
 from rbffd.accuracy.estimate import ITERATION_SHARE
-from rbffd.accuracy.ladder import PAUSED, Gauge, Ladder
+from rbffd.accuracy.levels import PAUSED, Levels, Quantity
 from rbffd.errors import SolveError
 from rbffd.finance.models.states import as_states
 from rbffd.finance.request import Request, RequestSource
@@ -37,31 +37,31 @@ class Solves:
         self.request = request
         self.valuation = request.valuation()
         watch.lap("domain")
-        self.ladder: Ladder[Level] | None = None
+        self.refinement: Levels[Level] | None = None
         names = ["value", *request.greek_tolerances]
         if not self.valuation.solvers or request.method.nodes:
             self.finest = self._solve(self.valuation, 1.0, watch)
             self.errors = {name: self.error(name, request.states) for name in names}
             return
-        errors = self._climb(names, watch, may_focus=request.needs_greeks) or self._climb(names, watch)
-        assert self.ladder
-        if self.ladder.trouble == PAUSED:
-            errors = self._climb_in_balance(self.ladder, names, watch)
-        self.finest = self.ladder.solves[-1]
+        errors = self._refined(names, watch, may_focus=request.needs_greeks) or self._refined(names, watch)
+        assert self.refinement
+        if self.refinement.shortfall == PAUSED:
+            errors = self._refined_in_balance(self.refinement, names, watch)
+        self.finest = self.refinement.solves[-1]
         self.errors = dict(zip(names, errors, strict=True))
         if self._stagnation:
             self.errors = {name: self.error(name, request.states) for name in names}
 
     @property
     def _stagnation(self) -> str:
-        return self.valuation.solvers[0].scheme.discretization.stagnation(order=2) if self.ladder else ""
+        return self.valuation.solvers[0].scheme.discretization.stagnation(order=2) if self.refinement else ""
 
     def error(self, name: str, states: Array) -> Array:
         """The estimate (n, ...) for the value or a Greek."""
         if self._stagnation:
             return np.full(self.finest.read(name, states).shape, np.inf)
-        if self.ladder:
-            return self.ladder.error(self._gauge(name, states, Stopwatch()))
+        if self.refinement:
+            return self.refinement.error(self._quantity(name, states, Stopwatch()))
         reading = self.finest.read(name, states)
         if self.request.method.nodes:
             return np.full(reading.shape, np.nan)
@@ -87,7 +87,7 @@ class Solves:
         if asked:
             watch.lap("greeks")
         misses = request.misses(errors)
-        trouble = self._stagnation or (self.ladder.trouble if self.ladder else "")
+        shortfall = self._stagnation or (self.refinement.shortfall if self.refinement else "")
         return Result(
             value=np.maximum(finest.greeks(states).value, self.valuation.claim.payoff.least),
             error=errors["value"],
@@ -104,48 +104,50 @@ class Solves:
             seconds=watch.seconds,
             condition=solution.space.condition if solution else None,
             _source=_Source(request, self),
-            _trouble=f"{misses}: {trouble}" if misses and trouble else "",
+            _shortfall=f"{misses}: {shortfall}" if misses and shortfall else "",
         )
 
     def at(self, states: Array) -> Result:
         """From these solves if they are good enough there, and else from new ones."""
         request = replace(self.request, states=states)
-        latest = self.ladder.solves[-2:] if self.ladder else [self.finest]
-        if (self.ladder or request.method.nodes) and all(each.function.covers(states) for each in latest):
+        latest = self.refinement.solves[-2:] if self.refinement else [self.finest]
+        if (self.refinement or request.method.nodes) and all(each.function.covers(states) for each in latest):
             watch = Stopwatch()
             result = self.result(request, {name: self.error(name, states) for name in self.errors}, watch)
             if result.converged or request.method.nodes:
                 return result
         return by_pipeline(request)
 
-    def _climb(
+    def _refined(
         self, names: list[str], watch: Stopwatch, *, may_focus: bool = False, aim: float | None = None
     ) -> list[Array]:
-        """The errors on a new ladder; or none, if its first solve led to a better grid."""
+        """The errors on new levels; or none, if the first solve led to a better grid."""
         valuation = self.valuation
-        self.ladder = Ladder(valuation, aim)
-        return self.ladder.climb(
+        self.refinement = Levels(
+            valuation,
             lambda level: self._solve(valuation, level, watch),
-            [self._gauge(name, self.request.states, watch) for name in names],
+            [self._quantity(name, self.request.states, watch) for name in names],
+            aim,
             gives_up=self._refocuses if may_focus else None,
             pauses_before=None if aim else valuation.is_worth_balancing,
         )
+        return self.refinement.errors
 
     def _refocuses(self, pilot: Level) -> bool:
         focused = self.valuation.focused(pilot.function, for_greeks=bool(self.request.greek_tolerances))
         self.valuation = focused or self.valuation
         return focused is not None
 
-    def _climb_in_balance(self, paused: Ladder[Level], names: list[str], watch: Stopwatch) -> list[Array]:
-        """Find which directions hold the errors of a paused climb, and begin again with more nodes or steps there."""
+    def _refined_in_balance(self, paused: Levels[Level], names: list[str], watch: Stopwatch) -> list[Array]:
+        """Find which directions hold the errors of a paused refinement, and begin again with those finer."""
         valuation, states = self.valuation, self.request.states
-        gauges = [self._gauge(name, states, watch) for name in names]
-        readings = [gauge.read(paused.solves[-1]) for gauge in gauges]
+        quantities = [self._quantity(name, states, watch) for name in names]
+        readings = [quantity.read(paused.solves[-1]) for quantity in quantities]
 
         def change(level: float, proportions: balance.Balance) -> float:
             other = self._solve(valuation.balanced(proportions), level, watch)
-            pairs = zip(gauges, readings, strict=True)
-            return max(np.abs(gauge.read(other) - reading).max() / gauge.tolerance for gauge, reading in pairs)
+            pairs = zip(quantities, readings, strict=True)
+            return max(np.abs(quantity.read(other) - reading).max() / quantity.tolerance for quantity, reading in pairs)
 
         ratio = valuation.convergence.least_ratio
         try:
@@ -153,12 +155,12 @@ class Solves:
         except SolveError:  # a lopsided grid can be unstable where an even one is not
             aim, proportions = paused.levels[-1] * ratio, balance.Balance()
         self.valuation = valuation.balanced(proportions)
-        return self._climb(names, watch, aim=aim)
+        return self._refined(names, watch, aim=aim)
 
     def _solve(self, valuation: Valuation, level: float, watch: Stopwatch) -> Level:
         return Level(valuation, self.request.surveyed_model, level, self.request.shifts, watch)
 
-    def _gauge(self, name: str, states: Array, watch: Stopwatch) -> Gauge[Level]:
+    def _quantity(self, name: str, states: Array, watch: Stopwatch) -> Quantity[Level]:
         """Levels are compared at these states, and beside them."""
         request, valuation = self.request, self.valuation
         probes = valuation.probes(states)
@@ -171,9 +173,9 @@ class Solves:
 
         reserve = max(ITERATION_SHARE * request.accuracy, valuation.rounding)
         if name == "value":
-            return Gauge(read, request.tolerance, valuation.convergence, reserve)
+            return Quantity(read, request.tolerance, valuation.convergence, reserve)
         tolerance = request.greek_tolerances.get(name, np.inf)
-        return Gauge(read, tolerance, valuation.convergence.of_derivatives(), reserve / request.unit(name))
+        return Quantity(read, tolerance, valuation.convergence.of_derivatives(), reserve / request.unit(name))
 
 
 @dataclass

@@ -1,6 +1,8 @@
-"""Linear solvers by name, and the default among them."""
+"""Linear solvers by name, and the default among them. A new one is a function in a file of its own, listed here."""
 
+from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -11,9 +13,28 @@ from rbffd.errors import SolveError
 from rbffd.linear import direct, krylov, skyline
 from rbffd.linear.base import LinearSolver, Solve
 
-NAMES = ("auto", "banded", "lu", "frontal", "dense", "gmres", "amg")
 
-# Speed, measured by experiments/scale.py.
+class SolverChoices(NamedTuple):
+    """For matrices like `pattern`, whose rows belong to `points` (n, dimension). accuracy: of an iteration."""
+
+    accuracy: float
+    pattern: csr_matrix
+    points: Array
+
+
+SOLVERS: dict[str, Callable[[SolverChoices], LinearSolver]] = {
+    "banded": lambda choices: direct.banded,
+    "lu": lambda choices: direct.sparse_lu,
+    "frontal": lambda choices: direct.Multifrontal(choices.points, choices.pattern),
+    "dense": lambda choices: direct.dense_lu,
+    "gmres": lambda choices: partial(krylov.gmres_ilu, accuracy=choices.accuracy),
+    "amg": lambda choices: partial(
+        krylov.gmres_amg, accuracy=choices.accuracy, points=choices.points if choices.points.shape[1] == 3 else None
+    ),
+}
+ITERATIVE = ("gmres", "amg")
+
+# Speed, measured by experiments/benchmarks/scale.py.
 _BANDED_WORK = 3e8  # multiplications, beyond which dense fronts are quicker
 _BANDED_WORK_PER_ENTRY = 2500  # the same, beside GMRES, for a matrix that is used once
 _MOST_DIRECT_STEADY = 40_000  # rows
@@ -46,23 +67,10 @@ def choose(matrix: csr_matrix, dimension: int, steady: bool, reused: bool, multi
     return "amg" if size > (_MOST_DIRECT_STEADY if steady else _MOST_DIRECT) and dimension > 1 else "frontal"
 
 
-def named(name: str, accuracy: float, pattern: csr_matrix, points: Array, *, with_fallback: bool) -> LinearSolver:
-    """A solver by name, for matrices like `pattern` on these points.
-
-    with_fallback: an iteration that fails hands its matrix to a direct solver.
-    """
-    frontal = direct.Multifrontal(points, pattern)
-    if name in ("gmres", "amg"):
-        multigrid = partial(krylov.gmres_amg, points=points if points.shape[1] == 3 else None)
-        iterative = partial(krylov.gmres_ilu if name == "gmres" else multigrid, accuracy=accuracy)
-        return partial(_or_direct, iterative, frontal) if with_fallback else iterative
-    solvers: dict[str, LinearSolver] = {
-        "banded": direct.banded,
-        "lu": direct.sparse_lu,
-        "frontal": frontal,
-        "dense": direct.dense_lu,
-    }
-    return solvers[name]
+def named(name: str, choices: SolverChoices, *, with_fallback: bool) -> LinearSolver:
+    """with_fallback: an iteration that fails hands its matrix to a direct solver."""
+    solver = SOLVERS[name](choices)
+    return partial(_or_direct, solver, SOLVERS["frontal"](choices)) if with_fallback and name in ITERATIVE else solver
 
 
 def _or_direct(iterative: LinearSolver, fallback: LinearSolver, matrix: csr_matrix) -> Solve:

@@ -6,7 +6,7 @@ Each front is a dense matrix over its own rows and its border, the later rows th
     [F₂₁ F₂₂]
 
 Rows are pivoted within each front only. Wide stencils make the fronts large, and then this is quicker than
-SuperLU, as experiments/scale.py shows.
+SuperLU, as experiments/benchmarks/scale.py shows.
 """
 
 from typing import NamedTuple

@@ -50,7 +50,7 @@ class Assembly:
         self.nodes = nodes
         self.problem = problem
         self.scheme = scheme
-        self.form = scheme.demands.form
+        self.form = scheme.traits.form
         self.surveys: dict[int, tuple[int, list[float]]] = {}
         discretization = scheme.discretization
         self.rows: BoundaryRows = like.rows if like else BoundaryRows(nodes, problem, self.form, discretization)
@@ -62,8 +62,8 @@ class Assembly:
         self.equations = discretization.equations(self.space, nodes)
         self.constraints = Constraints(rows, self.space, discretization) if rows.fluxes or rows.tied.any() else None
         self.flow = None
-        if scheme.demands.pressure is not None and isinstance(self.space, Nearest):
-            self.flow = Flow(problem, rows, self.space, scheme.demands.pressure)
+        if scheme.traits.pressure is not None and isinstance(self.space, Nearest):
+            self.flow = Flow(problem, rows, self.space, scheme.traits.pressure)
         self.system, linear_solver = self._system(problem.operator)
         self.method: Method = filled_in(
             scheme.method,
@@ -123,7 +123,7 @@ class Assembly:
 
         matrices = _memoised(partial(self._matrices, blocks), matrix_varies)
         typical, mass = matrices(0.0)
-        nonlinear = self._nonlinear(blocks) if self.scheme.demands.is_nonlinear else None
+        nonlinear = self._nonlinear(blocks) if self.scheme.traits.is_nonlinear else None
         if nonlinear:
             typical = abs(typical) + abs(nonlinear.jacobian(self.start, 0.0))
         points = self.space.points if form == PLAIN else self.space.points.repeat(form.width, axis=0)
@@ -209,13 +209,13 @@ class Assembly:
     def _rate(self, blocks: Blocks, time: float) -> Array | None:
         """That of the shortest waves, if they are damped, and one real linear equation does not tell it."""
         spacing = self.equations.spacing
-        if spacing is None or (self.form == PLAIN and not self.scheme.demands.is_nonlinear):
+        if spacing is None or (self.form == PLAIN and not self.scheme.traits.is_nonlinear):
             return None
         points = self.rows.poles.samples
         terms = linearised(blocks, start_of(self.problem, self.nodes), points, time)
         samples = len(spacing) // len(points)
         rate = fastest_coupled_rate(terms, spacing[::samples])
-        if self.scheme.demands.is_nonlinear:  # what is fast in one place at the start may go anywhere
+        if self.scheme.traits.is_nonlinear:  # what is fast in one place at the start may go anywhere
             rate = np.maximum(rate, (rate * spacing[::samples]).max() / spacing[::samples])
         return rate.repeat(samples)
 

@@ -12,10 +12,10 @@ from nodegen.geometry.nodes import Nodes
 from nodegen.geometry.polygon import Polygon
 from nodegen.geometry.regions import membership
 from nodegen.geometry.shapes import Box
+from nodegen.geometry.spacing import Radius, RadiusFunction
 from nodegen.placement.features import SPACINGS_ACROSS, resolving_radius
 from nodegen.placement.grading import with_cones
 from nodegen.placement.interfaces import divided, overlap
-from nodegen.placement.radius import Radius, RadiusFunction
 from nodegen.placement.scatter import boundary_points, expected_count, probes, radius_for
 from rbffd.method import Method, filled_in
 from rbffd.pipeline.scheme import kind_for

@@ -24,7 +24,7 @@ from rbffd.space.nearest import Nearest
 from rbffd.space.on_surface import check_intrinsic
 
 _ON_A_PART = 1e-8  # of the domain's size
-_CHECKED_POINTS, _DOUBTFUL, _ROUNDING = 200, 0.02, 1e-9
+_CHECKED_POINTS, _UNRESOLVED, _ROUNDING = 200, 0.02, 1e-9
 
 
 def integral(operator: Operator | Sequence[Any], snapshot: Snapshot, over: str | Sequence[str] | Domain | None) -> Any:
@@ -116,10 +116,10 @@ def _check_resolved(
     lower, shares = replace(snapshot, space=space.of_degree(space.degree - 1)), weights[some] / weights[some].sum()
     change = np.abs(shares @ (applied(operator, lower, at[some], normals[some]) - values[some])).max()
     size = (shares @ np.abs(values[some])).max()
-    if change > _DOUBTFUL * size:  # unless it is all but 0 there, beside its size elsewhere
+    if change > _UNRESOLVED * size:  # unless it is all but 0 there, beside its size elsewhere
         elsewhere = nodes.points[np.linspace(0, len(nodes) - 1, len(some)).astype(int)]
         usual = max(np.abs(applied(operator, lower, elsewhere, np.roll(normals[some], k, 1))).mean() for k in (0, 1))
-        if change > _DOUBTFUL * usual and change > _ROUNDING * np.abs(snapshot.values).max() / np.ptp(nodes.points):
+        if change > _UNRESOLVED * usual and change > _ROUNDING * np.abs(snapshot.values).max() / np.ptp(nodes.points):
             warn(f"this integral may be off by {change / max(size, usual):.0%}; use more nodes, or a smaller tol", 5)
 
 

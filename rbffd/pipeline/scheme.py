@@ -10,7 +10,7 @@ from rbffd.errors import InputError
 from rbffd.linear import choice as linear
 from rbffd.linear.base import LinearSolver
 from rbffd.method import Method, asks_for_scattered, filled_in
-from rbffd.space.base import Demands, Discretization, SpaceChoices
+from rbffd.space.base import Discretization, ProblemTraits, SpaceChoices
 from rbffd.space.choice import discretization_for
 from rbffd.space.kernels import Kernel, as_kernel
 from rbffd.stepping.base import StepChoices, Stepper, Treatment
@@ -40,7 +40,7 @@ class Scheme:
     """
 
     method: Method
-    demands: Demands
+    traits: ProblemTraits
     discretization: Discretization
     stepper: Stepper | None
     treatment: Treatment | None
@@ -89,17 +89,18 @@ class Scheme:
         given = self.method.linear_solver
         if not isinstance(given, str):
             return given, given
+        choices = linear.SolverChoices(self.accuracy_of_solves, matrix, points)
         if given != "auto":
-            return given, linear.named(given, self.accuracy_of_solves, matrix, points, with_fallback=False)
+            return given, linear.named(given, choices, with_fallback=False)
         refactorises = any(part and part.refactorises for part in (self.stepper, self.treatment))
         reused = not (matrix_varies or refactorises)
         name = linear.choose(
-            matrix, self.demands.dimension, self.demands.is_steady, reused, self.discretization.multigrid_from
+            matrix, self.traits.dimension, self.traits.is_steady, reused, self.discretization.multigrid_from
         )
-        is_plain = self.demands.form == PLAIN and not (self.demands.is_on_surface or self.demands.has_materials)
-        if name in ("gmres", "amg") and not (is_plain and self.demands.order <= 2):
+        is_plain = self.traits.form == PLAIN and not (self.traits.is_on_surface or self.traits.has_materials)
+        if name in linear.ITERATIVE and not (is_plain and self.traits.order <= 2):
             name = "frontal"  # their preconditioners suit one real equation of second order, in one material
-        return name, linear.named(name, self.accuracy_of_solves, matrix, points, with_fallback=True)
+        return name, linear.named(name, choices, with_fallback=True)
 
 
 def kind_for(method: Method, *, is_product: bool) -> type[Discretization]:
@@ -107,11 +108,11 @@ def kind_for(method: Method, *, is_product: bool) -> type[Discretization]:
     return discretization_for(method.space, is_product=is_product and not asks_for_scattered(method))
 
 
-def resolve(method: Method, kind: type[Discretization], demands: Demands) -> Scheme:
-    """Choose whatever `method` leaves out, for this kind of discretization and a problem with these demands."""
+def resolve(method: Method, kind: type[Discretization], traits: ProblemTraits) -> Scheme:
+    """Choose whatever `method` leaves out, for this kind of discretization and a problem with these traits."""
     kernel = None if method.kernel is None else as_kernel(method.kernel, method.shape)
     chosen = SpaceChoices(kernel, method.degree, method.stencil_size, method.oversampling, method.hyperviscosity)
-    discretization = kind.resolve(chosen, demands)
+    discretization = kind.resolve(chosen, traits)
     names: dict[str, object] = {
         "space": kind.name,
         "degree": discretization.degree,
@@ -119,32 +120,32 @@ def resolve(method: Method, kind: type[Discretization], demands: Demands) -> Sch
         **discretization.choices,
     }
     choices = StepChoices(method.theta, method.rannacher, method.penalty)
-    if demands.has_free_boundary and method.obstacle == method.stepper == "auto":
-        method = filled_in(method, obstacle=discretization.usual_treatment(demands.dimension))
+    if traits.has_free_boundary and method.obstacle == method.stepper == "auto":
+        method = filled_in(method, obstacle=discretization.usual_treatment(traits.dimension))
 
     stepper = None
-    if not demands.is_steady:
-        name = _usual_stepper(method, demands) if method.stepper == "auto" else method.stepper
+    if not traits.is_steady:
+        name = _usual_stepper(method, traits) if method.stepper == "auto" else method.stepper
         stepper = STEPPERS[name](choices) if isinstance(name, str) else Stepper(name)
         names["stepper"] = name
-        if stepper.is_exact and (demands.matrix_varies or demands.has_free_boundary):
+        if stepper.is_exact and (traits.matrix_varies or traits.has_free_boundary):
             raise InputError(f"stepper {name!r} needs an operator that is constant in time, and no obstacle")
-        if demands.is_nonlinear and (stepper.is_exact or not stepper.starts_on_boundary):
+        if traits.is_nonlinear and (stepper.is_exact or not stepper.starts_on_boundary):
             raise InputError(f"stepper {name!r} takes no nonlinear term")
-        if stepper.chooses_steps and demands.has_free_boundary:
+        if stepper.chooses_steps and traits.has_free_boundary:
             raise InputError(f"stepper {name!r} takes no obstacle")
 
     treatment = None
-    if demands.has_free_boundary and (demands.form.is_complex or demands.is_nonlinear):
+    if traits.has_free_boundary and (traits.form.is_complex or traits.is_nonlinear):
         raise InputError("an obstacle needs one real linear equation")
-    if demands.has_free_boundary:
+    if traits.has_free_boundary:
         names["obstacle"], treatment = _treatment(method, stepper, choices)
 
     is_exact = stepper is not None and stepper.is_exact
     keeps_order = method.obstacle == "auto" or TREATMENTS[method.obstacle](choices).is_exact
     return Scheme(
         method=filled_in(method, **names),
-        demands=demands,
+        traits=traits,
         discretization=discretization,
         stepper=stepper,
         treatment=treatment,
@@ -155,19 +156,17 @@ def resolve(method: Method, kind: type[Discretization], demands: Demands) -> Sch
     )
 
 
-def _usual_stepper(method: Method, demands: Demands) -> str:
-    if demands.has_free_boundary:
+def _usual_stepper(method: Method, traits: ProblemTraits) -> str:
+    if traits.has_free_boundary:
         return TREATMENTS[method.obstacle](StepChoices()).usual_stepper
-    if demands.has_waves:
+    if traits.has_waves:
         return "theta" if method.steps else "esdirk"
-    if not (
-        demands.matrix_varies or demands.data_varies or demands.is_convective or demands.is_nonlinear or method.steps
-    ):
+    if not (traits.matrix_varies or traits.data_varies or traits.is_convective or traits.is_nonlinear or method.steps):
         return "exponential"
-    if not (method.steps or demands.starts_from_kink):
+    if not (method.steps or traits.starts_from_kink):
         return "adaptive"
     # BDF2 needs one factorisation only. Where each step needs its own anyway, a higher order costs nothing.
-    return "bdf4" if demands.matrix_varies or demands.starts_from_kink else "bdf2"
+    return "bdf4" if traits.matrix_varies or traits.starts_from_kink else "bdf2"
 
 
 def _treatment(method: Method, stepper: Stepper | None, choices: StepChoices) -> tuple[str, Treatment]:

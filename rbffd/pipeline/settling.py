@@ -31,7 +31,7 @@ def first_stretch(assembly: Assembly, system: System, length: float) -> float | 
     """The time in which the solution crosses the domain; None unless the run is long, and may be of a closed vessel."""
     scheme, nodes = assembly.scheme, assembly.nodes
     is_held = system.fixed.reshape(-1, assembly.form.width).any(axis=0).all()
-    if is_held or system.matrix_varies or system.data_varies or system.obstacle or scheme.demands.has_waves:
+    if is_held or system.matrix_varies or system.data_varies or system.obstacle or scheme.traits.has_waves:
         return None
     if not (scheme.stepper and scheme.stepper.chooses_steps) or length < _LONG * system.steady_unit():
         return None
@@ -99,7 +99,7 @@ def _keeps_mass(assembly: Assembly, system: System) -> bool:
     if (
         is_open
         or nodes.regions
-        or assembly.scheme.demands.order != 2
+        or assembly.scheme.traits.order != 2
         or not nodes.domain
         or nodes.dimension not in _DEGREE
     ):

@@ -16,9 +16,9 @@ from rbffd.equations.conditions import Periodic, every_condition, listed
 from rbffd.equations.problem import Problem, materials_of
 from rbffd.errors import InputError
 from rbffd.method import Method, filled_in
-from rbffd.pipeline.demands import demands_of, needs_weak_form
 from rbffd.pipeline.placement import place, with_layout
 from rbffd.pipeline.scheme import Scheme, kind_for, resolve
+from rbffd.pipeline.traits import needs_weak_form, traits_of
 from rbffd.space.scattered import ScatteredStencils
 
 
@@ -72,4 +72,4 @@ def scheme_for(problem: Problem, method: Method, nodes: Nodes) -> tuple[Nodes, S
         if nodes.dimension > 1 or not isinstance(domain, Box):
             raise InputError(f"space {kind.name!r} needs a product layout: a box with layout 'cartesian' or 'adapted'")
         nodes = nodegen.product([np.sort(nodes.points[:, 0])])
-    return nodes, resolve(method, kind, demands_of(problem, nodes))
+    return nodes, resolve(method, kind, traits_of(problem, nodes))

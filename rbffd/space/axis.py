@@ -11,14 +11,14 @@ from nodegen.compiled import compiled
 from nodegen.geometry.nodes import Nodes
 from rbffd._support.sparse import trusted_csr
 from rbffd.equations.operators import Orders, Terms
-from rbffd.space.base import Demands, Discretization, Errors, Ghosts, Space, SpaceChoices
+from rbffd.space.base import Discretization, Errors, Ghosts, ProblemTraits, Space, SpaceChoices
 from rbffd.space.batched import Functionals
 from rbffd.space.classical import classical_weights, stretch_around
 from rbffd.space.periods import Periods
 from rbffd.space.upwinding import with_upwind_terms, with_upwind_weights
 from rbffd.space.weights import Stencils, default_kernel
 
-# Speed, measured by experiments/choices.py: a higher degree widens the band by more than it saves in nodes.
+# Speed, measured by experiments/benchmarks/choices.py: a higher degree widens the band by more than it saves in nodes.
 _DEGREE = 6
 # Speed, derived: the second derivative jumps at a free boundary, so a high degree gains nothing there.
 _DEGREE_WITH_FREE_BOUNDARY = 4
@@ -44,16 +44,16 @@ class AxisStencils(Discretization):
     spacing_factor = 1.0
 
     @classmethod
-    def resolve(cls, choices: SpaceChoices, demands: Demands) -> "AxisStencils":
+    def resolve(cls, choices: SpaceChoices, traits: ProblemTraits) -> "AxisStencils":
         degree, size = choices.degree, choices.stencil_size
         if degree is None and size is not None:
             degree = size - 1
         elif degree is None:
-            usual = _DEGREE_WITH_FREE_BOUNDARY if demands.has_free_boundary else _DEGREE
-            degree = max(usual, demands.order + 2)
+            usual = _DEGREE_WITH_FREE_BOUNDARY if traits.has_free_boundary else _DEGREE
+            degree = max(usual, traits.order + 2)
         centred_size = max(degree + 1 + degree % 2, 3)
-        leans_upwind = demands.may_lean_upwind and choices.degree is None and size is None  # or else run as spelled
-        return cls(choices.kernel or default_kernel(demands.order), degree, size or centred_size, leans_upwind)
+        leans_upwind = traits.may_lean_upwind and choices.degree is None and size is None  # or else run as spelled
+        return cls(choices.kernel or default_kernel(traits.order), degree, size or centred_size, leans_upwind)
 
     @property
     def least_intervals(self) -> int:

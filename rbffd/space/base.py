@@ -194,7 +194,7 @@ class Ghosts(NamedTuple):
     anchors: Array
 
 
-class Demands(NamedTuple):
+class ProblemTraits(NamedTuple):
     """What the defaults of a method depend on.
 
     order: of the highest derivative.
@@ -278,7 +278,7 @@ class Discretization(ABC):
 
     @classmethod
     @abstractmethod
-    def resolve(cls, choices: SpaceChoices, demands: Demands) -> "Discretization":
+    def resolve(cls, choices: SpaceChoices, traits: ProblemTraits) -> "Discretization":
         """Fill in what the user left out."""
 
     @abstractmethod

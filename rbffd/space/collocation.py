@@ -10,7 +10,7 @@ from nodegen.arrays import Array
 from nodegen.geometry.nodes import Nodes
 from rbffd.equations.operators import Orders, Terms, along
 from rbffd.errors import InputError, warn
-from rbffd.space.base import Cost, Demands, Discretization, Ghosts, Space, SpaceChoices
+from rbffd.space.base import Cost, Discretization, Ghosts, ProblemTraits, Space, SpaceChoices
 from rbffd.space.basis import Basis
 from rbffd.space.flat_limit import flat_bases
 from rbffd.space.kernels import Kernel, polyharmonic
@@ -32,7 +32,7 @@ class GlobalCollocation(Discretization):
     boundary_layers = 1
 
     @classmethod
-    def resolve(cls, choices: SpaceChoices, demands: Demands) -> "GlobalCollocation":
+    def resolve(cls, choices: SpaceChoices, traits: ProblemTraits) -> "GlobalCollocation":
         kernel = choices.kernel or polyharmonic(5)
         usual_degree = kernel.power // 2 + 1 if kernel.power else 1
         return cls(kernel, usual_degree if choices.degree is None else choices.degree, choices.stencil_size)

@@ -22,7 +22,7 @@ from rbffd.space.base import Equations, scaled_rows
 from rbffd.space.hyperviscosity import Hyperviscosity, damped
 from rbffd.space.nearest import Nearest
 
-# Stability, measured by experiments/stability.py.
+# Stability, measured by experiments/benchmarks/stability.py.
 _SAMPLE_RADIUS = 0.35  # of the way from a node to a neighbour
 _LEAST_ALIGNMENT = 0.3  # the cosine under which no neighbour lies in a direction, which then leads outside
 _NEARNESS = 0.5  # the cosine that is given up for a neighbour that is nearer by one spacing

@@ -16,7 +16,7 @@ from rbffd._support import work
 from rbffd._support.sparse import trusted_csr
 from rbffd._support.threads import in_chunks
 from rbffd.equations.operators import Orders, Terms, along
-from rbffd.space import mending
+from rbffd.space import degenerate
 from rbffd.space.balance import Balanced
 from rbffd.space.base import Space
 from rbffd.space.batched import Functionals
@@ -75,7 +75,7 @@ class Nearest(Space):
     anchors: where each point is seen; a ghost node, at its boundary node.
     singular: functions that the stencils take beside their polynomials.
     reused: keep the weights of each derivative, for coefficients that change from step to step.
-    mends: give a lopsided or degenerate stencil other nodes or a lower degree, and do not refuse it.
+    repairs: give a lopsided or degenerate stencil other nodes or a lower degree, and do not refuse it.
     overlaps: 0 if each point takes a stencil around itself. Otherwise it takes that of its nearest node's patch, and
         a patch serves at least so many of the nodes around its centre.
     lowers: whether each patch takes only the degree that its nodes carry well, as in a wall that is one cell thick.
@@ -89,7 +89,7 @@ class Nearest(Space):
     copies: Copies | None = None
     singular: CornerFunctions | EdgeFunctions | None = None
     reused: bool = False
-    mends: bool = False
+    repairs: bool = False
     overlaps: int = 0
     lowers: bool = False
 
@@ -109,7 +109,9 @@ class Nearest(Space):
     @cached_property
     def _stencil_search(self) -> Search:
         return (
-            Balanced(self.search, self.sites) if self.mends and not isinstance(self.search, Connected) else self.search
+            Balanced(self.search, self.sites)
+            if self.repairs and not isinstance(self.search, Connected)
+            else self.search
         )
 
     def neighbours(self, at: Array) -> Array:
@@ -132,7 +134,7 @@ class Nearest(Space):
         with as_if_at(None):
             stencils = self.neighbours(self.sites[self.patches.centres])
         if self.lowers:
-            return stencils, mending.carried_degrees(self.stencils, self.sites, stencils)
+            return stencils, degenerate.carried_degrees(self.stencils, self.sites, stencils)
         return stencils, np.full(len(stencils), self.degree)
 
     def of_degree(self, degree: int) -> "Nearest":
@@ -140,7 +142,7 @@ class Nearest(Space):
         stencils = Stencils.checked(
             self.dimension, None, degree, self.stencils.of_degree(degree).kernel, len(self.points)
         )
-        other = replace(self, stencils=stencils, reused=False, mends=True, overlaps=0)
+        other = replace(self, stencils=stencils, reused=False, repairs=True, overlaps=0)
         other.share_search(self)
         return other
 
@@ -259,7 +261,7 @@ class Nearest(Space):
         return weights, columns
 
     def _batch_weights(self, rule: Stencils, stencils: Array, asked: Functionals, left_out: Array | None) -> Array:
-        """Mended stencils are written into `stencils`."""
+        """Repaired stencils are written into `stencils`."""
 
         def loaded() -> Functionals:
             if left_out is None:
@@ -270,16 +272,18 @@ class Nearest(Space):
         if self.singular:
             count = min(rule.spare_nodes(2) // _SPARE_NODES_PER_FUNCTION, _MOST_FUNCTIONS)
             singular = self.singular.on(self.sites, stencils, asked, rule.degree, count)
-        if not self.mends:
+        if not self.repairs:
             return rule.weights(self.sites, stencils, loaded(), singular)
         weights, failed = rule.quick_weights(self.sites, stencils, loaded(), singular)
         if not failed.any():
             return weights
         rows = np.flatnonzero(failed)
         degrees = np.empty(len(rows), dtype=int)
-        candidates = self.search(asked.centres[rows], min(mending.CANDIDATES * rule.size, len(self.sites)))
+        candidates = self.search(asked.centres[rows], min(degenerate.CANDIDATES * rule.size, len(self.sites)))
         for k, row in enumerate(rows):
-            chosen, degrees[k] = mending.mended(self.sites[candidates[k]] - asked.centres[row], rule.size, rule.degree)
+            chosen, degrees[k] = degenerate.repaired_stencil(
+                self.sites[candidates[k]] - asked.centres[row], rule.size, rule.degree
+            )
             stencils[row] = candidates[k, chosen]
         for degree in np.unique(degrees).tolist():
             own = rows[degrees == degree]

@@ -12,7 +12,17 @@ from nodegen.geometry.nodes import Nodes
 from rbffd.equations.character import fastest_rate
 from rbffd.equations.operators import Terms
 from rbffd.errors import InputError
-from rbffd.space.base import Collocation, Cost, Demands, Discretization, Equations, Errors, Ghosts, Space, SpaceChoices
+from rbffd.space.base import (
+    Collocation,
+    Cost,
+    Discretization,
+    Equations,
+    Errors,
+    Ghosts,
+    ProblemTraits,
+    Space,
+    SpaceChoices,
+)
 from rbffd.space.edge_functions import EdgeFunctions
 from rbffd.space.hyperviscosity import Hyperviscosity, damped
 from rbffd.space.kernels import Kernel, polyharmonic
@@ -21,10 +31,10 @@ from rbffd.space.nearest import Copies, Nearest
 from rbffd.space.neighbours import Search
 from rbffd.space.on_surface import OnSurface, search_along
 from rbffd.space.periods import Periods
-from rbffd.space.sight import ByRegion, search_in_sight
+from rbffd.space.visibility import ByRegion, search_among_visible
 from rbffd.space.weights import Stencils, default_degree, default_kernel
 
-# Stability, measured by experiments/stability.py.
+# Stability, measured by experiments/benchmarks/stability.py.
 _LEAST_SQUARES_DEGREE = {1: 5, 2: 5, 3: 4}
 _WEAK_DEGREE = {2: 4, 3: 3}
 _LEAST_SERVED_IF_WEAK = 3  # speed: its errors hardly grow, even on small stencils
@@ -52,14 +62,14 @@ class ScatteredStencils(Discretization):
 
     oversampling: the points at which the PDE is sampled, for each node; 1 is collocation.
     viscosity: the strength of the hyperviscosity, relative to the operator.
-    mends: whether a degenerate stencil may be given other nodes, as it may unless the user chose the stencils.
+    repairs: whether a degenerate stencil may be given other nodes, as it may unless the user chose the stencils.
     may_overlap: the same for serving several nodes by one stencil, which would cost a payoff's kink its order.
     edges: in a solid, singular functions that the weak form's stencils take beside their polynomials.
     """
 
     oversampling: int = 1
     viscosity: float = 0.0
-    mends: bool = False
+    repairs: bool = False
     has_weak_form: bool = False
     may_overlap: bool = False
     edges: EdgeFunctions | None = field(default=None, compare=False)
@@ -69,51 +79,51 @@ class ScatteredStencils(Discretization):
     boundary_layers = 2
 
     @classmethod
-    def resolve(cls, choices: SpaceChoices, demands: Demands) -> "ScatteredStencils":
+    def resolve(cls, choices: SpaceChoices, traits: ProblemTraits) -> "ScatteredStencils":
         kernel, degree, size, oversampling, viscosity = choices
         is_spelled_out = (kernel, degree, size) != (None, None, None)
         is_free = (kernel, size, oversampling, viscosity) == (None,) * 4 and (degree is None or degree > 1)
-        if demands.is_on_surface:
-            return cls._on_surface(choices, demands)
-        if demands.allows_weak_form and demands.needs_weak_form and is_free:
-            degree = degree or _WEAK_DEGREE[demands.dimension]
-            return cls(_plain_kernel(degree), degree, None, mends=True, has_weak_form=True, edges=demands.edges)
+        if traits.is_on_surface:
+            return cls._on_surface(choices, traits)
+        if traits.allows_weak_form and traits.needs_weak_form and is_free:
+            degree = degree or _WEAK_DEGREE[traits.dimension]
+            return cls(_plain_kernel(degree), degree, None, repairs=True, has_weak_form=True, edges=traits.edges)
         if oversampling is None:
-            needs_least_squares = demands.is_degenerate and not is_spelled_out
-            oversampling = demands.dimension + 1 if needs_least_squares else 1
+            needs_least_squares = traits.is_degenerate and not is_spelled_out
+            oversampling = traits.dimension + 1 if needs_least_squares else 1
         if viscosity is None and oversampling > 1:
             viscosity = _LEAST_SQUARES_VISCOSITY
         elif viscosity is None:
-            is_as_released = demands.starts_from_kink and kernel == _RELEASED_KERNEL
+            is_as_released = traits.starts_from_kink and kernel == _RELEASED_KERNEL
             viscosity = _RELEASED_VISCOSITY if is_as_released else 0.0
 
-        is_high_order = demands.wants_high_order and not is_spelled_out
+        is_high_order = traits.wants_high_order and not is_spelled_out
         if degree is None:
-            degree = default_degree(demands.order)
-            if oversampling > 1 and not demands.has_free_boundary:
-                degree = max(degree, _LEAST_SQUARES_DEGREE.get(demands.dimension, degree))
+            degree = default_degree(traits.order)
+            if oversampling > 1 and not traits.has_free_boundary:
+                degree = max(degree, _LEAST_SQUARES_DEGREE.get(traits.dimension, degree))
             elif is_high_order:
-                degree = max(degree, _HIGH_DEGREE.get(demands.dimension, degree))
+                degree = max(degree, _HIGH_DEGREE.get(traits.dimension, degree))
         if kernel is None and is_high_order:
             kernel = polyharmonic(min(2 * degree + 1, _HIGHEST_POWER))
         elif kernel is None:
-            kernel = kernel_for(degree, demands.order) if viscosity else default_kernel(demands.order)
+            kernel = kernel_for(degree, traits.order) if viscosity else default_kernel(traits.order)
         if viscosity and kernel.smoothness < 4:
             raise InputError("hyperviscosity needs a kernel with derivatives of order 4 or more, such as 'phs9'")
         is_plain = choices.kernel is None and size is None and degree >= 2 and not viscosity  # which would upset them
-        corners = demands.corners if is_plain and oversampling == 1 else None
-        mends = not is_spelled_out
-        may_overlap = mends and oversampling == 1 and not demands.starts_from_kink
-        return cls(kernel, degree, size, oversampling, viscosity, mends, may_overlap=may_overlap, corners=corners)
+        corners = traits.corners if is_plain and oversampling == 1 else None
+        repairs = not is_spelled_out
+        may_overlap = repairs and oversampling == 1 and not traits.starts_from_kink
+        return cls(kernel, degree, size, oversampling, viscosity, repairs, may_overlap=may_overlap, corners=corners)
 
     @classmethod
-    def _on_surface(cls, choices: SpaceChoices, demands: Demands) -> "ScatteredStencils":
+    def _on_surface(cls, choices: SpaceChoices, traits: ProblemTraits) -> "ScatteredStencils":
         """Collocation, which a closed surface leaves stable with some hyperviscosity where it hardly diffuses."""
         if (choices.oversampling or 1) > 1:
             raise InputError("oversampling is not offered on a surface")
         viscosity = choices.hyperviscosity
         if viscosity is None:
-            viscosity = _SURFACE_VISCOSITY * (demands.is_degenerate and choices.kernel is None)
+            viscosity = _SURFACE_VISCOSITY * (traits.is_degenerate and choices.kernel is None)
         degree = _HIGH_DEGREE[2] if choices.degree is None else choices.degree
         kernel = choices.kernel or (kernel_for(degree, 2) if viscosity else _plain_kernel(degree))
         return cls(kernel, degree, choices.stencil_size, 1, viscosity)
@@ -132,7 +142,7 @@ class ScatteredStencils(Discretization):
 
     @property
     def errors(self) -> Errors:
-        return Errors.NOISY if self.degree >= _LEAST_NOISY_DEGREE and self.mends else Errors.ERRATIC
+        return Errors.NOISY if self.degree >= _LEAST_NOISY_DEGREE and self.repairs else Errors.ERRATIC
 
     def with_degree(self, degree: int) -> "ScatteredStencils":
         kernel = kernel_for(degree, 2) if self.viscosity else _plain_kernel(degree)
@@ -159,13 +169,13 @@ class ScatteredStencils(Discretization):
         stencils = Stencils.checked(nodes.dimension, self.stencil_size, self.degree, self.kernel, len(points))
         if self.is_weak and nodes.dimension == 3:
             stencils = replace(stencils, size=min(round(_WIDER_IN_SOLIDS * stencils.size), len(points)))
-        search: Callable[[], Search] = partial(search_in_sight, nodes, points, anchors, stencils.size)
+        search: Callable[[], Search] = partial(search_among_visible, nodes, points, anchors, stencils.size)
         copies = None
         if periods:
             owners, moves = periods.tiled(nodes, points)
             copies = Copies(periods, points[owners] + moves, owners)
             walled = periods.walled(nodes, owners, moves)
-            search = partial(search_in_sight, walled, copies.sites, anchors[owners] + moves, stencils.size)
+            search = partial(search_among_visible, walled, copies.sites, anchors[owners] + moves, stencils.size)
             if nodes.regions:
                 search = partial(ByRegion, nodes, copies.sites, anchors[owners])
         suits_overlap = nodes.dimension > 1
@@ -179,7 +189,7 @@ class ScatteredStencils(Discretization):
             copies,
             self.corners or self.edges,
             reused,
-            self.mends,
+            self.repairs,
             overlaps,
             self.is_weak and nodes.dimension == 3,
         )

@@ -15,7 +15,7 @@ from rbffd.errors import InputError
 from rbffd.space.kernels import Kernel, as_kernel
 from rbffd.space.nearest import Nearest
 from rbffd.space.neighbours import neighbour_search
-from rbffd.space.sight import search_in_sight
+from rbffd.space.visibility import search_among_visible
 from rbffd.space.weights import MAX_DEGREE, Stencils, default_degree, default_kernel
 
 
@@ -63,7 +63,7 @@ def weight_matrix(  # type: ignore[misc]
     shaped = as_kernel(kernel or default_kernel(order), shape)
     stencils = Stencils.checked(nodes.shape[1], stencil_size, degree, shaped, len(nodes))
     if isinstance(points, Nodes) and tree is None and metric == "euclidean":
-        search = search_in_sight(points, nodes, nodes, stencils.size)
+        search = search_among_visible(points, nodes, nodes, stencils.size)
     else:
         search = neighbour_search(nodes, tree, metric, **(metric_parameters or {}))
     space = Nearest(points if isinstance(points, Nodes) else Nodes(nodes), nodes, stencils, lambda: search, nodes)

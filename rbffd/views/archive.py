@@ -11,7 +11,7 @@ from nodegen.paths import PathLike
 from rbffd.errors import InputError, warn
 from rbffd.method import Method, chosen_fields
 from rbffd.pipeline.snapshot import Snapshot
-from rbffd.space.base import Demands, Ghosts, Space, SpaceChoices
+from rbffd.space.base import Ghosts, ProblemTraits, Space, SpaceChoices
 from rbffd.space.choice import DISCRETIZATIONS
 from rbffd.space.corner_functions import CornerFunctions
 from rbffd.space.edge_functions import EdgeFunctions
@@ -21,7 +21,8 @@ from rbffd.space.periods import periods_of
 from rbffd.views.picture import named_parts
 
 _PREFIXES: dict[Any, str] = {CornerFunctions: "corner", EdgeFunctions: "edge"}
-_WAYS_OF_STENCILS = ("mends", "overlaps", "lowers")  # older files have the first alone
+# By its key in a file, each flag of the stencils. Older files have the first alone.
+_WAYS_OF_STENCILS = {"mends": "repairs", "overlaps": "overlaps", "lowers": "lowers"}
 
 
 class Stored(NamedTuple):
@@ -99,7 +100,7 @@ def _facts(stored: Stored) -> dict[str, Any]:
         "seconds": stored.seconds,
         "method": method | {"kernel": kernel},
         "periodic": list(space.copies.periods.parts) if isinstance(space, Nearest) and space.copies else [],
-        **{name: isinstance(space, Nearest) and getattr(space, name) for name in _WAYS_OF_STENCILS},
+        **{key: isinstance(space, Nearest) and getattr(space, name) for key, name in _WAYS_OF_STENCILS.items()},
     }
 
 
@@ -108,9 +109,9 @@ def _space(nodes: Nodes, method: Method, arrays: dict[str, Array], facts: dict[s
     choices = SpaceChoices(kernel, method.degree, method.stencil_size)
     ghosts = Ghosts(arrays["ghosts"], arrays["anchors"]) if len(arrays["ghosts"]) else None
     periods = periods_of(nodes, facts["periodic"]) if facts["periodic"] else None
-    space = DISCRETIZATIONS[method.space].resolve(choices, Demands(nodes.dimension, 2)).on(nodes, ghosts, periods)
+    space = DISCRETIZATIONS[method.space].resolve(choices, ProblemTraits(nodes.dimension, 2)).on(nodes, ghosts, periods)
     if isinstance(space, Nearest):
-        vars(space).update({name: facts.get(name, False) for name in _WAYS_OF_STENCILS})
+        vars(space).update({name: facts.get(key, False) for key, name in _WAYS_OF_STENCILS.items()})
         for kind, prefix in _PREFIXES.items():
             if f"{prefix}_points" in arrays:
                 space.singular = kind(*(arrays[f"{prefix}_{name}"] for name in kind.__annotations__))

@@ -178,11 +178,16 @@ def _sweep(
             own = equations[tasks[state].equation]
             payoff = pieces[own.first_piece : own.stop_piece]
             moment = (own, interval, later, payoff, line, work, *events.later_nodes(later, is_maturity, line), zones)
-            adjoint_events.add_by_dividend(moment, adjoints[:, state], by_drops[:, k - equation.first_interval], rows)
+            by_drop, is_continuous = by_drops[:, k - equation.first_interval], adjoint_events.is_continuous(moment)
+            if not is_continuous:
+                adjoint_events.add_by_differences(moment, adjoints[:, state], by_drop, rows)
             if not is_maturity:
                 events.apply(own, interval, later, is_maturity, payoff, zones, line, rows[0], work)
-                for p in range(points):
-                    adjoint_events.transposed(moment, adjoints[p, state], by_later[p], rows[1])
+            for p in range(0 if is_maturity else points):
+                adjoint_events.transposed(moment, adjoints[p, state], by_later[p], rows[1])
+                if is_continuous:
+                    after = tape[state, record - 1, SOLUTION]
+                    adjoint_events.add_by_slopes(moment, by_later[p, state], after, slopes, by_drop[p])
         adjoints, by_later = by_later, adjoints
 
 

@@ -7,6 +7,7 @@ from nodegen.compiled import inner
 from rbffd.finance.engine import events
 from rbffd.finance.engine.events import BRANCHES, GAUSS, GAUSS_WEIGHTS, Moment
 from rbffd.finance.engine.reading import lagrange_weight
+from rbffd.finance.engine.stencils import SLOPE_POINTS, first_of_slope
 from rbffd.finance.plan.records import WEIGHTS
 
 BY_KEPT, BY_CASH = range(2)
@@ -73,8 +74,30 @@ def _scatter(moment: Moment, spot: float, weight: float, cell: int, later: Array
 
 
 @inner
-def add_by_dividend(moment: Moment, earlier: Array, found: Array, values: Array) -> None:
-    """Add to the derivatives `found` (points, 2) by a dividend's kept share and cash.
+def is_continuous(moment: Moment) -> bool:
+    """Whether a dividend of this moment only moves the spots at which the later values are read."""
+    interval, points = moment[1], moment[8]
+    return points > 0 and interval.stop_zone == 0 and interval.gate_lower == -np.inf and interval.gate_upper == np.inf
+
+
+@inner
+def add_by_slopes(moment: Moment, by_later: Array, values: Array, slopes: Array, found: Array) -> None:
+    """Add to the derivatives `found` (2,) by the kept share and the cash of such a dividend.
+
+    by_later, values: (n,), the derivatives by the later values, and those. slopes: the weights of `fill_slopes`.
+    """
+    interval, nodes, first, last = moment[1], moment[4], moment[6], moment[7]
+    for i in range(first + (moment[2].lower == -np.inf), last + 1):  # a spot that is wiped out stays at the first node
+        change = 0.0
+        for j in range(SLOPE_POINTS):
+            change += by_later[i] * slopes[i, j] * values[first_of_slope(i, len(nodes) - 1) + j]
+        found[BY_KEPT] += change * (nodes[i] + interval.cash) / max(interval.kept, _NUDGE)
+        found[BY_CASH] -= change
+
+
+@inner
+def add_by_differences(moment: Moment, earlier: Array, found: Array, values: Array) -> None:
+    """The same, as (points, 2), for any dividend: it may move a jump too.
 
     earlier: (points, n), the derivatives by the values just before it. values: (4, n), to work in.
     The event is differenced three times and the median is taken, since it jumps a little where a kink passes a node.

@@ -6,13 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from nodegen.arrays import Array
-from nodegen.compiled import compiled, inner
-from rbffd.accuracy.estimate import MAX_STALL_FACTOR, MAX_TRUSTED_GAIN
+from nodegen.compiled import compiled
+from rbffd.accuracy.estimate import LEVELS_COMPARED, discretization_error, stall_factor
 from rbffd.finance.engine.march import step_count
 from rbffd.finance.engine.nodes import node_count
 from rbffd.finance.plan.records import VALUE, dtype_of
-
-KEPT = 4  # the levels that are compared
 
 _RATIO = 1.5  # of one level to the one before, so that they differ by more than noise
 _LEAST_RATIO = 1.25  # of a last level that the budget cuts short
@@ -63,7 +61,7 @@ def highest_levels(contracts: Array, equations: Array, intervals: Array, lengths
 
 
 def first_levels(contracts: Array, highest: Array) -> Array:
-    """(contracts, KEPT), finest first."""
+    """(contracts, LEVELS_COMPARED), finest first."""
     return np.minimum(contracts["level"] * _RATIO**2, highest)[:, None] * _FIRST_SHARES
 
 
@@ -101,11 +99,11 @@ def tasks_of(
 def estimate(
     contracts: Array, tolerances: Array, units: Array, levels: Array, readings: Array, noise: Array, errors: Array
 ) -> Array:
-    """Fill the `errors` (points, quantities) of the finest `readings` (points, KEPT, probes, quantities).
+    """Fill the `errors` (points, quantities) of the finest `readings` (points, LEVELS_COMPARED, probes, quantities).
 
     Returns (contracts,), by what factor each level should grow: 0 if all tolerances are met, and 1 if none would help.
     """
-    growths = np.empty(len(contracts))
+    growths, changes = np.empty(len(contracts)), np.empty(LEVELS_COMPARED - 1)
     for c in range(len(contracts)):
         contract, growth = contracts[c], 0.0
         for quantity in range(errors.shape[1]):
@@ -113,7 +111,7 @@ def estimate(
             reserve, tolerance = contract.reserve / units[c, quantity], tolerances[c, quantity]
             trusted, usual = max(contract.trusted_order - loss, 1.0), max(contract.usual_order - loss, 1.0)
             for p in range(contract.first_point, contract.stop_point):
-                error = _error(readings[p], quantity, levels[c], trusted, contract.highest_order) + abs(
+                error = _error(readings[p], quantity, levels[c], trusted, contract.highest_order, changes) + abs(
                     noise[p, quantity]
                 )
                 errors[p, quantity] = error + reserve
@@ -132,28 +130,20 @@ def next_levels(levels: Array, growths: Array, highest: Array) -> tuple[Array, A
     finest = np.minimum(levels[:, 0] * np.minimum(growths, _LONGEST_LEAP), highest)
     leap = finest / levels[:, 0]
     new = (leap >= _LEAST_RATIO).astype(np.int64) + (leap >= _LEAST_RATIO * _RATIO)
-    earlier = np.arange(KEPT) - new[:, None]
+    earlier = np.arange(LEVELS_COMPARED) - new[:, None]
     return np.where(earlier < 0, finest[:, None] * _FIRST_SHARES, np.take_along_axis(levels, earlier, 1)), new
 
 
-@inner
-def _error(readings: Array, quantity: int, levels: Array, trusted: float, highest: float) -> float:
-    """As `discretization_error` has it, from the largest change among the probes between each two levels."""
-    error = last = earlier = 0.0
-    for age in range(KEPT - 1):
-        if levels[age + 1] == 0:
-            break
-        change = 0.0
+@compiled
+def _error(readings: Array, quantity: int, levels: Array, trusted: float, highest: float, changes: Array) -> float:
+    """From the largest change among the probes between each two levels. changes: (LEVELS_COMPARED - 1,), to work in."""
+    count = 0
+    while count < LEVELS_COMPARED - 1 and levels[count + 1] > 0:
+        changes[count] = 0.0
         for probe in range(readings.shape[1]):
-            difference = abs(readings[age, probe, quantity] - readings[age + 1, probe, quantity])
+            difference = abs(readings[count, probe, quantity] - readings[count + 1, probe, quantity])
             if not difference < np.inf:
                 return np.inf
-            change = max(change, difference)
-        ratio = levels[age] / levels[age + 1]
-        if age == 0:
-            error, last = change / min(ratio**trusted - 1, MAX_TRUSTED_GAIN), change
-        else:
-            error = max(error, change / (ratio**highest - 1) * (levels[age] / levels[0]) ** highest)
-            earlier = change if age == 1 else earlier
-    fall = last / earlier if last < earlier else 1.0
-    return error * (min(max(fall / (1 - fall), 1.0), MAX_STALL_FACTOR) if fall < 1 else MAX_STALL_FACTOR)
+            changes[count] = max(changes[count], difference)
+        count += 1
+    return discretization_error(changes[:count], levels, trusted, highest) * stall_factor(changes[1], changes[0])

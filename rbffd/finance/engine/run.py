@@ -7,7 +7,8 @@ import numpy as np
 
 from nodegen.arrays import Array
 from rbffd._support.timing import Stopwatch
-from rbffd.finance.engine.levels import KEPT, TASK, estimate, first_levels, highest_levels, next_levels, tasks_of
+from rbffd.accuracy.estimate import LEVELS_COMPARED
+from rbffd.finance.engine.levels import TASK, estimate, first_levels, highest_levels, next_levels, tasks_of
 from rbffd.finance.engine.lines import Lines
 from rbffd.finance.engine.nodes import measure, place
 from rbffd.finance.engine.plane import Plane
@@ -59,7 +60,7 @@ def run_once(contracts: list[Lowered], level: float) -> Array:
     tasks = tasks_of(*tables, lengths, levels, np.full(count, 1), sizes).view(TASK)
     nodes, readings = (
         place(plan.equations, plan.foci, plan.pins, lengths, tasks),
-        np.zeros((shape[0], KEPT, PROBES, shape[1])),
+        np.zeros((shape[0], LEVELS_COMPARED, PROBES, shape[1])),
     )
     _solver(plan, models, contracts, Stopwatch())(tasks, nodes, readings, np.zeros(shape), sizes)
     return readings[:, 0, 0]
@@ -72,11 +73,15 @@ def _solver(plan: Plan, models: dict[int, Model], contracts: list[Lowered], watc
 def run(plan: Plan, solve: Solver, watch: Stopwatch) -> tuple[Array, Array, Array, Array, Array]:
     contracts, equations, intervals, _, _, foci, pins, points, tolerances, units = plan
     count, shape = len(contracts), (len(points), tolerances.shape[1])
-    readings, noise, errors = np.zeros((len(points), KEPT, PROBES, shape[1])), np.zeros(shape), np.empty(shape)
+    readings, noise, errors = (
+        np.zeros((len(points), LEVELS_COMPARED, PROBES, shape[1])),
+        np.zeros(shape),
+        np.empty(shape),
+    )
     sizes = np.empty((count, 2), dtype=np.int64)
     lengths = measure(equations, foci, pins)
     highest = highest_levels(contracts, equations, intervals, lengths)
-    levels, new = first_levels(contracts, highest), np.full(count, KEPT - 1)
+    levels, new = first_levels(contracts, highest), np.full(count, LEVELS_COMPARED - 1)
     while True:
         tasks = tasks_of(contracts, equations, intervals, lengths, levels, new, sizes).view(TASK)
         nodes = place(equations, foci, pins, lengths, tasks)
@@ -90,11 +95,11 @@ def run(plan: Plan, solve: Solver, watch: Stopwatch) -> tuple[Array, Array, Arra
         if is_moved is not None:  # those begin again, on their new nodes
             lengths = measure(equations, foci, pins)
             highest = highest_levels(contracts, equations, intervals, lengths)
-            levels[is_moved], new[is_moved] = first_levels(contracts, highest)[is_moved], KEPT - 1
+            levels[is_moved], new[is_moved] = first_levels(contracts, highest)[is_moved], LEVELS_COMPARED - 1
         if not new.any():
             break
         new_at_points = np.repeat(new, contracts["stop_point"] - contracts["first_point"])
-        earlier = (np.arange(KEPT) - new_at_points[:, None])[:, :, None, None]
+        earlier = (np.arange(LEVELS_COMPARED) - new_at_points[:, None])[:, :, None, None]
         readings = np.where(earlier < 0, 0.0, np.take_along_axis(readings, earlier, 1))
         noise[new_at_points > 0] = 0.0
     return readings[:, 0, 0], errors, growths == 0, sizes, levels[:, 0]

@@ -185,11 +185,11 @@ def checked_rate(name: str, given: Any) -> Parameter:
     rate, largest = _parameter(name, given, RATE_KINDS, -np.inf)
     if isinstance(rate, Curve) and rate.kind == "discount":
         if rate.values[0] < _LIKE_RATE and (rate.has_dates or rate.times[0] < _LONG_TERM):
-            _doubt(f"{name} has the discount factor {rate.values[0]:g}, which looks like a rate")
+            _warn_of_units(f"{name} has the discount factor {rate.values[0]:g}, which looks like a rate")
     elif isinstance(rate, Curve) and _LIKE_DISCOUNT_FACTOR < min(rate.values) <= largest <= 1:
-        _doubt(f"{name} is a curve of rates of up to {largest:.0%}; for discount factors, give kind='discount'")
+        _warn_of_units(f"{name} is a curve of rates of up to {largest:.0%}; for discount factors, give kind='discount'")
     elif abs(largest) >= _SUSPECT_RATE:
-        _doubt(_as_percentage(name, largest))
+        _warn_of_units(_as_percentage(name, largest))
     return rate
 
 
@@ -197,7 +197,7 @@ def checked_volatility(given: Any, *, is_lognormal: bool = True) -> Parameter:
     """A number or a curve. Only a lognormal one is a share of the spot, and so has a usual size."""
     volatility, largest = _parameter("volatility", given, VOLATILITY_KINDS, 0)
     if is_lognormal and largest >= _SUSPECT_VOLATILITY:
-        _doubt(_as_percentage("volatility", largest))
+        _warn_of_units(_as_percentage("volatility", largest))
     return volatility
 
 
@@ -215,5 +215,5 @@ def _as_percentage(name: str, value: float) -> str:
     return f"{name} is {value:g}, which means {100 * value:g}%; {value:g}% is written {value / 100:g}"
 
 
-def _doubt(message: str) -> None:
+def _warn_of_units(message: str) -> None:
     warn(message, stacklevel=6)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from rbffd.finance.contracts.claim import Claim
 from rbffd.finance.models.base import Model
 from rbffd.finance.plan.pieces import pieces_of
-from rbffd.finance.plan.reach import Demands, Reach
+from rbffd.finance.plan.reach import Coverage, Reach
 from rbffd.finance.plan.records import Focus, Interval, Piece
 from rbffd.finance.plan.singularities import has_close_events, singularities_of, spread_until_first_event
 from rbffd.finance.plan.zones import zones_of
@@ -46,21 +46,21 @@ class Line(NamedTuple):
     has_close_events: bool
 
 
-def line_of(claim: Claim, intervals: list[Interval], demands: Demands, reach: Reach, model: Model) -> Line | None:
+def line_of(claim: Claim, intervals: list[Interval], coverage: Coverage, reach: Reach, model: Model) -> Line | None:
     """None if no such line suits."""
     kind = model.factors[0].range
     is_logarithmic, deviation = kind == "positive", math.sqrt(sum(reach.variances))
     if not (reach.peclet <= _MOST_PECLET and max(reach.discount, reach.jumps) <= _MOST_DISCOUNT):
         return None
-    if deviation < _LEAST_DEVIATION * (1 if is_logarithmic else max(-demands.lowest, demands.highest)):
+    if deviation < _LEAST_DEVIATION * (1 if is_logarithmic else max(-coverage.lowest, coverage.highest)):
         return None
     if is_logarithmic and not 0 < reach.upper < _WIDEST_RANGE * reach.lower:
         return None
 
     x = math.log if is_logarithmic else float
     lower, upper = max(reach.lower, claim.corridor.lower), min(reach.upper, claim.corridor.upper)
-    lowest, highest, bottom, top = x(demands.lowest), x(demands.highest), x(lower), x(upper)
-    after_dividends = demands.lowest
+    lowest, highest, bottom, top = x(coverage.lowest), x(coverage.highest), x(lower), x(upper)
+    after_dividends = coverage.lowest
     for interval in reversed(intervals):
         after_dividends = interval.kept * after_dividends - interval.cash
     start = max(x(after_dividends) + reach.fall, bottom) if after_dividends > lower else bottom
@@ -90,7 +90,7 @@ def line_of(claim: Claim, intervals: list[Interval], demands: Demands, reach: Re
         foci.append(_SPARE_FOCUS)
 
     pieces = pieces_of(
-        claim.payoff, lower, upper, _PAYOFF_SHARE * demands.relative_tolerance + 1e-14, demands.magnitude
+        claim.payoff, lower, upper, _PAYOFF_SHARE * coverage.relative_tolerance + 1e-14, coverage.magnitude
     )
     if pieces is None:
         return None

@@ -13,7 +13,7 @@ from rbffd.finance.contracts.option import Option
 from rbffd.finance.models.base import Model, asset_count, curve_times, has_jumps, has_positive_spots
 from rbffd.finance.plan.basket_value import BasketValue
 from rbffd.finance.plan.line import Line, line_of
-from rbffd.finance.plan.reach import Demands, deviations_for, lognormal_reach, reach_beside, sampled_reach, with_jumps
+from rbffd.finance.plan.reach import Coverage, deviations_for, lognormal_reach, reach_beside, sampled_reach, with_jumps
 from rbffd.finance.plan.records import DELTA, VALUE, Interval
 from rbffd.finance.plan.refinement import refinement_of
 from rbffd.finance.plan.second_factor import SecondFactor, second_factor_of
@@ -210,21 +210,21 @@ def _line(
 ) -> Line | None:
     kind, lowest, highest = model.factors[0].range, min(spots), max(spots)
     marks = [each for each in (lowest, highest, *claim.payoff.kink_spots()) if each > 0 or kind != "positive"]
-    demands = Demands(lowest, highest, min(marks), max(marks), claim.payoff.powers, relative_tolerance, magnitude)
+    coverage = Coverage(lowest, highest, min(marks), max(marks), claim.payoff.powers, relative_tolerance, magnitude)
     if second:
-        reach = reach_beside(model, second, intervals, demands, has_no_other_way=insists)
+        reach = reach_beside(model, second, intervals, coverage, has_no_other_way=insists)
         least_ratio = math.exp(min(_NARROWEST_CORRIDOR * math.sqrt(sum(reach.variances)), 700))
         if claim.corridor.upper < least_ratio * claim.corridor.lower:
             return None
     else:
         reach = (
-            sampled_reach(model, intervals, demands)
+            sampled_reach(model, intervals, coverage)
             if math.isnan(intervals[0].variance)
-            else lognormal_reach(intervals, demands)
+            else lognormal_reach(intervals, coverage)
         )
     if jumps := model.jumps(math.inf):
-        reach = with_jumps(reach, *jumps, claim.maturity, demands)
-    return line_of(claim, intervals, demands, reach, model)
+        reach = with_jumps(reach, *jumps, claim.maturity, coverage)
+    return line_of(claim, intervals, coverage, reach, model)
 
 
 def _shifted_terms(model: Model, shift: Shift, quantity: int, changes: list[float], terms: list[Term]) -> list[Term]:

@@ -44,7 +44,7 @@ class Reach(NamedTuple):
     jumps: float = 0.0
 
 
-class Demands(NamedTuple):
+class Coverage(NamedTuple):
     """lowest, highest: today's spots. least, most: those and the payoff's kinks. powers: as a `Payoff` has them."""
 
     lowest: float
@@ -64,7 +64,7 @@ def deviations_for(relative_tolerance: float) -> float:
     return math.sqrt(max(-2 * math.log(_CHANCE * relative_tolerance), _LEAST_DEVIATIONS**2))
 
 
-def lognormal_reach(intervals: list[Interval], demands: Demands) -> Reach:
+def lognormal_reach(intervals: list[Interval], coverage: Coverage) -> Reach:
     variances, growth, fall, rise, steepest, discount = [], 0.0, 0.0, 0.0, 0.0, 0.0
     for interval in reversed(intervals):
         length = interval.end - interval.start
@@ -78,17 +78,17 @@ def lognormal_reach(intervals: list[Interval], demands: Demands) -> Reach:
         discount += abs(interval.rate) * length
     variance = sum(variances)
     deviation = math.sqrt(variance)
-    spread = deviations_for(demands.relative_tolerance) * deviation
-    down, up = (spread + variance * (0.5 + demands.powers[0]), spread + variance * (0.5 + demands.powers[1]))
-    if not any(demands.powers):
-        down = min(down, math.log(demands.lowest / (demands.least * demands.negligible)) + rise)
-        up = min(up, math.log(demands.most / (demands.highest * demands.negligible)) - fall)
-    lower, upper = demands.lowest * _exp(fall - down), demands.highest * _exp(rise + up)
-    lower = _after_dividends(lower, intervals, demands)
+    spread = deviations_for(coverage.relative_tolerance) * deviation
+    down, up = (spread + variance * (0.5 + coverage.powers[0]), spread + variance * (0.5 + coverage.powers[1]))
+    if not any(coverage.powers):
+        down = min(down, math.log(coverage.lowest / (coverage.least * coverage.negligible)) + rise)
+        up = min(up, math.log(coverage.most / (coverage.highest * coverage.negligible)) - fall)
+    lower, upper = coverage.lowest * _exp(fall - down), coverage.highest * _exp(rise + up)
+    lower = _after_dividends(lower, intervals, coverage)
     return Reach(lower, upper, variances[::-1], fall, rise, steepest * deviation if deviation else math.inf, discount)
 
 
-def sampled_reach(model: Model, intervals: list[Interval], demands: Demands) -> Reach:
+def sampled_reach(model: Model, intervals: list[Interval], coverage: Coverage) -> Reach:
     """Walk outward from today's spots until ∫ dx / deviation(x), less what the drift covers, is large enough."""
     kind = model.factors[0].range
     is_logarithmic = kind == "positive"
@@ -105,7 +105,7 @@ def sampled_reach(model: Model, intervals: list[Interval], demands: Demands) -> 
         )
         return (covariance / spots**2, drift / spots, rate) if is_logarithmic else (covariance, drift, rate)
 
-    today = np.array([demands.lowest, demands.highest])
+    today = np.array([coverage.lowest, coverage.highest])
     x = np.log(today) if is_logarithmic else today
     variance, drift, rate = sample(x)
     variances = (weights * variance.min(axis=1)).reshape(len(intervals), -1).sum(axis=1)
@@ -113,16 +113,16 @@ def sampled_reach(model: Model, intervals: list[Interval], demands: Demands) -> 
     moves = np.cumsum((weights[:, None] * drift)[::-1], axis=0)
     fall, rise = min(float(moves.min()), 0.0), max(float(moves.max()), 0.0)
     if not variances.min() > 0:
-        return Reach(demands.lowest, demands.highest, variances.tolist(), fall, rise, math.inf, discount)
+        return Reach(coverage.lowest, coverage.highest, variances.tolist(), fall, rise, math.inf, discount)
     peclet = deviation * float((np.abs(drift) / variance.clip(min=1e-300)).max())
 
     limits = [0.0 if kind == "nonnegative" else -math.inf, math.inf]
     if is_logarithmic:
         limits = [
-            math.log(demands.least * demands.negligible) - rise,
-            math.log(demands.most / demands.negligible) - fall,
+            math.log(coverage.least * coverage.negligible) - rise,
+            math.log(coverage.most / coverage.negligible) - fall,
         ]
-    if any(demands.powers):
+    if any(coverage.powers):
         limits = [-math.inf, math.inf]
     sides = np.array([-1.0, 1.0])
     local, covered, carried = np.sqrt(weights @ variance), np.zeros(2), np.zeros(2)
@@ -135,30 +135,30 @@ def sampled_reach(model: Model, intervals: list[Interval], demands: Demands) -> 
         deviations = np.sqrt(np.tensordot(weights, variance, 1).clip(min=1e-300))
         outward = np.tensordot(weights, (sides[:, None] * drift).clip(min=0), 1)
         if is_logarithmic:  # Itô's term, for the numeraire that makes it point outward
-            outward += deviations**2 * (0.5 + np.array(demands.powers))[:, None]
+            outward += deviations**2 * (0.5 + np.array(coverage.powers))[:, None]
         widths = np.abs(np.diff(ahead, prepend=x[:, None]))
         distances = covered[:, None] + np.cumsum(widths / deviations, axis=1)
         # A path gains the mean of the drift along its way; all in deviations.
         sums = carried[:, None] + np.cumsum(widths * outward / deviations**2, axis=1)
-        is_far = distances - sums / distances.clip(min=1e-300) >= deviations_for(demands.relative_tolerance) + 1
+        is_far = distances - sums / distances.clip(min=1e-300) >= deviations_for(coverage.relative_tolerance) + 1
         last = np.where(is_far.any(axis=1), is_far.argmax(axis=1), len(_STRIDES) - 1)
         x, local, covered, carried = (each[[0, 1], last] for each in (ahead, deviations, distances, sums))
         is_open &= ~is_far.any(axis=1) & (x != limits)
         if not is_open.any():
             lower, upper = map(_exp, x) if is_logarithmic else x.tolist()
-            lower = _after_dividends(lower, intervals, demands)
+            lower = _after_dividends(lower, intervals, coverage)
             return Reach(lower, upper, variances.tolist(), fall, rise, peclet, discount)
-    return Reach(demands.lowest, demands.highest, variances.tolist(), fall, rise, math.inf, discount)
+    return Reach(coverage.lowest, coverage.highest, variances.tolist(), fall, rise, math.inf, discount)
 
 
 def reach_beside(
-    model: Model, second: SecondFactor, intervals: list[Interval], demands: Demands, *, has_no_other_way: bool
+    model: Model, second: SecondFactor, intervals: list[Interval], coverage: Coverage, *, has_no_other_way: bool
 ) -> Reach:
     """With a second factor: the spread at its usual value, and the ends at whichever of its extremes goes further."""
     usual, low, high = (_Held(model, value) for value in (second.usual, *second.extremes))
     if not vars(type(model)).get("scales"):
-        reaches = [sampled_reach(each, intervals, demands) for each in (usual, low, high)]
-        if any(each.lower == demands.lowest for each in (reaches[::2] if has_no_other_way else reaches)):
+        reaches = [sampled_reach(each, intervals, coverage) for each in (usual, low, high)]
+        if any(each.lower == coverage.lowest for each in (reaches[::2] if has_no_other_way else reaches)):
             return reaches[0]._replace(peclet=math.inf)
     else:
         states, numbers = np.array([[1.0, each.value] for each in (usual, low, high)]), []
@@ -171,7 +171,7 @@ def reach_beside(
         reaches = [
             lognormal_reach(
                 [Interval._make((*each[:2], *own[k], *each[5:])) for each, own in zip(intervals, numbers, strict=True)],
-                demands,
+                coverage,
             )
             for k in range(3)
         ]
@@ -181,15 +181,15 @@ def reach_beside(
     return reaches[0]._replace(lower=min(each.lower for each in reaches), upper=max(each.upper for each in reaches))
 
 
-def with_jumps(reach: Reach, sizes: Array, intensities: Array, maturity: float, demands: Demands) -> Reach:
+def with_jumps(reach: Reach, sizes: Array, intensities: Array, maturity: float, coverage: Coverage) -> Reach:
     """The domain of the diffusion, widened by as far as jumps go, but not past a negligible spot or its inverse."""
     sizes, intensities = np.asarray(sizes, dtype=float), np.asarray(intensities, dtype=float)
-    tilted = intensities * np.maximum(np.exp(-demands.powers[0] * sizes), np.exp(demands.powers[1] * sizes))
-    down, up = jump_reach(sizes, tilted, maturity, deviations_for(demands.relative_tolerance))
+    tilted = intensities * np.maximum(np.exp(-coverage.powers[0] * sizes), np.exp(coverage.powers[1] * sizes))
+    down, up = jump_reach(sizes, tilted, maturity, deviations_for(coverage.relative_tolerance))
     lower, upper = reach.lower * _exp(-down), reach.upper * _exp(up)
-    if not any(demands.powers):
-        lower = max(lower, min(reach.lower, demands.least * demands.negligible * _exp(-reach.rise)))
-        upper = min(upper, max(reach.upper, demands.most / demands.negligible * _exp(-reach.fall)))
+    if not any(coverage.powers):
+        lower = max(lower, min(reach.lower, coverage.least * coverage.negligible * _exp(-reach.rise)))
+        upper = min(upper, max(reach.upper, coverage.most / coverage.negligible * _exp(-reach.fall)))
     return reach._replace(lower=lower, upper=upper, jumps=float(intensities.sum()) * maturity)
 
 
@@ -215,12 +215,12 @@ class _Held(Model):
         return np.column_stack([state[:, 0], np.full(len(state), self.value)])
 
 
-def _after_dividends(lower: float, intervals: list[Interval], demands: Demands) -> float:
+def _after_dividends(lower: float, intervals: list[Interval], coverage: Coverage) -> float:
     """The lower end, less all dividends. A spot that is negligible will do for one of 0."""
     end = lower
     for interval in intervals:
         end = interval.kept * end - interval.cash
-    return end if end == lower else max(end, min(lower, demands.least * demands.negligible))
+    return end if end == lower else max(end, min(lower, coverage.least * coverage.negligible))
 
 
 def _exp(x: float) -> float:

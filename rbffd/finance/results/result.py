@@ -100,7 +100,7 @@ class Result:
     seconds: dict[str, float] = field(repr=False)
     condition: float | None = field(repr=False)
     _source: Source = field(repr=False)
-    _trouble: str = field(repr=False)
+    _shortfall: str = field(repr=False)
 
     @cached_property
     def errors(self) -> Mapping[str, Array]:
@@ -151,7 +151,7 @@ class Result:
 
 def shortfall(result: Result) -> str:
     """Why a result that was refined missed its tolerance; empty if it did not."""
-    return result._trouble
+    return result._shortfall
 
 
 def warned(result: Result) -> Result:

@@ -1,7 +1,7 @@
 """Levenberg and Marquardt's method with bounds, on the normal equations.
 
 SciPy's `least_squares` takes a singular value decomposition at each step, and keeps away from the bounds. On a surface
-it needs several times as long; `experiments/risk.py` measures that.
+it needs several times as long; `experiments/benchmarks/risk.py` measures that.
 """
 
 from collections.abc import Callable

@@ -11,7 +11,7 @@ from rbffd._support import checks
 from rbffd._support.timing import Stopwatch
 from rbffd.accuracy.balance import Balance
 from rbffd.accuracy.estimate import BY_ERRORS, ERRATIC, Convergence
-from rbffd.accuracy.ladder import Refinable
+from rbffd.accuracy.levels import Refinable
 from rbffd.finance.contracts.claim import Claim
 from rbffd.finance.models.base import Model
 from rbffd.finance.results.value_function import ValueFunction

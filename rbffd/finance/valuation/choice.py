@@ -14,7 +14,7 @@ from rbffd.finance.valuation.asian import Asian
 from rbffd.finance.valuation.base import Valuation
 from rbffd.finance.valuation.direct import Direct
 from rbffd.finance.valuation.knock_in import KnockInByParity, KnockInWithExercise
-from rbffd.finance.valuation.noiseless import WithoutNoise
+from rbffd.finance.valuation.zero_volatility import ZeroVolatilityLimit
 from rbffd.method import Method
 
 # Acceptance: a time value is neglected only if it is under both of these, and then it counts towards the error.
@@ -35,7 +35,7 @@ def valuation_of(
     if knocks_in and not claim.has_barrier:  # all its dates are past
         claim, knocks_in = replace(claim, exercise=EUROPEAN, units=0.0, cash=claim.corridor.rebate), False
     if claim.maturity == 0:
-        return WithoutNoise(claim, states, tolerance, knocks_in)
+        return ZeroVolatilityLimit(claim, states, tolerance, knocks_in)
     if not keeps_rights:
         claim = without_idle_rights(model, claim, states)
 
@@ -52,7 +52,7 @@ def valuation_of(
         return valuation
     neglected = time_value * claim.magnitude(states)
     if time_value == 0 or (neglected < _NEGLIGIBLE_SHARE * tolerance and not method.nodes):
-        return WithoutNoise(claim, states, tolerance, knocks_in, neglected, reach=_REACH * time_value)
+        return ZeroVolatilityLimit(claim, states, tolerance, knocks_in, neglected, reach=_REACH * time_value)
     return valuation
 
 

@@ -30,7 +30,7 @@ from rbffd.method import SCATTERED_LAYOUTS, Method, filled_in
 from rbffd.pipeline.run import assemble, run
 from rbffd.pipeline.scheme import SHARE_OF_EACH_SOLVE, TIGHTEST_ACCURACY, Scheme, kind_for, resolve
 from rbffd.space.axis import AxisStencils
-from rbffd.space.base import Demands, Errors
+from rbffd.space.base import Errors, ProblemTraits
 
 # Acceptance, empirical: how closely iterations converge. The estimate sets a share of the tolerance aside for them.
 _ACCURACY_SHARE = 0.1  # of the relative tolerance
@@ -249,7 +249,7 @@ class ClaimSolver:
         wants_high_order = (
             wants_high_order and _is_smooth(self.model, claim) and not violates_feller(self.model, self.states[0])
         )
-        demands = Demands(
+        traits = ProblemTraits(
             dimension=len(self.model.factors),
             order=2,
             has_free_boundary=claim.exercise.has_free_boundary,
@@ -262,7 +262,7 @@ class ClaimSolver:
         )
         if method.layout == "auto":
             method = filled_in(method, layout="adapted" if kind.needs_product_layout else "smooth")
-        scheme = resolve(method, kind, demands)
+        scheme = resolve(method, kind, traits)
         if method.accuracy:
             return scheme
         accuracy = min(_ACCURACY_SHARE * self.relative_tolerance, _LOOSEST_ACCURACY)

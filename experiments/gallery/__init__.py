@@ -1,0 +1,1 @@
+"""The pictures of the manual, and its page of the API."""

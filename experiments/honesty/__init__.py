@@ -1,0 +1,1 @@
+"""How often the error estimates hold, on random problems with independent answers."""

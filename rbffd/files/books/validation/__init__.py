@@ -1,0 +1,1 @@
+"""Warnings about what may have been misread. Each function yields their sentences; docs/books.md has the rules."""
