@@ -9,6 +9,7 @@ from typing import Any
 import nodegen
 import rbffd
 from experiments.output import Output
+from nodegen.geometry.domains import Domain
 from rbffd.finance.batch import Results
 from rbffd.finance.calibration.result import Calibration
 
@@ -19,14 +20,14 @@ _HEAD = """# API
 The public names are the `__all__` of `rbffd`, `rbffd.study` and `nodegen`, and these keep working from release to
 release. Other modules are internal. This page is made from their docstrings, by `python -m experiments api`.
 """
-_RETURNED = {"Results": Results, "Calibration": Calibration}  # which users get, but never make
+_RETURNED = {"Results": Results, "Calibration": Calibration, "Domain": Domain}  # which users get, but never make
 # What a model of one asset or a domain has beyond these is for the library, or is told once under `Model`.
 _MEMBERS = {"ImpliedSurface": ("arbitrage", "implied_volatility", "in_years", "local_volatility", "plot")}
 _OF_DOMAINS = ("from_points", "label", "named", "nodes", "read")
 
 
 def _section(name: str, thing: Any) -> str:
-    if name.startswith("nodegen."):
+    if thing.__module__.startswith("nodegen.") and thing is not nodegen.NodeError:
         return "Nodes"
     if name.startswith("rbffd.study."):
         return "Studies"
@@ -40,7 +41,7 @@ def _call(name: str, thing: Any) -> str:
     if not (inspect.isroutine(thing) or (inspect.isclass(thing) and not issubclass(thing, Exception))):
         return name
     parameters = [each for each in inspect.signature(thing).parameters.values() if each.name != "self"]
-    if any(each.name.startswith("_") for each in parameters):  # it is only ever returned
+    if name in _RETURNED or any(each.name.startswith("_") for each in parameters):  # users never make one
         return name
     bare = [each.replace(annotation=each.empty, default=each.empty) for each in parameters]
     return f"{name}{inspect.Signature(bare)}"

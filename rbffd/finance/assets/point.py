@@ -44,6 +44,7 @@ class AtPoint(ABC):
         assert isinstance(request.model, MultiBlackScholes)
         self.request, self.model, self.spots, self.magnitude = request, request.model, spots, magnitude
         self.accuracy = request.accuracy
+        self._known_work: dict[tuple[float, Index], float] = {}
         self.most_nodes = request.method.max_nodes or MOST_NODES
 
     @abstractmethod
@@ -73,9 +74,9 @@ class AtPoint(ABC):
         reserve = self.magnitude * (ROUNDING + ndtr(-self.reach(2)))
         tolerances = np.concatenate([np.maximum(tolerances[:1] - reserve, 2 * reserve), tolerances[1:]])
         result = self._on_fine_first_axis(tolerances, budget)
-        found, errors, indices = combine(result, work := cache(self.work), self.falls, tolerances, budget)
+        found, errors, indices = combine(result, self._work, self.falls, tolerances, budget)
         errors[0] += reserve
-        self.spent = sum(map(work, indices))
+        self.spent = sum(map(self._work, indices))
         return found, errors, np.max([self.size(each) for each in indices], axis=0)
 
     def _on_fine_first_axis(self, tolerances: Array, budget: float) -> Callable[[Index], Array]:
@@ -90,9 +91,14 @@ class AtPoint(ABC):
                 return result
             self.first_level, earlier = self.first_level * self.first_axis_ratio, change
 
+    def _work(self, index: Index) -> float:
+        if (key := (self.first_level, index)) not in self._known_work:
+            self._known_work[key] = self.work(index)
+        return self._known_work[key]
+
     def first_work(self) -> float:
         """That of the grids with which refinement starts."""
-        return sum(map(self.work, first_indices(len(self.falls))))
+        return sum(map(self._work, first_indices(len(self.falls))))
 
     def reach(self, refinements: int) -> float:
         """How many deviations a grid reaches. Beyond them the density is under the relative tolerance."""

@@ -11,6 +11,8 @@ from rbffd.finance.models.base import Model
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_ASIDE = 0.04  # of all strikes: so far the maturities are spread, that their bars do not hide one another
+
 
 @dataclass(eq=False, kw_only=True)
 class Calibration:
@@ -53,7 +55,8 @@ class Calibration:
             x, style = [places[k] for k in own], {"color": colours[maturity], "linewidth": 1, "markersize": 3}
             prices.plot(x, (self.values - self.residuals)[own], "o", **style)
             (handles[f"{maturity:.3g}"],) = prices.plot(x, self.values[own], **style)
-            misfits.errorbar(x, self.residuals[own], self._half_spreads[own], fmt="o", **style)
+            aside = np.ptp(list(places.values())) * _ASIDE * (maturities.index(maturity) / len(maturities) - 0.5)
+            misfits.errorbar(np.add(x, aside), self.residuals[own], self._half_spreads[own], fmt="o", **style)
         misfits.axhline(0, color="black", linewidth=0.6)
         label = "strike" if has_strikes else "position"
         prices.set(xlabel=label, ylabel="price", title="Quotes (dots) and model (lines)")
