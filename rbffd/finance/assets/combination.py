@@ -19,6 +19,9 @@ Index = tuple[int, ...]
 _FIRST_DEPTH = 2  # the sum of entries: three results in each direction, and each pair of directions once
 SMOOTH_FALL = 0.2  # acceptance: a surplus that is a smaller share of the one before may be so by chance
 _NEGLIGIBLE = 0.03  # of the tolerance: a direction whose surpluses are all less is not mixed with others again
+# Speed. With many axes the frontier can grow faster than its surpluses fall. So from this share of the budget on,
+# refinement ends if so many times the work has not lowered the estimate.
+_FIRST_REVIEW, _REVIEW_RATIO = 0.04, 3.0
 _WORTHWHILE = 0.25  # speed: the share of the error that must be reducible, once the tolerance is out of reach
 
 
@@ -43,6 +46,7 @@ def combine(
     work: that of a grid, which is infinite if the grid is too large. budget: for all grids together.
     falls: for each direction, the least share of the surplus before it that a surplus counts for.
     """
+    whole_budget = budget
     surpluses: dict[Index, Array] = {}
     frontier: dict[Index, Array] = {}  # with the error that each stands for
     excess: dict[Index, float] = {}  # of those that can be refined: that error over the tolerance
@@ -62,7 +66,12 @@ def combine(
         if sum(index) < _FIRST_DEPTH:
             del frontier[index], excess[index]
     errors = np.sum(list(frontier.values()), axis=0)
+    review_at, reviewed_total = _FIRST_REVIEW * whole_budget, np.inf
     while (total := (errors / tolerances).max()) > 1 and sum(excess.values()) > _WORTHWHILE * (total - 1):
+        if (spent := whole_budget - budget) > review_at:
+            if total >= reviewed_total:
+                break
+            review_at, reviewed_total = _REVIEW_RATIO * spent, total
         index = max(excess, key=excess.__getitem__)
         del excess[index]
         # All its children, and not only those whose other parents are refined: one of those may be small by chance.
