@@ -23,7 +23,7 @@ from rbffd.finance.results.sensitivities import Shift
 
 _MOST_TAPED = 2_000_000  # memory: nodes times steps; the tape takes up to 120 bytes for each
 _RATIO = 1.5  # of one level to the next, for the errors
-_FINE_LEVEL = 16.0  # speed: from here on the buckets have three digits, and the level before the last will do
+_MUCH_WORK = 30_000  # speed: nodes times steps, from which the buckets have three digits on the level before the last
 _LEAST_LEVEL = 9.0  # accuracy, measured: the buckets of a table need finer nodes than a loose price does
 _STEP = 1e-4  # precision: of a bucket's size, for a difference of coefficients
 # Each curve of these enters the coefficients only by its value at their time.
@@ -41,7 +41,8 @@ def adjoint_buckets(
     plan, finest = outcome.plan, float(outcome.levels[0])
     taped = outcome.sizes[0].prod() * len(contract.terms[0].line.zones)
     least = _LEAST_LEVEL if any(has_table(contract.model, name) for name in counts) else 0.0
-    level = min(max(finest, least), max(finest / _RATIO, _FINE_LEVEL), finest * math.sqrt(_MOST_TAPED / taped))
+    level = max(finest * min(max(math.sqrt(_MUCH_WORK / taped), 1 / _RATIO), 1.0), least)
+    level = min(level, finest * math.sqrt(_MOST_TAPED / taped))
     chain = _ChainRule(request, contract.model)
 
     def at_level(level: float) -> dict[str, Array]:
