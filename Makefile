@@ -13,7 +13,7 @@ run: $(VENV)/.core
 	$(BIN)/rbffd book examples/chain.csv -o chain-prices.csv
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 quick: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 $(QUICK)

@@ -197,7 +197,8 @@ def test_every_example_prints_and_prices(tmp_path, command):
 @pytest.mark.parametrize("study", ["converge", "condition", "nodes"])
 @pytest.mark.parametrize("example", ["basket", "american"])
 def test_study_commands_draw(tmp_path, command, study, example):
-    status, printed, _ = command(study, ROOT / "examples" / f"{example}.toml", "-o", tmp_path / "picture.png")
+    sizes = ["--sizes", 300, 600, 1200] if example == "basket" and study != "nodes" else []  # its own take a minute
+    status, printed, _ = command(study, ROOT / "examples" / f"{example}.toml", "-o", tmp_path / "picture.png", *sizes)
     assert status == 0 and "cartesian" in printed and "Error" not in printed
     assert ("smooth" in printed) == (example == "basket") and (tmp_path / "picture.png").stat().st_size > 10_000
 
@@ -217,7 +218,8 @@ def test_help_and_a_price_load_only_what_they_need():
 
 def test_an_installation_that_cannot_hold_the_cache_compiles_once_elsewhere(tmp_path):
     shutil.copytree(ROOT / "nodegen", tmp_path / "nodegen", ignore=shutil.ignore_patterns("__pycache__"))
-    (tmp_path / "nodegen" / "__pycache__").touch()  # blocks the folder even for root
+    for package in (tmp_path / "nodegen").rglob("__init__.py"):
+        package.with_name("__pycache__").touch()  # blocks the folder even for root
     script = "import nodegen; print(nodegen.Polygon([[0, 0], [1, 0], [0, 1]]).dimension)"
     environment = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"}
 
