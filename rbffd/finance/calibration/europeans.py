@@ -51,13 +51,9 @@ class Europeans:
                 return None
             else:
                 if shares is None:
-                    shares = np.sqrt(
-                        -8
-                        * _exponents(model, linear, state[1], self.expiries, np.zeros((len(self.expiries), 1))).real[
-                            :, 0
-                        ]
-                        + 1e-12
-                    )
+                    zero_frequency = np.zeros((len(self.expiries), 1))
+                    exponents = _exponents(model, linear, state[1], self.expiries, zero_frequency).real[:, 0]
+                    shares = np.sqrt(-8 * exponents + 1e-12)
                 calls = self._by_fourier_modes(model, linear, state[1], x, shares)
             columns.append(forwards.discount(self.maturities) * own_forwards * (calls - self.is_put * (1 - x)))
         return np.column_stack(columns)

@@ -67,8 +67,7 @@ class Pricer:
 
     def _rough(self, vector: Array, steps: Sequence[float] | Array, level: float) -> Array:
         """(quotes, 1 + steps): the prices, and their derivatives by differences over these steps."""
-        vectors = [vector, *(vector + np.diag(steps))] if len(steps) else [vector]
-        models, states = zip(*map(self._at, vectors), strict=True)
+        models, states = zip(*map(self._at, _with_steps(vector, steps)), strict=True)
         if self.europeans and (prices := self.europeans.prices(models, states)) is not None:
             return _differenced(prices, steps)
         self.europeans = None
@@ -76,8 +75,8 @@ class Pricer:
         if len(left := np.flatnonzero(np.isnan(table[:, 0]))):
             others = Pricer(self.parameters, [self.requests[k] for k in left.tolist()], self.calendar)
             wide = np.multiply(steps, _WIDE_STEP / _STEP)
-            vectors = [vector, *(vector + np.diag(wide))] if len(wide) else [vector]
-            table[left] = _differenced(np.column_stack([others.exact(each) for each in vectors]), wide)
+            prices = np.column_stack([others.exact(each) for each in _with_steps(vector, wide)])
+            table[left] = _differenced(prices, wide)
         return table
 
     def _by_plans(
@@ -126,6 +125,11 @@ class Pricer:
             replace(each, model=with_option_in_years(model, each.option, self.calendar)[0], states=states)
             for each in self.requests
         ]
+
+
+def _with_steps(vector: Array, steps: Sequence[float] | Array) -> list[Array]:
+    """The vector itself, then the vector with each parameter in turn moved by its step."""
+    return [vector, *(vector + np.diag(steps))] if len(steps) else [vector]
 
 
 def _differenced(prices: Array, steps: Sequence[float] | Array) -> Array:
