@@ -182,7 +182,7 @@ class Adaptive(Refiner):
         if self.is_weak:
             self.highest_degree = _HIGHEST_WEAK_DEGREE
             self.degree = min(self.degree, self.highest_degree)
-        elif usual.traits.has_free_boundary:  # across which the second derivative jumps
+        elif usual.traits.has_obstacle:  # across which the second derivative jumps
             self.highest_degree = _FIRST_DEGREE
         elif usual.traits.is_degenerate and not usual.traits.is_steady and self._has_flux:
             self.highest_degree = _FIRST_DEGREE  # wider stencils of least squares let modes grow beside a flux

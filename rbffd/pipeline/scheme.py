@@ -120,7 +120,7 @@ def resolve(method: Method, kind: type[Discretization], traits: ProblemTraits) -
         **discretization.choices,
     }
     choices = StepChoices(method.theta, method.rannacher, method.penalty)
-    if traits.has_free_boundary and method.obstacle == method.stepper == "auto":
+    if traits.has_obstacle and method.obstacle == method.stepper == "auto":
         method = filled_in(method, obstacle=discretization.usual_treatment(traits.dimension))
 
     stepper = None
@@ -128,17 +128,17 @@ def resolve(method: Method, kind: type[Discretization], traits: ProblemTraits) -
         name = _usual_stepper(method, traits) if method.stepper == "auto" else method.stepper
         stepper = STEPPERS[name](choices) if isinstance(name, str) else Stepper(name)
         names["stepper"] = name
-        if stepper.is_exact and (traits.matrix_varies or traits.has_free_boundary):
+        if stepper.is_exact and (traits.matrix_varies or traits.has_obstacle):
             raise InputError(f"stepper {name!r} needs an operator that is constant in time, and no obstacle")
         if traits.is_nonlinear and (stepper.is_exact or not stepper.starts_on_boundary):
             raise InputError(f"stepper {name!r} takes no nonlinear term")
-        if stepper.chooses_steps and traits.has_free_boundary:
+        if stepper.chooses_steps and traits.has_obstacle:
             raise InputError(f"stepper {name!r} takes no obstacle")
 
     treatment = None
-    if traits.has_free_boundary and (traits.form.is_complex or traits.is_nonlinear):
+    if traits.has_obstacle and (traits.form.is_complex or traits.is_nonlinear):
         raise InputError("an obstacle needs one real linear equation")
-    if traits.has_free_boundary:
+    if traits.has_obstacle:
         names["obstacle"], treatment = _treatment(method, stepper, choices)
 
     is_exact = stepper is not None and stepper.is_exact
@@ -157,7 +157,7 @@ def resolve(method: Method, kind: type[Discretization], traits: ProblemTraits) -
 
 
 def _usual_stepper(method: Method, traits: ProblemTraits) -> str:
-    if traits.has_free_boundary:
+    if traits.has_obstacle:
         return TREATMENTS[method.obstacle](StepChoices()).usual_stepper
     if traits.has_waves:
         return "theta" if method.steps else "esdirk"

@@ -61,7 +61,7 @@ def traits_of(problem: Problem, nodes: Nodes) -> ProblemTraits:
         is_degenerate=is_convective or has_waves or any(map(_is_anisotropic, characters)),
         is_convective=is_convective,
         has_waves=has_waves,
-        has_free_boundary=problem.obstacle is not None,
+        has_obstacle=problem.obstacle is not None,
         is_steady=problem.duration is None,
         matrix_varies=any(map(any_varies, operators.values())) or any(each.varies_in_time for each in on_boundary),
         data_varies=any(field.varies_in_time for field in data if field),
@@ -78,7 +78,7 @@ def traits_of(problem: Problem, nodes: Nodes) -> ProblemTraits:
         return traits._replace(pressure=pressure, is_degenerate=False, is_convective=False)  # it has its own damping
     if traits.order != 2 or traits.form.components > 1 or not nodes.domain:
         return traits
-    is_elliptic = not (is_convective or has_waves or traits.has_free_boundary)
+    is_elliptic = not (is_convective or has_waves or traits.has_obstacle)
     allows_weak_form = is_elliptic and _allows_weak_form(problem, nodes, traits, characters)
     has_edges = allows_weak_form and nodes.dimension == 3 and not nodes.domain.is_convex
     return traits._replace(

@@ -49,7 +49,7 @@ class AxisStencils(Discretization):
         if degree is None and size is not None:
             degree = size - 1
         elif degree is None:
-            usual = _DEGREE_WITH_FREE_BOUNDARY if traits.has_free_boundary else _DEGREE
+            usual = _DEGREE_WITH_FREE_BOUNDARY if traits.has_obstacle else _DEGREE
             degree = max(usual, traits.order + 2)
         centred_size = max(degree + 1 + degree % 2, 3)
         leans_upwind = traits.may_lean_upwind and choices.degree is None and size is None  # or else run as spelled

@@ -198,7 +198,6 @@ class ProblemTraits(NamedTuple):
     """What the defaults of a method depend on.
 
     order: of the highest derivative.
-    has_free_boundary: whether there is an obstacle.
     is_degenerate: whether the equation may hardly diffuse in some places or directions.
     is_convective: whether drift outweighs diffusion on the scale of the spacing.
     is_steady: whether there is no time.
@@ -216,7 +215,7 @@ class ProblemTraits(NamedTuple):
 
     dimension: int
     order: int
-    has_free_boundary: bool = False
+    has_obstacle: bool = False
     is_degenerate: bool = False
     is_convective: bool = False
     is_steady: bool = False

@@ -100,7 +100,7 @@ class ScatteredStencils(Discretization):
         is_high_order = traits.wants_high_order and not is_spelled_out
         if degree is None:
             degree = default_degree(traits.order)
-            if oversampling > 1 and not traits.has_free_boundary:
+            if oversampling > 1 and not traits.has_obstacle:
                 degree = max(degree, _LEAST_SQUARES_DEGREE.get(traits.dimension, degree))
             elif is_high_order:
                 degree = max(degree, _HIGH_DEGREE.get(traits.dimension, degree))

@@ -58,6 +58,6 @@ def _finer(problem: Problem, method: Method, over: str, values: Sequence[Any], f
 def _accurate_method(problem: Problem) -> Method:
     """A high degree where collocation is stable; else the default, which a degree of our choosing would turn off."""
     traits = set_up(problem, Method(nodes=_PILOT_NODES))[1].traits
-    if traits.is_degenerate or traits.has_free_boundary:
+    if traits.is_degenerate or traits.has_obstacle:
         return Method()
     return Method(degree=max(_HIGH_DEGREE.get(traits.dimension, 0), default_degree(traits.order)))
