@@ -252,7 +252,7 @@ class ClaimSolver:
         traits = ProblemTraits(
             dimension=len(self.model.factors),
             order=2,
-            has_free_boundary=claim.exercise.has_free_boundary,
+            has_obstacle=claim.exercise.has_free_boundary,
             is_degenerate=method.coordinates == "auto" and len(self.model.factors) > asset_count(self.model),
             matrix_varies=not self.model.constant_in_time,
             data_varies=self.in_step,
