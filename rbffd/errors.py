@@ -1,4 +1,4 @@
-"""What the package raises and warns of."""
+"""The package's exceptions and warning, and helpers for their messages."""
 
 import difflib
 import warnings
@@ -22,7 +22,7 @@ class AccuracyWarning(UserWarning):
 
 
 def warn(message: str, stacklevel: int = 2) -> None:
-    """An `AccuracyWarning`, unless this thread is collecting them. stacklevel: as for `warnings.warn`."""
+    """Issue an `AccuracyWarning`, or record it if this thread is collecting them. stacklevel: as in `warnings.warn`."""
     if (collected := _collected.get()) is None:
         warnings.warn(message, AccuracyWarning, stacklevel=stacklevel + 1)
     else:
@@ -31,7 +31,10 @@ def warn(message: str, stacklevel: int = 2) -> None:
 
 @contextmanager
 def collected_warnings() -> Iterator[list[str]]:
-    """What `warn` is given in this thread. `warnings.catch_warnings` would take those of other threads too."""
+    """Yield a list that receives this thread's messages to `warn`, in place of the warnings.
+
+    `warnings.catch_warnings` would take those of other threads too.
+    """
     messages: list[str] = []
     token = _collected.set(messages)
     try:
@@ -41,13 +44,13 @@ def collected_warnings() -> Iterator[list[str]]:
 
 
 def brief(value: object) -> str:
-    """A value as it is quoted in a one-line message."""
+    """Return the value's repr, cut to fit in a one-line message."""
     text = " ".join(repr(value).split())
     return text if len(text) <= 60 else text[:57] + "..."
 
 
 def unknown(name: str, value: object, allowed: Iterable[str]) -> InputError:
-    """The error for a word that is not among those allowed, with the likeliest correction."""
+    """Return the error for a word that is not among those allowed, with the likeliest correction."""
     words = list(allowed)
     close = difflib.get_close_matches(str(value)[:100].lower(), words, n=1)
     hint = f"did you mean {close[0]!r}? " if close else ""

@@ -1,4 +1,4 @@
-"""A method is plain data that picks the parts of a solve."""
+"""`Method`: the user's choices of how to solve, as plain data."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
@@ -19,7 +19,7 @@ MAX_NODES = 5_000_000
 MAX_STEPS = 1_000_000
 SCATTERED_LAYOUTS = ("smooth", "halton")
 
-_WORDS = {
+_ALLOWED_NAMES = {
     "space": ("auto", *DISCRETIZATIONS),
     "layout": ("auto", "smooth", "adapted", "cartesian", "halton"),
     "stepper": ("auto", *STEPPERS),
@@ -28,7 +28,7 @@ _WORDS = {
     "coordinates": ("auto", "linear", "log", "exponential"),
 }
 _MAY_BE_FUNCTIONS = ("layout", "stepper", "linear_solver")
-_COUNTS = {
+_INTEGER_RANGES = {
     "nodes": (5, MAX_NODES),
     "max_nodes": (5, MAX_NODES),
     "steps": (1, MAX_STEPS),
@@ -41,16 +41,17 @@ _COUNTS = {
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Method:
-    """How to solve. Whatever is left out follows from the problem, and a result's `method` shows what was used.
+    """How to solve. Whatever is left out is chosen to suit the problem; a result's `method` shows what was used.
 
     space: "scattered" (RBF-FD on the nearest nodes), "axis" (one-dimensional stencils on a product layout, by default
         classical finite differences) or "global" (collocation on all nodes).
     layout: "smooth" (an advancing front), "adapted" (a sinh grid), "cartesian", "halton", or a function from a domain
         and a count to `Nodes`.
-    nodes: about how many. In `price` this means one solve, and no error estimate. `solve` with a `tol` starts there.
+    nodes: their approximate number. `price` then solves once, with no error estimate; `solve` with a `tol` starts
+        refining from there.
     max_nodes: the most nodes that refinement to a tolerance may use.
     stencil_size: the number of nodes in each stencil.
-    degree: of the polynomials that are differentiated exactly; -1 for none.
+    degree: the degree of the polynomials that are differentiated exactly; -1 for none.
     kernel: "phs1" to "phs17", "cubic", "multiquadric", "inverse_multiquadric", "gaussian", "matern", "wendland", or a
         `Kernel`. The Gaussian stays accurate however flat it is; "gaussian_direct" does not, for comparison.
     shape: the length c in φ(r / c); "spacing" for a multiple of the node spacing; or "loocv" to cross-validate it.
@@ -58,8 +59,9 @@ class Method:
         or a function.
     steps: the number of time steps; with a tolerance, that of the first solve. The first three steppers need none.
     theta: the implicit weight of "theta" and "boundary_update".
-    rannacher: how many of their opening steps are each taken as two implicit Euler steps.
-    obstacle: its treatment: "policy", "splitting", "projection", "psor", "penalty" or "linear_penalty".
+    rannacher: for those two steppers, how many opening steps are each taken as two implicit Euler steps.
+    obstacle: the treatment of an obstacle, or of early exercise:
+        "policy", "splitting", "projection", "psor", "penalty" or "linear_penalty".
     penalty: (C, ε) of the penalty methods' source Cε / (u + ε - obstacle).
     linear_solver: "banded", "lu", "frontal", "dense", "gmres", "amg", or a function from a matrix to
         `solve(rhs, guess)`.
@@ -69,7 +71,8 @@ class Method:
     smoothing: in `price`, whether the kinks of a payoff are smoothed.
     oversampling: on scattered nodes, at how many points for each node the PDE is sampled: 1 for collocation, and
         more for least squares. If you choose the kernel, the degree or the stencil size, it is 1 by default.
-    hyperviscosity: on scattered nodes, its strength relative to the operator; by default 0 with collocation.
+    hyperviscosity: on scattered nodes, the damping of the shortest waves, relative to the operator's own rate. With
+        collocation it is 0 by default.
     """
 
     space: str = "auto"
@@ -95,14 +98,14 @@ class Method:
     hyperviscosity: float | None = None
 
     def __post_init__(self) -> None:
-        for name, allowed in _WORDS.items():
+        for name, allowed in _ALLOWED_NAMES.items():
             if not (name in _MAY_BE_FUNCTIONS and callable(getattr(self, name))):
                 checks.choice(name, getattr(self, name), allowed)
-        for name, limits in _COUNTS.items():
+        for name, limits in _INTEGER_RANGES.items():
             if getattr(self, name) is not None or name == "rannacher":
                 checks.settle(self, **{name: checks.integer(name, getattr(self, name), *limits)})
         if self.kernel is not None or self.shape is not None:
-            as_kernel("phs5" if self.kernel is None else self.kernel, self.shape)
+            as_kernel("phs5" if self.kernel is None else self.kernel, self.shape)  # the default takes no shape
         checks.number("theta", self.theta, 0, 1)
         if self.accuracy is not None:
             checks.number("accuracy", self.accuracy, 1e-15, 1e-2)
@@ -136,17 +139,17 @@ _DEFAULTS = {field.name: field.default for field in fields(Method)}
 
 
 def asks_for_scattered(method: Method) -> bool:
-    """Whether it makes a choice that only scattered stencils offer."""
+    """Return whether the method sets oversampling or hyperviscosity, which only scattered stencils offer."""
     return (method.oversampling or 1) > 1 or bool(method.hyperviscosity)
 
 
 def chosen_fields(method: Method) -> dict[str, object]:
-    """The fields that differ from their defaults."""
+    """Return the fields that differ from their defaults."""
     return {name: value for name, default in _DEFAULTS.items() if (value := getattr(method, name)) != default}
 
 
 def filled_in(method: Method, **choices: object) -> Method:
-    """A copy with the library's own choices, which need no checking."""
+    """Return a copy with these fields set. They are the library's own choices, so they are not checked."""
     copy = object.__new__(Method)
     object.__setattr__(copy, "__dict__", vars(method) | choices)
     return copy

@@ -1,4 +1,4 @@
-"""Checks of arguments. Each returns the value in its plain form, or raises an error that names it."""
+"""Checks of arguments, which return the value in plain form or raise an `InputError` that names it."""
 
 import copy
 import datetime
@@ -21,7 +21,7 @@ _FEW = 8  # numbers, which are quicker to check one by one
 
 
 def number(name: str, value: Any, least: float = -math.inf, most: float = math.inf, *, above: bool = False) -> float:
-    """A finite number from `least` (excluded if `above`) to `most`."""
+    """Return the value as a finite float from `least` (excluded if `above`) to `most`."""
     if (
         type(value) is float
         and (least < value or (least == value and not above))
@@ -42,7 +42,7 @@ def number(name: str, value: Any, least: float = -math.inf, most: float = math.i
 
 
 def integer(name: str, value: Any, least: int, most: int) -> int:
-    """A whole number from `least` to `most`."""
+    """Return the value as an int from `least` to `most`."""
     try:
         fraction = number(name, value, least, most) % 1
     except InputError as problem:
@@ -53,7 +53,7 @@ def integer(name: str, value: Any, least: int, most: int) -> int:
 
 
 def numbers(name: str, value: Any, least: float = -math.inf, most: float = math.inf, *, depth: int = 1) -> Array:
-    """A number, or a non-empty array of at most `depth` dimensions, all finite and from `least` to `most`."""
+    """Return a non-empty float array of at most `depth` dimensions, all finite and from `least` to `most`."""
     try:
         array = np.asarray(value)
     except ValueError:
@@ -68,7 +68,7 @@ def numbers(name: str, value: Any, least: float = -math.inf, most: float = math.
 
 
 def increasing(name: str, value: Any, least: float = 0.0) -> Array:
-    """A strictly increasing list (k,)."""
+    """Return the values as a strictly increasing array (k,)."""
     array = np.atleast_1d(numbers(name, value, least))
     if (np.diff(array) <= 0).any():
         raise InputError(f"{name} is {brief(value)}; each entry must be greater than the one before")
@@ -76,20 +76,20 @@ def increasing(name: str, value: Any, least: float = 0.0) -> Array:
 
 
 def choice(name: str, value: Any, allowed: Iterable[str]) -> str:
-    """One of some words."""
+    """Return the value if it is one of the allowed words. The error suggests the closest."""
     if not isinstance(value, str) or value not in allowed:
         raise unknown(name, value, allowed)
     return value
 
 
 def instance(name: str, given: Any, kind: type) -> None:
-    """An object of one of the package's classes."""
+    """Raise unless the value is an instance of one of the package's classes."""
     if not isinstance(given, kind):
         raise InputError(f"{name} is {brief(given)}; it must be an rbffd.{kind.__name__}")
 
 
 def record(name: str, kind: type[Record], given: Any) -> Record:
-    """A dataclass as it is, or made from a table of its fields."""
+    """Return an instance of a dataclass, given one or a mapping of its fields."""
     if isinstance(given, kind):
         return given
     if type(given) is not dict and not isinstance(given, Mapping):
@@ -105,13 +105,13 @@ def record(name: str, kind: type[Record], given: Any) -> Record:
 
 @cache
 def _keys(kind: Any) -> tuple[list[str], list[str]]:
-    """Those of a dataclass, and those of them that have no default."""
+    """Return the names of a dataclass's fields, and of those among them that have no default."""
     given = [field for field in fields(kind) if field.init]
     return [field.name for field in given], [field.name for field in given if field.default is MISSING]
 
 
 def amended(frozen: Record, **values: Any) -> Record:
-    """A copy of a frozen dataclass with other values. Its constructor, which may be a user's own, is not called."""
+    """Return a copy of a frozen dataclass with some fields changed, without calling its constructor."""
     if not type(frozen).__module__.startswith("rbffd"):  # a user's class may copy itself in its own way
         amendment = copy.copy(frozen)
     else:

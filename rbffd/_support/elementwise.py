@@ -1,4 +1,4 @@
-"""Calling a user's f(x, time), which was promised one time, at many times in one call where that is safe."""
+"""Vectorising a user's f(x, time) over time, although it was written for one time in each call."""
 
 import itertools
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from nodegen.arrays import Array
 
 
 class _Elementwise(np.ndarray):
-    """An array whose entries cannot be combined, so that each result depends on its own time alone."""
+    """An array that refuses reductions, so that each entry of a result depends on its own time alone."""
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         if method != "__call__" or ufunc.signature or options:
@@ -19,10 +19,10 @@ class _Elementwise(np.ndarray):
 
 
 def at_times(function: Callable[[Array, Any], Any], x: Array, time: float | Array) -> Array:
-    """For x (n,), at one time or at a time (n,) for each entry.
+    """Return function(x, time) for x (n,), at one time or at a time (n,) for each entry.
 
-    The call with all times counts only if it raises nothing, and agrees with a plain call at the last of them.
-    The function gets copies, which it may change.
+    One call with all the times is tried first. It counts only if it raises nothing, and agrees with an ordinary call at
+    the last time. Otherwise there is one call for each time. The function gets copies, which it may change.
     """
     if not isinstance(time, np.ndarray):
         return np.asarray(function(x.copy(), time), dtype=float)

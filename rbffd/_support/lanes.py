@@ -1,4 +1,4 @@
-"""Eight numbers as one value in compiled code.
+"""SIMD vectors of eight floats, as one value in compiled code.
 
 Numba's own vectoriser gives up on the short inner loops of small dense factorisations. These intrinsics emit LLVM
 vectors instead, which become AVX-512, AVX2 or NEON instructions as the machine allows.
@@ -48,13 +48,13 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 @intrinsic
 def _load(typing: Any, array: Any, index: Any) -> Any:
-    """The eight numbers that start at `array[index]`, unchecked."""
+    """Return the eight numbers that start at `array[index]`, without checking bounds."""
     return _LANES(array, index), lambda c, builder, s, a: builder.load(_address(c, builder, s, a), align=8)
 
 
 @intrinsic
 def _store(typing: Any, array: Any, index: Any, value: Any) -> Any:
-    """Write eight numbers from `array[index]` on, unchecked."""
+    """Write eight numbers from `array[index]` on, without checking bounds."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
@@ -65,7 +65,7 @@ def _store(typing: Any, array: Any, index: Any, value: Any) -> Any:
 
 @intrinsic
 def _splat(typing: Any, value: Any) -> Any:
-    """One number in every lane."""
+    """Return a vector with this number in every lane."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         lanes = ir.Constant(_VECTOR, ir.Undefined)
@@ -78,7 +78,7 @@ def _splat(typing: Any, value: Any) -> Any:
 
 @intrinsic
 def _total(typing: Any, value: Any) -> Any:
-    """The sum over the lanes."""
+    """Return the sum over the lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         parts = [builder.extract_element(arguments[0], ir.IntType(32)(lane)) for lane in range(WIDTH)]
@@ -121,7 +121,7 @@ for _name, _instruction in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), (
 
 
 def _run_at(array: Array, index: Any) -> Array:
-    """A view of the eight numbers that start at `array[index]`."""
+    """Return a view of the eight numbers that start at `array[index]`."""
     start = np.dot(np.atleast_1d(index), array.strides[: np.size(index)]) // array.itemsize
     return array.reshape(-1)[int(start) : int(start) + WIDTH]
 
@@ -143,14 +143,14 @@ if config.DISABLE_JIT:  # type: ignore[attr-defined]
 
 @compiled
 def aligned_zeros(size: int) -> Array:
-    """Zeros (size,) that start on a cache line, so that no load of eight straddles two."""
+    """Return zeros (size,) that start on a cache line, so that no load of eight straddles two."""
     spare = np.zeros(size + WIDTH)
     skip = (WIDTH - np.int64(spare.ctypes.data) // 8 % WIDTH) % WIDTH
     return spare[skip : skip + size]
 
 
 def aligned(shape: tuple[int, ...]) -> Array:
-    """The same from Python, in any shape."""
+    """Return zeros of any shape that start on a cache line, for callers that are not compiled."""
     size = math.prod(shape)
     spare = np.zeros(size + WIDTH)
     skip = -spare.__array_interface__["data"][0] // spare.itemsize % WIDTH

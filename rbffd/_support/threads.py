@@ -1,4 +1,4 @@
-"""Compiled loops on several threads."""
+"""Running compiled loops on several threads."""
 
 import sys
 from collections.abc import Callable
@@ -12,7 +12,10 @@ Outcome = TypeVar("Outcome")
 
 
 def in_chunks(function: Callable[[slice], Outcome], count: int, chunk: int) -> list[Outcome]:
-    """The function of each run of `chunk` of `count` items, in order. It should spend its time without the GIL."""
+    """Return the function's result on each slice of `chunk` out of `count` items, in order.
+
+    The slices run in parallel threads, so the function should spend its time without the GIL.
+    """
     runs = [slice(start, min(start + chunk, count)) for start in range(0, count, chunk)]
     if len(runs) < 2 or _thread_count() == 1:
         return [function(run) for run in runs]
@@ -21,6 +24,6 @@ def in_chunks(function: Callable[[slice], Outcome], count: int, chunk: int) -> l
 
 
 def _thread_count() -> int:
-    """Numba's. To ask before its own threads run would start them, and fix multiprocessing's start method."""
+    """Return numba's number of threads, without starting them: that would fix multiprocessing's start method."""
     is_running = getattr(sys.modules.get("numba.np.ufunc.parallel"), "_is_initialized", False)
     return numba.get_num_threads() if is_running else numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]

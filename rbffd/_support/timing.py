@@ -1,10 +1,10 @@
-"""Wall-clock time by phase."""
+"""Measuring wall-clock time by phase."""
 
 import time
 
 
 class Stopwatch:
-    """`lap(phase)` adds the time since the previous lap to `seconds[phase]`."""
+    """A timer whose `lap(phase)` adds the time since the previous lap to `seconds[phase]`."""
 
     def __init__(self) -> None:
         self.seconds: dict[str, float] = {}

@@ -1,4 +1,4 @@
-"""A count of the work really done, which ends a request that runs too long and shows its progress.
+"""Counting the work done, in order to end a request that runs too long and to show its progress.
 
 Work is counted, and not timed, so that a request gives the same answer on every machine. A unit is about a nanosecond.
 Code that does much of it calls `spend`, which does nothing outside `metered`.
@@ -35,6 +35,7 @@ _meter: ContextVar[_Meter | None] = ContextVar("meter", default=None)
 
 
 def spend(units: float) -> None:
+    """Add to the count of work, and raise `OutOfWork` if that passes the limit."""
     if meter := _meter.get():
         meter.spent += units
         if meter.spent > _QUIET_WORK:
@@ -45,7 +46,7 @@ def spend(units: float) -> None:
 
 @contextmanager
 def metered(limit: float) -> Iterator[None]:
-    """Within this, `spend` raises once it has had `limit` units. On a terminal, a bar shows the share that is used."""
+    """Limit the work within this block to `limit` units. On a terminal, a bar shows the share that is used."""
     with ExitStack() as stack:
         bars: list[Callable[[int], object]] = []
         shown = 0

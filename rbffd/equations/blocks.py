@@ -1,4 +1,4 @@
-"""The operator of a system, entry by entry. One equation is a system of one."""
+"""The operator of a system as a matrix of blocks. One equation is a system with one block."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -20,7 +20,7 @@ BlockTerms = dict[tuple[int, int], Terms]
 
 
 def shape_of(operator: Operators) -> tuple[int, ...]:
-    """That of the solution's value at a point."""
+    """Return the shape of the solution's value at one point: () for one equation, or (components,)."""
     if isinstance(operator, Operator):
         return ()
     is_nested = isinstance(operator, list | tuple) and all(isinstance(row, list | tuple) for row in operator)
@@ -33,7 +33,7 @@ def shape_of(operator: Operators) -> tuple[int, ...]:
 
 
 def blocks_of(operator: Operators) -> Blocks:
-    """Its entries, but for those off the diagonal that are 0."""
+    """Return the operator's entries by (row, column), without the zeros off the diagonal."""
     if isinstance(operator, Operator):
         return {(0, 0): operator}
     entries = {(i, j): as_operator(entry) for i, row in enumerate(operator) for j, entry in enumerate(row)}
@@ -41,7 +41,7 @@ def blocks_of(operator: Operators) -> Blocks:
 
 
 def row_of(condition: Robin | Condition, component: int, components: int, dimension: int) -> dict[int, Operator]:
-    """What one component's condition applies to each component."""
+    """Return the operators, by column, of the boundary condition on one component."""
     if isinstance(condition, Robin):
         return {component: condition.alpha + condition.beta * normal_derivative}
     row: Any = condition.operator
@@ -57,10 +57,14 @@ def row_of(condition: Robin | Condition, component: int, components: int, dimens
 
 
 def components_of(condition: Any, components: int) -> Sequence[int]:
-    """Those for which a condition holds."""
+    """Return the components for which a boundary condition holds."""
     if condition.component is None:
         return range(components)
     return [checks.integer("component", condition.component, 0, components - 1)]
+
+
+def component_count(blocks: Blocks | BlockTerms) -> int:
+    return 1 + max(row for row, _ in blocks)
 
 
 def any_varies(blocks: Blocks) -> bool:
@@ -72,9 +76,9 @@ def any_nonlinear(blocks: Blocks) -> bool:
 
 
 def linearised(blocks: Blocks, around: Field | None, points: Array, time: float) -> BlockTerms:
-    """The local terms of each entry, with the nonlinear ones as they act on small changes to the values `around`."""
+    """Return the local terms of each block, with the nonlinear ones linearised about the field `around`."""
     found = {place: entry.terms(points, time) for place, entry in blocks.items()}
-    components = 1 + max(row for row, _ in blocks)
+    components = component_count(blocks)
     for (row, column), entry in blocks.items():
         for coefficient, atom in atoms_of(entry):
             if isinstance(atom, Nonlinear):
@@ -87,31 +91,25 @@ def linearised(blocks: Blocks, around: Field | None, points: Array, time: float)
 
 
 def _tangent(term: Pointwise, around: Field | None, points: Array, time: float) -> list[tuple[int, Terms]]:
-    """For each operator in the term's arguments, its component, and its terms times the function's slope."""
+    """Return a nonlinear term's linearisation: (component, terms times the function's slope) for each operator."""
     expanded = [{k: entry.terms(points, time) for k, entry in each.items()} for each in term.arguments]
-    arguments = [
-        sum(
-            (
-                value * _derivative(around, k, orders, points)
-                for k, terms in each.items()
-                for orders, value in terms.items()
-            ),
-            np.zeros(len(points)),
-        )
-        for each in expanded
-    ]
+    arguments = [_applied(each, around, points) for each in expanded]
     found = []
     for number, each in enumerate(expanded):
-        slope = term.slope(
-            number, arguments, np.full(len(points), np.abs(arguments[number]).max() or 1.0), points, time
-        )
+        sizes = np.full(len(points), np.abs(arguments[number]).max() or 1.0)
+        slope = term.slope(number, arguments, sizes, points, time)
         slope = np.where(np.isfinite(slope), slope, 0)
         found += [(k, {orders: slope * value for orders, value in terms.items()}) for k, terms in each.items()]
     return found
 
 
-def _derivative(field: Field | None, component: int, orders: tuple[int, ...], points: Array) -> Array:
-    """(n,). Values that are known at the nodes alone count as flat."""
+def _applied(row: dict[int, Terms], field: Field | None, points: Array) -> Array:
+    """Return a row of operators applied to a field (n,). Derivatives that are not finite count as 0."""
+    total = np.zeros(len(points))
     if field is None:
-        return np.zeros(len(points))
-    return np.nan_to_num(partial_derivative(field.unchecked, points, orders).reshape(len(points), -1)[:, component])
+        return total
+    for component, terms in row.items():
+        for orders, coefficient in terms.items():
+            derivative = partial_derivative(field.unchecked, points, orders).reshape(len(points), -1)
+            total = total + coefficient * np.nan_to_num(derivative[:, component])
+    return total

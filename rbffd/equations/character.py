@@ -1,16 +1,16 @@
-"""What kind of equation an operator makes: how it diffuses, drifts and reacts at each point."""
+"""The diffusion, drift and reaction of an operator at each point, which decide how it is discretized."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from nodegen.arrays import Array
-from rbffd.equations.blocks import BlockTerms
+from rbffd.equations.blocks import BlockTerms, component_count
 from rbffd.equations.operators import Terms, along
 
 
 class Character(NamedTuple):
-    """The operator as diffusion : ∇∇ + drift · ∇ + reaction + terms of higher order.
+    """An operator written as diffusion : ∇∇ + drift · ∇ + reaction + terms of higher order.
 
     diffusion: (n, dimension, dimension). principal: (n, dimension), its eigenvalues, least first.
     drift: (n, dimension). reaction: (n,).
@@ -29,10 +29,13 @@ class Character(NamedTuple):
 
 
 def character_of(terms: Terms, *, is_steady: bool) -> Character:
-    """A steady equation means the same with any sign or phase, so it is given the one with which it diffuses."""
+    """Return the diffusion, drift and reaction in these terms.
+
+    A steady equation means the same with any sign or complex phase, so it is given the one with which it diffuses.
+    """
     dimension, count = len(next(iter(terms))), len(next(iter(terms.values())))
     if any(value.dtype.kind == "c" for value in terms.values()):
-        terms = _real(terms, is_steady)
+        terms = _real_part(terms, is_steady)
     zero = np.zeros(count)
     diffusion = np.empty((count, dimension, dimension))
     for i in range(dimension):
@@ -47,14 +50,17 @@ def character_of(terms: Terms, *, is_steady: bool) -> Character:
     return Character(diffusion, principal, drift, sign * terms.get(along(dimension), zero), order)
 
 
-def _real(terms: Terms, is_steady: bool) -> Terms:
+def _real_part(terms: Terms, is_steady: bool) -> Terms:
     trace = sum(value for orders, value in terms.items() if sum(orders) == max(orders) == 2)
     phase = np.exp(-1j * np.angle(trace)) if is_steady else 1
     return {orders: (phase * value).real for orders, value in terms.items()}
 
 
 def fastest_rate(terms: Terms, spacing: Array) -> Array:
-    """At which the shortest waves change (n,): trace A / h² + |b| / h for A : ∇∇ + b · ∇ + c, and alike beyond."""
+    """Return the rate (n,) at which the shortest waves on nodes of spacing h change.
+
+    For A : ∇∇ + b · ∇ + c it is trace A / h² + |b| / h. Higher orders add terms of the same form.
+    """
     rate = np.zeros(len(spacing))
     for order in {sum(orders) for orders in terms} - {0}:
         along_axes = [np.abs(value) for orders, value in terms.items() if sum(orders) == max(orders) == order]
@@ -65,8 +71,11 @@ def fastest_rate(terms: Terms, spacing: Array) -> Array:
 
 
 def fastest_coupled_rate(blocks: BlockTerms, spacing: Array) -> Array:
-    """The same for a system: the spectral radius of the matrix of its entries' rates. So a wave's is its speed / h."""
-    components = 1 + max(row for row, _ in blocks)
+    """Return a system's fastest rate (n,): the spectral radius of the matrix of its blocks' rates.
+
+    For the wave equation that is its speed / h.
+    """
+    components = component_count(blocks)
     rates = np.zeros((len(spacing), components, components))
     for (row, column), terms in blocks.items():
         coupling = sum(np.abs(value) for orders, value in terms.items() if row != column and not any(orders))

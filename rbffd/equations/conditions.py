@@ -1,4 +1,4 @@
-"""Boundary conditions.
+"""Boundary conditions, and their assignment to the parts of a boundary.
 
 Each value is a number, an array with an entry for each node of the part, or a function `f(x)` or `f(x, t)` from points
 (n, dimension) to (n,). A function with a parameter named `normal` also receives the outward normals (n, dimension).
@@ -16,7 +16,7 @@ from rbffd.errors import InputError, brief
 
 @dataclass(frozen=True, eq=False)
 class Dirichlet:
-    """u = value, where `value` is a number, or a function `f(x)` or `f(x, t)` of the points on the boundary.
+    """The condition u = value, where `value` is a number, or a function `f(x)` or `f(x, t)` of boundary points.
 
     component: in a system, the only one for which it holds, counted from 0.
     """
@@ -28,7 +28,7 @@ class Dirichlet:
 
 @dataclass(frozen=True, eq=False)
 class Robin:
-    """alpha u + beta ∂u/∂n = value, where n is the outward normal.
+    """The condition alpha u + beta ∂u/∂n = value, where n is the outward normal.
 
     value, alpha, beta: numbers, or functions `f(x)` or `f(x, t)`. One with a parameter `normal` also receives n.
     component: in a system, the only one for which it holds, counted from 0.
@@ -42,7 +42,10 @@ class Robin:
 
 
 class Neumann(Robin):
-    """∂u/∂n = value, where n is the outward normal. In a system, `component` is the only one for which it holds."""
+    """The condition ∂u/∂n = value, where n is the outward normal.
+
+    component: in a system, the only one for which it holds, counted from 0.
+    """
 
     def __init__(self, value: FieldLike = 0.0, *, component: int | None = None) -> None:
         super().__init__(value, alpha=0.0, component=component)
@@ -50,7 +53,7 @@ class Neumann(Robin):
 
 @dataclass(frozen=True, eq=False)
 class Condition:
-    """operator u = value on the boundary, for any operator. Its coefficients may have a parameter `normal`.
+    """The condition operator u = value, for any operator. Its coefficients may have a parameter `normal`.
 
     operator: in a system, a nested list as for the equations, such as that of a traction.
     component: in a system, the only one whose condition this is. `operator` is then one row, or one operator.
@@ -73,7 +76,7 @@ Boundary = Mapping[Any, OnPart] | OnPart
 
 
 def listed(given: OnPart) -> list[Imposed | Periodic]:
-    """The conditions of one part."""
+    """Return the conditions of one part as a list, and check their types."""
     conditions = list(given) if isinstance(given, list | tuple) else [given]
     for each in conditions:
         if not isinstance(each, Imposed | Periodic):
@@ -86,7 +89,7 @@ def listed(given: OnPart) -> list[Imposed | Periodic]:
 
 
 def by_part(given: Boundary, parts: Sequence[str]) -> dict[str, list[Imposed | Periodic]]:
-    """The conditions of each part that has any. A key may be a tuple of parts."""
+    """Return the list of conditions for each part that has any. A key of `given` may be a tuple of parts."""
     if not isinstance(given, Mapping):
         return dict.fromkeys(parts, listed(given))
     found = {}

@@ -1,7 +1,7 @@
-"""How a user's function reads a computed solution, while the library samples or differentiates that function.
+"""Taylor expansions that make a user's function differentiable although it evaluates a computed solution.
 
-An interpolant jumps a little between stencils, and ends at its boundary. So while differences are taken, each reading
-of it is answered by its Taylor polynomial about the points at which it was first read.
+An interpolant jumps a little between stencils, and ends at its boundary. So while finite differences are taken, each
+evaluation of it is answered by its Taylor polynomial about the points of the first call.
 """
 
 import itertools
@@ -14,18 +14,16 @@ import numpy as np
 
 from nodegen.arrays import Array
 
-Orders = tuple[int, ...]
-
-is_sampling: ContextVar[bool] = ContextVar("is_sampling", default=False)
+is_sampling: ContextVar[bool] = ContextVar("is_sampling", default=False)  # true while a `Field` calls a function
 expanding: ContextVar["Expanded | None"] = ContextVar("expanding", default=None)
 
 
 class Expanded:
-    """The `function` of points (n, dimension), with any solutions in it expanded to this `order` about the `points`."""
+    """A `function` of points (n, dimension), with any solutions in it expanded to this `order` about `points`."""
 
     def __init__(self, function: Callable[[Array], Array], points: Array, order: int) -> None:
         self.function, self.order = function, order
-        self._kept: list[Any] = []
+        self._first_results: list[Any] = []
         self(points)
 
     def __call__(self, points: Array) -> Array:
@@ -37,23 +35,25 @@ class Expanded:
             expanding.reset(token)
 
     def at_first(self, function: Callable[[Array], Array], at: Array) -> Array:
-        """A function's values (m,) at the points at which it was first asked for."""
-        values = self._first(lambda: function(at))
+        """Return the values (m,) that a function had at the points of the first call."""
+        values = self._from_first_call(lambda: function(at))
         return values if len(values) == len(at) else function(at)
 
-    def _first(self, compute: Callable[[], Any]) -> Any:
-        """What this reading gave in the first call."""
-        if self._readings == len(self._kept):
-            self._kept.append(compute())
+    def _from_first_call(self, compute: Callable[[], Any]) -> Any:
+        """Return what this reading gave in the first call. Readings are matched by their order."""
+        if self._readings == len(self._first_results):
+            self._first_results.append(compute())
         self._readings += 1
-        return self._kept[self._readings - 1]
+        return self._first_results[self._readings - 1]
 
-    def read(self, derivative: Callable[[Array, Orders], Array], at: Array) -> Array:
-        """A solution's values (m, ...) at points (m, dimension). derivative: from points and orders, its own."""
-        powers = [
-            each for each in itertools.product(range(self.order + 1), repeat=at.shape[1]) if sum(each) <= self.order
-        ]
-        centres, derivatives = self._first(lambda: (at, {each: derivative(at, each) for each in powers}))
+    def read(self, derivative: Callable[[Array, tuple[int, ...]], Array], at: Array) -> Array:
+        """Return a solution's Taylor polynomial (m, ...) at points (m, dimension).
+
+        derivative: `derivative(points, orders)` evaluates a derivative of that solution.
+        """
+        candidates = itertools.product(range(self.order + 1), repeat=at.shape[1])
+        powers = [each for each in candidates if sum(each) <= self.order]
+        centres, derivatives = self._from_first_call(lambda: (at, {each: derivative(at, each) for each in powers}))
         if centres.shape != at.shape:  # the function picks other points this time
             return derivative(at, (0,) * at.shape[1])
         terms = [

@@ -1,4 +1,4 @@
-"""Fields: the coefficients, sources and boundary values of a PDE, as users write them."""
+"""Fields: the coefficients, sources and boundary values of a PDE, in the forms in which users give them."""
 
 import cmath
 import inspect
@@ -16,15 +16,15 @@ FieldLike = complex | Array | Sequence[Any] | Callable[..., Any]
 
 
 class NoNormal(InputError):
-    """A field that asks for a normal was taken where there is none."""
+    """A field that needs a normal was evaluated away from a boundary."""
 
 
 class OverTime(ABC):
-    """A field of the library's own on points that it knows, which is quicker at many times together."""
+    """A field of the library's own, on fixed points, that is quicker to evaluate at many times together."""
 
     @abstractmethod
     def over(self, times: Array) -> Array:
-        """(k, n) at times (k,)."""
+        """Return the values (k, n) at times (k,)."""
 
     def __call__(self, points: Array, time: float) -> Array:
         return self.over(np.array([time]))[0]
@@ -61,7 +61,7 @@ class Field:
         return callable(self.given) or any(each.is_function for each in self._components)
 
     def over(self, points: Array, times: Array, normals: Array | None = None) -> Array:
-        """(k, n) at times (k,); or (n,) if it does not vary."""
+        """Return the values (k, n) at times (k,), or (n,) if they do not vary in time."""
         if isinstance(self.given, OverTime):
             return self.given.over(times)
         if not self.varies_in_time:
@@ -78,7 +78,7 @@ class Field:
         return array
 
     def where(self, is_needed: Callable[[], Array], points: Array, time: float) -> Array:
-        """The values, which need be finite only at the points that `is_needed` marks, and are else taken as 0."""
+        """Return the values, which must be finite where `is_needed()` is true. If any is not, the rest become 0."""
         with np.errstate(divide="ignore", invalid="ignore"):
             array = self.unchecked(points, time)
         if cmath.isfinite(np.add.reduce(array, None)):
@@ -86,14 +86,14 @@ class Field:
         return self._checked(np.where(is_needed(), array.T, 0).T, points)
 
     def anywhere(self, points: Array, time: float = 0.0, normals: Array | None = None) -> Array:
-        """Some of its values: those at the points, or else those that it has, if it is known at other points alone."""
+        """Return a sample of the values: at these points if possible, or else the array as given, or zeros."""
         try:
             return self.unchecked(points, time, normals)
         except ValueError:
             return np.zeros((1, *self.shape)) if callable(self.given) else np.atleast_1d(np.asarray(self.given))
 
     def unchecked(self, points: Array, time: float = 0.0, normals: Array | None = None) -> Array:
-        """The values (n, *shape), finite or not."""
+        """Return the values (n, *shape), without checking that they are finite."""
         if self._components:
             return np.column_stack([each.unchecked(points, time, normals) for each in self._components])
         values = self.given
@@ -114,7 +114,7 @@ class Field:
 
 
 def one_each(name: str, values: Any, count: int, shape: tuple[int, ...] = ()) -> Array:
-    """Real or complex values (count, *shape), from those or from one for all."""
+    """Return real or complex values of shape (count, *shape), repeating a single value for every point."""
     array = np.asarray(values)
     if array.dtype != float:
         array = np.asarray(values, dtype=complex if array.dtype.kind == "c" else float)

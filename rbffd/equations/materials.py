@@ -79,7 +79,7 @@ class Piecewise(_Function):
         self._varies_in_time = any(each.varies_in_time for each in self._fields)
 
     def __call__(self, x: Array, t: float = 0.0) -> Array:
-        """The values (n,) at points (n, dimension). A point on an interface has that of the first piece."""
+        """Return the values (n,) at points (n, dimension). A point on an interface counts as in the first piece."""
         x = np.asarray(x, dtype=float)
         if x.shape[1:] != (self._domains[0].dimension,):
             raise InputError(
@@ -103,7 +103,7 @@ class Piecewise(_Function):
 
 @contextmanager
 def materials_read() -> Iterator[list[Domain]]:
-    """The domains of every `Piecewise` that is called meanwhile, however deep within a user's function."""
+    """Yield a list that receives the domains of every `Piecewise` called in this block, however indirectly."""
     read: list[Domain] = []
     token = _read.set(read)
     try:

@@ -1,8 +1,7 @@
-"""Terms that are pointwise functions of linear operators of the solution."""
+"""Nonlinear terms, which are pointwise functions of linear operators applied to the solution."""
 
 import inspect
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,7 @@ Argument = Operator | FieldLike | Sequence[Operator | FieldLike]
 
 
 class Nonlinear(Operator):
-    """function(A u, B u, ...), point by point, for linear `operators` A, B, ...; 1 stands for u itself.
+    """The term function(A u, B u, ...), taken point by point, for linear `operators` A, B, ...; 1 stands for u.
 
     The function takes and gives arrays (n,). If it has further parameters `x` or `t`, they receive the points
     (n, dimension) and the time. In a system, an operator applies to the component of its column, and a list of
@@ -46,9 +45,9 @@ class Nonlinear(Operator):
 
 
 class Pointwise:
-    """A nonlinear term in one column of a system.
+    """A nonlinear term placed in one column of a system.
 
-    arguments: for each, the operator that it applies to each component; those that are 0 are left out.
+    arguments: for each argument of its function, the operators by component, without those that are 0.
     """
 
     def __init__(self, term: Nonlinear, column: int, components: int) -> None:
@@ -62,7 +61,7 @@ class Pointwise:
             self.arguments.append({k: entry for k, entry in by_component.items() if not is_zero(entry)})
 
     def __call__(self, arguments: Sequence[Array], points: Array, time: float) -> Array:
-        """(n,). It may be NaN or infinite, from which Newton's method steps back."""
+        """Return the term's values (n,). They may be NaN or infinite, from which Newton's method steps back."""
         extras = {name: {"x": points, "t": time}[name] for name in self.term._extras}
         with np.errstate(all="ignore"):
             values = self.term._function(*(each.copy() for each in arguments), **extras)
@@ -71,7 +70,7 @@ class Pointwise:
     def slope(
         self, number: int, arguments: Sequence[Array], sizes: Array, points: Array, time: float, direction: complex = 1
     ) -> Array:
-        """The derivative (n,) with respect to one argument; see `pointwise_slope`."""
+        """Return the derivative (n,) with respect to argument `number`; see `pointwise_slope`."""
 
         def varied(values: Array) -> Array:
             return self([*arguments[:number], values, *arguments[number + 1 :]], points, time)
@@ -84,11 +83,12 @@ def is_nonlinear(operator: Operator) -> bool:
 
 
 def _extra_parameters(function: Callable[..., Any], count: int) -> list[str]:
-    """Which of x and t a function takes after its `count` arguments."""
-    signature = None
-    with suppress(ValueError):  # some built-in functions have none
-        signature = None if isinstance(function, np.ufunc) else inspect.signature(function)
-    if signature is None:
+    """Return which of x and t a function takes after its `count` arguments."""
+    if isinstance(function, np.ufunc):
+        return []
+    try:
+        signature = inspect.signature(function)
+    except ValueError:  # some built-in functions have none
         return []
     extras = [name for name in list(signature.parameters)[count:] if name in ("x", "t")]
     try:

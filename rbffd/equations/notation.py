@@ -1,4 +1,4 @@
-"""Operators as mathematics, for printing."""
+"""Printing operators in mathematical notation."""
 
 import numpy as np
 

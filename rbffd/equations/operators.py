@@ -1,4 +1,4 @@
-"""Operators as values that add, scale and compose, apart from any nodes."""
+"""Differential operators as values that add, scale and compose, independent of any nodes."""
 
 import itertools
 import math
@@ -20,7 +20,10 @@ Terms = dict[Orders, Array]
 
 
 class Monomial(NamedTuple):
-    """The product of some derivatives of fields, which are its `factors`, times `multiple` ∂^orders."""
+    """One term of an operator: `multiple` × the product of its `factors` × ∂^orders.
+
+    Each factor is a field, and the orders of the derivative that is taken of it.
+    """
 
     multiple: int
     factors: tuple[tuple[Field, Orders], ...]
@@ -28,7 +31,7 @@ class Monomial(NamedTuple):
 
 
 class Operator:
-    """What is applied to the solution. Build one from `D`, `laplacian`, `Nonlinear` and coefficients, with + - * / **.
+    """An operator on the solution, built from `D`, `laplacian`, `Nonlinear` and coefficients with + - * / **.
 
     A product applies its right side first, so `D(1, 0) * (k * D(1, 0))` is ∂/∂x (k ∂u/∂x). For a non-local term,
     subclass it and define `matrix`; set `varies_in_time` if that depends on the time, and `is_complex` if it is.
@@ -42,18 +45,18 @@ class Operator:
     __array_ufunc__ = None  # so that `array * operator` comes here
 
     def matrix(self, space: Any, points: Array, time: float) -> Any:
-        """The matrix (m, n), sparse or dense, that takes the values at `space.points` (n, dimension) to this term's
-        at `points` (m, dimension).
+        """Return this term's matrix (m, n), sparse or dense.
 
-        `space.matrix(operator, at)` is that of any other operator at any points, and `space.volumes` (n,) are the
-        weights of the integral over the domain.
+        It takes the values at `space.points` (n, dimension) to the term at `points` (m, dimension).
+        `space.matrix(operator, at)` gives the matrix of any other operator at any points, and `space.volumes` (n,) are
+        the weights of the integral over the domain.
         """
         if any(atom is self for _, atom in self._atoms()):
             raise InputError(f"{type(self).__name__} is an Operator of your own, so it must define matrix")
         return space.matrix(self, points, time)
 
     def terms(self, points: Array, time: float = 0.0, normals: Array | None = None) -> Terms:
-        """The coefficient (n,) of each derivative at points (n, dimension), in the part that is local and linear."""
+        """Return the coefficient (n,) of each derivative at points (n, dimension), for the local linear part."""
         total: Terms = {}
         for monomial in self._monomials(points.shape[1]):
             total[monomial.orders] = total.get(monomial.orders, 0) + _coefficient(monomial, points, time, normals)
@@ -102,12 +105,12 @@ class Operator:
 
 
 def atoms_of(operator: Operator) -> list[tuple[Operator, Operator]]:
-    """The terms that are non-local or nonlinear, each after the coefficient that multiplies it."""
+    """Return the non-local and the nonlinear terms, as pairs of a coefficient and the term that it multiplies."""
     return operator._atoms()
 
 
 def unchecked_terms(operator: Operator, points: Array) -> Terms:
-    """As `Operator.terms` at time 0, finite or not."""
+    """Return `Operator.terms` at time 0, without checking that the coefficients are finite."""
     total: Terms = {}
     for multiple, factors, orders in operator._monomials(points.shape[1]):
         values = (partial_derivative(field.unchecked, points, of_field) for field, of_field in factors)
@@ -116,9 +119,11 @@ def unchecked_terms(operator: Operator, points: Array) -> Terms:
 
 
 def in_divergence_form(operator: Operator, kept: Orders, points: Array, time: float = 0.0) -> Array:
-    """The terms (k, n) of c, or of one component of v, when an operator is written as ∇·(A∇u + v u) + c u.
+    """Return the summands (k, n) of c, or of a component of v, in the form ∇·(A∇u + v u) + c u.
 
-    kept: the orders of the derivative that it goes with. Terms that cancel as they are written are left out.
+    kept: all zeros for c, or the orders of the first derivative along that component of v.
+
+    Summands that cancel symbolically are left out.
     """
     dimension, monomials = points.shape[1], list[Monomial]()
     for multiple, factors, orders in operator._monomials(dimension):
@@ -127,16 +132,19 @@ def in_divergence_form(operator: Operator, kept: Orders, points: Array, time: fl
             doubled = 1 if any(kept) and max(orders) < sum(orders) else 2  # A has half of a mixed derivative
             outer = Monomial(doubled * (-1) ** sum(moved), (), moved)
             monomials += _leibniz(outer, Monomial(multiple, factors, along(dimension)))
-    left = [each for each in _collected(monomials) if each.multiple and not any(each.orders)]
+    left = [each for each in _like_terms_added(monomials) if each.multiple and not any(each.orders)]
     return np.reshape([_coefficient(each, points, time, None) / 2 for each in left], (-1, len(points)))
 
 
 def flux_of(operator: Operator, dimension: int, keeps: Callable[[Operator], bool]) -> Operator | None:
-    """n·F, for the terms that are written as a divergence ∇·F. keeps: whether a factor on their left is part of F."""
-    terms = [
-        math.prod(filter(keeps, left), start=as_operator(share * 1.0)) * _Coefficient(_normal(axis).given) * inner  # type: ignore[type-var]
-        for share, left, axis, inner in _divergences(operator, dimension)
-    ]
+    """Return the normal flux n·F of the terms that are written as a divergence ∇·F, or None if there are none.
+
+    keeps: tells whether a factor to the left of the divergence counts as part of F.
+    """
+    terms: list[Operator] = []
+    for share, left, axis, inner in _divergences(operator, dimension):
+        factor = math.prod(filter(keeps, left), start=as_operator(share))  # type: ignore[type-var]
+        terms.append(factor * _Coefficient(_normal(axis).given) * inner)
     return sum(terms[1:], terms[0]) if terms else None
 
 
@@ -150,6 +158,7 @@ class _Divergence(NamedTuple):
 
 
 def _divergences(operator: Operator, dimension: int) -> list[_Divergence]:
+    """Return the operator's terms that have a derivative outermost, apart from coefficients."""
     if isinstance(operator, _Sum):
         return _divergences(operator.first, dimension) + _divergences(operator.second, dimension)
     if isinstance(operator, _Product) and _only_multiplies(operator.first):
@@ -159,7 +168,7 @@ def _divergences(operator: Operator, dimension: int) -> list[_Divergence]:
     if not isinstance(operator, _Derivative | _Laplacian):
         return []
     return [
-        _Divergence(order / sum(orders), [], axis, _Derivative(_moved(orders, axis, -1)))
+        _Divergence(order / sum(orders), [], axis, _Derivative(_order_changed(orders, axis, -1)))
         for _, _, orders in operator._monomials(dimension)
         for axis, order in enumerate(orders)
         if order
@@ -171,7 +180,7 @@ def varies_in_space(operator: Operator) -> bool:
 
 
 def differentiated_fields(operator: Operator, dimension: int) -> list[Field]:
-    """The coefficients that stand to the right of a derivative."""
+    """Return the coefficients that stand to the right of a derivative."""
     factors = (factor for monomial in operator._monomials(dimension) for factor in monomial.factors)
     return list(dict.fromkeys(field for field, orders in factors if any(orders)))
 
@@ -205,7 +214,7 @@ class _Laplacian(_Local):
 
 
 class _NormalDerivative(_Local):
-    """∂u/∂n on a boundary, for the normal n that points out of the domain."""
+    """The derivative ∂u/∂n on a boundary, along the normal n that points out of the domain."""
 
     _varies_in_space = True
 
@@ -246,7 +255,7 @@ class _Sum(_Pair):
     _rank = notation.SUM
 
     def _monomials(self, dimension: int) -> list[Monomial]:
-        return _collected(self.first._monomials(dimension) + self.second._monomials(dimension))
+        return _like_terms_added(self.first._monomials(dimension) + self.second._monomials(dimension))
 
     def _atoms(self) -> list[tuple[Operator, Operator]]:
         return self.first._atoms() + self.second._atoms()
@@ -269,7 +278,7 @@ class _Product(_Pair):
 
     def _monomials(self, dimension: int) -> list[Monomial]:
         pairs = itertools.product(self.first._monomials(dimension), self.second._monomials(dimension))
-        return _collected([monomial for outer, inner in pairs for monomial in _leibniz(outer, inner)])
+        return _like_terms_added([monomial for outer, inner in pairs for monomial in _leibniz(outer, inner)])
 
     def _atoms(self) -> list[tuple[Operator, Operator]]:
         return [(_Product(self.first, coefficient), atom) for coefficient, atom in self.second._atoms()]
@@ -301,26 +310,26 @@ def _only_multiplies(operator: Operator) -> bool:
 
 
 def _leibniz(outer: Monomial, inner: Monomial) -> Iterator[Monomial]:
-    """outer ∘ inner: each of the outer derivatives falls on u, or on one of the inner factors."""
+    """Yield the terms of outer ∘ inner by Leibniz's rule: each outer derivative falls on u or on an inner factor."""
     axis = next((axis for axis, order in enumerate(outer.orders) if order), None)
     if axis is None:
         yield Monomial(outer.multiple * inner.multiple, outer.factors + inner.factors, inner.orders)
         return
-    rest = outer._replace(orders=_moved(outer.orders, axis, -1))
-    yield from _leibniz(rest, inner._replace(orders=_moved(inner.orders, axis, 1)))
+    rest = outer._replace(orders=_order_changed(outer.orders, axis, -1))
+    yield from _leibniz(rest, inner._replace(orders=_order_changed(inner.orders, axis, 1)))
     for k, (field, orders) in enumerate(inner.factors):
         if callable(field.given):
-            factors = (*inner.factors[:k], (field, _moved(orders, axis, 1)), *inner.factors[k + 1 :])
+            factors = (*inner.factors[:k], (field, _order_changed(orders, axis, 1)), *inner.factors[k + 1 :])
             yield from _leibniz(rest, inner._replace(factors=factors))
         elif np.ndim(field.given):
             raise InputError("a coefficient to the right of a derivative must be a function, and not an array")
 
 
-def _moved(orders: Orders, axis: int, change: int) -> Orders:
+def _order_changed(orders: Orders, axis: int, change: int) -> Orders:
     return tuple(order + change * (k == axis) for k, order in enumerate(orders))
 
 
-def _collected(monomials: list[Monomial]) -> list[Monomial]:
+def _like_terms_added(monomials: list[Monomial]) -> list[Monomial]:
     multiples: dict[tuple, int] = {}
     for multiple, *kind in monomials:
         multiples[tuple(kind)] = multiples.get(tuple(kind), 0) + multiple
@@ -328,11 +337,11 @@ def _collected(monomials: list[Monomial]) -> list[Monomial]:
 
 
 def _coefficient(monomial: Monomial, points: Array, time: float, normals: Array | None) -> Array:
-    factors = (_differentiated(field, orders, points, time, normals) for field, orders in monomial.factors)
+    factors = (_field_derivative(field, orders, points, time, normals) for field, orders in monomial.factors)
     return math.prod(factors, start=np.full(len(points), float(monomial.multiple)))
 
 
-def _differentiated(field: Field, orders: Orders, points: Array, time: float, normals: Array | None) -> Array:
+def _field_derivative(field: Field, orders: Orders, points: Array, time: float, normals: Array | None) -> Array:
     if not any(orders):
         return field(points, time, normals)
     slope = partial_derivative(partial(field.unchecked, time=time, normals=normals), points, orders)
@@ -343,23 +352,23 @@ def _differentiated(field: Field, orders: Orders, points: Array, time: float, no
 
 
 def D(*orders: int) -> Operator:
-    """A partial derivative, by its order along each axis: D(2, 0) is ∂²/∂x², and D(1, 1) is ∂²/∂x∂y."""
+    """Return a partial derivative, given its order along each axis: D(2, 0) is ∂²/∂x², and D(1, 1) is ∂²/∂x∂y."""
     return _Derivative(tuple(checks.integer("order of a derivative", order, 0, 16) for order in orders))
 
 
 @cache
 def along(dimension: int, *axes: int) -> Orders:
-    """The orders of the derivative taken once along each of `axes`."""
+    """Return the orders of the derivative that is taken once along each of `axes`."""
     return tuple(axes.count(axis) for axis in range(dimension))
 
 
 def as_operator(given: Operator | FieldLike) -> Operator:
-    """An operator as it is, or else multiplication by a field."""
+    """Return an operator unchanged, and anything else as multiplication by that field."""
     return given if isinstance(given, Operator) else _Coefficient(given)
 
 
 def is_zero(operator: Operator) -> bool:
-    """Whether it is the number 0, as the empty entries of a system are."""
+    """Return whether the operator is the number 0, as the empty entries of a system are."""
     return isinstance(operator, _Coefficient) and not operator._varies_in_space and operator.field.given == 0
 
 

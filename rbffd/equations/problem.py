@@ -1,4 +1,4 @@
-"""A PDE with its boundary conditions, apart from any way of solving it."""
+"""`Problem`: a PDE with its boundary conditions, independent of any way of solving it."""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -22,15 +22,15 @@ from rbffd.equations.materials import materials_read
 from rbffd.equations.operators import atoms_of, varies_in_space
 from rbffd.errors import InputError
 
-_PROBES = 2000
+_PROBES = 2000  # points tried in the domain's box, to find two inside it
 
 
 @dataclass(frozen=True, eq=False)
 class Event:
-    """A time that the steps hit exactly.
+    """A time that the steps hit exactly, at which the values or the operator may change.
 
     time: after the start, and no later than the problem's duration.
-    update: from the `Solution` just before, the nodal values (n,) just after.
+    update: a function that takes the `Solution` just before, and returns the nodal values (n,) just after.
     operator: the operator from then on.
     """
 
@@ -50,7 +50,7 @@ class Release(Event):
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """∂u/∂t = operator u + source for `duration`, from u = `initial`; without those two, operator u + source = 0.
+    """The PDE ∂u/∂t = operator u + source from `initial` for `duration`; without those, operator u + source = 0.
 
     domain: a nodegen domain or `Surface`, on which the method places nodes; or your own `Nodes`, or points.
     operator: an `Operator`. For a system, a nested list with a row for each equation and a column for each component.
@@ -95,28 +95,28 @@ class Problem:
 
 
 class Eigenproblem(Problem):
-    """operator u = λ u, with the conditions' values taken as 0."""
+    """The problem operator u = λ u, with the values of the boundary conditions taken as 0."""
 
 
 def is_at_rest(problem: Problem) -> bool:
-    """Whether operator u + source is 0, so that it can serve as a condition too."""
+    """Return whether the equation is operator u + source = 0, so that it can serve as a boundary condition too."""
     return problem.duration is None and not isinstance(problem, Eigenproblem)
 
 
 def conditions_of(problem: Problem) -> list[Imposed]:
-    """Every condition that a problem names, but for periodic ones."""
+    """Return all of a problem's boundary conditions, except the periodic ones."""
     return [each for each in every_condition(problem.boundary) if not isinstance(each, Periodic)]
 
 
 def field_of(problem: Problem, name: str) -> Field | None:
-    """The problem's source, initial values, obstacle or guess."""
+    """Return the problem's "source", "initial", "obstacle" or "guess" as a field, or None if it has none."""
     given = getattr(problem, name)
     return None if given is None else Field(name, given, shape_of(problem.operator))
 
 
 @lru_cache(maxsize=2)
 def materials_of(problem: Problem) -> tuple[Domain, ...]:
-    """The domains of each `Piecewise` that its operator, source or initial values call."""
+    """Return the domains of every `Piecewise` that the operator, the source or the initial values call."""
     if not isinstance(problem.domain, Domain):
         return ()
     blocks, fields = blocks_of(problem.operator), [field_of(problem, name) for name in ("source", "initial")]
@@ -125,10 +125,11 @@ def materials_of(problem: Problem) -> tuple[Domain, ...]:
     calls += [partial(linearised, blocks, None, time=0.0)] if varying else []
     with materials_read() as read, np.errstate(all="ignore"):
         for call in calls:
-            with suppress(ValueError):  # known at the nodes alone, or no domain; either is told of later
+            with suppress(ValueError):  # data given at the nodes alone, or an empty domain, which is reported later
                 call(probes(problem.domain, _PROBES)[:2])
     return tuple(dict.fromkeys(read))
 
 
 def value_of(problem: Problem, condition: Imposed, name: str = "boundary value") -> Field:
+    """Return the value of one of the problem's boundary conditions as a field."""
     return Field(name, condition.value, shape_of(problem.operator) if condition.component is None else ())

@@ -1,5 +1,6 @@
-"""Derivatives of a user's function, by differences whose step is found for each point."""
+"""Derivatives of a user's function, by finite differences whose step is chosen for each point."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -9,16 +10,16 @@ from rbffd.equations.expansions import Expanded
 
 _EPSILON = float(np.finfo(float).eps)
 _STEPS = 10.0 ** np.arange(-7, -1)  # of the points' extent
-_AGREEMENT = 4  # times the rounding of the shorter step, within which the next longer one is believed
+_AGREEMENT = 4  # a longer step is accepted if it agrees with the shorter within so many of its rounding errors
 
-# Of the argument's own size, and of the size of what was summed to give it.
+# For pointwise slopes: relative to the argument, and to the terms that were summed to give it.
 _RELATIVE_STEP, _LEAST_STEP = 1e-6, 1e-10
 _LOST_IN_ROUNDING = 1e-12  # of the function: so small a change calls for a longer step
 _LENGTHENING, _MOST_LENGTHENINGS = 1e3, 4
 
 
 def partial_derivative(function: Callable[[Array], Array], points: Array, orders: tuple[int, ...]) -> Array:
-    """∂^orders (n, ...) of a function from points (n, dimension) to (n, ...), which may give NaN outside its domain.
+    """Return ∂^orders (n, ...) of a function of points (n, dimension), which may be NaN outside its domain.
 
     The step grows for as long as that changes the answer by no more than rounding would. So a narrow feature is not
     stepped over, and a smooth function gives some twelve digits of a first derivative.
@@ -28,51 +29,54 @@ def partial_derivative(function: Callable[[Array], Array], points: Array, orders
     with np.errstate(all="ignore"):
         function = Expanded(function, points, sum(orders))
     extent = max(float(np.ptp(points, axis=0).max()), 1e-3 * float(np.abs(points).max())) or 1.0
-    best, rounding = _any_difference(function, points, orders, extent * _STEPS[0])
+    best, rounding = _finite_difference(function, points, orders, extent * _STEPS[0])
     if sum(orders) == 1 and not best.any():  # as for constant materials
         return best
     is_growing = np.ones(best.shape, dtype=bool)
     for step in extent * _STEPS[1:]:
-        longer, longer_rounding = _any_difference(function, points, orders, step)
+        longer, longer_rounding = _finite_difference(function, points, orders, step)
         is_growing &= np.abs(longer - best) <= _AGREEMENT * rounding
         best, rounding = np.where(is_growing, longer, best), longer_rounding
     return best
 
 
-def _any_difference(
+def _finite_difference(
     function: Callable[[Array], Array], points: Array, orders: tuple[int, ...], step: float
 ) -> tuple[Array, Array]:
-    """Central; or one-sided where the function ends. Gives the derivative and its rounding error."""
+    """Return a derivative and its rounding error, by central differences or else by one-sided ones."""
     with np.errstate(all="ignore"):
-        found, rounding = _difference(function, points, orders, step, side=0)
+        found, rounding = _stencil_difference(function, points, orders, step, side=0)
         for side in (1, -1):
             if (has_failed := ~np.isfinite(found)).any():
-                one_sided, its_rounding = _difference(function, points, orders, step, side)
+                one_sided, its_rounding = _stencil_difference(function, points, orders, step, side)
                 found, rounding = np.where(has_failed, one_sided, found), np.where(has_failed, its_rounding, rounding)
     return found, rounding
 
 
-def _difference(
+def _stencil_difference(
     function: Callable[[Array], Array], points: Array, orders: tuple[int, ...], step: float, side: int
 ) -> tuple[Array, Array]:
+    """Return a fourth-order difference and its rounding error. side: 0 central, 1 forward, -1 backward."""
     moves, weights = np.zeros((1, len(orders))), np.ones(1)
     for axis in np.flatnonzero(orders):
         reach = (orders[axis] + 3) // 2  # for fourth order
         offsets = np.arange(-reach, reach + 1.0) + side * reach
-        exact = np.linalg.inv(np.vander(offsets, increasing=True))[orders[axis]] * np.prod(range(1, orders[axis] + 1))
+        exact = np.linalg.inv(np.vander(offsets, increasing=True))[orders[axis]] * math.factorial(orders[axis])
         moves = (moves[:, None] + offsets[:, None] * np.eye(len(orders))[axis]).reshape(-1, len(orders))
         weights = np.outer(weights, exact / step ** orders[axis]).ravel()
     samples = np.array([function(points + step * move) for move in moves])
-    derivative = np.tensordot(weights, samples - samples[len(moves) // 2], 1)
-    steepness = np.abs(samples - samples[len(moves) // 2]).max(axis=0) / step  # by which the points' rounding counts
+    changes = samples - samples[len(moves) // 2]
+    steepness = np.abs(changes).max(axis=0) / step  # which magnifies the rounding of the points
     sizes = np.maximum(np.abs(samples).max(axis=0), steepness * np.abs(points).max())
-    return derivative, _EPSILON * np.abs(weights).sum() * sizes
+    return np.tensordot(weights, changes, 1), _EPSILON * np.abs(weights).sum() * sizes
 
 
 def pointwise_slope(function: Callable[[Array], Array], values: Array, sizes: Array, direction: complex = 1) -> Array:
-    """The derivative (n,) of a pointwise function at `values` (n,), along the real axis or the imaginary one.
+    """Return the derivative (n,) of a pointwise function at `values` (n,), in the `direction` 1 or 1j.
 
-    sizes: (n,), of the terms that were summed to give the values. It is 0 where the function has no value around them.
+    It is 0 where the function is not finite on either side.
+
+    sizes: (n,), the size of the terms that were summed to give the values.
     """
     step = _RELATIVE_STEP * np.abs(values) + _LEAST_STEP * sizes + 1e-150
     slope = np.zeros(len(values))
