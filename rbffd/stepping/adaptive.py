@@ -1,4 +1,4 @@
-"""BDF of varying order, on steps that are chosen to an accuracy.
+"""BDF with variable order and step length, both chosen to meet a tolerance.
 
 Let P be the polynomial through the last k + 1 solutions. A step to t solves
 
@@ -20,32 +20,30 @@ from rbffd.stepping.newton import NewtonFailure
 from rbffd.stepping.system import Steps, System
 
 _HIGHEST_ORDER = 5  # derived: the sixth is hardly stable
-# Acceptance, empirical: a step may err by its share of the tolerance, by length, but at least by this share.
-_LEAST_SHARE = 1e-3
 
 # Speed, empirical.
 _FIRST_BETA = 2.0**-7  # of the longest step
-_SAFETY = 0.8
-_MOST_GROWTH = 4
+_SAFETY = 0.8  # of the step that the error estimate allows
+_MOST_GROWTH = 4  # of β, at one change
 _MOST_GROWTH_WITH_HIGHER_ORDER = 2  # whose first step also corrects the slope that the lower order left
-_MOST_SHRINKING = 16
+_MOST_SHRINKING = 16  # of β, at one rejection
 _SHORTEST = 1e-11  # of the interval: data that jump in time are passed at this step, whatever the error
-_TINY, _MOST_TINY_STEPS = 1e-7, 1000  # of the interval, and in a row: after a jump, steps recover far sooner
+_TINY, _MOST_TINY_STEPS = 1e-7, 1000  # of the interval, and in succession; after a jump, steps recover sooner
 _MOST_STEPS = 1_000_000
 _WORK_OF_A_STEP, _WORK_OF_A_NODE = 15 * work.PER_CALL, 500  # besides its solve: mostly in evaluating the data
 
 
 def adaptive_bdf(system: System, values: Array, start: float, end: float, steps: int) -> Steps:
-    """It starts with implicit Euler steps, of which the first is accepted only with the second."""
+    """Take adaptive BDF steps. The first is an implicit Euler step, which is accepted only with the second."""
     control = system.time_control
     longest = min(control.longest_step, (end - start) / 4)
     history: deque[tuple[float, Array]] = deque([(start, values)], maxlen=_HIGHEST_ORDER + 2)
     least = _least_beta(system, end - start)
     beta = max(_FIRST_BETA * longest, min(least, longest))
     order = 1
-    settled = 0  # steps since the order or β changed
+    unchanged = 0  # steps since the order or β changed
     tiny_steps = 0
-    is_under_way = was_rejected = False
+    has_accepted = was_rejected = False
     for _ in range(_MOST_STEPS):
         work.spend(_WORK_OF_A_STEP + _WORK_OF_A_NODE * len(values))
         now = history[-1][0]
@@ -58,52 +56,48 @@ def adaptive_bdf(system: System, values: Array, start: float, end: float, steps:
         count = math.ceil((end - now) / (beta * _harmonic(order)) - 1e-9)
         time = end if count == 1 else now + (end - now) / count
         if len(history) == 1:
-            opening = _attempted(system, beta, values, now + beta, values, is_last_try=beta <= least)
+            opening = _try_step(system, beta, values, now + beta, values, is_last_try=beta <= least)
             if opening is None:
                 beta = max(beta / _MOST_SHRINKING, least)
             else:
                 history.append((now + beta, opening))
             continue
 
-        predicted, slope = _extrapolated(history, order, time)
-        found = _attempted(system, beta, predicted - beta * slope, time, predicted, is_last_try=beta <= least)
+        predicted, slope = _predictor(history, order, time)
+        found = _try_step(system, beta, predicted - beta * slope, time, predicted, is_last_try=beta <= least)
         values = predicted if found is None else found
-        share = max((time - now) / control.duration, _LEAST_SHARE)
-        allowed = share * control.tolerance(values)
-        error = np.inf if found is None else _error(system, values - predicted, order)
-        if found is not None and not error <= allowed:  # much of a stiff error dies within the step itself
-            damped = system.factorised(beta, time)(system.evolving * system.weighted(values - predicted), 0 * values)
-            error = min(error, _error(system, damped, order))
+        allowed = control.allowed_error(values, time - now)
+        error = np.inf if found is None else _local_error(system, values - predicted, order)
+        if found is not None and not error <= allowed:
+            error = min(error, _local_error(system, system.filtered(values - predicted, beta, time), order))
         if not error <= allowed and beta > least:
-            beta /= _power_of_two(min(max(1 / _growth(error, allowed, order), 2) * 1.4, _MOST_SHRINKING))
+            beta /= _power_of_two(min(max(1 / _step_factor(error, allowed, order), 2) * 1.4, _MOST_SHRINKING))
             beta = max(beta, least)
-            if not is_under_way:
+            if not has_accepted:
                 history.pop()
                 values = history[0][1]
             elif was_rejected:
                 order = max(order - 1, 1)
-            settled, was_rejected = 0, True
+            unchanged, was_rejected = 0, True
             continue
 
-        if not is_under_way:
+        if not has_accepted:
             yield history[-1]
-            is_under_way = True
+            has_accepted = True
         yield time, values
         if time == end:
             return
-        settled, was_rejected = settled + 1, False
-        if settled > order:
-            new_order, new_beta = _best(system, history, (time, values), order, beta, allowed, longest)
+        unchanged, was_rejected = unchanged + 1, False
+        if unchanged > order:
+            new_order, new_beta = _next_order_and_beta(system, history, (time, values), order, beta, allowed, longest)
             if (new_order, new_beta) != (order, beta):
-                order, beta, settled = new_order, new_beta, 0
+                order, beta, unchanged = new_order, new_beta, 0
         history.append((time, values))
     raise SolveError(f"{_MOST_STEPS:,} steps did not reach t = {end:g}; give method.steps, or a looser tol")
 
 
-def _attempted(
-    system: System, beta: float, rhs: Array, time: float, guess: Array, *, is_last_try: bool
-) -> Array | None:
-    """An implicit step; or None if Newton's method fails, and a shorter one can be tried."""
+def _try_step(system: System, beta: float, rhs: Array, time: float, guess: Array, *, is_last_try: bool) -> Array | None:
+    """Return the values after an implicit step, or None if Newton's method fails and a shorter one can be tried."""
     try:
         return system.implicit(beta, rhs, time, guess)
     except NewtonFailure:
@@ -113,23 +107,24 @@ def _attempted(
 
 
 def _least_beta(system: System, interval: float) -> float:
-    """Flux conditions beside a mass matrix can leave spurious modes that grow far faster than any node responds.
+    """Return the smallest β that a step may have.
 
-    A step that is as long as a node's own time damps them, and a shorter one would follow them.
+    Flux conditions beside a mass matrix can leave spurious modes that grow far faster than any node responds. A step
+    as long as a node's response time damps them, where a shorter one would follow them.
     """
     return max(_SHORTEST * interval, system.steady_unit() if system.has_fluxes and system.mass is not None else 0.0)
 
 
-def _best(
+def _next_order_and_beta(
     system: System, history: deque, latest: tuple[float, Array], order: int, beta: float, allowed: float, longest: float
 ) -> tuple[int, float]:
-    """The order, within one of this, that allows the longest step; and β, changed by a power of two."""
+    """Return the order, within one of this, that allows the longest step; and β times a power of two."""
     time, values = latest
     step = time - history[-1][0]
     best_length, best = 0.0, (order, beta)
     for candidate in range(max(order - 1, 1), min(order + 1, _HIGHEST_ORDER, len(history) - 1) + 1):
-        error = _error(system, values - _extrapolated(history, candidate, time)[0], candidate)
-        wanted = step * _growth(error, allowed, candidate)
+        error = _local_error(system, values - _predictor(history, candidate, time)[0], candidate)
+        wanted = step * _step_factor(error, allowed, candidate)
         most = _MOST_GROWTH_WITH_HIGHER_ORDER if candidate > order else _MOST_GROWTH
         factor = _power_of_two(min(min(wanted, longest) / (beta * _harmonic(candidate)), most))
         if wanted > best_length and (factor >= 1 or candidate == order):
@@ -137,8 +132,8 @@ def _best(
     return best
 
 
-def _extrapolated(history: deque, order: int, time: float) -> tuple[Array, Array]:
-    """P(time) and P'(time), for the polynomial of this degree through the latest solutions."""
+def _predictor(history: deque, order: int, time: float) -> tuple[Array, Array]:
+    """Return P(time) and P'(time), for the polynomial P of this degree through the latest solutions."""
     times, solutions = zip(*list(history)[-order - 1 :], strict=True)
     lagrange = [math.prod((time - other) / (own - other) for other in times if other != own) for own in times]
     slopes = [
@@ -149,12 +144,13 @@ def _extrapolated(history: deque, order: int, time: float) -> tuple[Array, Array
     return value, slope
 
 
-def _error(system: System, correction: Array, order: int) -> float:
-    """The correction is the difference of order k + 1, and a step adds 1 / (k + 1) of that to the error."""
-    return float(np.abs(correction[system.evolving]).max(initial=0)) / (order + 1)
+def _local_error(system: System, correction: Array, order: int) -> float:
+    """Return the error of a step of order k, which is 1 / (k + 1) of the correction u - P(t)."""
+    return system.error_norm(correction) / (order + 1)
 
 
-def _growth(error: float, allowed: float, order: int) -> float:
+def _step_factor(error: float, allowed: float, order: int) -> float:
+    """Return the factor by which a step with this error can be lengthened, or must be shortened."""
     if not math.isfinite(error):
         return 1 / _MOST_SHRINKING
     return _SAFETY * ((allowed + 1e-300) / (error + 1e-300)) ** (1 / (order + 1))

@@ -1,4 +1,4 @@
-"""What a stepper and a treatment of obstacles must say about themselves."""
+"""The records that describe a time stepper and a treatment of obstacles."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 from nodegen.arrays import Array
 from rbffd.stepping.system import ObstacleStep, Steps, System
 
-# From the system, the values, the start, the end and a number of steps: the time and the values after each step.
+# advance(system, values, start, end, steps) yields the time and the values after each step.
 Advance = Callable[[System, Array, float, float, int], Steps]
 
 
@@ -19,13 +19,13 @@ class StepChoices(NamedTuple):
 
 
 class Stepper(NamedTuple):
-    """A way to advance a `System` in time.
+    """A time stepper, with what the pipeline must know of it.
 
-    chooses_steps: whether it finds its own steps. It then takes no obstacle.
-    is_exact: whether it leaves no error in time. It then needs a constant matrix.
+    chooses_steps: whether it adapts its own steps. Such a stepper takes no obstacle.
+    is_exact: whether it leaves no error in time. Such a stepper needs a constant matrix.
     refactorises: whether each step has a matrix of its own.
-    implicit_weight: the share of each step that is taken implicitly.
-    usual_treatment: the treatment of an obstacle that suits it.
+    implicit_weight: the fraction θ of each step that is taken implicitly.
+    usual_treatment: the name of the obstacle treatment that is used with it by default.
     starts_on_boundary: whether the boundary conditions are imposed on the initial values.
     """
 
@@ -39,12 +39,12 @@ class Stepper(NamedTuple):
 
 
 class Treatment(NamedTuple):
-    """A way to keep the solution above an obstacle.
+    """A method that keeps the solution above an obstacle.
 
-    start: makes the function that takes each step, and that may remember earlier ones.
+    start: returns the function that takes each implicit step, which may remember earlier steps.
     is_exact: whether each step's complementarity problem is solved exactly, so that the stepper keeps its order.
     refactorises: whether the matrix changes with the nodes that lie on the obstacle.
-    usual_stepper: the stepper that suits it.
+    usual_stepper: the name of the stepper that is used with it by default.
     """
 
     start: Callable[[System], ObstacleStep]

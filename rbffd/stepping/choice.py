@@ -1,4 +1,4 @@
-"""Steppers and obstacle treatments by name. A new one is a function in a file of its own, described here."""
+"""The tables of steppers and obstacle treatments, by the names that a `Method` gives them."""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,7 +7,7 @@ from rbffd.stepping import adaptive, bdf, esdirk, exponential, obstacles, penalt
 from rbffd.stepping.base import StepChoices, Stepper, Treatment
 
 
-def _weighted(advance: Callable, choices: StepChoices, *, starts_on_boundary: bool = True) -> Stepper:
+def _theta_stepper(advance: Callable, choices: StepChoices, *, starts_on_boundary: bool = True) -> Stepper:
     return Stepper(
         partial(advance, theta=choices.theta, rannacher=choices.rannacher),
         implicit_weight=choices.theta,
@@ -23,8 +23,8 @@ STEPPERS: dict[str, Callable[[StepChoices], Stepper]] = {
     "bdf2": lambda choices: Stepper(bdf.bdf2, usual_treatment="splitting"),
     "bdf3": lambda choices: Stepper(partial(bdf.graded_bdf, 3), refactorises=True),
     "bdf4": lambda choices: Stepper(partial(bdf.graded_bdf, 4), refactorises=True),
-    "theta": lambda choices: _weighted(theta.theta_method, choices),
-    "boundary_update": lambda choices: _weighted(theta.boundary_update, choices, starts_on_boundary=False),
+    "theta": lambda choices: _theta_stepper(theta.theta_method, choices),
+    "boundary_update": lambda choices: _theta_stepper(theta.boundary_update, choices, starts_on_boundary=False),
     "richardson": lambda choices: Stepper(theta.richardson),
 }
 

@@ -1,4 +1,4 @@
-"""Kennedy and Carpenter's ESDIRK4(3)6L[2]SA (2003), on steps that are chosen to an accuracy.
+"""Kennedy and Carpenter's Runge-Kutta method ESDIRK4(3)6L[2]SA (2003), with adaptive steps.
 
 It has order 4, and is L-stable. So unlike BDF beyond order 2 it lets no wave grow, however long the step. All its
 stages share one matrix.
@@ -14,6 +14,7 @@ from rbffd.errors import SolveError
 from rbffd.stepping.newton import NewtonFailure
 from rbffd.stepping.system import Steps, System
 
+# The Butcher tableau, and the weights of the embedded method.
 _DIAGONAL = 1 / 4
 _BELOW_DIAGONAL = (
     (1 / 4,),
@@ -28,15 +29,14 @@ _THIRD_ORDER = (
 )
 _ERROR_WEIGHTS = np.array([*_BELOW_DIAGONAL[-1], _DIAGONAL]) - _THIRD_ORDER
 
-_LEAST_SHARE = 1e-3  # acceptance, empirical: of the tolerance, for a step however short
 _OPENING = 2.0**-24  # of the interval: an implicit Euler step, which gives the first slope on every row
 _MOST_HALVINGS = 36  # of the interval
-_ROOM_TO_DOUBLE = 1 / 16  # of the error that is allowed
+_ROOM_TO_DOUBLE = 1 / 16  # of the allowed error, since the estimate grows as the fourth power of the step
 _WORK_OF_A_STEP = 75 * work.PER_CALL
 
 
 def esdirk(system: System, values: Array, start: float, end: float, steps: int) -> Steps:
-    """Steps are the interval over a power of two, so that few matrices serve, and the last ends exactly."""
+    """Take adaptive steps. Each is the interval over a power of two, so that few factorisations serve."""
     control = system.time_control
     opening = _OPENING * (end - start)
     before, values = values, system.implicit(opening, values, start + opening)
@@ -50,7 +50,7 @@ def esdirk(system: System, values: Array, start: float, end: float, steps: int) 
             advanced, new_slope, error = _step(system, values, slope, start + done * length, length)
         except NewtonFailure:
             advanced, new_slope, error = values, slope, np.inf
-        allowed = max(length / control.duration, _LEAST_SHARE) * control.tolerance(advanced)
+        allowed = control.allowed_error(advanced, length)
         if not error <= allowed:
             if pieces >= 2**_MOST_HALVINGS:
                 raise SolveError(
@@ -66,12 +66,11 @@ def esdirk(system: System, values: Array, start: float, end: float, steps: int) 
 
 
 def _step(system: System, values: Array, slope: Array, time: float, length: float) -> tuple[Array, Array, float]:
-    """The values and their slope after it, and the estimate of its error."""
+    """Return the values and their rate of change after one step, and the estimate of its error."""
     beta, slopes = _DIAGONAL * length, [slope]
     for weights in _BELOW_DIAGONAL:
         known = values + length * (np.array(weights) @ slopes)
         stage = system.implicit(beta, known, time + length * (sum(weights) + _DIAGONAL), known + beta * slopes[-1])
         slopes.append((stage - known) / beta)
-    error = system.evolving * system.weighted(length * (_ERROR_WEIGHTS @ slopes))
-    damped = system.factorised(beta, time + length)(error, 0 * values)  # much of a stiff error dies within the step
-    return stage, slopes[-1], float(np.abs(damped[system.evolving]).max(initial=0))
+    error = system.filtered(length * (_ERROR_WEIGHTS @ slopes), beta, time + length)
+    return stage, slopes[-1], system.error_norm(error)

@@ -1,4 +1,4 @@
-"""The exponential integrator: exp(tL) u from one factorisation, by shift-and-invert Arnoldi."""
+"""The exponential integrator, which computes exp(tL) u from one factorisation by shift-and-invert Arnoldi."""
 
 import math
 
@@ -11,21 +11,21 @@ from rbffd.errors import SolveError
 from rbffd.linear import skyline
 from rbffd.linear.direct import Banded
 from rbffd.linear.krylov import orthonormalise
-from rbffd.linear.skyline import substitute
 from rbffd.linear.small import divided, first_column_of_exponential
 from rbffd.stepping.propagator import SAMPLES, TO_CHEBYSHEV, TO_POWERS, propagator_for
 from rbffd.stepping.system import Steps, System
 
-_SHIFT = 0.07  # of the interval
-_MAX_VECTORS, _MAX_HALVINGS = 48, 12
-_VECTORS_BETWEEN_LOOKS = 3
-_EXHAUSTED = 1e-13  # the length of a new vector under which the basis holds the whole solution
+_SHIFT = 0.07  # speed, empirical: the shift of the resolvent, as a share of the interval
+_MAX_VECTORS = 48  # of the Krylov basis, beyond which the interval is halved
+_MAX_HALVINGS = 12
+_VECTORS_BETWEEN_CHECKS = 3  # of convergence
+_BREAKDOWN = 1e-13  # the length of a new vector under which the basis holds the whole solution
 
 
 def exponential(system: System, values: Array, start: float, end: float, steps: int) -> Steps:
-    """Exact in time to the system's accuracy, for a constant operator without an obstacle.
+    """Advance a system with a constant matrix and no obstacle, exactly in time to the system's accuracy.
 
-    It chooses its own steps: one, halved as often as convection or fast-changing data demand.
+    It tries one step, and halves that as often as convection or fast-changing data demand.
     """
     propagator = propagator_for(system, end - start)
     if propagator and (advanced := propagator.advance(system, values, start)) is not None:
@@ -50,7 +50,7 @@ def exponential(system: System, values: Array, start: float, end: float, steps: 
 
 
 def _advance(system: System, values: Array, start: float, length: float) -> Array | None:
-    """The values one interval later, or None if it is too long.
+    """Return the values one interval later, or None if the interval is too long.
 
     Data that are a polynomial in time join the state as its powers, which makes the system homogeneous. With the
     Arnoldi basis V and matrix H of the resolvent (I - shift L)⁻¹, the answer is V exp((I - H⁻¹) length / shift) e₁.
@@ -59,7 +59,7 @@ def _advance(system: System, values: Array, start: float, length: float) -> Arra
     samples = system.data_over(start + length * SAMPLES[: None if system.data_varies else 1])
     # A mass matrix couples the boundary values to the others, so then they are part of the state.
     is_state = system.evolving if system.mass is None else np.ones(size, dtype=bool)
-    powers, resolvent, basis, norm, target = _set_out(
+    powers, resolvent, basis, norm, target = _start_arnoldi(
         samples, values, system.evolving, is_state, shift, system.accuracy
     )
     if not target:
@@ -70,7 +70,7 @@ def _advance(system: System, values: Array, start: float, length: float) -> Arra
     solve = system.factorised(shift, start)
 
     def extend(count: int, wanted: int) -> int:
-        """To this many vectors after the first, or until there are no more."""
+        """Extend the Arnoldi basis from `count` to `wanted` vectors, or until breakdown. Return the new count."""
         if isinstance(solve, Banded) and system.mass is None:
             work.spend(work.PER_CALL + (wanted - count) * solve.cost)
             return _extend_banded(
@@ -80,33 +80,34 @@ def _advance(system: System, values: Array, start: float, length: float) -> Arra
             old, new = basis[k], basis[k + 1]
             new[size:] = resolvent @ old[size:]
             new[:size] = is_state * solve(system.weighted(old[:size]) + new[size:] @ powers, old[:size])
-            if not orthonormalise(basis, k + 1, hessenberg[k], 2) >= _EXHAUSTED:
+            if not orthonormalise(basis, k + 1, hessenberg[k], 2) >= _BREAKDOWN:
                 return k + 1
         return wanted
 
     count = extend(0, int(-2 * math.log10(system.accuracy)))  # each vector gains about half a digit
     previous = None
     while True:
-        current = norm * _combined(hessenberg, basis, count, size)
+        current = norm * _krylov_solution(hessenberg, basis, count, size)
         remainder = hessenberg[count - 1, count]
         if not math.isfinite(remainder):
             return None
-        if remainder < _EXHAUSTED or (previous is not None and _differs_less(current, previous, target)):
+        if remainder < _BREAKDOWN or (previous is not None and np.abs(current - previous).max() < target):
             return current
-        if count + _VECTORS_BETWEEN_LOOKS > _MAX_VECTORS:
+        if count + _VECTORS_BETWEEN_CHECKS > _MAX_VECTORS:
             return None
         previous = current
-        count = extend(count, count + _VECTORS_BETWEEN_LOOKS)
+        count = extend(count, count + _VECTORS_BETWEEN_CHECKS)
 
 
 @compiled
-def _set_out(
+def _start_arnoldi(
     samples: Array, values: Array, evolving: Array, is_state: Array, shift: float, accuracy: float
 ) -> tuple[Array, Array, Array, float, float]:
-    """From the data at `SAMPLES`, or at one time if they are constant.
+    """Set up the Arnoldi iteration, from the data (p, n) at `SAMPLES`, or at one time if they are constant.
 
-    Gives their powers (p, n), each scaled to about 1; the resolvent (p, p) of the powers' own growth; a basis with its
-    first vector; that vector's norm; and the error that is allowed, which is 0 if the data are no polynomial.
+    Return the data's coefficients (p, n) in powers of time, each scaled to about 1; the resolvent (p, p) of the
+    equation that those powers obey; a basis with its first vector; that vector's norm; and the allowed error, which is
+    0 if no polynomial fits the data.
     """
     count, size = samples.shape
     powers, sizes = np.zeros((count, size)), np.zeros(count)
@@ -157,6 +158,7 @@ def _extend_banded(
     count: int,
     wanted: int,
 ) -> int:
+    """Extend the Arnoldi basis with a banded factorisation, in one compiled loop. Return the new count."""
     size = len(ones)
     rhs = np.empty(size)
     for k in range(count, wanted):
@@ -169,17 +171,17 @@ def _extend_banded(
             basis[k + 1, size + power] = grown
             for row in range(size):
                 rhs[row] += grown * powers[power, row]
-        solved = substitute(factors, ones, rhs, np.zeros(len(factors[0])), np.int64(0))
+        solved = skyline.substitute(factors, ones, rhs, np.zeros(len(factors[0])), np.int64(0))
         for row in range(size):
             basis[k + 1, row] = solved[row] if is_state[row] else 0.0
-        if not orthonormalise(basis, k + 1, hessenberg[k], 2) >= _EXHAUSTED:
+        if not orthonormalise(basis, k + 1, hessenberg[k], 2) >= _BREAKDOWN:
             return k + 1
     return wanted
 
 
 @compiled
-def _combined(hessenberg: Array, basis: Array, count: int, size: int) -> Array:
-    """V exp((I - H⁻¹) / `_SHIFT`) e₁ on the first `count` vectors. An early Ritz value may make it overflow."""
+def _krylov_solution(hessenberg: Array, basis: Array, count: int, size: int) -> Array:
+    """Return V exp((I - H⁻¹) / `_SHIFT`) e₁ on the first `count` vectors. It may overflow on too few."""
     small, generator = np.empty((count, count)), np.empty((count, count))
     for i in range(count):
         for j in range(count):
@@ -191,11 +193,3 @@ def _combined(hessenberg: Array, basis: Array, count: int, size: int) -> Array:
         for row in range(size):
             result[row] += weights[k] * basis[k, row]
     return result
-
-
-@compiled
-def _differs_less(first: Array, second: Array, target: float) -> bool:
-    for row in range(len(first)):  # noqa: SIM110, since numba has no generators
-        if not abs(first[row] - second[row]) < target:
-            return False
-    return True

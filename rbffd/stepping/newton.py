@@ -1,4 +1,4 @@
-"""Newton's method, damped as in Deuflhard's affine-invariant test, and with a Jacobian that is kept while it serves."""
+"""Newton's method, damped by Deuflhard's affine-invariant test, and keeping a Jacobian while it converges well."""
 
 from collections.abc import Callable
 
@@ -12,13 +12,12 @@ from rbffd.linear.base import Solve
 _MOST_JACOBIANS = 60
 _LEAST_DAMPING = 1e-4
 _GOOD_CONTRACTION = 0.2  # speed, empirical: an old Jacobian is kept while each correction is this much of the last
-_ROUNDING = (
-    1e-7  # of the solution: corrections this small that no longer fall are the rounding of an ill-conditioned matrix
-)
+# Relative to the solution. Corrections this small that no longer fall are the rounding of an ill-conditioned matrix.
+_ROUNDING = 1e-7
 
 
 class NewtonFailure(SolveError):
-    """A shorter step in time may mend it."""
+    """Newton's method did not converge. A shorter time step may succeed."""
 
 
 def newton(
@@ -28,28 +27,31 @@ def newton(
     accuracy: float,
     solve: Solve | None,
 ) -> tuple[Array, Solve]:
-    """A zero of `residual`, and the last solver for its Jacobian, which `factorised` gives at any values.
+    """Return a zero of `residual`, and the last solver for its Jacobian.
 
-    solve: one for a nearby Jacobian, which is tried first.
+    factorised: returns a solver for the Jacobian at given values.
+    solve: a solver for a nearby Jacobian, which is tried first; or None.
     """
-    values, left = guess, residual(guess)
-    if not np.isfinite(left).all():
+    values, defect = guess, residual(guess)
+    if not np.isfinite(defect).all():
         raise NewtonFailure("a nonlinear term is not finite at the first guess")
     for _ in range(_MOST_JACOBIANS):
         is_fresh = solve is None
-        solve = solve or _factorised_or_failure(factorised, values)
-        correction = solve(left, 0 * values)
+        solve = solve or _factorise_jacobian(factorised, values)
+        correction = solve(defect, 0 * values)
         damping = 1.0
         while True:
             size = np.abs(correction).max()
             if size <= accuracy * np.abs(values).max():
                 return values - correction, solve
             trial = values - damping * correction
-            trial_left = residual(trial)
-            following = solve(trial_left, 0 * values) if np.isfinite(trial_left).all() else np.full(len(values), np.inf)
-            contraction = np.linalg.norm(following) / np.linalg.norm(correction)
+            trial_defect = residual(trial)
+            next_correction = (
+                solve(trial_defect, 0 * values) if np.isfinite(trial_defect).all() else np.full(len(values), np.inf)
+            )
+            contraction = np.linalg.norm(next_correction) / np.linalg.norm(correction)
             if contraction <= 1 - damping / 4:
-                values, left, correction, is_fresh = trial, trial_left, following, False
+                values, defect, correction, is_fresh = trial, trial_defect, next_correction, False
                 if contraction > _GOOD_CONTRACTION or damping < 1:
                     break
             elif not is_fresh:
@@ -62,7 +64,7 @@ def newton(
     raise NewtonFailure(f"{_MOST_JACOBIANS} of Newton's steps did not settle")
 
 
-def _factorised_or_failure(factorised: Callable[[Array], Solve], values: Array) -> Solve:
+def _factorise_jacobian(factorised: Callable[[Array], Solve], values: Array) -> Solve:
     try:
         return factorised(values)
     except OutOfWork:

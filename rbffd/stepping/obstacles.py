@@ -1,4 +1,4 @@
-"""Treatments of an obstacle that need no change to the step's matrix."""
+"""Treatments of an obstacle that leave the step's matrix unchanged: projection, splitting and PSOR."""
 
 import numpy as np
 
@@ -14,29 +14,28 @@ _DIVERGED = 1e4  # times the first sweep's change
 
 
 def projection(system: System) -> ObstacleStep:
-    """Step freely, then lift the result onto the obstacle: the Bermudan approximation, of first order."""
+    """Return the step that ignores the obstacle and then takes the maximum with it. It has first order."""
     return lambda beta, rhs, time, guess: np.maximum(system.free_step(beta, rhs, time, guess), system.floor(time))
 
 
 def splitting(system: System) -> ObstacleStep:
-    """Ikonen and Toivanen's splitting: the obstacle's push is carried from each step to the next.
+    """Return the step of Ikonen and Toivanen's splitting, which carries a Lagrange multiplier λ along.
 
-    With the push λ of the last step, solve ũ - β (L ũ + f) = rhs + β λ. Then u = max(ũ - β λ, obstacle), and the new
-    push is (u - ũ) / β + λ.
+    It solves ũ - β (L ũ + f) = rhs + β λ. Then u = max(ũ - β λ, obstacle), and the next λ is (u - ũ) / β + λ.
     """
-    push = np.zeros(len(system.evolving))
+    multiplier = np.zeros(len(system.evolving))
 
     def step(beta: float, rhs: Array, time: float, guess: Array) -> Array:
-        free = system.free_step(beta, rhs + beta * push, time, guess) - beta * push
+        free = system.free_step(beta, rhs + beta * multiplier, time, guess) - beta * multiplier
         values = np.maximum(free, system.floor(time))
-        push[:] = (values - free) / beta
+        multiplier[:] = (values - free) / beta
         return values
 
     return step
 
 
 def psor(system: System) -> ObstacleStep:
-    """Projected successive over-relaxation. Wide stencils can make it diverge, so the relaxation backs off."""
+    """Return the step of projected successive over-relaxation, which lowers its relaxation if it diverges."""
     relaxations = list(_RELAXATIONS)
 
     def step(beta: float, rhs: Array, time: float, guess: Array) -> Array:
@@ -45,7 +44,9 @@ def psor(system: System) -> ObstacleStep:
         target = system.accuracy * np.abs(rhs).max()
         while relaxations:
             values = np.maximum(guess, floor)
-            if _relax(matrix.indptr, matrix.indices, matrix.data, rhs, floor, values, relaxations[0], target):
+            if _sweep_until_converged(
+                matrix.indptr, matrix.indices, matrix.data, rhs, floor, values, relaxations[0], target
+            ):
                 return values
             del relaxations[0]
         raise SolveError("PSOR did not converge; use more steps, or obstacle='policy'")
@@ -54,9 +55,10 @@ def psor(system: System) -> ObstacleStep:
 
 
 @compiled
-def _relax(
+def _sweep_until_converged(
     ends: Array, columns: Array, data: Array, rhs: Array, floor: Array, values: Array, relaxation: float, target: float
 ) -> bool:
+    """Relax `values` in place until a sweep changes them by `target` at most. Return whether it did."""
     first_change = np.inf
     for sweep in range(_MAX_SWEEPS):
         change = 0.0

@@ -1,9 +1,9 @@
-"""Penalty methods: a source that grows without bound as the solution nears the obstacle."""
+"""Penalty methods, which add a source that grows without bound as the solution nears the obstacle."""
 
 import numpy as np
 
 from nodegen.arrays import Array
-from rbffd.errors import InputError, SolveError
+from rbffd.errors import SolveError
 from rbffd.linear.base import shifted
 from rbffd.stepping.system import ObstacleStep, System
 
@@ -14,7 +14,7 @@ _MAX_NEWTON_STEPS = 200
 
 
 def iterated_penalty(system: System, penalty: Penalty | None = None) -> ObstacleStep:
-    """Add the source Cε / (u + ε - obstacle), and solve each step by Newton's method.
+    """Return the step that adds the source Cε / (u + ε - obstacle), and solves by Newton's method.
 
     Rad, Parand and Ballestra iterate on the source alone, which diverges unless the step is under ε / C.
     """
@@ -50,9 +50,11 @@ def iterated_penalty(system: System, penalty: Penalty | None = None) -> Obstacle
 
 
 def linear_penalty(system: System, penalty: Penalty | None = None, theta: float = 1.0) -> ObstacleStep:
-    """Belova, Ehrhardt and Shmidt's linearly implicit method: the same source, taken from the previous step.
+    """Return Belova, Ehrhardt and Shmidt's linearly implicit step.
 
-    theta: the stepper's implicit weight; the source acts over the whole step, of which beta is that share.
+    It takes the source Cε / (u + ε - obstacle) from the previous values.
+
+    theta: the stepper's implicit weight. The source acts over the whole step, whose length is beta / theta.
     """
 
     def step(beta: float, rhs: Array, time: float, guess: Array) -> Array:
@@ -65,9 +67,8 @@ def linear_penalty(system: System, penalty: Penalty | None = None, theta: float 
 
 
 def _strength(system: System, time: float, penalty: Penalty | None) -> Array:
-    """C (n,): as given, or else the rate at which the equation would pull a solution under the obstacle."""
+    """Return C (n,): as given, or else the rate at which the equation would pull a solution under the obstacle."""
     if penalty:
         return np.where(system.evolving, penalty[0], 0.0)
-    if system.obstacle is None:
-        raise InputError("a penalty needs an obstacle")
+    assert system.obstacle
     return np.maximum(-system.rate(system.obstacle(time), time), 0)

@@ -1,4 +1,4 @@
-"""exp(tL) as a dense matrix, for a small system that is advanced by the same interval again and again."""
+"""The dense matrix exp(tL), for a small system that is advanced by the same interval many times."""
 
 import threading
 from functools import cache
@@ -17,14 +17,14 @@ TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(2 * SAMPLES - 1, len(SAMPLES) 
 TO_POWERS = np.linalg.inv(np.vander(SAMPLES, increasing=True))
 
 _SIZE_OF_ONE_USE = 55  # speed, measured: on so many rows the matrix costs as much as one use of it saves
-_LEAST_USES = 4
+_LEAST_USES = 4  # of an interval, before its matrix is formed
 _PRODUCTS = 12  # of matrices, in an exponential
-_MOST_KEPT = 8
-_LIMITING = threading.Lock()
+_MOST_KEPT = 8  # matrices, which bounds the memory
+_THREAD_LIMIT_LOCK = threading.Lock()
 
 
 class Propagator:
-    """For boundary values that are a polynomial in time, whose powers join the state."""
+    """The matrices that advance the solution by one interval, if its boundary values are a polynomial in time."""
 
     def __init__(self, system: System, length: float) -> None:
         from scipy.linalg import expm
@@ -40,7 +40,7 @@ class Propagator:
         generator[inner:, inner:] = np.kron(np.diag(np.arange(1.0, powers), 1), np.eye(count))
         work.spend(_PRODUCTS * work.PER_MULTIPLICATION * len(generator) ** 3)
         # Waking threads takes longer than such products do. The lock keeps two limits from restoring each other.
-        with _LIMITING, _thread_pools().limit(limits=1, user_api="blas"):
+        with _THREAD_LIMIT_LOCK, _thread_pools().limit(limits=1, user_api="blas"):
             exponential = expm(generator)
         advanced = exponential[: inner + count][np.argsort(np.concatenate([self.evolving, self.fixed]))]
         self.of_values = np.zeros((inner + count, inner + count))
@@ -48,7 +48,7 @@ class Propagator:
         self.of_samples = advanced[:, inner:] @ np.kron(TO_POWERS, np.eye(count))
 
     def advance(self, system: System, values: Array, start: float) -> Array | None:
-        """The values one interval later; or None if there is a source, or the boundary values are no polynomial."""
+        """Return the values one interval later; None if there is a source, or no polynomial fits the boundary."""
         samples = system.data_over(start + self.length * SAMPLES)
         on_boundary = samples[:, self.fixed]
         remainder = TO_CHEBYSHEV[-1] @ on_boundary
@@ -68,7 +68,7 @@ def _thread_pools() -> Any:
 
 
 def propagator_for(system: System, length: float) -> Propagator | None:
-    """Once this length has come so often that the matrix would already have paid."""
+    """Return the propagator for this interval once it has recurred often enough to pay, and otherwise None."""
     size = len(system.evolving)
     if system.has_fluxes or system.mass is not None or system.coupling or size > 10 * _SIZE_OF_ONE_USE:
         return None

@@ -1,4 +1,4 @@
-"""One-step methods on equal steps."""
+"""The θ-method, and two steppers that are built on it."""
 
 from dataclasses import replace
 
@@ -11,7 +11,7 @@ from rbffd.stepping.system import Steps, System
 def theta_method(
     system: System, values: Array, start: float, end: float, steps: int, *, theta: float, rannacher: int = 0
 ) -> Steps:
-    """Implicit with weight `theta`: second order at ½, else first.
+    """Take equal steps with implicit weight `theta`. The order is 2 at ½ (Crank-Nicolson), and otherwise 1.
 
     The first `rannacher` steps are each taken as two implicit Euler steps, which damp a kink in the data.
     """
@@ -28,7 +28,7 @@ def theta_method(
 def boundary_update(
     system: System, values: Array, start: float, end: float, steps: int, *, theta: float, rannacher: int = 0
 ) -> Steps:
-    """Peña's procedure: a θ-step with the PDE at every node, after which the boundary values are put back.
+    """Take Peña's steps: a θ-step with the PDE at every node, after which the boundary values are put back.
 
     First order at the boundary. It is meant for global collocation, where no stencil is one-sided.
     """
@@ -49,7 +49,7 @@ def boundary_update(
 
 
 def richardson(system: System, values: Array, start: float, end: float, steps: int) -> Steps:
-    """Second order: implicit Euler with `steps` steps and with twice as many, extrapolated."""
+    """Extrapolate implicit Euler on `steps` steps and on twice as many, which gives second order."""
     fine = theta_method(system.fresh(), values, start, end, 2 * steps, theta=1.0)
     for time, coarse in theta_method(system, values, start, end, steps, theta=1.0):
         next(fine)
