@@ -1,4 +1,4 @@
-"""Axis stencils on a product layout: one-dimensional weights along each axis, multiplied together."""
+"""Axis stencils on a product layout, whose weights are products of one-dimensional weights along each axis."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -12,7 +12,7 @@ from nodegen.geometry.nodes import Nodes
 from rbffd._support.sparse import trusted_csr
 from rbffd.equations.operators import Orders, Terms
 from rbffd.space.base import Discretization, Errors, Ghosts, ProblemTraits, Space, SpaceChoices
-from rbffd.space.batched import Functionals
+from rbffd.space.basis import Functionals
 from rbffd.space.classical import classical_weights, stretch_around
 from rbffd.space.periods import Periods
 from rbffd.space.upwinding import with_upwind_terms, with_upwind_weights
@@ -22,14 +22,16 @@ from rbffd.space.weights import Stencils, default_kernel
 _DEGREE = 6
 # Speed, derived: the second derivative jumps at a free boundary, so a high degree gains nothing there.
 _DEGREE_WITH_FREE_BOUNDARY = 4
-_USUAL_ROW = 50  # entries, for which room is made at first
+_USUAL_ROW = 50  # entries in a row, for the first allocation
 
 
 @dataclass(frozen=True)
 class AxisStencils(Discretization):
-    """By default a stencil has one node more than its degree, which makes its weights classical finite differences.
+    """One-dimensional stencils along each axis.
 
-    leans_upwind: whether they do so where the drift outweighs the diffusion.
+    By default a stencil has one node more than its degree, which makes its weights classical finite differences.
+
+    leans_upwind: whether the drift is differenced upwind where it outweighs the diffusion.
     seams: nodes of the first axis, at least a stencil apart, at which the solution may have a kink. Only their own
         stencils reach across them.
     """
@@ -52,7 +54,7 @@ class AxisStencils(Discretization):
             usual = _DEGREE_WITH_FREE_BOUNDARY if traits.has_obstacle else _DEGREE
             degree = max(usual, traits.order + 2)
         centred_size = max(degree + 1 + degree % 2, 3)
-        leans_upwind = traits.may_lean_upwind and choices.degree is None and size is None  # or else run as spelled
+        leans_upwind = traits.may_lean_upwind and choices.degree is None and size is None
         return cls(choices.kernel or default_kernel(traits.order), degree, size or centred_size, leans_upwind)
 
     @property
@@ -72,7 +74,7 @@ class AxisStencils(Discretization):
         return Axis(nodes, stencils, self.leans_upwind, self.seams)
 
     def sample_stencils(self, nodes: Nodes) -> tuple[Array, Array]:
-        """The stencils of the middle line along the first axis."""
+        """Return the stencils of the middle line along the first axis."""
         assert nodes.axes is not None
         numbers = np.arange(len(nodes)).reshape(len(nodes.axes[0]), -1)
         middle_line = numbers[:, numbers.shape[1] // 2]
@@ -81,7 +83,7 @@ class AxisStencils(Discretization):
 
 
 class Axis(Space):
-    """`axes` are the coordinates along each axis, and `points` their product."""
+    """The space of a product layout. `axes` are the coordinates along each axis, and `points` their product."""
 
     def __init__(
         self, nodes: Nodes, stencils: Stencils, leans_upwind: bool = False, seams: tuple[int, ...] = ()
@@ -101,15 +103,15 @@ class Axis(Space):
 
     def combine(self, terms: Terms, at: Array | None = None) -> csr_matrix:
         coefficients = np.array(list(terms.values()))[:, None]
-        ends, columns, data = self._multiplied(tuple(terms), coefficients, at)
+        ends, columns, data = self._csr_arrays(tuple(terms), coefficients, at)
         return trusted_csr(data[0, : len(columns)], columns, ends, (len(ends) - 1, len(self.points)))
 
     def combine_many(self, terms: Terms, is_wanted: Array) -> tuple[Array, Array, Array]:
-        """For coefficients (k, n) at the nodes, k matrices with one CSR pattern: its ends, its columns, and the data.
+        """Return k matrices with one CSR pattern (ends, columns, data), for coefficients (k, n) at the nodes.
 
         is_wanted: (n,), the rows that are not left empty.
         """
-        return self._multiplied(tuple(terms), np.array(list(terms.values())) * is_wanted, None)
+        return self._csr_arrays(tuple(terms), np.array(list(terms.values())) * is_wanted, None)
 
     def derivatives(self, values: Array, orders: list[Orders], at: Array | None = None) -> Array:
         table, highest = _as_table(tuple(orders))
@@ -118,7 +120,7 @@ class Axis(Space):
         found = _contract(weights, starts, rows, self.shape, table, functions)
         return found.reshape(*values.shape[:-1], len(orders), len(rows))
 
-    def _multiplied(
+    def _csr_arrays(
         self, orders: tuple[Orders, ...], coefficients: Array, at: Array | None
     ) -> tuple[Array, Array, Array]:
         table, highest = _as_table(orders)
@@ -128,15 +130,15 @@ class Axis(Space):
             if len(table) > len(orders) and len(weights) == highest + 1:
                 weights = with_upwind_weights(weights, self._lines, self.shape, self.seams, starts)
                 self._at_nodes[highest] = weights, starts, rows
-        return _multiply_out(weights, starts, rows, self.shape, table, coefficients)
+        return _kronecker_sums(weights, starts, rows, self.shape, table, coefficients)
 
     def _weights(self, at: Array | None, order: int) -> tuple[Array, Array, Array]:
-        """Weights (order + 1, k, size) on k runs of nodes, their starts (k,), and each point's runs (m, axes)."""
+        """Return the weights (order + 1, k, size) of k line stencils, their starts (k,), and each point's (m, axes)."""
         if at is None and order in self._at_nodes:
             return self._at_nodes[order]
         size = self.stencils.size
         points = self.points[:0] if at is None else np.ascontiguousarray(at)
-        positions, firsts, starts, rows = _runs(self._lines, self.shape, self.seams, size, points, at is None)
+        positions, firsts, starts, rows = _line_stencils(self._lines, self.shape, self.seams, size, points, at is None)
         if size == self.stencils.degree + 1:
             weights = classical_weights(self._lines, positions, firsts, size, order)
         else:
@@ -145,7 +147,7 @@ class Axis(Space):
             derivatives = tuple((k,) for k in range(order + 1))
             asked = Functionals(positions[:, None], positions[:, None, None, None], derivatives, mix)
             weights = self.stencils.weights(self._lines[:, None], stencils, asked)[:, 0].swapaxes(0, 1).copy()
-            if at is None:  # exact, hence sparse
+            if at is None:  # interpolation at a node is exact, and exact zeros keep the matrix sparse
                 weights[0] = stencils == np.arange(len(firsts))[:, None]
         if at is None:
             self._at_nodes[order] = weights, starts, rows
@@ -158,12 +160,12 @@ def _as_table(orders: tuple[Orders, ...]) -> tuple[Array, int]:
 
 
 @compiled
-def _runs(
+def _line_stencils(
     lines: Array, shape: Array, seams: Array, size: int, points: Array, is_at_nodes: bool
 ) -> tuple[Array, Array, Array, Array]:
-    """A run of nodes for each coordinate of each point; or for the nodes themselves, for each entry of `lines`.
+    """Choose a stencil on a line for each coordinate of each point, or else for each entry of `lines`.
 
-    Gives the position (k,) at which each is used, where it starts in `lines` and along its own axis, and the runs
+    Return the position (k,) at which each is used; its first node in `lines`, and along its own axis; and the stencils
     (m, axes) of each point. An odd stencil is centred on the nearest node, and an even one on the cell.
     """
     axes = len(shape)
@@ -194,7 +196,7 @@ def _runs(
 
 @compiled
 def _contract(weights: Array, starts: Array, rows: Array, shape: Array, orders: Array, functions: Array) -> Array:
-    """Derivatives (functions, len(orders), m) of `functions` (functions, n), without forming a matrix."""
+    """Return derivatives (functions, len(orders), m) of `functions` (functions, n), without forming a matrix."""
     count, axes = rows.shape
     size = weights.shape[2]
     found = np.zeros((len(functions), len(orders), count))
@@ -213,10 +215,10 @@ def _contract(weights: Array, starts: Array, rows: Array, shape: Array, orders: 
 
 
 @compiled
-def _multiply_out(
+def _kronecker_sums(
     weights: Array, starts: Array, rows: Array, shape: Array, orders: Array, coefficients: Array
 ) -> tuple[Array, Array, Array]:
-    """The CSR ends, columns and data (k, entries or more) of k sums of Kronecker products.
+    """Return the CSR ends, columns and data (k, entries or more) of k sums of Kronecker products.
 
     orders: (terms, axes). coefficients: (terms, k, m).
     """
@@ -230,7 +232,7 @@ def _multiply_out(
     filled = 0
     for row in range(count):
         if filled + box > len(columns):
-            data, columns = _widened(data, filled, 2 * len(columns)), np.concatenate((columns, columns))
+            data, columns = _with_more_room(data, filled, 2 * len(columns)), np.concatenate((columns, columns))
         for term in range(len(orders)):
             is_used = False
             for matrix in range(matrices):
@@ -262,8 +264,8 @@ def _multiply_out(
 
 
 @compiled
-def _widened(data: Array, filled: int, room: int) -> Array:
-    """A copy of the first `filled` columns, with room for so many."""
+def _with_more_room(data: Array, filled: int, room: int) -> Array:
+    """Return a copy of the first `filled` columns, in an array that has `room` columns."""
     copy = np.empty((len(data), room))
     for matrix in range(len(data)):
         for k in range(filled):

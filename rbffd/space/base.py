@@ -1,4 +1,4 @@
-"""What a discretization must say about itself, and what it gives on a set of nodes."""
+"""The interfaces of a discretization: `Discretization` without nodes, and `Space` and `Equations` on nodes."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator
@@ -27,7 +27,7 @@ from rbffd.space.periods import Periods
 
 
 class Space(ABC):
-    """Derivatives of the function that has given values at `points` (n, dimension): the `nodes`, and any ghosts."""
+    """The interpolant of values at `points` (n, dimension), which are the `nodes` and then any ghost nodes."""
 
     points: Array
     nodes: Nodes
@@ -37,17 +37,17 @@ class Space(ABC):
 
     @property
     def dimension(self) -> int:
-        """That of the stencils."""
+        """The dimension of the stencils, which on a surface is less than that of the points."""
         return self.points.shape[1]
 
     @abstractmethod
     def combine(self, terms: Terms, at: Array | None = None) -> csr_matrix:
-        """The matrix (m, n) of a sum of derivatives at the points `at` (m, dimension), or else at the nodes."""
+        """Return the matrix (m, n) of a sum of derivatives at points `at` (m, dimension), by default the nodes."""
 
     def matrix(
         self, operator: Operator | FieldLike, at: Array | None = None, time: float = 0.0, normals: Array | None = None
     ) -> csr_matrix:
-        """As `combine`, for an operator, real or complex. Nonlinear terms are left out."""
+        """Return an operator's matrix (m, n) at points `at`, by default the nodes. Nonlinear terms are left out."""
         operator = as_operator(operator)
         at = None if at is None else as_points(at, "at", self.points.shape[1], error=InputError)
         points = self.points if at is None else at
@@ -56,7 +56,7 @@ class Space(ABC):
         return matrix if rest is None else matrix + rest
 
     def non_local(self, operator: Operator, at: Array, time: float, normals: Array | None = None) -> csr_matrix | None:
-        """The matrix (m, n) of an operator's non-local terms, if it has any."""
+        """Return the matrix (m, n) of an operator's non-local terms, or None if it has none."""
         total = None
         for coefficient, atom in atoms_of(operator):
             if not isinstance(atom, Nonlinear):
@@ -77,37 +77,40 @@ class Space(ABC):
         return np.sum([self.integral({one: np.ones(rule.weights.size)}, rule) for rule in self.each_rule()], axis=0)
 
     def each_rule(self, order: int = 0) -> Generator[Rule, None, None]:
-        """While each is in use, its points count as lying in its own material."""
+        """Yield the quadrature rules. While each is in use, its points count as lying in its own material."""
         for rule in self.rules(order):
             with as_if_at(rule.within):
                 yield rule
 
     def rules(self, order: int = 0) -> list[Rule]:
-        """For derivatives of this order. In space points are dear, and errors of an odd degree mostly cancel."""
+        """Return quadrature rules over the domain, for an integrand with derivatives of this order.
+
+        Solids get a lower degree, since their points are costly and errors of an odd degree mostly cancel.
+        """
         degree = self.degree - max(order, 1) if self.nodes.dimension > 2 else self.degree
         return rules(self.nodes, max(degree, 2))
 
     def integral(self, terms: Terms, rule: Rule) -> Array:
-        """The weights (n,) of a rule's integral of a sum of derivatives, whose coefficients are given at its points."""
+        """Return the weights (n,) that integrate a sum of derivatives, with coefficients at the rule's points."""
         return rule.weights.ravel() @ self.combine(terms, rule.points.reshape(-1, self.points.shape[1]))
 
     def on_pieces(self, rule: Rule) -> csr_matrix:
-        """The matrix of interpolation to the points of a rule."""
+        """Return the matrix that interpolates to the points of a quadrature rule."""
         return self.matrix(1, rule.points.reshape(-1, self.points.shape[1]))
 
     def integrate(self, abscissae: Array, weights: Array) -> csr_matrix:
-        """The matrix (m, n) of m quadrature rules with abscissae (m, q, dimension) and weights (m, q)."""
-        rules, length, dimension = abscissae.shape
+        """Return the matrix (m, n) of m quadrature rules with abscissae (m, q, dimension) and weights (m, q)."""
+        count, length, dimension = abscissae.shape
         values = self.combine({along(dimension): np.ones(weights.size)}, abscissae.reshape(-1, dimension))
-        return csr_matrix((weights.ravel(), np.arange(weights.size), length * np.arange(rules + 1))) @ values
+        return csr_matrix((weights.ravel(), np.arange(weights.size), length * np.arange(count + 1))) @ values
 
     @abstractmethod
     def derivatives(self, values: Array, orders: list[Orders], at: Array | None = None) -> Array:
-        """Derivatives (..., len(orders), m) of nodal `values` (..., n) at `at` (m, dimension), or else at the nodes."""
+        """Return derivatives (..., len(orders), m) of `values` (..., n) at points `at`, by default the nodes."""
 
 
 def by_parts(matrix_of: Callable[[Terms], csr_matrix], terms: Terms) -> csr_matrix:
-    """A matrix that is linear in its coefficients, from their real and their imaginary parts."""
+    """Return the matrix of terms that may be complex, from `matrix_of` their real and their imaginary parts."""
     if all(value.dtype.kind != "c" for value in terms.values()):
         return matrix_of(terms)
     real = matrix_of({orders: np.ascontiguousarray(value.real) for orders, value in terms.items()})
@@ -115,20 +118,21 @@ def by_parts(matrix_of: Callable[[Terms], csr_matrix], terms: Terms) -> csr_matr
 
 
 def scaled_rows(matrix: csr_matrix, scale: Array) -> csr_matrix:
+    """Return diag(scale) @ matrix."""
     data = np.repeat(scale, np.diff(matrix.indptr)) * matrix.data
     return csr_matrix((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
 def into_rows(rows: Array, count: int) -> csr_matrix:
-    """The matrix (count, k) that adds k values to these rows."""
+    """Return the matrix (count, k) that adds k values to these rows."""
     return csr_matrix((np.ones(len(rows)), (rows, np.arange(len(rows)))), shape=(count, len(rows)))
 
 
 class Equations(ABC):
-    """How the PDE becomes one row for each node. Rows of ghost nodes follow, and are empty.
+    """The way in which the PDE becomes one matrix row for each node. Rows of ghost nodes follow, and are empty.
 
     points: (q, dimension), where coefficients and sources are sampled.
-    spacing: (q,), of the nodes there; None if nothing is damped.
+    spacing: (q,), the node spacing at those points; None if there is no hyperviscosity.
     """
 
     points: Array
@@ -138,14 +142,14 @@ class Equations(ABC):
     def matrices(
         self, terms: Terms, is_equation: Array, rate: Array | None = None
     ) -> tuple[csr_matrix, csr_matrix | None]:
-        """K and M of M u' = K u + f, in the rows that `is_equation` marks. M is None for the identity.
+        """Return K and M of M u' = K u + f, in the rows that `is_equation` marks. M is None for the identity.
 
-        rate: (q,), that of the shortest waves, to which any damping is in proportion; by default that of the terms.
+        rate: (q,), the rate of the shortest waves, which scales any hyperviscosity; by default found from the terms.
         """
 
     @abstractmethod
     def sampled(self, terms: Terms) -> csr_matrix:
-        """The matrix (q, rows) of a sum of derivatives at the points."""
+        """Return the matrix (q, rows) of a sum of derivatives at the points."""
 
     @property
     @abstractmethod
@@ -154,23 +158,23 @@ class Equations(ABC):
 
 
 class Collocation(Equations):
-    """The PDE holds at each node."""
+    """Equations that impose the PDE at each node."""
 
     def __init__(self, space: Space, nodes: Nodes) -> None:
         self.space = space
         self.points = nodes.points
-        self.ghosts = len(space.points) - len(nodes)
+        self.has_ghosts = len(space.points) > len(nodes)
 
     def matrices(self, terms: Terms, is_equation: Array, rate: Array | None = None) -> tuple[csr_matrix, None]:
         wanted = {orders: is_equation[: len(self.points)] * coefficient for orders, coefficient in terms.items()}
-        if self.ghosts == 0:
+        if not self.has_ghosts:
             return self.space.combine(wanted), None
         matrix = self.space.combine(wanted, self.points)
         matrix.resize((len(is_equation), len(is_equation)))
         return matrix, None
 
     def sampled(self, terms: Terms) -> csr_matrix:
-        return self.space.combine(terms, self.points if self.ghosts else None)
+        return self.space.combine(terms, self.points if self.has_ghosts else None)
 
     @cached_property
     def tests(self) -> csr_matrix:
@@ -178,7 +182,7 @@ class Collocation(Equations):
 
 
 class SpaceChoices(NamedTuple):
-    """What the user chose; None where the discretization is to choose."""
+    """The user's choices for a discretization, with None wherever it is to choose for itself."""
 
     kernel: Kernel | None
     degree: int | None
@@ -188,29 +192,29 @@ class SpaceChoices(NamedTuple):
 
 
 class Ghosts(NamedTuple):
-    """Nodes outside the domain: their `points` (k, dimension), and as `anchors` the boundary nodes that they serve."""
+    """Ghost nodes: `points` (k, dimension) outside the domain, and the boundary nodes that are their `anchors`."""
 
     points: Array
     anchors: Array
 
 
 class ProblemTraits(NamedTuple):
-    """What the defaults of a method depend on.
+    """The properties of a problem on which the defaults of a method depend.
 
-    order: of the highest derivative.
+    order: the order of the highest derivative.
     is_degenerate: whether the equation may hardly diffuse in some places or directions.
     is_convective: whether drift outweighs diffusion on the scale of the spacing.
     is_steady: whether there is no time.
     matrix_varies, data_varies: whether the coefficients change with time, and whether sources or boundary values do.
     starts_from_kink: whether the initial values are rough, so that the first steps must be short.
     wants_high_order: whether the solution is known to be smooth, and is wanted to a tolerance.
-    may_lean_upwind: whether the equation is one of drift and diffusion on even lines, so that stencils could.
+    may_lean_upwind: whether upwind differences apply: drift and diffusion, on equally spaced lines.
     has_waves: whether modes oscillate and hardly decay, as in the wave equation and Schrödinger's.
     is_nonlinear: whether each step needs Newton's method.
-    allows_weak_form, needs_weak_form: whether that can hold the problem, and whether collocation is unsafe for it.
-    corners, edges: their singular functions, if any are known.
-    form: of the solution's values.
-    pressure: in a steady incompressible flow, that component.
+    allows_weak_form, needs_weak_form: whether the problem has a weak form, and whether collocation is unsafe for it.
+    corners, edges: the singular functions of the domain's corners and edges, if any are known.
+    form: whether the values are complex, and how many components they have.
+    pressure: in a steady incompressible flow, the component that is the pressure.
     """
 
     dimension: int
@@ -237,7 +241,7 @@ class ProblemTraits(NamedTuple):
 
 
 class Errors(Enum):
-    """How errors fall as a smooth problem is refined."""
+    """The way in which errors fall as a smooth problem is refined, which decides how far an estimate is trusted."""
 
     REGULAR = "steadily, at a high order"
     NOISY = "at a high order, but by fits"
@@ -247,7 +251,7 @@ class Errors(Enum):
 
 
 class Cost(NamedTuple):
-    """What a node costs to set up and to step, as multiples of what it costs with axis stencils."""
+    """The cost of setting up a node and of stepping it, as multiples of those with axis stencils."""
 
     per_node: float = 1
     per_step: float = 1
@@ -257,55 +261,52 @@ class Cost(NamedTuple):
 
 @dataclass(frozen=True)
 class Discretization(ABC):
-    """A way to turn derivatives into matrices, with its kernel, degree and stencil size chosen, but no nodes yet.
+    """A way to turn derivatives into matrices, with its kernel, degree and stencil size, but no nodes yet.
 
     stencil_size: None if it follows from the number of nodes.
-    corners: singular functions that its stencils take beside their polynomials.
+    corners: singular functions that enrich its stencils, beside their polynomials.
+    is_weak: whether the equations are tested with hat functions, which imposes the flux conditions too.
     """
 
     kernel: Kernel
     degree: int
     stencil_size: int | None
     corners: CornerFunctions | None = field(default=None, compare=False, kw_only=True)
+    is_weak: bool = field(default=False, kw_only=True)
 
     name: ClassVar[str]  # as `Method.space` spells it
     needs_product_layout: ClassVar[bool] = False
     is_dense: ClassVar[bool] = False
-    # So that a flux condition holds beside the PDE, and not in its place; and so that a boundary can be periodic.
+    # Ghost nodes let a flux condition hold beside the PDE, and not in its place. Periodic boundaries need them too.
     takes_ghost_nodes: ClassVar[bool] = False
     spacing_factor: ClassVar[float] = 0.8  # the spacing that it needs, over that of axis stencils; empirical
 
     @classmethod
     @abstractmethod
     def resolve(cls, choices: SpaceChoices, traits: ProblemTraits) -> "Discretization":
-        """Fill in what the user left out."""
+        """Return the discretization with the user's choices, and defaults that suit the problem."""
 
     @abstractmethod
     def on(
         self, nodes: Nodes, ghosts: Ghosts | None = None, periods: Periods | None = None, *, reused: bool = False
     ) -> Space:
-        """The space on these nodes, and on any ghosts after them.
+        """Return the space on these nodes, followed by any ghost nodes.
 
         reused: whether many matrices will be asked for, as when coefficients change with time.
         """
 
     @abstractmethod
     def sample_stencils(self, nodes: Nodes) -> tuple[Array, Array]:
-        """Some stencils to validate a shape parameter on: node indices (s, n), and coordinates (s, n, d)."""
+        """Return stencils to cross-validate a shape on: indices (s, n) and coordinates (s, n, d)."""
 
     @property
     @abstractmethod
     def boundary_layers(self) -> int:
-        """How many layers of known values at a face leave no stencil one-sided."""
-
-    @property
-    def is_weak(self) -> bool:
-        """Whether the equations are tested with hat functions, which hold the flux conditions too."""
-        return False
+        """The number of layers of known values at a face that leave no stencil one-sided."""
 
     @property
     def multigrid_from(self) -> float:
-        """The nodes of a solid from which multigrid is the best preconditioner."""
+        """The number of nodes in a solid from which multigrid is the best preconditioner."""
         return np.inf
 
     @property
@@ -314,7 +315,7 @@ class Discretization(ABC):
 
     @property
     def least_intervals(self) -> int:
-        """How many spacings an axis must have to hold a stencil."""
+        """The number of spacings that an axis must have to hold a stencil."""
         return 7
 
     @classmethod
@@ -330,11 +331,14 @@ class Discretization(ABC):
 
     @property
     def choices(self) -> dict[str, object]:
-        """The fields of a `Method` that are its own, as it has chosen them."""
+        """The fields of a `Method` that only this discretization uses, with the values that it chose."""
         return {}
 
     def stagnation(self, order: int) -> str:
-        """Why derivatives of this order, which err by O(h^(degree + 1 - order)), do not converge; empty if they do."""
+        """Return a message if derivatives of this order do not converge, and otherwise "".
+
+        Their error is O(h^(degree + 1 - order)).
+        """
         if self.is_dense or self.degree >= order or self.kernel.shape is not None:
             return ""
         return (
@@ -346,7 +350,7 @@ class Discretization(ABC):
         return replace(self, degree=degree)
 
     def usual_treatment(self, dimension: int) -> str:
-        """That of an obstacle, when the stepper is left to the library too."""
+        """Return the name of the obstacle treatment to use if the user names no stepper either."""
         return "policy"
 
     def equations(self, space: Space, nodes: Nodes) -> Equations:

@@ -1,10 +1,10 @@
-"""Weights for odd polyharmonic splines, eight stencils at a time, one in each vector lane.
+"""RBF-FD weights for odd polyharmonic splines, computed for eight stencils at a time, one in each SIMD lane.
 
 Pivoted elimination brings the monomials P to [I; G], which removes the constraint Pᵀw = c. What is left of the
-kernel matrix A is definite up to a sign, so Cholesky's method finishes without pivoting. Right-hand sides ride along
+kernel matrix A is definite up to a sign, so Cholesky's method finishes without pivoting. Right-hand sides are carried
 as extra rows of P and A. Work arrays are (rows, columns, lanes).
 
-Singular functions ride along too. The weights then take the least change that makes them exact for those as well.
+Singular functions are further rows. The weights then take the least change that makes them exact for those as well.
 """
 
 import math
@@ -18,7 +18,7 @@ from nodegen.arrays import Array
 from nodegen.compiled import compiled, inner
 from rbffd._support.lanes import WIDTH, aligned, load, splat, sqrt, store, where_greater
 from rbffd.equations.operators import Orders
-from rbffd.space.basis import monomials
+from rbffd.space.basis import Functionals, Singular, monomials
 from rbffd.space.kernels import chain_rule
 
 _BLOCK = 4  # rows that share each load
@@ -30,36 +30,8 @@ _LEAST_KERNEL_PIVOT = 1e-7
 _LEAST_REMAINDER = 1e-9
 
 
-class Functionals(NamedTuple):
-    """What is asked of m stencils: for each target and operator, a sum of derivatives over some points.
-
-    centres: (m, dimension), of the stencils. at: (m, targets, points, dimension).
-    mix: (m, targets, points, operators, len(derivatives)), the coefficient of each derivative.
-    loads: (m, targets, operators, size), added to what each functional gives for each node's kernel.
-    smoothing: added to the kernel matrix's diagonal. The more, the nearer the fit is to a polynomial of least squares.
-    """
-
-    centres: Array
-    at: Array
-    derivatives: tuple[Orders, ...]
-    mix: Array
-    loads: Array | None = None
-    smoothing: float = 0.0
-
-    def of(self, stencils: Array) -> "Functionals":
-        loads = None if self.loads is None else self.loads[stencils]
-        return self._replace(centres=self.centres[stencils], at=self.at[stencils], mix=self.mix[stencils], loads=loads)
-
-
-class Singular(NamedTuple):
-    """Functions beside the monomials, of size 1: at the nodes (m, k, size), and under the functionals (m, sides, k)."""
-
-    at_nodes: Array
-    applied: Array
-
-
 class Tables(NamedTuple):
-    """The basis and the derivatives, as integer arrays.
+    """The monomials and the derivatives, as integer arrays that compiled code can read.
 
     recipes: each monomial as (an earlier monomial, the axis to multiply it by).
     orders: the total order of each derivative.
@@ -104,7 +76,7 @@ def tables(power: int, degree: int, derivatives: tuple[Orders, ...]) -> Tables:
 def solve_stencils(
     points: Array, stencils: Array, asked: Functionals, power: int, degree: int, singular: Singular | None
 ) -> tuple[Array, Array]:
-    """Weights (m, targets, operators, size) on `stencils` (m, size), and which (m,) were too near to singular."""
+    """Return the weights (m, targets, operators, size) on `stencils` (m, size), and which (m,) were singular."""
     (count, size), (_, targets, samples, operators, derivatives) = stencils.shape, asked.mix.shape
     basis, dimension, sides = tables(power, degree, asked.derivatives), points.shape[1], targets * operators
     singular = singular or Singular(np.empty((count, 0, size)), np.empty((count, sides, 0)))
@@ -137,7 +109,7 @@ def solve_stencils(
 
 
 class _Work(NamedTuple):
-    """x, z: the nodes and the points. factors: the transposed LU factors of the pivot rows of P."""
+    """The work arrays. x holds the nodes, z the targets' points, and `factors` the transposed LU of P's pivot rows."""
 
     x: Any
     z: Any
@@ -226,7 +198,7 @@ def _solve(
 
 @inner
 def _dots(block: Array, first: int, other: Array, row: int, start: int, stop: int) -> tuple[Any, Any, Any, Any]:
-    """Four rows of `block` from `first` on, each times one row of `other`, over these columns."""
+    """Return the dot products of four rows of `block`, from `first` on, with one row of `other`, over these columns."""
     s0 = s1 = s2 = s3 = splat(0.0)
     for k in range(start, stop):
         shared = load(other, (row, k))
@@ -237,7 +209,7 @@ def _dots(block: Array, first: int, other: Array, row: int, start: int, stop: in
 
 @inner
 def _reduce(block: Array, first: int, column: int, amounts: tuple[Any, Any, Any, Any], scale: Any) -> None:
-    """Take these amounts off four entries of a column, and then scale them."""
+    """Subtract these amounts from four entries of a column, and then scale them."""
     for k in range(_BLOCK):
         store(block, (first + k, column), (load(block, (first + k, column)) - amounts[k]) * scale)
 
@@ -283,7 +255,7 @@ def _fill_monomials(work: _Work, samples: int, operators: int, recipes: Array, t
 
 @inner
 def _eliminate_monomials(p: Array, factors: Array, x: Array, order: Array, m: int, rows: int, pivots: Array) -> None:
-    """Crout's LU, and then G = L₂ L₁⁻¹. Each lane reorders its own nodes to bring its pivots to the top."""
+    """Factorise P by Crout's LU and form G = L₂ L₁⁻¹. Each lane reorders its nodes to pivot."""
     one = splat(1.0)
     for j in range(m):
         for i in range(j, rows, _BLOCK):
@@ -316,7 +288,7 @@ def _eliminate_monomials(p: Array, factors: Array, x: Array, order: Array, m: in
 
 @inner
 def _fill_kernels(a: Array, x: Array, power: int, m: int) -> None:
-    """The lower triangle, and all of A₁₁."""
+    """Fill the lower triangle of the kernel matrix A, and all of its leading m × m block A₁₁."""
     size, dimension = x.shape[:2]
     sign = splat(1.0 if power % 4 == 3 else -1.0)
     for i in range(size):
@@ -335,7 +307,7 @@ def _fill_kernels(a: Array, x: Array, power: int, m: int) -> None:
 
 @inner
 def _fill_kernel_sides(work: _Work, samples: int, operators: int, power: int, terms: Array) -> None:
-    """Each functional applied to each node's kernel. `powers` takes those of the offsets, and last r^(power - 2k)."""
+    """Apply each functional to each node's kernel. `powers` holds the offsets' powers, then r^(power - 2k)."""
     a, x, z, mix, powers, sums = work.a, work.x, work.z, work.mix, work.powers, work.sums
     size, dimension = x.shape[:2]
     derivatives, highest = mix.shape[1], powers.shape[1] - 1
@@ -424,7 +396,7 @@ def _enrich(a: Array, p: Array, applied: Array, m: int, size: int) -> None:
 
 @inner
 def _substitute(a: Array, p: Array, m: int, size: int, rows: int) -> None:
-    """Leave the weights of each side in its row of `a`. The upper triangle takes Gᵀ and Lᵀ."""
+    """Substitute back, which leaves each right side's weights in its row of `a`. The upper triangle takes Gᵀ, Lᵀ."""
     for i in range(m, size):
         for j in range(i):
             store(a, (j, i), load(p, (i, j)) if j < m else load(a, (i, j)))

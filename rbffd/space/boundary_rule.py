@@ -15,7 +15,7 @@ _STEP = 5e-3  # of a face, for the differences that give the stretching of its p
 
 
 class BoundaryRule(NamedTuple):
-    """∮ u ≈ Σ weights u(points). points, normals: (k, dimension). weights, parts: (k,)."""
+    """The quadrature ∮ u ≈ Σ weights u(points). points, normals: (k, dimension). weights, parts: (k,)."""
 
     points: Array
     normals: Array
@@ -24,7 +24,7 @@ class BoundaryRule(NamedTuple):
 
 
 def boundary_rule(nodes: Nodes, degree: int) -> BoundaryRule:
-    """Gauss's rule on the outer faces of the simplices, projected onto the boundary."""
+    """Return Gauss's rule on the outer faces of the simplices, projected onto the boundary."""
     if nodes.dimension == 1:
         ends = np.concatenate([np.empty(0, int), *nodes.boundary.values()])
         parts = np.repeat(list(nodes.boundary), [len(each) for each in nodes.boundary.values()])
@@ -39,7 +39,7 @@ def boundary_rule(nodes: Nodes, degree: int) -> BoundaryRule:
 
 
 def projected_rule(corners: Array, project: Callable[[Array], Array], degree: int) -> Rule:
-    """Gauss's rule on flat faces (k, dimension, dimension), moved to the curved surface beside them."""
+    """Return Gauss's rule on flat faces (k, dimension, dimension), moved to the curved surface beside them."""
     shares, weights = unit_rule(corners.shape[2] - 1, degree)
     points, edges = shares @ corners, corners[:, 1:] - corners[:, :1]
 
@@ -47,9 +47,9 @@ def projected_rule(corners: Array, project: Callable[[Array], Array], degree: in
         return project((points + shift[:, None]).reshape(-1, corners.shape[2])).reshape(points.shape)
 
     moved = [(projected(_STEP * each) - projected(-_STEP * each)) / (2 * _STEP) for each in edges.swapaxes(0, 1)]
-    return Rule(projected(0 * edges[:, 0]), weights * _sizes(np.stack(moved, axis=2)) / edges.shape[1])
+    return Rule(projected(0 * edges[:, 0]), weights * _spanned_measures(np.stack(moved, axis=2)) / edges.shape[1])
 
 
-def _sizes(edges: Array) -> Array:
-    """Of the parallelograms that edges (..., 1 or 2, dimension) span."""
+def _spanned_measures(edges: Array) -> Array:
+    """Return the lengths or the areas that edges (..., 1 or 2, dimension) span."""
     return np.sqrt(np.maximum(np.linalg.det(edges @ edges.swapaxes(-1, -2)), 0))

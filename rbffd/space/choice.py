@@ -1,4 +1,4 @@
-"""Discretizations by name. A new one is a subclass of `Discretization` in a file of its own, listed here."""
+"""The table of discretizations, by the names that a `Method` gives them."""
 
 from rbffd.space.axis import AxisStencils
 from rbffd.space.base import Discretization
@@ -11,7 +11,7 @@ DISCRETIZATIONS: dict[str, type[Discretization]] = {
 
 
 def discretization_for(name: str, *, is_product: bool) -> type[Discretization]:
-    """The named discretization, or under "auto" the one that suits the layout."""
+    """Return the named discretization, or for "auto" the one that suits the layout."""
     if name != "auto":
         return DISCRETIZATIONS[name]
     return AxisStencils if is_product else ScatteredStencils

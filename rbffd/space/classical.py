@@ -11,7 +11,7 @@ from nodegen.compiled import compiled
 
 @compiled
 def classical_weights(line: Array, at: Array, starts: Array, size: int, order: int) -> Array:
-    """Weights (order + 1, m, size) of the derivatives up to `order` at `at` (m,), on `size` nodes from each start.
+    """Return weights (order + 1, m, size) of derivatives 0 to `order` at `at` (m,), on nodes from `starts`.
 
     Node j's polynomial is the product of (x - xᵢ) / (xⱼ - xᵢ) over the others. Leibniz's rule carries its derivatives
     through the product, one factor at a time: (p ℓ)⁽ᵏ⁾ = p⁽ᵏ⁾ ℓ + k p⁽ᵏ⁻¹⁾ ℓ'.
@@ -38,7 +38,7 @@ def classical_weights(line: Array, at: Array, starts: Array, size: int, order: i
 
 @compiled
 def stretch_around(position: float, line: Array, seams: Array) -> tuple[int, int]:
-    """The first and the last node of a line that a stencil at this position may use: out to the next seams."""
+    """Return the first and the last node that a stencil at this position may use: out to the next seams."""
     first, last = 0, len(line) - 1
     for seam in seams:
         if line[seam] < position:

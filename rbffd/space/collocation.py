@@ -1,4 +1,4 @@
-"""Global RBF collocation: one stencil that holds every node, factorised once."""
+"""Global RBF collocation, in which one stencil holds every node and is factorised once."""
 
 from dataclasses import dataclass
 
@@ -18,14 +18,14 @@ from rbffd.space.periods import Periods
 from rbffd.space.weights import refuse_degenerate
 
 _MAX_NODES = 6000  # whose dense matrices take about 5 GB
-_BYTES_PER_PAIR = 130
+_BYTES_PER_PAIR = 130  # of nodes, over all those matrices
 _DEGREE_OF_INTEGRALS = 6  # since the kernels resolve more than the polynomials do
 _ROWS = 256  # points whose basis functions are evaluated at a time
 
 
 @dataclass(frozen=True)
 class GlobalCollocation(Discretization):
-    """By default r⁵, with the polynomials that make a polyharmonic spline's interpolation problem solvable."""
+    """Collocation on all nodes. By default it uses r⁵, with the polynomials that make that solvable."""
 
     name = "global"
     is_dense = True
@@ -51,7 +51,7 @@ class GlobalCollocation(Discretization):
             )
 
     def cost(self, dimension: int) -> Cost:
-        return Cost(is_dense=self.is_dense, max_nodes=_MAX_NODES)
+        return Cost(is_dense=True, max_nodes=_MAX_NODES)
 
     def on(
         self, nodes: Nodes, ghosts: Ghosts | None = None, periods: Periods | None = None, *, reused: bool = False
@@ -64,7 +64,7 @@ class GlobalCollocation(Discretization):
 
 
 class Global(Space):
-    """`condition` estimates the 1-norm condition number of the interpolation matrix, in the basis that is used."""
+    """The space of one interpolant through all nodes. `condition` estimates its matrix's 1-norm condition number."""
 
     def __init__(self, nodes: Nodes, kernel: Kernel, degree: int) -> None:
         self.nodes = nodes
@@ -81,12 +81,12 @@ class Global(Space):
         self.factors = factors, pivots
         self.condition = 1 / max(linalg.lapack.dgecon(factors, np.abs(saddle).sum(axis=0).max())[0], 1e-300)
         self._at_nodes: dict[Orders, Array] = {}
-        self._warn_if_spoilt(saddle)
+        self._warn_if_ill_conditioned(saddle)
         if degree < 2 and kernel.spacings and kernel.smoothness >= 2:
             self._warn_if_too_narrow()
 
-    def _warn_if_spoilt(self, saddle: Array) -> None:
-        """A large condition number alone may do no harm, so test whether nodal values keep any digit."""
+    def _warn_if_ill_conditioned(self, saddle: Array) -> None:
+        """Warn if rounding leaves the nodal values no digit. A large condition number may be harmless."""
         sample = np.unique(np.linspace(0, len(self.points) - 1, 50).astype(int))
         cardinal = linalg.lu_solve(self.factors, saddle[:, sample] * (1 + 2e-16))[: len(self.points)]
         cardinal[sample, np.arange(len(sample))] -= 1
@@ -97,13 +97,12 @@ class Global(Space):
             )
 
     def _warn_if_too_narrow(self) -> None:
-        """Kernels that hardly overlap interpolate the nodes, but give derivatives that mean nothing."""
+        """Warn if the kernels overlap too little to differentiate, although they still interpolate."""
         sample = self.points[:: 1 + len(self.points) // 30]
         orders = along(self.points.shape[1], 0, 0)
         curvature = self.derivatives(self.basis.scaled[0, :, 0] ** 2, [orders], sample) * self.basis.radius[0] ** 2
         if not np.median(np.abs(curvature / 2 - 1)) < 0.05:
-            message = "shape is too small for these nodes to differentiate even a parabola; use a larger one"
-            warn(message)
+            warn("shape is too small for these nodes to differentiate even a parabola; use a larger one")
 
     def combine(self, terms: Terms, at: Array | None = None) -> csr_matrix:
         count = len(self.points if at is None else at)

@@ -10,18 +10,17 @@ from nodegen.compiled import compiled
 from nodegen.geometry.cells import adjacency, simplices
 from nodegen.geometry.gaps import gap_widths, leaves
 from nodegen.geometry.nodes import Nodes
-from rbffd.errors import warn
-from rbffd.space.neighbours import neighbour_search
+from rbffd.space.neighbours import neighbour_search, warn_of_gap
 
 _STARTS = 12  # the nearest nodes, of which the first on a point's own side of any gap starts its stencil
-_LINKS = 3  # of a node that is in no simplex
+_LINKS = 3  # from a node that is in no simplex to its nearest neighbours
 
 
 class Connected:
-    """A search for the nearest points that are linked to one another. The `points` are the nodes, and then any ghosts.
+    """A search for the nearest points that edges link together. `points` are the nodes, and then any ghost nodes.
 
-    anchors: where each point is seen; a ghost node, at its boundary node.
-    needed: the size of a stencil; a search for more only looks for candidates.
+    anchors: the position at which each point counts; for a ghost node, that of its boundary node.
+    needed: the size of a stencil. A search for more only looks for candidates, and does not warn.
     """
 
     def __init__(self, nodes: Nodes, points: Array, anchors: Array, needed: int) -> None:
@@ -32,9 +31,8 @@ class Connected:
         bodies = connected_components(adjacency(cells, len(nodes)), directed=False)[1]
         self.is_beside_gap = np.isfinite(gap_widths(nodes, nodes.domain))
         if bodies.any():
-            is_beside_other = (bodies[self.nearest(nodes.points, min(_STARTS, len(nodes)))] != bodies[:, None]).any(
-                axis=1
-            )
+            nearby = self.nearest(nodes.points, min(_STARTS, len(nodes)))
+            is_beside_other = (bodies[nearby] != bodies[:, None]).any(axis=1)
             self.is_beside_gap |= is_beside_other & ~np.isin(np.arange(len(nodes)), nodes.interior)
         loose = np.setdiff1d(np.arange(len(nodes)), cells)
         around = self._on_own_side(nodes.points[loose], _LINKS + 1)
@@ -52,27 +50,17 @@ class Connected:
         starts = self._on_own_side(at, 1)
         if count == 1:
             return starts
-        stencils = _grown(
-            np.ascontiguousarray(at),
-            starts[:, 0],
-            self.points,
-            self.spacing,
-            self.graph.indptr,
-            self.graph.indices,
-            count,
-        )
+        links = self.graph.indptr, self.graph.indices
+        stencils = _grow_stencils(np.ascontiguousarray(at), starts[:, 0], self.points, self.spacing, *links, count)
         short = np.flatnonzero(stencils[:, -1] < 0)
         if len(short):
             stencils[short] = neighbour_search(self.points)(at[short], count)
             if count <= self.needed:
-                message = (
-                    f"fewer than {count} nodes are in the body at {at[short[0]]}, so its stencil reaches across a gap"
-                )
-                warn(f"{message}; use more nodes")
+                warn_of_gap(at[short[0]], count)
         return stencils
 
     def _on_own_side(self, at: Array, count: int) -> Array:
-        """The nearest nodes (m, count) that no gap parts from each point."""
+        """Return the nearest nodes (m, count) that no gap separates from each point."""
         found = self.nearest(at, count)
         rows = np.flatnonzero(self._are_across(at, found).any(axis=1))
         candidates = self.nearest(at[rows], min(_STARTS, len(self.nodes)))
@@ -87,8 +75,10 @@ class Connected:
 
 
 @compiled
-def _grown(at: Array, starts: Array, points: Array, spacing: Array, ends: Array, links: Array, count: int) -> Array:
-    """From each start, the nearest point that is linked to those taken is taken next. -1 where there are no more.
+def _grow_stencils(
+    at: Array, starts: Array, points: Array, spacing: Array, ends: Array, links: Array, count: int
+) -> Array:
+    """Return stencils (m, count), grown from `starts` by taking the nearest linked point; -1 if none is left.
 
     Distances are counted in spacings, so that a stencil surrounds its centre although the nodes are graded.
     """

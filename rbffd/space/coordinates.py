@@ -27,12 +27,12 @@ class AxisMap(Protocol):
     def inverse(self, y: Array) -> Array: ...
 
     def slopes(self, x: Array) -> tuple[Array | float, Array | float]:
-        """The first and second derivatives."""
+        """Return the first and second derivatives."""
 
 
 @dataclass
 class Affine:
-    """(x - origin) / unit."""
+    """The map (x - origin) / unit."""
 
     origin: float = 0.0
     unit: float = 1.0
@@ -51,7 +51,7 @@ class Affine:
 
 
 class Logarithm:
-    """log x."""
+    """The map log x."""
 
     def forward(self, x: Array) -> Array:
         return np.log(np.maximum(x, 1e-300))
@@ -65,7 +65,7 @@ class Logarithm:
 
 @dataclass
 class Saturation:
-    """1 - exp(-x / length): Rad's map of the half-line to the unit interval."""
+    """Rad's map 1 - exp(-x / length), from the half-line to the unit interval."""
 
     length: float
 
@@ -81,7 +81,7 @@ class Saturation:
 
 
 class Cluster(NamedTuple):
-    """Nodes crowd within `width` of `centre`. The `weight` sets how many do."""
+    """A place where nodes crowd: within `width` of `centre`, in a number that grows with `weight`."""
 
     centre: float
     width: float
@@ -89,7 +89,7 @@ class Cluster(NamedTuple):
 
 
 class Stretch:
-    """Σ weight · asinh((x - centre) / width) over some clusters. Nodes that are even in it crowd around each."""
+    """The map Σ weight · asinh((x - centre) / width). Nodes that are evenly spaced in it crowd around each cluster."""
 
     def __init__(self, clusters: Sequence[Cluster]) -> None:
         self.clusters = clusters
@@ -99,36 +99,25 @@ class Stretch:
         return np.arcsinh((x[..., None] - self.centres) / self.widths).dot(self.weights)
 
     def at(self, x: float) -> float:
-        """`forward` for one number."""
+        """Return the map of one number, which is quicker than `forward`."""
         return sum(weight * math.asinh((x - centre) / width) for centre, width, weight in self.clusters)
 
     def inverse(self, y: Array) -> Array:
         if len(self.clusters) > 1:
-            return _unstretch(np.ascontiguousarray(y), self.centres, self.widths, self.weights)
+            return _invert_stretch(np.ascontiguousarray(y), self.centres, self.widths, self.weights)
         centre, width, weight = self.clusters[0]
         return centre + width * np.sinh(y / weight)
 
     def slopes(self, x: Array) -> tuple[Array | float, Array | float]:
-        first, second = _stretch_slopes(x.ravel(), self.centres, self.widths, self.weights)
-        return first.reshape(x.shape), second.reshape(x.shape)
+        offsets = x[..., None] - self.centres
+        squares = self.widths**2 + offsets**2
+        slopes = 1 / np.sqrt(squares)
+        return slopes.dot(self.weights), -(slopes * offsets / squares).dot(self.weights)
 
 
 @compiled
-def _stretch_slopes(x: Array, centres: Array, widths: Array, weights: Array) -> tuple[Array, Array]:
-    first, second = np.zeros(len(x)), np.zeros(len(x))
-    for k in range(len(centres)):
-        for i in range(len(x)):
-            offset = x[i] - centres[k]
-            square = widths[k] ** 2 + offset**2
-            slope = weights[k] / np.sqrt(square)
-            first[i] += slope
-            second[i] -= slope * offset / square
-    return first, second
-
-
-@compiled
-def _unstretch(y: Array, centres: Array, widths: Array, weights: Array) -> Array:
-    """Newton's method, kept inside the bracket of the answers that each cluster alone would give."""
+def _invert_stretch(y: Array, centres: Array, widths: Array, weights: Array) -> Array:
+    """Return x for each y by Newton's method, kept between the answers that each cluster alone would give."""
     x = np.empty(len(y))
     total = weights.sum()
     for i in range(len(y)):
@@ -163,7 +152,7 @@ def _unstretch(y: Array, centres: Array, widths: Array, weights: Array) -> Array
 
 
 class LinearMix:
-    """z = matrix y. A subclass may bend the first coordinate."""
+    """The map z = matrix y. A subclass may bend the first coordinate."""
 
     def __init__(self, matrix: Array) -> None:
         self.matrix = matrix
@@ -176,12 +165,12 @@ class LinearMix:
         return z.dot(self.inverse_matrix.T)
 
     def derivatives(self, y: Array) -> tuple[Array, Array | None]:
-        """The Jacobian, and the Hessian of the first coordinate if that is curved."""
+        """Return the Jacobian, and the Hessian of the first coordinate or None if that is linear."""
         return self.matrix[:, :, None], None
 
 
 class MapDerivatives(NamedTuple):
-    """Of the coordinates with respect to the state."""
+    """The first and second derivatives of the coordinates with respect to the state."""
 
     jacobian: Array
     hessian: Array
@@ -189,54 +178,41 @@ class MapDerivatives(NamedTuple):
 
 @dataclass(frozen=True)
 class CoordinateMap:
-    """coordinates = stretch(mix(scale(state))), with a scale for each variable and a stretch for each coordinate."""
+    """The map stretch(mix(scale(state))), with a scale for each variable and a stretch for each coordinate."""
 
     scales: Sequence[AxisMap]
     mix: LinearMix
     stretches: Sequence[AxisMap]
 
     def coordinates(self, states: Array) -> Array:
-        """(n, dimension) from (n, dimension)."""
+        """Return the coordinates (n, dimension) of states (n, dimension)."""
         return forward_by_axis(self.stretches, self.mix.forward(forward_by_axis(self.scales, states)))
 
     def states(self, coordinates: Array) -> Array:
-        """The inverse of `coordinates`."""
+        """Return the states (n, dimension) at coordinates (n, dimension)."""
         return inverse_by_axis(self.scales, self.mix.inverse(inverse_by_axis(self.stretches, coordinates)))
 
     def derivatives(self, states: Array) -> MapDerivatives:
-        """By the chain rule. With z = mix(scale(x)), the Hessian of stretch(z) is stretch'' ∇z ∇zᵀ + stretch' ∇∇z."""
+        """Return the Jacobian and the Hessian of the map at these states.
+
+        With z = mix(scale(x)), the Hessian of stretch(z) is stretch'' ∇z ∇zᵀ + stretch' ∇∇z.
+        """
         scaled = forward_by_axis(self.scales, states)
-        scale_slopes = _slopes(self.scales, states)
-        stretch_slopes = _slopes(self.stretches, self.mix.forward(scaled))
+        scale_slope, scale_bend = _slopes(self.scales, states)
         mix_slope, mix_bend = self.mix.derivatives(scaled)
+        stretch_slope, stretch_bend = _slopes(self.stretches, self.mix.forward(scaled))
 
-        bend = np.empty((0, 0, 0)) if mix_bend is None else np.ascontiguousarray(mix_bend)
-        return MapDerivatives(*_chain_rule(scale_slopes, np.ascontiguousarray(mix_slope), bend, stretch_slopes))
-
-
-@compiled
-def _chain_rule(scale: Array, mix_slope: Array, mix_bend: Array, stretch: Array) -> tuple[Array, Array]:
-    """scale, stretch: (2, dimension, n), their first and second derivatives."""
-    _, size, count = scale.shape
-    jacobian, hessian = np.empty((size, size, count)), np.empty((size, size, size, count))
-    for k in range(size):
-        for i in range(size):
-            for n in range(count):
-                at = n if mix_slope.shape[2] > 1 else 0
-                gradient = mix_slope[k, i, at] * scale[0, i, n]
-                jacobian[k, i, n] = stretch[0, k, n] * gradient
-                for j in range(size):
-                    bend = mix_slope[k, i, at] * scale[1, i, n] if i == j else 0.0
-                    if k == 0 and len(mix_bend):
-                        bend += scale[0, i, n] * scale[0, j, n] * mix_bend[i, j, n]
-                    hessian[k, i, j, n] = (
-                        stretch[1, k, n] * gradient * mix_slope[k, j, at] * scale[0, j, n] + stretch[0, k, n] * bend
-                    )
-    return jacobian, hessian
+        gradient = mix_slope * scale_slope
+        bend = (mix_slope * scale_bend)[:, :, None] * np.eye(len(gradient))[:, :, None]
+        if mix_bend is not None:
+            bend[0] += scale_slope[:, None] * scale_slope * mix_bend
+        outer = gradient[:, :, None] * gradient[:, None]
+        hessian = stretch_bend[:, None, None] * outer + stretch_slope[:, None, None] * bend
+        return MapDerivatives(stretch_slope[:, None] * gradient, hessian)
 
 
 def forward_by_axis(maps: Sequence[AxisMap], points: Array) -> Array:
-    """Each column of `points` (n, dimension) under its own map."""
+    """Return `points` (n, dimension) with each column under its own map."""
     mapped = np.empty(points.shape)
     for axis, each in enumerate(maps):
         mapped[:, axis] = each.forward(points[:, axis])
@@ -251,6 +227,7 @@ def inverse_by_axis(maps: Sequence[AxisMap], points: Array) -> Array:
 
 
 def _slopes(maps: Sequence[AxisMap], points: Array) -> Array:
+    """Return the first and second derivatives (2, dimension, n) of each map on its own column of `points`."""
     slopes = np.empty((2, *points.T.shape))
     for axis, each in enumerate(maps):
         slopes[0, axis], slopes[1, axis] = each.slopes(points[:, axis])

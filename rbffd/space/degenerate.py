@@ -1,25 +1,35 @@
-"""Other nodes, or a lower degree, for a stencil whose nearest ones lie on too few lines, as in a wedge or a wall."""
+"""Repairs of stencils whose nodes lie on too few lines, as in a thin wall: other nodes, or a lower degree."""
 
 import numpy as np
 from scipy import linalg
 
 from nodegen.arrays import Array
 from rbffd.equations.operators import along
-from rbffd.space.basis import monomials
-from rbffd.space.batched import Functionals
+from rbffd.space.basis import Functionals, monomials
+from rbffd.space.neighbours import Search
 from rbffd.space.weights import Stencils
 
 # Empirical.
-CANDIDATES = 3  # times the stencil's size
+_CANDIDATES = 3  # for a repaired stencil, as a multiple of its size
 _DISTANCE_POWER = 3  # by which far nodes count for less, so that the stencil stays as small as it can
 _LEAST_PIVOT = 1e-7  # of the first, under which a polynomial cannot be told from the others
 _LEAST_GAP = 1e-4  # of the stencil's radius, between two of its nodes
 _PROBES = 16  # the nearest nodes, halfway to which a stencil's interpolation is tried
-_MOST_LEBESGUE = {2: 6.0, 3: 5.0}  # by degree, the sum of the sizes of its weights there; even nodes give 2 to 4
+_MOST_LEBESGUE = {2: 6.0, 3: 5.0}  # by degree, the largest Σ |weights| there; even nodes give 2 to 4
 
 
-def repaired_stencil(offsets: Array, size: int, degree: int) -> tuple[Array, int]:
-    """Which `size` of some candidates to take, and the highest degree, up to the one given, that they can carry.
+def repaired_stencils(rule: Stencils, sites: Array, search: Search, centres: Array) -> tuple[Array, Array]:
+    """Return other stencils (m, size) around these centres, and the highest degree (m,) that each determines."""
+    candidates = search(centres, min(_CANDIDATES * rule.size, len(sites)))
+    stencils, degrees = np.empty((len(centres), rule.size), np.int32), np.empty(len(centres), int)
+    for k, (own, centre) in enumerate(zip(candidates, centres, strict=True)):
+        chosen, degrees[k] = _unisolvent_subset(sites[own] - centre, rule.size, rule.degree)
+        stencils[k] = own[chosen]
+    return stencils, degrees
+
+
+def _unisolvent_subset(offsets: Array, size: int, degree: int) -> tuple[Array, int]:
+    """Return which `size` of the candidates to take, and the highest degree up to `degree` that they determine.
 
     offsets: (k, dimension), from the stencil's centre to the candidates, nearest first.
 
@@ -51,8 +61,8 @@ def repaired_stencil(offsets: Array, size: int, degree: int) -> tuple[Array, int
     return np.sort(np.concatenate([picked, rest, np.flatnonzero(is_twin)])[:size]), degree
 
 
-def carried_degrees(rule: Stencils, sites: Array, stencils: Array) -> Array:
-    """For each stencil (k, size), the highest degree (k,) up to the rule's that does not magnify the nodal values."""
+def stable_degrees(rule: Stencils, sites: Array, stencils: Array) -> Array:
+    """Return the highest degree (k,), up to the rule's, at which each stencil's Lebesgue constant is small."""
     degrees, dimension = np.full(len(stencils), rule.degree), sites.shape[1]
     for degree in range(rule.degree, 1, -1):
         if len(tried := np.flatnonzero(degrees == degree)) == 0:
@@ -61,7 +71,6 @@ def carried_degrees(rule: Stencils, sites: Array, stencils: Array) -> Array:
         halfway = (near[:, :1] + near[:, 1:])[:, :, None] / 2
         asked = Functionals(near[:, 0], halfway, (along(dimension),), np.ones((*halfway.shape[:3], 1, 1)))
         weights, failed = rule.of_degree(degree).quick_weights(sites, stencils[tried], asked)
-        degrees[
-            tried[failed | (np.abs(weights).sum(axis=3).max(axis=(1, 2)) > _MOST_LEBESGUE.get(degree, 2 * degree))]
-        ] -= 1
+        lebesgue = np.abs(weights).sum(axis=3).max(axis=(1, 2))
+        degrees[tried[failed | (lebesgue > _MOST_LEBESGUE.get(degree, 2 * degree))]] -= 1
     return degrees

@@ -31,8 +31,9 @@ _TERMS = 80  # of the series of exp(-ε² x²)
 
 
 class FlatBasis:
-    """For `nodes` (n, dimension) and the Gaussian exp(-r² / shape²), with polynomials up to `degree`.
+    """The functions ψ for `nodes` (n, dimension), as Chebyshev series in the cube `centre` ± `half`.
 
+    exponents: (k, dimension), the degrees of each Chebyshev product. coefficients: (k, n), the series of each function.
     matrix: (n, n), each function at each node.
     """
 
@@ -41,24 +42,27 @@ class FlatBasis:
         self.matrix = self.derivative(nodes, (0,) * nodes.shape[1])
 
     def derivative(self, at: Array, orders: Orders) -> Array:
-        """(m, n), of each function at the points (m, dimension)."""
-        products = _products((at - self.centre) / self.half, self.exponents, orders)
+        """Return a derivative (m, n) of each function at the points (m, dimension)."""
+        products = _chebyshev_products((at - self.centre) / self.half, self.exponents, orders)
         return products @ self.coefficients / self.half ** sum(orders)
 
 
 def flat_bases(basis: Basis, saddles: Array) -> dict[int, FlatBasis]:
-    """By stencil, for those Gaussians whose own matrices (s, n + m, n + m) would lose the digits."""
+    """Return a stable basis, by stencil, wherever the Gaussians' `saddles` (s, n + m, n + m) are ill conditioned."""
     if not basis.kernel.has_flat_basis:
         return {}
     sizes = np.abs(np.linalg.eigvalsh(saddles))
     shapes = np.broadcast_to(basis.shape * basis.radius, basis.radius.shape).ravel()
-    spoilt = np.flatnonzero(sizes.max(axis=1) > _MOST_DIRECT_CONDITION * sizes.min(axis=1))
-    found = {k: _flat_basis(basis.nodes[k], float(shapes[k]), basis.degree) for k in spoilt.tolist()}
+    ill_conditioned = np.flatnonzero(sizes.max(axis=1) > _MOST_DIRECT_CONDITION * sizes.min(axis=1))
+    found = {k: _flat_basis(basis.nodes[k], float(shapes[k]), basis.degree) for k in ill_conditioned.tolist()}
     return {k: each for k, each in found.items() if each}
 
 
 def _flat_basis(nodes: Array, shape: float, degree: int) -> FlatBasis | None:
-    """None where the Gaussians are not flat enough, or the nodes so many that the expansion would be too long."""
+    """Return the stable basis for exp(-r² / shape²) with polynomials up to `degree`.
+
+    Return None if the Gaussians are not flat enough, or the nodes so many that the expansion would be too long.
+    """
     (count, dimension), centre = nodes.shape, (nodes.min(axis=0) + nodes.max(axis=0)) / 2
     half = 2 ** (math.ceil(_SIZES_AN_OCTAVE * math.log2(np.abs(nodes - centre).max())) / _SIZES_AN_OCTAVE)
     epsilon = half / shape
@@ -69,9 +73,9 @@ def _flat_basis(nodes: Array, shape: float, degree: int) -> FlatBasis | None:
             return None
         exponents, log_weights, functions = _expansion(epsilon, dimension, degree, highest)
         degrees = exponents.sum(axis=1)
-        polynomials = _products((nodes - centre) / half, exponents, (0,) * dimension)
+        polynomials = _chebyshev_products((nodes - centre) / half, exponents, (0,) * dimension)
         at_nodes = polynomials @ functions
-        chosen = _independent(polynomials if epsilon < _SMALL_EPSILON else at_nodes, degrees, log_weights)
+        chosen = _independent_columns(polynomials if epsilon < _SMALL_EPSILON else at_nodes, degrees, log_weights)
         if len(chosen) == count and degrees[chosen].max() <= needed:
             break
         needed = degrees[chosen].max() if len(chosen) == count else highest  # as on a grid, or on a circle
@@ -85,7 +89,7 @@ def _flat_basis(nodes: Array, shape: float, degree: int) -> FlatBasis | None:
 
 
 def _highest_degree(epsilon: float, needed: int, dimension: int) -> int:
-    """That beyond which no weight counts beside those of the degree that is needed."""
+    """Return the degree beyond which the weights w are negligible beside those of the degree `needed`."""
     least, highest = _log_weight(epsilon, np.array(needed)), needed + 1
     while _log_weight(epsilon, np.array(highest)) + highest * math.log(dimension) > least + _NEGLIGIBLE:
         highest += 1
@@ -93,15 +97,15 @@ def _highest_degree(epsilon: float, needed: int, dimension: int) -> int:
 
 
 def _log_weight(epsilon: float, degree: Array) -> Array:
-    """On a line: (2ε²)ᵏ / k!, times the square of the share 2⁻ᵏ of the Chebyshev polynomial in xᵏ."""
+    """Return log w on a line: w is (2ε²)ᵏ / k!, times the square of the share 2⁻ᵏ of Tₖ in xᵏ."""
     return degree * (2 * math.log(epsilon) - math.log(2)) - gammaln(degree + 1)
 
 
 @lru_cache(maxsize=8)
 def _expansion(epsilon: float, dimension: int, degree: int, highest: int) -> tuple[Array, Array, Array]:
-    """The exponents (k, dimension), log w (k,), and the Chebyshev coefficients (k, k) of each f in a column.
+    """Return the exponents (k, dimension), log w (k,), and the Chebyshev coefficients (k, k) of each f by column.
 
-    Up to `degree` they are the polynomials themselves, and the others are free of those.
+    Up to `degree` the f are the Chebyshev products themselves, and the higher f contain none of those.
     """
     exponents = np.array(monomials(dimension, highest))
     halves = _log_weight(epsilon, exponents).sum(axis=1) / 2
@@ -117,7 +121,7 @@ def _expansion(epsilon: float, dimension: int, degree: int, highest: int) -> tup
 
 
 def _scaled_terms(epsilon: float, highest: int) -> Array:
-    """Entry (j, n) is the share of Tⱼ in exp(-ε² x²) xⁿ √((2ε²)ⁿ / n!), over the root of the j-th weight."""
+    """Return the matrix whose entry (j, n) is the coefficient of Tⱼ in exp(-ε² x²) xⁿ √((2ε²)ⁿ / n!), over √wⱼ."""
     j, n, m = np.ix_(range(highest + 1), range(highest + 1), range(_TERMS))
     power = n + 2 * m
     lower = np.maximum(power - j, 0) // 2
@@ -127,8 +131,8 @@ def _scaled_terms(epsilon: float, highest: int) -> Array:
     return ((-1) ** m * np.exp(np.where((power >= j) & ((power - j) % 2 == 0), logarithms, -np.inf))).sum(axis=2)
 
 
-def _independent(at_nodes: Array, degrees: Array, log_weights: Array) -> Array:
-    """Columns that span the nodes' values: of the lowest degrees, and within each the weightiest first."""
+def _independent_columns(at_nodes: Array, degrees: Array, log_weights: Array) -> Array:
+    """Return columns that span the nodal values: of the lowest degrees, and the largest w within each."""
     count = len(at_nodes)
     chosen, spanned = np.empty(0, int), np.empty((count, 0))
     for degree in range(degrees.max() + 1):
@@ -146,8 +150,8 @@ def _independent(at_nodes: Array, degrees: Array, log_weights: Array) -> Array:
     return chosen
 
 
-def _products(points: Array, exponents: Array, orders: Orders) -> Array:
-    """A derivative (m, k) of each product of Chebyshev polynomials."""
+def _chebyshev_products(points: Array, exponents: Array, orders: Orders) -> Array:
+    """Return a derivative (m, k) of each product of Chebyshev polynomials."""
     highest, found = int(exponents.max()), np.ones((len(points), len(exponents)))
     for x, own, order in zip(points.T, exponents.T, orders, strict=True):
         derivatives = chebyshev.chebder(np.eye(highest + 1), order)

@@ -9,18 +9,28 @@ energy out, even beside a boundary.
 import math
 from typing import NamedTuple
 
+from scipy.sparse import csr_matrix
+
 from nodegen.arrays import Array
+from nodegen.geometry.nodes import Nodes
+from rbffd.equations.character import fastest_rate
 from rbffd.equations.operators import Terms
+from rbffd.space.base import Collocation, Space
 from rbffd.space.basis import monomials
 
 
 class Hyperviscosity(NamedTuple):
-    """strength: the damping of the shortest wave, over the operator's own rate. power: k."""
+    """The damping -strength · rate · (-h² Δ / π²)^power, where `rate` is that of the operator's shortest waves."""
 
     strength: float
     power: int
 
+    def damping(self, terms: Terms, spacing: Array, rate: Array | None) -> Array:
+        """Return the coefficient (n,) of R: the strength times `rate`, or by default times the terms' fastest rate."""
+        return self.strength * (fastest_rate(terms, spacing) if rate is None else rate)
+
     def roughness(self, spacing: Array, dimension: int) -> Terms:
+        """Return the terms of R = (-h² Δ / π²)^power, for the spacing h (n,)."""
         coefficient = (-((spacing / math.pi) ** 2)) ** self.power
         return {
             tuple(2 * half for half in halves): _multinomial(halves) * coefficient
@@ -30,8 +40,22 @@ class Hyperviscosity(NamedTuple):
 
 
 def damped(terms: Terms, damping: Array, roughness: Terms) -> Terms:
-    """The operator less damping · R."""
+    """Return the terms of the operator minus damping · R."""
     return terms | {orders: terms.get(orders, 0) - damping * value for orders, value in roughness.items()}
+
+
+class DampedCollocation(Collocation):
+    spacing: Array
+
+    def __init__(self, space: Space, nodes: Nodes, spacing: Array, viscosity: Hyperviscosity) -> None:
+        super().__init__(space, nodes)
+        self.spacing = spacing
+        self.viscosity = viscosity
+
+    def matrices(self, terms: Terms, is_equation: Array, rate: Array | None = None) -> tuple[csr_matrix, None]:
+        damping = self.viscosity.damping(terms, self.spacing, rate)
+        roughness = self.viscosity.roughness(self.spacing, self.points.shape[1])
+        return super().matrices(damped(terms, damping, roughness), is_equation)
 
 
 def _multinomial(parts: tuple[int, ...]) -> int:

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -13,7 +12,7 @@ from numpy.polynomial import Polynomial
 from nodegen.arrays import Array
 from rbffd._support import checks
 from rbffd.equations.operators import Orders
-from rbffd.errors import InputError, unknown
+from rbffd.errors import InputError
 
 _R = Polynomial([0, 1])
 
@@ -34,7 +33,7 @@ class Kernel:
     shape: float | None = None
 
     def partial(self, offsets: Array, orders: Orders, shape: Array | float) -> Array:
-        """A partial derivative (...) of the kernel at `offsets` (..., dimension) from its centre."""
+        """Return a partial derivative (...) of the kernel at `offsets` (..., dimension) from its centre."""
         scaled = offsets / np.asarray(shape)[..., None]
         distance = np.sqrt(np.einsum("...i,...i", scaled, scaled))
         if not any(orders):
@@ -55,32 +54,33 @@ class Kernel:
         return np.where(at_centre, central, total) / np.asarray(shape) ** sum(orders)
 
     def require(self, order: int) -> None:
-        """Refuse a derivative that the kernel does not have."""
+        """Raise an `InputError` unless the kernel has derivatives of this order."""
         if order > self.smoothness:
             raise InputError(
                 f"kernel has derivatives up to order {self.smoothness:g}, but the operator has order {order}; "
-                f"use a smoother one, such as 'phs{order + 1 + order % 2}'"
+                f"use a smoother one, such as 'phs{least_power(order)}'"
             )
 
     @property
     def power(self) -> int | None:
-        """q, if this is the polyharmonic spline r^q or r^q log r."""
+        """The exponent q if this is the polyharmonic spline r^q or r^q log r, and otherwise None."""
         return int(self.smoothness) + 1 if getattr(self.derivative, "func", None) is _polyharmonic else None
 
     @property
     def has_flat_basis(self) -> bool:
-        """Whether it is the Gaussian, which is evaluated stably however flat it is."""
+        """Whether this is the Gaussian, which is evaluated stably however flat it is."""
         return self.derivative is _gaussian
 
 
 def chain_rule(orders: Orders) -> Iterator[tuple[int, int, Orders]]:
-    """Terms (factor, j, exponents) such that ∂^orders φ(|x|) = Σ factor · x^exponents · (1/r d/dr)^j φ."""
+    """Yield the terms (factor, j, exponents) of ∂^orders φ(|x|) = Σ factor · x^exponents · (1/r d/dr)^j φ."""
     for pairs in itertools.product(*(range(order // 2 + 1) for order in orders)):
         factor = math.prod(_pairings(order, k) for order, k in zip(orders, pairs, strict=True))
         yield factor, sum(orders) - sum(pairs), tuple(order - 2 * k for order, k in zip(orders, pairs, strict=True))
 
 
 def _pairings(items: int, pairs: int) -> int:
+    """Return the number of ways to choose so many disjoint pairs from the items."""
     return math.factorial(items) // (math.factorial(pairs) * math.factorial(items - 2 * pairs) * 2**pairs)
 
 
@@ -92,20 +92,22 @@ def _polyharmonic(power: int, r: Array, k: int) -> Array:
 
 
 def _quadric(power: float, r: Array, k: int) -> Array:
+    """Return the k-th derivative of (1 + r²)^power."""
     factor = Polynomial([1])
     for done in range(k):
         factor = factor.deriv() * (1 + _R**2) + 2 * (power - done) * _R * factor
     return factor(r) * (1 + r**2) ** (power - k)
 
 
-def _damped(factor: Polynomial, exponent: Polynomial, r: Array, k: int) -> Array:
+def _times_exponential(factor: Polynomial, exponent: Polynomial, r: Array, k: int) -> Array:
+    """Return the k-th derivative of factor(r) exp(exponent(r))."""
     for _ in range(k):
         factor = factor.deriv() + factor * exponent.deriv()
     return factor(r) * np.exp(exponent(r))
 
 
 def _gaussian(r: Array, k: int) -> Array:
-    return _damped(Polynomial([1]), -(_R**2), r, k)
+    return _times_exponential(Polynomial([1]), -(_R**2), r, k)
 
 
 def _wendland(r: Array, k: int) -> Array:
@@ -115,36 +117,37 @@ def _wendland(r: Array, k: int) -> Array:
 
 @cache
 def polyharmonic(power: int) -> Kernel:
-    """r^power if the power is odd, and r^power log r if it is even."""
+    """Return the kernel r^power if the power is odd, and r^power log r if it is even."""
     return Kernel(partial(_polyharmonic, power), smoothness=power - 1, spacings=None)
 
 
-_NAMED = {
+def least_power(order: int) -> int:
+    """Return the least odd q for which r^q has derivatives of this order at its centre."""
+    return order + 1 + order % 2
+
+
+KERNELS = {
+    **{f"phs{power}": polyharmonic(power) for power in range(1, 18)},
     "cubic": polyharmonic(3),
     "multiquadric": Kernel(partial(_quadric, 0.5)),
     "inverse_multiquadric": Kernel(partial(_quadric, -0.5), spacings=5.0),
     "gaussian": Kernel(_gaussian, spacings=2.5),
     "gaussian_direct": Kernel(partial(_gaussian), spacings=2.5),  # without the flat basis
-    "matern": Kernel(partial(_damped, 3 + 3 * _R + _R**2, -_R), smoothness=4, spacings=8.0),
+    "matern": Kernel(partial(_times_exponential, 3 + 3 * _R + _R**2, -_R), smoothness=4, spacings=8.0),
     "wendland": Kernel(_wendland, smoothness=4, spacings=40.0),
 }
 
 
 def name_of(kernel: Kernel) -> str | None:
-    """That of a built-in one, whatever its shape."""
-    named = (name for name, each in _NAMED.items() if each == replace(kernel, shape=None))
+    """Return the name of a built-in kernel, whatever its shape; or None for a user's own."""
+    named = (name for name, each in KERNELS.items() if each == replace(kernel, shape=None))
     return f"phs{kernel.power}" if kernel.power else next(named, None)
 
 
 def as_kernel(kernel: str | Kernel, shape: float | str | None = None) -> Kernel:
-    """Look a kernel up by name, and give it its shape parameter if that is a number."""
+    """Return the kernel of this name, with its shape parameter set if that is a number."""
     if not isinstance(kernel, Kernel):
-        if isinstance(kernel, str) and re.fullmatch(r"phs([1-9]|1[0-7])", kernel):
-            kernel = polyharmonic(int(kernel[3:]))
-        elif isinstance(kernel, str) and kernel in _NAMED:
-            kernel = _NAMED[kernel]
-        else:
-            raise unknown("kernel", kernel, ["phs3", "phs4", "phs5", "phs7", *_NAMED])
+        kernel = KERNELS[checks.choice("kernel", kernel, KERNELS)]
     if shape is None:
         return kernel
     if kernel.spacings is None:

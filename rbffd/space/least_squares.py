@@ -16,7 +16,6 @@ from nodegen.compiled import compiled
 from nodegen.geometry.nodes import Nodes
 from rbffd._support.sparse import trusted_csr
 from rbffd._support.threads import in_chunks
-from rbffd.equations.character import fastest_rate
 from rbffd.equations.operators import Terms, along
 from rbffd.space.base import Equations, scaled_rows
 from rbffd.space.hyperviscosity import Hyperviscosity, damped
@@ -28,12 +27,15 @@ _LEAST_ALIGNMENT = 0.3  # the cosine under which no neighbour lies in a directio
 _NEARNESS = 0.5  # the cosine that is given up for a neighbour that is nearer by one spacing
 _POINTWISE_SHARE = 0.05  # of the hyperviscosity, added as collocation adds it: it reaches modes that R hardly sees
 
-_REPULSION_ROUNDS = 200
-_CHUNK = 512  # rows
+_REPULSION_STEPS = 200  # to spread the directions of the samples
+_CHUNK = 512  # rows for each thread at a time
 
 
 class LeastSquares(Equations):
-    """Each node's stencil serves `oversampling` points near it."""
+    """Equations that impose the PDE on average over `oversampling` points near each node, on that node's stencil.
+
+    spacing: (n,), at the nodes. offsets: (n, k, dimension), from each node to those around it.
+    """
 
     spacing: Array
 
@@ -46,11 +48,10 @@ class LeastSquares(Equations):
         oversampling: int,
         viscosity: Hyperviscosity | None,
     ) -> None:
-        """spacing: (n,). offsets: (n, k, dimension), from each node to those that lie around it."""
         self.space = space
         self.viscosity = viscosity
         self.centres = nodes.points
-        self.samples = _samples(nodes.points, offsets, oversampling)
+        self.samples = _sample_points(nodes.points, offsets, oversampling)
         self.points = self.samples.reshape(-1, nodes.dimension)
         self.spacing = np.repeat(spacing, oversampling)
         self.volumes = (self.spacing.reshape(-1, oversampling) / spacing.max()) ** nodes.dimension
@@ -66,7 +67,7 @@ class LeastSquares(Equations):
         damping = np.zeros(len(self.points))
         if self.viscosity:
             roughness = self.viscosity.roughness(self.spacing, self.points.shape[1])
-            damping = self.viscosity.strength * (fastest_rate(terms, self.spacing) if rate is None else rate)
+            damping = self.viscosity.damping(terms, self.spacing, rate)
             operators = [identity, damped(terms, _POINTWISE_SHARE * damping, roughness), roughness]
         weights, stencils = self.space.weights(operators, self.centres, self.samples)
         scales = is_equation * self.scales
@@ -81,8 +82,8 @@ class LeastSquares(Equations):
         return scaled_rows(weighted.T.tocsr(), self.scales)
 
 
-def _samples(points: Array, offsets: Array, count: int) -> Array:
-    """Points (n, count, dimension) part of the way from each node to neighbours all around it.
+def _sample_points(points: Array, offsets: Array, count: int) -> Array:
+    """Return points (n, count, dimension) part of the way from each node to neighbours all around it.
 
     Lying between nodes, they are inside the domain. A direction with no neighbour gives the node itself.
     """
@@ -103,11 +104,11 @@ def _samples(points: Array, offsets: Array, count: int) -> Array:
 
 @cache
 def _spread_directions(dimension: int, count: int) -> Array:
-    """Unit vectors (count, dimension) that have repelled one another."""
+    """Return unit vectors (count, dimension), spread evenly by mutual repulsion."""
     if dimension == 1:
         return np.resize([1.0, -1.0], (count, 1))
     directions = unit(np.random.default_rng(0).normal(size=(count, dimension)))
-    for _ in range(_REPULSION_ROUNDS):
+    for _ in range(_REPULSION_STEPS):
         apart = directions[:, None] - directions
         force = (apart / np.maximum((apart**2).sum(axis=2, keepdims=True), 1e-6) ** 1.5).sum(axis=1)
         directions = unit(directions + force / np.linalg.norm(force, axis=1).max() / count)
@@ -117,41 +118,29 @@ def _spread_directions(dimension: int, count: int) -> Array:
 def _normal_equations(
     weights: Array, volumes: Array, damping: Array, stencils: Array, scales: Array
 ) -> tuple[csr_matrix, csr_matrix]:
-    """Eᵀ W A - Rᵀ W damping R and Eᵀ W E, which share a pattern, with their rows times `scales`.
+    """Return Eᵀ W A - Rᵀ W damping R and Eᵀ W E, which share a pattern, with their rows times `scales`.
 
     weights: E, A and then R if there is damping, each (stencils, samples, size). volumes, damping: (stencils, samples).
     """
     size = len(scales)
-    places, starts = _places(stencils, size)
+    # A transpose sorts the entries by node: node i is at stencils.flat[places[starts[i] : starts[i + 1]]].
+    numbered = np.arange(stencils.size), stencils.ravel(), np.arange(0, stencils.size + 1, stencils.shape[1])
+    by_node = csr_matrix(numbered, shape=(len(stencils), size)).tocsc()
+    places, starts = by_node.data, by_node.indptr.astype(np.int64)
 
     def rows(run: slice) -> tuple[Array, Array, Array, Array]:
-        return _rows(weights, volumes, damping, stencils, scales[run], places, starts[run.start : run.stop + 1], size)
+        return _normal_rows(
+            weights, volumes, damping, stencils, scales[run], places, starts[run.start : run.stop + 1], size
+        )
 
     matrix, mass, columns, lengths = map(np.concatenate, zip(*in_chunks(rows, size, _CHUNK), strict=True))
     ends = np.concatenate([[0], np.cumsum(lengths)]).astype(np.int32)
-    return trusted_csr(matrix, columns, ends, (size, size)), trusted_csr(
-        mass, columns.copy(), ends.copy(), (size, size)
-    )
+    shape = size, size
+    return trusted_csr(matrix, columns, ends, shape), trusted_csr(mass, columns.copy(), ends.copy(), shape)
 
 
 @compiled
-def _places(stencils: Array, nodes: int) -> tuple[Array, Array]:
-    """Where each node stands in the flattened stencils: at places[starts[node] : starts[node + 1]]."""
-    flat = stencils.ravel()
-    starts = np.zeros(nodes + 2, np.int64)
-    for node in flat:
-        starts[node + 2] += 1
-    for node in range(nodes + 1):
-        starts[node + 1] += starts[node]
-    places = np.empty(len(flat), np.int64)
-    for place in range(len(flat)):
-        places[starts[flat[place] + 1]] = place
-        starts[flat[place] + 1] += 1
-    return places, starts
-
-
-@compiled
-def _rows(
+def _normal_rows(
     weights: Array,
     volumes: Array,
     damping: Array,
@@ -161,7 +150,7 @@ def _rows(
     starts: Array,
     nodes: int,
 ) -> tuple[Array, Array, Array, Array]:
-    """Some rows of both matrices: their entries, their columns, and the length of each row."""
+    """Return some rows of both matrices: the entries of each, their columns, and the length of each row."""
     values, applied, roughness = weights[0], weights[1], weights[-1]
     _, samples, size = values.shape
     room = 5 * len(scales) * size + nodes + 1

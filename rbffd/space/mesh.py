@@ -1,4 +1,4 @@
-"""The outer faces of the simplices between the nodes, and the true boundary beside them."""
+"""Quadrature on the outer faces of the simplices between the nodes, matched to the true boundary."""
 
 from typing import NamedTuple
 
@@ -16,9 +16,10 @@ _ON_THE_BOUNDARY = 1e-9  # of the domain's size, for a point that was projected 
 class Surface(NamedTuple):
     """A quadrature over the k outer faces of the simplices, with q points on each.
 
-    vertices: (k, dimension). shares: (q, dimension), the barycentric coordinates of the points.
+    vertices: (k, dimension), the nodes of each face. shares: (q, dimension), the points' barycentric coordinates.
     points: (k, q, dimension). areas: (k, q, dimension), the weights times the outward normal.
-    feet, normals, names: the same shapes and (k, q); the nearest point of the true boundary, its normal, and its part.
+    feet, normals: (k, q, dimension), the nearest point of the true boundary, and the normal there.
+    names: (k, q), the part of the boundary on which that point lies.
     is_on_edge: (k, q), whether that point lies where faces meet, so that it has no normal of its own.
     """
 
@@ -33,7 +34,7 @@ class Surface(NamedTuple):
 
 
 def surface_of(nodes: Nodes, domain: Domain, cells: Cells, degree: int) -> Surface:
-    """Exact to this degree."""
+    """Return the quadrature over the outer faces of the cells that is exact to this degree."""
     owners, opposite = outer_faces(cells)
     vertices = cells[owners][np.arange(nodes.dimension + 1) != opposite[:, None]].reshape(len(owners), -1)
     shares, weights = unit_rule(nodes.dimension - 1, degree)

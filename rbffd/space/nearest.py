@@ -1,4 +1,4 @@
-"""The space of scattered nodes: a stencil is the nodes nearest to its centre."""
+"""The space of scattered nodes, in which a stencil holds the nodes nearest to its centre."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -16,27 +16,26 @@ from rbffd._support import work
 from rbffd._support.sparse import trusted_csr
 from rbffd._support.threads import in_chunks
 from rbffd.equations.operators import Orders, Terms, along
-from rbffd.space import degenerate
-from rbffd.space.balance import Balanced
 from rbffd.space.base import Space
-from rbffd.space.batched import Functionals
+from rbffd.space.basis import Functionals, monomials
 from rbffd.space.connected import Connected
 from rbffd.space.corner_functions import CornerFunctions
+from rbffd.space.degenerate import repaired_stencils, stable_degrees
 from rbffd.space.edge_functions import EdgeFunctions
-from rbffd.space.neighbours import Search
+from rbffd.space.neighbours import Balanced, Search
 from rbffd.space.patches import Batch, Patches, batches, patches_of
 from rbffd.space.periods import Periods
 from rbffd.space.weights import Stencils
 
-_SEARCHED_AT_A_TIME = 512
+_SEARCHED_AT_A_TIME = 512  # points, by each thread
 _SPARE_NODES_PER_FUNCTION = 4  # stability, measured: beyond the monomials, for each singular function of a stencil
-_MOST_FUNCTIONS = 5  # measured: more magnify the errors of a smooth solution beside a flux
+_MOST_FUNCTIONS = 5  # measured: more singular functions magnify the errors beside a flux condition
 
 Outcome = TypeVar("Outcome")
 
 
 class Copies(NamedTuple):
-    """On a periodic domain, the `sites` (m, dimension) that stencils are made of, and the point (m,) that each is."""
+    """The periodic images of the points: `sites` (m, dimension) make up the stencils, and copy the `owners` (m,)."""
 
     periods: Periods
     sites: Array
@@ -44,11 +43,12 @@ class Copies(NamedTuple):
 
 
 class Items(NamedTuple):
-    """Sums of derivatives, of which each item takes one stencil for all its targets and operators.
+    """A request for weights: i items, each of which uses one stencil for all its targets and operators.
 
-    centres: (i, dimension), which choose the stencils. at: (i, targets, points, dimension), over which each sum runs.
-    mix: from some items (j,), the coefficients (j, targets, points, operators, derivatives).
-    left_out: (i,), a site for each item. In place of any derivative, it then gives the weight of that site's kernel.
+    centres: (i, dimension), which choose the stencils.
+    at: (i, targets, points, dimension). Each target is a sum of derivatives over its points.
+    mix: returns the coefficients (j, targets, points, operators, derivatives) for item numbers (j,).
+    left_out: (i,), a site for each item. The weights then give the interpolant's coefficient of its kernel.
     """
 
     centres: Array
@@ -61,7 +61,7 @@ class Items(NamedTuple):
 
 
 class Solved(NamedTuple):
-    """The weights (m, g, targets, operators, size) of a batch, on the points `columns` (m, size)."""
+    """The weights (m, g, targets, operators, size) of m stencils with g items each, on `columns` (m, size)."""
 
     batch: Batch
     weights: Array
@@ -70,15 +70,16 @@ class Solved(NamedTuple):
 
 @dataclass(eq=False, repr=False)
 class Nearest(Space):
-    """make_search: builds the search for stencils, among the points or else their copies.
+    """The RBF-FD space on scattered nodes.
 
-    anchors: where each point is seen; a ghost node, at its boundary node.
-    singular: functions that the stencils take beside their polynomials.
-    reused: keep the weights of each derivative, for coefficients that change from step to step.
-    repairs: give a lopsided or degenerate stencil other nodes or a lower degree, and do not refuse it.
-    overlaps: 0 if each point takes a stencil around itself. Otherwise it takes that of its nearest node's patch, and
-        a patch serves at least so many of the nodes around its centre.
-    lowers: whether each patch takes only the degree that its nodes carry well, as in a wall that is one cell thick.
+    make_search: builds the search for stencils, among the points or else their periodic copies.
+    anchors: the position at which each point is seen; for a ghost node, that of its boundary node.
+    singular: functions that enrich the stencils, beside their polynomials.
+    reused: whether to keep the weights of each derivative, for coefficients that change from step to step.
+    repairs: whether a lopsided or degenerate stencil gets other nodes or a lower degree, instead of an error.
+    overlaps: 0 if each point has a stencil around itself. Otherwise it uses that of its nearest node's patch, and a
+        patch serves at least this many nodes.
+    lowers: whether a patch takes a lower degree where its nodes need it, as in a wall that is one cell thick.
     """
 
     nodes: Nodes
@@ -96,11 +97,11 @@ class Nearest(Space):
     def __post_init__(self) -> None:
         self.sites = self.copies.sites if self.copies else self.points
         self.degree, self.stencil_size = self.stencils.degree, self.stencils.size
-        self._kept: dict[tuple[bytes, tuple[Orders, ...]], tuple[Array, Array]] = {}
+        self._cached_weights: dict[tuple[bytes, tuple[Orders, ...]], tuple[Array, Array]] = {}
 
     def __getstate__(self) -> dict[str, object]:
         rebuilt = ("search", "_stencil_search", "patches", "_patch_stencils")
-        return {name: value for name, value in vars(self).items() if name not in rebuilt} | {"_kept": {}}
+        return {name: value for name, value in vars(self).items() if name not in rebuilt} | {"_cached_weights": {}}
 
     @cached_property
     def search(self) -> Search:
@@ -108,14 +109,12 @@ class Nearest(Space):
 
     @cached_property
     def _stencil_search(self) -> Search:
-        return (
-            Balanced(self.search, self.sites)
-            if self.repairs and not isinstance(self.search, Connected)
-            else self.search
-        )
+        if self.repairs and not isinstance(self.search, Connected):  # which balances its own stencils
+            return Balanced(self.search, self.sites)
+        return self.search
 
     def neighbours(self, at: Array) -> Array:
-        """The stencils (m, size) around the points `at`, as indices of `sites`, nearest first."""
+        """Return the stencils (m, size) around the points `at`, as indices of `sites`, nearest first."""
         search, size = self._stencil_search, self.stencils.size  # built once, before the threads need it
         found = in_chunks(lambda rows: search(at[rows], size), len(at), _SEARCHED_AT_A_TIME)
         return np.vstack(found) if found else np.empty((0, size), np.int32)
@@ -123,7 +122,7 @@ class Nearest(Space):
     @cached_property
     def patches(self) -> Patches:
         with as_if_at(None):  # since they serve every material
-            # In space, a flux condition on a ghost's row is stable only on the stencil around its own node.
+            # In a solid, a flux condition on a ghost's row is stable only on the stencil around its own node.
             anchors = self.anchors[len(self.nodes) if self.dimension > 2 else len(self.anchors) :]
             own = self.search(anchors, 1)[:, 0] if len(anchors) else np.empty(0, int)
             return patches_of(self.sites, self.search, self.stencils.size, self.overlaps, own)
@@ -134,27 +133,26 @@ class Nearest(Space):
         with as_if_at(None):
             stencils = self.neighbours(self.sites[self.patches.centres])
         if self.lowers:
-            return stencils, degenerate.carried_degrees(self.stencils, self.sites, stencils)
+            return stencils, stable_degrees(self.stencils, self.sites, stencils)
         return stencils, np.full(len(stencils), self.degree)
 
     def of_degree(self, degree: int) -> "Nearest":
-        """The space of the usual stencils of another degree, each around its own point."""
-        stencils = Stencils.checked(
-            self.dimension, None, degree, self.stencils.of_degree(degree).kernel, len(self.points)
-        )
+        """Return the space on the same points with default stencils of another degree, which do not overlap."""
+        kernel = self.stencils.of_degree(degree).kernel
+        stencils = Stencils.checked(self.dimension, None, degree, kernel, len(self.points))
         other = replace(self, stencils=stencils, reused=False, repairs=True, overlaps=0)
         other.share_search(self)
         return other
 
     def share_search(self, other: "Nearest") -> None:
-        """With a space on the same points."""
+        """Reuse the search of another space on the same points."""
         vars(self).update(search=other.search, _stencil_search=other._stencil_search)
 
     def combine(self, terms: Terms, at: Array | None = None) -> csr_matrix:
         return self.combine_each([terms], self.points if at is None else at)[0]
 
     def combine_each(self, operators: Sequence[Terms], at: Array) -> list[csr_matrix]:
-        """Several matrices from one search and one factorisation of each stencil."""
+        """Return a matrix for each operator, from one search and one factorisation of each stencil."""
         weights, columns = self.weights(operators, at, at[:, None])
         return [self._sparse(each, columns.copy() if k else columns) for k, each in enumerate(weights)]
 
@@ -163,7 +161,7 @@ class Nearest(Space):
         return self.around(ones, rule.points.mean(axis=1), rule.points)
 
     def around(self, terms: Terms, centres: Array, at: Array) -> csr_matrix:
-        """As `combine`, where the points `at` (m, targets, dimension) share the stencil of their centre."""
+        """Return the matrix of a sum of derivatives at `at` (m, targets, dimension), on the stencils of `centres`."""
         weights, columns = self.weights([terms], centres, at)
         return self._sparse(weights[0], np.repeat(columns, at.shape[1], axis=0))
 
@@ -189,35 +187,35 @@ class Nearest(Space):
         return found.T.reshape(*values.shape[:-1], len(orders), len(at))
 
     def leave_one_out(self, rows: Array) -> csr_matrix:
-        """The matrix (len(rows), n) of these nodes' values less their interpolants from the rest of their stencils.
+        """Return the matrix (len(rows), n) that gives these nodes' leave-one-out interpolation errors.
 
-        By Rippa's formula, that is in proportion to the weight of the node's kernel. Each row is scaled to a sum of
-        sizes of 1, which evens out the boundary, where the other nodes extrapolate.
+        By Rippa's formula, the error is proportional to the coefficient of the node's own kernel. Each row is scaled to
+        Σ |weights| = 1, which evens out the boundary, where the other nodes extrapolate.
         """
         at = self.points[rows]
         sites = self.search(at, 1)[:, 0] if self.copies else rows
         nowhere = np.empty((len(at), 1, 0, at.shape[1]))
         items = Items(at, nowhere, (along(at.shape[1]),), 1, lambda some: np.empty((len(some), 1, 0, 1, 1)), sites)
-        weights, columns = self._gathered(items)
+        weights, columns = self._all_weights(items)
         return self._sparse(weights / np.abs(weights).sum(axis=3, keepdims=True, initial=1e-300), columns)
 
     def weights(self, operators: Sequence[Terms], centres: Array, at: Array) -> tuple[Array, Array]:
-        """Weights (operators, m, targets, size), on the stencils (m, size) of `centres` (m, dimension), which follow.
+        """Return the weights (operators, m, targets, size), and the stencils (m, size) around `centres`.
 
         at: (m, targets, dimension), where each stencil is used. The coefficients are (m × targets,).
         """
         items = _items(operators, centres, at[:, :, None])
         if not self.reused:
-            return self._gathered(items)
+            return self._all_weights(items)
         key = at.tobytes(), items.derivatives
-        if key not in self._kept:  # the last one stays too, since equations and flux conditions take turns
-            separate = self._gathered(_separate_items(items.derivatives, centres, at))
-            self._kept = dict([*self._kept.items()][-1:]) | {key: separate}
-        weights, columns = self._kept[key]
+        if key not in self._cached_weights:  # the last one stays too, since equations and flux conditions take turns
+            separate = self._all_weights(_separate_items(items.derivatives, centres, at))
+            self._cached_weights = dict([*self._cached_weights.items()][-1:]) | {key: separate}
+        weights, columns = self._cached_weights[key]
         return np.einsum("mtok,kmtn->omtn", items.mix(np.arange(len(at)))[:, :, 0], weights), columns.copy()
 
     def solved(self, items: Items, use: Callable[[Solved], Outcome]) -> list[Outcome]:
-        """What `use` makes of the weights, batch by batch, so that they need never all be held."""
+        """Compute the weights batch by batch, so that they are never all held, and return `use` of each batch."""
         if self.overlaps:
             centres, owners = self.sites[self.patches.centres], self.patches.owners[self._nearest_sites(items)]
             stencils, degrees = self._patch_stencils
@@ -248,8 +246,8 @@ class Nearest(Space):
             return np.arange(len(items.centres))
         return self.search(items.centres, 1)[:, 0]
 
-    def _gathered(self, items: Items) -> tuple[Array, Array]:
-        """Weights (operators, i, targets, size), and their columns (i, size)."""
+    def _all_weights(self, items: Items) -> tuple[Array, Array]:
+        """Return the weights (operators, i, targets, size) of all items, and their columns (i, size)."""
         weights = np.empty((items.operators, *items.at.shape[:2], self.stencils.size))
         columns = np.empty((len(items.at), self.stencils.size), np.int32)
 
@@ -261,34 +259,22 @@ class Nearest(Space):
         return weights, columns
 
     def _batch_weights(self, rule: Stencils, stencils: Array, asked: Functionals, left_out: Array | None) -> Array:
-        """Repaired stencils are written into `stencils`."""
-
-        def loaded() -> Functionals:
-            if left_out is None:
-                return asked
-            return asked._replace(loads=1.0 * (stencils[:, None, None] == left_out[:, :, None, None]))
-
+        """Return the weights of one batch. Any repaired stencils are written into `stencils`."""
         singular = None
         if self.singular:
-            count = min(rule.spare_nodes(2) // _SPARE_NODES_PER_FUNCTION, _MOST_FUNCTIONS)
+            spare_nodes = rule.size - len(monomials(2, rule.degree))
+            count = min(spare_nodes // _SPARE_NODES_PER_FUNCTION, _MOST_FUNCTIONS)
             singular = self.singular.on(self.sites, stencils, asked, rule.degree, count)
+        asked = asked.with_unit_loads(stencils, left_out)
         if not self.repairs:
-            return rule.weights(self.sites, stencils, loaded(), singular)
-        weights, failed = rule.quick_weights(self.sites, stencils, loaded(), singular)
-        if not failed.any():
-            return weights
-        rows = np.flatnonzero(failed)
-        degrees = np.empty(len(rows), dtype=int)
-        candidates = self.search(asked.centres[rows], min(degenerate.CANDIDATES * rule.size, len(self.sites)))
-        for k, row in enumerate(rows):
-            chosen, degrees[k] = degenerate.repaired_stencil(
-                self.sites[candidates[k]] - asked.centres[row], rule.size, rule.degree
-            )
-            stencils[row] = candidates[k, chosen]
-        for degree in np.unique(degrees).tolist():
-            own = rows[degrees == degree]
-            lowered = replace(rule, degree=degree)
-            weights[own] = lowered.pivoted_weights(self.sites, stencils[own], loaded().of(own), is_checked=False)
+            return rule.weights(self.sites, stencils, asked, singular)
+        weights, failed = rule.quick_weights(self.sites, stencils, asked, singular)
+        if len(rows := np.flatnonzero(failed)):
+            stencils[rows], degrees = repaired_stencils(rule, self.sites, self.search, asked.centres[rows])
+            asked = asked.with_unit_loads(stencils, left_out)
+            for degree in np.unique(degrees).tolist():
+                own, lowered = rows[degrees == degree], replace(rule, degree=degree)
+                weights[own] = lowered.pivoted_weights(self.sites, stencils[own], asked.of(own), is_checked=False)
         return weights
 
     def _sparse(self, weights: Array, columns: Array) -> csr_matrix:
@@ -302,7 +288,7 @@ class Nearest(Space):
 
 
 def _items(operators: Sequence[Terms], centres: Array, at: Array) -> Items:
-    """at: (i, targets, points, dimension). The coefficients are given at all of those."""
+    """Return the items for operators whose coefficients are given at all of `at` (i, targets, points, dimension)."""
     derivatives = tuple(sorted({orders for terms in operators for orders in terms}))
 
     def mix(some: Array) -> Array:
@@ -316,18 +302,16 @@ def _items(operators: Sequence[Terms], centres: Array, at: Array) -> Items:
 
 
 def _separate_items(derivatives: tuple[Orders, ...], centres: Array, at: Array) -> Items:
-    """Each derivative as an operator of its own, at (i, targets, dimension)."""
+    """Return the items that have each derivative as an operator of its own, at (i, targets, dimension)."""
     identity = np.eye(len(derivatives))
-    return Items(
-        centres,
-        at[:, :, None],
-        derivatives,
-        len(identity),
-        lambda some: np.tile(identity, (len(some), at.shape[1], 1, 1, 1)),
-    )
+
+    def mix(some: Array) -> Array:
+        return np.tile(identity, (len(some), at.shape[1], 1, 1, 1))
+
+    return Items(centres, at[:, :, None], derivatives, len(identity), mix)
 
 
 def _by_stencil(array: Array, batch: Batch) -> Array:
-    """From (m × g, targets, ...) to (m, g × targets, ...)."""
+    """Reshape an array from (m × g, targets, ...) to (m, g × targets, ...)."""
     stencils, items = batch.items.shape
     return array.reshape(stencils, items * array.shape[1], *array.shape[2:])

@@ -1,4 +1,4 @@
-"""Stencils on a surface: each lies in the tangent plane at its centre, whose derivatives are the surface's own."""
+"""Stencils on a surface, each laid out in the tangent plane at its centre."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,7 @@ from nodegen.geometry.cells import Rule, simplices
 from nodegen.geometry.sheets import Sheet, tangents
 from rbffd.equations.operators import Orders, Terms, along
 from rbffd.errors import InputError
-from rbffd.space.batched import Functionals
+from rbffd.space.basis import Functionals
 from rbffd.space.boundary_rule import projected_rule
 from rbffd.space.nearest import Nearest
 from rbffd.space.neighbours import Search
@@ -50,12 +50,10 @@ class OnSurface(Nearest):
             at = sheet.chart(centres, normals, feet, their_normals).reshape(at.shape)
         derivatives, shares = _in_charts(asked.derivatives, tangents(normals))
         mix = np.einsum("mtqok,mkj->mtqoj", asked.mix, shares)
-        loads = None if left_out is None else 1.0 * (stencils[:, None, None] == left_out[:, :, None, None])
-        flat = Functionals(np.zeros((count, 2)), at, derivatives, mix, loads)
+        in_chart = Functionals(np.zeros((count, 2)), at, derivatives, mix).with_unit_loads(stencils, left_out)
+        numbers = np.arange(count * size, dtype=np.int32).reshape(count, size)
         try:
-            return rule.weights(
-                places.reshape(-1, 2), np.arange(count * size, dtype=np.int32).reshape(count, size), flat
-            )
+            return rule.weights(places.reshape(-1, 2), numbers, in_chart)
         except InputError:
             raise InputError(
                 "some points of the surface lie on too few lines for a stencil, as at the poles of a grid; "
@@ -64,11 +62,12 @@ class OnSurface(Nearest):
 
 
 def search_along(sheet: Sheet) -> Search:
+    """Return a search for the nearest nodes along the surface."""
     return lambda at, count: sheet.around(max(count, 2))[sheet.closest(at), :count]
 
 
 def check_intrinsic(terms: Terms) -> None:
-    """Other derivatives of second order and beyond would need the curvature."""
+    """Raise unless the derivatives beyond the first are a multiple of the Laplacian; others need the curvature."""
     seconds = [terms.get(along(3, axis, axis), np.zeros(1)) for axis in range(3)]
     has_others = any(
         value.any() for orders, value in terms.items() if sum(orders) > 1 and not sum(orders) == max(orders) == 2
@@ -81,7 +80,10 @@ def check_intrinsic(terms: Terms) -> None:
 
 
 def _in_charts(derivatives: tuple[Orders, ...], frames: Array) -> tuple[tuple[Orders, ...], Array]:
-    """Derivatives in a chart, and their shares (m, given, in a chart) in the given ones. frames: (m, 3, 2)."""
+    """Return the derivatives in a chart, and the coefficients (m, given, in a chart) that make the given ones.
+
+    frames: (m, 3, 2), the tangent vectors at each centre.
+    """
     flat = tuple((total - k, k) for total in sorted(set(map(sum, derivatives))) for k in range(total + 1))
     shares = np.zeros((len(frames), len(derivatives), len(flat)))
     for number, orders in enumerate(derivatives):

@@ -13,29 +13,31 @@ from rbffd.space.neighbours import Search
 # less than half, and the weights cost a half to a sixth. Small stencils would lose more than they gain.
 _SMALL_STENCIL, _SERVED_SHARE = 20, 6
 _STENCILS_AT_A_TIME = 128  # a multiple of the lanes, so that threads never change a result
-_MOST_SIDES = 96  # of one factorisation; more would push its work out of the cache
+_MOST_SIDES = 96  # right-hand sides of one factorisation; more would push its work out of the cache
 _MOST_ENTRIES = 1_000_000  # of the weights of one batch
 
 
 class Patches(NamedTuple):
-    """centres: (k,), the site at the centre of each. owners: (sites,), the patch that serves each site."""
+    """A cover of the sites. centres: (k,), the site at each patch's centre. owners: (sites,), each site's patch."""
 
     centres: Array
     owners: Array
 
 
 def patches_of(sites: Array, search: Search, size: int, least_served: int, own: Array) -> Patches:
-    """Sites become centres in their order, so those on the boundary serve inner ones, and not the reverse.
+    """Return patches that cover the sites, for stencils of this size.
 
-    own: the sites that must be centres.
+    Sites become centres in their order, so those on the boundary serve inner ones, and not the reverse.
+
+    least_served: the fewest sites that a patch may reach. own: the sites that must be centres.
     """
     served = search(sites, max((size - _SMALL_STENCIL) // _SERVED_SHARE, least_served))
-    return Patches(*_covered(served, np.isin(np.arange(len(sites)), own)))
+    return Patches(*_greedy_cover(served, np.isin(np.arange(len(sites)), own)))
 
 
 @compiled
-def _covered(neighbours: Array, is_centre: Array) -> tuple[Array, Array]:
-    """Each site goes to the centre among whose neighbours (sites, k) it comes first."""
+def _greedy_cover(neighbours: Array, is_centre: Array) -> tuple[Array, Array]:
+    """Return the centres and the owners. A site goes to the centre among whose `neighbours` it ranks first."""
     count, served = neighbours.shape
     centres, owners, ranks = np.empty(count, np.int64), np.empty(count, np.int64), np.full(count, served)
     found = 0
@@ -50,7 +52,7 @@ def _covered(neighbours: Array, is_centre: Array) -> tuple[Array, Array]:
 
 
 class Batch(NamedTuple):
-    """Some patches (m,) of one degree, and the items (m, g) of each. Spare places repeat an item, and are not real."""
+    """Some patches (m,) of one degree, and the items (m, g) of each. Padding repeats an item, and is not `is_real`."""
 
     patches: Array
     items: Array
@@ -58,9 +60,10 @@ class Batch(NamedTuple):
 
 
 def batches(owners: Array, degrees: Array, sides: int, size: int) -> Iterator[Batch]:
-    """Items by their patch `owners` (i,), such that patches with about as many go together.
+    """Yield the items in batches, each of patches that have one degree and about as many items.
 
-    degrees: of each patch. sides: of each item. size: of a stencil.
+    owners: (i,), the patch of each item. degrees: the degree of each patch.
+    sides: the number of right-hand sides of each item. size: the size of a stencil.
     """
     order = np.argsort(owners, kind="stable")
     sorted_owners = owners[order]

@@ -1,4 +1,4 @@
-"""Periodic boundaries: stencils see copies of the nodes, shifted by each period."""
+"""Periodic boundaries, across which stencils use copies of the nodes that are shifted by a period."""
 
 import itertools
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ _SLANT = 0.73  # the direction (1, 0.73, 0.73², ...) tells which of two parts r
 
 
 class Periods(NamedTuple):
-    """Each of the parts `far` is the one of `near` moved by its row of `shifts` (k, dimension), and repeats it."""
+    """Pairs of periodic boundary parts. Each part in `far` is that in `near`, moved by its row of `shifts`."""
 
     near: tuple[str, ...]
     far: tuple[str, ...]
@@ -27,18 +27,18 @@ class Periods(NamedTuple):
         return self.near + self.far
 
     def repeats(self, nodes: Nodes) -> Array:
-        """The nodes that take their values from the others, and are in no stencil."""
+        """Return the nodes on the `far` parts, which take their values from the others and are in no stencil."""
         return np.unique(np.concatenate([nodes.boundary[name] for name in self.far]))
 
     def moves(self) -> Array:
-        """To the domain itself, and then to each copy that touches it."""
+        """Return the shifts (c, dimension) to the domain itself, and then to each copy that touches it."""
         steps = np.array(list(itertools.product((0, 1, -1), repeat=len(self.shifts))))
         moves = steps @ self.shifts
         _, firsts = np.unique(np.round(moves / np.abs(self.shifts).max(), 6) + 0.0, axis=0, return_index=True)
         return moves[np.sort(firsts)]
 
     def tiled(self, nodes: Nodes, points: Array) -> tuple[Array, Array]:
-        """The copies of `points`, which are the nodes and then any ghosts: which (m,) each is of, and its move."""
+        """Return the copies of `points` within reach of a stencil: the point (m,) that each copies, and its shift."""
         owners = np.setdiff1d(np.arange(len(points)), self.repeats(nodes))
         halo = _HALO * nearest(nodes.points, nodes.points, 2)[0].max()
         moves = self.moves()
@@ -48,7 +48,7 @@ class Periods(NamedTuple):
         return owners[which_point], moves[which_move]
 
     def walled(self, nodes: Nodes, owners: Array, moves: Array) -> Nodes:
-        """Those copies as nodes, with the boundary that is not periodic."""
+        """Return the copies from `tiled` as nodes, with the parts of the boundary that are not periodic."""
         is_node = owners < len(nodes)
         owners, moves = owners[is_node], moves[is_node]
         boundary, normals = {}, {}
@@ -60,7 +60,7 @@ class Periods(NamedTuple):
         return Nodes(nodes.points[owners] + moves, boundary, normals)
 
     def wrapped(self, nodes: Nodes, points: Array) -> Array:
-        """Points (m, dimension) that lie just beyond a periodic part, moved back in through the one opposite."""
+        """Return the points (m, dimension), with those just beyond a periodic part moved in from the opposite one."""
         for near, far, shift in zip(*self, strict=True):
             for name, move in ((near, shift), (far, -shift)):
                 normal = np.mean(nodes.normals[name], axis=0)
@@ -70,7 +70,7 @@ class Periods(NamedTuple):
 
 
 def periods_of(nodes: Nodes, names: Sequence[str]) -> Periods:
-    """Pair these parts, each with one that has its extent and faces the other way."""
+    """Return the pairs among these parts. Partners have the same extent and face opposite ways."""
     for name in names:
         if len(nodes.normals.get(name, ())) == 0:
             raise InputError(f"boundary part {name!r} is Periodic, but has no nodes with normals")

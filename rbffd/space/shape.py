@@ -1,4 +1,4 @@
-"""The choice of a shape parameter by leave-one-out cross-validation."""
+"""Choosing a shape parameter by leave-one-out cross-validation."""
 
 from dataclasses import replace
 
@@ -8,11 +8,11 @@ from nodegen.arrays import Array
 from rbffd.space.basis import Basis
 from rbffd.space.kernels import Kernel
 
-_MAX_CONDITION = 1e13
+_MAX_CONDITION = 1e13  # beyond which rounding decides the errors
 
 
 def cross_validated(kernel: Kernel, degree: int, nodes: Array, values: Array) -> Kernel:
-    """The kernel with the shape, in spacings, that best predicts each of `values` (s, n) from its stencil's others.
+    """Return the kernel with the shape, in spacings, that has the least leave-one-out error on `values` (s, n).
 
     nodes: (s, n, dimension). Rippa's formula gives all the errors of a stencil from one inverse.
     """

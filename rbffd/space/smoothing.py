@@ -33,11 +33,11 @@ _MAX_SLOPE_RATIO = 3  # see `Sampler.maximum`
 
 _KERNEL_REACH = 9  # widths, beyond which the smoothed step equals the step to rounding
 _NUDGE = 1e-6  # of the coordinates, for a gradient by differences
-_ON_THE_STEP = 1e-12
+_ON_THE_STEP = 1e-12  # a level this small counts as 0
 
 
 def smooth_step(level: Array, slope: Array, spacing: Array | float) -> Array:
-    """The step at `level` = 0, convolved with a Gaussian-based kernel whose first nine moments vanish; all (n,).
+    """Return the step at `level` = 0, convolved with a kernel whose first nine moments vanish. Arrays are (n,).
 
     At s widths from the step this is Φ(s) + φ(s) (561 s - 233 s³ + 29 s⁵ - s⁷) / 384, for the normal law Φ and its
     density φ. `slope` is the size of the level's gradient, in the coordinates in which `spacing` is measured.
@@ -46,7 +46,7 @@ def smooth_step(level: Array, slope: Array, spacing: Array | float) -> Array:
 
 
 def step_at_distances(distances: Array, spacing: Array | float) -> Array:
-    """The same, where the distances (n,) from the step are known."""
+    """Return the smoothed step (n,) at known signed distances from it; see `smooth_step`."""
     return _smooth_step(distances, _WIDTH * np.full(len(distances), spacing), False)
 
 
@@ -66,7 +66,7 @@ def _smooth_step(distances: Array, widths: Array, is_bent: bool) -> Array:
 
 @compiled
 def maximum_over_obstacle(values: Array, obstacle: Array, lines: int) -> Array:
-    """The larger of two smooth functions, corrected where they cross so that it stays above the second.
+    """Return max(values, obstacle), corrected at its kinks in a way that stays above the obstacle.
 
     A smoothed kink would dip under the obstacle, which would then cut the dips off. All arrays are (n,), on a product
     layout with `lines` even nodes along its first axis.
@@ -99,7 +99,10 @@ def maximum_over_obstacle(values: Array, obstacle: Array, lines: int) -> Array:
 
 
 def interpolation(line: Array, at: Array) -> csr_matrix:
-    """From a line of nodes (n,) to points (m,). An even stencil makes the interpolant continuous, even at a kink."""
+    """Return the matrix (m, n) that interpolates from a line of nodes (n,) to points (m,).
+
+    The stencils have an even size, which makes the interpolant continuous.
+    """
     size = min(_INTERPOLATION_NODES, len(line))
     starts = np.minimum(np.maximum(np.searchsorted(line, at) - size // 2, 0), len(line) - size)
     weights = classical_weights(np.ascontiguousarray(line), np.ascontiguousarray(at), starts, size, 0)
@@ -109,7 +112,7 @@ def interpolation(line: Array, at: Array) -> csr_matrix:
 
 
 class Sampler:
-    """Smooths kinks at the nodes. That is accurate for a straight kink, or one whose bends the nodes resolve.
+    """Samples functions at the nodes with their kinks smoothed. It suits kinks that are straight, or well resolved.
 
     points, states: (n, dimension), where functions are sampled, in the map's coordinates and before it.
     """
@@ -121,8 +124,8 @@ class Sampler:
         self.spacing = spacing
 
     def finer(self, nodes: Nodes, axes: int) -> "Sampler":
-        """A sampler that is finer along the first `axes`, if the nodes are an even product layout; else this one."""
-        if nodes.axes is None or np.ndim(self.spacing) or min(map(len, nodes.axes[:axes])) < _INTERPOLATION_NODES:
+        """Return a sampler that is finer along the first `axes`; or this one, if the nodes are no even grid."""
+        if nodes.axes is None or not self._can_subdivide(nodes.axes[:axes]):
             return self
         parts = _SUBDIVISIONS[axes]
         subdivided = [_subdivided(line, parts) for line in nodes.axes[:axes]]
@@ -130,19 +133,25 @@ class Sampler:
         return FineSampler(self.coordinate_map, nodes.axes, rules, float(self.spacing) / parts)
 
     def by_quadrature(self, nodes: Nodes, axes: int, cuts: Sequence[float]) -> "Sampler":
-        """The same for a function that is sampled as it is. It may jump at these `cuts` along a single axis."""
-        if nodes.axes is None or np.ndim(self.spacing) or min(map(len, nodes.axes[:axes])) < _INTERPOLATION_NODES:
+        """Return a sampler that integrates an unsmoothed function; or this one, if the nodes are no even grid.
+
+        cuts: where the function may jump, if `axes` is 1.
+        """
+        if nodes.axes is None or not self._can_subdivide(nodes.axes[:axes]):
             return self
         if axes == 1:
-            rules = [
-                gauss_rule(np.union1d(_subdivided(nodes.axes[0], _PANELS), np.clip(cuts, *nodes.axes[0][[0, -1]])))
-            ]
+            line = nodes.axes[0]
+            rules = [gauss_rule(np.union1d(_subdivided(line, _PANELS), np.clip(cuts, line[0], line[-1])))]
         else:
             rules = [_midpoint_rule(_subdivided(line, _MIDPOINTS[axes])) for line in nodes.axes[:axes]]
         return FineSampler(self.coordinate_map, nodes.axes, rules, float(self.spacing))
 
+    def _can_subdivide(self, lines: tuple[Array, ...]) -> bool:
+        """Return whether the lines are evenly spaced, and long enough to interpolate on."""
+        return np.ndim(self.spacing) == 0 and min(map(len, lines)) >= _INTERPOLATION_NODES
+
     def step(self, level: LevelFunction, width: float = 1.0) -> Array:
-        """The smoothed step (n,) at the zero of a function of the state, at a multiple of the usual width."""
+        """Return the smoothed step (n,) at the zero of a function of the state, at a multiple of the usual width."""
         here = level(self.states)
         if here.min() >= -_ON_THE_STEP or here.max() <= _ON_THE_STEP:
             return np.full(len(here), float(here.sum() > 0))
@@ -150,7 +159,7 @@ class Sampler:
         return smooth_step(here, slope, width * self.spacing)
 
     def maximum(self, first: Array, second: Array, gradient: Callable[[Array], Array]) -> Array:
-        """The larger of two smooth functions on the points. `gradient` (axes, n) differentiates at the nodes."""
+        """Return the smoothed maximum of two functions. `gradient` gives the derivatives (axes, n) of nodal values."""
         size = max(np.abs(first).max(), np.abs(second).mean())  # the first may be nothing, after a ruinous dividend
         level = (first - second) / np.hypot(second, size + 1e-300)
         if (level >= 0).all():
@@ -165,11 +174,11 @@ class Sampler:
         return nodal
 
     def project(self, smoothed: Array, plain: Array) -> Array:
-        """Nodal values from a function's `smoothed` values at the points and its `plain` ones at the nodes."""
+        """Return nodal values, from a function's `smoothed` values at the points and `plain` ones at the nodes."""
         return smoothed
 
     def _slope(self, level: Array, gradient: Callable[[], Array]) -> Array:
-        """The size (n,) of a level's gradient."""
+        """Return the norm (n,) of a level function's gradient."""
         return np.hypot.reduce(np.abs(gradient()), axis=0)
 
     @cached_property
@@ -180,8 +189,9 @@ class Sampler:
 
 
 class FineSampler(Sampler):
-    """Smooths on a finer grid, for corners and curved kinks. The transpose of interpolation brings the result back to
-    the nodes, which keeps its moments.
+    """A sampler on a finer grid, for corners and curved kinks.
+
+    The transpose of interpolation brings the result back to the nodes, which keeps its moments.
 
     rules: for each leading axis, the points and the weights of a quadrature along its line.
     """
@@ -207,14 +217,14 @@ class FineSampler(Sampler):
         return plain + _along_leading_axes(self.restrictions, (smoothed - self.lift(plain)).reshape(self.shape))
 
     def _slope(self, level: Array, gradient: Callable[[], Array]) -> Array:
-        """By differences along the subdivided axes."""
+        """Return the norm (n,) of the gradient, by differences along the subdivided axes."""
         grid = level.reshape(self.shape)
         gaps = [line[1] - line[0] for line in self.lines[: len(self.lifts)]]
         return np.sqrt(sum(np.gradient(grid, gap, axis=axis) ** 2 for axis, gap in enumerate(gaps))).ravel()
 
 
 def gauss_rule(edges: Array) -> tuple[Array, Array]:
-    """The points and weights of three on each panel between these edges."""
+    """Return the points and the weights of three-point Gauss rules on the panels between these edges."""
     halves = np.diff(edges)[:, None] / 2
     return (edges[:-1, None] + halves * (1 + _GAUSS_POINTS)).ravel(), (halves * _GAUSS_WEIGHTS).ravel()
 

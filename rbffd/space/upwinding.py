@@ -1,4 +1,4 @@
-"""Upwinding of high order, for classical differences on even lines.
+"""High-order upwinding, for classical differences on equally spaced lines.
 
 Centred differences let short waves travel undamped where the drift μ outweighs the diffusion D over a spacing h, and
 one-sided ones beside a boundary from which it blows make them grow. So the share 1 - 2 D / (|μ| h) of the drift, where
@@ -17,9 +17,9 @@ _FROM_ABOVE, _FROM_BELOW = 3, 4
 
 @compiled
 def with_upwind_weights(weights: Array, lines: Array, shape: Array, seams: Array, starts: Array) -> Array:
-    """The weights (3, k, size) at the nodes of all axes, and after them two more of the first derivative.
+    """Return the weights (3, k, size) at the nodes, followed by two upwind sets for the first derivative.
 
-    Those are the usual ones where a stencil has no node upwind, or already leans that way.
+    Those equal the centred weights where a stencil has no node upwind, or already leans that way.
     """
     _, count, size = weights.shape
     half = size // 2
@@ -48,9 +48,9 @@ def with_upwind_weights(weights: Array, lines: Array, shape: Array, seams: Array
 
 @compiled
 def with_upwind_terms(orders: Array, coefficients: Array, lines: Array, rows: Array) -> tuple[Array, Array]:
-    """Terms (terms, axes) and their coefficients (terms, k, n), with part of each drift moved to two new terms.
+    """Return the orders (terms, axes) and coefficients (terms, k, n), with the excess drift moved upwind.
 
-    If none is moved, they are returned as they are.
+    Each axis gains two terms, one for each sign of the drift. If there is no excess, the arguments are returned.
     """
     terms, axes = orders.shape
     new_orders = np.zeros((terms + 2 * axes, axes), np.int64)

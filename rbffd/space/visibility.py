@@ -1,4 +1,4 @@
-"""Stencils that keep to their own side of a cut or a hole.
+"""Searches whose stencils keep to their own side of a cut, a hole or an interface between materials.
 
 A node is hidden if the way to it leaves the domain through one wall and comes back through another that faces
 the first. A chord that only grazes a gently curved boundary does no harm, and is allowed.
@@ -13,9 +13,9 @@ from nodegen.compiled import compiled
 from nodegen.geometry.domains import Walls
 from nodegen.geometry.nodes import Nodes
 from nodegen.geometry.regions import as_if_at
-from rbffd.errors import InputError, warn
+from rbffd.errors import InputError
 from rbffd.space.connected import Connected
-from rbffd.space.neighbours import Search, neighbour_search
+from rbffd.space.neighbours import Search, neighbour_search, warn_of_gap
 
 # Empirical.
 _FACING = 0.5  # the cosine between two walls' normals, under which the boundary has turned enough to hide a node
@@ -28,22 +28,26 @@ _ROUNDING = 1e-6  # of a wall's radius
 class VisibleNeighbours:
     """A search for the nearest visible points.
 
-    anchors: (n, dimension), where each point is seen. A ghost node is seen at its boundary node.
+    anchors: (n, dimension), the position at which each point is seen; for a ghost node, that of its boundary node.
+    slack: (walls,), how far beyond each wall a point may lie and still count as inside.
+    needed: the size of a stencil. A search for more only looks for candidates, and does not warn.
     """
 
-    def __init__(self, points: Array, anchors: Array, walls: Walls, slack: Array) -> None:
+    def __init__(self, points: Array, anchors: Array, walls: Walls, slack: Array, needed: int) -> None:
         self.nearest = neighbour_search(points)
         self.anchors = anchors
         self.walls = walls
         self.slack = slack
+        self.needed = needed
 
     def __call__(self, at: Array, count: int) -> Array:
+        at = np.ascontiguousarray(at)
         stencils = np.empty((len(at), count), np.int32)
         short = np.arange(len(at))
         searched = count
         while len(short):
             candidates = self.nearest(at[short], searched)
-            is_seen = self.sees(at[short], candidates)
+            is_seen = _are_visible(at[short], candidates, self.anchors, *self.walls, self.slack)
             seen_first = np.argsort(~is_seen, axis=1, kind="stable")[:, :count]
             stencils[short] = np.take_along_axis(candidates, seen_first, axis=1)
             short = short[is_seen.sum(axis=1) < count]
@@ -51,21 +55,15 @@ class VisibleNeighbours:
                 break
             searched = min(_WIDENING * searched, len(self.anchors))
         if len(short) and count <= self.needed:
-            message = f"fewer than {count} nodes are visible from {at[short[0]]}, so its stencil reaches across a gap"
-            warn(f"{message}; use more nodes")
+            warn_of_gap(at[short[0]], count)
         return stencils
-
-    needed = 0  # the size of a stencil; a search for more only looks for candidates
-
-    def sees(self, at: Array, candidates: Array) -> Array:
-        """Whether each of `candidates` (m, k) is visible from its point (m, dimension)."""
-        return _sees(np.ascontiguousarray(at), candidates, self.anchors, *self.walls, self.slack)
 
 
 class ByRegion:
-    """A search among the points of the same material.
+    """A search among the points of the same material. A material with too few points repeats its furthest.
 
-    anchors: (n, dimension), a node of each point's region. size: of a stencil, if each must be visible too.
+    anchors: (n, dimension), a node in each point's material.
+    size: the size of a stencil, if its points must also be visible; otherwise None.
     """
 
     def __init__(self, nodes: Nodes, points: Array, anchors: Array, size: int | None = None) -> None:
@@ -88,7 +86,6 @@ class ByRegion:
             self.searches.append((indices, search))
 
     def __call__(self, at: Array, count: int) -> Array:
-        """A region that has fewer points repeats its furthest."""
         found, labels = np.empty((len(at), count), np.int32), self.regions_of(at)
         for region in np.unique(labels):
             indices, search = self.searches[region]
@@ -98,7 +95,7 @@ class ByRegion:
 
 
 def search_among_visible(nodes: Nodes, points: Array, anchors: Array, size: int) -> Search:
-    """The search for stencils of `size` among `points`, which are the nodes and then any ghosts."""
+    """Return the search for stencils of `size` among `points`: the nodes, and then any ghost nodes."""
     if nodes.regions:
         return ByRegion(nodes, points, anchors, size)
     domain = nodes.domain
@@ -113,13 +110,11 @@ def search_among_visible(nodes: Nodes, points: Array, anchors: Array, size: int)
     else:
         walls = _discs(nodes)
         slack = _ROUNDING * walls.radii
-    search = VisibleNeighbours(points, anchors, walls, slack)
-    search.needed = size
-    return search
+    return VisibleNeighbours(points, anchors, walls, slack, size)
 
 
 def _discs(nodes: Nodes) -> Walls:
-    """A small wall around each boundary node, for a boundary that is known by its nodes alone."""
+    """Return a small wall around each boundary node, for a boundary that is known by its nodes alone."""
     centres = np.vstack([nodes.points[nodes.boundary[name]] for name in nodes.normals])
     normals = np.vstack([np.asarray(each, float).reshape(-1, nodes.dimension) for each in nodes.normals.values()])
     if len(centres) == 0:
@@ -129,9 +124,10 @@ def _discs(nodes: Nodes) -> Walls:
 
 
 @compiled
-def _sees(
+def _are_visible(
     at: Array, candidates: Array, anchors: Array, centres: Array, normals: Array, radii: Array, slack: Array
 ) -> Array:
+    """Return whether each of `candidates` (m, k) is visible from its point `at` (m, dimension)."""
     dimension = at.shape[1]
     is_seen = np.ones(candidates.shape, np.bool_)
     near, exits, entries = np.empty((3, len(radii)), np.int64)

@@ -36,7 +36,7 @@ def weight_matrix(  # type: ignore[misc]
     metric: str = "euclidean",
     metric_parameters: Mapping[str, object] | None = None,
 ) -> csr_matrix | list[csr_matrix]:
-    """The sparse matrix (m, n) that applies `operator` to values at `points` (n, dimension).
+    """Return the sparse matrix (m, n) that applies `operator` to values at `points` (n, dimension).
 
     A list of operators gives a list of matrices, from one search and one factorisation. Given `Nodes`, whose
     boundary is known, the default search keeps each stencil to its own side of a cut or a hole.

@@ -1,4 +1,4 @@
-"""Weights on given stencils: by the vectorised kernel where it applies, and by LAPACK otherwise."""
+"""RBF-FD weights on given stencils, by the vectorised solver where it applies and by LAPACK otherwise."""
 
 from dataclasses import dataclass
 
@@ -7,27 +7,27 @@ import numpy as np
 from nodegen.arrays import Array
 from rbffd._support import checks
 from rbffd.errors import InputError
-from rbffd.space.basis import Basis, monomials
-from rbffd.space.batched import Functionals, Singular, solve_stencils
+from rbffd.space.basis import Basis, Functionals, Singular, monomials
+from rbffd.space.batched import solve_stencils
 from rbffd.space.flat_limit import flat_bases
-from rbffd.space.kernels import Kernel, polyharmonic
+from rbffd.space.kernels import Kernel, least_power, polyharmonic
 
 MAX_STENCIL_SIZE = 1000
 MAX_DEGREE = 16
 
-_ENTRIES_AT_A_TIME = 1_000_000
+_ENTRIES_AT_A_TIME = 1_000_000  # of the matrices that go to LAPACK, which bounds the memory
 _DUPLICATE_GAP = 1e-7  # of a stencil's radius; closer nodes leave the weights no correct digit
 _FLAT_RATIO = 1e-11  # of the least to the largest singular value of the monomials, under which they count as dependent
 
 
 def default_degree(order: int) -> int:
-    """Milovanović's degree 4, or enough for errors of third order in the spacing."""
+    """Return Milovanović's degree 4, or enough for errors of third order in the spacing."""
     return max(4, order + 2)
 
 
 def default_kernel(order: int) -> Kernel:
-    """r⁵, or the least odd power that has derivatives of this order."""
-    return polyharmonic(max(5, order + 1 + order % 2))
+    """Return r⁵, or the least odd power that has derivatives of this order."""
+    return polyharmonic(max(5, least_power(order)))
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Stencils:
 
     @staticmethod
     def checked(dimension: int, size: int | None, degree: int, kernel: Kernel, available: int) -> "Stencils":
-        """Stencils on `available` nodes. By default they hold twice as many nodes as there are monomials."""
+        """Return stencils that fit `available` nodes. By default they have twice as many nodes as monomials."""
         needed = max(len(monomials(dimension, degree)), 2)
         if size is None:
             usual = max(2 * needed, 3**dimension)
@@ -58,17 +58,13 @@ class Stencils:
         return Stencils(size, degree, kernel)
 
     def of_degree(self, degree: int) -> "Stencils":
-        """On the same nodes, with a spline that this degree can carry."""
+        """Return stencils of the same size with another degree, and a spline that is solvable with it."""
         if degree == self.degree:
             return self
         return Stencils(self.size, int(degree), polyharmonic(min(self.kernel.power or 3, 2 * int(degree) + 1)))
 
-    def spare_nodes(self, dimension: int) -> int:
-        """How many more nodes there are than monomials."""
-        return self.size - len(monomials(dimension, self.degree))
-
     def weights(self, points: Array, stencils: Array, asked: Functionals, singular: Singular | None = None) -> Array:
-        """Weights (m, targets, operators, size) on `stencils` (m, size) of node indices."""
+        """Return the weights (m, targets, operators, size) on `stencils` (m, size) of node indices."""
         weights, failed = self.quick_weights(points, stencils, asked, singular)
         if failed.any():
             weights[failed] = self.pivoted_weights(points, stencils[failed], asked.of(failed))
@@ -77,7 +73,7 @@ class Stencils:
     def quick_weights(
         self, points: Array, stencils: Array, asked: Functionals, singular: Singular | None = None
     ) -> tuple[Array, Array]:
-        """As `weights`, by the vectorised kernel alone; and which stencils (m,) that could not solve."""
+        """Return the weights from the vectorised solver alone, and the stencils (m,) on which it failed."""
         self.kernel.require(max(map(sum, asked.derivatives)))
         power, (count, targets, _, operators, _) = self.kernel.power, asked.mix.shape
         if power is None or power % 2 == 0 or self.degree < power // 2:
@@ -85,7 +81,7 @@ class Stencils:
         return solve_stencils(points, stencils, asked, power, self.degree, singular)
 
     def pivoted_weights(self, points: Array, stencils: Array, asked: Functionals, *, is_checked: bool = True) -> Array:
-        """As `weights`, by LU on the whole saddle system, and without singular functions."""
+        """Return the weights from a pivoted LU of each whole saddle system, without singular functions."""
         count, targets, samples, operators, _ = asked.mix.shape
         weights = np.empty((count, targets, operators, self.size))
         chunk = max(1, _ENTRIES_AT_A_TIME // (self.size * max(self.size, targets * samples)))
@@ -116,7 +112,7 @@ class Stencils:
 
 
 def refuse_degenerate(basis: Basis, stencils: Array) -> None:
-    """Raise if a stencil holds a node twice, or cannot tell its polynomials apart."""
+    """Raise if a stencil holds a node twice, or if its nodes do not determine a polynomial of the degree."""
     if (twins := basis.gaps < _DUPLICATE_GAP).any():
         first = np.argmax(twins.any(axis=1))
         nodes = np.sort(stencils[first][twins[first]])[:8].tolist()

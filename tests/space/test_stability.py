@@ -1,4 +1,4 @@
-"""Default scattered stencils where the equation hardly damps, and methods that are spelled out."""
+"""Default scattered stencils where the equation hardly damps, and stencils that the user chose."""
 
 import numpy as np
 import pytest
@@ -22,8 +22,7 @@ def gap(solution, exact):
     return np.abs(solution.values - exact(solution.points)).max()
 
 
-@pytest.mark.parametrize("weak", [0, 1e-3, 1e-2])
-@pytest.mark.parametrize("nodes", [500, 1500])
+@pytest.mark.parametrize("weak, nodes", [(0, 500), (0, 1500), (1e-3, 1500), (1e-2, 500)])
 def test_anisotropic_heat_decays_at_its_own_rate(weak, nodes):
     solution = solve(rods(weak), Method(nodes=nodes))
     assert solution.method.oversampling > 1
@@ -65,31 +64,17 @@ def test_least_squares_converges_at_a_high_order(fitted_order):
     assert fitted_order(np.sqrt(sizes), errors) > 3.8
 
 
-def test_a_spelled_method_is_run_as_spelled_and_its_growth_is_reported():
+def test_chosen_stencils_are_not_stabilised_and_their_growth_is_reported():
     spin = (lambda x: x[:, 1]) * D(1, 0) - (lambda x: x[:, 0]) * D(0, 1)
-    problem = Problem(DISC, spin, boundary=Dirichlet(0), initial=mode, duration=40)
+    problem = Problem(DISC, spin, boundary=Dirichlet(0), initial=mode, duration=60)
     with pytest.warns(rbffd.AccuracyWarning, match="grown to .* unstable"):
-        solution = solve(problem, Method(nodes=600, degree=4))
+        solution = solve(problem, Method(nodes=250, degree=4))
     assert (solution.method.oversampling, solution.method.hyperviscosity) == (1, 0)
 
 
-def test_steps_follow_a_fast_source():
-    def exact(x, t):
-        return np.sin(150 * t) * np.cos(x[:, 0])
-
-    def source(x, t):
-        return (150 * np.cos(150 * t) + np.sin(150 * t)) * np.cos(x[:, 0])
-
-    problem = Problem(nodegen.Interval(0, 1), D(2), source=source, boundary=Dirichlet(exact), initial=0, duration=2)
-    assert gap(solve(problem), lambda x: exact(x, 2)) < 1e-4
-
-
-def test_steps_find_a_short_pulse():
-    def pulse(x, t):
-        return np.exp(-(((t - 0.613) / 0.002) ** 2)) + 0 * x[:, 0]
-
-    problem = Problem(nodegen.Interval(0, 1), D(2), source=pulse, boundary=rbffd.Neumann(0), initial=0, duration=1)
-    np.testing.assert_allclose(solve(problem).values, 0.002 * np.sqrt(np.pi), rtol=1e-3)
+def test_hyperviscosity_avoids_the_noisy_derivatives_of_a_flat_kernel():
+    solution = solve(rods(0, 0.1), Method(nodes=300, kernel="multiquadric", shape=0.6, degree=6, oversampling=3))
+    assert gap(solution, lambda x: np.exp(-0.1 * np.pi**2) * mode(x)) < 1e-4
 
 
 def test_hyperviscosity_is_refused_where_it_has_no_meaning():

@@ -1,3 +1,5 @@
+"""RBF-FD weights against polynomials, plain solves and fitted orders."""
+
 import math
 
 import numba
@@ -74,6 +76,10 @@ def test_operator_algebra(points):
     np.testing.assert_allclose(
         weight_matrix(points, operator) @ (x * x * y), y + x**3 - 0.03 * x * x * y + x * y, atol=1e-8
     )
+    np.testing.assert_allclose(weight_matrix(points, 1j * D(1, 0)) @ x**2, 2j * x, atol=1e-8)
+    # A coefficient that ends at the boundary needs one-sided differences there.
+    inside_only = D(1, 0) * (lambda p: np.where(p[:, 0] >= 0, 1 + p[:, 0], np.nan))
+    np.testing.assert_allclose(weight_matrix(points, inside_only) @ y, y, atol=1e-8)
     with pytest.raises(InputError, match="must be a function"):
         weight_matrix(points, D(1, 0) * x)
     with pytest.raises(InputError, match="dimension 2"):
@@ -120,3 +126,5 @@ def test_bad_nodes_are_named_with_a_remedy(points):
         weight_matrix(points, laplacian, stencil_size=10, degree=4)
     with pytest.raises(InputError, match="smoother"):
         weight_matrix(points, laplacian**2, kernel="cubic")
+    with pytest.raises(InputError, match="did you mean 'gaussian'"):
+        weight_matrix(points, laplacian, kernel="gausian")
