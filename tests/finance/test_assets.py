@@ -12,8 +12,9 @@ from experiments.honesty import assets_sweep
 from experiments.truth import baskets
 from experiments.truth.baskets import Deal
 from rbffd import AccuracyWarning, BlackScholes, Curve, InputError, Method, MultiBlackScholes, Option, price
+from rbffd.accuracy.refinement import refine_to_tolerance
 from rbffd.finance.assets.axes import EvenAxis, HermiteAxis
-from rbffd.finance.assets.combination import combine
+from rbffd.finance.assets.combination import Combination
 
 FOUR = MultiBlackScholes(rate=0.04, volatility=[0.2, 0.35, 0.28, 0.24], correlation=0.4, dividend_yield=0.02)
 SPOTS = np.array([100.0, 92, 108, 97])
@@ -158,8 +159,11 @@ def test_an_axis_solves_the_heat_equation(axis, variance):
 
 def test_the_combination_refines_where_it_matters():
     rates = np.array([0.3, 0.01, 0.001])
-    found, errors, indices = combine(
+    combination = Combination(
         lambda index: np.prod(1 - rates ** np.add(index, 1))[None], lambda _: 1.0, [0.01] * 3, np.array([1e-6]), 1e3
     )
-    assert abs(found[0] - 1) <= errors[0] <= 1e-6
-    assert np.max(indices, axis=0)[0] > 3 * np.max(indices, axis=0)[2]
+    assert not refine_to_tolerance(combination, 1e3).shortfall
+    (found,), (error,) = combination.values_and_errors()
+    assert abs(found - 1) <= error <= 1e-6
+    deepest = np.max(list(combination.surpluses), axis=0)
+    assert deepest[0] > 3 * deepest[2]

@@ -1,18 +1,15 @@
 """From a request on several lognormal assets to its readings, with one solve for each point."""
 
-import math
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
 from nodegen.arrays import Array
-from rbffd._support.work import metered
-from rbffd.finance.assets.greeks import Quantities
+from rbffd._support.parallel import progress
+from rbffd.finance.assets.fourier_notes import NoteOnFourierModes
 from rbffd.finance.assets.lattice_notes import NoteOnLattice
-from rbffd.finance.assets.options import OptionAtPoint
-from rbffd.finance.assets.point import AtPoint
-from rbffd.finance.assets.wave_notes import NoteOnWaves
+from rbffd.finance.assets.lattice_options import OptionOnLattice
+from rbffd.finance.assets.point import PointSolver, Quantities
 from rbffd.finance.contracts.claim import Claim
 from rbffd.finance.contracts.observations import Observations
 from rbffd.finance.contracts.option import Option
@@ -24,17 +21,18 @@ from rbffd.finance.results.readings import Readings
 from rbffd.finance.valuation.choice import without_idle_rights
 from rbffd.method import DEFAULT_METHOD
 
-# Speed, measured. By the assets, and whether it is a basket: from so many points on, one grid for all is quicker.
+# Speed, measured. By the assets, and whether it is a basket: beyond so many points, one grid for all is quicker.
 _MOST_POINTS = {(2, True): 3, (2, False): 10, (3, True): 50, (3, False): 150}
-# Speed. Waves must resolve what each asset moves apart from the others; where that is little, a lattice may be quicker.
-_LEAST_OWN_SHARE, _LEAST_DEVIATION = 0.5, 1e-3
-_LATTICE_REFINEMENT = 10  # it converges more slowly, and does about so many times its first work
+# Speed. Fourier modes must resolve each asset's moves given the others. A lattice may be quicker if those are under
+# this share of its deviation, or if the deviation at the first date is under the second number.
+_LEAST_CONDITIONAL_SHARE, _LEAST_FIRST_DEVIATION = 0.5, 1e-3
+_LATTICE_REFINEMENT = 10  # speed: a note on a lattice converges slowly, and takes about so many times its first work
 _BUDGET = 4e10  # units of work for a request: under a minute
-_FIRST_TRY = 0.25  # the share of that where another way is left
+_FIRST_TRY = 0.25  # the share of the budget that is used if one grid for all points can be tried afterwards
 
 
 def has_principal_axes(request: Request) -> bool:
-    """Whether an option is solved on those: where nothing else can, or where that is quicker."""
+    """Tell whether an option is to be solved on principal axes: if nothing else can solve it, or as quickly."""
     model, option = request.model, request.option
     if type(model) is not MultiBlackScholes or not isinstance(option, Option) or option.maturity == 0:
         return False
@@ -49,37 +47,41 @@ def has_principal_axes(request: Request) -> bool:
 
 
 def has_other_ways(request: Request) -> bool:
-    """Whether one grid for all points could solve it too."""
+    """Tell whether one grid for all points could solve the request too."""
     return len(request.model.factors) <= MAX_FACTORS
 
 
 def option_readings(request: Request, claim: Claim) -> Readings:
     if not request.moves_the_drift:
         claim = without_idle_rights(request.model, claim, request.states)
-    assert isinstance(claim.payoff, StrikePayoff)
+    payoff, quantities = claim.payoff, Quantities(request)
+    assert isinstance(payoff, StrikePayoff)
     budget = _BUDGET * (_FIRST_TRY if has_other_ways(request) else 1)
-    return _readings(request, partial(OptionAtPoint, request, claim.payoff, claim.exercise), budget)
+    return _readings(quantities, lambda spots: OptionOnLattice(quantities, payoff, claim.exercise, spots), budget)
 
 
 def worst_of_readings(request: Request, note: Observations, size: float) -> Readings:
-    def quicker(spots: Array) -> AtPoint:
-        waves = NoteOnWaves(request, note, size, spots)
-        if waves.own_shares.min() > _LEAST_OWN_SHARE and waves.deviations[1].min() > _LEAST_DEVIATION:
-            return waves
-        lattice = NoteOnLattice(request, note, size, spots)
-        return waves if waves.first_work() < _LATTICE_REFINEMENT * lattice.first_work() else lattice
-
-    return _readings(request, quicker, _BUDGET)
-
-
-def _readings(request: Request, at_point: Callable[[Array], AtPoint], budget: float) -> Readings:
     quantities = Quantities(request)
-    tolerances = quantities.filled({"value": request.tolerance, **request.greek_tolerances}, math.inf)
-    rows = []
-    with metered(budget * (1 + 1e-9)):
-        for done, spots in enumerate(request.states):
-            solver = at_point(spots)
-            rows.append(solver.solve(quantities, tolerances, budget / (len(request.states) - done)))
-            budget -= solver.spent
-    values, errors, sizes = map(np.array, zip(*rows, strict=True))
+
+    def quicker_solver(spots: Array) -> PointSolver:
+        fourier = NoteOnFourierModes(quantities, note, size, spots)
+        is_regular = fourier.conditional_shares.min() > _LEAST_CONDITIONAL_SHARE
+        if is_regular and fourier.deviations[1].min() > _LEAST_FIRST_DEVIATION:
+            return fourier
+        lattice = NoteOnLattice(quantities, note, size, spots)
+        fourier_work, lattice_work = (each.first_work(each.usual_level) for each in (fourier, lattice))
+        return fourier if fourier_work < _LATTICE_REFINEMENT * lattice_work else lattice
+
+    return _readings(quantities, quicker_solver, _BUDGET)
+
+
+def _readings(quantities: Quantities, solver_at: Callable[[Array], PointSolver], budget: float) -> Readings:
+    """Solve each point in turn, with an equal share of the budget that is left."""
+    points, results = quantities.request.states, []
+    with progress(len(points), " points") as advance:
+        for done, spots in enumerate(points):
+            results.append(solver_at(spots).solve(budget / (len(points) - done)))
+            budget -= results[-1].work
+            advance(1)
+    values, errors, sizes, _ = map(np.array, zip(*results, strict=True))
     return Readings(quantities.by_name(values), quantities.by_name(errors), *sizes.max(axis=0).tolist())

@@ -10,39 +10,37 @@ from numpy.polynomial import hermite_e
 from nodegen.arrays import Array
 from nodegen.compiled import compiled
 
-# Derived, in spacings, so that sampling a Gaussian errs by under 1e-11.
-_RESOLVED_DEVIATION = 1.2  # of a plain one
-_BASIS_DEVIATION = 1.6  # of one whose polynomial factor has
-_TERMS = 11  # so many terms
+# Derived, so that sampling a Gaussian errs by under 1e-11.
+_RESOLVED_DEVIATION = 1.2  # in spacings: the least that the trapezoid rule resolves
+_BASIS_DEVIATION, _TERMS = 1.6, 11  # a narrower Gaussian is one of this deviation, times a series of so many terms
 _REACH = 9.5  # deviations, beyond which either is under rounding
-_MOST_KEPT = 100  # memory: an axis of more nodes builds its matrices anew for each grid
-_ORIGIN = np.zeros(1)
+_MOST_CACHED = 100  # memory: an axis of more nodes builds its matrices anew for each grid
 
 
 class Axis(ABC):
-    """Many grids share one, so it keeps the matrices that it has built.
+    """The nodes along one axis. Many grids share them, so the matrices that were built are cached.
 
-    largest_wavenumber: about the largest that its derivative passes.
+    largest_wavenumber: about the norm of the matrix of the first derivative.
     """
 
     def __init__(self, nodes: Array, largest_wavenumber: float) -> None:
         self.nodes = nodes
         self.largest_wavenumber = largest_wavenumber
-        self._kept: dict[object, Array] = {}
+        self._matrices: dict[object, Array] = {}
 
     @abstractmethod
     def expectation(self, targets: Array, variance: float, derivative: int = 0) -> Array:
-        """The matrix from f at the nodes to a derivative of E f(z + √variance ξ) at the targets; ξ is normal."""
+        """Return the matrix from f at the nodes to a derivative of E f(z + √variance ξ) at the targets; ξ is normal."""
 
-    def toward(self, other: "Axis | None", variance: float) -> Array:
-        """That of the value at the nodes of another axis. Or else those of the value and two derivatives at 0."""
-        if (matrix := self._kept.get((other, variance))) is None:
+    def step_to(self, other: "Axis | None", variance: float) -> Array:
+        """Return the `expectation` at the nodes of another axis; for None, it and two derivatives at z = 0."""
+        if (matrix := self._matrices.get((other, variance))) is None:
             if other is None:
-                matrix = np.concatenate([self.expectation(_ORIGIN, variance, derivative) for derivative in range(3)])
+                matrix = np.concatenate([self.expectation(np.zeros(1), variance, order) for order in range(3)])
             else:
                 matrix = self.expectation(other.nodes, variance)
-            if len(self.nodes) <= _MOST_KEPT and other is not self:
-                self._kept[other, variance] = matrix
+            if len(self.nodes) <= _MOST_CACHED and other is not self:
+                self._matrices[other, variance] = matrix
         return matrix
 
     def derivative(self) -> Array:
@@ -58,7 +56,7 @@ class EvenAxis(Axis):
         self.spacing = spacing
 
     def expectation(self, targets: Array, variance: float, derivative: int = 0) -> Array:
-        """The trapezoid rule against the normal density.
+        """Return the weights of the trapezoid rule against the normal density.
 
         A density too narrow for that is written as exp((variance - s²) ∂²/2) of a wider one, of deviation s, and the
         series is cut short. That is the quasi-interpolant of Maz'ya and Schmidt.
@@ -89,7 +87,7 @@ class HermiteAxis(Axis):
 
 @cache
 def _hermite_table(derivative: int, terms: int) -> Array:
-    """Row m has the coefficients of He_(2m + derivative) / (2^m m!), from the highest power down."""
+    """Return in row m the coefficients of He_(2m + derivative) / (2^m m!), from the highest power down."""
     table = np.zeros((terms, 2 * terms - 1 + derivative))
     for m, row in enumerate(table):
         degree = 2 * m + derivative
@@ -99,7 +97,7 @@ def _hermite_table(derivative: int, terms: int) -> Array:
 
 @compiled
 def _sampled_gaussians(positions: Array, count: int, deviation: float, factor: Array) -> Array:
-    """Entry (i, j) is φ(u) factor(u) / deviation at u = (j - positions[i]) / deviation."""
+    """Return the matrix whose entry (i, j) is φ(u) factor(u) / deviation at u = (j - positions[i]) / deviation."""
     matrix = np.zeros((len(positions), count))
     size = int(2 * _REACH * deviation) + 1
     polynomial = np.empty(size)
@@ -124,7 +122,7 @@ def _sampled_gaussians(positions: Array, count: int, deviation: float, factor: A
 
 @cache
 def _hermite_rule(count: int) -> tuple[Array, Array, Array]:
-    """Nodes, weights that add up to 1, and the matrix from values to the coefficients of the He_k / √k!."""
+    """Return the nodes, weights that add up to 1, and the matrix from values to the coefficients of the He_k / √k!."""
     nodes, weights = hermite_e.hermegauss(count)
     weights /= weights.sum()
     return nodes, weights, _hermite_means(nodes, 0.0, count, 0).T * weights
@@ -132,7 +130,7 @@ def _hermite_rule(count: int) -> tuple[Array, Array, Array]:
 
 @compiled
 def _hermite_means(targets: Array, variance: float, count: int, derivative: int) -> Array:
-    """(targets, count): that derivative of E He_k(y + √variance ξ) / √k!, which obeys Hermite's recurrence, scaled."""
+    """Return (targets, count) a derivative of E He_k(y + √variance ξ) / √k!, by a scaled form of the recurrence."""
     means = np.zeros((len(targets), count))
     for i, y in enumerate(targets):
         before, now = 0.0, 1.0

@@ -17,15 +17,19 @@ from rbffd.finance.assets.frame import LEAST_DEVIATION, Frame
 from rbffd.finance.assets.moments import Moments
 from rbffd.finance.assets.steps import Step, along, along_each, derivatives_at_point, have_mixed_terms
 
-# Speed: the spacing at level 1, which is the less of the first two multiples.
-_OF_WIDTH = 0.7  # of the deviation so far
-_OF_STEP = 1.3  # of that of the steps before and after a date
-_SHORTEST_STEP = 0.08  # of the mean step's deviation, where one axis is even: shorter ones do not set the spacing
-_BLENDED = 0.5  # acceptance, in spacings: a step of less deviation does not see a blend as an integral
+# Speed: the spacing at level 1 is the lesser of two multiples,
+_OF_WIDTH = 0.7  # of the deviation so far,
+_OF_STEP = 1.3  # and of the deviation of the steps before and after a date.
+_SHORTEST_STEP = 0.08  # speed: a step with a smaller share of the mean step's deviation does not set the spacing
+_LEAST_FOR_BLEND = 0.5  # acceptance, in spacings: a step of less deviation does not integrate a blended kink
 
 
 class Grid(NamedTuple):
-    """level: the inverse of the spacing of the even axes. reach: theirs, in deviations. counts: of the other axes."""
+    """The resolution of one solve.
+
+    level, reach: the inverse spacing of the even axes, and the extent of each in deviations.
+    counts: the number of nodes on each Hermite axis.
+    """
 
     level: float
     reach: Array
@@ -36,7 +40,7 @@ class Date(NamedTuple):
     """A date as its event sees it. Each spot has grown by along[asset, node] × across[asset, line] since today.
 
     blends: whether the step that follows resolves the nodes, so that a kink between them may be blended.
-    needs_adjoint: whether the event must return its own.
+    needs_adjoint: whether the adjoint that the event returns will be called.
     """
 
     number: int
@@ -47,14 +51,14 @@ class Date(NamedTuple):
     needs_adjoint: bool
 
 
-States = list[Array]  # the values of each, as (lines, nodes)
-Adjoint = Callable[[States], States]
-# From the values just after a date, which it may overwrite, to those just before. At maturity there are none.
+States = list[Array]  # the values (lines, nodes) in each state of a contract
+Adjoint = Callable[[States], States]  # from the densities of paths just before a date to those just after
+# An event maps the values just after a date, which it may overwrite, to those just before. At maturity it gets none.
 Event = Callable[[Date, States], tuple[States, Adjoint]]
 
 
 class Derivatives(NamedTuple):
-    """Of a value by the log spots: (k,), (k, assets) and (k, assets, assets).
+    """A value and its derivatives by the log spots: (k,), (k, assets) and (k, assets, assets).
 
     Row 0 is today's. Row n is the mean of those just after date n, over the paths that have not ended.
     """
@@ -81,11 +85,14 @@ class Lattice:
         self.line = cache(self._line)
 
     def sizes(self, grid: Grid) -> Array:
-        """(dates, even axes): their numbers of nodes."""
+        """Return the numbers of nodes (dates, even axes)."""
         return 2 * np.ceil(grid.reach * self.widths[:, : self.even] * grid.level / self.spacings) + 1
 
     def solve(self, grid: Grid, event: Event, start: Sequence[float], *, at_every_date: bool) -> Derivatives:
-        """Of so many in each state. An axis of one node is left out, but for what it adds to each forward."""
+        """Return the value of `start` contracts in each state: today, and if asked for at every date.
+
+        An axis of one node is left out, except for what it adds to each forward.
+        """
         counts = dict(enumerate(grid.counts, self.even))
         used = [*range(self.even), *(k for k in counts if counts[k] > 1)]
         unused = [k for k in counts if counts[k] == 1]
@@ -93,7 +100,7 @@ class Lattice:
         lines = [self.line(k, counts[k]) if k in counts else self.line(k, grid.level, grid.reach[k]) for k in used]
         axes, growths = (list(zip(*each, strict=True)) for each in zip(*lines, strict=True))  # by date
         variances = self.variances[:, used].tolist()
-        blends = (self.variances[:, 0] >= (_BLENDED * self.spacings[:, 0] / grid.level) ** 2).tolist()
+        blends = (self.variances[:, 0] >= (_LEAST_FOR_BLEND * self.spacings[:, 0] / grid.level) ** 2).tolist()
 
         states: States = []
         history = []
@@ -119,7 +126,7 @@ class Lattice:
         return Derivatives(value, slope @ inverse, inverse.T @ curvature @ inverse)
 
     def _line(self, k: int, size: float, reach: float = 0.0) -> tuple[list[Axis], list[Array]]:
-        """Axis k at each date, and its `_growths`. size: the level of an even axis, or the count of another."""
+        """Return axis k and its `_growths` at each date. size: an even axis's level, or a Hermite axis's count."""
         axes: list[Axis] = [
             EvenAxis(reach * width, self.spacings[date, k] / size) if k < self.even else HermiteAxis(int(size), width)
             for date, width in enumerate(self.widths[:, k].tolist())
@@ -130,7 +137,7 @@ class Lattice:
 def _later_rows(
     history: list[tuple[Step, list[Array], Adjoint, list[Array]]], start: Sequence[float]
 ) -> Iterator[tuple[float, Array, Array]]:
-    """The adjoint of the march carries the density of the paths in each state from date to date."""
+    """Yield the `Derivatives` after each date. The march's adjoint carries the density of paths forward to it."""
     densities = [np.array([amount]) for amount in start]
     for step, matrices, adjoint, slopes in history:
         densities = [step.mix_transposed(along_each([each.T for each in matrices], own)) for own in densities]
@@ -143,14 +150,14 @@ def _later_rows(
 
 
 def _spacings(widths: Array, deviations: Array) -> Array:
-    """(dates, even axes), at level 1. A date's values are shaped by the step after it, and summed by that before."""
+    """Return the spacings (dates, even axes) at level 1, which resolve the steps both before and after each date."""
     shortest = widths[-1] / math.sqrt(len(widths)) * _SHORTEST_STEP ** (1 / deviations.shape[1])
     steps = np.minimum(deviations, np.vstack([deviations[1:], deviations[-1:]]))
     return np.minimum(_OF_WIDTH * widths, _OF_STEP * np.maximum(steps, shortest))
 
 
 def _growths(axis: Axis, loadings: Array) -> Array:
-    """(assets, nodes): the factor by which each spot grows along an axis. A few nodes still keep each forward right."""
+    """Return each spot's growth factors (assets, nodes) along an axis, scaled so that each forward is exact."""
     growths = np.exp(loadings[:, None] * axis.nodes)
     if isinstance(axis, HermiteAxis):
         growths *= (np.exp((loadings * axis.width) ** 2 / 2) / (growths @ axis.weights))[:, None]
@@ -158,6 +165,6 @@ def _growths(axis: Axis, loadings: Array) -> Array:
 
 
 def _slopes(axes: Sequence[Axis], values: Array, *, is_transposed: bool = False) -> Array:
-    """(1 + axes, nodes): the values, and their derivative along each axis."""
+    """Return the values and their derivative along each axis, as (1 + axes, nodes)."""
     matrices = [axis.derivative().T if is_transposed else axis.derivative() for axis in axes]
     return np.array([values, *(along(k, each, values) for k, each in enumerate(matrices))]).reshape(len(axes) + 1, -1)

@@ -10,54 +10,53 @@ import numpy as np
 
 from nodegen.arrays import Array
 from nodegen.compiled import compiled, inner
-from rbffd.finance.assets.exercise import BLENDED_NODES, add_step
+from rbffd.finance.assets.exercise import BLENDED, add_step
 from rbffd.finance.assets.frame import rainbow_frame
 from rbffd.finance.assets.lattice import Adjoint, Date, States
+from rbffd.finance.assets.lattice_solver import LatticeSolver
 from rbffd.finance.assets.moments import moments_of
-from rbffd.finance.assets.on_lattice import OnLattice
+from rbffd.finance.assets.point import Quantities
 from rbffd.finance.contracts.observations import Observation, Observations
-from rbffd.finance.request import Request
 
 
-class NoteOnLattice(OnLattice):
-    def __init__(self, request: Request, note: Observations, magnitude: float, spots: Array) -> None:
-        self.note, self.observations = note, list(note.by_time.values())
-        frame = rainbow_frame(moments_of(request.model, self.times(0)).covariance[-1])
-        super().__init__(request, spots, magnitude, frame, has_jump=True)
-        self.start, self.event = note.start, self._observe
+class NoteOnLattice(LatticeSolver):
+    def __init__(self, quantities: Quantities, note: Observations, magnitude: float, spots: Array) -> None:
+        self.note, self.start, self.observations = note, note.start, list(note.by_time.values())
+        frame = rainbow_frame(moments_of(quantities.request.model, self.times(0)).covariance[-1])
+        super().__init__(quantities, spots, magnitude, frame, has_jump=True)
         self.performances, self.tables = (spots / note.initial)[:, None], cache(_tables)
 
     def times(self, doublings: int) -> Array:
         return np.array([0.0, *self.note.by_time])
 
-    def _observe(self, date: Date, states: States) -> tuple[States, Adjoint]:
+    def event(self, date: Date, states: States) -> tuple[States, Adjoint]:
         levels, payments, weights = self.tables(self.observations[date.number])
         along = self.performances * date.along
 
-        def mixed(values: States, payments: Array, weights: Array) -> States:
+        def observed(values: States, payments: Array, weights: Array) -> States:
             after = np.reshape(values, (len(values), date.across.shape[1], along.shape[1]))
-            return list(_mixed(after, along, date.across, levels, payments, weights, date.blends))
+            return list(_observe(after, along, date.across, levels, payments, weights, date.blends))
 
-        before = mixed(states, date.discount * payments, weights)
-        return before, lambda densities: mixed(densities, 0 * payments, weights.swapaxes(1, 2).copy())
+        before = observed(states, date.discount * payments, weights)
+        return before, lambda densities: observed(densities, 0 * payments, weights.swapaxes(1, 2).copy())
 
 
 def _tables(observation: Observation) -> tuple[Array, Array, Array]:
-    """The log levels (zones + 1,), the cash and units (zones, states, 2), and the weights (zones, states, states)."""
+    """Return the log levels (zones + 1,), cash and units (zones, states, 2), and weights (zones, states, states)."""
     levels = np.array([-np.inf, *np.log(observation.levels[1:]), np.inf])
     payments = np.array([[each[:2] for each in zone] for zone in observation.outcomes])
     return levels, payments, np.array([[each.weights for each in zone] for zone in observation.outcomes])
 
 
 @compiled
-def _mixed(
+def _observe(
     after: Array, along: Array, across: Array, levels: Array, payments: Array, weights: Array, blends: bool
 ) -> Array:
-    """The values (states, lines, nodes) just before an observation. The performances are along × across."""
+    """Return the values (states, lines, nodes) just before an observation. The performances are along × across."""
     (assets, size), states = along.shape, payments.shape[1]
     before = np.zeros((states, across.shape[1], size))
     slopes, starts = np.log(along[:, -1] / along[:, 0]) / (size - 1), np.empty(assets)
-    shares, work = np.empty(size), np.empty(BLENDED_NODES)
+    shares, work = np.empty(size), np.empty(2 * BLENDED)
     for line in range(across.shape[1]):
         for i in range(assets):
             starts[i] = np.log(along[i, 0] * across[i, line])
@@ -89,7 +88,7 @@ def _mixed(
 
 @inner
 def _where_positive(start: float, slope: float, has_zero: bool, low: float, high: float) -> tuple[float, float]:
-    """The part of an interval of j in which start + slope j is positive, or 0 too."""
+    """Return the part of the interval from `low` to `high` where start + slope j is positive; or 0, if `has_zero`."""
     if slope > 0:
         return max(low, -start / slope), high
     if slope < 0:

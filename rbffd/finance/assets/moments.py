@@ -1,4 +1,4 @@
-"""The law of the log spots of a `MultiBlackScholes` model, which is normal."""
+"""The moments of the log spots under `MultiBlackScholes`, whose distribution is normal."""
 
 from typing import NamedTuple
 
@@ -23,12 +23,12 @@ class Moments(NamedTuple):
     covariance: Array
 
     def increments(self) -> "Moments":
-        """The same over each interval between two of the times."""
+        """Return the integrals over each interval between consecutive times."""
         return Moments(*(each[1:] - each[:-1] for each in self))
 
 
 def moments_of(model: Model, times: Array) -> Moments:
-    """At times (k,) that increase from 0."""
+    """Return the moments at times (k,) that increase from 0."""
     assert isinstance(model, MultiBlackScholes)
     changes = np.array(curve_times(model, times[-1]))
     starts = changes[:-1].tolist()

@@ -16,28 +16,28 @@ _LARGEST_EXPONENT = 6.0  # precision: a series for exp(x) magnifies rounding by 
 
 
 def along_each(matrices: Sequence[Array], values: Array) -> Array:
-    """The Kronecker product of the matrices, the first for the first axis, times the values."""
+    """Multiply the values by the Kronecker product of the matrices, of which the first is for the first axis."""
     for matrix in matrices:
         values = matrix @ values.reshape(-1, matrix.shape[1]).T
     return values.reshape([len(matrix) for matrix in reversed(matrices)])
 
 
 def along(axis: int, matrix: Array, values: Array) -> Array:
-    """A square matrix times the values, along one axis."""
+    """Multiply the values by a square matrix along one axis."""
     if axis == 0:
         return values @ matrix.T
     return (matrix @ values.reshape(-1, len(matrix), math.prod(values.shape[-axis:]))).reshape(values.shape)
 
 
 def derivatives_at_point(rows: Sequence[Array], values: Array) -> tuple[float, Array, Array]:
-    """The value, the gradient and the Hessian. rows: for each axis (3, n), those of the value and two derivatives."""
+    """Return the value, gradient and Hessian, from each axis's weights (3, n) for the value and two derivatives."""
     table = along_each(rows, values).ravel().real
     strides = 3 ** np.arange(len(rows))
     return table[0], table[strides], table[strides[:, None] + strides]
 
 
 class Step:
-    """V ↦ E V(z + ξ), for a normal ξ with these variances, from values on these axes.
+    """The step V ↦ E V(z + ξ), for a normal ξ with these variances, from values on these axes.
 
     Volatility curves can leave a `covariance` between the axes. That is the factor exp(Σ c_jk ∂_j ∂_k) over j < k,
     which is summed as a series, in `parts` that alternate with smoothing along the axes.
@@ -47,19 +47,22 @@ class Step:
         self.axes = axes
         self.parts, self.variances = 0, variances
         if covariance is not None:
-            self.parts = _parts(axes, covariance)
+            wavenumbers = np.array([axis.largest_wavenumber for axis in axes])
+            exponent = wavenumbers @ np.abs(np.triu(covariance, 1)) @ wavenumbers
+            self.parts = math.ceil(exponent / _LARGEST_EXPONENT)
             self.variances = [each / (self.parts + 1) for each in variances]
             self.mixed = np.triu(covariance, 1) / self.parts
             self.derivatives = [axis.derivative() for axis in axes]
             self.smoothing = self.matrices(axes)
 
     def matrices(self, targets: Sequence[Axis | None]) -> list[Array]:
-        """Those that follow `mix`, and end the step at these targets along each axis."""
+        """Return the matrix along each axis that follows `mix`, and ends the step at these targets."""
         return [
-            axis.toward(at, variance) for axis, at, variance in zip(self.axes, targets, self.variances, strict=True)
+            axis.step_to(at, variance) for axis, at, variance in zip(self.axes, targets, self.variances, strict=True)
         ]
 
     def mix(self, values: Array) -> Array:
+        """Apply the part of the step that has the mixed derivatives, if there are any."""
         for _ in range(self.parts):
             values = self._series(self.derivatives, along_each(self.smoothing, values))
         return values
@@ -83,12 +86,5 @@ class Step:
 
 
 def have_mixed_terms(covariances: Array) -> Array:
-    """(steps,) from (steps, axes, axes)."""
+    """Tell (steps,) which of the covariances (steps, axes, axes) are not diagonal."""
     return np.abs(np.triu(covariances, 1)).max(axis=(1, 2)) > _NEGLIGIBLE * covariances.max()
-
-
-def _parts(axes: Sequence[Axis], covariance: Array) -> int:
-    """In how many parts the mixed derivatives of a step are taken."""
-    mixed = np.abs(covariance - np.diag(covariance.diagonal()))
-    waves = np.array([axis.largest_wavenumber for axis in axes])
-    return math.ceil(waves @ mixed @ waves / 2 / _LARGEST_EXPONENT)
