@@ -1,4 +1,4 @@
-"""SciPy's least squares, first on rough prices and then on exact ones; and how well the quotes fix its answer."""
+"""SciPy's least squares, first on cheap prices and then on exact ones; and the standard errors of its answer."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -9,40 +9,52 @@ from scipy.optimize import least_squares, lsq_linear
 
 from nodegen.arrays import Array
 from rbffd.errors import InputError, SolveError
-from rbffd.finance.calibration.prices import Pricer
-
-# It ends where a further step would move the prices by less than these shares: of the tolerance, or of the residuals.
-_ENOUGH = {"rough": 3.0, "fine": 0.05, "exact": 0.25}
-_SHARE_OF_RESIDUALS = 0.03
-_SHARE_OF_LONG_STEP = 0.3
-_STALLED_SHARE = (
-    0.2  # acceptance: of the residuals, if no step gains; the cost is then within 4% of what a step promised
-)
-_SAME_PLACE = 0.05  # speed: of their sizes; parameters that have moved less keep their derivatives
-_MOST_PRICINGS = {
-    ("rough", "dogbox"): 15,
-    ("rough", "trf"): 80,
-    ("fine", "dogbox"): 5,
-    ("exact", "dogbox"): 6,
-    ("exact", "trf"): 15,
-}
+from rbffd.finance.calibration.prices import Pricer, Prices
 
 
-class Minimum(NamedTuple):
-    """values: the prices there. jacobian: that of the weighted residuals."""
+class _Stage(NamedTuple):
+    """One kind of prices, and how long SciPy works on them.
+
+    enough: the stage ends where a further step would move the prices by less than so many tolerances.
+    most_pricings: for each of SciPy's methods, which are tried in turn until one reaches a minimum.
+    """
+
+    name: str
+    enough: float
+    most_pricings: dict[str, int]
+
+
+# Speed, measured: "dogbox" takes half the steps of "trf" on Heston's model, but stalls in a flat valley.
+_ROUGH = _Stage("rough", 3.0, {"dogbox": 15, "trf": 80})
+_FINE = _Stage("fine", 0.05, {"dogbox": 5})
+_EXACT = _Stage("exact", 0.25, {"dogbox": 6, "trf": 15})
+
+# Acceptance. A point is also a minimum if the best step would move the prices by less than a share of the residuals:
+_SHARE_OF_RESIDUALS = 0.03  # for a step of up to half of each parameter
+_SHARE_FOR_LONG_STEP = 0.3  # for a step of any length
+_SHARE_WHEN_STALLED = 0.2  # when SciPy has stopped; the cost is then within 4% of what the step promises
+_SAME_JACOBIAN = 0.05  # speed: of their sizes; parameters that have moved less keep the last stage's Jacobian
+
+
+class Iterate(NamedTuple):
+    """A vector of parameters, with the prices there, the weighted residuals and their Jacobian."""
 
     vector: Array
-    values: Array
+    prices: Prices
+    residuals: Array
     jacobian: Array
-    is_reached: bool
 
 
-class _Reached(Exception):
-    """It ends SciPy's iteration, which before version 1.16 takes no callback."""
+class _Converged(Exception):
+    """Ends SciPy's iteration, which takes no callback before version 1.16."""
 
 
 class Descent:
-    """quotes, scales, tolerances: (quotes,). A residual is multiplied by its scale. report: it is told of each step."""
+    """The minimisation of Σ (scale × (price - quote))².
+
+    quotes, scales, tolerances: (quotes,).
+    report: is called at each step with the stage's name, the parameters, and the prices less the quotes.
+    """
 
     def __init__(
         self,
@@ -52,99 +64,94 @@ class Descent:
         tolerances: Array,
         report: Callable[[str, Array, Array], None],
     ) -> None:
-        self.pricer, self.quotes, self.scales, self.report = pricer, quotes, scales, report
-        self.resolution = float(np.linalg.norm(scales * tolerances))
+        self.pricer, self.parameters = pricer, pricer.parameters
+        self.quotes, self.scales, self.report = quotes, scales, report
+        self.tolerance = float(np.linalg.norm(scales * tolerances))
 
-    def minimum(self) -> Minimum:
-        """SciPy's "dogbox" takes half the steps of its "trf" on Heston's model, but stalls in a flat valley."""
-        rough = self._descend("rough", "dogbox", self.pricer.parameters.start, None)
-        if not rough.is_reached:
-            rough = self._descend("rough", "trf", rough.vector, rough)
+    def minimum(self) -> tuple[Iterate, bool]:
+        """Return the last iterate, and whether it is a minimum."""
+        point, _ = self._run(_ROUGH, self.pricer.rough, None)
         if self.pricer.is_on_a_plane:  # where an exact price costs ten fine ones
-            rough = self._descend("fine", "dogbox", rough.vector, rough)
-        exact = self._descend("exact", "dogbox", rough.vector, rough)
-        exact = exact if exact.is_reached else self._descend("exact", "trf", exact.vector, exact)
-        return exact._replace(is_reached=exact.is_reached and not self._is_plateau(exact))
+            point, _ = self._run(_FINE, self.pricer.fine, point)
+        point, is_minimum = self._run(_EXACT, self.pricer.exact, point)
+        return point, is_minimum and not self._is_plateau(point)
 
-    def _is_plateau(self, point: Minimum) -> bool:
-        """Whether the prices miss the quotes, but hardly feel any parameter."""
-        miss = np.linalg.norm(self.scales * (point.values - self.quotes))
-        felt = np.linalg.norm(point.jacobian * self.pricer.parameters.sizes(point.vector))
-        return bool(miss > self.resolution and felt < _SHARE_OF_RESIDUALS * miss)
-
-    def standard_errors(self, found: Minimum) -> Array:
-        """Those of least squares. The noise is the scatter of the residuals, or at least the tolerance."""
-        sizes, (quotes, count) = self.pricer.parameters.sizes(found.vector), found.jacobian.shape
-        scatter = np.linalg.norm(self.scales * (found.values - self.quotes)) / np.sqrt(max(quotes - count, 1))
-        padded = np.vstack([found.jacobian * sizes, np.zeros((max(count - quotes, 0), count))])
+    def standard_errors(self, point: Iterate) -> Array:
+        """Return noise × √diag (JᵀJ)⁻¹. The noise is the scatter of the residuals, or at least the tolerance."""
+        sizes, (quotes, count) = self.parameters.sizes(point.vector), point.jacobian.shape
+        scatter = np.linalg.norm(point.residuals) / np.sqrt(max(quotes - count, 1))
+        noise = max(scatter, self.tolerance / np.sqrt(quotes))
+        padded = np.vstack([point.jacobian * sizes, np.zeros((max(count - quotes, 0), count))])
         _, singular, directions = np.linalg.svd(padded, full_matrices=False)
-        noise = max(scatter, self.resolution / np.sqrt(quotes))
         return sizes * np.linalg.norm(directions * noise / np.maximum(singular, 1e-3 * noise)[:, None], axis=0)
 
-    def _descend(self, stage: str, method: str, start: Array, earlier: Minimum | None) -> Minimum:
-        pricer, parameters = self.pricer, self.pricer.parameters
-        tried: list[Array] = []
-        accepted = [earlier] if earlier else []
+    def _run(self, stage: _Stage, price: Callable[[Array], Prices], point: Iterate | None) -> tuple[Iterate, bool]:
+        for method in stage.most_pricings:
+            point, is_minimum = self._least_squares(stage, price, method, point)
+            if is_minimum:
+                break
+        assert point
+        return point, is_minimum
 
-        prices = {"rough": pricer.rough, "fine": pricer.fine, "exact": pricer.exact}[stage]
+    def _least_squares(
+        self, stage: _Stage, price: Callable[[Array], Prices], method: str, earlier: Iterate | None
+    ) -> tuple[Iterate, bool]:
+        """Run one of SciPy's methods from the `earlier` iterate. Return its last, and whether that is a minimum."""
+        parameters = self.parameters
+        start = earlier.vector if earlier else parameters.start
+        trials: list[Prices] = []
+        iterates: list[Iterate] = []
 
         def residuals(coordinates: Array) -> Array:
             try:
-                tried.append(prices(parameters.vector_at(coordinates, start)))
-            except (InputError, SolveError):  # a trial that the model refuses makes SciPy take a shorter step
-                if not tried:
+                trials.append(price(parameters.vector_at(coordinates, start)))
+            except (InputError, SolveError):
+                if not trials:
                     raise
-                return np.full(len(self.quotes), np.nan)
-            return self.scales * (tried[-1] - self.quotes)
+                return np.full(len(self.quotes), np.nan)  # which makes SciPy take a shorter step
+            return self.scales * (trials[-1].values - self.quotes)
 
         def jacobian(coordinates: Array) -> Array:
-            """SciPy asks for it just after a trial that it accepts."""
-            vector = parameters.vector_at(coordinates, start)
-            self.report(stage, vector, tried[-1] - self.quotes)
-            if (
-                stage != "rough"
-                and earlier
-                and (np.abs(vector - earlier.vector) < _SAME_PLACE * parameters.sizes(vector)).all()
-            ):
+            # SciPy asks for it just after each trial that it accepts.
+            vector, misfits = parameters.vector_at(coordinates, start), trials[-1].values - self.quotes
+            self.report(stage.name, vector, misfits)
+            is_near = (np.abs(vector - start) < _SAME_JACOBIAN * parameters.sizes(vector)).all()
+            if earlier and is_near and stage is not _ROUGH:
                 slopes = earlier.jacobian
             else:
-                slopes = self.scales[:, None] * pricer.jacobian(vector)
-            accepted.append(Minimum(vector, tried[-1], slopes, True))
-            enough = _ENOUGH["fine" if stage == "rough" and pricer.europeans else stage]
-            if self._is_minimum(accepted[-1], enough, _SHARE_OF_RESIDUALS) and not may_go_far(accepted[-1]):
-                raise _Reached
-            return slopes * parameters.stretch(vector, start)
+                slopes = self.scales[:, None] * self.pricer.jacobian(vector)
+            iterates.append(Iterate(vector, trials[-1], self.scales * misfits, slopes))
+            # The rough prices of Europeans are as accurate as fine ones.
+            enough = _FINE.enough if stage is _ROUGH and self.pricer.europeans else stage.enough
+            if self._is_stationary(iterates[-1], enough, _SHARE_OF_RESIDUALS) and not long_step_gains():
+                raise _Converged
+            return slopes * parameters.by_coordinates(vector, start)
 
-        def may_go_far(point: Minimum) -> bool:
-            """A parameter may be far smaller than its scale. Cheap prices can afford to find that out."""
-            return stage == "rough" and not self._is_minimum(point, _ENOUGH[stage], _SHARE_OF_LONG_STEP, np.inf)
+        def long_step_gains() -> bool:
+            # A parameter may be far smaller than its true scale. Only rough prices can afford to find that out.
+            return stage is _ROUGH and not self._is_stationary(iterates[-1], stage.enough, _SHARE_FOR_LONG_STEP, np.inf)
 
-        with suppress(_Reached):
-            limits = {"ftol": 1e-4, "xtol": 1e-5, "gtol": None, "max_nfev": _MOST_PRICINGS[stage, method]}
-            ending = least_squares(
-                residuals,
-                np.ones(len(start)),
-                jacobian,
-                parameters.coordinates(parameters.bounds, start),
-                method,
-                x_scale=1.0,
-                **limits,
-            )
-            was_cut_short = ending.status == 0 and may_go_far(accepted[-1])
-            return accepted[-1]._replace(
-                is_reached=self._is_minimum(accepted[-1], 1.0, _STALLED_SHARE) and not was_cut_short
-            )
-        return accepted[-1]
+        bounds = parameters.coordinates(parameters.bounds, start)
+        limits = {"ftol": 1e-4, "xtol": 1e-5, "gtol": None, "max_nfev": stage.most_pricings[method]}
+        with suppress(_Converged):
+            ending = least_squares(residuals, np.ones(len(start)), jacobian, bounds, method, x_scale=1.0, **limits)
+            was_cut_short = ending.status == 0 and long_step_gains()
+            return iterates[-1], self._is_stationary(iterates[-1], 1.0, _SHARE_WHEN_STALLED) and not was_cut_short
+        return iterates[-1], True
 
-    def _is_minimum(self, point: Minimum, enough: float, share: float, reach: float = 0.5) -> bool:
-        """By how far the best step within the bounds would move the prices, if they were linear.
+    def _is_stationary(self, point: Iterate, enough: float, share: float, reach: float = 0.5) -> bool:
+        """Tell whether the best linearised step moves the prices by under `enough` tolerances or `share` of the misfit.
 
-        reach: of the step, in the sizes of the parameters.
+        The step stays within the bounds, and within `reach` times the sizes of the parameters.
         """
-        sizes, residuals = self.pricer.parameters.sizes(point.vector), self.scales * (point.values - self.quotes)
-        room = ((self.pricer.parameters.bounds - point.vector) / sizes).clip(-reach, reach)
-        step = lsq_linear(point.jacobian * sizes, -residuals, room, method="bvls").x
-        return bool(
-            np.linalg.norm(point.jacobian @ (sizes * step))
-            <= max(enough * self.resolution, share * np.linalg.norm(residuals))
-        )
+        sizes = self.parameters.sizes(point.vector)
+        room = ((self.parameters.bounds - point.vector) / sizes).clip(-reach, reach)
+        step = lsq_linear(point.jacobian * sizes, -point.residuals, room, method="bvls").x
+        move = np.linalg.norm(point.jacobian @ (sizes * step))
+        return bool(move <= max(enough * self.tolerance, share * np.linalg.norm(point.residuals)))
+
+    def _is_plateau(self, point: Iterate) -> bool:
+        """Tell whether the prices miss the quotes but hardly depend on any parameter."""
+        misfit = np.linalg.norm(point.residuals)
+        sensitivity = np.linalg.norm(point.jacobian * self.parameters.sizes(point.vector))
+        return bool(misfit > self.tolerance and sensitivity < _SHARE_OF_RESIDUALS * misfit)

@@ -28,10 +28,9 @@ from rbffd.finance.support import check_supported
 from rbffd.method import DEFAULT_METHOD
 
 _MOST_NAMED = 5  # quotes in a warning
-_FOR_AMERICANS_ON_A_PLANE = (
-    10  # times the default tolerance: a cent takes a tenth of a second, but a tenth of it seconds
-)
-_OF_THE_FORWARD = {"rate", "dividend_yield", "dividends"}
+# Speed: times the default tolerance, for Americans under two factors. A cent takes 0.1 s, but a tenth of it seconds.
+_AMERICAN_TOLERANCE = 10
+_FORWARD_PARAMETERS = {"rate", "dividend_yield", "dividends"}
 
 
 def calibrate(
@@ -52,15 +51,16 @@ def calibrate(
     progress: bool = False,
     **state: ArrayLike,
 ) -> Calibration:
-    """Fit the named parameters so that Σ weight × (price - quote)² is least. The model and the state are the start.
+    """Fit the named parameters to quotes by minimising Σ weight × (price - quote)², starting from `model` and `state`.
 
-    parameters: names of the model's, or of factors such as `variance`. Each value of a curve or a table is fitted.
+    parameters: the names of parameters of the model, or of factors such as `variance`. Each value of a curve or a
+        table is fitted.
     value, bid, ask: one for each option. Without `value` the quote is halfway from bid to ask.
     weights: by default 1, or 1 / (ask - bid)² with those.
     bounds: by name (lower, upper), within those of the model itself. Either may be None.
     tol: of the prices, as in `price`. For American options under two factors its default is ten times as large.
     today, day_count, holidays: as in `price`.
-    progress: whether each step is told on standard error.
+    progress: whether each step is printed to standard error.
 
     A quote that is missing, crossed or under its intrinsic value is left out, with a warning.
     """
@@ -68,11 +68,13 @@ def calibrate(
     contracts = [each for _, each in pairs_of(model, options if is_list(options) else [options])]
     calendar, states = Calendar(today, day_count, holidays), as_states(model, {"spot": spot, **state})
     if len(states) > 1:
-        raise InputError(f"spot and the state give {len(states)} points; quotes are of one")
+        raise InputError(
+            f"spot and the state give {len(states)} points, but quotes are for one; give one value for each"
+        )
     fitted = Parameters(model, states[0], parameters, bounds)
     quotes, bids, asks, own_weights = _columns(len(contracts), value, bid, ask, weights)
     tol = None if tol is None else checks.number("tol", tol, 0, above=True)
-    requests, left_out = _screened(fitted, contracts, np.array([quotes, bids, asks]), own_weights, tol, calendar)
+    requests, left_out = _usable_quotes(fitted, contracts, np.array([quotes, bids, asks]), own_weights, tol, calendar)
 
     used = list(requests)
     tolerances = np.array([each.tolerance for each in requests.values()])
@@ -81,32 +83,31 @@ def calibrate(
 
     def report(stage: str, vector: Array, residuals: Array) -> None:
         if progress:
-            values = "".join(
-                f", {name} {each:.5g}" for name, each in fitted.by_name(vector).items() if np.ndim(each) == 0
-            )
-            print(f"rbffd: {stage} prices: residuals {np.sqrt(np.mean(residuals**2)):.3g}{values}", file=sys.stderr)
+            named = [f", {name} {each:.5g}" for name, each in fitted.by_name(vector).items() if np.ndim(each) == 0]
+            size = np.sqrt(np.mean(residuals**2))
+            print(f"rbffd: {stage} prices: residuals {size:.3g}{''.join(named)}", file=sys.stderr)
 
-    pricer = Pricer(fitted, list(requests.values()), calendar)
-    descent = Descent(pricer, quotes[used], scales, tolerances, report)
-    with collected_warnings():  # of trials, which the user did not give
-        minimum = descent.minimum()
-    found_model, found_state = fitted.at(minimum.vector)
+    descent = Descent(Pricer(fitted, list(requests.values()), calendar), quotes[used], scales, tolerances, report)
+    with collected_warnings():  # they are about trial parameters, which the user did not give
+        minimum, is_minimum = descent.minimum()
+    found_model, found_state = fitted.model_at(minimum.vector)
     errors, values = descent.standard_errors(minimum), np.full(len(contracts), np.nan)
-    values[used] = minimum.values
-    is_loose = fitted.by_name(errors / fitted.sizes(minimum.vector))
-    if not minimum.is_reached:
+    values[used], misses = minimum.prices
+    relative_errors = fitted.by_name(errors / fitted.sizes(minimum.vector))
+    if not is_minimum:
         warn("the calibration has not converged; try another start, or bounds, or fewer parameters")
-    for k, miss in list(pricer.misses.items())[:1]:
-        warn(f"{len(pricer.misses)} of the fitted prices are not within tol; at position {used[k]}, {miss}")
+    if misses:
+        first = min(misses)
+        warn(f"{len(misses)} of the fitted prices are not within tol; at position {used[first]}, {misses[first]}")
     return Calibration(
         model=found_model,
         state={each.name: float(found_state[k]) for k, each in enumerate(model.factors) if k >= asset_count(model)},
         parameters=fitted.by_name(minimum.vector),
         errors=fitted.by_name(errors),
-        undetermined=[name for name, each in is_loose.items() if np.max(each) > 1],
+        undetermined=[name for name, each in relative_errors.items() if np.max(each) > 1],
         values=values,
         residuals=values - quotes,
-        converged=minimum.is_reached and not pricer.misses,
+        converged=is_minimum and not misses,
         left_out=left_out,
         _options={k: each.option for k, each in requests.items()},
         _half_spreads=(asks - bids) / 2,
@@ -114,24 +115,29 @@ def calibrate(
 
 
 def _columns(count: int, value: Any, bid: Any, ask: Any, weights: Any) -> tuple[Array, Array, Array, Array]:
-    """The quotes, the bids, the asks and the weights; each (count,)."""
+    """Return the quotes, the bids, the asks and the weights, each (count,)."""
     if (bid is None) != (ask is None) or (value is None and bid is None):
         raise InputError("calibrate needs value, or both bid and ask")
-    bids, asks = (
-        (column("value", value, count),) * 2 if bid is None else (column("bid", bid, count), column("ask", ask, count))
-    )
+    if bid is None:
+        quotes = bids = asks = column("value", value, count)
+    else:
+        bids, asks = column("bid", bid, count), column("ask", ask, count)
+        quotes = (bids + asks) / 2 if value is None else column("value", value, count)
     own_weights = column("weights", 1.0 if weights is None else weights, count)
     if (own_weights < 0).any():
         raise InputError(f"weights has {np.nanmin(own_weights):g}; none may be negative")
-    return (bids + asks) / 2 if value is None else column("value", value, count), bids, asks, own_weights
+    return quotes, bids, asks, own_weights
 
 
-def _screened(
+def _usable_quotes(
     fitted: Parameters, contracts: list[Contract], quotes: Array, weights: Array, tol: float | None, calendar: Calendar
 ) -> tuple[dict[int, Request], dict[int, str]]:
-    """By position, the request of each good quote, and the fault of each other. quotes: (3, n), with bids and asks."""
+    """Return by position the request of each usable quote, and why each other one is left out.
+
+    quotes: (3, n), the values, the bids and the asks.
+    """
     model, state = model_in_years(fitted.model, calendar), fitted.state
-    forwards = None if _OF_THE_FORWARD.intersection(fitted.names) else forwards_of(model, state)
+    forwards = None if _FORWARD_PARAMETERS.intersection(fitted.names) else forwards_of(model, state)
     requests, left_out = {}, {}
     for k, contract in enumerate(contracts):
         try:
@@ -139,7 +145,7 @@ def _screened(
             check_supported(own, option, DEFAULT_METHOD)
             request = request_for(own, option, state[None], tol, DEFAULT_METHOD, ())
             if len(state) == 2 and getattr(option, "exercise", "") == "american":
-                looser = _FOR_AMERICANS_ON_A_PLANE if tol is None else 1
+                looser = _AMERICAN_TOLERANCE if tol is None else 1
                 request = replace(request, tolerance=looser * request.tolerance, insists_on_plan=True)
             value, bid, ask = quotes[:, k].tolist()
             fault = fault_of(option, value, bid, ask, state[0], forwards, request.tolerance)

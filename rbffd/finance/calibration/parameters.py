@@ -30,9 +30,9 @@ _LEAST_SIZE = 0.05  # of a parameter whose own value says nothing of its scale, 
 
 
 class Parameters:
-    """Every value of each named parameter: a curve or a table has several.
+    """The vector of every value of each named parameter; a curve or a table has several.
 
-    shifts: one for each entry of the vector. axes: by entry, the factor of the state that it is, if it is one.
+    shifts: one for each entry. factors: for each entry that is part of the state, the position of its factor.
     start: (n,). bounds: (2, n).
     """
 
@@ -44,66 +44,71 @@ class Parameters:
         known = [*parameters_of(model), *factors, *["dividends"] * bool(model.dividends)]
         if isinstance(model, GriddedVolatility) and (isinstance(model, ImpliedSurface) or not model.has_table):
             known.remove("volatility")
-        self.names = list(
-            dict.fromkeys(str(each).removeprefix(PREFIX) for each in ([names] if isinstance(names, str) else names))
-        )
+        listed = [names] if isinstance(names, str) else names
+        self.names = list(dict.fromkeys(str(each).removeprefix(PREFIX) for each in listed))
         self.shifts: list[Shift] = []
-        self.axes: dict[int, int] = {}
+        self.factors: dict[int, int] = {}
         for name in self.names:
             if name not in known:
                 raise unknown(f"parameters of {type(model).__name__}", name, known)
             if name in factors:
-                self.axes[len(self.shifts)] = factors[name]
-            self.shifts += [Shift(name, 0, state[factors[name]], 1.0)] if name in factors else buckets_of(model, name)
+                self.factors[len(self.shifts)] = factors[name]
+                self.shifts.append(Shift(name, 0, state[factors[name]], 1.0))
+            else:
+                self.shifts += buckets_of(model, name)
         self.bounds = self._bounds(bounds or {})
         self.start = np.array([each.value for each in self.shifts], dtype=float).clip(*self.bounds)
 
-    def at(self, vector: Array) -> tuple[Model, Array]:
-        """The model and the state (factors,)."""
+    def model_at(self, vector: Array) -> tuple[Model, Array]:
+        """Return the model and the state (factors,) that have these parameters."""
         model, state = self.model, self.state.copy()
         for k, (shift, value) in enumerate(zip(self.shifts, vector.tolist(), strict=True)):
-            if k in self.axes:
-                state[self.axes[k]] = value
+            if k in self.factors:
+                state[self.factors[k]] = value
             else:
                 model = shift.applied(model, value - shift.value)
-        if getattr(vars(type(model)).get("__dataclass_params__"), "init", False):  # it checks them, and derives others
+        # A dataclass's constructor may check the new values, and derive others from them.
+        if getattr(vars(type(model)).get("__dataclass_params__"), "init", False):
             model = dataclasses.replace(model)  # type: ignore[type-var]
         return model, state
 
     def sizes(self, vector: Array) -> Array:
-        """For each entry, a change that would make it another value altogether."""
+        """Return the scale of each entry, against which its changes are measured."""
         return np.maximum(np.abs(vector), _LEAST_SIZE)
 
     def coordinates(self, vector: Array, origin: Array) -> Array:
-        """Those in which the fit takes its steps. They are 1 at the origin, and logarithms of what must be positive."""
+        """Return the optimiser's coordinates, which are 1 at the origin, and logarithmic for a positive parameter."""
         is_positive = self.bounds[0] > 0
         ratios = np.where(is_positive, vector, 1.0) / np.where(is_positive, origin, 1.0)
         return 1 + np.where(is_positive, np.log(ratios), (vector - origin) / self._units(origin))
 
     def vector_at(self, coordinates: Array, origin: Array) -> Array:
+        """Return the parameters at these `coordinates`."""
         moves, is_positive = coordinates - 1, self.bounds[0] > 0
         vector = np.where(is_positive, origin * np.exp(moves * is_positive), origin + moves * self._units(origin))
         return vector.clip(*self.bounds)
 
-    def stretch(self, vector: Array, origin: Array) -> Array:
-        """The derivative of each entry by its coordinate."""
+    def by_coordinates(self, vector: Array, origin: Array) -> Array:
+        """Return the derivative of each entry by its coordinate."""
         return np.where(self.bounds[0] > 0, vector, self._units(origin))
 
     def _units(self, origin: Array) -> Array:
+        """Return the unit of each linear coordinate: the entry's size, or a quarter of its range, up to 1."""
         widths = self.bounds[1] - self.bounds[0]
         return np.maximum(self.sizes(origin), np.where(np.isfinite(widths), np.minimum(widths / 4, 1.0), 0.0))
 
     def by_name(self, vector: Array) -> dict[str, Any]:
-        """A number for each parameter, or a flat array if it has several values."""
+        """Return a number for each parameter, or a flat array if it has several values."""
         found = {name: vector[[each.parameter == name for each in self.shifts]] for name in self.names}
         return {name: float(each[0]) if len(each) == 1 else each for name, each in found.items()}
 
     def _bounds(self, given: Any) -> Array:
+        """Return the bounds (2, n) that both the model and the user allow."""
         if not isinstance(given, Mapping):
             raise InputError(f"bounds is {brief(given)}; it must be a dict from parameters to pairs (lower, upper)")
         is_built_in = isinstance(self.model, SingleAsset | SABR | MultiBlackScholes)
         ranges = {name: (_RANGES if is_built_in else _RANGES_IN_ANY_MODEL).get(name, _ANY) for name in self.names}
-        for k, axis in self.axes.items():
+        for k, axis in self.factors.items():
             ranges[self.shifts[k].parameter] = _ANY if self.model.factors[axis].range == "real" else _POSITIVE
         for name, pair in given.items():
             name = checks.choice("a key of bounds", str(name).removeprefix(PREFIX), self.names)

@@ -1,4 +1,4 @@
-"""The quotes that are fitted, and those that are left out."""
+"""Reading the quotes of a calibration, and finding those that no model could give."""
 
 from contextlib import suppress
 from typing import Any
@@ -15,7 +15,7 @@ from rbffd.finance.smile.forward_equation import ForwardCurve
 
 
 def column(name: str, given: Any, count: int) -> Array:
-    """(count,), with NaN for what is missing."""
+    """Return one number for each of `count` options, with NaN for what is missing."""
     with suppress(TypeError, ValueError):
         numbers = as_numbers(given)
         if numbers.shape in ((count,), (count, 1)) or (numbers.size == 1 and name == "weights"):
@@ -32,7 +32,7 @@ def is_vanilla(option: Any) -> bool:
 def fault_of(
     option: Any, value: float, bid: float, ask: float, spot: float, forwards: ForwardCurve | None, tol: float
 ) -> str:
-    """Why no model could give this quote; empty if one might.
+    """Return why no model could give this quote, or "" if one might.
 
     bid, ask: the value itself, if there are none. forwards: None if they are unknown, or are being fitted.
     """
@@ -58,16 +58,14 @@ def fault_of(
         return f"the quote, {ask:g}, is under the intrinsic value, {least:g}"
     if bid > most + tol:
         return f"the quote, {bid:g}, is over the most that such an option can be worth, {most:g}"
-    return f"the quote is {ask:g}" if ask == 0 else ""
+    return "the quote is 0" if ask == 0 else ""
 
 
 def forwards_of(model: Model, state: Array) -> ForwardCurve | None:
-    """None unless the spot grows in proportion to itself, and growth and rate depend on nothing but their curves."""
+    """Return the forward curve; None if the growth or the rate depends on more than the model's curves."""
     if type(model).__module__.startswith("rbffd.") and isinstance(model, SingleAsset):
         return ForwardCurve(model, state)
     if not model.constant_in_time or asset_count(model) > 1 or not has_positive_spots(model):
         return None
     states = np.outer([0.5, 1.0, 2.0], state)
-    if not Forwards(model, 1.0, states, np.arange(len(state)) == 0).is_exact:
-        return None
-    return ForwardCurve(model, state)
+    return ForwardCurve(model, state) if Forwards(model, 1.0, states, np.arange(len(state)) == 0).is_exact else None

@@ -11,19 +11,19 @@ from rbffd.finance.models.base import Model
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_ASIDE = 0.04  # of all strikes: so far the maturities are spread, that their bars do not hide one another
+_STAGGER = 0.04  # of the range of strikes: the maturities are drawn so far apart that their bars do not overlap
 
 
 @dataclass(eq=False, kw_only=True)
 class Calibration:
-    """Arrays have an entry for each option, which is NaN if its quote was left out.
+    """The result of `calibrate`. Arrays have an entry for each option, which is NaN if its quote was left out.
 
-    model, state: as `price` takes them, with the fitted values; `price(fit.model, option, spot=spot, **fit.state)`.
-    parameters: by name, those values. errors: their standard errors.
-    undetermined: the names of those whose standard error is as large as they are.
-    values: the model's prices. residuals: those less the quotes.
-    converged: whether the fit is the best near it, and every price is within its tolerance.
-    left_out: by position, why each quote that was not used was not.
+    model, state: the fitted model and state, for `price(fit.model, option, spot=spot, **fit.state)`.
+    parameters, errors: by name, the fitted values and their standard errors.
+    undetermined: the names of the parameters whose standard error is as large as they are.
+    values: the model's prices. residuals: those prices less the quotes.
+    converged: whether the fit is a local minimum, and every price is within its tolerance.
+    left_out: by position, the reason for each quote that was not used.
     """
 
     model: Model
@@ -39,7 +39,7 @@ class Calibration:
     _half_spreads: Array = field(repr=False)
 
     def plot(self) -> "Figure":
-        """The quotes and the model's prices, and beside them the residuals; with a colour for each maturity."""
+        """Draw the quotes and the model's prices, and beside them the residuals, with a colour for each maturity."""
         from matplotlib import colormaps, pyplot
 
         figure = pyplot.figure(figsize=(11, 4.2), layout="constrained")
@@ -55,15 +55,12 @@ class Calibration:
             x, style = [places[k] for k in own], {"color": colours[maturity], "linewidth": 1, "markersize": 3}
             prices.plot(x, (self.values - self.residuals)[own], "o", **style)
             (handles[f"{maturity:.3g}"],) = prices.plot(x, self.values[own], **style)
-            aside = np.ptp(list(places.values())) * _ASIDE * (maturities.index(maturity) / len(maturities) - 0.5)
-            misfits.errorbar(np.add(x, aside), self.residuals[own], self._half_spreads[own], fmt="o", **style)
+            offset = np.ptp(list(places.values())) * _STAGGER * (maturities.index(maturity) / len(maturities) - 0.5)
+            misfits.errorbar(np.add(x, offset), self.residuals[own], self._half_spreads[own], fmt="o", **style)
         misfits.axhline(0, color="black", linewidth=0.6)
         label = "strike" if has_strikes else "position"
         prices.set(xlabel=label, ylabel="price", title="Quotes (dots) and model (lines)")
-        misfits.set(
-            xlabel=label,
-            ylabel="model less quote",
-            title="Residuals" + ", with bid and ask" * bool(np.nanmax(self._half_spreads)),
-        )
+        title = "Residuals, with bid and ask" if np.nanmax(self._half_spreads) else "Residuals"
+        misfits.set(xlabel=label, ylabel="model less quote", title=title)
         figure.legend(handles.values(), handles, title="years", loc="outside right upper", ncols=1 + len(handles) // 16)
         return figure

@@ -1,1 +1,1 @@
-"""From a grid of implied volatilities to the local volatility that returns them."""
+"""The fit of a local volatility that reproduces a grid of implied volatilities."""

@@ -9,71 +9,74 @@ Rates, yields and proportional dividends drop out. A cash dividend moves the str
 
 import itertools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_matrix
 
 from nodegen.arrays import Array
 from nodegen.compiled import compiled, inner
 from rbffd._support.lanes import WIDTH, load, splat, store
 from rbffd.errors import InputError
 from rbffd.finance.models.base import Model, curve_times
-from rbffd.finance.smile.interpolation import interpolation_matrix
+from rbffd.finance.plan.timeline import drops_of
+from rbffd.space.smoothing import interpolation
 
 # Derived: a spacing h errs by (h d / deviation)⁴ / 480 of the volatility, at d deviations from the forward.
 _CELLS_PER_DEVIATION = 12
-_EVEN_DEVIATIONS = 4.0  # beyond which the spacing grows
-_REACH = 9.0  # deviations
-_FARTHEST = 25.0  # in log x
+_EVEN_DEVIATIONS = 4.0  # speed: beyond so many of the least deviation, the spacing grows
+_REACH = 9.0  # of the nodes, in the greatest deviation; beyond it the density is under rounding
+_MOST_LOGARITHM = 25.0  # of x, so that a huge volatility cannot overflow it
 _TINY = 1e-100  # keeps the far tails from subnormal numbers, which are a hundred times slower
 _CONTOUR_POINTS = 20  # precision: the error is 3.89 to the minus this
 
 
 def _contour() -> tuple[Array, Array]:
-    """Points z and weights w with exp(x) = Re Σ w / (z - x) for x ≤ 0: half of Weideman's Talbot contour."""
+    """Return points z and weights w with exp(x) = Re Σ w / (z - x) for x ≤ 0: half of Weideman's Talbot contour."""
     angles = np.pi * (2 * np.arange(_CONTOUR_POINTS // 2) + 1) / _CONTOUR_POINTS
     cotangents = 1 / np.tan(0.6407 * angles)
     points = _CONTOUR_POINTS * (0.5017 * angles * cotangents - 0.6122 + 0.2645j * angles)
     weights = np.exp(points) * (0.5017 * (cotangents - 0.6407 * angles * (1 + cotangents**2)) + 0.2645j) * -2j
-    return points, weights / (weights / points).sum().real  # so that a straight line stays, to rounding
+    return points, weights / (weights / points).sum().real  # exact at x = 0, so that a straight line is kept
 
 
 _POINTS, _WEIGHTS = _contour()
-_BELOW, _INVERSE, _ABOVE = range(3)  # the rows of the factors
+_BELOW, _INVERSE, _ABOVE = range(3)  # the rows of a tridiagonal factorisation
 
 
 class ForwardCurve:
-    """The forward of a spot, and the discount factor, at any time; if growth and rate change only with curves.
+    """The forward of a spot and the discount factor at any time, if growth and rate are piecewise constant.
+
+    It never evaluates the model's covariance, which a surface lacks until it is fitted.
 
     drops: by the time of each cash dividend, the share of the forward that it takes.
     """
 
     def __init__(self, model: Model, state: Array) -> None:
-        times = sorted({*curve_times(model, math.inf), *(each.time for each in model.dividends)})
-        self.starts = np.array(times[:-1])
-        spot, within = float(state[0]), (self.starts + np.diff(self.starts, append=times[-2] + 1) / 2).tolist()
-        self.growths = np.array([np.ravel(model.drift(state[None], time)[0])[0] / spot for time in within])  # type: ignore[index]
+        dividends, spot = drops_of(model.dividends, math.inf), float(state[0])
+        starts = sorted({*curve_times(model, math.inf)[:-1], *dividends})
+        middles = [(start + end) / 2 for start, end in itertools.pairwise([*starts, starts[-1] + 1])]
+        self.starts = np.array(starts)
+        self.growths = np.array([np.ravel(model.drift(state[None], time)[0])[0] / spot for time in middles])  # type: ignore[index]
         if jumps := model.jumps(math.inf):
             self.growths += jumps[1] @ np.expm1(jumps[0])
-        self.rates = np.array([np.ravel(model.discount(state[None], time))[0] for time in within])
-        self.log_discounts = -np.cumsum(np.append(0.0, self.rates[:-1] * np.diff(self.starts)))
+        self.rates = np.array([np.ravel(model.discount(state[None], time))[0] for time in middles])
+        self.log_discounts = -np.cumsum(np.append(0.0, self.rates[:-1] * np.diff(starts)))
         self.drops: dict[float, float] = {}
-        forwards, dividends = [spot], list(reversed(model.dividends))
-        for growth, (start, end) in zip(self.growths.tolist(), itertools.pairwise(times[:-1]), strict=False):
-            forward = without_cash = forwards[-1] * math.exp(growth * (end - start))
-            while dividends and dividends[-1].time == end:
-                dividend = dividends.pop()
-                forward, without_cash = dividend.drop(forward), without_cash * (1 - (dividend.proportion or 0.0))
-            if forward <= 0:
+        forwards = [spot]
+        for growth, (start, end) in zip(self.growths.tolist(), itertools.pairwise(starts), strict=False):
+            kept, cash = dividends.get(end, (1.0, 0.0))
+            before_cash = kept * forwards[-1] * math.exp(growth * (end - start))
+            if before_cash <= cash:
                 raise InputError(f"dividends: by time {end:g} they have taken all of the spot, {spot:g}")
-            if forward < without_cash:
-                self.drops[end] = 1 - forward / without_cash
-            forwards.append(forward)
+            if cash:
+                self.drops[end] = cash / before_cash
+            forwards.append(before_cash - cash)
         self.log_forwards = np.log(forwards)
 
     def log_forward(self, times: Array) -> Array:
-        """After any dividend of that time."""
+        """Return the logarithm of the forward, after any dividend at each time."""
         piece = np.searchsorted(self.starts, times, side="right") - 1
         return self.log_forwards[piece] + self.growths[piece] * (times - self.starts[piece])
 
@@ -83,29 +86,42 @@ class ForwardCurve:
 
 
 class ForwardEquation:
-    """On nodes x (n,), by compact stencils of fourth order. It is exact in time while σ does not change.
+    """The forward equation on nodes x (n,), by compact stencils of fourth order, and exact in time for a fixed σ.
 
-    least, most: deviations of log x, of the narrowest law that is to be read and of the widest.
-    crowding: so many times the usual nodes.
+    least, most: the deviations of log x under the narrowest and the widest distribution that must be resolved.
+    crowding: a factor on the number of nodes.
     """
 
     def __init__(self, least: float, most: float, crowding: float = 1.0) -> None:
         width, spacing = _EVEN_DEVIATIONS * least, 1 / (_EVEN_DEVIATIONS * _CELLS_PER_DEVIATION * crowding)
-        count = math.ceil(math.asinh(min(_REACH * most + most**2 / 2, _FARTHEST) / width) / spacing)
+        count = math.ceil(math.asinh(min(_REACH * most + most**2 / 2, _MOST_LOGARITHM) / width) / spacing)
         self.logarithms = width * np.sinh(spacing * np.arange(-count, count + 1))
         self.nodes = x = np.exp(self.logarithms)
         # Numerov's weights on uneven nodes: Σ mass_j u''_j = Σ stiffness_j u_j for every quartic u.
         left, right = np.diff(x)[:-1], np.diff(x)[1:]
-        below, above = (
-            (left**2 + left * right - right**2) / (12 * left),
-            (right**2 + left * right - left**2) / (12 * right),
-        )
+        below = (left**2 + left * right - right**2) / (12 * left)
+        above = (right**2 + left * right - left**2) / (12 * right)
         self.mass = np.pad([below, (left + right) / 2 - below - above, above], ((0, 0), (1, 1)))
         self.stiffness = np.pad([1 / left, -1 / left - 1 / right, 1 / right], ((0, 0), (1, 1)))
         self.mass[1, [0, -1]] = 1.0  # the ends stay as they are
         self.payoff = np.maximum(1 - x, 0.0)
         self.payoff[count] = width * spacing / 12  # what the trapezoid rule misses at a kink
-        self._moves: dict[float, csr_array] = {}
+        self._drop_matrices: dict[float, csr_matrix] = {}
+
+    def calls(
+        self, times: Array, x: Array, volatility: Callable[[float], Array], changes: Array, drops: dict[float, float]
+    ) -> Array:
+        """Return c at the points (x, times), each (k,).
+
+        volatility: gives σ at the nodes at a time. It is taken as constant between the `changes` and the `times`.
+        """
+        calls, found = self.payoff[:, None], np.empty(len(x))
+        stops = np.unique([0.0, *times, *changes[changes < times.max(initial=0.0)]])
+        for start, end in itertools.pairwise(stops.tolist()):
+            calls = self.advance(calls, volatility((start + end) / 2), start, end, drops)
+            if (is_due := times == end).any():
+                found[is_due] = self.reader(x[is_due]) @ calls[:, 0]
+        return found
 
     def advance(
         self,
@@ -116,7 +132,7 @@ class ForwardEquation:
         drops: dict[float, float],
         basis: Array | None = None,
     ) -> Array:
-        """From just after `start` to just after `end`.
+        """Return the calls just after the time `end`, from those just after `start`.
 
         calls: (n, 1 + k), c and then its derivatives by k parameters. volatility: σ at the nodes.
         basis: (n, j), the derivatives of log σ by the last j of the parameters.
@@ -126,20 +142,21 @@ class ForwardEquation:
         for earlier, later in itertools.pairwise([start, *sorted(each for each in drops if start < each < end), end]):
             calls = _exponential(self.mass, (later - earlier) * self.stiffness, inverse_diffusion, calls, basis)
             if share := drops.get(later):
-                if share not in self._moves:
-                    self._moves[share] = self.reader((1 - share) * self.nodes + share) / (1 - share)
-                calls = self._moves[share] @ calls
+                if share not in self._drop_matrices:
+                    self._drop_matrices[share] = self.reader((1 - share) * self.nodes + share) / (1 - share)
+                calls = self._drop_matrices[share] @ calls
         return calls
 
-    def reader(self, at: Array) -> csr_array:
-        """The matrix from values at the nodes to those at other x."""
-        return interpolation_matrix(self.nodes, at)
+    def reader(self, at: Array) -> csr_matrix:
+        """Return the matrix that interpolates from the nodes to other x. It is flat beyond the ends."""
+        return interpolation(self.nodes, at.clip(self.nodes[0], self.nodes[-1]))
 
 
 @compiled
 def _exponential(mass: Array, stiffness: Array, inverse_diffusion: Array, calls: Array, basis: Array) -> Array:
-    """exp(A) c for A = diffusion M⁻¹ K, with its derivatives; as Re Σ w u, where (z - A) u = c at each point z.
+    """Return exp(A) c and its derivatives, for A = diffusion M⁻¹ K with the mass M and the stiffness K.
 
+    It is Re Σ w u, where (z - A) u = c at each point z of the contour.
     A change in log σ adds 2 (z u - c) times that change to the right side. Eight columns are solved side by side.
     """
     size, columns = calls.shape
@@ -185,7 +202,7 @@ def _exponential(mass: Array, stiffness: Array, inverse_diffusion: Array, calls:
 
 @inner
 def _solve(weights: Array, factors: Array, right: Array, solution: Array) -> None:
-    """Thomas's algorithm, with the weights times `right` on the right side."""
+    """Solve the factorised tridiagonal system whose right side is the weights times `right`."""
     real = imaginary = splat(0.0)
     for i in range(weights.shape[1]):
         real, imaginary = _times(-factors[_BELOW, i], real, imaginary)

@@ -13,14 +13,15 @@ from scipy.linalg import cho_factor, cho_solve
 from nodegen.arrays import Array
 
 _MOST_STEPS = 50
-_FIRST_DAMPING, _LEAST_DAMPING = 1e-2, 1e-9  # the first in the cost, so that the first step is of about unit length
-_SETTLED = 1e-4  # of the cost, or in all if that is less: the gain of a step at which it is the last
-_LEAST_GAIN = 1e-8
-_ROUNDING = 1e-14
+_FIRST_DAMPING = 1e-2  # times the cost, so that the first step is of about unit length
+_LEAST_DAMPING = 1e-9
+# The iteration ends when a step promises to lower the cost by less than this share of it, or by less than this amount.
+_RELATIVE_GAIN, _LEAST_GAIN = 1e-4, 1e-8
+_ROUNDING = 1e-14  # of the diagonal, which is added so that the normal matrix stays positive definite
 
 
 class _Point(NamedTuple):
-    """residuals, jacobian: weighted, so that their squares have the gradient of the cost."""
+    """An iterate. Its residuals and Jacobian are weighted, so that their squares have the gradient of the cost."""
 
     x: Array
     cost: float
@@ -31,8 +32,9 @@ class _Point(NamedTuple):
 def damped_gauss_newton(
     function: Callable[[Array], tuple[Array, Array]], start: Array, bounds: Array, robust: int
 ) -> Array:
-    """The x within the bounds (2, n) that makes Σ r² least. function: from x, the residuals r and their Jacobian.
+    """Return the x within the bounds (2, n) that minimises Σ r².
 
+    function: gives the residuals r at x, and their Jacobian.
     robust: so many leading residuals count by Huber's loss instead, which is 2 |r| - 1 beyond 1.
     """
 
@@ -53,13 +55,13 @@ def damped_gauss_newton(
         gain = point.cost - trial.cost
         damping = max(damping * (0.03 if gain > expected / 2 else 0.5 if gain > 0 else 8), _LEAST_DAMPING)
         point = trial if gain > 0 else point
-        if expected < max(_SETTLED * point.cost, _LEAST_GAIN):
+        if expected < max(_RELATIVE_GAIN * point.cost, _LEAST_GAIN):
             break
     return point.x
 
 
 def _step(point: _Point, damping: float, bounds: Array) -> tuple[Array, float]:
-    """The next x, and by how much the cost would fall if the residuals were linear."""
+    """Return the next x, and by how much the cost would fall if the residuals were linear."""
     gradient, step = point.residuals @ point.jacobian, np.zeros(len(point.x))
     is_free = np.where(gradient > 0, point.x > bounds[0], point.x < bounds[1])
     free = point.jacobian[:, is_free]

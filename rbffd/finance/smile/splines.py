@@ -6,25 +6,27 @@ from scipy.linalg import block_diag
 
 from nodegen.arrays import Array
 
-_WINGS = np.array([1.0, 3.0])  # deviations beyond the outermost quotes, at which two more knots let the wings level off
-_CLOSEST = 1 / 12  # deviations. Closer strikes share a knot; no local volatility could tell their quotes apart.
-_COMPARED = np.linspace(-2, 2, 5)  # deviations, at which the skews of two periods are compared
-_SKEW_WEIGHT = 0.3  # beside the curvature; it lends a shape to an expiry that has few quotes
+# These three are in deviations of log S.
+_WINGS = np.array([1.0, 3.0])  # beyond the outermost quotes, where two more knots let the wings level off
+_LEAST_KNOT_SPACING = 1 / 12  # closer strikes share a knot, since no local volatility could tell their quotes apart
+_SKEW_POINTS = np.linspace(-2, 2, 5)  # where the skews of consecutive periods are compared
+_SKEW_WEIGHT = 0.3  # relative to the curvature's; it lends a shape to an expiry that has few quotes
 
 
 def spaced_knots(moneyness: Array, deviation: float) -> Array:
-    """The positions of the quotes (k,) that get a knot."""
+    """Return the positions of those quotes (k,) of one expiry that get a knot."""
     kept = [0]
     for k in range(1, len(moneyness)):
-        if moneyness[k] - moneyness[kept[-1]] >= _CLOSEST * deviation:
+        if moneyness[k] - moneyness[kept[-1]] >= _LEAST_KNOT_SPACING * deviation:
             kept.append(k)
     return np.array(kept)
 
 
 class Splines:
-    """One for each period, with their coefficients end to end; `parts` has a slice of those for each.
+    """The splines of all periods, laid end to end as one `BSpline`, so that one call evaluates any mix of periods.
 
-    knots: for each period those at its quotes. deviations: (periods,), of log S at the end of each.
+    knots: for each period, those at its quotes. deviations: (periods,), of log S at the end of each.
+    parts: for each period, the slice of its coefficients.
     """
 
     def __init__(self, knots: list[Array], deviations: Array) -> None:
@@ -34,52 +36,46 @@ class Splines:
         ]
         self.deviations = deviations
         self.spacing = float(np.median(np.concatenate([np.diff(each) for each in self.knots])))
-        counts = [len(each) - 2 for each in self.knots]
+        counts, periods = [len(each) - 2 for each in self.knots], np.arange(len(knots))
         self.parts = [slice(stop - count, stop) for stop, count in zip(np.cumsum(counts).tolist(), counts, strict=True)]
-        periods = np.arange(len(counts))
-        self.periods_of_roughness = np.append(np.repeat(periods, counts), np.repeat(periods[1:], len(_COMPARED)))
-        # Three equal B-spline coefficients at an end leave no slope or curvature there.
-        ties = [np.pad(np.arange(count), 2, mode="edge") for count in counts]
-        self._bases = [
-            BSpline(np.pad(own, 3, mode="edge"), np.eye(len(own) - 2)[tie], 3)
-            for own, tie in zip(self.knots, ties, strict=True)
-        ]
-        # Laid end to end they are one spline, which one call evaluates for any mix of periods.
+        self.periods_of_roughness = np.append(np.repeat(periods, counts), np.repeat(periods[1:], len(_SKEW_POINTS)))
+
         self._lowest, self._highest = np.array([each[[0, -1]] for each in self.knots]).T
-        ends = np.cumsum(np.append(0.0, self._highest - self._lowest))
-        self._offsets = ends[:-1] - self._lowest
-        inner = [
-            np.append([start] * 4, own[1:-1] + offset)
-            for own, offset, start in zip(self.knots, self._offsets, ends, strict=False)
-        ]
-        self._joined_knots = np.append(np.concatenate(inner), [ends[-1]] * 4)
-        self._ties = np.concatenate([tie + part.start for tie, part in zip(ties, self.parts, strict=True)])
+        joints = np.cumsum(np.append(0.0, self._highest - self._lowest))
+        self._offsets = joints[:-1] - self._lowest
+        # A fourfold knot at each joint makes the periods independent.
+        pieces = [np.append([joints[k]] * 4, self.knots[k][1:-1] + self._offsets[k]) for k in periods]
+        self._joined_knots = np.concatenate([*pieces, [joints[-1]] * 4])
+        # Three equal B-spline coefficients at each end of a period leave no slope or curvature there.
+        self._ties = np.concatenate([np.pad(np.arange(each.start, each.stop), 2, mode="edge") for each in self.parts])
+        self._bases = [self.spline(np.eye(sum(counts), counts[k], -self.parts[k].start)) for k in periods]
 
-    def basis(self, period: int, moneyness: Array, derivative: int = 0) -> Array:
-        """(n, the period's coefficients)."""
-        return self._bases[period](moneyness.clip(self._lowest[period], self._highest[period]), derivative)
-
-    def joined(self, coefficients: Array) -> BSpline:
-        """A function of `places`."""
+    def spline(self, coefficients: Array) -> BSpline:
+        """Return the joined spline, which is a function of `positions`."""
         return BSpline(self._joined_knots, coefficients[self._ties], 3)
 
-    def places(self, periods: Array, moneyness: Array) -> Array:
+    def positions(self, periods: Array | int, moneyness: Array) -> Array:
+        """Return where these points of these periods lie along the joined spline."""
         inset = 1e-9  # keeps an end from the next period's spline
         return moneyness.clip(self._lowest[periods] + inset, self._highest[periods] - inset) + self._offsets[periods]
 
-    def by_coefficients(self, places: Array, by_values: Array) -> Array:
-        """The chain rule: derivatives (points, coefficients), from those (points, n) by log σ at these places."""
-        untied = by_values @ BSpline.design_matrix(places, self._joined_knots, 3, extrapolate=True)
+    def basis(self, period: int, moneyness: Array, derivative: int = 0) -> Array:
+        """Return the matrix from one period's coefficients to a derivative of log σ at these points (n,)."""
+        return self._bases[period](self.positions(period, moneyness), derivative)
+
+    def by_coefficients(self, positions: Array, by_values: Array) -> Array:
+        """Turn derivatives (points, n) by log σ at these positions into derivatives (points, coefficients)."""
+        untied = by_values @ BSpline.design_matrix(positions, self._joined_knots, 3, extrapolate=True)
         return np.array([np.bincount(self._ties, each) for each in untied])
 
     def roughness(self) -> Array:
-        """The matrix R with |R θ|² = Σ ∫ (∂² log σ)², in deviations, plus the changes of skew between periods."""
+        """Return the matrix R with |R θ|² = Σ ∫ (∂² log σ)², in deviations, plus the squared changes of skew."""
         curvatures = []
         for period, (knots, deviation) in enumerate(zip(self.knots, self.deviations, strict=True)):
             lengths = (knots[2:] - knots[:-2]) / (2 * deviation)
             curvatures.append(self.basis(period, knots[1:-1], 2) * deviation**2 * np.sqrt(lengths)[:, None])
-        skews = np.zeros((len(self.parts) - 1, len(_COMPARED), self.parts[-1].stop))
+        skews = np.zeros((len(self.parts) - 1, len(_SKEW_POINTS), self.parts[-1].stop))
         for period, deviation in enumerate(self.deviations[1:], 1):
             for own, sign in ((period, 1), (period - 1, -1)):
-                skews[period - 1, :, self.parts[own]] = sign * deviation * self.basis(own, deviation * _COMPARED, 1)
+                skews[period - 1, :, self.parts[own]] = sign * deviation * self.basis(own, deviation * _SKEW_POINTS, 1)
         return np.vstack([block_diag(*curvatures), *(_SKEW_WEIGHT * skews)])

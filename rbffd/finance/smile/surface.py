@@ -1,4 +1,4 @@
-"""`ImpliedSurface`: the model whose local volatility returns a grid of implied volatilities."""
+"""`ImpliedSurface`: the model whose local volatility reproduces a grid of implied volatilities."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -16,9 +16,10 @@ from rbffd.finance.market.curves import checked_volatility
 from rbffd.finance.market.dates import Calendar, as_times, has_dates
 from rbffd.finance.market.dividends import have_dates
 from rbffd.finance.models.base import GriddedVolatility, Model, curves_of
-from rbffd.finance.smile.arbitrage import Arbitrage, arbitrage_of, described
-from rbffd.finance.smile.fit import Fit, Quotes
+from rbffd.finance.smile.arbitrage import Arbitrage, warning_text
+from rbffd.finance.smile.fit import Fit
 from rbffd.finance.smile.forward_equation import ForwardCurve
+from rbffd.finance.smile.quotes import Quotes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,12 +30,14 @@ _GAPS = (None, "", "-", "nan", "none")
 
 @dataclass(frozen=True, kw_only=True)
 class ImpliedSurface(GriddedVolatility):
-    """dS = (rate - dividend_yield) S dt + σ(S, t) S dW, with the σ that gives European options these volatilities.
+    """The local volatility model that gives European options these implied volatilities.
 
-    spot: that at which they were quoted. At any other, σ(S, t) stays as it is.
+    dS = (rate - dividend_yield) S dt + σ(S, t) S dW, where σ is fitted to the quotes.
+
+    spot: the spot at which they were quoted. At any other spot, σ(S, t) stays as it is.
     times, strikes: increasing. volatility: a row for each time and a column for each strike; NaN or None is a gap.
     rate, dividend_yield, dividends: as in `BlackScholes`.
-    tol: in volatility, how closely the quotes are to be returned. A larger one gives a smoother σ.
+    tol: in volatility, how closely the quotes are to be reproduced. A larger one gives a smoother σ.
     quoted_on: with cash dividends, "spot" for the volatilities of `BlackScholes` with the same dividends, as
         `implied_volatility` gives them; or "forward" for those of Black's formula.
     """
@@ -63,30 +66,30 @@ class ImpliedSurface(GriddedVolatility):
         if has_dates(self.times) or have_dates(self.dividends) or any(each.has_dates for each in curves_of(self)):
             return  # it is fitted once they are years
         checks.number("the first of times", times[0], 0, above=True)
-        fit, arbitrage = _fitted(self)
-        checks.settle(self, _fit=fit, breakpoints=(*fit.expiries[:-1].tolist(), *fit.forwards.starts[1:].tolist()))
-        checks.settle(self, smooth=fit.is_smooth, _feature_width=fit.splines.spacing)
-        if arbitrage:
-            warn(described(arbitrage, tol), stacklevel=3)
+        fit = _fitted(self)
+        breakpoints = (*fit.quotes.expiries[:-1].tolist(), *fit.quotes.forwards.starts[1:].tolist())
+        checks.settle(self, _fit=fit, breakpoints=breakpoints, smooth=fit.is_smooth, _feature_width=fit.splines.spacing)
+        if fit.arbitrage:
+            warn(warning_text(fit.arbitrage, tol), stacklevel=3)
 
     @property
     def arbitrage(self) -> list[Arbitrage]:
-        """The quotes that have one, as (time, strike, kind, change); the most changed first."""
-        return arbitrage_of(self._fit_in_years)
+        """The quotes that have an arbitrage, as (time, strike, kind, change); the most changed first."""
+        return list(self._fit_in_years.arbitrage)
 
     def in_years(self, today: Any = None, day_count: Any = None, holidays: Any = None) -> "ImpliedSurface":
-        """A surface that has dates, as `price` sees it on this day."""
+        """Return the surface with its dates turned into years, as `price` sees it on this day."""
         return cast(ImpliedSurface, model_in_years(self, Calendar(today, day_count, holidays)))
 
     def local_volatility(self, spot: ArrayLike, time: ArrayLike) -> Array:
-        """σ(spot, time), broadcast."""
+        """Return σ(spot, time). The arguments are broadcast."""
         spots, times = np.broadcast_arrays(
             checks.numbers("spot", spot, 1e-300, depth=2), checks.numbers("time", time, 0, depth=2)
         )
         return self._fit_in_years.local_volatility(spots, times)
 
     def implied_volatility(self, strike: ArrayLike, time: ArrayLike) -> Array:
-        """That of its European options, broadcast. It is NaN where they are worth too little to tell."""
+        """Return the fit's implied volatilities, broadcast; NaN where an option is worth too little to tell."""
         fit = self._fit_in_years
         strikes, times = np.broadcast_arrays(
             checks.numbers("strike", strike, 1e-300, depth=2), checks.numbers("time", time, 1e-12, depth=2)
@@ -95,13 +98,13 @@ class ImpliedSurface(GriddedVolatility):
         return fit.implied(times.ravel(), strikes.ravel(), guesses).reshape(times.shape)
 
     def plot(self) -> "Figure":
-        """The quotes, the fit and the local volatility."""
+        """Draw the quotes, the fit and the local volatility."""
         from matplotlib import pyplot
 
         from rbffd.finance.smile.picture import draw
 
         figure = pyplot.figure(figsize=(11, 4.2), layout="constrained")
-        draw(figure, self._fit_in_years, self.arbitrage)
+        draw(figure, self._fit_in_years)
         return figure
 
     def covariance(self, state: Array, time: Any) -> ArrayLike:
@@ -109,7 +112,7 @@ class ImpliedSurface(GriddedVolatility):
         return [[(self._fit_in_years.local_volatility(np.maximum(spots, 1e-300), time) * spots) ** 2]]
 
     def shifted(self, name: str, shift: float, asset: int = 0) -> Model:
-        """The other quotes stay as they are, and the local volatility is fitted anew."""
+        """Return the model with a parameter moved. The local volatility is fitted anew to the quotes."""
         return self._refitted(shift) if name == "volatility" else super().shifted(name, shift)
 
     def with_entry_moved(self, entry: int, shift: float) -> Model:
@@ -141,11 +144,10 @@ class ImpliedSurface(GriddedVolatility):
 
 
 def _table(given: Any, times: Sequence[Any], strikes: Sequence[float]) -> tuple[tuple[float | None, ...], ...]:
-    """With None in each gap."""
+    """Return the checked rows of volatilities, with None in each gap."""
     try:
-        cells = (
-            np.ma.filled(given.astype(float), np.nan) if np.ma.isMA(given) else np.array(given, dtype=object, ndmin=2)
-        )
+        filled = np.ma.filled(given.astype(float), np.nan) if np.ma.isMA(given) else given
+        cells = np.array(filled, dtype=object, ndmin=2)
         table = np.array(
             [np.nan if not isinstance(each, float) and each in _GAPS else each for each in cells.flat], dtype=float
         )
@@ -168,9 +170,9 @@ def _table(given: Any, times: Sequence[Any], strikes: Sequence[float]) -> tuple[
 
 
 @lru_cache(maxsize=16)  # a surface with dates is made anew for each price
-def _fitted(surface: ImpliedSurface) -> tuple[Fit, list[Arbitrage]]:
+def _fitted(surface: ImpliedSurface) -> Fit:
     rows, columns = np.nonzero(surface._is_quoted)
+    times, strikes = np.array(surface.times)[rows], np.array(surface.strikes)[columns]
     volatilities = np.array(surface.volatility, dtype=float)[rows, columns]
-    quotes = Quotes(np.array(surface.times)[rows], np.array(surface.strikes)[columns], volatilities)
-    fit = Fit.of(ForwardCurve(surface, np.array([surface.spot])), quotes, surface.tol, surface.quoted_on == "forward")
-    return fit, arbitrage_of(fit)
+    quotes = Quotes(ForwardCurve(surface, np.array([surface.spot])), times, strikes, volatilities)
+    return Fit.of(quotes, surface.tol, surface.quoted_on == "forward")
