@@ -54,8 +54,8 @@ def test_a_smile_shares_its_solves(exercise, monkeypatch):
     model, put = BlackScholes(rate=0.04, volatility=0.2), Option("put", strike=1, maturity=0.75, exercise=exercise)
     values = [independent(model, replace(put, strike=k), 100, each) for k, each in zip(strikes, smile, strict=True)]
     solves = []
-    priced = Search._priced
-    monkeypatch.setattr(Search, "_priced", lambda *arguments: solves.append(1) or priced(*arguments))
+    priced = Search._price_trials
+    monkeypatch.setattr(Search, "_price_trials", lambda *arguments: solves.append(1) or priced(*arguments))
     found = rbffd.implied_volatility(model, put, spot=100, value=values, strike=strikes)
     np.testing.assert_allclose(found, smile, atol=1e-5)
     assert found.reasons == {} and 1 < len(solves) <= 12

@@ -1,1 +1,1 @@
-"""Implied volatility: a search that prices by the PDE, and interpolates between its prices."""
+"""Implied volatility, by a search that prices by the PDE and interpolates between its prices."""

@@ -23,11 +23,11 @@ from rbffd.finance.models.states import LEAST_POSITIVE, MAX_POINTS, MOST_POSITIV
 from rbffd.finance.support import check_supported
 from rbffd.method import DEFAULT_METHOD
 
-_MOST_TOGETHER = 1000
+_MOST_TOGETHER = 1000  # quotes that share their solves
 
 
 class Volatilities(np.ndarray):
-    """reasons: by position, why each NaN is one. An array that is made from this one has none."""
+    """An array of volatilities whose `reasons` give, by position, the cause of each NaN. Derived arrays have none."""
 
     reasons: dict[int, str] = {}
 
@@ -53,10 +53,10 @@ def implied_volatility(
     day_count: str | None = None,
     holidays: Sequence[datetime.date | str] | None = None,
 ) -> Any:
-    """The constant volatility, to within `tol`, at which the option is worth `value`.
+    """Return the constant volatility, to within `tol`, at which the option is worth `value`.
 
     model: gives the rate and the dividends.
-    strike: in place of the option's own.
+    strike: replaces the option's own strike.
     today, day_count, holidays: as in `price`.
 
     If any of `model`, `option`, `spot`, `value` and `strike` is a list, they are broadcast, and an array is returned.
@@ -74,56 +74,61 @@ def implied_volatility(
             if not has_many:
                 raise
             contracts.append(problem)
-    is_single = not has_many and all(
-        each is None or np.isscalar(each) or getattr(each, "ndim", 1) == 0 for each in (spot, value, strike)
-    )
-    own_strikes = [getattr(each, "strike", None) or 0.0 for _, each in pairs]
-    spots, quotes, strikes = _broadcast(
-        len(pairs), spot=spot, value=value, strike=own_strikes if strike is None else strike
-    )
+    is_single = not has_many and all(map(_is_scalar, (spot, value, strike)))
+    if strike is None:
+        strike = [getattr(each, "strike", None) or 0.0 for _, each in pairs]
+    spots, quotes, strikes = _broadcast(len(pairs), spot=spot, value=value, strike=strike)
+    found, failures = _search(contracts, spots, quotes, strikes, tol)
+    if is_single:
+        if failures:
+            raise failures[0]
+        return float(found[0])
+    if failures:
+        first = min(failures)
+        warn(f"{len(failures)} of {len(quotes)} quotes imply no volatility; at position {first}, {failures[first]}")
+    return _with_reasons(found, {k: str(failures[k]) for k in sorted(failures)})
 
+
+def _search(
+    contracts: list[tuple[Any, Option] | InputError], spots: Array, quotes: Array, strikes: Array, tol: float
+) -> tuple[Array, dict[int, Exception]]:
+    """Return the volatilities (n,), and by position the cause of each NaN. There is one contract, or one for each."""
     failures: dict[int, Exception] = {}
     families: dict[object, Family] = {}
     served: list[int] = []
     units: list[float] = []
-    for k, (own_spot, quote, own_strike) in enumerate(
-        zip(spots.tolist(), quotes.tolist(), strikes.tolist(), strict=True)
-    ):
+    for k, (spot, quote, strike) in enumerate(zip(spots.tolist(), quotes.tolist(), strikes.tolist(), strict=True)):
         try:
             if isinstance(contract := contracts[k % len(contracts)], InputError):
                 raise contract
-            checks.number("spot", own_spot, LEAST_POSITIVE, MOST_POSITIVE)
+            checks.number("spot", spot, LEAST_POSITIVE, MOST_POSITIVE)
             checks.number("value", quote, 0, above=True)
-            checks.number("strike", own_strike, 0)
+            checks.number("strike", strike, 0)
         except InputError as problem:
             failures[k] = problem
             continue
+        model, option = contract
         # Where it scales, an option of strike K is K options of strike 1, so that all strikes share their solves.
-        units.append(
-            own_strike if len(contracts) < len(quotes) and own_strike > 0 and scales_with_strike(*contract) else 1.0
-        )
-        key = k % len(contracts), (shared := own_strike / units[-1]), len(served) // _MOST_TOGETHER
+        unit = strike if len(contracts) < len(quotes) and strike > 0 and scales_with_strike(model, option) else 1.0
+        key = k % len(contracts), strike / unit, len(served) // _MOST_TOGETHER
         if key not in families:
-            struck = contract[1] if contract[1].strike in (None, shared) else replace(contract[1], strike=shared)
-            families[key] = Family(contract[0], struck, [])
+            if option.strike not in (None, strike / unit):
+                option = replace(option, strike=strike / unit)
+            families[key] = Family(model, option, [])
         families[key].members.append(len(served))
         served.append(k)
+        units.append(unit)
 
-    volatilities = np.full(len(quotes), np.nan).view(Volatilities)
+    volatilities = np.full(len(quotes), np.nan)
     if served:
         search = Search(list(families.values()), spots[served] / units, quotes[served] / units, np.array(units), tol)
         volatilities[served] = search.volatilities
         failures.update({served[k]: failure for k, failure in search.failures.items()})
-    if is_single:
-        for failure in failures.values():
-            raise failure
-        return float(volatilities[0])
-    volatilities.reasons = {k: str(failures[k]) for k in sorted(failures)}
-    if failures:
-        first = min(failures)
-        message = f"{len(failures)} of {len(quotes)} quotes imply no volatility; at position {first}, {failures[first]}"
-        warn(message)
-    return volatilities
+    return volatilities, failures
+
+
+def _is_scalar(given: Any) -> bool:
+    return given is None or np.isscalar(given) or getattr(given, "ndim", 1) == 0
 
 
 def _checked(model: Any, option: Any, calendar: Calendar, *, has_strikes: bool) -> tuple[BlackScholes, Option]:
@@ -139,7 +144,7 @@ def _checked(model: Any, option: Any, calendar: Calendar, *, has_strikes: bool) 
 
 
 def _broadcast(options: int, **given: ArrayLike) -> list[Array]:
-    """Each as (n,), for so many options. An entry may be missing."""
+    """Return the arguments as arrays (n,) that match this number of options, with NaN for what is missing."""
     arrays = []
     for name, each in given.items():
         try:
@@ -155,15 +160,11 @@ def _broadcast(options: int, **given: ArrayLike) -> list[Array]:
 
 
 def as_numbers(given: Any) -> Array:
-    """With NaN for each entry of a list that is masked or no number, as are the blanks and dashes of a table."""
+    """Return an array of floats, with NaN for each entry that is masked or no number, such as a blank or a dash."""
     if isinstance(given, str | bool):
         raise TypeError
     try:
-        return (
-            np.atleast_1d(np.ma.asarray(given, dtype=float).filled(np.nan))
-            if np.ma.isMA(given)
-            else np.array(given, dtype=float, ndmin=1)
-        )
+        return np.array(np.ma.filled(given.astype(float), np.nan) if np.ma.isMA(given) else given, dtype=float, ndmin=1)
     except (TypeError, ValueError):
         if not is_list(given) or any(map(is_list, given)):
             raise
