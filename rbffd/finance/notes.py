@@ -1,4 +1,4 @@
-"""The readings of a note. Today's rules are applied at each point, and the solvers get what is left."""
+"""The value and Greeks of a note: today's rules are applied at each point, and a solver values the rest."""
 
 from dataclasses import replace
 
@@ -21,8 +21,8 @@ from rbffd.finance.results.readings import Readings
 
 
 def note_readings(request: Request, note: Note, watch: Stopwatch) -> Readings:
-    if not any([rule.times[:1] == (0.0,) for rule in note.rules]):
-        return _after_today(request, note, tuple([note.start.get(state, 0.0) for state in note.states]), watch)
+    if not any(rule.times[:1] == (0.0,) for rule in note.rules):
+        return _after_today(request, note, tuple(note.start.get(state, 0.0) for state in note.states), watch)
     today, assets = today_of(note), asset_count(request.model)
     performances = request.states[:, :assets] / note.initial
     worst = performances.min(axis=1)
@@ -37,12 +37,13 @@ def note_readings(request: Request, note: Note, watch: Stopwatch) -> Readings:
             for name in values:
                 values[name][points], errors[name][points] = found.values[name], found.errors[name]
         values["value"][points] += cash + units * worst[points]
-        leaders = performances[points].argmin(axis=1)
-        values["delta"].reshape(len(worst), assets)[points, leaders] += units / np.take(note.initial, leaders)
+        lowest = performances[points].argmin(axis=1)
+        values["delta"].reshape(len(worst), assets)[points, lowest] += units / np.take(note.initial, lowest)
     return Readings(values, errors, nodes, steps)
 
 
 def _after_today(request: Request, note: Note, holdings: tuple[float, ...], watch: Stopwatch) -> Readings:
+    """Value the observations after today, for `holdings` of so many notes in each state."""
     observations, model = after_today(note, holdings), request.surveyed_model
     if asset_count(model) > 1:
         found = worst_of_readings(request, observations, note.size)
@@ -55,16 +56,14 @@ def _after_today(request: Request, note: Note, holdings: tuple[float, ...], watc
             "and dynamics of any other factor that do not depend on the spot"
         )
     outcome = run_contracts([contract], watch)
-    values, errors = (
-        by_name(request, model, outcome.readings.T),
-        by_name(request, model, outcome.errors.T, are_errors=True),
-    )
+    values = by_name(request, model, outcome.readings.T)
+    errors = by_name(request, model, outcome.errors.T, are_errors=True)
     by_buckets, bucket_errors = adjoint_buckets(request, contract, outcome, watch)
     return Readings(values | by_buckets, errors | bucket_errors, *outcome.sizes[0].tolist())
 
 
 def _zeros(request: Request) -> dict[str, np.ndarray]:
-    """For each quantity, shaped as a `Result` has it."""
+    """Return zeros for each quantity, shaped as a `Result` has it."""
     (points, factors), assets = request.states.shape, asset_count(request.model)
     entries = {"value": 1, "delta": assets, "gamma": assets, "theta": 1}
     entries |= {name: len(request.shifts.get(name, [0])) for name in request.greeks}

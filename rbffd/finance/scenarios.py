@@ -1,4 +1,4 @@
-"""Requests under shifted spots and volatilities."""
+"""Scenarios: prices under shifted spots and volatilities."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,11 +15,11 @@ from rbffd.finance.sharing import Outcome, shared_answers
 
 
 def scenario_answers(requests: Sequence[Request], spot_shifts: Array, volatility_shift: float) -> list[Outcome]:
-    """For requests at one point each, the results at all these relative shifts of its spots, from one solve.
+    """Price each request, which is at one point, at all these relative shifts of its spots, in one solve.
 
-    The volatility is that which vega moves: the model's, or today's value of its factor.
+    The volatility that is shifted is the one that vega moves: the model's, or today's value of its factor.
     """
-    models: dict[int, Model] = {}  # so that requests under one model still have one
+    models: dict[int, Model] = {}  # requests share a solve only if their shifted model is one object
     shifted: list[Request | Exception] = []
     for request in requests:
         model, states = request.model, np.repeat(request.states, len(spot_shifts), axis=0)
@@ -27,9 +27,11 @@ def scenario_answers(requests: Sequence[Request], spot_shifts: Array, volatility
         try:
             if volatility_shift and (factor := factor_of(model, "vega")) is not None:
                 power = 2 if model.factors[factor].name == "variance" else 1
-                states[:, factor] = _checked(states[0, factor] ** (1 / power), volatility_shift) ** power
+                states[:, factor] = _shifted_volatility(states[0, factor] ** (1 / power), volatility_shift) ** power
             elif volatility_shift:
-                model = models.get(id(model)) or models.setdefault(id(model), _shifted(model, volatility_shift))
+                if id(model) not in models:
+                    models[id(model)] = _shifted_model(model, volatility_shift)
+                model = models[id(model)]
             shifted.append(replace(request, model=model, states=states))
         except InputError as problem:
             shifted.append(problem)
@@ -37,14 +39,14 @@ def scenario_answers(requests: Sequence[Request], spot_shifts: Array, volatility
     return [next(answered) if isinstance(each, Request) else each for each in shifted]
 
 
-def _shifted(model: Model, shift: float) -> Model:
-    _checked(min(each.value for each in buckets_of(model, "volatility")), shift)
+def _shifted_model(model: Model, shift: float) -> Model:
+    _shifted_volatility(min(each.value for each in buckets_of(model, "volatility")), shift)
     for asset in range(asset_count(model)):
         model = model.shifted("volatility", shift, asset)
     return model
 
 
-def _checked(volatility: float, shift: float) -> float:
+def _shifted_volatility(volatility: float, shift: float) -> float:
     if volatility + shift < 0:
         raise InputError(f"a shift of {shift:g} takes the volatility {volatility:g} under 0")
     return volatility + shift

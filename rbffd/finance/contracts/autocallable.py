@@ -1,4 +1,4 @@
-"""The autocallable, and the rules by which it is a `Note`."""
+"""The autocallable, and its translation into the rules of a `Note`."""
 
 import datetime
 import math
@@ -17,13 +17,15 @@ from rbffd.finance.market.dates import Calendar, day_of, has_dates
 
 _DAILY = "daily"
 _DAYS_A_YEAR = 252
-_NO_CALL = (None, math.inf, "none")  # as a trigger
+_NO_TRIGGER = (None, math.inf, "none")  # the spellings of an observation that cannot end the note
 _SUSPECT_COUPON = 0.002  # of the notional: under this, and under 0.2, an amount was probably meant as a rate
 
 
 @dataclass(frozen=True, kw_only=True)
 class Autocallable:
-    """A note on the performance p, the least of spot / initial over the assets. Levels are shares of `initial`.
+    """A note that pays coupons, and ends early if the performance p reaches a trigger.
+
+    p is the least of spot / initial over the assets, so all levels are shares of `initial`.
 
     times: the observations, in years or as dates; the last is the maturity.
     initial: the reference level of each asset.
@@ -55,7 +57,7 @@ class Autocallable:
         if not has_dates(times):
             checks.increasing("times", self.times)
         listed = list(self.trigger) if np.ndim(self.trigger) else [self.trigger]
-        triggers = [math.inf if each in _NO_CALL else checks.number("trigger", each, 0) for each in listed]
+        triggers = [math.inf if each in _NO_TRIGGER else checks.number("trigger", each, 0) for each in listed]
         for name in ("coupon", "coupon_barrier", "protection"):
             if isinstance(getattr(self, name), list | tuple):
                 raise InputError(f"{name} is a list, but takes one number; for terms that change, write an rbffd.Note")
@@ -75,29 +77,25 @@ class Autocallable:
             protection=checks.number("protection", self.protection, 0),
             missed_coupons=checks.integer("missed_coupons", self.missed_coupons, 0, MAX_DATES),
         )
-        if (
-            isinstance(self.protection_times, str)
-            and self.protection_times != _DAILY
-            and not has_dates(self.protection_times)
-        ):
-            raise InputError(f"protection_times is {brief(self.protection_times)}; it must be 'daily', or list times")
-        if self.protection_times is not None and not _is_daily(self.protection_times):
-            checks.settle(self, protection_times=checked_times("protection_times", self.protection_times, 0))
+        watched = self.protection_times
+        if watched is not None and not _is_daily(watched):
+            if isinstance(watched, str) and not has_dates(watched):
+                raise InputError(f"protection_times is {brief(watched)}; it must be 'daily', or list times")
+            checks.settle(self, protection_times=checked_times("protection_times", watched, 0))
         if self.missed_coupons and not self.memory:
             raise InputError("missed_coupons needs memory: without it, a coupon that was missed is lost")
-        levels = {
-            "trigger": min(set(triggers) - {math.inf}, default=0.0),
-            "coupon_barrier": self.coupon_barrier,
-            "protection": self.protection,
-        }
-        for name, level in levels.items():
-            warn_of_percentage(name, level)
+        warn_of_percentage("trigger", min(set(triggers) - {math.inf}, default=0.0))
+        warn_of_percentage("coupon_barrier", self.coupon_barrier)
+        warn_of_percentage("protection", self.protection)
         if 0 < self.coupon < min(_SUSPECT_COUPON * self.notional, 0.2):
             message = f"coupon is the amount {self.coupon:g} at each observation, on a notional of {self.notional:g}"
-            warn(f"{message}; it is no rate", stacklevel=3)
+            warn(f"{message}; it is no rate, so multiply a rate by the notional", stacklevel=3)
 
     def as_note(self, calendar: Calendar) -> Note:
-        """In years, without what is past. The state "missed" is the right to one coupon from the memory."""
+        """Return the same contract as a `Note`, in years and without its past dates.
+
+        Its states are "protected", "breached" and "missed", which is the right to one coupon from the memory.
+        """
         triggers = self.trigger if isinstance(self.trigger, tuple) else (self.trigger,) * len(self.times)
         (maturity,) = calendar.all_from_today("the last of times", self.times[-1:])
         times = tuple(self.times)
@@ -110,9 +108,9 @@ class Autocallable:
         rules = []
 
         def rule(times: tuple[float, ...], state: str, then: dict[str, float], **terms: float) -> None:
-            rules.append(checks.amended(_NO_RULE, times=times, state=state, then=then, **terms))
+            rules.append(checks.amended(_BLANK_RULE, times=times, state=state, then=then, **terms))
 
-        rule(self._watched(times, calendar), "protected", {"breached": 1.0}, below=self.protection)
+        rule(self._protection_times(times, calendar), "protected", {"breached": 1.0}, below=self.protection)
         if self.memory:
             rule(times, "missed", {}, above=self.coupon_barrier, cash=self.coupon)
         for state in ("protected", "breached"):
@@ -131,10 +129,13 @@ class Autocallable:
         start = {"breached" if self.breached else "protected": 1.0}
         if self.missed_coupons:
             start["missed"] = self.missed_coupons
-        return checks.amended(_NO_NOTE, initial=self.initial, start=start, rules=tuple(rules))
+        return checks.amended(_BLANK_NOTE, initial=self.initial, start=start, rules=tuple(rules))
 
-    def _watched(self, observations: tuple[float, ...], calendar: Calendar) -> tuple[float, ...]:
-        """Those of the protection. Daily is each observation and each business day after today; or 252 times a year."""
+    def _protection_times(self, observations: tuple[float, ...], calendar: Calendar) -> tuple[float, ...]:
+        """Return the times at which the protection is observed.
+
+        Daily means each observation and each business day after today, or without dates 252 times a year.
+        """
         maturity, last = observations[-1], calendar.date_of(self.times[-1])
         if self.protection_times is None:
             return (maturity,)
@@ -145,9 +146,8 @@ class Autocallable:
             return tuple(sorted(times))
         if isinstance(last, datetime.date) and calendar.today:
             days = (last - datetime.timedelta(k) for k in range((day_of(last) - day_of(calendar.today)).days))
-            times = calendar.from_today(
-                "protection_times", [day for day in days if np.is_busday(day_of(day), busdaycal=calendar.business)]
-            )
+            business_days = [day for day in days if np.is_busday(day_of(day), busdaycal=calendar.business)]
+            times = calendar.from_today("protection_times", business_days)
         else:
             times = tuple(maturity - k / _DAYS_A_YEAR for k in range(math.ceil(maturity * _DAYS_A_YEAR - 1e-9)))
         checks.number("the number of daily protection_times", len(times), most=MAX_DATES)
@@ -158,6 +158,6 @@ def _is_daily(given: Any) -> bool:
     return isinstance(given, str) and given == _DAILY
 
 
-# The terms are checked already, so their rules are copies of these.
-_NO_RULE = Rule(times=0.0, state="protected")
-_NO_NOTE = Note(initial=1.0, start="protected", rules=[_NO_RULE])
+# An autocallable's terms are checked already, so its note and rules are amended copies of these, which is quicker.
+_BLANK_RULE = Rule(times=0.0, state="protected")
+_BLANK_NOTE = Note(initial=1.0, start="protected", rules=[_BLANK_RULE])

@@ -1,6 +1,5 @@
 """Structured notes as users write them: a few states, and rules that pay or change the state on dates."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,16 +11,16 @@ from rbffd.errors import InputError, brief, unknown, warn
 from rbffd.finance.contracts.option import MAX_MATURITY, checked_times
 from rbffd.finance.market.dates import has_dates
 
-_SUSPECT_LEVEL = 5  # from here on, a share of the initial level was probably meant as a percentage or a spot
+_SUSPECT_LEVEL = 5  # a level of so many times the initial one was probably meant as a percentage or a spot
 END = "end"
-MAX_STATES = 8
+MAX_STATES = 8  # the size of the engine's tables
 
 
 @dataclass(frozen=True, kw_only=True)
 class Rule:
-    """At each of `times`, a note in `state` with above ≤ p < below pays cash + units p, and goes on as `then`.
+    """One rule of a note, in terms of the performance p, which is the least of spot / initial over the assets.
 
-    p is the least of spot / initial over the assets.
+    At each of `times`, a note in `state` with above ≤ p < below pays cash + units p, and goes on as `then`.
 
     then: the name of a state; "end"; or a dict of so many notes in each state. By default the state stays.
     """
@@ -43,9 +42,9 @@ class Rule:
             below=None if self.below is None else checks.number("below", self.below, above, above=True),
             cash=checks.number("cash", self.cash),
             units=checks.number("units", self.units),
-            then=_holdings("then", _state("state", self.state) if self.then is None else self.then),
+            state=_state("state", self.state),
+            then=_holdings("then", self.state if self.then is None else self.then),
         )
-        _state("state", self.state)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,7 +87,7 @@ class Note:
 
     @property
     def maturity(self) -> float:
-        """In years, of a note without dates."""
+        """The last time of any rule, in years. The note must have no dates."""
         return max([rule.times[-1] for rule in self.rules if rule.times], default=0.0)
 
     @property
@@ -104,7 +103,7 @@ def warn_of_percentage(name: str, level: float) -> None:
 
 def checked_initial(given: Any) -> tuple[float, ...]:
     levels = np.atleast_1d(checks.numbers("initial", given)).tolist()
-    checks.number("initial", min(levels), 0, math.inf, above=True)
+    checks.number("initial", min(levels), 0, above=True)
     return tuple(levels)
 
 
@@ -115,6 +114,7 @@ def _state(name: str, given: Any) -> str:
 
 
 def _holdings(name: str, given: Any) -> dict[str, float]:
+    """Return the number of notes in each state, from the name of a state, "end", or a dict."""
     if isinstance(given, Mapping):
         return {_state(f"a key of {name}", key): checks.number(f"{name}[{key!r}]", given[key]) for key in given}
     return {} if isinstance(given, str) and given == END else {_state(name, given): 1.0}
