@@ -126,7 +126,7 @@ class Axis(Space):
         table, highest = _as_table(orders)
         weights, starts, rows = self._weights(at, highest)
         if self.leans_upwind and at is None and highest == 2:
-            table, coefficients = with_upwind_terms(table, coefficients, self._lines, rows)
+            table, coefficients = with_upwind_terms(table, coefficients, self.axes)
             if len(table) > len(orders) and len(weights) == highest + 1:
                 weights = with_upwind_weights(weights, self._lines, self.shape, self.seams, starts)
                 self._at_nodes[highest] = weights, starts, rows

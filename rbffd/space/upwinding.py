@@ -9,6 +9,7 @@ import numpy as np
 
 from nodegen.arrays import Array
 from nodegen.compiled import compiled
+from rbffd.equations.operators import along
 from rbffd.space.classical import classical_weights, stretch_around
 
 # Where the weights for a drift of each sign stand, after those of the orders 0, 1 and 2.
@@ -46,39 +47,17 @@ def with_upwind_weights(weights: Array, lines: Array, shape: Array, seams: Array
     return extended
 
 
-@compiled
-def with_upwind_terms(orders: Array, coefficients: Array, lines: Array, rows: Array) -> tuple[Array, Array]:
-    """Return the orders (terms, axes) and coefficients (terms, k, n), with the excess drift moved upwind.
-
-    Each axis gains two terms, one for each sign of the drift. If there is no excess, the arguments are returned.
-    """
-    terms, axes = orders.shape
-    new_orders = np.zeros((terms + 2 * axes, axes), np.int64)
-    new = np.zeros((len(new_orders), coefficients.shape[1], len(rows)))
-    pure = np.full((axes, 3), -1)  # the term of each order along each axis alone
-    for term in range(terms):
-        for axis in range(axes):
-            new_orders[term, axis] = orders[term, axis]
-            if orders[term, axis] == orders[term].sum():
-                pure[axis, orders[term, axis]] = term
-        for k in range(coefficients.shape[1]):
-            for row in range(len(rows)):
-                new[term, k, row] = coefficients[term, k, row]
-    has_moved = False
-    for axis in range(axes):
-        drift, diffusion, added = pure[axis, 1], pure[axis, 2], terms + 2 * axis
-        new_orders[added, axis] = _FROM_ABOVE
-        new_orders[added + 1, axis] = _FROM_BELOW
-        if drift < 0 or diffusion < 0:
-            continue
-        gap = lines[rows[0, axis] + 1] - lines[rows[0, axis]]
-        for k in range(coefficients.shape[1]):
-            for row in range(len(rows)):
-                speed = new[drift, k, row]
-                excess = abs(speed) - 2 * new[diffusion, k, row] / gap
-                if excess > 0:
-                    has_moved = True
-                    moved = excess if speed > 0 else -excess
-                    new[drift, k, row] -= moved
-                    new[added + (speed < 0), k, row] = moved
-    return (new_orders, new) if has_moved else (orders, coefficients)
+def with_upwind_terms(orders: Array, coefficients: Array, axes: tuple[Array, ...]) -> tuple[Array, Array]:
+    """Return the orders (terms, axes) and coefficients (terms, k, n), with the excess drift moved to upwind terms."""
+    terms = dict(zip(map(tuple, orders.tolist()), coefficients, strict=True))
+    for axis, line in enumerate(axes):
+        drift, diffusion, above, below = (along(len(axes), *[axis] * k) for k in (1, 2, _FROM_ABOVE, _FROM_BELOW))
+        if drift in terms and diffusion in terms:
+            speed = terms[drift]
+            excess = np.maximum(np.abs(speed) - 2 * terms[diffusion] / (line[1] - line[0]), 0)
+            if excess.any():
+                terms[above], terms[below] = excess * (speed > 0), -excess * (speed < 0)
+                terms[drift] = speed - terms[above] - terms[below]
+    if len(terms) == len(orders):
+        return orders, coefficients
+    return np.array(list(terms)), np.array(list(terms.values()))

@@ -91,18 +91,15 @@ class Stencils:
                 refuse_degenerate(basis, stencils[rows])
             at = asked.at[rows].reshape(len(basis.nodes), -1, points.shape[1])
             applied = np.array([basis.derivative(at, orders) for orders in asked.derivatives])
+            saddle = basis.saddle()
+            for k, flat in (flat_bases(basis, saddle) if asked.loads is None else {}).items():
+                saddle[k] = np.eye(saddle.shape[1])  # the flat basis holds the polynomials itself
+                saddle[k, : self.size, : self.size] = flat.matrix.T
+                applied[:, k, :, : self.size] = [flat.derivative(at[k], orders) for orders in asked.derivatives]
             applied = applied.reshape(*applied.shape[:2], targets, samples, applied.shape[-1])
             sides = np.einsum("kstqb,stqok->sbto", applied, asked.mix[rows])
             if asked.loads is not None:
                 sides[:, : self.size] += asked.loads[rows].transpose(0, 3, 1, 2)
-            saddle = basis.saddle()
-            flat = flat_bases(basis, saddle) if asked.loads is None else {}
-            saddle[list(flat)] = np.eye(saddle.shape[1])
-            for k, own in flat.items():
-                saddle[k, : self.size, : self.size] = own.matrix.T
-                applied = np.array([own.derivative(at[k], orders) for orders in asked.derivatives])
-                applied = applied.reshape(len(applied), targets, samples, self.size)
-                sides[k, : self.size] = np.einsum("ktqb,tqok->bto", applied, asked.mix[rows][k])
             try:
                 solved = np.linalg.solve(saddle, sides.reshape(*sides.shape[:2], -1))
             except np.linalg.LinAlgError:

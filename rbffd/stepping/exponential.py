@@ -57,13 +57,16 @@ def _advance(system: System, values: Array, start: float, length: float) -> Arra
     """
     size, shift = len(values), _SHIFT * length
     samples = system.data_over(start + length * SAMPLES[: None if system.data_varies else 1])
+    samples = samples * np.where(system.evolving, shift, 1.0)
+    target = system.accuracy * max(np.abs(values).max(), np.abs(samples).max(), 1e-300)
+    if system.data_varies and np.abs(TO_CHEBYSHEV[-1] @ samples).max() > 10 * target:  # no polynomial fits
+        return None
+    powers, resolvent, constant = _polynomial_in_time(samples, target)
     # A mass matrix couples the boundary values to the others, so then they are part of the state.
     is_state = system.evolving if system.mass is None else np.ones(size, dtype=bool)
-    powers, resolvent, basis, norm, target = _start_arnoldi(
-        samples, values, system.evolving, is_state, shift, system.accuracy
-    )
-    if not target:
-        return None
+    basis = np.empty((_MAX_VECTORS + 1, size + len(powers)))
+    basis[0, :size], basis[0, size], basis[0, size + 1 :] = is_state * values, constant, 0.0
+    norm = orthonormalise(basis, 0, np.zeros(1), 1)
     if norm == 0:
         return values
     hessenberg = np.zeros((_MAX_VECTORS, _MAX_VECTORS + 1))
@@ -99,51 +102,18 @@ def _advance(system: System, values: Array, start: float, length: float) -> Arra
         count = extend(count, count + _VECTORS_BETWEEN_CHECKS)
 
 
-@compiled
-def _start_arnoldi(
-    samples: Array, values: Array, evolving: Array, is_state: Array, shift: float, accuracy: float
-) -> tuple[Array, Array, Array, float, float]:
-    """Set up the Arnoldi iteration, from the data (p, n) at `SAMPLES`, or at one time if they are constant.
+def _polynomial_in_time(samples: Array, target: float) -> tuple[Array, Array, float]:
+    """Fit a polynomial in time to data (p, n) at `SAMPLES`, or at one time if they are constant.
 
-    Return the data's coefficients (p, n) in powers of time, each scaled to about 1; the resolvent (p, p) of the
-    equation that those powers obey; a basis with its first vector; that vector's norm; and the allowed error, which is
-    0 if no polynomial fits the data.
+    Return its coefficients (p, n), each row scaled to about 1; the resolvent (p, p) of the equation that the powers of
+    time obey in those scales; and the scale of the constant term. target: the error that is allowed.
     """
-    count, size = samples.shape
-    powers, sizes = np.zeros((count, size)), np.zeros(count)
-    largest, highest_term = 1e-300, 0.0
-    for row in range(size):
-        largest = max(largest, abs(values[row]))
-        term = 0.0
-        for k in range(count):
-            sample = samples[k, row] * (shift if evolving[row] else 1.0)
-            if sample != 0:
-                largest = max(largest, abs(sample))
-                term += TO_CHEBYSHEV[-1, k] * sample
-                for power in range(count):
-                    powers[power, row] += TO_POWERS[power, k] * sample if count > 1 else sample
-        highest_term = max(highest_term, abs(term))
-    target = accuracy * largest
-
-    biggest = 0.0
-    for power in range(count - 1, -1, -1):
-        for row in range(size):
-            biggest = max(biggest, abs(powers[power, row]))
-        sizes[power] = biggest + 1e-3 * target
-        for row in range(size):
-            powers[power, row] /= sizes[power]
-    resolvent = np.zeros((count, count))
-    for power in range(count):
-        resolvent[power, power] = 1.0
-        for lower in range(power):
-            resolvent[power, lower] = _SHIFT * power * sizes[power] / sizes[power - 1] * resolvent[power - 1, lower]
-
-    basis = np.empty((_MAX_VECTORS + 1, size + count))
-    for row in range(size + count):
-        basis[0, row] = values[row] if row < size and is_state[row] else 0.0
-    basis[0, size] = sizes[0]
-    norm = orthonormalise(basis, np.int64(0), np.zeros(1), 1)
-    return powers, resolvent, basis, norm, target if count == 1 or highest_term <= 10 * target else 0.0
+    powers = TO_POWERS @ samples if len(samples) > 1 else samples
+    sizes = np.maximum.accumulate(np.abs(powers).max(axis=1)[::-1])[::-1] + 1e-3 * target
+    resolvent = np.eye(len(powers))
+    for power in range(1, len(powers)):
+        resolvent[power] += _SHIFT * power * sizes[power] / sizes[power - 1] * resolvent[power - 1]
+    return powers / sizes[:, None], resolvent, sizes[0]
 
 
 @compiled
@@ -179,17 +149,7 @@ def _extend_banded(
     return wanted
 
 
-@compiled
 def _krylov_solution(hessenberg: Array, basis: Array, count: int, size: int) -> Array:
     """Return V exp((I - H⁻¹) / `_SHIFT`) e₁ on the first `count` vectors. It may overflow on too few."""
-    small, generator = np.empty((count, count)), np.empty((count, count))
-    for i in range(count):
-        for j in range(count):
-            small[i, j] = hessenberg[j, i]
-            generator[i, j] = (hessenberg[j, i] - (i == j)) / _SHIFT
-    weights = first_column_of_exponential(divided(small, generator))
-    result = np.zeros(size)
-    for k in range(count):
-        for row in range(size):
-            result[row] += weights[k] * basis[k, row]
-    return result
+    small = hessenberg[:count, :count].T.copy()
+    return first_column_of_exponential(divided(small, (small - np.eye(count)) / _SHIFT)) @ basis[:count, :size]
