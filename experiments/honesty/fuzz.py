@@ -20,7 +20,7 @@ from rbffd.finance.job import as_job
 from rbffd.finance.support import check_supported
 
 _EXAMPLES = Path(rbffd.__file__).parent / "examples"
-_PATIENCE = 2  # seconds
+_MOST_SECONDS = 2  # for one file
 _DESK_BOOK = """Positions
 Id;Type;Style;S;K;Expiry;As of;r;rate_kind;vol;div yield;barrier_level;barrier_type;barrier_times;on;fixings;mean_so_far
 a;C;American;100;105;19/03/2028;04/01/2027;19/03/2027:2%|3:0,03;zero;20%;0,01;80;down-and-out;0,5|1;;;
@@ -52,47 +52,11 @@ _DESK_JOB = {
     "at": {"spot": 100},
 }
 _PIECES = [
-    *"\"',;|:/[]{}%=-+. \t\n\r\0e0",
-    *(
-        "",
-        "nan",
-        "inf",
-        "1e999",
-        "-1",
-        "1e-320",
-        "true",
-        "null",
-        "[]",
-        "{}",
-        "[[]]",
-        '""',
-        "[null]",
-        "²",
-        "٣",
-        "\ufeff",
-        "ß",
-    ),
-    *(
-        "2027-02-30",
-        "2027-02-01",
-        "0000-00-00",
-        "9999-12-31",
-        "31/31/31",
-        "2027-02-01T25:00",
-        "12:30:00",
-        "1,250",
-        "105%",
-    ),
-    *(
-        "9" * 5000,
-        "1." * 3000,
-        "a" * 5000,
-        "1/" * 2000,
-        '{"times": [], "values": []}',
-        '"\\ud800"',
-        "american",
-        "strike",
-    ),
+    *"\"',;|:/[]{}%=-+. \t\n\r\0e0²٣\ufeffß",
+    *("", "nan", "inf", "1e999", "-1", "1e-320", "true", "null", "[]", "{}", "[[]]", '""', "[null]", "1,250", "105%"),
+    *("2027-02-30", "2027-02-01", "0000-00-00", "9999-12-31", "31/31/31", "2027-02-01T25:00", "12:30:00"),
+    *("9" * 5000, "1." * 3000, "a" * 5000, "1/" * 2000),
+    *('{"times": [], "values": []}', '"\\ud800"', "american", "strike"),
 ]
 
 
@@ -119,25 +83,28 @@ def damaged_workbook(data: bytes, dice: random.Random) -> bytes:
 
 
 def read(path: Path) -> None:
-    """All that the command does with a file, but for the solves."""
+    """Do all that the command does with a file, but for the solves."""
     if path.suffix in (".toml", ".json"):
         job = as_job(rbffd.read_job(path))
         check_supported(job.model, job.contract, job.method)
         assert job.tolerance > 0
         return
     book = read_book(path)
+    rows = []
     for batch in batches(enumerate(map(book.cells, book)), book.mark, ()):
-        for request, _ in batch.requests():
+        for row, (request, _) in zip(batch.rows, batch.requests(), strict=True):
+            rows.append(row)
             if isinstance(request, Exception) and not isinstance(request, rbffd.InputError):
                 raise request
+    assert sorted(rows) == list(range(len(book)))
     outcomes = [failure("not priced", ())] * len(book)
     assert len(as_table(book, outcomes, ())) == len(book) and book.summary()
     check_fits(book, output := path.with_stem("out"))
-    write_book(output, book, zip(book, outcomes, strict=True), ())
+    write_book(output, book, outcomes, ())
 
 
 def faults(seed: int, seconds: float, most: float = float("inf")) -> tuple[int, dict[str, bytes]]:
-    """How many files were tried; and by its place in the code, a file for each fault."""
+    """Return how many files were tried, and a file for each fault, by its place in the code."""
     dice, found, tried, end = random.Random(seed), {}, 0, time.monotonic() + seconds
     texts = [(path.suffix, path.read_text(encoding="utf-8")) for path in sorted(_EXAMPLES.glob("*.*"))]
     texts += [(".csv", _DESK_BOOK), (".json", json.dumps(_DESK_JOB, indent=1))] * 5
@@ -159,7 +126,7 @@ def faults(seed: int, seconds: float, most: float = float("inf")) -> tuple[int, 
             except Exception as problem:
                 last = traceback.extract_tb(problem.__traceback__)[-1]
                 found.setdefault(f"{Path(last.filename).name}:{last.lineno} {problem!r:.100}", data)
-            if time.process_time() - start > _PATIENCE and most == float("inf"):
+            if time.process_time() - start > _MOST_SECONDS and most == float("inf"):
                 found.setdefault(f"slow {suffix}", data)
     return tried, found
 

@@ -1,4 +1,4 @@
-"""A Dask cluster, whose executor would wait in silence without workers, and fail obscurely without a scheduler."""
+"""Watching a Dask executor, which would wait silently without workers, and fail obscurely without a scheduler."""
 
 import sys
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ _LOST = "the Dask scheduler was lost; once it is back, a book resumes where it s
 
 
 class Cluster:
-    """client: Dask's; or None for any other executor, of which nothing is then asked."""
+    """The cluster behind an executor. Its `client` is None if that is not Dask's, and then nothing is watched."""
 
     def __init__(self, client: Any) -> None:
         self.client = client
@@ -22,7 +22,7 @@ class Cluster:
         return Cluster(getattr(executor, "_client", None) if is_dask else None)
 
     def look(self) -> None:
-        """Say so when it has no workers, which may yet join; raise if it is gone."""
+        """Report a cluster that has no workers, since some may yet join; and raise if it is gone."""
         with self.watched():
             if self.client.status != "running":
                 raise BrokenExecutor(_LOST)

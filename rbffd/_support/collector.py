@@ -1,4 +1,4 @@
-"""Python's garbage collector, in loops that make many small objects and no cycles."""
+"""Pausing the garbage collector in loops that make many small objects and no cycles."""
 
 import gc
 from collections.abc import Iterator
@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def paused_collector() -> Iterator[None]:
-    """Left on, it would take a fifth of such a loop's time, in walking the objects that numba holds."""
+    """Turn the collector off. It would spend a fifth of such a loop's time in walking the objects that numba holds."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:

@@ -20,9 +20,9 @@ Outcome = TypeVar("Outcome")
 
 _WORTH_WORKERS = 1.5  # seconds; starting worker processes takes about as long
 _IN_FLIGHT = 256  # tasks, for an executor of any size
-_IN_FLIGHT_FOR_EACH_CORE = 8  # for one of our own, where more would only take memory
-_OWN: list[Executor] = []  # those of `local_workers`, while they last
-_BETWEEN_LOOKS = 0.5  # seconds, at a parent or at a cluster
+_IN_FLIGHT_FOR_EACH_CORE = 8  # for local workers, where more would only take memory
+_OWN: list[Executor] = []  # the open executors of `local_workers`
+_BETWEEN_LOOKS = 0.5  # seconds between checks on a parent or a cluster
 _ONE_THREAD = dict.fromkeys(
     ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
@@ -30,7 +30,7 @@ _ONE_THREAD = dict.fromkeys(
 
 @contextmanager
 def local_workers(count: int | None = None) -> Iterator[Executor]:
-    """Single-threaded processes, one for each core. With loky, tasks may hold lambdas and scripts need no guard."""
+    """Start single-threaded processes, one for each core. With loky, tasks may hold lambdas and need no main guard."""
     import loky
 
     _start_trackers()
@@ -46,7 +46,7 @@ def local_workers(count: int | None = None) -> Iterator[Executor]:
 
 
 def _start_trackers() -> None:
-    """Those of the workers' semaphores. Starting one unblocks Ctrl-C, which the command keeps from its workers."""
+    """Start the trackers of semaphores now, and restore the signal mask: starting one unblocks Ctrl-C."""
     if sys.platform != "win32":
         from multiprocessing import resource_tracker
 
@@ -59,7 +59,7 @@ def _start_trackers() -> None:
 
 
 def _end_with(parent: int) -> None:
-    """In a worker: end when that process does, even if it is killed."""
+    """Make this worker end when its parent does, even if that is killed."""
 
     def watch() -> None:
         if sys.platform == "win32":
@@ -77,7 +77,7 @@ def _end_with(parent: int) -> None:
 def completed(
     function: Callable[[Task], Outcome], tasks: Iterable[Task], executor: Executor | None
 ) -> Iterator[tuple[Task, Outcome]]:
-    """Each task with its outcome, as they finish. With no executor, work that proves long moves to local workers."""
+    """Yield each task with its outcome, as they finish. Without an executor, long work moves to local workers."""
     waiting = iter(tasks)
     running: dict[Future[Outcome], Task] = {}
     if executor is not None:
@@ -87,7 +87,7 @@ def completed(
             for future in () if executor in _OWN else running:  # loky cannot kill workers whose tasks are cancelled
                 future.cancel()
         return
-    is_worker = multiprocessing.parent_process() is not None  # whose pool has the cores, and may allow no children
+    is_worker = multiprocessing.parent_process() is not None  # its pool has the cores, and may allow no children
     deadline = time.monotonic() + (float("inf") if is_worker else _WORTH_WORKERS)
     for task in waiting:
         yield task, function(task)
@@ -112,7 +112,7 @@ def _on(
     waiting: Iterator[Task],
     running: dict[Future[Outcome], Task],
 ) -> Iterator[tuple[Task, Outcome]]:
-    """Whenever this stops, every unfinished task is in `running` or still in `waiting`."""
+    """Run tasks on an executor. Whenever this stops, every unfinished task is in `running` or still in `waiting`."""
     cluster = Cluster.behind(executor)
     most = _IN_FLIGHT_FOR_EACH_CORE * (os.cpu_count() or 1) if executor in _OWN else _IN_FLIGHT
     while True:
@@ -136,7 +136,7 @@ def _on(
 
 @contextmanager
 def progress(total: int, unit: str) -> Iterator[Callable[[int], Any]]:
-    """A function that advances a progress bar, which shows only on a terminal."""
+    """Give a function that advances a progress bar, which shows only on a terminal."""
     if sys.stderr is None or not sys.stderr.isatty():
         yield lambda count: None
         return

@@ -1,4 +1,4 @@
-"""rbffd calibrate."""
+"""The command `calibrate`."""
 
 import argparse
 import dataclasses
@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from nodegen.paths import refuse_read_only
-from rbffd._support.table import Table
-from rbffd.cli.pricing import columns_of
+from rbffd._support.table import Table, abridged, check_output
+from rbffd.cli.common import MOST_ROWS_REPORTED, PICTURE_DPI, PICTURE_SUFFIXES, chosen_columns
 from rbffd.errors import InputError, brief, collected_warnings, unknown, warn
 from rbffd.files.books.quotes import QuoteFile, read_quotes
 from rbffd.files.job_file import read_job, write_job
@@ -19,21 +18,26 @@ from rbffd.finance.calibration.result import Calibration
 from rbffd.finance.job import Job, as_contract, as_model
 from rbffd.finance.market.dates import is_date
 
-_MOST_NOTED = 10  # rows
 _DIGITS = 10  # of a fitted value in a file
 
 
 def calibrate(arguments: argparse.Namespace) -> int:
-    output, figure = _outputs(arguments)
+    output, figure = arguments.output, arguments.figure
+    if output:
+        check_output(output, arguments.job, (".toml", ".json"))
+        figure = figure or Path(output).with_suffix(".png")
+    if figure:
+        check_output(figure, arguments.job, PICTURE_SUFFIXES)
     job = read_job(arguments.job)
-    for key in job.keys() - (known := [each.name for each in dataclasses.fields(Job)]):
-        raise unknown("key in job", key, known)
+    known = [each.name for each in dataclasses.fields(Job)]
+    if others := job.keys() - known:
+        raise unknown("key in job", min(others), known)
     if not isinstance(job.get("at"), dict) or "spot" not in job["at"]:
         raise InputError("job lacks at, a table with the key spot")
     model, bounds = as_model(job.get("model")), dict(map(_name_and_bounds, arguments.bounds))
-    quotes = read_quotes(arguments.quotes, arguments.encoding, columns_of(arguments), job["at"]["spot"])
+    quotes = read_quotes(arguments.quotes, arguments.encoding, chosen_columns(arguments), job["at"]["spot"])
     print(f"rbffd: {quotes.summary}", file=sys.stderr)
-    _note(quotes.faults)
+    _warn_of_left_out(quotes.faults)
     if not quotes.contracts:
         raise InputError(f"{arguments.quotes} has no quote that can be read")
     given: dict[str, Any] = {"weights" if key == "weight" else key: each for key, each in quotes.numbers.items()}
@@ -43,7 +47,7 @@ def calibrate(arguments: argparse.Namespace) -> int:
         fit = fitting.calibrate(
             model, contracts, parameters=arguments.parameters, bounds=bounds, progress=True, **given, **job["at"]
         )
-    _note({quotes.places[k]: fault for k, fault in fit.left_out.items()})
+    _warn_of_left_out({quotes.places[k]: fault for k, fault in fit.left_out.items()})
     for message in dict.fromkeys(each for each in messages if "quotes are left out" not in each):
         warn(message)
     print(_report(fit, len(quotes.contracts) + len(quotes.faults)))
@@ -54,22 +58,9 @@ def calibrate(arguments: argparse.Namespace) -> int:
         import matplotlib
 
         matplotlib.use("agg")
-        fit.plot().savefig(figure, dpi=130)
+        fit.plot().savefig(figure, dpi=PICTURE_DPI)
         print(f"the fit is drawn in {figure}")
     return 0 if fit.converged else 1
-
-
-def _outputs(arguments: argparse.Namespace) -> tuple[Path | None, Path | None]:
-    output = Path(arguments.output) if arguments.output else None
-    figure = Path(arguments.figure) if arguments.figure else output and output.with_suffix(".png")
-    for path, suffixes in ((output, (".toml", ".json")), (figure, (".png", ".pdf", ".svg", ".jpg"))):
-        if path and (path.suffix.lower() not in suffixes or not path.parent.is_dir()):
-            raise InputError(f"output {path} must be a {' or '.join(suffixes)} file in a folder that exists")
-        if path and path.exists() and Path(arguments.job).exists() and path.samefile(arguments.job):
-            raise InputError(f"output {path} is the job itself; give another name")
-        if path:
-            refuse_read_only(path)
-    return output, figure
 
 
 def _name_and_bounds(given: str) -> tuple[str, list[float | None]]:
@@ -81,11 +72,10 @@ def _name_and_bounds(given: str) -> tuple[str, list[float | None]]:
     return name, [lower, upper]
 
 
-def _note(faults: dict[str, str]) -> None:
-    for place, fault in list(faults.items())[:_MOST_NOTED]:
-        warn(f"{place} is left out: {fault}")
-    if len(faults) > _MOST_NOTED:
-        warn(f"and {len(faults) - _MOST_NOTED} more rows are left out")
+def _warn_of_left_out(faults: dict[str, str]) -> None:
+    messages = (f"{place} is left out: {fault}" for place, fault in faults.items())
+    for message in abridged(messages, MOST_ROWS_REPORTED, "rows are left out"):
+        warn(message)
 
 
 def _report(fit: Calibration, quotes: int) -> str:
@@ -106,18 +96,20 @@ def _report(fit: Calibration, quotes: int) -> str:
 
 
 def _fitted_job(job: dict[str, Any], fit: Calibration, quotes: QuoteFile) -> dict[str, Any]:
-    """If the job has no contract, it gets the first that was fitted."""
-    model = job["model"] | {name: _plain(getattr(fit.model, name)) for name in fit.parameters if name not in fit.state}
+    """Return the job with the fitted model and state. If it has no contract, it gets the first that was fitted."""
+    model = job["model"] | {
+        name: _as_plain_data(getattr(fit.model, name)) for name in fit.parameters if name not in fit.state
+    }
     first = next(each for k, each in enumerate(quotes.contracts) if k not in fit.left_out)
-    return job | {"model": model, "at": job["at"] | _plain(fit.state), "contract": job.get("contract", first)}
+    return job | {"model": model, "at": job["at"] | _as_plain_data(fit.state), "contract": job.get("contract", first)}
 
 
-def _plain(value: Any) -> Any:
-    """As numbers, texts, lists and dicts."""
+def _as_plain_data(value: Any) -> Any:
+    """Return a value as the numbers, texts, lists and dicts of a job file."""
     if dataclasses.is_dataclass(value) and not is_date(value):
         value = {each.name: getattr(value, each.name) for each in dataclasses.fields(value)}
     if isinstance(value, dict):
-        return {key: _plain(each) for key, each in value.items() if each is not None}
+        return {key: _as_plain_data(each) for key, each in value.items() if each is not None}
     if isinstance(value, list | tuple):
-        return list(map(_plain, value))
+        return list(map(_as_plain_data, value))
     return float(f"{value:.{_DIGITS}g}") if isinstance(value, float | int) else str(value)

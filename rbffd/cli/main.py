@@ -1,4 +1,4 @@
-"""The arguments of the command. Nothing heavy is imported until they are understood."""
+"""Parsing the command line. Nothing heavy is imported until it is understood."""
 
 import argparse
 import importlib
@@ -10,7 +10,7 @@ from concurrent.futures import BrokenExecutor
 from pathlib import Path
 
 import rbffd
-from rbffd.cli.entry import INTERRUPTED, interruption, run  # noqa: F401, since installed scripts look for it here
+from rbffd.cli.entry import INTERRUPTED, interruption_message, run  # noqa: F401, since installed scripts look for it here
 from rbffd.errors import InputError, SolveError, unknown
 
 _EXAMPLES = Path(rbffd.__file__).parent / "examples"
@@ -50,39 +50,25 @@ def _parser() -> argparse.ArgumentParser:
     price = command("price", "price a job file", "pricing")
     price.add_argument("job", help="a TOML or JSON file")
     price.add_argument("--json", action="store_true", help="print the result as a JSON object")
-    book = command("book", "price a book of contracts; the same command resumes an interrupted run", "pricing")
+    book = command("book", "price a book of contracts; the same command resumes an interrupted run", "books")
     add_book(book)
     book.add_argument("-o", "--output", required=True, help="the CSV or .xlsx file to write")
-    book.add_argument(
-        "--greeks", nargs="+", default=[], metavar="NAME", help="further columns: vega, rho, vanna, volga"
-    )
-    book.add_argument(
-        "--positions", action="store_true", help="further columns: each result times quantity and multiplier"
-    )
+    book.add_argument("--greeks", nargs="+", default=[], metavar="NAME", help="also give vega, rho, vanna or volga")
+    book.add_argument("--positions", action="store_true", help="also give each result times quantity and multiplier")
     book.add_argument("--totals", nargs="*", metavar="COLUMN", help="add up the positions, by these columns if any")
-    ladder = command("ladder", "value a book's positions under shifts of the spots and the volatilities", "pricing")
+    ladder = command("ladder", "value a book's positions under shifts of the spots and the volatilities", "books")
     add_book(ladder)
     ladder.add_argument("-o", "--output", help="a CSV or .xlsx file to write")
-    ladder.add_argument(
-        "--spots", type=float, nargs="+", default=[0.0], metavar="SHIFT", help="relative, as -0.1 0 0.1"
-    )
-    ladder.add_argument(
-        "--volatilities", type=float, nargs="+", default=[0.0], metavar="SHIFT", help="absolute, as -0.02 0 0.02"
-    )
-    ladder.add_argument(
-        "--by", nargs="+", default=[], metavar="COLUMN", help="a ladder for each value of these columns"
-    )
+    for flag, summary in (("--spots", "relative, as -0.1 0 0.1"), ("--volatilities", "absolute, as -0.02 0 0.02")):
+        ladder.add_argument(flag, type=float, nargs="+", default=[0.0], metavar="SHIFT", help=summary)
+    ladder.add_argument("--by", nargs="+", default=[], metavar="COLUMN", help="one ladder for each value of these")
     calibrate = command("calibrate", "fit the model of a job to quotes", "calibration")
     calibrate.add_argument("job", help="a TOML or JSON file with the model to start from, and the spot")
-    calibrate.add_argument(
-        "quotes", help="a CSV or .xlsx file with an option in each row, and its value or bid and ask"
-    )
-    calibrate.add_argument("-p", "--parameters", nargs="+", required=True, metavar="NAME", help="those to fit")
+    calibrate.add_argument("quotes", help="a CSV or .xlsx file of options, each with its value or its bid and ask")
+    calibrate.add_argument("-p", "--parameters", nargs="+", required=True, metavar="NAME", help="the parameters to fit")
     calibrate.add_argument("--bounds", nargs="+", default=[], metavar="NAME=LOWER:UPPER", help="either may be left out")
     calibrate.add_argument("-o", "--output", help="the job to write, with the fitted model (.toml, .json)")
-    calibrate.add_argument(
-        "--figure", metavar="FILE", help="the picture of the fit; by default a .png beside the output"
-    )
+    calibrate.add_argument("--figure", metavar="FILE", help="the picture of the fit (default: a .png by the output)")
     add_columns(calibrate)
     for name, summary in (
         ("converge", "compare the error of the node layouts as they are refined"),
@@ -130,5 +116,5 @@ def main(words: Sequence[str] | None = None) -> int:
             _say("error", str(problem) or "out of memory")
             return 1
         except KeyboardInterrupt:
-            print(interruption(arguments.command), file=sys.stderr)
+            print(interruption_message(arguments.command), file=sys.stderr)
             return INTERRUPTED

@@ -1,18 +1,15 @@
-"""rbffd converge, rbffd condition and rbffd nodes."""
+"""The commands `converge`, `condition` and `nodes`."""
 
 import argparse
 from dataclasses import replace
-from pathlib import Path
 
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from nodegen.geometry.nodes import Nodes
-from nodegen.paths import refuse_read_only
 from rbffd import study
-from rbffd._support.table import Table
-from rbffd.cli.workers import chosen_executor
-from rbffd.errors import InputError
+from rbffd._support.table import Table, check_output
+from rbffd.cli.common import PICTURE_DPI, PICTURE_SUFFIXES, chosen_executor
 from rbffd.files.job_file import read_job
 from rbffd.finance.job import Job
 from rbffd.method import Method
@@ -63,20 +60,17 @@ def nodes(arguments: argparse.Namespace) -> int:
 def _job(arguments: argparse.Namespace) -> Job:
     """Read the job, once it is clear that the output can be written."""
     if arguments.output:
-        output = Path(arguments.output)
-        if output.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".csv") or not output.parent.is_dir():
-            raise InputError(f"output {output} must be a .png, .pdf, .svg, .jpg or .csv file in a folder that exists")
-        refuse_read_only(output)
+        check_output(arguments.output, arguments.job, (*PICTURE_SUFFIXES, ".csv"))
     return studied_job(read_job(arguments.job))
 
 
 def _layouts(job: Job) -> dict[str, Method]:
-    """The job's method on each layout that it allows, and the default method beside them."""
+    """Return the job's method on each layout that it allows, and the default method beside them."""
     method = job.method
-    if len(job.model.factors) == 1 or discretization_for(method.space, is_product=False).needs_product_layout:
+    kind = discretization_for(method.space, is_product=False)
+    if len(job.model.factors) == 1 or kind.needs_product_layout:
         return {layout: replace(method, layout=layout) for layout in ("cartesian", "adapted")}
-    space = discretization_for(method.space, is_product=False).name
-    layouts = {layout: replace(method, space=space, layout=layout) for layout in ("cartesian", "adapted", "smooth")}
+    layouts = {layout: replace(method, space=kind.name, layout=layout) for layout in ("cartesian", "adapted", "smooth")}
     if method.space == "auto" and method.coordinates == "auto":
         layouts["axis stencils"] = replace(method, space="axis", layout="adapted")
     return layouts
@@ -87,5 +81,5 @@ def _finish(arguments: argparse.Namespace, table: Table, figure: Figure) -> int:
     if arguments.output and arguments.output.lower().endswith(".csv"):
         table.to_csv(arguments.output)
     elif arguments.output:
-        figure.savefig(arguments.output, dpi=130)
+        figure.savefig(arguments.output, dpi=PICTURE_DPI)
     return 0 if any(row.get("status", "ok") == "ok" for row in table) else 1

@@ -1,1 +1,1 @@
-"""Job files and books, as people save them."""
+"""Reading and writing job files and books."""

@@ -1,6 +1,5 @@
-"""From bytes to text, and from text to numbers and words."""
+"""Reading text as people save it: encodings, words, numbers with either decimal mark, and JSON."""
 
-import codecs
 import json
 import re
 from collections.abc import Iterable
@@ -10,23 +9,17 @@ from typing import Any
 from rbffd._support.table import PathLike
 from rbffd.errors import InputError, brief, warn
 
-MAX_DEPTH = 12
-MIXED = "?"  # in place of a decimal mark, for a file that shows both
-# Where one number is as good as a list.
+MAX_DEPTH = 12  # of nested lists and tables
+MIXED = "?"  # the decimal mark of a file that shows both
+# Under these keys one number stands for a list, so "1,2" has two readings.
 LISTS_OF_TIMES = ("exercise", "fixings", "barrier_times", "observation_times", "protection_times")
+DATE_KEYS = ("today", "maturity", "exercise_from", "times", *LISTS_OF_TIMES)
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _BLANKS = {"-", "--", "---", "'-", "–", "—", "N/A", "n/a", "N/a", "NA", "na", "n.a.", "N.A.", "NULL", "null", "None"}
 _PLAIN = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)(e[-+]?\d{1,4})?", re.ASCII)
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([., '’])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?")
-_LONGEST_PLAIN = 300  # digits; more would overflow
-_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([., '’])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?")  # 1,234,567.8 or 1 234
+_AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")  # 1.250
+# Numbers that show their decimal mark: 0,25 and 1.250,50, but not 1,250.
 _DECIMAL = re.compile(r"(?<![\d.,])(?![1-9]\d{0,2}[.,]\d{3}(?![\de]))\d+([.,])\d+(?![\d.,])")
 _DECIMAL_AFTER_GROUPS = re.compile(r"(?<![\d.,])[1-9]\d{0,2}([.,])\d{3}(?:\1\d{3})*(?!\1)([.,])\d+(?![\d.,])")
 
@@ -36,69 +29,76 @@ class Percent(float):
 
 
 def read_bytes(path: PathLike, limit: int) -> bytes:
+    data = bytearray()
     try:
         with open(path, "rb") as file:
-            chunks = [file.read(1 << 20)]
-            while chunks[-1] and len(chunks) << 20 <= limit + (1 << 20):
-                chunks.append(file.read(1 << 20))
+            while len(data) <= limit and (chunk := file.read(1 << 20)):
+                data += chunk
     except OSError as problem:
         raise InputError(f"{path} cannot be read: {problem.strerror}") from None
-    data = b"".join(chunks)
     if len(data) > limit:
         raise InputError(f"{path} is larger than the limit of {limit >> 20} MiB")
-    return data
+    return bytes(data)
 
 
-def decoded(path: PathLike, data: bytes, encoding: str | None = None) -> str:
-    """The text of a file, in the encoding that it marks or shows."""
+def decode(path: PathLike, data: bytes, encoding: str | None = None) -> str:
+    """Return the text of a file. Without an `encoding` it is Unicode if it can be, and else Windows-1252."""
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
         raise InputError(f"{path} is a workbook or an archive; save a job as TOML or JSON, and a book as CSV or .xlsx")
-    encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and data[:200].count(0) > len(data[:200]) / 4:
-        encoding = "utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
+    chosen = encoding or json.detect_encoding(data)  # by the byte-order mark, or by where the zero bytes are
     try:
-        text = data.decode(encoding or "utf-8")
+        text = data.decode(chosen)
     except (LookupError, ValueError) as problem:
-        if encoding:
-            raise InputError(f"{path} cannot be read with encoding {encoding}: {problem}") from None
-        message = f"{path} is not UTF-8, so it is read as Windows-1252; if names look wrong, give its encoding"
-        warn(message)
+        if encoding or chosen != "utf-8":
+            raise InputError(f"{path} cannot be read with encoding {chosen}: {problem}") from None
+        warn(f"{path} is not UTF-8, so it is read as Windows-1252; if names look wrong, give its encoding")
         text = data.decode("cp1252", errors="replace")
     return text.lstrip("\ufeff").rstrip("\x1a\0")
 
 
 @lru_cache(maxsize=1024)
 def word(text: str) -> str:
-    """A key or a choice in its plain spelling: " Black-Scholes" is "black_scholes"."""
+    """Return a key or a choice in its normal spelling: " Black-Scholes" gives "black_scholes"."""
     return re.sub(r"[\s\-]+", "_", text.replace("\u200b", "").strip().lower())
 
 
+def alphanumeric(text: str) -> str:
+    """Return only the letters and digits of a text, in lower case: "Div. Yield" gives "divyield"."""
+    return re.sub(r"[\W_]", "", text.lower())
+
+
 def is_blank(cell: str) -> bool:
-    """Whether it is a dash or a word that people write for nothing."""
+    """Return whether a cell is a dash or a word that people write for nothing."""
     return cell in _BLANKS
 
 
 def decimal_mark(texts: Iterable[str]) -> str:
-    """The one that the numbers in these texts show: "." or ","; `MIXED` for both, and "" for neither."""
+    """Return the decimal mark that the numbers in these texts show: "." or ","; `MIXED` for both; "" for neither."""
     marks: set[str] = set()
     for text in texts:
         marks.update(_DECIMAL.findall(text))
         marks.update(mark for _, mark in _DECIMAL_AFTER_GROUPS.findall(text))
-    return MIXED if len(marks) > 1 else "".join(marks)
+    return common_mark(marks)
+
+
+def common_mark(marks: Iterable[str]) -> str:
+    """Return the decimal mark of a whole from those of its parts."""
+    shown = set(marks) - {""}
+    return MIXED if len(shown) > 1 else "".join(shown)
 
 
 def is_ambiguous(text: str) -> bool:
-    """Whether it is a number such as 1.250, which is a thousand times as large if its mark groups digits."""
-    return bool(_EITHER.fullmatch(text))
+    """Return whether a text is a number such as 1.250, whose mark may also group thousands."""
+    return bool(_AMBIGUOUS.fullmatch(text))
 
 
 def is_plain_number(text: str) -> bool:
-    """Whether it is digits with at most one point, as by far the commonest cell is. That needs no patterns."""
-    return text.isascii() and text.replace(".", "", 1).isdecimal() and len(text) < _LONGEST_PLAIN
+    """Return whether a text is digits with at most one point. Most cells are, and this is quicker than a pattern."""
+    return text.isascii() and text.replace(".", "", 1).isdecimal()
 
 
 def as_number(name: str, text: str, mark: str) -> float | None:
-    """The number that a text spells, if any. `mark` is the file's decimal mark, which settles what 1,234 means."""
+    """Return the number that a text spells, or None. The file's decimal `mark` settles what 1,234 means."""
     if mark == "." and is_plain_number(text):
         return float(text)
     plain = re.sub(r"\s+", " ", text.strip().lower().replace("−", "-"))
@@ -109,8 +109,8 @@ def as_number(name: str, text: str, mark: str) -> float | None:
         raise InputError(
             f"{name} is {brief(text)}, which is ambiguous; write {one}, or a list such as {two} or [{plain}]"
         )
-    if either := _EITHER.fullmatch(plain):
-        if mark == MIXED or (either[1], mark) in ((",", ""), (".", ",")):
+    if ambiguous := _AMBIGUOUS.fullmatch(plain):
+        if mark == MIXED or (ambiguous[1], mark) in ((",", ""), (".", ",")):
             decimal, whole = re.sub("[.,]", "," if mark == "," else ".", plain), re.sub("[.,]", "", plain)
             sign = "%" if percent else ""
             raise InputError(f"{name} is {brief(text)}, which is ambiguous; write {decimal}0{sign} or {whole}{sign}")
@@ -122,7 +122,7 @@ def as_number(name: str, text: str, mark: str) -> float | None:
         return None
     if not percent:
         return float(plain)
-    return Percent(float(plain) / 100 if "e" in plain else plain + "e-2")
+    return Percent(float(plain) / 100 if "e" in plain else plain + "e-2")  # so that 7% is exactly 0.07
 
 
 def check_depth(name: str, text: str) -> None:
@@ -145,7 +145,7 @@ def parse_json(name: str, text: str) -> Any:
 
 
 def table_of(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
-    """A dict with plain keys, none of them given twice."""
+    """Return a dict with its keys in normal spelling, and refuse a key that is given twice."""
     table = {}
     for key, value in pairs:
         if word(key) in table:

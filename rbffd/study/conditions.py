@@ -1,4 +1,4 @@
-"""Condition numbers and eigenvalues."""
+"""Studies of condition numbers and eigenvalues."""
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
@@ -24,9 +24,9 @@ from rbffd.space.nearest import Nearest
 from rbffd.space.scattered import ScatteredStencils
 from rbffd.stepping.bdf import equal_beta_steps
 from rbffd.study.plots import plot_conditioning, plot_eigenvalues, plot_stencil_conditions
-from rbffd.study.subject import Methods, Subject, as_subject, labelled, own_method, prepare, run, swept
+from rbffd.study.subject import Methods, Subject, as_subject, methods_by_label, own_method, prepare, sweep, sweep_values
 
-_SMALL = 1500  # rows up to which dense algebra is quick
+_MOST_DENSE_ROWS = 1500  # up to here, dense linear algebra is quick
 _ARNOLDI_ACCURACY = 1e-8
 
 
@@ -38,18 +38,18 @@ def conditioning(
     over: str = "nodes",
     executor: Executor | None = None,
 ) -> Table:
-    """The 1-norm condition number of the system matrix, for each method and each of `sizes` of the field `over`.
+    """Return the 1-norm condition number of the system matrix for each method, with its field `over` at `sizes`.
 
-    In time, that matrix is BDF2's I - βL with the method's steps (or 100). `estimate` comes from Hager's method on
+    With time, that matrix is BDF2's I - βL with the method's steps (or 100). `estimate` comes from Hager's method on
     the LU factors; `condition` is exact up to 1,500 nodes, and the estimate beyond.
     """
     studied = as_subject(subject)
-    rows = run(partial(_condition, studied), labelled(studied, methods), over, swept(studied, over, sizes), executor)
-    return Table(rows, plot=plot_conditioning)
+    chosen, values = methods_by_label(studied, methods), sweep_values(studied, over, sizes)
+    return Table(sweep(partial(_condition, studied), chosen, over, values, executor), plot=plot_conditioning)
 
 
 def stencil_conditions(subject: Subject, method: Method | None = None) -> Table:
-    """The 2-norm condition number of each scattered stencil's scaled saddle matrix, at its node x0, x1, ..."""
+    """Return the 2-norm condition number of each scattered stencil's scaled saddle matrix, at its node x0, x1, ..."""
     studied = as_subject(subject)
     method = method or own_method(studied)
     prepared = prepare(studied, filled_in(method, space=ScatteredStencils.name) if method.space == "auto" else method)
@@ -69,9 +69,10 @@ def stencil_conditions(subject: Subject, method: Method | None = None) -> Table:
 
 
 def eigenvalues(subject: Subject, method: Method | None = None, *, count: int = 40) -> Table:
-    """Eigenvalues of the operator with its boundary conditions, rightmost first; a positive real part grows in time.
+    """Return the eigenvalues of the operator with its boundary conditions, rightmost first.
 
-    All of them up to 1,500 nodes; beyond, the `count` nearest to a point a little right of them.
+    A mode with a positive real part grows in time. Up to 1,500 nodes all are computed; beyond that, the `count` nearest
+    to a point a little to their right.
     """
     studied = as_subject(subject)
     assembly = prepare(studied, method or own_method(studied)).assemble()
@@ -83,11 +84,11 @@ def eigenvalues(subject: Subject, method: Method | None = None, *, count: int = 
 
 
 def _is_small(assembly: Assembly) -> bool:
-    return len(assembly.nodes) * assembly.form.width <= _SMALL
+    return len(assembly.nodes) * assembly.form.width <= _MOST_DENSE_ROWS
 
 
 def _all_eigenvalues(assembly: Assembly) -> Array:
-    """Of M⁻¹ K, once the boundary rows have been eliminated."""
+    """Return the eigenvalues of M⁻¹ K, with the boundary unknowns eliminated from the mass M and the operator K."""
     system, evolving = assembly.system, assembly.rows.evolving.ravel()
     inner, edge = np.flatnonzero(evolving), np.flatnonzero(~evolving)
 
@@ -106,25 +107,18 @@ def _all_eigenvalues(assembly: Assembly) -> Array:
     return np.linalg.eigvals(np.linalg.solve(reduced(dense(system.mass)), reduced(matrix)))
 
 
-def _beta(assembly: Assembly) -> float:
-    steps = assembly.scheme.steps or DEFAULT_STEPS
-    return (assembly.problem.duration or 1.0) / sum(equal_beta_steps(steps))
-
-
-def system_matrix(assembly: Assembly) -> csr_matrix:
-    """With the Jacobian of any nonlinear terms at the start."""
+def _system_matrix(assembly: Assembly) -> csr_matrix:
+    """Return the matrix that a step or a steady solve factorises, with nonlinear terms linearised at the start."""
     system = assembly.system
     matrix = system.jacobian(assembly.start, 0.0) if system.nonlinear else system.matrix(0.0)
     if assembly.problem.duration:
-        return shifted(*system.rows(_beta(assembly), 0.0, matrix))
+        beta = assembly.problem.duration / sum(equal_beta_steps(assembly.scheme.steps or DEFAULT_STEPS))
+        return shifted(*system.rows(beta, 0.0, matrix))
     return shifted(*system.steady_rows()._replace(matrix=matrix))
 
 
 def interpolation_condition(subject: Problem | Job, method: Method) -> float:
-    """Of the matrices that give the weights, which the shape, the degree and the size of a stencil govern.
-
-    It is that of the global matrix, or else the median over some stencils.
-    """
+    """Return the condition number of the global interpolation matrix, or the median over a sample of stencils."""
     nodes, _, scheme, _ = prepare(subject, method)
     discretization = scheme.discretization
     if discretization.is_dense:
@@ -134,7 +128,7 @@ def interpolation_condition(subject: Problem | Job, method: Method) -> float:
 
 
 def _saddle_conditions(coordinates: Array, kernel: Kernel, degree: int) -> Array:
-    """(stencils,), from their coordinates (stencils, size, dimension)."""
+    """Return the condition numbers (stencils,) of the saddle matrices at coordinates (stencils, size, dimension)."""
     chunks = np.array_split(coordinates, 1 + len(coordinates) // 200)
     sizes = np.vstack([np.abs(np.linalg.eigvalsh(Basis(chunk, kernel, degree).saddle())) for chunk in chunks])
     return sizes.max(axis=1) / np.maximum(sizes.min(axis=1), 1e-300)
@@ -142,7 +136,7 @@ def _saddle_conditions(coordinates: Array, kernel: Kernel, degree: int) -> Array
 
 def _condition(subject: Problem | Job, method: Method) -> Row:
     assembly = prepare(subject, method).assemble()
-    matrix = system_matrix(assembly)
+    matrix = _system_matrix(assembly)
     estimate = float(abs(matrix).sum(axis=0).max()) * _inverse_norm(matrix)
     condition = float(np.linalg.cond(matrix.toarray(), 1)) if _is_small(assembly) else estimate
     return {"nodes": len(assembly.nodes), "condition": condition, "estimate": estimate}

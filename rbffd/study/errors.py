@@ -25,13 +25,22 @@ from rbffd.solver import solve_once
 from rbffd.study.conditions import interpolation_condition
 from rbffd.study.plots import plot_convergence
 from rbffd.study.references import reference
-from rbffd.study.subject import Methods, Subject, as_subject, default_sizes, dimension, labelled, run, swept
+from rbffd.study.subject import (
+    Methods,
+    Subject,
+    as_subject,
+    default_sizes,
+    dimension,
+    methods_by_label,
+    sweep,
+    sweep_values,
+)
 
 _PHASES = ("nodes", "weights", "solve", "evaluate")
 _REFINED = ("nodes", "steps")  # the fields in which an error has an order
-_QUICK = 2  # seconds: such a solve is timed twice, since the first in a process also loads code
+_RETIMED_SECONDS = 2  # a quicker solve is timed twice, since the first in a process also loads code
 _NORM_DEGREE = 3  # of the rule for the L² norm: an error is no polynomial, and two digits of it will do
-_RISE = 1.1  # of an error over the one before, at which a curve zigzags or has met its floor
+_MOST_RISE = 1.1  # an error that grows by more has met its floor or zigzags, and so has no order
 
 
 def convergence(
@@ -43,10 +52,10 @@ def convergence(
     over: str = "nodes",
     executor: Executor | None = None,
 ) -> Table:
-    """The errors of each method at each size, with their fitted order and the time that each phase took.
+    """Return the errors of each method at each size, with their fitted order and the time that each phase took.
 
-    `error` is the largest, between the nodes too. `error_l2` is √(∫ |error|²), or for a job the root mean square.
-    `order` is NaN where the errors do not fall steadily.
+    `error` is the largest error, also between the nodes. `error_l2` is √(∫ |error|²), or for a job the root mean
+    square. `order` is NaN where the errors do not fall steadily.
 
     subject: a job, as a dict, or a `Problem`.
     methods: one, a list, or a dict by label.
@@ -56,7 +65,7 @@ def convergence(
     executor: where to solve; by default on the local cores.
     """
     studied = as_subject(subject)
-    values, chosen = swept(studied, over, sizes), labelled(studied, methods)
+    values, chosen = sweep_values(studied, over, sizes), methods_by_label(studied, methods)
     if isinstance(studied, Problem) and over == "nodes" and not isinstance(studied.domain, Domain):
         raise InputError("over is 'nodes', but the problem brings its own nodes; give it a domain")
     if isinstance(studied, Job) and over != "nodes":
@@ -65,16 +74,15 @@ def convergence(
     uncertainty = 0.0
     if exact is None:
         exact, uncertainty = reference(studied, next(iter(chosen.values())), over, values)
-    rows = run(partial(_measure, studied, exact, over), chosen, over, values, executor)
+    rows = sweep(partial(_measure, studied, exact, over), chosen, over, values, executor)
     for label in chosen:
         own = [row for row in rows if row["method"] == label]
+        order = _order(own) if over in _REFINED else np.nan
         for row in own:
-            row.setdefault("error", np.nan)
-        for row in own:
-            row.update(order=_order(own) if over in _REFINED else np.nan, status=row.pop("status"))
+            row.update(order=order, status=row.pop("status"))  # the status stays the last column
         if over in _REFINED:
             _place_failures(own, over, dimension(studied))
-    if any(row["error"] < uncertainty for row in rows):
+    if any(row.get("error", np.nan) < uncertainty for row in rows):
         message = f"errors under {uncertainty:.0e} may be those of the finer solve that stands in for the solution"
         warn(f"{message}; give exact")
     leading = ("method", over, "error", "order" if over in _REFINED else "condition")
@@ -82,7 +90,7 @@ def convergence(
 
 
 def _place_failures(rows: list[Row], over: str, dimension: int) -> None:
-    """Give those that failed the spacing that they would have had."""
+    """Give each failed row the spacing that it would have had, so that a plot can mark it."""
     power = 1 / dimension if over == "nodes" else 1
     length = next((row["spacing"] * row[over] ** power for row in rows if "spacing" in row), 1.0)
     for row in rows:
@@ -90,9 +98,10 @@ def _place_failures(rows: list[Row], over: str, dimension: int) -> None:
 
 
 def _order(rows: list[Row]) -> float:
-    good = sorted((row for row in rows if row["error"] > 0), key=lambda row: -row["spacing"])
+    """Return the slope of log error against log spacing, or NaN if the errors do not fall steadily."""
+    good = sorted((row for row in rows if row.get("error", 0) > 0), key=lambda row: -row["spacing"])
     spacings, errors = (np.array([row[name] for row in good]) for name in ("spacing", "error"))
-    if len(set(spacings)) < 2 or (errors[1:] > _RISE * errors[:-1]).any():
+    if len(set(spacings)) < 2 or (errors[1:] > _MOST_RISE * errors[:-1]).any():
         return np.nan
     return float(np.polyfit(np.log(spacings), np.log(errors), 1)[0])
 
@@ -120,14 +129,14 @@ def _measure(subject: Problem | Job, exact: Any, over: str, method: Method) -> R
 def _timed(solve: Callable[[], Any]) -> tuple[Any, float]:
     compiled_before, start = compilations(), time.perf_counter()
     first = solve(), time.perf_counter() - start
-    if first[1] > _QUICK and compilations() == compiled_before:
+    if first[1] > _RETIMED_SECONDS and compilations() == compiled_before:
         return first
     start = time.perf_counter()
     return min(first, (solve(), time.perf_counter() - start), key=lambda each: each[1])
 
 
 def _norms(snapshot: Snapshot, exact: Field) -> tuple[float, float, float]:
-    """The largest error, the integral of its square, and the domain's volume."""
+    """Return the largest error, the integral of its square, and the domain's volume."""
     nodes = snapshot.nodes
     largest = np.abs(snapshot.values - exact(nodes.points, snapshot.time)).max()
     is_nodal = isinstance(exact.given, np.ndarray | list) and len(exact.given) == len(nodes)

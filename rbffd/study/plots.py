@@ -15,8 +15,8 @@ from rbffd.method import Method
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_ZERO = 1e-12  # of the largest eigenvalue
-_WIDE_SPECTRUM = 100  # times the least, from which an axis is logarithmic
+_ZERO = 1e-12  # an eigenvalue under this share of the largest counts as 0
+_WIDE_SPECTRUM = 100  # the ratio of eigenvalues from which an axis is logarithmic
 _MOST_TICKS = 8
 _LABELS = {
     "seconds": "time (s)",
@@ -31,12 +31,12 @@ _WIDE = 10  # the ratio of the values of a field, from which its axis is logarit
 
 
 def axes(ax: "Axes | None", x: str, y: str) -> "Axes":
-    """The given axes or new ones, labelled."""
+    """Label the given axes, or new ones."""
     return pictures.axes(ax, _LABELS.get(x, x), _LABELS.get(y, y))
 
 
 def curves(table: Table, x: str, y: str, ax: "Axes | None" = None, *, log_x: bool = True) -> "Axes":
-    """One line for each method, on logarithmic axes. A solve that failed is a cross on the top edge."""
+    """Draw one line for each method, on logarithmic axes. A solve that failed is a cross on the top edge."""
     ax = axes(ax, x, y)
     for label in dict.fromkeys(row["method"] for row in table):
         rows = table.where(method=label).rows
@@ -63,7 +63,7 @@ def curves(table: Table, x: str, y: str, ax: "Axes | None" = None, *, log_x: boo
         ax.set_yscale("log")
         if log_x:
             ax.set_xscale("log")
-            if ax.get_xlim()[0] >= 1 and ax.get_xlim()[1] < 1000:  # such as sizes of stencils, which read best plainly
+            if ax.get_xlim()[0] >= 1 and ax.get_xlim()[1] < 1000:  # small counts read best without exponents
                 ax.xaxis.set_major_formatter(LogFormatter())
                 ax.xaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 0.5)))
         ax.tick_params(which="minor", labelsize=7)
@@ -77,7 +77,7 @@ def _position(value: Any) -> Any:
 
 
 def slope_guide(ax: "Axes", slope: float, label: str) -> None:
-    """A dashed line of this slope on logarithmic axes, through the middle of what is drawn."""
+    """Draw a dashed line of this slope on logarithmic axes, through the middle of what is drawn."""
     limits = ax.get_xlim(), ax.get_ylim()
     if min(*limits[0], *limits[1]) <= 0:
         return
@@ -89,9 +89,9 @@ def slope_guide(ax: "Axes", slope: float, label: str) -> None:
 
 
 def plot_convergence(table: Table, ax: "Axes | None" = None, *, error: str = "error") -> "Axes":
-    """From `convergence`: the `error` or "error_l2" against the spacing or the step, so that the slope is the order.
+    """Draw the errors from `convergence` against the node spacing or the time step, so that the slope is the order.
 
-    Against any other field, the condition number is drawn beside it, dotted.
+    Against any other field, the condition number is drawn beside them, dotted. error: "error" or "error_l2".
     """
     over = table.columns[1]
     if over not in ("nodes", "steps"):
@@ -117,18 +117,18 @@ def _with_conditions(table: Table, over: str, error: str, ax: "Axes | None") -> 
 
 
 def _is_wide(table: Table, over: str) -> bool:
-    """Whether a field needs a logarithmic axis."""
+    """Return whether a field needs a logarithmic axis."""
     values = [_position(row[over]) for row in table]
     return all(isinstance(each, Real) for each in values) and 0 < _WIDE * min(values) <= max(values)
 
 
 def plot_work_precision(table: Table, ax: "Axes | None" = None) -> "Axes":
-    """Error against time, from `convergence`."""
+    """Draw the errors from `convergence` against the time that each solve took."""
     return curves(table, "seconds", "error", ax)
 
 
 def plot_conditioning(table: Table, ax: "Axes | None" = None) -> "Axes":
-    """Condition number against the nodes, or whichever field `conditioning` swept."""
+    """Draw the condition numbers from `conditioning` against the field that it varied."""
     over = table.columns[1] if table.columns[1] in vars(Method()) else "nodes"
     ax = curves(table, over, "condition", ax, log_x=over == "nodes" or _is_wide(table, over))
     if over == "nodes":
@@ -137,7 +137,7 @@ def plot_conditioning(table: Table, ax: "Axes | None" = None) -> "Axes":
 
 
 def plot_stencil_conditions(table: Table, ax: "Axes | None" = None) -> "Axes":
-    """A map over the first two coordinates, from `stencil_conditions`."""
+    """Draw the condition numbers from `stencil_conditions` as a map over the first two coordinates."""
     names = table._axis_names
     if "x1" not in table.columns:
         ax = axes(ax, names[0], "condition number of the stencil")
@@ -150,7 +150,7 @@ def plot_stencil_conditions(table: Table, ax: "Axes | None" = None) -> "Axes":
 
 
 def plot_eigenvalues(table: Table, ax: "Axes | None" = None) -> "Axes":
-    """The spectrum, from `eigenvalues`, with any growing modes marked."""
+    """Draw the spectrum from `eigenvalues`, with any growing modes marked."""
     ax = axes(ax, "real part", "imaginary part")
     real, imaginary = table["real"], table["imaginary"]
     for style, (chosen, name) in enumerate(((real <= 0, "decaying"), (real > 0, "growing"))):
@@ -158,7 +158,7 @@ def plot_eigenvalues(table: Table, ax: "Axes | None" = None) -> "Axes":
         ax.scatter(real[chosen], imaginary[chosen], s=8, color=COLOURS[style], marker=MARKERS[style], label=label)
     ax.axvline(0, color="grey", linewidth=0.8)
     sizes = np.hypot(real, imaginary)
-    least = max(np.min(sizes[sizes > _ZERO * sizes.max()], initial=np.inf), 1e-300) if sizes.any() else 1.0
+    least = np.min(sizes[sizes > _ZERO * sizes.max()], initial=np.inf)
     for axis, parts in ((ax.xaxis, real), (ax.yaxis, imaginary)):
         if np.abs(parts).max() > _WIDE_SPECTRUM * least:  # linear up to the slowest mode, in any units
             getattr(ax, f"set_{axis.axis_name}scale")("symlog", linthresh=10 ** np.floor(np.log10(least)))
@@ -169,5 +169,5 @@ def plot_eigenvalues(table: Table, ax: "Axes | None" = None) -> "Axes":
 
 
 def plot_nodes(nodes: Nodes | ArrayLike, ax: "Axes | None" = None) -> "Axes":
-    """Nodes over their first two coordinates, by boundary part; on a line, their spacing."""
+    """Draw nodes over their first two coordinates, coloured by boundary part; or on a line, their spacing."""
     return (nodes if isinstance(nodes, Nodes) else Nodes(np.asarray(nodes))).plot(ax)

@@ -1,4 +1,4 @@
-"""The finer solves that stand in for a solution which is not known."""
+"""Reference solutions: finer solves that stand in for an exact solution."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -19,14 +19,14 @@ from rbffd.space.weights import default_degree
 from rbffd.study.subject import dimension
 
 _FINER = 4  # times the nodes or the steps of the finest solve that is studied
-_TIME_ACCURACY = 1e-10
-_STEPS_WITH_OBSTACLE = 400
-_PILOT_NODES = 300
-_HIGH_DEGREE = {1: 8, 2: 8, 3: 4}
+_TIME_ACCURACY = 1e-10  # of adaptive steps: far under any error that is studied
+_STEPS_WITH_OBSTACLE = 400  # at least; a problem with an obstacle takes fixed steps
+_PILOT_NODES = 300  # enough to classify a problem
+_HIGH_DEGREE = {1: 8, 2: 8, 3: 4}  # by dimension: the highest that is still cheap
 
 
 def reference(subject: Problem | Job, method: Method, over: str, values: Sequence[Any]) -> tuple[Any, float]:
-    """What to compare with, and the error under which that comparison may mean nothing."""
+    """Return a reference solution, or a job's reference values; and an estimate of its error, if there is one."""
     if isinstance(subject, Problem):
         fine = _finer(subject, method, over, values, _FINER)
         points = fine.nodes.points[:: 1 + len(fine.nodes) // 1000]
@@ -35,12 +35,12 @@ def reference(subject: Problem | Job, method: Method, over: str, values: Sequenc
         return (lambda at: fine.interpolated(at)), float(change) / 2
     if over == "steps":
         return replace(subject, method=replace(method, steps=_FINER * max(values))).price().value, 0.0
-    is_hard = subject.contract.exercise == "american" and dimension(subject) > 1 or dimension(subject) > 2
+    is_hard = dimension(subject) > (1 if subject.contract.exercise == "american" else 2)
     return replace(subject, method=None, tol=subject.tolerance / (3 if is_hard else 100), greeks=()).price().value, 0.0
 
 
 def _finer(problem: Problem, method: Method, over: str, values: Sequence[Any], factor: int) -> Snapshot:
-    """Finer in time, whatever is studied; and in space, unless the steps are."""
+    """Solve with small errors in time, and with `factor` times the nodes unless it is the steps that are studied."""
     if over != "steps":
         if not isinstance(problem.domain, Domain):
             raise InputError("the problem brings its own nodes, so no finer solve can stand in; give exact")
@@ -56,7 +56,7 @@ def _finer(problem: Problem, method: Method, over: str, values: Sequence[Any], f
 
 
 def _accurate_method(problem: Problem) -> Method:
-    """A high degree where collocation is stable; else the default, which a degree of our choosing would turn off."""
+    """Return a method of high degree where collocation is stable; else the default, which stabilises itself."""
     traits = set_up(problem, Method(nodes=_PILOT_NODES))[1].traits
     if traits.is_degenerate or traits.has_obstacle:
         return Method()

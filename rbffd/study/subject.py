@@ -1,4 +1,4 @@
-"""What a study is of, a job or a problem, and the runs that it makes."""
+"""The subject of a study, which is a job or a problem, and the sweep over methods and sizes."""
 
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
@@ -35,6 +35,7 @@ Subject = Problem | Mapping[str, Any] | Job
 Methods = Method | Sequence[Method] | Mapping[str, Method]
 Measure = Callable[[Method], Row]
 
+# The default numbers of nodes in each dimension, and the default values of other fields of a method.
 _SIZES = {1: (30, 45, 70, 100, 150, 220), 2: (500, 800, 1300, 2100, 3400, 5500), 3: (2000, 3500, 6000, 10_000)}
 _USUAL_VALUES = {"steps": (10, 20, 40, 80), "degree": (2, 3, 4, 5, 6, 7, 8)}
 
@@ -67,20 +68,21 @@ def default_sizes(subject: Problem | Job) -> Sequence[int]:
     return [size // 4 for size in sizes] if is_dense and dimension(subject) > 1 else sizes
 
 
-def swept(subject: Problem | Job, over: str, sizes: Sequence[Any] | None) -> list[Any]:
-    """The values that a study gives to one field of its methods."""
+def sweep_values(subject: Problem | Job, over: str, sizes: Sequence[Any] | None) -> list[Any]:
+    """Return the values that a study gives to the field `over` of its methods."""
     checks.choice("over", over, [field.name for field in fields(Method)])
-    usual = default_sizes(subject) if over == "nodes" else _USUAL_VALUES.get(over)
-    if sizes is None and usual is None:
+    if sizes is None:
+        sizes = default_sizes(subject) if over == "nodes" else _USUAL_VALUES.get(over)
+    if sizes is None:
         raise InputError(f"over is {over!r}, so sizes must list the values to try")
-    values = [each.item() if isinstance(each, np.generic) else each for each in (usual if sizes is None else sizes)]  # type: ignore[union-attr]
+    values = [each.item() if isinstance(each, np.generic) else each for each in sizes]
     if not values:
         raise InputError("sizes is empty; give one value or more")
     return values
 
 
 class Prepared(NamedTuple):
-    """What one solve starts from. `states` (n, dimension) are the nodes in the subject's own variables."""
+    """The inputs of one solve. `states` (n, dimension) are the nodes in the subject's own variables."""
 
     nodes: Nodes
     problem: Problem
@@ -105,39 +107,39 @@ def prepare(subject: Problem | Job, method: Method) -> Prepared:
     return Prepared(equation.mesh.nodes, problem, scheme, states)
 
 
-def labelled(subject: Problem | Job, methods: Methods | None) -> dict[str, Method]:
-    """Methods by label. In a list, each is named for the choices in which they differ."""
+def methods_by_label(subject: Problem | Job, methods: Methods | None) -> dict[str, Method]:
+    """Return the methods by label. Those of a list are labelled by the choices in which they differ."""
     if isinstance(methods, Mapping):
         return {label: record("methods", Method, method) for label, method in methods.items()}
     given = [own_method(subject)] if methods is None else methods if isinstance(methods, Sequence) else [methods]
     listed = [record("methods", Method, method) for method in given]
     differing = [name for name in vars(listed[0]) if any(vars(each)[name] != vars(listed[0])[name] for each in listed)]
     own = [{name: value for name, value in chosen_fields(each).items() if name in differing} for each in listed]
-    labels = [", ".join(_spelt(*choice) for choice in each.items()) or "default" for each in own]
+    labels = [", ".join(_label(*choice) for choice in each.items()) or "default" for each in own]
     return {label if labels.count(label) == 1 else f"{label} ({k})": listed[k] for k, label in enumerate(labels)}
 
 
-def _spelt(name: str, value: Any) -> str:
+def _label(name: str, value: Any) -> str:
     if isinstance(value, Kernel):
         return name_of(value) or "own kernel"
     return value if isinstance(value, str) else f"{name}={getattr(value, '__name__', value)}"
 
 
-def run(
+def sweep(
     measure: Measure, methods: dict[str, Method], over: str, sizes: Sequence[Any], executor: Executor | None
 ) -> list[Row]:
-    """One row for each method and size, in that order. A run that fails leaves its reason in `status`."""
-    points = [(label, replace(method, **{over: size})) for label, method in methods.items() for size in sizes]  # type: ignore[arg-type]
-    rows = {}
-    with progress(len(points), "solve") as advance:
-        for (number, (label, method)), row in completed(partial(_attempt, measure), enumerate(points), executor):
-            rows[number] = {"method": label, over: getattr(method, over), **row}
+    """Measure each method at each size, and return the rows in that order. A failure leaves its reason in `status`."""
+    rows = [{"method": label, over: size} for label in methods for size in sizes]
+    tasks = [(k, replace(methods[row["method"]], **{over: row[over]})) for k, row in enumerate(rows)]
+    with progress(len(rows), "solve") as advance:
+        for (k, method), measured in completed(partial(_attempt, measure), tasks, executor):
+            rows[k] |= {over: getattr(method, over), **measured}
             advance(1)
-    return [rows[number] for number in sorted(rows)]
+    return rows
 
 
-def _attempt(measure: Measure, task: tuple[int, tuple[str, Method]]) -> Row:
+def _attempt(measure: Measure, task: tuple[int, Method]) -> Row:
     try:
-        return {**measure(task[1][1]), "status": "ok"}
+        return {**measure(task[1]), "status": "ok"}
     except Exception as problem:
         return {"status": f"{type(problem).__name__}: {problem}"}

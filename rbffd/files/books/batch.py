@@ -1,7 +1,7 @@
-"""A batch of a book's rows: what one worker checks and prices in one go."""
+"""Batches of a book's rows, each of which one worker checks and prices in one go."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,8 +9,10 @@ import numpy as np
 from rbffd._support import checks
 from rbffd._support.collector import paused_collector
 from rbffd.errors import InputError, collected_warnings
+from rbffd.files.books.book import Cells
 from rbffd.files.books.columns import RESULTS
 from rbffd.files.books.row import cell_value, job_of
+from rbffd.files.books.spool import windows_of
 from rbffd.files.levels import LEVELS
 from rbffd.files.text import word
 from rbffd.finance.batch import reason_for
@@ -26,16 +28,14 @@ from rbffd.finance.sharing import shared_answers
 from rbffd.finance.support import check_supported
 
 Outcome = list[Any]  # value, error, delta, gamma, theta, any other Greeks, status
-Cells = dict[str, str]
 
 TOTAL = "skipped: a total"
-SURPLUS = "the row has more cells than the header; a decimal comma needs quotes or semicolons"
 
-_OWN = ("spot", "strike", "variance", "tol")  # what may differ among rows that share a solve
-_MAY_HOLD_LEVELS = (*LEVELS, "barrier", "barrier_level", "rebate", "payoff")
-_QUICK_MODELS = ("black_scholes", "cev", "local_volatility")
-# Solves in a batch: enough to fill the lanes and to hide the cost of sending it, and few to lose if it is interrupted.
-_QUICK_SOLVES = 250
+_VARYING_KEYS = ("spot", "strike", "variance", "tol")  # a family of rows differs only in these, and may share a solve
+_LEVEL_KEYS = (*LEVELS, "barrier", "barrier_level", "rebate", "payoff")
+_QUICK_MODELS = ("black_scholes", "cev", "local_volatility")  # a family of any other model gets a batch of its own
+# Rows in a batch: enough to fill the lanes and to hide the cost of sending it, and few to lose if it is interrupted.
+_BATCH_ROWS = 250
 
 
 def failure(reason: object, greeks: tuple[str, ...]) -> Outcome:
@@ -44,7 +44,7 @@ def failure(reason: object, greeks: tuple[str, ...]) -> Outcome:
 
 @dataclass
 class Batch:
-    """rows: their numbers. families: their cells in the same order, in lists of rows that may share a solve."""
+    """Some rows of a book: their numbers, and in the same order their cells, grouped in families."""
 
     rows: list[int]
     families: list[list[Cells]]
@@ -52,7 +52,7 @@ class Batch:
     greeks: tuple[str, ...]
 
     def requests(self) -> list[tuple[Request | Exception, str]]:
-        """For each row its request, or what is wrong with it; and what it was warned of."""
+        """Return for each row its request or its error, and its warnings as a remark for its status."""
         with collected_warnings() as caught:
             return [each for family in self.families for each in self._requests_of(family, caught)]
 
@@ -66,15 +66,18 @@ class Batch:
         ]
 
     def _requests_of(self, family: list[Cells], caught: list[str]) -> Iterator[tuple[Request | Exception, str]]:
-        """The first row of each strike, or of all where the model scales, is checked in full; and the rest briefly."""
+        """Yield the request of each row of a family, with its remark.
+
+        For speed, only the first row of each strike is checked in full, or the first of all if the price scales.
+        """
         first: Job | None = None
         checked: dict[object, tuple[Job, str]] = {}
         for cells in family:
             try:
-                has_percent = len(family) > 1 and any("%" in cells.get(key, "") for key in _MAY_HOLD_LEVELS)
+                has_percent = len(family) > 1 and any("%" in cells.get(key, "") for key in _LEVEL_KEYS)
                 known = None if has_percent else checked.get(cells.get("strike")) or checked.get("any strike")
                 caught.clear()
-                if known and (request := self._like(known[0], cells)):
+                if known and (request := self._amended_request(known[0], cells)):
                     yield request, known[1] + _remark(caught)
                     continue
                 job = as_job(job_of(cells, self.mark))
@@ -83,7 +86,7 @@ class Batch:
                     raise InputError(f"spot gives {len(job.states)} points, but one row is one contract")
                 remark, first = _remark(caught), first or job
                 if len(family) > 1 and isinstance(job.contract, Option):
-                    job.model, job.method = first.model, first.method  # which are equal, and so shared
+                    job.model, job.method = first.model, first.method  # only identical objects share a solve
                     scales = (job.contract.strike or 0) > 0 and scales_with_strike(job.model, job.contract)
                     if not has_percent:
                         checked["any strike" if scales else cells.get("strike")] = job, remark
@@ -92,14 +95,12 @@ class Batch:
             except Exception as problem:  # one row's failure must not end the book
                 yield problem, ""
 
-    def _like(self, job: Job, cells: Cells) -> Request | None:
-        """The request of a row that is like the job's and plainly valid."""
-        own = {key: cell_value(key, cells[key], self.mark) for key in _OWN if key in cells}
-        if (
-            ("variance" in own) != ("variance" in job.at)
-            or "spot" not in own
-            or ("strike" in own) != (job.contract.strike is not None)
-        ):
+    def _amended_request(self, job: Job, cells: Cells) -> Request | None:
+        """Return a row's request by amending a checked job of its family; or None if it needs the full check."""
+        own = {key: cell_value(key, cells[key], self.mark) for key in _VARYING_KEYS if key in cells}
+        option = job.contract
+        has_same_keys = ("variance" in own, "strike" in own) == ("variance" in job.at, option.strike is not None)
+        if "spot" not in own or not has_same_keys:
             return None
         assets = asset_count(job.model)
         spots = own["spot"] if isinstance(own["spot"], list) else [own["spot"]]
@@ -107,11 +108,8 @@ class Batch:
         numbers = [*state, *(own[key] for key in ("strike", "tol") if key in own)]
         if len(spots) != assets or not all(type(x) is float and LEAST_POSITIVE < x < MOST_POSITIVE for x in numbers):
             return None
-        option = (
-            job.contract
-            if own.get("strike") == job.contract.strike
-            else checks.amended(job.contract, strike=own["strike"])
-        )
+        if own.get("strike") != option.strike:
+            option = checks.amended(option, strike=own["strike"])
         return request_for(job.model, option, np.array([state]), own.get("tol"), job.method, self.greeks)
 
     def _outcome(self, request: Any, result: Result | Exception, remark: str) -> Outcome:
@@ -128,22 +126,18 @@ def _remark(warnings: list[str]) -> str:
 
 
 def batches(rows: Iterable[tuple[int, Cells]], mark: str, greeks: tuple[str, ...]) -> Iterator[Batch]:
-    """Rows that may share a solve stay together."""
-    families: dict[object, list[tuple[int, Cells]]] = {}
-    for row, cells in rows:
-        families.setdefault(tuple([each for each in cells.items() if each[0] not in _OWN]), []).append((row, cells))
-    batch = Batch([], [], mark, greeks)
-    for family in families.values():
-        batch.rows += [row for row, _ in family]
-        batch.families.append([cells for _, cells in family])
-        if len(batch.rows) >= _QUICK_SOLVES or _is_slow(family[0][1]):
+    """Split numbered rows into batches. Within a window, the rows of a family stay together."""
+    for window in windows_of(rows):
+        families: dict[object, list[tuple[int, Cells]]] = {}
+        for row, cells in window:
+            shared = tuple([each for each in cells.items() if each[0] not in _VARYING_KEYS])
+            families.setdefault(shared, []).append((row, cells))
+        batch = Batch([], [], mark, greeks)
+        for family in families.values():
+            batch.rows += [row for row, _ in family]
+            batch.families.append([cells for _, cells in family])
+            if len(batch.rows) >= _BATCH_ROWS or word(family[0][1].get("model", "")) not in _QUICK_MODELS:
+                yield batch
+                batch = Batch([], [], mark, greeks)
+        if batch.rows:
             yield batch
-            batch = replace(batch, rows=[], families=[])
-    if batch.rows:
-        yield batch
-
-
-def _is_slow(cells: Cells) -> bool:
-    """Whether one solve takes long enough for a batch of its own."""
-    model = cells.get("model", "")
-    return model not in _QUICK_MODELS and word(model) not in _QUICK_MODELS

@@ -12,15 +12,15 @@ from typing import IO, Any
 import rbffd
 from rbffd._support.table import PathLike
 from rbffd.errors import InputError
+from rbffd.files.books.columns import RESULTS
 
 _FORMAT = "rbffd journal 1"
-_USUAL_LENGTH = 6  # of an outcome
 
 
 class Journal:
-    """Lines of JSON beside the output. Rows are known by their content, so the book may be edited between runs.
+    """A file of JSON lines beside the output, which one run at a time holds and which is removed when it succeeds.
 
-    One run at a time holds it. It is removed once that run has ended well.
+    Rows are known by their content, so the book may be edited between runs.
     """
 
     def __init__(self, output: PathLike, mark: str, greeks: tuple[str, ...]) -> None:
@@ -33,7 +33,7 @@ class Journal:
         except OSError as problem:
             raise InputError(f"{output} cannot be written: {problem.strerror}") from None
         try:
-            if not _locks(self.file, self.path):
+            if not _try_lock(self.file, self.path):
                 raise InputError(f"another run is writing {output}; wait for it, or give another name")
             self._read()
         except BaseException:
@@ -44,7 +44,7 @@ class Journal:
         return self
 
     def __exit__(self, failure: type | None, *details: object) -> None:
-        if sys.platform == "win32":  # which removes no open file
+        if sys.platform == "win32":  # Windows cannot remove an open file
             self.file.close()
         if failure is None:
             self.path.unlink(missing_ok=True)
@@ -54,7 +54,7 @@ class Journal:
         return self.finished.get(self._fingerprint(cells))
 
     def add(self, rows: Iterable[tuple[dict[str, str], list[Any]]]) -> None:
-        """rows: the cells and the outcome of each."""
+        """Record finished rows, given the cells and the outcome of each."""
         self.file.write(json.dumps({self._fingerprint(cells): outcome for cells, outcome in rows}) + "\n")
         self.file.flush()
 
@@ -62,19 +62,19 @@ class Journal:
         self.file.seek(0)
         first = self.file.readline()
         if not first.startswith(_FORMAT):
-            if not _FORMAT.startswith(first.rstrip("\0")):  # or else the first line was being written
+            if not _FORMAT.startswith(first.rstrip("\0")):  # a run may have ended within the first line
                 raise InputError(f"{self.path} is in the way, and is no journal of this program; move it")
             self.file.truncate(0)
             self.file.write(f"{_FORMAT} from version {rbffd.__version__}")
         for line in self.file:
-            with suppress(ValueError, AttributeError, RecursionError):  # the line that was being written
+            with suppress(ValueError, AttributeError, RecursionError):  # a run may have ended within a line
                 self.finished.update({key: row for key, row in json.loads(line).items() if self._is_priced(row)})
         self.file.write("\n")
         self.file.flush()
 
     def _is_priced(self, outcome: Any) -> bool:
-        """A row without a value is tried again, since its failure may have been the machine's."""
-        is_whole = isinstance(outcome, list) and len(outcome) == _USUAL_LENGTH + len(self.greeks)
+        """Return whether an outcome has a value. Others are tried again, since the fault may be the machine's."""
+        is_whole = isinstance(outcome, list) and len(outcome) == len(RESULTS) + len(self.greeks)
         return is_whole and isinstance(outcome[0], float) and isinstance(outcome[-1], str)
 
     def _fingerprint(self, cells: dict[str, str]) -> str:
@@ -82,8 +82,8 @@ class Journal:
         return hashlib.blake2b(content.encode(errors="replace"), digest_size=12).hexdigest()
 
 
-def _locks(file: IO[str], path: Path) -> bool:
-    """Whether no other run holds the file. The lock ends with the process, however that ends."""
+def _try_lock(file: IO[str], path: Path) -> bool:
+    """Lock the file until the process ends, and return False if another run holds it."""
     try:
         if sys.platform == "win32":
             import msvcrt

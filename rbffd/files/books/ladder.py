@@ -1,4 +1,4 @@
-"""A ladder: the value of a book's positions under shifts of its spots and volatilities."""
+"""Risk ladders: the value of a book's positions under shifts of its spots and volatilities."""
 
 import datetime
 import itertools
@@ -15,12 +15,12 @@ from rbffd._support import checks
 from rbffd._support.parallel import completed, progress
 from rbffd._support.table import PathLike, Table
 from rbffd.errors import InputError, warn
-from rbffd.files.books.batch import SURPLUS, Batch, Cells, batches
+from rbffd.files.books.batch import Batch, batches
+from rbffd.files.books.book import SURPLUS, Cells
 from rbffd.files.books.columns import POSITION
-from rbffd.files.books.pricing import opened
-from rbffd.files.books.requested import columns_named
-from rbffd.files.books.spool import windows_of
-from rbffd.files.books.totals import Sum, warn_of_failures
+from rbffd.files.books.positions import position_size
+from rbffd.files.books.pricing import open_book
+from rbffd.files.books.totals import Total, warn_of_failures
 from rbffd.finance.batch import reason_for
 from rbffd.finance.request import Request
 from rbffd.finance.results.result import Result
@@ -28,7 +28,7 @@ from rbffd.finance.scenarios import scenario_answers
 
 _NAMES = [POSITION + name for name in ("value", "change", "error", "delta", "gamma")]
 _MOST_SHIFTS = 1000
-_SUSPECT_SHIFT = 1.0  # from here on, a shift was probably meant in percent
+_SUSPECT_SHIFT = 1.0  # a larger shift was probably meant in percent
 
 # For each volatility and each spot, a row's value, error, delta and gamma; and for each volatility, its status.
 Ladder = tuple[list[list[Any]], list[str]]
@@ -46,22 +46,22 @@ def price_ladder(
     today: datetime.date | str | None = None,
     holidays: Sequence[datetime.date | str] | None = None,
 ) -> Table:
-    """The totals of a book's positions, with a row for each pair of shifts. All spots of one row share a solve.
+    """Return the totals of a book's positions, with a row for each pair of shifts. All spots of a row share a solve.
 
     spots: relative shifts of every spot, such as [-0.1, 0, 0.1].
     volatilities: absolute shifts of every volatility, as vega moves it, such as [-0.02, 0, 0.02].
     by: columns, for each value of which there is a ladder of its own.
 
-    The rest is as in `price_book`. The table is as `totals` gives it, with `position_change` from today's value.
+    The other arguments are those of `price_book`. The table is like that of `totals`, and also has `position_change`,
+    the difference from the value without shifts.
     """
     spot_shifts, volatility_shifts = _shifts("spots", spots), _shifts("volatilities", volatilities)
-    read, sizes = opened(book, encoding, columns, today, holidays, has_positions=True)
-    assert sizes
-    groups = columns_named(read, by)
+    read = open_book(book, encoding, columns, today, holidays, positions=True)
+    groups = read.group_columns(by)
     print(f"rbffd: {read.summary()}", file=sys.stderr)
     scenarios = list(itertools.product(volatility_shifts, spot_shifts))
-    sums: dict[tuple[str, ...], list[Sum]] = {}
-    pending: dict[int, tuple[list[Sum], float]] = {}
+    sums: dict[tuple[str, ...], list[Total]] = {}
+    pending: dict[int, tuple[list[Total], float]] = {}
     faults: dict[int, str] = {}
 
     def unpriced() -> Iterator[tuple[int, Cells]]:
@@ -69,11 +69,11 @@ def price_ladder(
             if read.is_total(line):
                 continue
             if (group := tuple(line.cells[column] for column in groups.values())) not in sums:
-                sums[group] = [Sum(_NAMES) for _ in scenarios]
+                sums[group] = [Total(_NAMES) for _ in scenarios]
             try:
                 if read.surplus(line):
                     raise InputError(SURPLUS)
-                pending[row] = sums[group], sizes.size(line)
+                pending[row] = sums[group], position_size(read, line)
             except InputError as problem:
                 faults[row] = str(problem)
                 for each in sums[group]:
@@ -84,7 +84,7 @@ def price_ladder(
     # Today's value comes first, since each change is from it.
     solved_spots, solved_volatilities = (list(dict.fromkeys([0.0, *each])) for each in (spot_shifts, volatility_shifts))
     places = [(solved_volatilities.index(volatility), solved_spots.index(spot)) for volatility, spot in scenarios]
-    tasks = (batch for window in windows_of(unpriced()) for batch in batches(window, read.mark, ()))
+    tasks = batches(unpriced(), read.mark, ())
     with progress(len(read), "row") as advance:
         for batch, ladders in completed(partial(_ladders, solved_spots, solved_volatilities), tasks, executor):
             for row, (numbers, statuses) in zip(batch.rows, ladders, strict=True):
@@ -94,12 +94,11 @@ def price_ladder(
                         total.add(row, _position(numbers[i][j], numbers[0][0][0], size), statuses[i])
                     else:
                         total.add(row, [None], faults.setdefault(row, statuses[i if numbers[0] else 0]))
-                for status in statuses[:1] if "; warning" in statuses[0] else ():
-                    warn(f"row {row}: {status.partition('; warning: ')[2]}")
+                if remark := statuses[0].partition("; warning: ")[2]:
+                    warn(f"row {row}: {remark}")
             advance(len(batch.rows))
-    warn_of_failures(
-        itertools.chain(*sums.values()), "".join(f"; in row {row}, {faults[row]}" for row in sorted(faults)[:1])
-    )
+    cause = f"; in row {min(faults)}, {faults[min(faults)]}" if faults else ""
+    warn_of_failures(itertools.chain(*sums.values()), cause)
     return Table(
         dict(zip(groups, group, strict=True)) | {"volatility_shift": volatility, "spot_shift": spot} | total.as_row()
         for group, own_sums in sums.items()

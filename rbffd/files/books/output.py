@@ -1,43 +1,40 @@
-"""A priced book, as a `Table` or as a file: the input's columns, and then the results."""
+"""Writing a priced book as a `Table` or a file: the input's columns, and then the results."""
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from numbers import Real
 from typing import Any
 
-from rbffd._support.table import PathLike, Table, write_csv
+from rbffd._support.table import PathLike, Row, Table, write_csv
 from rbffd.errors import InputError
 from rbffd.files.books.batch import Outcome
-from rbffd.files.books.columns import APART_FROM_GREEKS, RESULTS
-from rbffd.files.books.reading import Book
+from rbffd.files.books.book import Book
+from rbffd.files.books.columns import RESULTS, UNAMBIGUOUS_NAMES
+from rbffd.files.books.positions import has_positions, position_names
 from rbffd.files.books.sheets import Line, as_text
-from rbffd.files.books.workbook import MAX_CELL, UNCALCULATED, Shown, is_workbook, write_workbook
-from rbffd.files.text import as_number, is_ambiguous
+from rbffd.files.books.workbook import MAX_CELL, UNCALCULATED, Formatted, is_workbook, write_workbook
+from rbffd.files.text import is_ambiguous
 
-_EXACT_DIGITS = 15
-_DECIMAL_COMMA = re.compile(r"(?<!-\d\d-\d\d),(?=\d)")  # and not one between dates or before a space
-
-
-def result_names(greeks: Sequence[str]) -> list[str]:
-    return [*RESULTS[:-1], *greeks, RESULTS[-1]]
+_EXACT_DIGITS = 15  # a longer number, such as an identifier, would lose digits in a workbook
+_DECIMAL_COMMA = re.compile(r"(?<!-\d\d-\d\d),(?=\d)")  # not one between dates or before a space
 
 
-def as_table(book: Book, outcomes: Sequence[Outcome], greeks: Sequence[str], index: Any = None) -> Table:
-    """What was given as a number stays one, and a blank among numbers is NaN."""
-    columns, lines = [], list(book)
+def as_table(book: Book, outcomes: Iterable[Outcome], greeks: Sequence[str]) -> Table:
+    """Return a priced book as a table. What was given as a number stays one, and a blank among numbers is NaN."""
+    lines = list(book)
+    blanks = []
     for column in range(len(book.header)):
-        filled = {k: (row.values or row.cells)[column] for k, row in enumerate(lines) if row.cells[column]}
-        blank = math.nan if filled and all(issubclass(kind, Real) for kind in set(map(type, filled.values()))) else ""
-        columns.append([filled.get(row, blank) for row in range(len(lines))])
-    names = _distinct_names(book, greeks) + result_names(greeks)
-    rows = (
-        [*given, *[math.nan if each is None else each for each in outcomes[row]]]
-        for row, given in enumerate(zip(*columns, strict=True) if columns else [()] * len(lines))
-    )
-    table = Table(dict(zip(names, row, strict=True)) for row in rows)
-    table._index = index
-    return table
+        kinds = {type((line.values or line.cells)[column]) for line in lines if line.cells[column]}
+        blanks.append(math.nan if kinds and all(issubclass(kind, Real) for kind in kinds) else "")
+    names = _distinct_header(book, greeks)
+
+    def row(line: Line, outcome: Outcome) -> Row:
+        columns = zip(line.values or line.cells, line.cells, blanks, strict=False)
+        given = [value if cell else blank for value, cell, blank in columns]
+        return dict(zip(names, given + [math.nan if each is None else each for each in outcome], strict=True))
+
+    return Table(map(row, lines, outcomes))
 
 
 def check_fits(book: Book, path: PathLike) -> None:
@@ -48,44 +45,46 @@ def check_fits(book: Book, path: PathLike) -> None:
             )
 
 
-def write_book(path: PathLike, book: Book, priced: Iterable[tuple[Line, Outcome]], greeks: Sequence[str]) -> None:
-    def results(line: Line, outcome: Outcome) -> list[Any]:
-        """Surplus cells are kept, in the status."""
-        *numbers, status = outcome
-        surplus = f"; left over: {', '.join(cells)}" if (cells := book.surplus(line)) else ""
-        return [*("|".join(map(repr, each)) if isinstance(each, list) else each for each in numbers), status + surplus]
+def write_book(path: PathLike, book: Book, outcomes: Iterable[Outcome], greeks: Sequence[str]) -> None:
+    def rows(cells_of: Callable[[Book, Line], list[Any]]) -> Iterator[list[Any]]:
+        for line, (*numbers, status) in zip(book, outcomes, strict=True):
+            if surplus := book.surplus(line):
+                status += f"; left over: {', '.join(surplus)}"
+            results = ["|".join(map(repr, each)) if isinstance(each, list) else each for each in numbers]
+            yield [*cells_of(book, line), *results, status]
 
     if is_workbook(path):
-        rows = (_typed(book, line) + results(line, outcome) for line, outcome in priced)
-        write_workbook(path, _distinct_names(book, greeks) + result_names(greeks), rows)
-    else:  # whose headers have always been free to repeat those of the usual results
-        header = [_apart(book, name) if name in greeks else name for name in book.header]
-        write_csv(
-            path,
-            header + result_names(greeks),
-            (_with_points(book, line) + results(line, outcome) for line, outcome in priced),
-        )
+        write_workbook(path, _distinct_header(book, greeks), rows(_workbook_cells))
+    else:  # in this format an input column may have the name of one of the standard results
+        results = _result_names(book, greeks)
+        header = [_input_name(book, name) if name in results and name not in RESULTS else name for name in book.header]
+        write_csv(path, header + results, rows(_csv_cells))
 
 
-def _apart(book: Book, name: str) -> str:
-    return APART_FROM_GREEKS[name] if name in APART_FROM_GREEKS and name in book.keys else f"input_{name}"
+def _result_names(book: Book, greeks: Sequence[str]) -> list[str]:
+    return [*RESULTS[:-1], *greeks, *(position_names(greeks) if has_positions(book) else ()), RESULTS[-1]]
 
 
-def _distinct_names(book: Book, greeks: Sequence[str]) -> list[str]:
-    results = result_names(greeks)
+def _input_name(book: Book, name: str) -> str:
+    """Return another name for an input column that has that of a result."""
+    return UNAMBIGUOUS_NAMES[name] if name in UNAMBIGUOUS_NAMES and name in book.keys else f"input_{name}"
+
+
+def _distinct_header(book: Book, greeks: Sequence[str]) -> list[str]:
+    results = _result_names(book, greeks)
     names: list[str] = []
     for name in book.header:
-        name = wanted = _apart(book, name) if name in results else name
+        name = wanted = _input_name(book, name) if name in results else name
         repeat = 1
         while name in names or (repeat > 1 and name in book.header):
             repeat += 1
             name = f"{wanted}_{repeat}"
         names.append(name)
-    return names
+    return names + results
 
 
-def _with_points(book: Book, line: Line) -> list[str]:
-    """The cells of a row, with decimal points in those that are used."""
+def _csv_cells(book: Book, line: Line) -> list[str]:
+    """Return the cells of a row as text, with decimal points in those that are used."""
     cells, values = line.cells[: len(book.header)], line.values
     for column, value in enumerate(values or ()):
         if isinstance(value, int | float) and not cells[column].endswith(("%", UNCALCULATED)):
@@ -96,20 +95,22 @@ def _with_points(book: Book, line: Line) -> list[str]:
     return cells
 
 
-def _typed(book: Book, line: Line) -> list[Any]:
-    """The same for a workbook, in which text that is plainly a number becomes one, unless it was given as text
-    and is only passed on."""
+def _workbook_cells(book: Book, line: Line) -> list[Any]:
+    """Return the cells of a row with their types and formats.
+
+    Text that spells a number becomes one, unless a workbook or Python gave it as text and it is only passed through.
+    """
     values, used = line.values, set(book.keys.values())
     typed: list[Any] = []
-    for column, cell in enumerate(_with_points(book, line)):
+    for column, cell in enumerate(_csv_cells(book, line)):
         value: Any = values[column] if values else None
         if values and (column not in used or not isinstance(value, str)) and (cell or isinstance(value, str)):
             value = value.item() if getattr(value, "ndim", 1) == 0 else value
-            is_unknown = cell == UNCALCULATED  # and must stay so when this output is priced
-            typed.append(cell if is_unknown else Shown(value, line.formats[column]) if line.formats else value)
+            is_unknown = cell == UNCALCULATED  # it must still say so when this output is priced
+            typed.append(cell if is_unknown else Formatted(value, line.formats[column]) if line.formats else value)
         elif re.fullmatch(r"-?(0|[1-9]\d*)(\.\d+)?(e-?\d\d?)?", cell) and len(cell) <= _EXACT_DIGITS:
             is_unclear = is_ambiguous(line.cells[column]) and "." in line.cells[column]
-            typed.append(cell if is_unclear and book.mark not in (".", "") else as_number("", cell, "."))
+            typed.append(cell if is_unclear and book.mark not in (".", "") else float(cell))
         else:
             typed.append(cell)
     return typed

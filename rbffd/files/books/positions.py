@@ -1,77 +1,61 @@
-"""Positions: a row's results times its quantity and its multiplier."""
+"""Positions, which are a row's results times its quantity and its multiplier."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from rbffd.errors import InputError, brief
 from rbffd.files.books.batch import Outcome
-from rbffd.files.books.columns import POSITION, RESULTS
-from rbffd.files.books.names import bare
-from rbffd.files.books.reading import Book
-from rbffd.files.books.requested import column_for, number_in
+from rbffd.files.books.book import Book
+from rbffd.files.books.columns import POSITION, POSITION_KEYS, RESULTS, own_word
 from rbffd.files.books.sheets import Line
 
-SIZES = {
-    "quantity": "qty position contracts lots netquantity netposition",
-    "multiplier": "mult contractsize contractmultiplier lotsize pointvalue",
-    "side": "buysell longshort direction bs",
-}
-_SIGNS = dict.fromkeys(("buy", "b", "long", "l", "bought"), 1) | dict.fromkeys(("sell", "s", "short", "sold"), -1)
+
+def request_positions(book: Book) -> None:
+    """Find the columns that give the sizes of a book's positions."""
+    for key in POSITION_KEYS:
+        book.request(key)
+    if not has_positions(book):
+        raise InputError("positions need a column quantity; if it has another name, map it with columns")
+    side = book.requested.get("side")
+    if side is not None and not any(own_word("side", line.cells[side]) for line in book):
+        del book.requested["side"]  # it says something else, such as call or put
 
 
-class Sizes:
-    """own: the headers that the user has chosen for the keys of `SIZES`."""
-
-    def __init__(self, book: Book, own: Mapping[str, str]) -> None:
-        self.book = book
-        self.quantity, self.multiplier, self.side = (column_for(book, key, names, own) for key, names in SIZES.items())
-        if self.quantity is None:
-            raise InputError("positions need a column quantity; if it has another name, map it with columns")
-        if self.side is not None and not any(bare(line.cells[self.side]) in _SIGNS for line in book):
-            self.side = None  # it says something else, such as call or put
-            del book.requested["side"]
-
-    def size(self, line: Line) -> float:
-        """In units of the contract; under 0 if it is sold."""
-        assert self.quantity is not None
-        size = number_in(self.book, line, self.quantity, "quantity")
-        if self.side is not None:
-            sign = _SIGNS.get(bare(side := line.cells[self.side]))
-            if sign is None or (size < 0 < sign):
-                raise InputError(
-                    f"side is {brief(side)} and quantity {size:g}; it must be sell, or buy with a quantity over 0"
-                )
-            size = sign * abs(size)
-        multiplier = 1.0 if self.multiplier is None else number_in(self.book, line, self.multiplier, "multiplier")
-        if multiplier <= 0:
-            raise InputError(f"multiplier is {multiplier:g}; it must be above 0")
-        return size * multiplier
-
-    def with_position(self, line: Line, outcome: Outcome) -> Outcome:
-        """The results, then those of the position, then the status."""
-        *numbers, status = outcome
-        if numbers[0] is None:
-            return [*numbers, *numbers, status]
-        try:
-            size = self.size(line)
-        except InputError as problem:
-            return [*numbers, *[None] * len(numbers), str(problem)]
-        factors = [abs(size) if k == RESULTS.index("error") else size for k in range(len(numbers))]
-        return [
-            *numbers,
-            *(
-                np.multiply(np.array(each, dtype=float), factor).tolist()
-                for each, factor in zip(numbers, factors, strict=True)
-            ),
-            status,
-        ]
-
-
-def added_names(greeks: Sequence[str], sizes: Sizes | None) -> list[str]:
-    """Those of the results between theta and the status."""
-    return [*greeks, *(position_names(greeks) if sizes else ())]
+def has_positions(book: Book) -> bool:
+    return "quantity" in book.requested
 
 
 def position_names(greeks: Sequence[str]) -> list[str]:
     return [POSITION + name for name in (*RESULTS[:-1], *greeks)]
+
+
+def position_size(book: Book, line: Line) -> float:
+    """Return a row's quantity times its multiplier, which is negative if the contract is sold."""
+    size = book.number(line, "quantity")
+    if "side" in book.requested:
+        cell = line.cells[book.requested["side"]]
+        side = own_word("side", cell)
+        if side is None or (side == "buy" and size < 0):
+            raise InputError(
+                f"side is {brief(cell)} and quantity {size:g}; it must be sell, or buy with a quantity over 0"
+            )
+        size = abs(size) if side == "buy" else -abs(size)
+    multiplier = book.number(line, "multiplier") if "multiplier" in book.requested else 1.0
+    if multiplier <= 0:
+        raise InputError(f"multiplier is {multiplier:g}; it must be above 0")
+    return size * multiplier
+
+
+def with_position(book: Book, line: Line, outcome: Outcome) -> Outcome:
+    """Return an outcome with the results of the position inserted before its status."""
+    *numbers, status = outcome
+    if numbers[0] is None:
+        return [*numbers, *numbers, status]
+    try:
+        size = position_size(book, line)
+    except InputError as problem:
+        return [*numbers, *[None] * len(numbers), str(problem)]
+    value, error, *greeks = numbers
+    scaled_greeks = [(size * np.array(each, dtype=float)).tolist() for each in greeks]
+    return [*numbers, size * value, abs(size) * error, *scaled_greeks, status]

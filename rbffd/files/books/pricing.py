@@ -8,20 +8,18 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
-from nodegen.paths import refuse_read_only
 from rbffd._support import checks
 from rbffd._support.parallel import completed, progress
-from rbffd._support.table import PathLike, Table
-from rbffd.errors import InputError, warn
-from rbffd.files.books.batch import SURPLUS, TOTAL, Batch, Outcome, batches, failure
-from rbffd.files.books.columns import ON_REQUEST
+from rbffd._support.table import PathLike, Table, check_output
+from rbffd.errors import warn
+from rbffd.files.books.batch import TOTAL, Batch, Outcome, batches, failure
+from rbffd.files.books.book import SURPLUS, Book, Cells
+from rbffd.files.books.columns import OPTIONAL_GREEKS
 from rbffd.files.books.journal import Journal
-from rbffd.files.books.names import HOLIDAYS
 from rbffd.files.books.output import as_table, check_fits, write_book
-from rbffd.files.books.positions import SIZES, Sizes, added_names
-from rbffd.files.books.reading import Book, read_book
-from rbffd.files.books.requested import apart_from
-from rbffd.files.books.spool import Spool, windows_of
+from rbffd.files.books.positions import has_positions, request_positions, with_position
+from rbffd.files.books.reading import read_book
+from rbffd.files.books.spool import Spool
 from rbffd.finance.market.dates import Calendar, as_date
 
 
@@ -39,110 +37,100 @@ def price_book(
 ) -> Table:
     """Price a CSV file, an .xlsx workbook, a pandas DataFrame or a list of dicts, with one contract in each row.
 
-    docs/books.md lists the columns. The table has the input's, then value, error, delta, gamma, theta and status. A row
-    whose status does not start with "ok" says there what went wrong. Heston's own theta is `heston_theta` in it, and a
-    book's own value or status is `input_value` or `input_status`.
+    docs/books.md lists the columns. The result has those of the input, then value, error, delta, gamma, theta and
+    status. A status that does not start with "ok" says what went wrong. Input columns that clash with these are
+    renamed: Heston's theta to `heston_theta`, and a book's own value or status to `input_value` or `input_status`.
 
     output: a CSV or .xlsx file to write. If the run is interrupted, the same call resumes it.
     executor: where to price; by default on the local cores.
     encoding: that of a CSV file, if it is neither Unicode nor Windows-1252.
     columns: the key that each of your own headers stands for, or None to pass that column through.
     greeks: any of "vega", "rho", "vanna" and "volga", as further columns.
-    today: for the rows that have dates, but none of their own for today. holidays: as in `price`.
+    today: the valuation date of the rows that have dates but no `today` of their own.
+    holidays: as in `price`.
     positions: whether to add each result times the columns quantity and multiplier, as position_value and so on.
     """
     greeks = checked_greeks(greeks)
-    read, sizes = opened(book, encoding, columns, today, holidays, has_positions=positions)
+    read = open_book(book, encoding, columns, today, holidays, positions=positions)
     if not read.is_plain:
         print(f"rbffd: {read.summary()}", file=sys.stderr)
-    outcomes = list(price_rows(read, book, output, executor, greeks, sizes))
-    return as_table(
-        read,
-        outcomes,
-        added_names(greeks, sizes),
-        getattr(book, "index", None) if hasattr(book, "itertuples") else None,
-    )
+    if output is not None:
+        check_book_output(output, book)
+    table = as_table(read, price_rows(read, output, executor, greeks), greeks)
+    if hasattr(book, "itertuples"):
+        table._index = book.index  # type: ignore[union-attr]
+    return table
 
 
-def opened(
-    source: Any, encoding: str | None, columns: Any, today: Any, holidays: Any, *, has_positions: bool
-) -> tuple[Book, Sizes | None]:
-    """A book with what the caller gives for all of its rows; and the sizes of its positions, if those are wanted."""
-    columns, own = apart_from(columns, SIZES)
+def open_book(source: Any, encoding: str | None, columns: Any, today: Any, holidays: Any, *, positions: bool) -> Book:
+    """Read a book, and add what the caller gives for all of its rows. The arguments are those of `price_book`."""
     book = read_book(source, encoding, columns)
     if today is not None:
-        book.implied["today"] = str(as_date("today", today))
+        book.defaults["today"] = str(as_date("today", today))
     if holidays is not None:
-        book.implied[HOLIDAYS] = "|".join(map(str, Calendar(holidays=holidays).business.holidays)) or "|"
-    return book, Sizes(book, own) if has_positions else None
+        book.defaults["holidays"] = "|".join(map(str, Calendar(holidays=holidays).business.holidays)) or "|"
+    if positions:
+        request_positions(book)
+    return book
 
 
 def checked_greeks(given: Any) -> tuple[str, ...]:
     names = given if isinstance(given, list | tuple | set) else [given]
-    wanted = [checks.choice("greeks of a book", name, ON_REQUEST) for name in names]
-    return tuple(name for name in ON_REQUEST if name in wanted)
+    wanted = [checks.choice("greeks of a book", name, OPTIONAL_GREEKS) for name in names]
+    return tuple(name for name in OPTIONAL_GREEKS if name in wanted)
+
+
+def check_book_output(output: PathLike, source: Any) -> None:
+    check_output(output, source)
+    if (suffix := os.path.splitext(output)[1]).lower() not in ("", ".csv", ".txt", ".xlsx"):
+        warn(f"output {output} is written as CSV, since {suffix} is no format of a book; for a workbook, give .xlsx", 3)
 
 
 def price_rows(
-    book: Book,
-    source: Any,
-    output: PathLike | None,
-    executor: Executor | None,
-    greeks: tuple[str, ...],
-    sizes: Sizes | None,
+    book: Book, output: PathLike | None, executor: Executor | None, greeks: tuple[str, ...]
 ) -> Spool[Outcome]:
-    """The outcome of each row. source: what the book was read from."""
+    """Return the outcome of each row. With an `output`, write them to it, and resume from any journal beside it."""
     if output is None:
-        return _with_positions(book, _priced(book, greeks, executor, None), sizes)
-    check_output(source, output)
+        return _outcomes(book, greeks, executor, None)
     check_fits(book, output)
     with Journal(output, book.mark, greeks) as journal:
         if journal.finished and (done := sum(bool(journal.get(book.cells(line))) for line in book)):
             print(f"rbffd: resuming; {done} of {len(book)} rows are done", file=sys.stderr)
-        outcomes = _with_positions(book, _priced(book, greeks, executor, journal), sizes)
-        write_book(output, book, zip(book, outcomes, strict=True), added_names(greeks, sizes))
+        outcomes = _outcomes(book, greeks, executor, journal)
+        write_book(output, book, outcomes, greeks)
     return outcomes
 
 
-def _with_positions(book: Book, outcomes: Spool[Outcome], sizes: Sizes | None) -> Spool[Outcome]:
-    return outcomes if sizes is None else Spool(map(sizes.with_position, book, outcomes))
-
-
-def check_output(source: Any, output: PathLike) -> None:
-    if os.path.exists(output) and not os.path.isfile(output):
-        raise InputError(f"output {output} is not a plain file")
-    if isinstance(source, str | os.PathLike) and os.path.exists(output) and os.path.samefile(source, output):
-        raise InputError(f"output {output} is the book itself; give another name")
-    refuse_read_only(output)
-    if (suffix := os.path.splitext(output)[1]).lower() not in ("", ".csv", ".txt", ".xlsx"):
-        warn(f"output {output} is written as CSV, since {suffix} is no format of a book; for a workbook, give .xlsx", 4)
-
-
-def _priced(book: Book, greeks: tuple[str, ...], executor: Executor | None, journal: Journal | None) -> Spool[Outcome]:
-    """Outcomes wait in memory only until those of all earlier rows have come."""
-    in_order, early = Spool[Outcome](), dict[int, Outcome]()
+def _outcomes(
+    book: Book, greeks: tuple[str, ...], executor: Executor | None, journal: Journal | None
+) -> Spool[Outcome]:
+    # An outcome waits in memory only until those of all earlier rows have come.
+    in_order, waiting = Spool[Outcome](), dict[int, Outcome]()
 
     def keep(row: int, outcome: Outcome) -> None:
-        early[row] = outcome
-        while len(in_order) in early:
-            in_order.append(early.pop(len(in_order)))
+        waiting[row] = outcome
+        while len(in_order) in waiting:
+            in_order.append(waiting.pop(len(in_order)))
         advance(1)
 
-    def unpriced() -> Iterator[tuple[int, dict[str, str]]]:
+    def unpriced() -> Iterator[tuple[int, Cells]]:
         for row, line in enumerate(book):
             cells = book.cells(line)
-            if book.is_total(line) or book.surplus(line):
-                keep(row, failure(TOTAL if book.is_total(line) else SURPLUS, greeks))
+            if book.is_total(line):
+                keep(row, failure(TOTAL, greeks))
+            elif book.surplus(line):
+                keep(row, failure(SURPLUS, greeks))
             elif journal and journal.finished and (outcome := journal.get(cells)):
                 keep(row, outcome)
             else:
                 yield row, cells
 
     with progress(len(book), "row") as advance:
-        tasks = (batch for window in windows_of(unpriced()) for batch in batches(window, book.mark, greeks))
-        for batch, priced in completed(Batch.outcomes, tasks, executor):
+        for batch, outcomes in completed(Batch.outcomes, batches(unpriced(), book.mark, greeks), executor):
             if journal:
-                journal.add(zip(itertools.chain(*batch.families), priced, strict=True))
-            for row, outcome in zip(batch.rows, priced, strict=True):
+                journal.add(zip(itertools.chain(*batch.families), outcomes, strict=True))
+            for row, outcome in zip(batch.rows, outcomes, strict=True):
                 keep(row, outcome)
+    if has_positions(book):
+        return Spool(with_position(book, *each) for each in zip(book, in_order, strict=True))
     return in_order

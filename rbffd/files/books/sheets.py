@@ -1,4 +1,4 @@
-"""A book as lines of cells, from a CSV file or from Python's own values."""
+"""Splitting a CSV file, a DataFrame or a list of dicts into lines of cells."""
 
 import csv
 import datetime
@@ -13,43 +13,52 @@ import numpy as np
 
 from rbffd._support.table import PathLike
 from rbffd.errors import InputError, brief
-from rbffd.files.books.names import key_of, keys_usually_named
+from rbffd.files.books.columns import keys_for_alias, own_key
 from rbffd.files.text import word
 
-MAX_BYTES, MAX_ROWS, MAX_COLUMNS = 256 << 20, 1_000_000, 500
-HEADER_WITHIN = 50  # lines
-LEAST_NAMES = 3  # of keys, in a header
+MAX_BYTES, MAX_ROWS = 256 << 20, 1_000_000
+HEADER_WITHIN = 50  # the first header is among so many lines
+LEAST_NAMES = 3  # a header names so many keys, and a contract has so many numbers
 
-_LONGEST_NAME = 200
-_END = "end"  # a line added to the file, which an open quotation mark swallows
+_LONGEST_NAME = 200  # characters; a longer cell is not worth looking up
+_SENTINEL = "end"  # a line added to the file, which is swallowed if a quotation mark is left open
 _TEXT_LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
 _NUMBER = re.compile(r"[-+]?\d[\d.,]*( ?%)?")
+_TOTAL = re.compile(r"(grand |sub-?)?(totals?|totale|totaal|sum|summe|suma|gesamt)\b", re.IGNORECASE)
 
 
 class Line(NamedTuple):
-    """place: as a message names it. cells: stripped text. values: the same as given, if that was not as text.
+    """One line of a file, or one row of a DataFrame."""
 
-    formats: in a workbook, how each value is shown.
-    """
-
-    place: str
-    cells: list[str]
-    values: list[Any] | None = None
-    formats: list[Any] | None = None
+    place: str  # as a message names it
+    cells: list[str]  # without surrounding spaces
+    values: list[Any] | None = None  # the cells as they were given, unless that was in a CSV file
+    formats: list[Any] | None = None  # their number formats, in a workbook
 
 
 def count_names(cells: Iterable[str], mapped: Iterable[str] = ()) -> int:
-    """How many of these cells could head a column that is used."""
+    """Count the cells that could head a column that is used."""
     short = {cell for cell in cells if 0 < len(cell) < _LONGEST_NAME and not cell[0].isdigit()}
-    return sum(bool(key_of(cell) or keys_usually_named(cell) or word(cell) in mapped) for cell in short)
+    return sum(bool(own_key(cell) or keys_for_alias(cell) or word(cell) in mapped) for cell in short)
 
 
 def count_numbers(cells: Iterable[str]) -> int:
     return sum(bool(_NUMBER.fullmatch(cell.strip())) for cell in cells)
 
 
+def says_total(cells: list[str]) -> bool:
+    return any([_TOTAL.match(cell) for cell in cells if cell[:1] in "gstGST"])
+
+
+def column_of(rows: Iterable[Line], column: int) -> list[str]:
+    return [row.cells[column] if column < len(row.cells) else "" for row in rows]
+
+
 def csv_lines(path: PathLike, text: str, mapped: Iterable[str]) -> tuple[Iterator[Line], str]:
-    """Those that are not empty, and the delimiter. A line above the header is cut without regard to quotation marks."""
+    """Return the lines of a CSV file that are not empty, and the delimiter that gives some line the most names.
+
+    A title above the header is split without regard to quotation marks, since it may leave one open.
+    """
     csv.field_size_limit(max(csv.field_size_limit(), MAX_BYTES))
     first_lines = list(itertools.islice(_text_lines(text, 0), HEADER_WITHIN))
     try:
@@ -66,46 +75,42 @@ def csv_lines(path: PathLike, text: str, mapped: Iterable[str]) -> tuple[Iterato
         ]
     except csv.Error as problem:
         raise InputError(f"{path} is not valid CSV: {problem}") from None
-    body = itertools.chain(_text_lines(text, sum(map(len, first_lines[:above]))), [_END])
-    records = _whole(path, _records(path, body, delimiter, above))
+    body = itertools.chain(_text_lines(text, sum(map(len, first_lines[:above]))), [_SENTINEL])
+    records = _records(path, body, delimiter, above)
     return itertools.chain((line for line in titles if any(line.cells)), records), delimiter
 
 
 def _text_lines(text: str, start: int) -> Iterator[str]:
-    """With their ends; one at a time, where a StringIO would hold four bytes for each character."""
+    """Yield the lines with their ends. A StringIO would hold four bytes for each character."""
     return (found[0] for found in _TEXT_LINE.finditer(text, start))
 
 
-def _whole(path: PathLike, records: Iterator[Line]) -> Iterator[Line]:
-    """All but the last, which must be the one that was added to the file."""
+def _records(path: PathLike, body: Iterable[str], delimiter: str, above: int) -> Iterator[Line]:
+    """Yield the records that are not empty, but for the sentinel. above: the number of lines before `body`."""
+    reader = csv.reader(body, delimiter=delimiter, skipinitialspace=True)
+    held = Line("", [])  # each record waits for the next, since the last must be the sentinel
+    width = lines_read = count = 0
     try:
-        last = next(records)
-        for count, line in enumerate(records):
-            if count > MAX_ROWS:
-                raise InputError(f"{path} has more than the limit of {MAX_ROWS:,} rows")
-            yield last
-            last = line
+        for row in reader:
+            line = Line(f"line {above + lines_read + 1}", [cell.strip() for cell in row])
+            width = width or len(row)
+            if reader.line_num > lines_read + 1 and _has_swallowed_rows(row, delimiter, width):
+                raise _unclosed(path, line)
+            lines_read = reader.line_num
+            if any(line.cells):
+                if count > MAX_ROWS + 1:
+                    raise InputError(f"{path} has more than the limit of {MAX_ROWS:,} rows")
+                if count:
+                    yield held
+                held, count = line, count + 1
     except csv.Error as problem:
         raise InputError(f"{path} is not valid CSV: {problem}") from None
-    if last.cells != [_END]:
-        raise _unclosed(path, last)
-
-
-def _records(path: PathLike, body: Iterable[str], delimiter: str, above: int) -> Iterator[Line]:
-    reader = csv.reader(body, delimiter=delimiter, skipinitialspace=True)
-    width = last = 0
-    for row in reader:
-        line = Line(f"line {above + last + 1}", [cell.strip() for cell in row])
-        width = width or len(row)
-        if reader.line_num > last + 1 and _has_swallowed_rows(row, delimiter, width):
-            raise _unclosed(path, line)
-        last = reader.line_num
-        if any(line.cells):
-            yield line
+    if held.cells != [_SENTINEL]:
+        raise _unclosed(path, held)
 
 
 def _has_swallowed_rows(row: Sequence[str], delimiter: str, width: int) -> bool:
-    """Two quotation marks that were never closed close each other, around all that lies between."""
+    """Return whether a cell holds other rows, as it does when two stray quotation marks close each other."""
     for cell in row:
         if re.search("[\r\n]", cell) and not cell.lstrip().startswith(("[", "{")):
             parts = re.split(f"[\r\n{delimiter}]", cell)
@@ -119,7 +124,7 @@ def _unclosed(path: PathLike, line: Line) -> InputError:
 
 
 def record_lines(records: Any) -> list[Line]:
-    """The header and the rows of a list of dicts, or of a pandas DataFrame."""
+    """Return the header and the rows of a list of dicts, or of a pandas DataFrame."""
     if hasattr(records, "itertuples"):
         named = [name for name in records.index.names if name is not None and name not in records.columns]
         records = records.reset_index(named) if named else records  # an index may hold terms too
@@ -138,7 +143,7 @@ def record_lines(records: Any) -> list[Line]:
 
 
 def as_text(value: Any) -> str:
-    """A cell as a CSV file would have it. What pandas leaves in a blank is empty."""
+    """Return a value as a CSV file would have it. NaN and pandas' other marks of a blank give an empty text."""
     if isinstance(value, str):
         return value.strip()
     if isinstance(value, int | float | np.floating):

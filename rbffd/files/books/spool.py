@@ -13,7 +13,7 @@ Item = TypeVar("Item")
 
 
 class Spool(Generic[Item]):
-    """may_spill: whether the items may go to a temporary file, which has no name and ends with the process."""
+    """A list that keeps its last window in memory and, if it `may_spill`, the others in a temporary file."""
 
     def __init__(self, items: Iterable[Item] = (), *, may_spill: bool = True) -> None:
         self._may_spill = may_spill
@@ -39,7 +39,7 @@ class Spool(Generic[Item]):
             self.append(item)
 
     def windows(self) -> Iterator[list[Item]]:
-        """At least one, which may be empty."""
+        """Yield the items in lists of `WINDOW`, and then the rest, which may be empty."""
         for each in self._stored:
             yield each if isinstance(each, list) else self._load(*each)
         yield self._latest

@@ -1,4 +1,4 @@
-"""Books as .xlsx workbooks, through openpyxl."""
+"""Reading and writing .xlsx workbooks, through openpyxl."""
 
 import datetime
 import io
@@ -19,10 +19,10 @@ MAX_CELL = 32_767  # characters; Excel's limit
 UNCALCULATED = "#formula without a saved value (open and save the file)"
 _AWAITS_CALCULATION = re.compile(rb"fullCalcOnLoad=.(1|true)")
 _MAX_CELLS = 10_000_000  # in the rectangle that a sheet spans
-_ODD_UNIT = re.compile(r'[0#][\\ ]*["\\] ?(days?|weeks?|months?|bps?|[dwm])("|$)', re.IGNORECASE)  # no key is in these
+_FOREIGN_UNIT = re.compile(r'[0#][\\ ]*["\\] ?(days?|weeks?|months?|bps?|[dwm])("|$)', re.IGNORECASE)
 
 
-class Shown(NamedTuple):
+class Formatted(NamedTuple):
     """A value with its number format."""
 
     value: Any
@@ -34,10 +34,10 @@ def is_workbook(path: PathLike) -> bool:
 
 
 def workbook_lines(path: PathLike, data: bytes) -> tuple[dict[str, list[Line]], list[str]]:
-    """Those that are not empty, by the name of each sheet that is shown; and the names of the hidden sheets."""
+    """Return the lines of each visible sheet that are not empty, by its name; and the names of the hidden sheets."""
     import openpyxl
 
-    # Of styles and extensions that it leaves out. To set this for a while would upset other threads.
+    # It warns of styles and extensions that it leaves out. A temporary filter would not be safe among threads.
     warnings.filterwarnings("ignore", category=UserWarning, module=r"openpyxl\.(reader|styles|worksheet)")
     try:
         archive = zipfile.ZipFile(io.BytesIO(data))
@@ -57,7 +57,7 @@ def workbook_lines(path: PathLike, data: bytes) -> tuple[dict[str, list[Line]], 
 
 
 def _lines(path: PathLike, sheet: Any, with_formulas: Any, is_uncalculated: bool) -> list[Line]:
-    """The table ends at the last cell that holds something, however far formats reach."""
+    """Return the lines of a sheet up to its last cell that holds something, however far formats reach."""
     with_formulas.reset_dimensions()
     filled = [cell for row in with_formulas.iter_rows() for cell in row if cell.value is not None]
     rows, columns = (max((getattr(cell, name) for cell in filled), default=1) for name in ("row", "column"))
@@ -65,7 +65,7 @@ def _lines(path: PathLike, sheet: Any, with_formulas: Any, is_uncalculated: bool
         raise InputError(f"{path}: sheet {sheet.title!r} spans more than the limit of {_MAX_CELLS:,} cells")
     formulas = [sheet.cell(cell.row, cell.column) for cell in filled if cell.data_type == "f"]
     unknown = _placeholders(path, formulas, is_uncalculated)
-    merged = {  # which show one value in all their rows
+    merged = {  # a merged cell holds in all of its rows
         (row, block.min_col): sheet.cell(block.min_row, block.min_col)
         for block in sheet.merged_cells.ranges
         for row in range(block.min_row, min(block.max_row, rows) + 1)
@@ -81,9 +81,9 @@ def _lines(path: PathLike, sheet: Any, with_formulas: Any, is_uncalculated: bool
 
 
 def _placeholders(path: PathLike, formulas: list[Any], is_uncalculated: bool) -> set[Any]:
-    """The cells whose saved 0 is no result. Programs that cannot calculate leave one, and ask for a calculation."""
+    """Return the formulas whose saved 0 is a placeholder, left by a program that cannot calculate."""
     advice = "open the workbook in a spreadsheet and save it"
-    for cell in (each for each in formulas if each.value is None and each.data_type == "n"):
+    if cell := next((each for each in formulas if each.value is None and each.data_type == "n"), None):
         raise InputError(f"{path}: the formula in {cell.parent.title}!{cell.coordinate} has no saved value; {advice}")
     zeros = {cell for cell in formulas if cell.value == 0 and cell.data_type == "n"}
     if formulas and len(zeros) == len(formulas) and not is_uncalculated:
@@ -93,17 +93,17 @@ def _placeholders(path: PathLike, formulas: list[Any], is_uncalculated: bool) ->
 
 
 def _text(cell: Any) -> str:
-    """A number as text that no decimal mark can misread, with any percent sign or odd unit that it shows."""
+    """Return a cell as text. A number keeps a percent sign or a foreign unit, and 1.250 becomes 1.2500."""
     if isinstance(cell.value, bool) or not isinstance(cell.value, int | float):
         return as_text(cell.value)
-    is_scaled = "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format)  # or else any sign is a mere label
+    is_scaled = "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format)  # a quoted sign is only a label
     text = f"{100 * cell.value:.15g}" if is_scaled else repr(cell.value)
-    unit = _ODD_UNIT.search(cell.number_format)
+    unit = _FOREIGN_UNIT.search(cell.number_format)
     return text + "0" * is_ambiguous(text) + "%" * ("%" in cell.number_format) + (f" {unit[1]}" if unit else "")
 
 
 def write_workbook(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Text is never a formula."""
+    """Write one sheet, in which text is never taken for a formula."""
     import openpyxl
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
 
@@ -112,11 +112,10 @@ def write_workbook(path: PathLike, header: Sequence[str], rows: Iterable[Sequenc
     sheet.freeze_panes = "A2"
 
     def cell_of(value: Any) -> Any:
-        value, number_format = value if isinstance(value, Shown) else (value, None)
+        value, number_format = value if isinstance(value, Formatted) else (value, None)
         is_time = isinstance(value, datetime.date | datetime.time | datetime.timedelta)
-        if (is_time and not getattr(value, "tzinfo", None)) or (
-            isinstance(value, int | float) and math.isfinite(value)
-        ):
+        is_number = isinstance(value, int | float) and math.isfinite(value)
+        if is_number or (is_time and not getattr(value, "tzinfo", None)):
             if number_format in (None, "General"):
                 return value
             cell = WriteOnlyCell(sheet, value)

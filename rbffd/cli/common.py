@@ -1,4 +1,4 @@
-"""The executor that the command's flags ask for."""
+"""What several commands do with their flags."""
 
 import argparse
 import logging
@@ -8,19 +8,23 @@ from contextlib import contextmanager
 
 from rbffd._support import checks
 from rbffd._support.parallel import local_workers
-from rbffd.errors import InputError
+from rbffd.errors import InputError, brief
+
+PICTURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
+PICTURE_DPI = 130
+MOST_ROWS_REPORTED = 10  # each has a line of its own
 
 
 @contextmanager
 def chosen_executor(arguments: argparse.Namespace) -> Iterator[Executor | None]:
+    """Open the executor that --scheduler or --workers asks for."""
     if arguments.scheduler:
         try:
             from distributed import Client
         except ImportError:
             raise InputError("--scheduler needs Dask, which the extra rbffd[dask] installs") from None
-        for name in ("distributed", "tornado", "asyncio"):  # which log tracebacks of what is said here in a line
-            logging.getLogger(name).setLevel(logging.CRITICAL)
-        logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
+        for name in ("distributed", "distributed.client", "tornado", "asyncio"):
+            logging.getLogger(name).setLevel(logging.CRITICAL)  # they log tracebacks of what we report in one line
         try:
             client = Client(arguments.scheduler, timeout=10, set_as_default=False)
         except (OSError, ValueError, RuntimeError) as problem:
@@ -32,3 +36,14 @@ def chosen_executor(arguments: argparse.Namespace) -> Iterator[Executor | None]:
             yield executor
     else:
         yield None
+
+
+def chosen_columns(arguments: argparse.Namespace) -> dict[str, str]:
+    """Return the key that --column gives for each header."""
+    columns = {}
+    for given in arguments.column:
+        header, sign, key = given.rpartition("=")
+        if not sign:
+            raise InputError(f"--column is {brief(given)}; write HEADER=KEY, or HEADER= to pass it through")
+        columns[header] = key
+    return columns
