@@ -1,4 +1,4 @@
-"""From a model and an option that may have dates to ones whose times are all in years."""
+"""Converting the dates of a model and a contract into years from today."""
 
 import datetime
 import itertools
@@ -20,23 +20,23 @@ Contract = Option | Autocallable | Note
 
 
 def in_years(model: Any, option: Any, calendar: Calendar) -> tuple[Any, Option | Note]:
-    """Anything that is no model or option is left for `check_supported` to refuse."""
+    """Return both with all times in years. What is no model or contract is left for `check_supported` to refuse."""
     if not (isinstance(model, Model) and isinstance(option, Contract)):
         return model, option
     return with_option_in_years(model_in_years(model, calendar), option, calendar)
 
 
 def with_option_in_years(model: Model, option: Contract, calendar: Calendar) -> tuple[Model, Option | Note]:
-    """The same for a model that has no dates."""
+    """Return a contract with its times in years, and a model without dates with its dividends aligned to them."""
     if not isinstance(option, Option):
-        return _note_with_equal_times(model, _note(option, calendar))
-    return _with_equal_times(model, _option(option, calendar) if option.has_dates else option)
+        return _merge_close_note_times(model, _note_in_years(option, calendar))
+    return _merge_close_times(model, _option_in_years(option, calendar) if option.has_dates else option)
 
 
 def model_in_years(model: Model, calendar: Calendar) -> Model:
     changed: dict[str, Any] = {}
     if any([curve.has_dates for curve in curves_of(model)]):
-        changed = {name: _curves(name, value, calendar) for name, value in vars(model).items()}
+        changed = {name: _curves_in_years(name, value, calendar) for name, value in vars(model).items()}
     if have_dates(model.dividends):
         changed["dividends"] = dividends_in_years(model.dividends, calendar)
     if model.breakpoints is not Model.breakpoints and has_dates(model.breakpoints):
@@ -48,14 +48,14 @@ def model_in_years(model: Model, calendar: Calendar) -> Model:
     return model
 
 
-def _curves(name: str, value: Any, calendar: Calendar) -> Any:
-    """An attribute, with any curves in it in years."""
+def _curves_in_years(name: str, value: Any, calendar: Calendar) -> Any:
+    """Return an attribute with the times of any curves in it in years."""
     if type(value) is tuple:
-        return tuple(_curves(name, each, calendar) for each in value)
+        return tuple(_curves_in_years(name, each, calendar) for each in value)
     return value.in_years(name, calendar) if isinstance(value, Curve) else value
 
 
-def _option(option: Option, calendar: Calendar) -> Option:
+def _option_in_years(option: Option, calendar: Calendar) -> Option:
     (maturity,) = calendar.all_from_today("maturity", [option.maturity])
     _warn_of_hours(option.maturity, maturity, calendar)
 
@@ -77,11 +77,11 @@ def _option(option: Option, calendar: Calendar) -> Option:
         changed["fixings"] = (-1.0,) * past + until_maturity("fixings", option.fixings)
     if barrier := option.barrier:
         times = None if barrier.times is None else until_maturity("times of the barrier", barrier.times)
-        changed["barrier"] = _barrier(barrier, times, calendar)
+        changed["barrier"] = _barrier_in_years(barrier, times, calendar)
     return replace(option, **changed)
 
 
-def _note(note: Autocallable | Note, calendar: Calendar) -> Note:
+def _note_in_years(note: Autocallable | Note, calendar: Calendar) -> Note:
     if isinstance(note, Autocallable):
         return note.as_note(calendar)
     if not note.has_dates:
@@ -108,47 +108,46 @@ def _warn_of_hours(maturity: Any, years: float, calendar: Calendar) -> None:
         warn(f"the time to {maturity} is counted {reading}; {advice}", stacklevel=6)
 
 
-def _barrier(barrier: Barrier, times: tuple[float, ...] | None, calendar: Calendar) -> Barrier:
-    levels = {name: _curves(name, getattr(barrier, name), calendar) for name in ("lower", "upper")}
-    if times == ():  # all are past, which no user may write
+def _barrier_in_years(barrier: Barrier, times: tuple[float, ...] | None, calendar: Calendar) -> Barrier:
+    levels = {name: _curves_in_years(name, getattr(barrier, name), calendar) for name in ("lower", "upper")}
+    if times == ():  # all are past; the constructor would refuse an empty list
         return checks.amended(replace(barrier, times=None, **levels), times=())
     return replace(barrier, times=times, **levels)
 
 
-def _with_equal_times(model: Model, option: Option) -> tuple[Model, Option]:
-    """Times that differ by rounding alone are made one: the order of events can matter."""
+def _merge_close_times(model: Model, option: Option) -> tuple[Model, Option]:
+    """Make times equal that differ by rounding alone, since the order of events can matter."""
     barrier = option.barrier
     if not (model.dividends or barrier):
         return model, option
     times = {option.maturity, option.exercise_from or 0.0, *[each.time for each in model.dividends]}
     times.update(() if isinstance(option.exercise, str) else option.exercise)
     times.update((*(barrier.times or ()), *barrier.steps) if barrier else ())
-    if not (same := _same_times(times)):
+    if not (same := _close_times(times)):
         return model, option
 
-    def each_of(given: Any) -> Any:
+    def merged(given: Any) -> Any:
         if isinstance(given, Curve):
-            return checks.amended(given, changes=each_of(tuple(given.changes)))
+            return checks.amended(given, changes=merged(tuple(given.changes)))
         return tuple(same.get(time, time) for time in given) if isinstance(given, tuple) else given
 
     if barrier:
-        barrier = checks.amended(
-            barrier, **{name: each_of(vars(barrier).get(name)) for name in ("times", "lower", "upper")}
-        )
-    maturity, start = each_of((option.maturity, option.exercise_from))
-    option = replace(option, maturity=maturity, exercise=each_of(option.exercise), exercise_from=start, barrier=barrier)
+        changed = {name: merged(getattr(barrier, name)) for name in ("times", "lower", "upper")}
+        barrier = checks.amended(barrier, **changed)
+    maturity, start = merged((option.maturity, option.exercise_from))
+    option = replace(option, maturity=maturity, exercise=merged(option.exercise), exercise_from=start, barrier=barrier)
     return _with_dividends_at(model, same), option
 
 
-def _note_with_equal_times(model: Model, note: Note) -> tuple[Model, Note]:
+def _merge_close_note_times(model: Model, note: Note) -> tuple[Model, Note]:
     times = {each.time for each in model.dividends}.union(*[rule.times for rule in note.rules])
-    if not (same := _same_times(times)):
+    if not (same := _close_times(times)):
         return model, note
     return _with_dividends_at(model, same), _with_times(note, lambda times: map(same.get, times, times))
 
 
-def _same_times(times: set[float]) -> dict[float, float]:
-    """For each time that differs from an earlier one by rounding alone, the earliest such."""
+def _close_times(times: set[float]) -> dict[float, float]:
+    """Map each time that differs from earlier ones by rounding alone to the earliest of those."""
     same: dict[float, float] = {}
     for earlier, later in itertools.pairwise(sorted(times)):
         if later - earlier <= TIME_ROUNDING * later:

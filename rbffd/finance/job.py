@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from rbffd._support import checks
-from rbffd._support.checks import record
 from rbffd.errors import InputError, brief
 from rbffd.finance.answers import answer
 from rbffd.finance.contracts.autocallable import Autocallable
@@ -46,7 +45,7 @@ CONTRACTS = {"option": Option, "autocallable": Autocallable, "note": Note}
 
 @dataclass
 class Job:
-    """A job with its tables turned into objects."""
+    """A job with its tables turned into checked objects, and its dates into years."""
 
     model: Any
     contract: Any
@@ -64,7 +63,7 @@ class Job:
         calendar = Calendar(self.today, self.day_count, self.holidays)
         self.positions = bucket_positions(self.model, self.buckets, calendar)
         self.model, self.contract = in_years(self.model, self.contract, calendar)
-        self.method = DEFAULT_METHOD if self.method in (None, {}) else record("method", Method, self.method)
+        self.method = DEFAULT_METHOD if self.method in (None, {}) else checks.record("method", Method, self.method)
         if not isinstance(self.at, Mapping):
             raise InputError(f"at is {brief(self.at)}; it must be a table with the key spot")
         self.states = as_states(self.model, self.at)
@@ -75,11 +74,8 @@ class Job:
 
     def price(self) -> Result:
         check_supported(self.model, self.contract, self.method)
-        return warned(
-            answer(
-                request_for(self.model, self.contract, self.states, self.tol, self.method, self.greeks, self.positions)
-            )
-        )
+        options = self.tol, self.method, self.greeks, self.positions
+        return warned(answer(request_for(self.model, self.contract, self.states, *options)))
 
 
 def as_model(given: Any) -> Model:
@@ -87,25 +83,25 @@ def as_model(given: Any) -> Model:
         return given
     if not isinstance(given, Mapping) or "type" not in given:
         raise InputError(f"model is {brief(given)}; it must be a table with a type: {', '.join(MODELS)}")
-    return _typed("model", MODELS, given, given["type"])
+    return _typed("model", MODELS, given)
 
 
 def as_contract(given: Any) -> Contract:
-    return given if isinstance(given, Contract) else _typed("contract", CONTRACTS, given, "option")
+    if isinstance(given, Mapping) and "type" in given:
+        return _typed("contract", CONTRACTS, given)
+    return given if isinstance(given, Contract) else checks.record("contract", Option, given)
 
 
-def _typed(name: str, kinds: Mapping[str, Any], table: Any, default: str) -> Any:
-    """The object that a table spells, of the kind that its key `type` names."""
-    if not isinstance(table, Mapping) or "type" not in table:
-        return record(name, kinds[default], table)
+def _typed(name: str, kinds: Mapping[str, Any], table: Mapping[str, Any]) -> Any:
+    """Return the object that a table describes, of the class that its key `type` names."""
     kind = kinds[checks.choice(f"type of {name}", table["type"], kinds)]
-    return record(name, kind, {key: value for key, value in table.items() if key != "type"})
+    return checks.record(name, kind, {key: value for key, value in table.items() if key != "type"})
 
 
 def as_job(job: Mapping[str, Any] | Job) -> Job:
-    return record("job", Job, job)
+    return checks.record("job", Job, job)
 
 
 def price_job(job: Mapping[str, Any]) -> Result:
-    """As `price`, from a dict with the tables model, contract, at and method; docs/jobs.md lists their keys."""
+    """Price a job: a dict with the tables model, contract, at and method, whose keys docs/jobs.md lists."""
     return as_job(job).price()

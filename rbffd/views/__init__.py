@@ -1,1 +1,1 @@
-"""A solution in a picture or a file."""
+"""Drawing a solution, and saving it to a file."""

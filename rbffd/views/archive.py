@@ -1,4 +1,4 @@
-"""A solution in a file. The entries of an `.npz` are listed in docs/pdes.md."""
+"""Saving and loading a solution. The entries of an `.npz` are listed in docs/pdes.md."""
 
 from typing import Any, NamedTuple
 
@@ -21,8 +21,8 @@ from rbffd.space.periods import periods_of
 from rbffd.views.picture import named_parts
 
 _PREFIXES: dict[Any, str] = {CornerFunctions: "corner", EdgeFunctions: "edge"}
-# By its key in a file, each flag of the stencils. Older files have the first alone.
-_WAYS_OF_STENCILS = {"mends": "repairs", "overlaps": "overlaps", "lowers": "lowers"}
+# The attribute of `Nearest` for each key in a file. Older files have only the first.
+_STENCIL_FLAGS = {"mends": "repairs", "overlaps": "overlaps", "lowers": "lowers"}
 
 
 class Stored(NamedTuple):
@@ -35,7 +35,7 @@ class Stored(NamedTuple):
 def save(path: PathLike, stored: Stored) -> None:
     try:
         if is_npz(path):
-            write_npz(path, stored.snapshot.nodes, _arrays(stored.snapshot), {"solution": _facts(stored)})
+            write_npz(path, stored.snapshot.nodes, _arrays(stored.snapshot), {"solution": _metadata(stored)})
         else:
             write_vtu(path, stored.snapshot.nodes, _for_paraview(stored.snapshot))
     except NodeError as problem:
@@ -49,17 +49,17 @@ def load(path: PathLike) -> Stored:
         raise InputError(str(problem)) from None
     if "solution" not in header:
         raise InputError(f"{path} holds nodes, but no solution; use nodegen.Nodes.load")
-    facts = header["solution"]
-    method = Method(**facts["method"])
-    space = _space(nodes, method, arrays, facts)
+    metadata = header["solution"]
+    method = Method(**metadata["method"])
+    space = _space(nodes, method, arrays, metadata)
     earlier = zip(arrays["saved_times"].tolist(), arrays["saved_states"], strict=True)
     saved = {time: Snapshot(nodes, space, method, time, state) for time, state in earlier}
-    snapshot = Snapshot(nodes, space, method, facts["time"], arrays["state"], saved=saved)
-    return Stored(snapshot, facts["seconds"], float(facts["error"]), facts["converged"])
+    snapshot = Snapshot(nodes, space, method, metadata["time"], arrays["state"], saved=saved)
+    return Stored(snapshot, metadata["seconds"], float(metadata["error"]), metadata["converged"])
 
 
 def _for_paraview(snapshot: Snapshot) -> dict[str, Array]:
-    """With as many real components as dimensions, a system is also a vector, by which ParaView can warp."""
+    """Return real arrays by name. A system with a real component for each dimension is also given as one vector."""
     values = snapshot.values
     arrays = {name.replace(" ", "_"): np.ascontiguousarray(each) for name, each in named_parts(values).items()}
     if values.shape[1:] == (snapshot.nodes.dimension,) and values.dtype.kind != "c":
@@ -82,7 +82,7 @@ def _arrays(snapshot: Snapshot) -> dict[str, Array]:
     }
 
 
-def _facts(stored: Stored) -> dict[str, Any]:
+def _metadata(stored: Stored) -> dict[str, Any]:
     snapshot = stored.snapshot
     space = snapshot.space
     method = {name: value for name, value in chosen_fields(snapshot.method).items() if not callable(value)}
@@ -100,21 +100,21 @@ def _facts(stored: Stored) -> dict[str, Any]:
         "seconds": stored.seconds,
         "method": method | {"kernel": kernel},
         "periodic": list(space.copies.periods.parts) if isinstance(space, Nearest) and space.copies else [],
-        **{key: isinstance(space, Nearest) and getattr(space, name) for key, name in _WAYS_OF_STENCILS.items()},
+        **{key: isinstance(space, Nearest) and getattr(space, name) for key, name in _STENCIL_FLAGS.items()},
     }
 
 
-def _space(nodes: Nodes, method: Method, arrays: dict[str, Array], facts: dict[str, Any]) -> Space:
+def _space(nodes: Nodes, method: Method, arrays: dict[str, Array], metadata: dict[str, Any]) -> Space:
     kernel = None if method.kernel is None else as_kernel(method.kernel, method.shape)
     choices = SpaceChoices(kernel, method.degree, method.stencil_size)
     ghosts = Ghosts(arrays["ghosts"], arrays["anchors"]) if len(arrays["ghosts"]) else None
-    periods = periods_of(nodes, facts["periodic"]) if facts["periodic"] else None
+    periods = periods_of(nodes, metadata["periodic"]) if metadata["periodic"] else None
     space = DISCRETIZATIONS[method.space].resolve(choices, ProblemTraits(nodes.dimension, 2)).on(nodes, ghosts, periods)
     if isinstance(space, Nearest):
-        vars(space).update({name: facts.get(key, False) for key, name in _WAYS_OF_STENCILS.items()})
+        vars(space).update({name: metadata.get(key, False) for key, name in _STENCIL_FLAGS.items()})
         for kind, prefix in _PREFIXES.items():
             if f"{prefix}_points" in arrays:
                 space.singular = kind(*(arrays[f"{prefix}_{name}"] for name in kind.__annotations__))
-    if "volumes" in arrays:  # which knew the curved boundary
+    if "volumes" in arrays:  # these were computed with the curved boundary, which a file lacks
         space.volumes = arrays["volumes"]
     return space

@@ -1,4 +1,4 @@
-"""The picture of a solution."""
+"""Drawing a solution: as curves, a colour map, a slice or a surface."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.path import Path
 
 _POINTS_PER_INTERVAL = 4
-_SLICE_LINES, _OUTLINE_LINES = 150, 300
+_SLICE_LINES, _OUTLINE_LINES = 150, 300  # of the grids on which a slice and its outline are sampled
 _BOTH_SIGNS = 0.1  # of the largest value: with this much of each sign, the colours are centred on 0
 
 
@@ -48,12 +48,10 @@ def plot(snapshot: Snapshot, ax: "Axes | None", component: int | None) -> "Axes"
 
 
 def named_parts(values: Array, component: int | None = None) -> dict[str, Array]:
-    """Real arrays (n,), for one component or for each."""
-    columns = (
-        {"u": values}
-        if values.ndim == 1
-        else {f"u{k}": each for k, each in enumerate(values.T) if component in (None, k)}
-    )
+    """Return real arrays (n,) by label, for one component or for each. A complex one gives two."""
+    columns = {"u": values}
+    if values.ndim > 1:
+        columns = {f"u{k}": each for k, each in enumerate(values.T) if component in (None, k)}
     if values.dtype.kind != "c":
         return columns
     return {
@@ -77,7 +75,7 @@ def _curves(snapshot: Snapshot, ax: "Axes", component: int | None) -> "Axes":
 
 
 def _on_surface(snapshot: Snapshot, ax: Any, component: int) -> "Axes":
-    """On axes in three dimensions, which take the place of any flat ones."""
+    """Draw a solution on a surface, on three-dimensional axes that replace any flat ones."""
     ax = axes(ax, "x", "y")
     if ax.name != "3d":
         figure, place = ax.figure, ax.get_subplotspec()
@@ -95,7 +93,7 @@ def _on_surface(snapshot: Snapshot, ax: Any, component: int) -> "Axes":
 
 
 def _slice(snapshot: Snapshot, ax: "Axes", component: int) -> tuple[str, Any]:
-    """Through the middle, across the last axis."""
+    """Draw the slice at the middle height, and return its label and its mesh of colours."""
     from scipy.ndimage import binary_dilation
 
     lower, upper = snapshot.nodes.points.min(axis=0), snapshot.nodes.points.max(axis=0)
@@ -120,7 +118,7 @@ def _slice(snapshot: Snapshot, ax: "Axes", component: int) -> tuple[str, Any]:
 
 
 def _outline(domain: Domain, height: float) -> "Path":
-    """Of the domain's section at this height."""
+    """Return the outline of the domain's section at this height."""
     from contourpy import contour_generator
     from matplotlib.path import Path
 

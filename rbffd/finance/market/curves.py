@@ -1,4 +1,4 @@
-"""Term structures."""
+"""Term structures of rates, yields, volatilities and barrier levels."""
 
 import bisect
 import math
@@ -14,16 +14,15 @@ from rbffd.errors import InputError, warn
 from rbffd.finance.market.dates import Calendar, as_times, has_dates, warn_of_serial_date
 
 MAX_DATES = 5000
-# From these on, a number was probably meant as a percentage.
-_SUSPECT_RATE = 1
-_SUSPECT_VOLATILITY = 5
+_SUSPECT_RATE = 1  # from here on, a rate was probably meant in percent
+_SUSPECT_VOLATILITY = 5  # from here on, a volatility was probably meant in percent
 
 RATE_KINDS = ("forward", "zero", "discount")
 VOLATILITY_KINDS = ("forward", "implied")
-_MOST_DISCOUNT_FACTOR = 5  # more was meant as a percentage
-_LIKE_DISCOUNT_FACTOR = 0.6  # and from there to 1, a curve of rates was probably meant as those
-_LIKE_RATE = 0.2  # a first discount factor under this was probably meant as a rate,
-_LONG_TERM = 10  # unless its time is so many years away
+_MOST_DISCOUNT_FACTOR = 5  # a larger one was meant in percent, and is refused
+_LIKE_DISCOUNT_FACTOR = 0.6  # a curve of rates between this and 1 was probably meant as discount factors
+_LIKE_RATE = 0.2  # a first discount factor under this was probably meant as a rate
+_LONG_TERM = 10  # years, from which a discount factor may truly be that small
 _END_OF_TODAY = 1e-13  # years; a time of 0 would make each value hold from its time
 _ROUNDING = 1e-12  # of a total variance
 
@@ -76,7 +75,7 @@ class Curve:
 
     @cached_property
     def forwards(self) -> Sequence[float]:
-        """The value before each change, and after the last. A variance that falls counts as 0; see `falls_from`."""
+        """The forward before each change, and after the last. It is 0 where a total variance falls (`falls_from`)."""
         if self.has_dates:
             raise InputError("this curve has dates, so it has no values until it is priced with today")
         if self.kind == "forward":
@@ -89,7 +88,7 @@ class Curve:
 
     @cached_property
     def falls_from(self) -> float:
-        """The first time after which an implied total variance falls, as that of no volatility can; or infinity."""
+        """The first time after which an implied total variance falls, which is an arbitrage; or infinity."""
         if self.kind != "implied" or self.has_dates:
             return math.inf
         times, totals = self._totals
@@ -106,7 +105,7 @@ class Curve:
         return self.forwards[bisect.bisect_right(self.changes, time)]
 
     def by_values(self, by_forwards: np.ndarray) -> np.ndarray:
-        """The chain rule: derivatives (..., values) by the values, from those (..., forwards) by the forwards."""
+        """Turn derivatives by the forwards (..., forwards) into derivatives by the values (..., values)."""
         if self.kind == "forward":
             return by_forwards
         times, skipped = self._totals[0], int(self.times[0] == 0)
@@ -122,12 +121,12 @@ class Curve:
         return found
 
     def implied(self, time: float) -> float:
-        """For that kind, the volatility from today to a time after it."""
+        """Return the implied volatility from today to a later time, for a curve of kind "implied"."""
         time = min(time, self.times[-1])
         return math.sqrt(np.interp(time, *self._totals) / time)
 
     def in_years(self, name: str, calendar: Calendar) -> "Curve":
-        """With dates, each forward holds until its own whatever the day, so those that are past are dropped."""
+        """Return the curve with its times in years. A forward holds until its date, so past ones are dropped."""
         if not self.has_dates:
             return self
         times, values = self.times, self.values
@@ -145,7 +144,7 @@ Parameter = float | Curve
 
 
 def value_at(parameter: Parameter, time: Any) -> Any:
-    """At one time, or at an array of them."""
+    """Return the value of a number or a curve at one time, or at an array of times."""
     if not isinstance(parameter, Curve):
         return parameter
     if not isinstance(time, np.ndarray):
@@ -155,7 +154,7 @@ def value_at(parameter: Parameter, time: Any) -> Any:
 
 
 def moved(parameter: Parameter, shift: float) -> Parameter:
-    """A parallel shift: of the forwards, which is also one of the zero rates; or of the implied volatilities."""
+    """Return a parameter after a parallel shift of its forwards and zero rates, or of its implied volatilities."""
     if not isinstance(parameter, Curve):
         return parameter + shift
     values = np.array(parameter.values)
@@ -169,7 +168,7 @@ def moved(parameter: Parameter, shift: float) -> Parameter:
 
 
 def curve_or_number(name: str, given: Any, kinds: Sequence[str]) -> Any:
-    """A table as a `Curve` of one of these kinds, and anything else as it is."""
+    """Return a table as a `Curve` of one of these kinds, and anything else as it is."""
     if not isinstance(given, Curve | Mapping):
         return given
     try:
@@ -181,7 +180,7 @@ def curve_or_number(name: str, given: Any, kinds: Sequence[str]) -> Any:
 
 
 def checked_rate(name: str, given: Any) -> Parameter:
-    """A rate or a yield, as a number or a curve."""
+    """Return a rate or a yield as a number or a curve, and warn if it seems to be in other units."""
     rate, largest = _parameter(name, given, RATE_KINDS, -np.inf)
     if isinstance(rate, Curve) and rate.kind == "discount":
         if rate.values[0] < _LIKE_RATE and (rate.has_dates or rate.times[0] < _LONG_TERM):
@@ -194,7 +193,7 @@ def checked_rate(name: str, given: Any) -> Parameter:
 
 
 def checked_volatility(given: Any, *, is_lognormal: bool = True) -> Parameter:
-    """A number or a curve. Only a lognormal one is a share of the spot, and so has a usual size."""
+    """Return a volatility as a number or a curve, and warn if a lognormal one seems to be in percent."""
     volatility, largest = _parameter("volatility", given, VOLATILITY_KINDS, 0)
     if is_lognormal and largest >= _SUSPECT_VOLATILITY:
         _warn_of_units(_as_percentage("volatility", largest))
@@ -202,7 +201,7 @@ def checked_volatility(given: Any, *, is_lognormal: bool = True) -> Parameter:
 
 
 def _parameter(name: str, given: Any, kinds: Sequence[str], least: float) -> tuple[Parameter, float]:
-    """With its value of the largest size."""
+    """Return a checked number or curve, and its value of the largest size."""
     if type(given) is float:
         return checks.number(name, given, least), given
     given = curve_or_number(name, given, kinds)

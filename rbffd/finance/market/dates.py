@@ -15,8 +15,8 @@ from rbffd.errors import InputError, brief, warn
 
 DAY_COUNTS = ("act/365", "act/360", "30/360", "bus/252")
 TIME_ROUNDING = 1e-12  # relative: times that differ by no more, as 0.1 × 3 and 0.3 do, are meant as one
-_MOMENT = 1e-6  # days
-_SUSPECT_YEARS = 10_000
+_MOMENT = 1e-6  # days: it keeps dates in order that a day count makes equal
+_SUSPECT_YEARS = 10_000  # a spreadsheet's number for a date lies between this and ten times as much
 
 ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ][\d:.+Z-]{2,30})?")
 TENOR = re.compile(
@@ -38,14 +38,14 @@ class Tenor:
 
 
 def is_date(given: Any) -> bool:
-    """Whether it is one of Python's or numpy's, ISO text, or a tenor."""
+    """Return whether a time is a date of Python or numpy, an ISO date as text, or a tenor."""
     if isinstance(given, str):
         return bool(ISO_DATE.fullmatch(given.strip()) or TENOR.fullmatch(given.strip()))
     return isinstance(given, datetime.date | np.datetime64 | Tenor)
 
 
 def has_dates(given: Any) -> bool:
-    """Whether one time, or any of a list, is a date."""
+    """Return whether a time, or any of a list of times, is a date."""
     if given is None or type(given) is float:
         return False
     if hasattr(given, "dtype"):  # an array, or a column of a table
@@ -54,7 +54,7 @@ def has_dates(given: Any) -> bool:
 
 
 def as_date(name: str, given: Any) -> datetime.date:
-    """A `datetime`, if it has a time of day."""
+    """Return a checked date, which is a `datetime` if it has a time of day."""
     if not is_date(given) or TENOR.fullmatch(str(given).strip()):
         raise InputError(f"{name} is {brief(given)}; it must be a date, as in 2027-03-19")
     try:
@@ -75,7 +75,7 @@ def day_of(date: datetime.date) -> datetime.date:
 
 
 def as_time(name: str, given: Any) -> Any:
-    """A date, a tenor, or else a number of years."""
+    """Return a checked time: a date, a `Tenor`, or a number of years."""
     if type(given) is float:
         return checks.number(name, given)
     if is_date(given) and (tenor := TENOR.fullmatch(str(given).strip())):
@@ -95,14 +95,14 @@ def warn_of_serial_date(name: str, years: float) -> None:
 
 
 def as_times(name: str, given: Any) -> tuple[Any, ...]:
-    """From one time or a list of them, among which are dates."""
+    """Return checked times from one date, or from a list that has dates."""
     return tuple(as_time(name, each) for each in ([given] if is_date(given) else given))
 
 
 class Calendar:
-    """Turns dates into years from `today`. Without that it refuses them, and a month is a twelfth of a year.
+    """Turns dates into years from `today`. Without `today` it refuses dates, and a month is a twelfth of a year.
 
-    holidays: the dates beside weekends that are no business days.
+    holidays: the dates other than weekends that are no business days.
     """
 
     def __init__(self, today: Any = None, day_count: Any = None, holidays: Any = None) -> None:
@@ -118,9 +118,9 @@ class Calendar:
         self.business = _business_days(() if holidays is None else tuple(holidays))
 
     def date_of(self, time: Any) -> Any:
-        """The date on which a tenor ends, if today is known. Anything else stays as it is.
+        """Return the date on which a tenor ends, if today is known. Any other time is returned as it is.
 
-        With holidays or "bus/252" it is the next business day; but for months, the one before if that is next month.
+        With holidays or "bus/252" it rolls to a business day: "following", or for whole months "modified following".
         """
         if not isinstance(time, Tenor) or self.today is None:
             return time
@@ -131,9 +131,9 @@ class Calendar:
         return day.item()
 
     def years(self, name: str, time: Any, *, is_at_dawn: bool = False) -> float:
-        """Under 0 for a date in the past. A number stays as it is.
+        """Return the years from today to a time, which are negative for a past date. A number is returned as it is.
 
-        A date without a time of day is whole days away, unless it `is_at_dawn`, as a dividend is.
+        A date without a time of day is whole days away. If it `is_at_dawn`, as a dividend is, it is the day's start.
         """
         if isinstance(time := self.date_of(time), Tenor):
             if time.days and self.day_count == "bus/252":
@@ -154,14 +154,14 @@ class Calendar:
         return days / _DAYS_A_YEAR[self.day_count]
 
     def _business_days(self, start: datetime.date, end: datetime.date) -> float:
-        """From the start, which counts, to the end, which does not. Dates of one count are set a moment apart."""
+        """Count the business days in [start, end). Dates with the same count are set a moment apart."""
         if not (count := int(np.busday_count(start, end, busdaycal=self.business))):
             return _MOMENT * (end - start).days
         following: Any = np.busday_offset(end, 0, "following", busdaycal=self.business).item()
         return count - _MOMENT * (following - end).days
 
     def is_past(self, time: Any) -> bool:
-        """Whether it is a date before today, or an earlier time of this day."""
+        """Return whether a time is a date before today, or an earlier time of this day."""
         if not isinstance(time, datetime.date) or self.today is None:
             return False
         return self.years("", time) < 0 if has_time_of_day(time) else time < day_of(self.today)
@@ -171,11 +171,11 @@ class Calendar:
         return time.astimezone(zone) if zone and getattr(time, "tzinfo", None) else time
 
     def from_today(self, name: str, times: Sequence[Any]) -> tuple[float, ...]:
-        """The years to each time, without the dates that are past."""
+        """Return the years to each time, and drop the dates that are past."""
         return tuple(self.years(name, time) for time in times if not self.is_past(time))
 
     def all_from_today(self, name: str, times: Sequence[Any]) -> tuple[float, ...]:
-        """The same where none may be past."""
+        """Return the years to each time, and refuse a date that is past."""
         for time in filter(self.is_past, times):
             raise InputError(f"{name} has the date {time}, which is before today, {self.today}")
         return self.from_today(name, times)
@@ -193,9 +193,10 @@ def _share_of_day(time: datetime.date) -> float:
 
 
 def _days_in_months_of_thirty(start: datetime.date, end: datetime.date) -> float:
-    """The bond basis: a 31st counts as the 30th; at the end, only if the start is a 30th or 31st.
+    """Count the days on the bond basis, 30/360.
 
-    A 31st then has the count of the day before or after it, and is set a moment apart so that they keep their order.
+    A 31st counts as the 30th; at the end, only if the start is a 30th or 31st. It then has the count of the day before
+    or after it, and is set a moment apart so that they keep their order.
     """
     first = min(start.day, 30)
     last: float = end.day

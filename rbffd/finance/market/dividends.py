@@ -16,7 +16,7 @@ _LAST_MOMENT = 1 - 1e-9  # of the maturity: a dividend at maturity is paid befor
 
 @dataclass(frozen=True, kw_only=True)
 class Dividend:
-    """A drop of the spot.
+    """A discrete dividend, by which the spot drops.
 
     time: in years from today, or a date. One that is dated today or before is ignored: the spot is without it.
     cash: the drop, in the spot's units; the spot does not fall below 0.
@@ -41,7 +41,7 @@ class Dividend:
             checks.number("proportion of a dividend", self.proportion, 0, 1)
 
     def drop(self, spot: Any) -> Any:
-        """The spot just after, before it is floored at 0."""
+        """Return the spot just after the dividend, which may be negative: it is not floored here."""
         return spot * (1 - (self.proportion or 0)) - (self.cash or 0)
 
     @property
@@ -50,12 +50,12 @@ class Dividend:
         return self.cash or self.proportion or 0.0
 
     def before(self, spot: float) -> float:
-        """The spot that drops to this one."""
+        """Return the spot that drops to this one."""
         return (spot + (self.cash or 0)) / max(1 - (self.proportion or 0), 1e-30)
 
 
 def dividend_list(given: Any) -> tuple[Dividend, ...]:
-    """Checked dividends, without those of zero; in the order of time, once none has a date."""
+    """Return checked dividends without those of zero. Unless some have dates, they are sorted by time."""
     if not isinstance(given, _SEQUENCES) or isinstance(given, str) or len(given) > MAX_DATES:
         raise InputError(f"dividends is {brief(given)}; it must be a list of at most {MAX_DATES} {{time, cash}} tables")
     records = [checks.record("dividends", Dividend, each) for each in given]
@@ -68,7 +68,7 @@ def have_dates(dividends: Sequence[Dividend]) -> bool:
 
 
 def dividends_in_years(dividends: Sequence[Dividend], calendar: Calendar) -> tuple[Dividend, ...]:
-    """Those after today."""
+    """Return the dividends after today, with their times in years."""
     times = [calendar.years("dividends", each.time, is_at_dawn=True) for each in dividends]
     later = [(each, time) for each, time in zip(dividends, times, strict=True) if time > 0]
     return dividend_list([replace(each, time=time) for each, time in later])
@@ -81,5 +81,5 @@ def warn_of_large_dividend(dividends: Sequence[Dividend], maturity: float, spot:
 
 
 def dividends_until(dividends: Sequence[Dividend], maturity: float) -> list[tuple[float, Dividend]]:
-    """The dividends that an option of this maturity sees, each with the time at which it is paid."""
+    """Return the dividends up to this maturity, each with the time at which it is paid."""
     return [(min(each.time, _LAST_MOMENT * maturity), each) for each in dividends if each.time <= maturity]
