@@ -1,5 +1,6 @@
+"""Books: their encodings and delimiters, shared solves, and runs that are interrupted."""
+
 import csv
-import io
 import os
 import signal
 import subprocess
@@ -28,17 +29,6 @@ TRUE = [
 ]
 
 
-@pytest.fixture
-def run(tmp_path, command):
-    def priced(content, *flags):
-        (tmp_path / "in.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-        status, _, errors = command("book", tmp_path / "in.csv", "-o", tmp_path / "out.csv", *flags)
-        text = (tmp_path / "out.csv").read_text(encoding="utf-8") if status < 2 else ""
-        return status, list(csv.DictReader(io.StringIO(text))), errors
-
-    return priced
-
-
 @pytest.mark.parametrize(
     "content",
     [
@@ -62,15 +52,7 @@ def run(tmp_path, command):
 )
 def test_books_as_people_save_them(run, content):
     status, rows, _ = run(content)
-    assert status == 0 and list(rows[0]) == [
-        *CLEAN.split()[0].split(","),
-        "value",
-        "error",
-        "delta",
-        "gamma",
-        "theta",
-        "status",
-    ]
+    assert status == 0 and ",".join(rows[0]) == CLEAN.split()[0] + ",value,error,delta,gamma,theta,status"
     assert [row["value"] for row in rows] == [row["value"] for row in run(CLEAN)[1]] and rows[0]["note"] == "Zürich"
     np.testing.assert_allclose([float(row["value"]) for row in rows], TRUE, rtol=2e-4)
 
@@ -96,21 +78,13 @@ def test_a_bad_row_spoils_only_itself(run, row, word):
 
 
 def test_what_is_ambiguous_or_suspect_is_said(run):
-    assert (
-        "ambiguous"
-        in run("model;rate;volatility;payoff;strike;maturity;spot\nblack_scholes;3%;20%;put;1,250;1;1200")[1][0][
-            "status"
-        ]
-    )
+    assert "ambiguous" in run("rate;volatility;payoff;strike;maturity;spot\n3%;20%;put;1,250;1;1200")[1][0]["status"]
     assert "ambiguous" in run(CLEAN.replace(",", ";").replace(".", ",").replace("1250", "1.250"))[1][1]["status"]
     assert "did you mean 'dividend_yield'" in run(CLEAN.replace("note", "dividend_yeild"))[2]
     assert "20% is written 0.2" in run(CLEAN.replace("0.2,", "20,"))[2]
-    assert (
-        run(CLEAN.replace("note", "Spot"))[0]
-        == run("nothing\nhere")[0]
-        == run(CLEAN.replace("Zürich", '"open'))[0]
-        == 2
-    )
+    assert "two columns for spot" in run(CLEAN.replace("note", "Spot"))[2]
+    assert "has no header" in run("nothing\nhere")[2]
+    assert "never closed, on line 2" in run(CLEAN.replace("Zürich", '"open'))[2]
     assert run(CLEAN.replace("Zürich", "Łódź").encode("cp1250"), "--encoding", "cp1250")[1][0]["note"] == "Łódź"
 
 
@@ -142,6 +116,15 @@ def test_strikes_share_nothing_where_the_price_does_not_scale(solves, extra):
     together = rbffd.price_book(rows)["value"]
     assert solves == [2, 2]
     np.testing.assert_allclose(together, [rbffd.price_book([row])["value"][0] for row in rows], atol=2e-3)
+
+
+def test_rows_of_heston_that_share_a_solve_keep_their_own_variance(solves):
+    """With hardly any volatility of variance and no mean reversion, the price is Black and Scholes's."""
+    heston = {"model": "heston", "rate": 0.03, "kappa": 0, "theta": 0.04, "sigma": 1e-3, "rho": 0, "tol": 1e-2}
+    put, volatilities = {"payoff": "put", "strike": 100, "maturity": 1, "spot": 100}, (0.2, 0.3)
+    table = rbffd.price_book([heston | put | {"variance": each**2} for each in volatilities])
+    true = [references.black_scholes("put", 100, 100, 1, 0.03, each) for each in volatilities]
+    assert solves == [2] and table["value"] == pytest.approx(true, abs=1e-2)
 
 
 def test_an_interrupted_run_keeps_the_old_output_and_resumes(tmp_path, solves):

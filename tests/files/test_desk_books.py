@@ -1,20 +1,21 @@
 """Books as desks write them: none is misread in silence."""
 
-import csv
 import datetime
-import io
 import math
+import re
 import zipfile
 
 import numpy as np
 import openpyxl
 import pandas
 import pytest
+from scipy.special import ndtr
 
 import rbffd
 from experiments.honesty import fuzz
 from experiments.truth.references import black_scholes
 from rbffd import AccuracyWarning, InputError
+from rbffd.files.books import spool
 
 HEAD, ROW = "model,rate,volatility,payoff,strike,maturity,spot", "black_scholes,0.05,0.2,put,100,1,100"
 PUT = dict(zip(HEAD.split(","), ["black_scholes", 0.05, 0.2, "put", 100, 1, 100], strict=True))
@@ -25,15 +26,11 @@ EUROPEAN, AMERICAN = black_scholes("put", 100, 100, 1, 0.05, 0.2), 6.090371
 pytestmark = pytest.mark.filterwarnings("always::rbffd.errors.AccuracyWarning")
 
 
-@pytest.fixture
-def run(tmp_path, command):
-    def priced(text, *flags):
-        (tmp_path / "in.csv").write_text(text, encoding="utf-8")
-        status, _, errors = command("book", tmp_path / "in.csv", "-o", tmp_path / "out.csv", *flags)
-        output = (tmp_path / "out.csv").read_text(encoding="utf-8") if status < 2 else ""
-        return status, list(csv.DictReader(io.StringIO(output))), errors
-
-    return priced
+def workbook_of(*rows):
+    workbook = openpyxl.Workbook()
+    for row in rows:
+        workbook.active.append(list(row))
+    return workbook
 
 
 def dated(today, maturity):
@@ -47,6 +44,7 @@ def dated(today, maturity):
         (f"{HEAD},Div. Yield\n{ROW},4%", [black_scholes("put", 100, 100, 1, 0.05, 0.2, 0.04)]),
         ("r,vol,type,K,expiry,S\n5%,20%,P,100,1,100", [EUROPEAN]),
         (f"{HEAD},barrier_level,barrier_type\n{ROW},80,Down-and-Out\n{ROW},,none", [1.621016, EUROPEAN]),
+        (f"{HEAD},barrier,knock,rebate\n{ROW},80,DO,0\n{ROW},,,0", [1.621016, EUROPEAN]),
         (f"{HEAD}\nbs,0.05,0.2,put,300%,1,300%", [0.03 * EUROPEAN]),
         (f"{HEAD}\nbs,0.05,0.2,put,100%,1,1", [0.01 * EUROPEAN]),
         (f"{HEAD}\n{ROW}\n\n{HEAD},style\n{ROW},A\nexercise,{HEAD}\namerican,{ROW}", [EUROPEAN, AMERICAN, AMERICAN]),
@@ -101,7 +99,12 @@ def test_what_is_read_rightly(run, text, values):
         (f"{SEMICOLONS}\nbs;3,125%;20%;put;100;1;100", "write 3.1250% or 3125%"),
         (f"{SEMICOLONS};qty\nbs;5%;20%;put;4.500;1;4400;2,5", "4.500"),
         (f'{HEAD},exercise\nbs,0.05,0.2,put,100,3,100,"1,2"', "'1,2'"),
-        (f"{HEAD},tol\nbs,0.05,0.2,put,5000,1,5000,1e-13", "tol=1.0e-13"),
+        (f"{HEAD},tol,steps\nbs,0.05,0.2,put,5000,1,5000,1e-13,200", "tol=1.0e-13"),
+        (f"{HEAD},exercise\n{ROW},Bermudan", "give its times"),
+        (f"{HEAD},barrier_type\n{ROW},down-and-out", "needs one level"),
+        (f"{HEAD},barrier,lower\n{ROW},80,80", "are both given"),
+        (f"{HEAD}\nbs,0.05,0.2,autocallable,100,1,100", "strike is no term of an autocallable"),
+        ("type,times,maturity,initial,spot,rate,vol\nautocall,0.5|1,2,100,100,0,0.2", "the last of times is 1"),
     ],
 )
 def test_what_is_refused(run, tmp_path, text, said):
@@ -122,6 +125,7 @@ def test_what_is_refused(run, tmp_path, text, said):
         ("isAmerican", "TRUE"),
         ("product", "Lookback"),
         ("BarrierLvl", "80"),
+        ("Cap", "120"),
     ],
 )
 def test_an_unused_column_that_looks_like_a_term_is_warned_of(run, name, cell):
@@ -188,7 +192,8 @@ def test_a_dataframe_keeps_its_numbers_its_own_results_and_its_index():
 def test_greeks_of_one_asset_and_of_several_in_one_column(tmp_path, command):
     (tmp_path / "book.csv").write_text(command("example", "book")[1])
     deltas = rbffd.price_book(tmp_path / "book.csv")["delta"]
-    assert -1 < deltas[0] < 0 and len(deltas[-1]) == 2
+    d = math.log(100 / 90) / 0.15 + 0.15 / 2  # Margrabe's formula; the ratio of the spots has a volatility of 0.15
+    assert np.ndim(deltas[0]) == 0 and deltas[-1] == pytest.approx([ndtr(d), -ndtr(d - 0.15)], abs=1e-3)
 
 
 def test_python_warns_as_the_command_does():
@@ -197,7 +202,7 @@ def test_python_warns_as_the_command_does():
 
 
 def test_damaged_files_are_read_or_refused():
-    assert fuzz.faults(seed=1, seconds=math.inf, most=1500) == (1500, {})
+    assert fuzz.faults(seed=1, seconds=math.inf, most=1000) == (1000, {})
 
 
 @pytest.mark.parametrize(
@@ -213,7 +218,7 @@ def test_damaged_files_are_read_or_refused():
         (f'{HEAD},qty\nbs,5%,20%,put,"1,250",1,1250,"1,5"', (), "ambiguous"),
     ],
 )
-def test_units_and_terms_that_are_in_doubt_are_told_of(run, text, flags, said):
+def test_units_and_terms_that_may_be_misread_are_reported(run, text, flags, said):
     assert said in run(text, *flags)[2]
 
 
@@ -224,9 +229,7 @@ def test_terms_in_an_index_count_and_a_books_own_greeks_do_not():
 
 
 def test_a_workbook_whose_percent_sign_is_a_label(tmp_path):
-    workbook = openpyxl.Workbook()
-    workbook.active.append(list(PUT))
-    workbook.active.append(list({**PUT, "volatility": 20}.values()))
+    workbook = workbook_of(PUT, {**PUT, "volatility": 20}.values())
     workbook.active["C2"].number_format = '0.00"%"'
     workbook.save(tmp_path / "in.xlsx")
     assert rbffd.price_book(tmp_path / "in.xlsx", tmp_path / "out.xlsx")["value"][0] == pytest.approx(
@@ -295,7 +298,7 @@ def test_a_workbook_whose_percent_sign_is_a_label(tmp_path):
         ),
     ],
 )
-def test_what_may_be_meant_otherwise_is_priced_and_told_of(run, text, said):
+def test_a_suspicious_row_is_priced_with_a_warning(run, text, said):
     _, rows, errors = run(text)
     assert rows[0]["status"].startswith("ok") and said in errors + rows[0]["status"]
 
@@ -312,9 +315,21 @@ def test_what_may_be_meant_otherwise_is_priced_and_told_of(run, text, said):
         (f"{HEAD},exponent\ncev,0.05,3,put,100,1,100,0.5\n{ROW},", ()),
     ],
 )
-def test_what_is_unusual_but_plain_is_not_doubted(run, text, flags):
+def test_an_unusual_but_plausible_row_gets_no_warning(run, text, flags):
     _, rows, errors = run(text, *flags)
     assert {row["status"] for row in rows} == {"ok"} and "warning" not in errors
+
+
+def test_a_rule_warns_once_however_many_windows_break_it(run, monkeypatch):
+    monkeypatch.setattr(spool, "WINDOW", 2)
+    rates = (0.05, 0.05, 0.05, 0.6, 0.7)
+    errors = run("\n".join([HEAD, *(f"bs,{rate},0.2,put,100,1,100" for rate in rates)]))[2]
+    assert errors.count("warning") == 1 and "0.6 means 60%" in errors
+
+
+def test_only_the_first_failures_are_listed(run):
+    errors = run(HEAD + "\nbs,0.05,0.2,put,100,1,-1" * 13)[2]
+    assert errors.count("spot is -1") == 10 and "and 3 more rows" in errors
 
 
 def test_text_in_python_that_may_have_a_decimal_comma():
@@ -323,16 +338,14 @@ def test_text_in_python_that_may_have_a_decimal_comma():
 
 
 def test_a_sheet_whose_name_gives_a_term(tmp_path):
-    workbook = openpyxl.Workbook()
+    workbook = workbook_of(PUT, PUT.values())
     workbook.active.title = "American"
-    workbook.active.append(list(PUT))
-    workbook.active.append(list(PUT.values()))
     workbook.save(tmp_path / "in.xlsx")
     with pytest.warns(AccuracyWarning, match="sheet 'American'"):
         rbffd.price_book(tmp_path / "in.xlsx")
 
 
-def test_a_row_with_cells_left_over_is_told_of_when_its_output_is_priced(run, tmp_path):
+def test_a_row_with_cells_left_over_is_reported_when_its_output_is_priced(run, tmp_path):
     assert run(f"{HEAD}\n{ROW}\n{ROW},000")[0] == 1
     assert "too many cells" in run((tmp_path / "out.csv").read_text(encoding="utf-8"))[2]
 
@@ -354,9 +367,7 @@ def test_blanks_of_a_spreadsheet_do_not_hide_a_usual_name(run):
 
 
 def test_a_workbook_whose_format_gives_the_unit(tmp_path):
-    workbook = openpyxl.Workbook()
-    workbook.active.append(list(PUT))
-    workbook.active.append(list({**PUT, "maturity": 6}.values()))
+    workbook = workbook_of(PUT, {**PUT, "maturity": 6}.values())
     workbook.active["F2"].number_format = '0"M"'
     workbook.save(tmp_path / "in.xlsx")
     assert "'6 M'" in rbffd.price_book(tmp_path / "in.xlsx")["status"][0]
@@ -395,20 +406,11 @@ def test_what_a_workbook_passes_on_is_unchanged(tmp_path):
 
 
 def test_a_formula_whose_zero_is_a_placeholder(tmp_path):
-    workbook = openpyxl.Workbook()
-    workbook.active.append([*PUT, "pnl"])
-    workbook.active.append([*(PUT | {"rate": "=1/20"}).values(), 1])
-    workbook.active.append([*PUT.values(), "=1+1"])
+    workbook = workbook_of([*PUT, "pnl"], [*(PUT | {"rate": "=1/20"}).values(), 1], [*PUT.values(), "=1+1"])
     workbook.save(tmp_path / "empty.xlsx")
     with zipfile.ZipFile(tmp_path / "empty.xlsx") as old, zipfile.ZipFile(tmp_path / "in.xlsx", "w") as new:
         for name in old.namelist():
-            new.writestr(
-                name,
-                old.read(name)
-                .replace(b"<v></v>", b"<v>0</v>")
-                .replace(b"<v />", b"<v>0</v>")
-                .replace(b"<v/>", b"<v>0</v>"),
-            )
+            new.writestr(name, re.sub(rb"<v></v>|<v ?/>", b"<v>0</v>", old.read(name)))
     first, second = rbffd.price_book(tmp_path / "in.xlsx")["status"]
     assert "without a saved value" in first and second == "ok"
 

@@ -10,17 +10,16 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from matplotlib.image import imread
 
 import rbffd
 from experiments.truth.cases import CASES
 from rbffd import InputError
-from rbffd.files.books.batch import batches
-from rbffd.files.books.reading import read_book
 from rbffd.finance.job import as_job
-from rbffd.finance.request import Request
 from rbffd.finance.support import check_supported
 
 pytestmark = pytest.mark.filterwarnings("default::rbffd.errors.AccuracyWarning")
@@ -108,21 +107,17 @@ ANYTHING = st.recursive(
 )
 
 
-def survives(read):
-    """Whether the input is accepted. Any error but the project's own fails the test."""
+def is_accepted(job):
+    """Any error but the project's own, in one line, fails the test."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rbffd.AccuracyWarning)
         try:
-            read()
+            parsed = as_job(job)
+            check_supported(parsed.model, parsed.contract, parsed.method)
         except InputError as problem:
             assert str(problem) and "\n" not in str(problem)
             return False
     return True
-
-
-def check(job):
-    parsed = as_job(job)
-    check_supported(parsed.model, parsed.contract, parsed.method)
 
 
 @settings(max_examples=600)
@@ -135,43 +130,8 @@ def test_any_value_raises_only_our_error(name, data, value):
     job = {**CASES[name].job, "method": vars(rbffd.Method()), None: None}
     table = data.draw(st.sampled_from(["model", "contract", "at", "method", None]))
     key = data.draw(st.sampled_from([*job[table]] if table else ["model", "contract", "at", "method"]))
-    accepted = survives(lambda: check(changed(name, table, key, value)))
+    accepted = is_accepted(changed(name, table, key, value))
     assert not (accepted and isinstance(value, float) and not np.isfinite(value))
-
-
-def damaged(text):
-    scraps = st.sampled_from(
-        [b",", b'"', b"\n", b"[", b"{", b"|", b":", b"/", b"%", b"\0", b"=", b"e999", b"\xff", b"-", b"\xc2\xb2"]
-    )
-    edits = st.lists(
-        st.tuples(st.integers(0, len(text)), st.integers(0, 3), scraps | st.binary(max_size=3)), max_size=4
-    )
-
-    def apply(changes):
-        data = text.encode()
-        for at, cut, scrap in changes:
-            data = data[:at] + scrap + data[at + cut :]
-        return data
-
-    return edits.map(apply) | st.binary(max_size=40)
-
-
-@settings(max_examples=300)
-@given(damaged(HESTON) | damaged(AS_JSON), damaged((ROOT / "examples" / "book.csv").read_text()))
-def test_damaged_files_raise_only_our_error(tmp_path_factory, job, book):
-    path = tmp_path_factory.getbasetemp() / "damaged"
-    path.write_bytes(job)
-    survives(lambda: check(rbffd.read_job(path)))
-    path.write_bytes(book)
-
-    def every_row_is_accounted_for():
-        read = read_book(path)
-        grouped = list(batches(enumerate(map(read.cells, read)), read.mark, ()))
-        assert sorted(row for batch in grouped for row in batch.rows) == list(range(len(read)))
-        made = [request for batch in grouped for request, _ in batch.requests()]
-        assert len(made) == len(read) and all(isinstance(each, Request | InputError) for each in made)
-
-    survives(every_row_is_accounted_for)
 
 
 def test_files_of_the_first_format_open():
@@ -194,13 +154,43 @@ def test_every_example_prints_and_prices(tmp_path, command):
         assert command("price", tmp_path / "job.toml")[0] == 0
 
 
-@pytest.mark.parametrize("study", ["converge", "condition", "nodes"])
-@pytest.mark.parametrize("example", ["basket", "american"])
-def test_study_commands_draw(tmp_path, command, study, example):
-    sizes = ["--sizes", 300, 600, 1200] if example == "basket" and study != "nodes" else []  # its own take a minute
-    status, printed, _ = command(study, ROOT / "examples" / f"{example}.toml", "-o", tmp_path / "picture.png", *sizes)
-    assert status == 0 and "cartesian" in printed and "Error" not in printed
-    assert ("smooth" in printed) == (example == "basket") and (tmp_path / "picture.png").stat().st_size > 10_000
+def test_the_commands_for_studies_write_their_tables(tmp_path, command):
+    (tmp_path / "job.json").write_text(json.dumps(CASES["benchop-1a"].job))
+
+    def cartesian(study, *sizes):
+        assert command(study, tmp_path / "job.json", "-o", tmp_path / "table.csv", "--sizes", *sizes)[0] == 0
+        return pandas.read_csv(tmp_path / "table.csv").query("method == 'cartesian'")
+
+    assert cartesian("converge", 30, 45, 70)["order"].min() > 4
+    table = cartesian("condition", 100, 200)
+    assert table["estimate"].tolist() == pytest.approx(table["condition"].tolist(), rel=0.5)  # Hager's, and the exact
+
+
+def test_the_layouts_of_a_basket_are_drawn_side_by_side(tmp_path, command):
+    status, printed, _ = command("nodes", ROOT / "examples" / "basket.toml", "-o", tmp_path / "nodes.png")
+    layouts, counts = zip(*(line.split()[:2] for line in printed.splitlines()[1:]), strict=True)
+    assert status == 0 and layouts == ("cartesian", "adapted", "smooth")
+    assert list(map(int, counts)) == pytest.approx([1300] * 3, rel=0.1)
+    height, width, _ = imread(tmp_path / "nodes.png").shape
+    assert width / height == pytest.approx(3, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("words", "said"),
+    [
+        (("book", "in.csv", "-o", "in.csv"), "the input file itself"),
+        (("book", "in.csv", "-o", "."), "not a plain file"),
+        (("ladder", "in.csv", "-o", "missing/out.csv"), "folder does not exist"),
+        (("nodes", "job.json", "-o", "nodes.gif"), "must be a .png"),
+        (("calibrate", "job.json", "in.csv", "-p", "volatility", "-o", "job.json"), "the input file itself"),
+    ],
+)
+def test_a_bad_output_is_refused_before_any_work(tmp_path, monkeypatch, command, solves, words, said):
+    monkeypatch.chdir(tmp_path)
+    Path("in.csv").write_text(command("example", "positions")[1])
+    Path("job.json").write_text(AS_JSON)
+    status, _, errors = command(*words)
+    assert status == 2 and said in errors and not solves
 
 
 def test_help_and_a_price_load_only_what_they_need():

@@ -62,8 +62,9 @@ def test_more_points_than_one_chunk():
 
 
 def book(tolerances):
+    """With the steps given, a tolerance that is out of reach is found to be so within a few levels."""
     terms = {"model": "black_scholes", "rate": 0.03, "volatility": 0.3, "payoff": "put", "strike": 100, "maturity": 1}
-    return [{**terms, "spot": 90 + k, "tol": tol} for k, tol in enumerate(tolerances)]
+    return [{**terms, "spot": 90 + k, "steps": 200, "tol": tol} for k, tol in enumerate(tolerances)]
 
 
 def test_rows_that_miss_together_do_not_each_solve_again(solves):

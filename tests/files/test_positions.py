@@ -48,6 +48,19 @@ def test_a_side_gives_the_sign_and_any_header_may_be_the_quantity():
         rbffd.price_book(rows, positions=True)
 
 
+@pytest.mark.parametrize(
+    ("cells", "said"),
+    [
+        ({"multiplier": 0}, "must be above 0"),
+        ({"qty": "ten"}, "must be a number"),
+        ({"qty": -1, "side": "buy"}, "side"),
+    ],
+)
+def test_a_size_that_makes_no_sense_gives_no_position(cells, said):
+    (row,) = rbffd.price_book([BOOK[0] | cells], positions=True)
+    assert said in row["status"] and np.isnan(row["position_value"])
+
+
 @pytest.mark.filterwarnings("default:the totals lack")
 def test_a_total_names_the_rows_that_it_lacks(tmp_path, command):
     rows = [*BOOK, BOOK[0] | {"volatility": -1}, BOOK[1] | {"qty": ""}]

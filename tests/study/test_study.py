@@ -1,3 +1,5 @@
+"""Studies of convergence, conditioning and eigenvalues."""
+
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -54,10 +56,10 @@ def test_a_failed_point_is_recorded_and_the_table_saves_and_plots(tmp_path):
 
 
 def test_a_job_on_worker_processes():
-    with local_workers(2) as workers:
+    with local_workers(1) as workers:
         table = study.convergence(CASES["benchop-1a"].job, sizes=[30, 45, 60], executor=workers)
         lambdas = study.convergence(POISSON, sizes=[200, 400], exact=lambda x: wave(x), executor=workers)
-    assert table["order"][0] > 5 and (lambdas["status"] == "ok").all()
+    assert table["order"][0] > 5 and lambdas["error"][1] < lambdas["error"][0] < 1e-3
 
 
 def test_work_that_cannot_be_pickled_stays_in_this_process(monkeypatch):
@@ -110,7 +112,9 @@ def test_the_stand_in_is_finer_in_time_too():
 
 def test_any_field_is_swept_with_its_condition_number():
     methods = [Method(nodes=300), Method(nodes=300, stencil_size=70)]
-    table = study.convergence(POISSON, over="degree", sizes=[2, 4, 6], methods=methods, executor=ThreadPoolExecutor(1))
+    table = study.convergence(
+        POISSON, over="degree", sizes=[2, 4, 6], methods=methods, exact=wave, executor=ThreadPoolExecutor(1)
+    )
     own = table.where(method="default")
     assert (np.diff(own["error"]) < 0).all() and (np.diff(own["condition"]) > 0).all()
     figure = Figure(layout="constrained")
@@ -118,6 +122,15 @@ def test_any_field_is_swept_with_its_condition_number():
     figure.draw_without_rendering()
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["default", "stencil_size=70"]
     assert not ax.get_legend().get_window_extent().overlaps(ax.get_window_extent())
+
+
+def test_a_reference_of_high_degree_stands_in_for_a_sweep_of_degrees():
+    line = Problem(nodegen.Interval(0, np.pi), D(2), source=np.sin, boundary=Dirichlet(0))
+    exact, finer = (
+        study.convergence(line, over="degree", sizes=[2, 4], methods=Method(nodes=30), exact=each)
+        for each in (np.sin, None)
+    )
+    np.testing.assert_allclose(finer["error"], exact["error"], rtol=0.01)
 
 
 def test_no_order_is_quoted_for_a_zigzag():
