@@ -80,7 +80,7 @@ class LatticeSolver(PointSolver):
         """
         level, earlier = super().choose_level(tolerances, budget), math.inf
         others = (0,) * (len(self.decays) - 1)
-        while self.frame.even == 1 and others and not self.is_american:
+        while self.frame.even == 1 and not self.is_american:
             change = (np.abs(self.result(level, (1, *others)) - self.result(level, (0, *others))) / tolerances).max()
             needs_finer = _FIRST_AXIS_ERROR < change < earlier / 2
             if not needs_finer or _SPARE_WORK * self.first_work(level * self.ratio) > budget:

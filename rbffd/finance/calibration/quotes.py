@@ -62,10 +62,12 @@ def fault_of(
 
 
 def forwards_of(model: Model, state: Array) -> ForwardCurve | None:
-    """Return the forward curve; None if the growth or the rate depends on more than the model's curves."""
-    if type(model).__module__.startswith("rbffd.") and isinstance(model, SingleAsset):
+    """Return the forward curve; None if it depends on more than the model's curves, or if dividends exhaust it."""
+    if not (type(model).__module__.startswith("rbffd.") and isinstance(model, SingleAsset)):
+        if not model.constant_in_time or asset_count(model) > 1 or not has_positive_spots(model):
+            return None
+        if not Forwards(model, 1.0, np.outer([0.5, 1.0, 2.0], state), np.arange(len(state)) == 0).is_exact:
+            return None
+    with suppress(InputError):
         return ForwardCurve(model, state)
-    if not model.constant_in_time or asset_count(model) > 1 or not has_positive_spots(model):
-        return None
-    states = np.outer([0.5, 1.0, 2.0], state)
-    return ForwardCurve(model, state) if Forwards(model, 1.0, states, np.arange(len(state)) == 0).is_exact else None
+    return None

@@ -121,7 +121,7 @@ class ForwardEquation:
             calls = self.advance(calls, volatility((start + end) / 2), start, end, drops)
             if (is_due := times == end).any():
                 found[is_due] = self.reader(x[is_due]) @ calls[:, 0]
-        return found
+        return found + np.maximum(self.nodes[0] - x, 0.0)  # below the nodes, a call is a forward contract
 
     def advance(
         self,
