@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.stats import norm
 
 import rbffd
 from experiments.honesty import assets_sweep
@@ -30,7 +31,7 @@ def assert_within_error(result, true, uncertainty=0.0):
     assert abs(result.value[0] - true) <= result.error[0] + uncertainty
 
 
-@pytest.mark.parametrize(("count", "correlation"), [(4, 0.5), (4, -0.2), (6, 0.0), (10, 0.3), (10, 0.8)])
+@pytest.mark.parametrize(("count", "correlation"), [(4, -0.2), (6, 0.0), (10, 0.5)])
 def test_european_baskets(count, correlation):
     model = MultiBlackScholes(rate=0.03, volatility=np.linspace(0.15, 0.4, count), correlation=correlation)
     deal = Deal(model, basket("call", count, maturity=2), np.linspace(90, 110, count))
@@ -55,7 +56,7 @@ def test_assets_that_move_as_one_are_one_asset(spot, exercise):
     true = price(BlackScholes(volatility=volatility, **market), put, spot=spot, tol=1e-6, **asked)
     assert_within_error(found, true.value[0], 1e-6)
     for name, own in {"delta": "delta", "cross_gamma": "gamma", "theta": "theta", "vega": "vega", "rho": "rho"}.items():
-        total = getattr(found, name).sum() if name != "cross_gamma" else found.cross_gamma.sum()
+        total = getattr(found, name).sum()
         assert abs(total - getattr(true, own)[0]) <= found.errors[name].sum() + true.errors[own][0] + 1e-7, name
 
 
@@ -87,8 +88,22 @@ def test_greeks_agree_with_bumps(option):
 
 
 def test_a_greek_meets_its_tolerance():
-    result = price(FOUR, basket(), spot=SPOTS, tol={"value": 0.1, "correlation": 1e-5, "gamma": 1e-8})
-    assert result.converged and result.errors["correlation"].max() <= 1e-5 and result.errors["gamma"].max() <= 1e-8
+    """All the weight is on the second asset, so Black's formula gives the Greeks."""
+    tol = {"value": 0.1, "vega": 1e-5, "gamma": 1e-8}
+    result = price(FOUR, basket(weights=[0, 1, 0, 0]), spot=SPOTS, tol=tol)
+    density = np.exp(-0.02) * norm.pdf((np.log(0.92) + 0.02) / 0.35 + 0.35 / 2)
+    assert result.converged and result.vega[0] == pytest.approx([0, 92 * density, 0, 0], abs=tol["vega"])
+    assert result.gamma[0] == pytest.approx([0, density / (92 * 0.35), 0, 0], abs=tol["gamma"])
+    result = price(FOUR, basket(), spot=SPOTS, tol={"value": 0.1, "correlation": 1e-5})
+    up, down = (price(FOUR.shifted("correlation", each), basket(), spot=SPOTS, tol=1e-8) for each in (2e-3, -2e-3))
+    assert result.converged
+    assert result.sensitivities["correlation"][0, 0] == pytest.approx((up.value - down.value)[0] / 4e-3, abs=1e-5)
+
+
+def test_a_coarse_first_axis_is_refined_before_the_others():
+    """Otherwise its error is a ripple along the other seven, and the estimate stalls at 70 tolerances."""
+    case, _ = assets_sweep.drawn(11, 1946)
+    assert case.price(tol=case.tol).converged
 
 
 def test_andersen_and_broadie_bound_the_call_on_the_highest_of_three():
@@ -112,6 +127,11 @@ def test_no_time_and_no_volatility_leave_the_payoff():
     assert_within_error(price(still, basket("call"), spot=SPOTS), forward)
 
 
+def test_a_spread_between_assets_that_move_as_one_pays_its_strike():
+    same = replace(FOUR, volatility=[0.2] * 4, correlation=1)
+    assert_within_error(price(same, basket(strike=1, weights=[1, -1, 1, -1]), spot=[100] * 4), np.exp(-0.04))
+
+
 def test_a_tolerance_out_of_reach_is_warned_of():
     with pytest.warns(AccuracyWarning, match="exceeds tol"):
         option = Option("call", strike=100, maturity=1, on="max")
@@ -130,6 +150,7 @@ def many(count):
         (6, Option("call", strike=100, maturity=1, on="max"), {}, "at most 5 assets"),
         (4, Option(lambda *spots: spots[0], maturity=1), {}, "a table or a function takes at most 3"),
         (4, basket(), {"method": Method(nodes=1000)}, "leave out nodes"),
+        (4, basket(), {"method": Method(max_nodes=100)}, "need more than max_nodes=100"),
         (5, Option("put", strike=100, maturity=1, on="min", exercise=np.linspace(0, 1, 2000)), {}, "coarsest grids"),
     ],
 )

@@ -207,9 +207,8 @@ def test_lists_jobs_and_other_points_carry_buckets():
     assert results[0].at(spot=list(range(90, 110))).buckets["rate"][10] == pytest.approx(
         results.buckets["rate"][0, 0], abs=5e-3
     )
-    assert price(BlackScholes(rate=0, volatility=0.2), NOTE, spot=100, buckets=["dividends"]).buckets[
-        "dividends"
-    ].shape == (1, 0)
+    without_dividends = price(BlackScholes(rate=0, volatility=0.2), NOTE, spot=100, buckets=["dividends"])
+    assert without_dividends.buckets["dividends"].tolist() == [[]]
 
 
 def test_unknown_buckets_are_refused_by_name():

@@ -109,13 +109,40 @@ def test_each_point_of_a_curve_is_fitted_and_one_after_all_quotes_is_undetermine
     assert fit.undetermined == ["volatility"] and (fit.errors["volatility"] > 1).tolist() == [False] * 5 + [True]
 
 
+FAR_DIVIDENDS = [{"time": 10.0 + k, "cash": 20} for k in range(9)]  # which would take all of the spot
+NOTE = rbffd.Autocallable(times=[0.5, 1], initial=100, coupon=3, protection=0.7)
+
+
+@pytest.mark.parametrize(
+    ("contract", "market", "name", "start", "true"),
+    [
+        (Option("call", strike=95, maturity=1, on="average"), {}, "volatility", 0.2, 0.3),
+        (NOTE, {}, "volatility", 0.2, 0.3),
+        (PUTS[20], {"dividends": FAR_DIVIDENDS}, "volatility", 0.2, 0.3),
+        (Option("call", strike=80, maturity=1), {"volatility": 0.005}, "rate", 0.03, 0.05),
+    ],
+    ids=["asian", "note", "dividends after maturity", "far in the money"],
+)
+def test_one_quote_gives_back_one_parameter(contract, market, name, start, true):
+    model = BlackScholes(**{"rate": RATE, "volatility": 0.2, **market, name: start})
+    quote = price(dataclasses.replace(model, **{name: true}), contract, spot=100, tol=1e-4).value
+    fit = calibrate(model, contract, spot=100, value=quote, parameters=[name])
+    assert fit.converged and fit.parameters[name] == pytest.approx(true, abs=1e-4)
+
+
+def test_one_quote_leaves_two_parameters_undetermined():
+    start, quote = BlackScholes(rate=RATE, volatility=0.2), black_puts(0.25)[20]
+    fit = calibrate(start, PUTS[20], spot=100, value=quote, parameters=["volatility", "dividend_yield"])
+    assert abs(fit.residuals[0]) < 1e-3 and fit.undetermined == ["volatility", "dividend_yield"]
+
+
 def test_one_maturity_leaves_the_reversion_undetermined():
     quotes = heston_puts()[8:16].round(2)
     fit = calibrate(START, PUTS[8:16], spot=100, value=quotes, parameters=NAMES, variance=0.04)
     assert "kappa" in fit.undetermined and "rho" not in fit.undetermined
 
 
-def test_a_start_that_prices_the_quotes_at_nothing_is_left_or_warned_of():
+def test_a_start_that_prices_the_quotes_at_nothing_is_left_unless_they_are_flat_there():
     puts = [Option("put", strike=strike, maturity=1 / 52) for strike in (82, 86)]
     quotes = price(BlackScholes(rate=0, volatility=0.9), puts, spot=100, tol=1e-5).value
     asked = {"spot": 100, "value": quotes, "parameters": ["volatility"]}
@@ -151,7 +178,8 @@ def test_bad_quotes_are_named_and_the_rest_is_fitted():
     for k, word in {2: "missing", 5: "crossed", 7: "under the intrinsic", 9: "over the most"}.items():
         assert word in fit.left_out[k] and np.isnan(fit.residuals[k])
     assert fit.model.volatility == pytest.approx(0.25, abs=1e-4)
-    assert len(fit.plot().axes) == 2
+    dots = fit.plot().axes[0].lines[0]
+    assert dots.get_ydata() == pytest.approx(black_puts(0.25)[[0, 1, 3, 4, 6]])
 
 
 @pytest.mark.parametrize(

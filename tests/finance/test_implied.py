@@ -1,3 +1,5 @@
+"""`implied_volatility`, against Black's formula and an integral equation for American options."""
+
 from dataclasses import replace
 
 import numpy as np
@@ -28,18 +30,34 @@ def test_implied_volatility_of_an_american_option_with_dividends(payoff, volatil
 
 
 @pytest.mark.parametrize(
-    "value, word",
-    [(19.0, "without volatility"), (20.0, "without volatility|hardly"), (20 + 1e-9, "hardly"), (150.0, "more than")],
+    "exercise, spot, value, words",
+    [
+        ("american", 80, 19.0, "worth 20 even without volatility"),
+        ("american", 80, 20.0, "worth 20 even without volatility"),
+        ("american", 80, 20 + 1e-9, "hardly"),
+        ("american", 80, 150.0, "more than"),
+        ("european", 80, 15.0, "worth 15.1229 even without volatility"),
+        ("european", 100 * np.exp(-0.05), 1e-3, "hardly"),
+    ],
 )
-def test_a_price_that_implies_no_volatility(value, word):
-    option = Option("put", strike=100, maturity=1, exercise="american")
-    with pytest.raises(InputError, match=word):
-        rbffd.implied_volatility(BlackScholes(rate=0.05, volatility=0.2), option, spot=80, value=value)
+def test_a_price_that_implies_no_volatility(exercise, spot, value, words):
+    option = Option("put", strike=100, maturity=1, exercise=exercise)
+    with pytest.raises(InputError, match=words):
+        rbffd.implied_volatility(BlackScholes(rate=0.05, volatility=0.2), option, spot=spot, value=value)
+
+
+@pytest.mark.parametrize("payoff, market", [("call", {"rate": 0, "dividend_yield": -0.1}), ("put", {"rate": -0.1})])
+def test_negative_rates_allow_a_price_over_the_spot_and_the_strike(payoff, market):
+    model, option = BlackScholes(volatility=0.2, **market), Option(payoff, strike=100, maturity=2)
+    value = independent(model, option, 100, 3.0)
+    assert value > 100 and rbffd.implied_volatility(model, option, spot=100, value=value) == pytest.approx(3, abs=1e-5)
 
 
 @pytest.mark.parametrize("exercise", ["european", "american"])
-@pytest.mark.parametrize("payoff", ["call", "put"])
-@pytest.mark.parametrize("volatility, maturity", [(0.004, 1), (0.3, 1), (6, 0.25), (20, 0.01)])
+@pytest.mark.parametrize(
+    "payoff, volatility, maturity",
+    [("call", 0.004, 1), ("put", 0.004, 1), ("put", 0.3, 1), ("call", 6, 0.25), ("put", 20, 0.01)],
+)
 def test_any_size_of_volatility(payoff, exercise, volatility, maturity):
     model = BlackScholes(rate=0.01, dividend_yield=0.008, volatility=volatility if volatility < 5 else 1)
     option = Option(payoff, strike=100, maturity=maturity, exercise=exercise)

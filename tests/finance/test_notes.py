@@ -26,6 +26,7 @@ from rbffd import (
 STOCK = BlackScholes(rate=0.03, volatility=0.25, dividend_yield=0.02)
 TERMS = {"coupon": 3, "coupon_barrier": 0.75, "memory": True, "protection": 0.65}
 PHOENIX = Autocallable(times=[0.5, 1, 1.5, 2], initial=100, trigger=[1, 0.95, 0.9, 0.85], **TERMS)
+HALF_A_YEAR = replace(PHOENIX, times=[0.125, 0.25, 0.375, 0.5], coupon_barrier=0.87, protection=0.8)
 HESTON = rbffd.Heston(rate=0.03, kappa=1.5, theta=0.05, sigma=0.5, rho=-0.7)
 JUMPS = {"jump_intensity": 0.5, "jump_mean": -0.1, "jump_volatility": 0.15}
 
@@ -110,16 +111,16 @@ def test_a_tolerance_on_a_greek_with_two_factors():
 
 @pytest.mark.parametrize("protection_times", [None, "daily"])
 def test_the_worst_of_assets_that_move_as_one(protection_times):
-    note = replace(PHOENIX, protection_times=protection_times)
+    note = replace(HALF_A_YEAR, protection_times=protection_times)
     same = MultiBlackScholes(rate=0.03, volatility=[0.25] * 3, dividend_yield=0.02, correlation=1)
     found = price(same, replace(note, initial=[100, 50, 20]), spot=[90, 45, 18], tol=1e-3)
     assert found.converged and abs(found.value[0] - price(STOCK, note, spot=90, tol=1e-5).value[0]) < found.error[0]
 
 
 def test_daily_protection_beside_an_asset_that_is_never_the_worst():
-    note, market = replace(PHOENIX, protection_times="daily"), {"rate": 0.03, "dividend_yield": 0.02}
+    note, market = replace(HALF_A_YEAR, protection_times="daily"), {"rate": 0.03, "dividend_yield": 0.02}
     pair = MultiBlackScholes(volatility=[0.25, 0.1], correlation=0.6, **market)
-    for spot in (66, 95):
+    for spot in (81, 95):
         found = price(pair, replace(note, initial=[100, 1]), spot=[spot, 100], tol=2e-3)
         true = price(STOCK, note, spot=spot, tol=1e-5).value[0]
         assert found.converged and abs(found.value[0] - true) < found.error[0]
@@ -137,7 +138,9 @@ def test_missed_coupons_add_alike_and_a_breach_costs(spot, missed):
 def test_an_observation_today_is_made_at_each_spot():
     note = Autocallable(times=[0, 1], initial=100, **TERMS)
     later = replace(note, times=[1])
-    missed, paid, called = price(STOCK, note, spot=[70, 90, 100], greeks=["vega"]).value
+    result = price(STOCK, note, spot=[70, 90, 100], greeks=["vega"])
+    missed, paid, called = result.value
+    assert result.vega[1:] == pytest.approx([price(STOCK, later, spot=90, greeks=["vega"]).vega[0], 0], rel=1e-3)
     assert missed == pytest.approx(price(STOCK, replace(later, missed_coupons=1), spot=70).value[0], abs=2e-3)
     assert paid == pytest.approx(3 + price(STOCK, later, spot=90).value[0], abs=2e-3)
     assert called == 103

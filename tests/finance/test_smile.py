@@ -125,7 +125,8 @@ def test_a_butterfly_is_named_and_only_that_quote_moves_far():
     assert np.abs(np.delete(changes, 5)).max() < 3e-3
     values = price(surface, calls([(2, j) for j in range(6, 13)]), spot=100, tol=1e-3).value[:, 0]
     assert np.diff(values, 2).min() > 0
-    assert len(surface.plot().axes) == 2
+    crosses = surface.plot().axes[0].lines[-1]
+    assert [105, quotes[2, 9]] in crosses.get_xydata().tolist()
 
 
 def test_a_falling_total_variance_is_named_and_leaves_a_positive_local_variance():
@@ -161,6 +162,13 @@ def test_a_job_with_dates_and_gaps(tmp_path, command):
     result = json.loads(printed)
     assert status == 0 and result["value"][0] == pytest.approx(black(100, 100, 0.25), abs=1e-3)
     assert np.allclose(result["buckets"]["volatility"], [[[0, 0], [0, 100 * norm.pdf(0.125)]]], atol=0.1)
+
+
+def test_masked_and_negative_quotes_are_gaps():
+    quotes = np.ma.masked_equal([[0.2, 0.2, 9], [0.2, -1, 0.2]], 9)
+    with pytest.warns(AccuracyWarning, match="-1 at time 1.0, strike 100, and is left out"):
+        surface = ImpliedSurface(rate=0, spot=100, times=[0.5, 1], strikes=[90, 100, 110], volatility=quotes)
+    assert surface.implied_volatility([110, 100], [0.5, 1]) == pytest.approx(0.2, abs=1e-5)
 
 
 @pytest.mark.parametrize(
