@@ -6,8 +6,8 @@ from nodegen.geometry.polygon import Polygon
 from nodegen.geometry.polyhedron import Polyhedron
 from nodegen.geometry.shapes import Ball, Box, Implicit, Interval
 from nodegen.output.measures import quality
+from nodegen.placement.grading import elliptic_radius
 from nodegen.placement.layouts import adapted, cartesian, halton, product, refined
-from nodegen.placement.radius import elliptic_radius
 from nodegen.placement.scatter import smooth
 from nodegen.placement.surfaces import Surface
 

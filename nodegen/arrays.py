@@ -1,4 +1,4 @@
-"""Points as arrays (n, dimension): their checks, and what every part asks of them."""
+"""Checks and basic operations on arrays of points, which have shape (n, dimension)."""
 
 from typing import Any
 
@@ -10,11 +10,11 @@ MAX_NODES = 20_000_000
 
 
 class NodeError(ValueError):
-    """A domain, a radius or a set of points from which no nodes can be made."""
+    """Raised when no nodes can be made from the given domain, radius or points."""
 
 
 def as_points(points: ArrayLike, name: str, dimension: int | None = None, error: type[Exception] = NodeError) -> Array:
-    """Return finite points as (n, dimension). A flat list is one point, or else points on a line."""
+    """Convert to finite points (n, dimension). A flat list is one point if its length fits, else points on a line."""
     try:
         array = np.array(points, dtype=float, order="C")
     except (TypeError, ValueError):
@@ -36,11 +36,12 @@ def check_count(count: float, least: int = 2) -> None:
 
 
 def nearest(points: Array, targets: Array, count: int) -> tuple[Array, Array]:
-    """Distances and indices, each (targets, count), of the nearest points; fewer if there are fewer points."""
-    from scipy.spatial import KDTree  # slow to import, and product layouts never need it
+    """Return the distances and indices (targets, count) of each target's nearest points, or of all if too few."""
+    from scipy.spatial import KDTree  # slow to import
 
     return KDTree(points, balanced_tree=False).query(targets, list(range(1, min(count, len(points)) + 1)))
 
 
 def unit(vectors: Array) -> Array:
+    """Scale each row to length 1. A zero row stays zero."""
     return vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300)

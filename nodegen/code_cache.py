@@ -1,8 +1,8 @@
-"""Compiled code on disk, in place of numba's own index of it.
+"""A disk cache of compiled code, which replaces numba's own index.
 
-That index watches only a function's own file, is not safe against two writers, and fails every run once it is damaged.
-Here each piece of code has a file of its own, named for all that it depends on and put in place whole. So no process
-ever waits for another, and a damaged file is compiled again.
+Numba's index watches only a function's own file, is not safe against two writers, and fails every run once damaged.
+Here each compiled function has its own file, named by a hash of all that it depends on and written atomically. So no
+process waits for another, and a damaged file is simply compiled again.
 """
 
 import hashlib
@@ -30,7 +30,7 @@ _IMPORT = re.compile(rf"^from ((?:{'|'.join(PACKAGES)})[\w.]*) import (.*)".enco
 
 
 class CodeFiles:
-    """Those of one function, with the interface of numba's `IndexDataCacheFile`."""
+    """The cache files of one function, with the interface of numba's `IndexDataCacheFile`."""
 
     def __init__(self, folder: str, function: Callable[..., Any]) -> None:
         self.folder = Path(folder)
@@ -38,15 +38,15 @@ class CodeFiles:
         self.name = f"{self.module.rpartition('.')[2]}.{function.__name__}"
 
     def load(self, key: Any) -> Any:
+        """Return the cached code, or None. The checksum is tested first, since damaged machine code would crash."""
         try:
             checksum, _, code = self._path(key).read_bytes().partition(b" ")
-            return (
-                pickle.loads(code) if checksum.decode() == _digest(code) else None
-            )  # damaged machine code would crash
+            return pickle.loads(code) if checksum.decode() == _digest(code) else None
         except Exception:  # missing, or damaged in any way
             return None
 
     def save(self, key: Any, data: Any) -> None:
+        """Store the code, and delete the files that older sources left."""
         path = self._path(key)
         draft = path.with_suffix(f".{uuid.uuid4().hex}")
         with suppress(OSError, pickle.PicklingError):  # as on a full disk
@@ -65,14 +65,14 @@ class CodeFiles:
             path.unlink(missing_ok=True)
 
     def _path(self, key: Any) -> Path:
-        """The key holds the types of the arguments, the processor, and the function's bytecode."""
+        """Return the file for a key, which holds the argument types, the processor and the function's bytecode."""
         variant = _digest(repr((key, numba.__version__)).encode())
         return self.folder / f"{self.name}-{_stamp(self.module)}-{variant}.code"
 
 
 @cache
 def _stamp(module: str) -> str:
-    """Of a module's source, and that of all in these packages that it imports, whose code and constants it may hold."""
+    """Hash a module's source with that of every project module it imports, since their code may be inlined."""
     found, waiting = set(), [module]
     while waiting:
         if (name := waiting.pop()) not in found:
@@ -83,7 +83,7 @@ def _stamp(module: str) -> str:
 
 @cache
 def _source(module: str) -> tuple[str, list[str]]:
-    """The digest of a module's file, and the modules that it may import."""
+    """Return the hash of a module's file, and the project modules that it imports at its top level."""
     try:
         text = _ROOT.joinpath(*module.split(".")).with_suffix(".py").read_bytes()
     except OSError:  # it is a package, or a name within a module

@@ -1,4 +1,4 @@
-"""The one way in which both packages compile code: cached on disk, free of the GIL, and announced."""
+"""The decorators with which both packages compile code: cached on disk, and free of the GIL."""
 
 import functools
 import gc
@@ -15,7 +15,7 @@ from nodegen.code_cache import PACKAGES, CodeFiles
 
 
 def _if_known(**options: bool) -> dict[str, bool]:
-    """Those of numba's private options that this version of it has. They only save time."""
+    """Return those of numba's private options that the installed version has. They only save time."""
     known = getattr(sys.modules.get("numba.core.cpu"), "CPUTargetOptions", None)
     return {name: value for name, value in options.items() if hasattr(known, name)}
 
@@ -45,7 +45,7 @@ def compiled(function: Callable[..., Any]) -> Any:
 
 
 def inner(function: Callable[..., Any]) -> Any:
-    """The same for a function that only compiled code calls, and that allocates nothing.
+    """Compile a function that only compiled code calls, and that allocates nothing.
 
     It needs no wrapper, no cache of its own and no reference counts, so it compiles sooner and is cheap to call.
     """
@@ -55,7 +55,7 @@ def inner(function: Callable[..., Any]) -> Any:
 
 
 def _interpreted(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For a debugger. Compiled code divides by zero in silence, so this does too."""
+    """Wrap a function to run uncompiled, for a debugger. Like compiled code, it divides by zero silently."""
 
     @functools.wraps(function)
     def quietly(*arguments: Any) -> Any:
@@ -66,7 +66,7 @@ def _interpreted(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class _Notice(event.Listener):
-    """Tells the user, once, why this run is slow. It also pauses the garbage collector, which slows the compiler."""
+    """A listener that announces the first compilation, and pauses the garbage collector, which slows the compiler."""
 
     given = False
     is_cached = True
@@ -99,5 +99,5 @@ event.register("numba:compile", _notice)
 
 
 def compilations() -> int:
-    """How many functions this process has compiled, by which a timing can tell that it is spoilt."""
+    """Return how many functions this process has compiled, so that a timing can tell if it included compiling."""
     return _notice.count

@@ -1,4 +1,4 @@
-"""What readers and writers of files share."""
+"""Helpers for reading files, and for writing them atomically."""
 
 import errno
 import os
@@ -11,7 +11,7 @@ from types import ModuleType
 
 PathLike = str | os.PathLike[str]
 
-DRAFTS: set[Path] = set()  # those being written, for a process that must end at once
+DRAFTS: set[Path] = set()  # the drafts being written, which an interrupted process deletes
 
 
 def import_meshio() -> ModuleType:
@@ -23,14 +23,14 @@ def import_meshio() -> ModuleType:
 
 
 def refuse_read_only(path: PathLike) -> None:
-    """To put a draft in a file's place needs no right to write that file, so it must be asked for."""
+    """Raise if the file is read-only. Renaming a draft over it would succeed regardless."""
     if os.path.exists(path) and not (os.access(path, os.W_OK) and os.stat(path).st_mode & stat.S_IWUSR):
         raise PermissionError(errno.EACCES, "the file is read-only, so it is not overwritten", os.fspath(path))
 
 
 @contextmanager
 def draft_of(path: PathLike) -> Iterator[Path]:
-    """A file to write, which takes the place of `path` only once it is whole."""
+    """Yield a temporary path to write to, which replaces `path` only once it is complete."""
     target = Path(path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"{path} cannot be written, since its folder does not exist")

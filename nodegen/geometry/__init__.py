@@ -1,1 +1,1 @@
-"""Domains and node sets: where things are, and what lies beside what."""
+"""Domains, node sets, and the triangulations between nodes."""

@@ -1,4 +1,4 @@
-"""Domains: a signed distance, a bounding box and named boundary parts; and their unions and differences."""
+"""The base class of domains, and their unions, intersections and differences."""
 
 import copy
 from abc import ABC, abstractmethod
@@ -12,19 +12,21 @@ from numpy.typing import ArrayLike
 from nodegen.arrays import Array, NodeError, as_points, nearest, unit
 from nodegen.geometry.nodes import Nodes
 
-# A face of a combination is probed on both sides at so many times a point's slack, and so many times that beside it.
-_ACROSS, _ALONG = 30, 30
-_TANGENTS = 8  # directions of those probes in three dimensions
+Parts = dict[str, tuple[Array, Array]]  # for each boundary part, the indices of its points and their outward normals
 
-Parts = dict[str, tuple[Array, Array]]
+# Of the domain's size: steps that are far above rounding, and far below any feature of the geometry.
+SMALL_STEP = 1e-6  # central differences with it keep ten digits
+TINY_STEP = 1e-7  # for asking what lies on either side of a face
+NEWTON_STEPS = 12  # at most, to bring a point onto a surface
 
-_GRADIENT_STEP = 1e-6  # of the domain's size: central differences then keep ten digits
-_NEWTON_STEPS = 10
-
-# How far from the boundary a point may lie and still be on it.
+# How far from the boundary a user's point may lie and still be on it.
 _SINGLE_ROUNDING = 4 * float(np.finfo(np.float32).eps)  # of the largest coordinate, for points in single precision
 _PRINTED_ROUNDING = 1e-6  # of the domain's size, as six digits in a file leave it
-_SHARE_OF_GAP = 0.05  # and never more than this share of the way to its nearest neighbour
+_SHARE_OF_GAP = 0.05  # but never more than this share of the distance to its nearest neighbour
+
+# A face of a combination is probed on both sides, at a point and on a ring around it.
+_PROBE_RATIO = 30  # of the probes' height to the point's slack, and of the ring's radius to that height
+_RING_PROBES = 8  # in three dimensions
 
 
 class Walls(NamedTuple):
@@ -39,7 +41,10 @@ class Walls(NamedTuple):
 
 
 class Contacts(NamedTuple):
-    """Each time that a point lies on a smooth face: the point's index (k,), the face's part (k,), and its normal."""
+    """The k incidences of points with smooth faces of a boundary. A point on an edge has one for each face.
+
+    indices: (k,), of the points. names: (k,), of the faces' parts. normals: (k, dimension), outward.
+    """
 
     indices: Array
     names: Array
@@ -50,7 +55,7 @@ class Contacts(NamedTuple):
         return Contacts(*map(np.concatenate, zip(*several, strict=True)))
 
     def parts(self, names: list[str]) -> Parts:
-        """Where faces of one part meet, the normal is their bisector."""
+        """Group the contacts by part. Where faces of one part meet, the normal is their bisector."""
         parts = {}
         for name in names:
             indices, places = np.unique(self.indices[self.names == name], return_inverse=True)
@@ -66,9 +71,9 @@ class Domain(ABC):
     `a | b` is the union of two, `a & b` their intersection and `a - b` their difference.
     """
 
-    is_convex = False  # so that every two of its points see each other
-    is_plain_data = True
-    new_names: dict[str, str] = {}  # of the parts that `named` has renamed
+    is_convex = False  # True only if it is known to be
+    is_plain_data = True  # False if it holds a user's function, which cannot be saved
+    new_names: dict[str, str] = {}  # from the parts' original names to those that `named` gave
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
         self.lower, self.upper = np.atleast_1d(np.array(lower, float)), np.atleast_1d(np.array(upper, float))
@@ -87,40 +92,40 @@ class Domain(ABC):
 
     @property
     def rounding(self) -> float:
-        """Points that were computed to lie on the boundary are closer to it than this."""
+        """The distance from the boundary within which a point lies that was computed to lie on it."""
         return 1e-13 * self.size + 1e-14 * float(np.abs([self.lower, self.upper]).max())
 
     @abstractmethod
     def distance(self, points: Array) -> Array:
-        """Signed distance (n,) from points (n, dimension) to the boundary; negative inside."""
+        """Return the signed distance (n,) from points (n, dimension) to the boundary; negative inside."""
 
     def contains(self, points: Array) -> Array:
-        """Whether each point (n,) lies inside."""
+        """Return whether each point (n,) lies strictly inside."""
         return self.distance(points) < 0
 
     def is_deeper(self, points: Array, depths: Array) -> Array:
-        """Whether each point (n,) lies further inside than its depth (n,)."""
+        """Return whether each point (n,) lies further inside than its entry of `depths` (n,)."""
         return self.depth(points) > depths
 
     def is_beyond(self, points: Array, distances: Array) -> Array:
-        """Whether each point (n,) lies further outside than its distance (n,)."""
+        """Return whether each point (n,) lies further outside than its entry of `distances` (n,)."""
         return self.depth(points) < -distances
 
     def depth(self, points: Array) -> Array:
-        """How far inside (n,) points lie. Near the boundary this is a length, even if `distance` is only a level."""
+        """Return how far inside points lie (n,). Near the boundary it is a true length, even if `distance` is not."""
         return -self.distance(points)
 
     def gradient(self, points: Array) -> Array:
-        """The gradient (n, dimension) of the distance."""
-        step = _GRADIENT_STEP * self.size
+        """Return the gradient (n, dimension) of `distance`, by central differences."""
+        step = SMALL_STEP * self.size
         shifts = step * np.eye(self.dimension)
         return np.column_stack([self.distance(points + s) - self.distance(points - s) for s in shifts]) / (2 * step)
 
     def project(self, points: Array) -> tuple[Array, Array]:
-        """Move points onto the surface by Newton's method. Also says (n,) which got there."""
+        """Project points onto the boundary by Newton's method. Return them, and whether each (n,) converged."""
         points = points.copy()
         moving = np.arange(len(points))
-        for _ in range(_NEWTON_STEPS):
+        for _ in range(NEWTON_STEPS):
             slope = self.gradient(points[moving])
             steepness = np.maximum(np.linalg.norm(slope, axis=1), 1e-150)
             miss = np.clip(self.distance(points[moving]) / steepness, -self.size, self.size)
@@ -131,12 +136,12 @@ class Domain(ABC):
         return points, ~np.isin(np.arange(len(points)), moving)
 
     def feet(self, points: Array) -> tuple[Array, Array]:
-        """The nearest points of the boundary, and its normals there, which are 0 where no such point was found."""
+        """Return the nearest boundary points and the outward normals there. A normal is 0 if its projection failed."""
         feet, has_arrived = self.project(points)
         return feet, has_arrived[:, None] * unit(self.gradient(feet))
 
     def parts(self, points: Array) -> Parts:
-        """For each boundary part, the indices of the points on it and the outward normals there."""
+        """Return, for each boundary part, the indices of the given boundary points on it and their outward normals."""
         return self._named_parts(points, np.full(len(points), self.rounding + _PRINTED_ROUNDING * self.size))
 
     @property
@@ -148,7 +153,7 @@ class Domain(ABC):
         return list(self.parts_within(self.lower[None], np.zeros(1)))
 
     def named(self, name: str | None = None, /, **new_names: str) -> Self:
-        """A copy whose whole boundary is one part of this name, or whose parts are renamed, as by `xmin="inlet"`."""
+        """Return a copy whose whole boundary is one part `name`, or whose parts are renamed, as by `xmin="inlet"`."""
         for old in new_names.keys() - set(self.part_names):
             raise NodeError(f"there is no part {old!r} to rename; the parts are {', '.join(self.part_names)}")
         if not all(isinstance(each, str) and each for each in (*new_names.values(), "x" if name is None else name)):
@@ -158,17 +163,20 @@ class Domain(ABC):
         renamed.new_names = {own: new_names.get(now, name or now) for own, now in present.items()}
         return renamed
 
-    def contacts(self, points: Array, slack: Array) -> Contacts:
-        """Of the points that are within their `slack` (n,) of the boundary."""
+    def contacts(self, points: Array, slack: Array | float | None = None) -> Contacts:
+        """Return the faces that lie within `slack` of each point: a number or (n,), by default the rounding."""
+        slack = np.full(len(points), self.rounding if slack is None else slack)
         near = np.flatnonzero(self._may_touch(points, slack))
         found = self._own_contacts(points[near], slack[near])
         names = np.array([self.new_names.get(name, name) for name in found.names], dtype=object)
         return Contacts(near[found.indices], names, found.normals)
 
     def _may_touch(self, points: Array, slack: Array) -> Array:
+        """Return which points (n,) are near enough to the boundary to be searched for contacts."""
         return np.abs(self.depth(points)) <= slack
 
     def _own_contacts(self, points: Array, slack: Array) -> Contacts:
+        """Return the contacts under the parts' original names. By default each part is one smooth face."""
         parts = self.parts_within(points, slack).items()
         return Contacts.joined([Contacts(on, np.full(len(on), name, object), normals) for name, (on, normals) in parts])
 
@@ -178,24 +186,20 @@ class Domain(ABC):
         return self.contacts(points, slack).parts(self.part_names)
 
     def __or__(self, other: "Domain") -> "Domain":
-        return self._combined("|", other)
+        return Combination(self, "|", other) if isinstance(other, Domain) else NotImplemented
 
     def __and__(self, other: "Domain") -> "Domain":
-        return self._combined("&", other)
+        return Combination(self, "&", other) if isinstance(other, Domain) else NotImplemented
 
     def __sub__(self, other: "Domain") -> "Domain":
-        return self._combined("-", other)
-
-    def _combined(self, operation: str, other: "Domain") -> "Domain":
-
-        return Combination(self, operation, other) if isinstance(other, Domain) else NotImplemented
+        return Combination(self, "-", other) if isinstance(other, Domain) else NotImplemented
 
     @abstractmethod
     def parts_within(self, points: Array, slack: Array) -> Parts:
-        """For each boundary part, the indices of the points within their `slack` (n,) of it, and the normals there."""
+        """Return, for each original part, the indices of the points within `slack` (n,) of it and their normals."""
 
     def walls(self) -> Walls | None:
-        """The whole boundary, if it is made of flat pieces and these can stand between two points of the domain."""
+        """Return the boundary as flat pieces, for tests of visibility; None if it is not known in that form."""
         return None
 
     def label(self, points: ArrayLike) -> Nodes:
@@ -216,15 +220,15 @@ class Domain(ABC):
         is_on = misses[near] <= slacks
         return self.labelled(array, near[is_on], slacks[is_on])
 
-    def labelled(self, points: Array, on_boundary: Array, slack: Array) -> Nodes:
-        """Nodes, of which those with the indices `on_boundary` (k,) lie within `slack` (k,) of the boundary."""
-        parts = self._named_parts(points[on_boundary], slack)
+    def labelled(self, points: Array, on_boundary: Array, slack: Array | float) -> Nodes:
+        """Make nodes of points, of which those with the indices `on_boundary` lie within `slack` of the boundary."""
+        parts = self._named_parts(points[on_boundary], np.full(len(on_boundary), slack))
         boundary = {name: on_boundary[indices] for name, (indices, _) in parts.items()}
         return Nodes(points, boundary, {name: normals for name, (_, normals) in parts.items()}, domain=self)
 
 
 class Combination(Domain):
-    """`first | second`, `first & second` or `first - second`. Each part of the boundary keeps its name."""
+    """The domain `first | second`, `first & second` or `first - second`. Each boundary part keeps its name."""
 
     def __init__(self, first: Domain, operation: str, second: Domain) -> None:
         if first.dimension != second.dimension or first.dimension > 3:
@@ -244,7 +248,7 @@ class Combination(Domain):
 
     @cached_property
     def pieces(self) -> list[Domain]:
-        """The plain domains that it is made of."""
+        """The uncombined domains that this one is made of."""
         sides = (self.first, self.second)
         return [piece for side in sides for piece in (side.pieces if isinstance(side, Combination) else [side])]
 
@@ -272,36 +276,37 @@ class Combination(Domain):
         return self._own_contacts(points, slack).parts(self._own_names)
 
     def _named_parts(self, points: Array, slack: Array) -> Parts:
-        """Without those that the combination has swallowed."""
+        """Leave out the parts that have no points, such as a face that lies inside a union."""
         return {name: part for name, part in super()._named_parts(points, slack).items() if len(part[0])}
 
     def _own_contacts(self, points: Array, slack: Array) -> Contacts:
-        """Those with either side whose face has the domain behind it, and not before it, at or right beside the point.
+        """Return the contacts with either operand whose face has the domain behind it and nothing in front of it.
 
-        So faces that two sides share count once, or not at all if they are a seam between them.
+        So a face that both operands share counts once, or not at all if it is a seam between them.
         """
         second = self.second.contacts(points, slack)
         if self.operation == "-":
             second = second._replace(normals=-second.normals)
         indices, names, normals = Contacts.joined([self.first.contacts(points, slack), second])
-        across = _ACROSS * np.maximum(slack[indices], self.rounding)[:, None]
+        height = _PROBE_RATIO * np.maximum(slack[indices], self.rounding)[:, None]
         is_boundary = np.zeros(len(indices), dtype=bool)
-        for tangents in _tangents(normals):
-            beside = points[indices] + _ALONG * across * tangents
-            is_behind = self.depth(beside - across * normals) > across[:, 0] / 2
-            is_boundary |= is_behind & (self.depth(beside + across * normals) < -across[:, 0] / 2)
+        for direction in [np.zeros_like(normals), *_ring_around(normals)]:
+            beside = points[indices] + _PROBE_RATIO * height * direction
+            is_solid_behind = self.depth(beside - height * normals) > height[:, 0] / 2
+            is_empty_in_front = self.depth(beside + height * normals) < -height[:, 0] / 2
+            is_boundary |= is_solid_behind & is_empty_in_front
         return Contacts(indices[is_boundary], names[is_boundary], normals[is_boundary])
 
 
-def _tangents(normals: Array) -> list[Array]:
-    """Zero, and unit vectors (k, dimension) all around each normal."""
-    zero = np.zeros_like(normals)
-    if normals.shape[1] == 1:
-        return [zero]
-    if normals.shape[1] == 2:
-        return [zero, normals[:, ::-1] * [1, -1], normals[:, ::-1] * [-1, 1]]
-    first = np.cross(normals, np.eye(3)[np.abs(normals).argmin(axis=1)])
-    first /= np.linalg.norm(first, axis=1, keepdims=True)
-    second = np.cross(normals, first)
-    angles = 2 * np.pi * (np.arange(_TANGENTS) + 0.5) / _TANGENTS
-    return [zero, *(np.cos(angle) * first + np.sin(angle) * second for angle in angles)]
+def tangents(normals: Array) -> Array:
+    """Return two unit tangents (m, 3, 2) that form a right-handed frame with each unit normal (m, 3)."""
+    first = unit(np.cross(normals, np.eye(3)[np.abs(normals).argmin(axis=1)]))
+    return np.stack([first, np.cross(normals, first)], axis=2)
+
+
+def _ring_around(normals: Array) -> list[Array]:
+    """Return unit tangents, each (k, dimension), that are evenly spread around the normals."""
+    if normals.shape[1] < 3:
+        return [normals[:, ::-1] * turn for turn in ([1, -1], [-1, 1]) if normals.shape[1] == 2]
+    frames, angles = tangents(normals), 2 * np.pi * (np.arange(_RING_PROBES) + 0.5) / _RING_PROBES
+    return [frames @ [np.cos(angle), np.sin(angle)] for angle in angles]

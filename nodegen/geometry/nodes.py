@@ -18,14 +18,14 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Nodes:
-    """Points with named boundary parts.
+    """A set of points with named boundary parts.
 
     points: (n, dimension).
     boundary: for each part, the indices (k,) of its nodes. A corner belongs to every part that meets there.
     normals: for each part, the outward unit normals (k, dimension) at its nodes.
     pinned: indices of the pinned points, in the order in which they were given.
     axes: on a product layout, the coordinates along each axis; the last axis varies fastest in `points`.
-    domain: the domain that they lie in, if it is known.
+    domain: the domain that the points lie in, if it is known.
     regions, sheet: the library's own record of the materials that they lie in, or of the surface that they lie on.
     """
 
@@ -43,7 +43,7 @@ class Nodes:
         object.__setattr__(self, "boundary", {name: np.asarray(part, int) for name, part in self.boundary.items()})
 
     def __getstate__(self) -> dict[str, Any]:
-        """A domain that holds a function of the user's may not pickle, so it stays behind."""
+        """Leave out a domain that holds a user's function, which may not pickle."""
         return {**vars(self), "domain": self.domain if self.domain and self.domain.is_plain_data else None}
 
     def __len__(self) -> int:
@@ -55,20 +55,17 @@ class Nodes:
 
     @property
     def interior(self) -> Array:
-        """Indices of the nodes on no boundary part."""
-        inside = np.ones(len(self), dtype=bool)
-        for part in self.boundary.values():
-            inside[part] = False
-        return np.flatnonzero(inside)
+        """The indices of the nodes that lie on no boundary part."""
+        return np.flatnonzero(~boundary_mask(self))
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """The nodes over their first two coordinates, by boundary part; on a line, their spacing."""
+        """Plot the first two coordinates of the nodes, coloured by boundary part. In 1-D, plot their spacing."""
         from nodegen.output.pictures import plot_nodes
 
         return plot_nodes(self, ax)
 
     def save(self, path: "PathLike") -> None:
-        """As `.npz`, for `Nodes.load`, or as `.vtu`, for ParaView."""
+        """Write the nodes to an `.npz` file, for `Nodes.load`, or to a `.vtu` file, for ParaView."""
         from nodegen.output import files
 
         if files.is_npz(path):
@@ -78,7 +75,15 @@ class Nodes:
 
     @staticmethod
     def load(path: "PathLike") -> "Nodes":
-        """From the `.npz` file of nodes or of a solution."""
+        """Read the nodes from an `.npz` file of nodes or of a solution."""
         from nodegen.output.files import read_npz
 
         return read_npz(path)[0]
+
+
+def boundary_mask(nodes: Nodes) -> Array:
+    """Return whether each node (n,) lies on a boundary part."""
+    mask = np.zeros(len(nodes), dtype=bool)
+    for part in nodes.boundary.values():
+        mask[part] = True
+    return mask

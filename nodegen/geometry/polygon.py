@@ -6,13 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nodegen.arrays import Array, NodeError, as_points, unit
-from nodegen.compiled import compiled
+from nodegen.compiled import compiled, inner
 from nodegen.geometry.domains import Contacts, Domain, Parts, Walls
 
-# Empirical; lengths are in radii.
-SHARP_TURN = np.radians(20)
-
-_FEW_EDGES = 32  # up to which a matrix of all points and edges is small
+SHARP_TURN = np.radians(20)  # empirical: a boundary that turns by more has a corner, and by less is a digitised curve
 _STRAIGHT = 1e-12  # the sine of a turn that is only rounding
 
 
@@ -43,27 +40,22 @@ class Polygon(Domain):
 
         before = np.vstack([unit(ring - np.roll(ring, 1, axis=0)) for ring in rings])
         turns = sides * np.arctan2(cross(before, along), (before * along).sum(axis=1))
-        self.angles = np.pi - turns  # inside the domain, at each of `starts`
+        self.angles = np.pi - turns  # the interior angle at each of `starts`
         self.is_convex = bool((turns > -_STRAIGHT).all())
 
         if (edge := _first_crossing(self.starts, self.ends)) >= 0:
             start = self.starts[edge]
             raise NodeError(f"vertices: the edge from {start} crosses another; outline and holes must not cross")
-        if (
-            len(rings) > 1
-            and (self.distance((self.starts + self.ends) / 2 + 100 * self.rounding * self.normals) < 0).any()
-        ):
+        just_outside = (self.starts + self.ends) / 2 + 100 * self.rounding * self.normals
+        if len(rings) > 1 and self.contains(just_outside).any():
             raise NodeError("holes must lie inside the outline and outside one another")
 
     def distance(self, points: Array) -> Array:
-        return _distance(np.ascontiguousarray(points, dtype=float), self.starts, self.ends)
+        distances = _distances(np.ascontiguousarray(points, dtype=float), self.starts, self.ends)
+        return np.where(self.contains(points), -distances, distances)
 
     def contains(self, points: Array) -> Array:
-        if not self.is_convex or len(self.normals) > _FEW_EDGES:
-            return super().contains(points)
-        return (
-            self.normals @ (points - self.lower).T < ((self.starts - self.lower) * self.normals).sum(axis=1)[:, None]
-        ).all(axis=0)
+        return _contains(np.ascontiguousarray(points, dtype=float), self.starts, self.ends)
 
     def parts_within(self, points: Array, slack: Array) -> Parts:
         return self._own_contacts(points, slack).parts(list(dict.fromkeys(self.names)))
@@ -82,6 +74,7 @@ def cross(first: Array, second: Array) -> Array:
 
 
 def _area(ring: Array) -> float:
+    """Return the signed area of a ring, which is positive if it runs anticlockwise."""
     return float(cross(ring - ring[0], np.roll(ring, -1, axis=0) - ring[0]).sum() / 2)
 
 
@@ -95,9 +88,9 @@ def _ring(vertices: ArrayLike) -> Array:
     return ring
 
 
-@compiled
+@inner
 def _square_to_edge(x: float, y: float, start: Array, end: Array) -> float:
-    """The squared distance from a point to an edge, measured from the nearer end so that it keeps its digits there."""
+    """Return the squared distance from a point to an edge. It is measured from the nearer end, to keep its digits."""
     dx, dy = end[0] - start[0], end[1] - start[1]
     square_length = dx * dx + dy * dy
     share = ((x - start[0]) * dx + (y - start[1]) * dy) / square_length
@@ -107,24 +100,36 @@ def _square_to_edge(x: float, y: float, start: Array, end: Array) -> float:
 
 
 @compiled
-def _distance(points: Array, starts: Array, ends: Array) -> Array:
-    distance = np.empty(len(points))
+def _distances(points: Array, starts: Array, ends: Array) -> Array:
+    distances = np.empty(len(points))
     for i in range(len(points)):
-        x, y = points[i, 0], points[i, 1]
-        nearest, sign = np.inf, 1.0
+        x, y, least = points[i, 0], points[i, 1], np.inf
         for edge in range(len(starts)):
             x0, y0, x1, y1 = starts[edge, 0], starts[edge, 1], ends[edge, 0], ends[edge, 1]
-            if max(min(x0, x1) - x, x - max(x0, x1), min(y0, y1) - y, y - max(y0, y1), 0.0) ** 2 < nearest:
-                nearest = min(nearest, _square_to_edge(x, y, starts[edge], ends[edge]))
-            if (y0 > y) != (y1 > y) and x - x0 < (x1 - x0) * (y - y0) / (y1 - y0):  # a ray to the right crosses it
-                sign = -sign
-        distance[i] = sign * np.sqrt(nearest)
-    return distance
+            to_box = max(min(x0, x1) - x, x - max(x0, x1), min(y0, y1) - y, y - max(y0, y1), 0.0)
+            if to_box**2 < least:
+                least = min(least, _square_to_edge(x, y, starts[edge], ends[edge]))
+        distances[i] = np.sqrt(least)
+    return distances
+
+
+@compiled
+def _contains(points: Array, starts: Array, ends: Array) -> Array:
+    """Return whether each point lies on no edge, and a ray from it to the right crosses an odd number of edges."""
+    is_odd, is_on_edge = np.zeros(len(points), np.bool_), np.zeros(len(points), np.bool_)
+    for edge in range(len(starts)):
+        x0, y0, x1, y1 = starts[edge, 0], starts[edge, 1], ends[edge, 0], ends[edge, 1]
+        for i in range(len(points)):  # without branches, so that it vectorises
+            x, y = points[i, 0], points[i, 1]
+            side = (x1 - x0) * (y - y0) - (y1 - y0) * (x - x0)
+            is_odd[i] ^= ((y0 > y) != (y1 > y)) & ((side > 0) == (y1 > y0))
+            is_on_edge[i] |= (side == 0) & ((x - x0) * (x - x1) + (y - y0) * (y - y1) <= 0)
+    return is_odd & ~is_on_edge
 
 
 @compiled
 def _on_edges(points: Array, slack: Array, starts: Array, ends: Array) -> Array:
-    """Pairs (k, 2) of a point and an edge that it lies on."""
+    """Return the pairs (k, 2) of a point's index and that of an edge within its slack."""
     pairs = [0][:0]
     for i in range(len(points)):
         for edge in range(len(starts)):
@@ -134,9 +139,9 @@ def _on_edges(points: Array, slack: Array, starts: Array, ends: Array) -> Array:
     return np.array(pairs).reshape(-1, 2)
 
 
-@compiled
+@inner
 def _straddles(start: Array, end: Array, first: Array, second: Array) -> bool:
-    """Whether two points lie clearly on different sides of the line through an edge."""
+    """Return whether two points lie clearly on different sides of the line through an edge."""
     dx, dy = end[0] - start[0], end[1] - start[1]
     one = dx * (first[1] - start[1]) - dy * (first[0] - start[0])
     other = dx * (second[1] - start[1]) - dy * (second[0] - start[0])
@@ -145,14 +150,13 @@ def _straddles(start: Array, end: Array, first: Array, second: Array) -> bool:
 
 @compiled
 def _first_crossing(starts: Array, ends: Array) -> int:
-    """An edge that crosses another, or -1."""
+    """Return the index of an edge that crosses another, or -1."""
     for i in range(len(starts)):
         low, high = min(starts[i, 0], ends[i, 0]), max(starts[i, 0], ends[i, 0])
         for j in range(i):
             if max(starts[j, 0], ends[j, 0]) < low or min(starts[j, 0], ends[j, 0]) > high:
                 continue
-            if _straddles(starts[i], ends[i], starts[j], ends[j]) and _straddles(
-                starts[j], ends[j], starts[i], ends[i]
-            ):
+            a, b, c, d = starts[i], ends[i], starts[j], ends[j]
+            if _straddles(a, b, c, d) and _straddles(c, d, a, b):
                 return j
     return -1

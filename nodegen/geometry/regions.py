@@ -1,7 +1,7 @@
-"""The regions into which materials divide a domain, and the nodes of each.
+"""The regions into which materials divide a domain, and the nodes of each region.
 
-A place on an interface has one node for each region that meets there. These twins are moved a hair into their own
-regions, so that the position of a point always tells its region.
+A point of an interface has one node for each region that meets there. These "twins" are moved very slightly into their
+own regions, so that the position of a node always tells its region.
 """
 
 from collections.abc import Iterator, Sequence
@@ -12,41 +12,45 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from nodegen.arrays import Array
 from nodegen.geometry.domains import Domain
 from nodegen.geometry.nodes import Nodes
 
-INTERFACE = "(interface)"  # the boundary part of a region that it shares with others
-HAIR = 100  # times the domain's rounding
+INTERFACE = "(interface)"  # the name of the boundary part that a region shares with others
 
-_chosen: ContextVar[Array | None] = ContextVar("chosen", default=None)
+_reference_point: ContextVar[Array | None] = ContextVar("reference", default=None)
 
 
 @contextmanager
 def as_if_at(point: Array | None) -> Iterator[None]:
-    """Every point counts as lying in the region of this one, as a quadrature beside a curved interface needs."""
-    token = _chosen.set(point)
+    """Treat all points as lying in the region of `point`, since quadrature points may cross a curved interface."""
+    token = _reference_point.set(point)
     try:
         yield
     finally:
-        _chosen.reset(token)
+        _reference_point.reset(token)
 
 
 def membership(materials: Sequence[Domain], points: Array) -> Array:
-    """Whether (n, materials) each point lies in each, or on its boundary."""
-    asked = points if (chosen := _chosen.get()) is None else chosen[None]
+    """Return whether each point lies in each material or on its boundary, as (n, materials)."""
+    asked = points if (reference := _reference_point.get()) is None else reference[None]
     found = np.array([each.depth(asked) >= -2 * each.rounding for each in materials], dtype=bool).T
     return np.broadcast_to(found, (len(points), len(materials)))
 
 
 @dataclass(frozen=True, eq=False)
 class Regions:
-    """materials: their domains; empty if they were not saved. codes: (regions, materials), which each region lies in.
+    """The division of a node set into regions, each of which lies in one combination of materials.
 
+    materials: their domains; empty if they could not be saved.
+    codes: (regions, materials), whether each region lies in each material.
     points, labels: (n, dimension) and (n,), the nodes and the region of each.
-    twins: (k,), the nodes on interfaces. places: (k,), the same number for those of one place, widest region first.
-    normals: (k, dimension), out of their own regions. is_smooth: (k,), whether just two meet there, and in no corner.
+    twins: (k,), the indices of the nodes on interfaces.
+    places: (k,), a number that the twins of one point share. The twin whose region has the widest angle comes first.
+    normals: (k, dimension), out of each twin's region.
+    is_smooth: (k,), whether exactly two regions meet at the twin, and not in a corner.
     """
 
     materials: tuple[Domain, ...]
@@ -63,25 +67,25 @@ class Regions:
         return {name: vars(self)[name] for name in self.__annotations__} | ({} if is_plain else {"materials": ()})
 
     def of_points(self, points: Array, domain: Domain | None) -> Array:
-        """The region (m,) of each. That of the nearest node serves, unless that lies on an interface."""
-        if (chosen := _chosen.get()) is not None and len(points) != 1:
-            return self.of_points(chosen[None], domain).repeat(len(points))
-        distances, closest = self._tree.query(points if chosen is None else chosen[None])
+        """Return the region (m,) of each point: its nearest node's, or beside an interface that of its materials."""
+        if (reference := _reference_point.get()) is not None:
+            return np.full(len(points), self.labels[self._tree.query(reference)[1]])
+        distances, closest = self._tree.query(points)
         labels = self.labels[closest]
         uncertain = np.flatnonzero(self._is_beside_interface[closest] & (distances > 0))
-        if self.materials and domain and len(uncertain) and chosen is None:
+        if self.materials and domain and len(uncertain):
             uncertain = uncertain[domain.depth(points[uncertain]) >= 0]
             matches = (membership(self.materials, points[uncertain])[:, None] == self.codes).all(axis=2)
             labels[uncertain] = np.where(matches.any(axis=1), matches.argmax(axis=1), labels[uncertain])
         return labels
 
     def split(self, nodes: Nodes) -> list[tuple[Array, Nodes]]:
-        """For each region, the indices of its nodes, and those nodes with its own boundary and domain."""
+        """Return for each region the indices of its nodes, and those nodes with the region's boundary and domain."""
         if "_split" not in vars(self):
-            vars(self)["_split"] = [self._one(nodes, region) for region in range(len(self.codes))]
+            vars(self)["_split"] = [self._region(nodes, region) for region in range(len(self.codes))]
         return vars(self)["_split"]
 
-    def _one(self, nodes: Nodes, region: int) -> tuple[Array, Nodes]:
+    def _region(self, nodes: Nodes, region: int) -> tuple[Array, Nodes]:
         is_own = self.labels == region
         numbers = np.cumsum(is_own) - 1
         parts, normals = {**nodes.boundary, INTERFACE: self.twins}, {**nodes.normals, INTERFACE: self.normals}
@@ -93,9 +97,7 @@ class Regions:
         return np.flatnonzero(is_own), Nodes(nodes.points[is_own], own_parts, own_normals, domain=domain)
 
     @cached_property
-    def _tree(self) -> Any:
-        from scipy.spatial import KDTree
-
+    def _tree(self) -> KDTree:
         return KDTree(self.points)
 
     @cached_property

@@ -1,4 +1,4 @@
-"""Boxes, balls, and domains that a signed distance describes."""
+"""Boxes, balls, and domains that are given by a signed distance function."""
 
 from collections.abc import Callable
 
@@ -16,7 +16,7 @@ class Box(Domain):
 
     @staticmethod
     def face(axis: int, side: int) -> str:
-        """The name of the lower (side 0) or upper (side 1) face across an axis."""
+        """Return the name of the lower (side 0) or upper (side 1) face across an axis."""
         return ("xyz"[axis] if axis < 3 else f"x{axis}") + ("min", "max")[side]
 
     def distance(self, points: Array) -> Array:
@@ -41,7 +41,10 @@ class Interval(Box):
 
 
 class Implicit(Domain):
-    """Where a vectorised signed `distance` is negative, inside the box from `lower` to `upper`. One part: "surface"."""
+    """The points where `distance` is negative, inside the box from `lower` to `upper`.
+
+    `distance` maps points (n, dimension) to (n,), and need not be a true distance. The boundary is one part, "surface".
+    """
 
     is_plain_data = False
 
@@ -63,7 +66,7 @@ class Implicit(Domain):
 
 
 class Ball(Implicit):
-    """A ball in any dimension. One part: "surface"."""
+    """A ball in any dimension. Its boundary is one part, "surface"."""
 
     is_convex = True
     is_plain_data = True
@@ -72,9 +75,9 @@ class Ball(Implicit):
         if not 0 < radius < np.inf:
             raise NodeError(f"radius={radius} of a ball must be positive and finite")
         self.centre, self.radius = np.atleast_1d(np.array(centre, float)), radius
-        super().__init__(self._from_sphere, self.centre - radius, self.centre + radius)
+        super().__init__(self._distance_to_sphere, self.centre - radius, self.centre + radius)
 
-    def _from_sphere(self, points: Array) -> Array:
+    def _distance_to_sphere(self, points: Array) -> Array:
         return np.linalg.norm(points - self.centre, axis=1) - self.radius
 
     def gradient(self, points: Array) -> Array:

@@ -1,31 +1,38 @@
-"""Triangles between the nodes of a closed surface, for integrals, pictures and files."""
+"""The triangulation of the nodes of a closed surface, for integrals, pictures and files."""
 
 import numpy as np
 
 from nodegen.arrays import Array, NodeError
 from nodegen.geometry.sheets import Sheet
+from nodegen.geometry.triangles import rotated
 
 _CANDIDATES = 30  # neighbours, among which a node's Delaunay neighbours lie
-_MOST_NEIGHBOURS = 16
-_LARGEST_HOLE = 12  # edges: where the nodes' stars disagree, they leave a few
+_MOST_NEIGHBOURS = 16  # Delaunay neighbours of one node; six is usual
+_LARGEST_HOLE = 12  # edges around a hole that is filled; where the stars disagree they leave small ones
 
 
 def sheet_triangles(sheet: Sheet) -> Array:
-    """(m, 3), anticlockwise from outside. Each node proposes its own Delaunay star, and the votes decide."""
-    proposed = _stars(sheet)
-    from_least = np.take_along_axis(proposed, (proposed.argmin(axis=1)[:, None] + np.arange(3)) % 3, axis=1)
-    triangles, votes = np.unique(from_least, axis=0, return_counts=True)
+    """Return triangles (m, 3), anticlockwise from outside.
+
+    Each node proposes the Delaunay triangles around it in its own chart. Those proposed most often are taken first.
+    """
+    proposed = _delaunay_stars(sheet)
+    triangles, votes = np.unique(rotated(proposed, proposed.argmin(axis=1)), axis=0, return_counts=True)
     kept = triangles[votes == 3].tolist()
     edges = {edge for a, b, c in kept for edge in ((a, b), (b, c), (c, a))}
     for a, b, c in np.vstack([triangles[votes == 2], triangles[votes == 1]]).tolist():
         if edges.isdisjoint(own := ((a, b), (b, c), (c, a))):
             edges.update(own)
             kept.append([a, b, c])
-    return np.array(kept + _fillings({(b, a) for a, b in edges} - edges, sheet.points))
+    return np.array(kept + _fill_holes({(b, a) for a, b in edges} - edges, sheet.points))
 
 
-def _stars(sheet: Sheet) -> Array:
-    """Inversion turns circles through the centre into lines, so its neighbours are a convex hull, which is wrapped."""
+def _delaunay_stars(sheet: Sheet) -> Array:
+    """Return the Delaunay triangles (k, 3) around every node, in that node's chart.
+
+    Inversion about the node turns circles through it into lines. Its Delaunay neighbours then form a convex hull,
+    which is found by gift wrapping.
+    """
     points, normals, around = sheet.points, sheet.normals, sheet.around(_CANDIDATES + 1)[:, 1:]
     places = sheet.chart(points, normals, points[around], normals[around]) @ [1, 1j]
     inverted, rows = 1 / places.conj(), np.arange(len(points))
@@ -43,8 +50,8 @@ def _stars(sheet: Sheet) -> Array:
     return np.vstack(found)
 
 
-def _fillings(missing: set[tuple[int, int]], points: Array) -> list[list[int]]:
-    """A fan for each loop of edges that have a triangle on one side only."""
+def _fill_holes(missing: set[tuple[int, int]], points: Array) -> list[list[int]]:
+    """Return a fan of triangles for each loop of edges that have a triangle on one side only."""
     onward: dict[int, list[int]] = {}
     for start, end in sorted(missing):
         onward.setdefault(start, []).append(end)

@@ -1,35 +1,43 @@
-"""The geometry of nodes on a closed surface in space: normals, neighbours along it, and charts."""
+"""The geometry of nodes on a closed surface in space: normals, neighbours along the surface, and local charts."""
 
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_matrix
+from scipy.sparse.csgraph import breadth_first_order, connected_components, minimum_spanning_tree
+from scipy.spatial import KDTree
 
 from nodegen.arrays import Array, NodeError, nearest, unit
-from nodegen.geometry.domains import Domain
+from nodegen.geometry.domains import Domain, tangents
+from nodegen.geometry.gaps import OPPOSITE
 
-# Empirical.
-_LINKS = 14  # nearest points, among which those along the surface are sought
-_MOST_RISE = 0.35  # the sine of a link's angle to the surface, beyond what its curvature explains
-_FACING_AWAY = -0.5  # the cosine between two normals, under which no chart holds both points
-_PLANE_SAMPLES = (7, 10, 15, 24)  # of which the flattest gives a cloud's first normals
+# Empirical: the graph of neighbours along the surface.
+_LINKS = 14  # nearest points, among which a point's neighbours along the surface are sought
+_MOST_RISE = 0.35  # the sine of a link's angle to the surface, beyond what the curvature explains
+_ON_A_SHEET = 0.05  # of the spacing: a point this near to a node's tangent plane is on the same side of a thin part
+
+# Empirical: the local fits that give a cloud of points its normals.
+_PLANE_SAMPLES = (7, 10, 15, 24)  # sizes of neighbourhoods, of which the flattest gives the first normal
 _FIT_DEGREE, _FIT_POINTS = 6, 50
-_MOST_NOISE = 0.01  # of the spacing: what that fit may leave at nine points in ten
+_MOST_NOISE = 0.01  # of the spacing: the residual that a fit may leave at nine points in ten
 _LEAST_COSINE = 0.2  # between the normals within one fit
-_ON_A_SHEET = 0.05  # of the spacing: so near to a point's tangent plane is on its own sheet
-_MOST_RINGS = 40
-_PROJECTIONS = 2
+_PROJECTIONS = 2  # iterations that bring a point onto a fit
 
 
 class Sheet:
-    """points: (n, 3). normals: (n, 3), which all point to one side; None to find them. domain: whose boundary it is."""
+    """A closed surface, sampled at `points` (n, 3).
+
+    normals: (n, 3), all pointing to the same side; None to estimate them from the points.
+    domain: the domain that the surface bounds; None to fit the surface to the points.
+    """
 
     def __init__(self, points: Array, normals: Array | None = None, domain: Domain | None = None) -> None:
         self.points, self.domain = points, domain
         self._tables: dict[int, Array] = {}
         self.normals = _plane_normals(points) if normals is None else normals
         if normals is None:
-            self.normals = _oriented(points, self.normals, self._links(is_oriented=False))
+            self.normals = _orient(points, self.normals, self._links(is_oriented=False))
         if domain is None:
             self._fit()
 
@@ -42,30 +50,27 @@ class Sheet:
 
     @cached_property
     def spacing(self) -> Array:
+        """The mean distance (n,) from each point to its six nearest neighbours."""
         return np.linalg.norm(self.points[self.around(7)[:, 1:]] - self.points[:, None], axis=2).mean(axis=1)
 
     def around(self, count: int) -> Array:
-        """For each point, the nearest (n, count) that links along the surface lead to; itself first."""
+        """Return the indices (n, count) of each point's nearest neighbours along the surface, itself first."""
         if enough := [each for each in self._tables if each >= count]:
             return self._tables[min(enough)][:, :count]
         reached = links = self._links(is_oriented=True)
-        for _ in range(_MOST_RINGS):
-            if np.diff(reached.indptr).min() >= count:
-                break
-            reached, before = self._facing(reached @ links), reached
-            if reached.nnz == before.nnz:
-                place = self.points[np.diff(reached.indptr).argmin()]
-                raise NodeError(
-                    f"fewer than {count} points hang together near {place}, too few for a surface; add more"
-                )
-        reached = self._facing(reached @ links)  # since the last ring is ragged
+        while (sizes := np.diff(reached.indptr)).min() < count:
+            reached = self._same_side(reached @ links)
+            if (is_stuck := (np.diff(reached.indptr) == sizes) & (sizes < count)).any():
+                place = self.points[is_stuck.argmax()]
+                raise NodeError(f"fewer than {count} points are connected near {place}, too few; add more")
+        reached = self._same_side(reached @ links)  # one more ring, since the last may lack some of the nearest
         rows, columns = reached.nonzero()
         order = np.lexsort((((self.points[rows] - self.points[columns]) ** 2).sum(axis=1), rows))
         self._tables[count] = columns[order][reached.indptr[:-1, None] + np.arange(count)].astype(np.int32)
         return self._tables[count]
 
     def closest(self, at: Array) -> Array:
-        """The point (m,) that is nearest to each of these, on the sheet that it lies on."""
+        """Return the index (m,) of the node nearest to each point, on the point's own side of any thin part."""
         closest = self._tree.query(at)[1]
         slack = _ON_A_SHEET * self.spacing[closest]
         uncertain = np.flatnonzero(self._heights_over(at, closest[:, None])[:, 0] > slack)
@@ -79,58 +84,54 @@ class Sheet:
         return np.abs(np.einsum("mki,mki->mk", at[:, None] - self.points[points], self.normals[points]))
 
     def feet(self, at: Array) -> tuple[Array, Array]:
-        """The nearest points (m, 3) of the surface, and its normals there."""
+        """Return the nearest points (m, 3) of the surface, and its normals there."""
         closest = self.closest(at)
         feet, normals = self.points[closest], self.normals[closest]
         apart = np.flatnonzero((feet != at).any(axis=1))
         if len(apart):
-            found = self.domain.feet(at[apart]) if self.domain else self._on_fits(at[apart], closest[apart])
+            found = self.domain.feet(at[apart]) if self.domain else self._project_on_fits(at[apart], closest[apart])
             feet[apart], normals[apart] = found
         return feet, normals
 
     def chart(self, centres: Array, normals: Array, points: Array, their_normals: Array) -> Array:
-        """The coordinates (m, k, 2) of points (m, k, 3) in the tangent plane of each centre.
+        """Return the coordinates (m, k, 2) of points (m, k, 3) in the tangent plane of each centre.
 
-        With exact normals, each point's own plane is folded into that plane, which keeps lengths across a crease.
+        With exact normals, each point's tangent plane is folded into that plane, which keeps lengths across a crease.
         """
         offsets = points - centres[:, None]
         if self.domain:
             heights, cosines = (np.einsum("mki,mi->mk", each, normals) for each in (offsets, their_normals))
-            offsets = offsets - (heights / np.maximum(1 + cosines, 1 + _FACING_AWAY))[:, :, None] * their_normals
+            offsets = offsets - (heights / np.maximum(1 + cosines, 1 + OPPOSITE))[:, :, None] * their_normals
         return offsets @ tangents(normals)
 
     @cached_property
-    def _tree(self) -> Any:
-        from scipy.spatial import KDTree
-
+    def _tree(self) -> KDTree:
         return KDTree(self.points)
 
-    def _links(self, *, is_oriented: bool) -> Any:
-        """A symmetric matrix that joins points whose chord runs along the surface, and not across to another sheet."""
-        from scipy.sparse import csr_matrix
-
+    def _links(self, *, is_oriented: bool) -> csr_matrix:
+        """Return the symmetric graph of near points whose chord runs along the surface, and not across a gap."""
         others = nearest(self.points, self.points, _LINKS + 1)[1]
         own, theirs = self.normals[:, None], self.normals[others]
         cosines = (own * theirs).sum(axis=2)
         if not is_oriented:
             theirs, cosines = theirs * np.sign(cosines)[:, :, None], np.abs(cosines)
-        chords, means = (
-            unit(each.reshape(-1, 3)) for each in (self.points[others] - self.points[:, None], own + theirs)
-        )
+        chords = unit((self.points[others] - self.points[:, None]).reshape(-1, 3))
+        means = unit((own + theirs).reshape(-1, 3))
         rises = np.abs((chords * means).sum(axis=1)).reshape(others.shape)
-        is_link = (cosines > _FACING_AWAY) & (rises < _MOST_RISE + np.sqrt(np.maximum(1 - cosines, 0) / 2))
+        is_link = (cosines > OPPOSITE) & (rises < _MOST_RISE + np.sqrt(np.maximum(1 - cosines, 0) / 2))
         rows = np.arange(len(others)).repeat(others.shape[1])[is_link.ravel()]
         links = csr_matrix((np.ones(len(rows), dtype=bool), (rows, others[is_link])), (len(others),) * 2)
         return links + links.T
 
-    def _facing(self, reached: Any) -> Any:
+    def _same_side(self, reached: csr_matrix) -> csr_matrix:
+        """Remove from a graph, in place, the links between points with opposite normals."""
         rows = np.arange(reached.shape[0]).repeat(np.diff(reached.indptr))
-        reached.data = np.einsum("ni,ni->n", self.normals[rows], self.normals[reached.indices]) > _FACING_AWAY
+        reached.data = np.einsum("ni,ni->n", self.normals[rows], self.normals[reached.indices]) > OPPOSITE
         reached.eliminate_zeros()
         return reached
 
     def _fit(self) -> None:
-        """The height over each point's plane as a polynomial, by least squares. Its slope corrects the normal."""
+        """Fit a polynomial height over each point's tangent plane by least squares, and correct the normals by it."""
         around = self.around(_FIT_POINTS)
         if np.quantile(np.einsum("nki,ni->nk", self.normals[around], self.normals).min(axis=1), 0.02) < _LEAST_COSINE:
             raise NodeError("the points are too sparse for this surface's bends, or too noisy to show a surface")
@@ -148,9 +149,10 @@ class Sheet:
                 "sparse for its bends or for the gap between two sheets; smooth them, or add more"
             )
         self._heights = np.pad(heights[..., 0], [(0, 0), (1, 0)])
-        self.normals = self._on_fits(self.points, np.arange(len(self.points)))[1]
+        self.normals = self._project_on_fits(self.points, np.arange(len(self.points)))[1]
 
-    def _on_fits(self, at: Array, closest: Array) -> tuple[Array, Array]:
+    def _project_on_fits(self, at: Array, closest: Array) -> tuple[Array, Array]:
+        """Project points (m, 3) onto the fits of their `closest` nodes. Return them, and the normals there."""
         frames, radii, heights = self._frames[closest], self._radii[closest, None], self._heights[closest]
         target = local = np.einsum("mi,mij->mj", at - self.points[closest], frames) / radii
         for _ in range(_PROJECTIONS):
@@ -162,36 +164,31 @@ class Sheet:
         return self.points[closest] + feet, normals
 
 
-def tangents(normals: Array) -> Array:
-    """Two unit vectors (m, 3, 2) across each normal, in positive order."""
-    first = unit(np.cross(normals, np.eye(3)[np.abs(normals).argmin(axis=1)]))
-    return np.stack([first, np.cross(normals, first)], axis=2)
-
-
 def _monomials(places: Array) -> tuple[Array, Array, Array]:
-    """Their values (..., k) at places (..., 2), and their slopes along each axis."""
+    """Return the monomials (..., k) up to the degree of the fits at places (..., 2), and their two derivatives."""
     i, j = np.array([(i, total - i) for total in range(_FIT_DEGREE + 1) for i in range(total + 1)]).T
     x, y = (np.polynomial.polynomial.polyvander(places[..., axis], _FIT_DEGREE) for axis in (0, 1))
     return x[..., i] * y[..., j], i * x[..., i - 1] * y[..., j], j * x[..., i] * y[..., j - 1]
 
 
 def _plane_normals(points: Array) -> Array:
-    """By principal components, to either side."""
+    """Estimate unit normals (n, 3), of either sign, by principal components of each point's neighbours."""
     around = points[nearest(points, points, max(_PLANE_SAMPLES))[1]]
     least, normals = np.full(len(points), np.inf), np.zeros_like(points)
     for count in _PLANE_SAMPLES:
         offsets = around[:, :count] - around[:, :count].mean(axis=1, keepdims=True)
         sizes, axes = np.linalg.eigh(offsets.swapaxes(1, 2) @ offsets)
-        thickness = sizes[:, 0] / np.maximum(sizes[:, 1], 1e-300) / count  # since few points lie flat by chance
+        thickness = sizes[:, 0] / np.maximum(sizes[:, 1], 1e-300) / count  # a few points may lie flat by chance
         is_flatter = thickness < least
         least[is_flatter], normals[is_flatter] = thickness[is_flatter], axes[is_flatter, :, 0]
     return normals
 
 
-def _oriented(points: Array, normals: Array, links: Any) -> Array:
-    """Turned to agree along a tree of nearly parallel neighbours, and outwards at each piece's far end."""
-    from scipy.sparse.csgraph import breadth_first_order, connected_components, minimum_spanning_tree
+def _orient(points: Array, normals: Array, links: csr_matrix) -> Array:
+    """Flip normals to agree along a minimum spanning tree of nearly parallel neighbours (Hoppe's method).
 
+    On each connected piece, the normal at the greatest x points outwards.
+    """
     costs = links.astype(float).tocoo()
     costs.data = 1.001 - np.abs((normals[costs.row] * normals[costs.col]).sum(axis=1))
     tree, signs = minimum_spanning_tree(costs), np.ones(len(points))
@@ -203,9 +200,8 @@ def _oriented(points: Array, normals: Array, links: Any) -> Array:
         root = np.where(pieces == piece, points[:, 0], -np.inf).argmax()
         order, parents = breadth_first_order(tree, root, directed=False)
         signs[root] = np.sign(normals[root, 0]) or 1.0
-        agreements = np.sign((normals[order[1:]] * normals[parents[order[1:]]]).sum(axis=1))
-        for point, parent, agreement in zip(
-            order[1:].tolist(), parents[order[1:]].tolist(), agreements.tolist(), strict=True
-        ):
-            signs[point] = signs[parent] * (agreement or 1.0)
+        children, parents = order[1:], parents[order[1:]]
+        agreements = np.where((normals[children] * normals[parents]).sum(axis=1) < 0, -1, 1)
+        for child, parent, agreement in np.column_stack([children, parents, agreements]).tolist():
+            signs[child] = signs[parent] * agreement
     return signs[:, None] * normals

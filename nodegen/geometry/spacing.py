@@ -1,4 +1,4 @@
-"""The type of a radius, which is the wanted distance between neighbouring nodes; and its evaluation."""
+"""The radius: the wanted distance between neighbouring nodes, as a number or a function of position."""
 
 from collections.abc import Callable
 
@@ -11,7 +11,7 @@ Radius = float | RadiusFunction
 
 
 def radii(radius: Radius, points: Array, *, checked: bool = True) -> Array:
-    """Evaluate a radius at points (n, dimension), giving (n,)."""
+    """Evaluate a radius at points (n, dimension), giving (n,). If `checked`, it must be positive and finite."""
     with np.errstate(all="ignore"):
         values = np.asarray(radius(points) if callable(radius) else radius, dtype=float)
     if values.shape not in ((), (len(points),)):

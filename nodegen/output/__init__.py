@@ -1,1 +1,1 @@
-"""Nodes as measures of quality, as pictures and as files."""
+"""Measures of the quality of nodes, pictures of them, and files."""

@@ -1,4 +1,4 @@
-"""Measures of how good a node set is, and of what it covers."""
+"""Measures of how good a node set is, and of which points it covers."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ from nodegen.geometry.nodes import Nodes
 from nodegen.geometry.spacing import Radius, radii
 from nodegen.placement.scatter import probes
 
-ON_THE_BOUNDARY = 1e-5  # of the domain's size, as typed coordinates leave it
+ON_THE_BOUNDARY = 1e-5  # of the domain's size: by so much may typed coordinates miss the boundary
 
 
 @dataclass(frozen=True)
@@ -39,9 +39,9 @@ def quality(nodes: Nodes, domain: Domain, *, radius: Radius | None = None) -> Qu
 
 
 def lies_outside(nodes: Nodes, points: Array, margin: float = ON_THE_BOUNDARY) -> Array:
-    """Whether each point (m,) lies outside the nodes' domain, by more than this share of its size.
+    """Return whether each point (m,) lies outside the nodes' domain by more than `margin` times its size.
 
-    If that is not known: whether it lies a spacing beyond the nearest boundary node, or two from any node.
+    If the domain is unknown, a point is outside if it lies well beyond the nearest boundary node, or far from any node.
     """
     if nodes.sheet:
         distances = np.linalg.norm(nodes.sheet.feet(points)[0] - points, axis=1)

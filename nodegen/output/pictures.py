@@ -17,7 +17,7 @@ _LEGEND_DROP = 34  # points, past the ticks and the label
 
 
 def axes(ax: "Axes | None", x: str, y: str) -> "Axes":
-    """The given axes or new ones, labelled."""
+    """Label the given axes, or new ones, and return them."""
     if ax is None:
         from matplotlib import pyplot
 
@@ -27,14 +27,14 @@ def axes(ax: "Axes | None", x: str, y: str) -> "Axes":
 
 
 def keep_shapes(ax: "Axes", points: Array) -> None:
-    """Give both axes one scale, so that circles are round."""
+    """Give both axes one scale, so that circles are round, unless the picture would be too thin."""
     sides = np.ptp(points[:, :2], axis=0)
     if sides.max() <= _MOST_OBLONG * sides.min():
         ax.set_aspect("equal")
 
 
 def legend_below(ax: "Axes") -> None:
-    """Where it covers no data."""
+    """Put the legend below the axes, where it covers no data."""
     from matplotlib.transforms import offset_copy
 
     labels = ax.get_legend_handles_labels()[1]

@@ -1,1 +1,1 @@
-"""Placing nodes on a domain: radius functions, the advancing front, repulsion and layouts."""
+"""The placement of nodes on a domain: radius functions, the advancing front, repulsion and layouts."""

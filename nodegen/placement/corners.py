@@ -5,20 +5,20 @@ from typing import NamedTuple
 import numpy as np
 
 from nodegen.arrays import Array
-from nodegen.geometry.domains import Combination, Domain
+from nodegen.geometry.domains import SMALL_STEP, Combination, Domain
 from nodegen.geometry.polygon import SHARP_TURN, Polygon
 from nodegen.geometry.shapes import Box
-from nodegen.placement.outline import Ring
+from nodegen.placement.curves import Ring
 from nodegen.placement.scatter import boundary_points
 
-_SLIGHT_TURN, _LONG_EDGE = 0.005, 0.05  # radians, and of the domain's size: such a bend is meant, and not digitised
-_PROBE = 1e-6  # of the domain's size, along a side
+# At the start of an edge this long, as a share of the domain's size, even a turn of so few radians is a corner.
+_LONG_EDGE, _SLIGHT_TURN = 0.05, 0.005
 
 
 class Corner(NamedTuple):
-    """Turning anticlockwise about `point` (2,), the domain lies from the first side to the second.
+    """A corner at `point` (2,). Turning anticlockwise about it, the domain lies from the first side to the second.
 
-    normals: (2, 2), the outward one of each side. parts: their names.
+    normals: (2, 2), the outward normal of each side. parts: the names of the sides' boundary parts.
     """
 
     point: Array
@@ -27,24 +27,25 @@ class Corner(NamedTuple):
 
     @property
     def sides(self) -> Array:
-        """(2, 2), the direction in which each leaves the point."""
+        """The unit directions (2, 2) in which the two sides leave the point."""
         return self.normals[:, ::-1] * [[-1, 1], [1, -1]]
 
     @property
     def angle(self) -> float:
+        """The interior angle, in radians."""
         first, second = self.sides @ [1, 1j]
         return float(np.angle(second / first) % (2 * np.pi))
 
 
 def corners_of(domain: Domain) -> list[Corner]:
-    """Not the slight turns between the short edges of a digitised curve."""
-    points, least_turns = _vertices(domain)
+    """Find the corners of a plane domain. Slight turns between the short edges of a digitised curve do not count."""
+    points, least_turns = _candidates(domain)
     if len(points) == 0:
         return []
-    indices, names, normals = domain.contacts(points, np.full(len(points), domain.rounding))
+    indices, names, normals = domain.contacts(points)
     # A face is the first side if it goes on from the point with the domain on its left.
-    ahead = points[indices] + _PROBE * domain.size * normals[:, ::-1] * [-1, 1]
-    found = domain.contacts(ahead, np.full(len(ahead), 0.01 * _PROBE * domain.size))
+    ahead = points[indices] + SMALL_STEP * domain.size * normals[:, ::-1] * [-1, 1]
+    found = domain.contacts(ahead, 0.01 * SMALL_STEP * domain.size)
     is_same = (found.names == names[found.indices]) & ((found.normals * normals[found.indices]).sum(axis=1) > 0.99)
     is_first = np.isin(np.arange(len(indices)), found.indices[is_same])
     order = np.lexsort((~is_first, indices))
@@ -58,8 +59,8 @@ def corners_of(domain: Domain) -> list[Corner]:
     return corners
 
 
-def _vertices(domain: Domain) -> tuple[Array, Array]:
-    """Where (k, 2) faces may meet, and the least turn (k,) that makes each a corner."""
+def _candidates(domain: Domain) -> tuple[Array, Array]:
+    """Return the points (k, 2) where faces may meet, and the least turn (k,) that makes each a corner."""
     if isinstance(domain, Polygon):
         lengths = np.concatenate([Ring(ring).edge_lengths for ring in domain.rings])
         least_turns = np.where(lengths > _LONG_EDGE * domain.size, _SLIGHT_TURN, SHARP_TURN)
@@ -69,6 +70,6 @@ def _vertices(domain: Domain) -> tuple[Array, Array]:
         return domain.starts[is_vertex], least_turns[is_vertex]
     if domain.dimension != 2 or not isinstance(domain, Box | Combination):
         return np.empty((0, 2)), np.empty(0)
-    rim = boundary_points(domain, _LONG_EDGE * domain.size)
-    faces = np.bincount(domain.contacts(rim, np.full(len(rim), domain.rounding)).indices, minlength=len(rim))
-    return rim[faces > 1], np.full((faces > 1).sum(), _SLIGHT_TURN)
+    points = boundary_points(domain, _LONG_EDGE * domain.size)
+    faces = np.bincount(domain.contacts(points).indices, minlength=len(points))
+    return points[faces > 1], np.full((faces > 1).sum(), _SLIGHT_TURN)

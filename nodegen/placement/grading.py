@@ -1,11 +1,14 @@
-"""Radius functions that change slowly, made from samples that may not.
+"""Radius functions that change slowly, and their construction from samples that may not.
 
-Where the spacing changes fast, the nearest nodes of a coarse one all lie on its fine side, and its stencil fails.
+Where the spacing changes fast, the neighbours of a coarse node all lie on its fine side, and its stencil fails.
 """
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
-from nodegen.arrays import Array, nearest
+from nodegen.arrays import Array, NodeError, nearest
 from nodegen.compiled import compiled
 from nodegen.geometry.spacing import RadiusFunction
 
@@ -13,14 +16,30 @@ from nodegen.geometry.spacing import RadiusFunction
 STEEPEST = 0.25
 
 
+def elliptic_radius(
+    *, centre: ArrayLike, widths: ArrayLike, angle: float = 0.0, density: float = 1.0
+) -> RadiusFunction:
+    """Return Milovanović's radius function in 2-D: 1/√density at `centre`, and twice that on an ellipse around it.
+
+    `widths` are the ellipse's half-axes (his P and Q); the first points along `angle` (his G, in radians).
+    """
+    half_axes = np.asarray(widths, dtype=float)
+    if half_axes.shape != (2,) or not (half_axes > 0).all() or not density > 0:
+        raise NodeError(f"widths={widths!r} must be two positive numbers, and density={density} positive")
+    turn = np.array([[np.cos(angle), np.sin(angle)], [np.sin(angle), -np.cos(angle)]]) / half_axes
+    origin = np.asarray(centre, dtype=float)
+    return lambda points: (1 + (((points - origin) @ turn) ** 2).sum(axis=1)) / np.sqrt(density)
+
+
 def limited(points: Array, wanted: Array, slope: float) -> Array:
-    """The largest radii (n,) up to those `wanted` at `points` that grow by at most `slope` between neighbours."""
+    """Return the largest radii (n,), up to those `wanted`, that grow by at most `slope` between neighbouring points."""
     distances, neighbours = nearest(points, points, 4 * points.shape[1] + 1)
-    return _relaxed(wanted.copy(), slope * distances, neighbours)
+    return _relax(wanted.copy(), slope * distances, neighbours)
 
 
 @compiled
-def _relaxed(radii: Array, rises: Array, neighbours: Array) -> Array:
+def _relax(radii: Array, rises: Array, neighbours: Array) -> Array:
+    """Lower radii in place until none exceeds a neighbour's by more than the rise, as Bellman and Ford do."""
     has_changed = True
     while has_changed:
         has_changed = False
@@ -37,12 +56,10 @@ def _relaxed(radii: Array, rises: Array, neighbours: Array) -> Array:
 
 
 def sampled_radius(points: Array, samples: Array, slope: float, *, between: bool) -> RadiusFunction:
-    """min(sample + slope · distance) over the nearest few of `points`, whose `samples` (n,) are `limited` already.
+    """Return the function min(sample + slope · distance) over the nearest few `points`, whose samples are `limited`.
 
-    between: whether the samples cover the domain, so that the radius is no larger than their local mean either.
+    between: whether the samples cover the domain. The radius is then at most their inverse-distance mean, too.
     """
-    from scipy.spatial import KDTree
-
     tree = KDTree(points, balanced_tree=False)
     ranks = list(range(1, min(points.shape[1] + 2, len(points)) + 1))
 
@@ -59,7 +76,5 @@ def sampled_radius(points: Array, samples: Array, slope: float, *, between: bool
 
 
 def with_cones(radius: RadiusFunction, tips: Array, at_tips: Array, slope: float) -> RadiusFunction:
-    """The radius, lowered to grow by at most `slope` from its values `at_tips` (k,) at a few `tips` (k, dimension)."""
-    from scipy.spatial.distance import cdist
-
+    """Return the radius function min(radius, at_tips + slope · distance), for a few `tips` (k, dimension)."""
     return lambda at: np.minimum(radius(at), (at_tips + slope * cdist(at, tips)).min(axis=1))

@@ -14,7 +14,7 @@ from nodegen.placement.scatter import boundary_points, probes
 
 
 def product(axes: Sequence[ArrayLike]) -> Nodes:
-    """The product of increasing coordinates along each axis, with the boundary parts of a box."""
+    """Return the product grid of increasing coordinates along each axis, with the boundary parts of a box."""
     lines = tuple(np.array(axis, dtype=float) for axis in axes)
     if not all(line.ndim == 1 and len(line) > 1 and (line[1:] > line[:-1]).all() for line in lines):
         raise NodeError("axes must each hold two or more increasing coordinates")
@@ -33,7 +33,7 @@ def product(axes: Sequence[ArrayLike]) -> Nodes:
 
 
 def product_points(lines: Sequence[Array]) -> Array:
-    """(n, dimension), with the last axis varying fastest."""
+    """Return the points (n, dimension) of a product grid, with the last axis varying fastest."""
     points = np.empty((*map(len, lines), len(lines)))
     for axis, line in enumerate(lines):
         points[..., axis] = line.reshape([-1] + [1] * (len(lines) - axis - 1))
@@ -41,26 +41,31 @@ def product_points(lines: Sequence[Array]) -> Array:
 
 
 def cartesian(domain: Domain, *, count: int | Sequence[int]) -> Nodes:
-    """An even grid of about `count` nodes, or of `count[i]` lines along axis i of the bounding box."""
-    ends = zip(domain.lower, domain.upper, _shape(domain, count), strict=True)
-    return _fitted(domain, product([np.linspace(lower, upper, size) for lower, upper, size in ends]))
+    """Return an even grid of about `count` nodes, or of `count[i]` lines along axis i of the bounding box."""
+    ends = zip(domain.lower, domain.upper, _lines_per_axis(domain, count), strict=True)
+    return _fit_to_domain(domain, product([np.linspace(lower, upper, size) for lower, upper, size in ends]))
 
 
 def adapted(domain: Domain, *, count: int | Sequence[int], centre: ArrayLike, width: ArrayLike = 0.1) -> Nodes:
-    """A grid that crowds around `centre` by a sinh map; `width` (Milovanović's H) is a share of each side."""
+    """Return a grid that crowds around `centre` by a sinh map; `width` (Milovanović's H) is a share of each side."""
     scale = _widths(domain, width)
     axes = []
     for lower, upper, size, middle, half in zip(
-        domain.lower, domain.upper, _shape(domain, count), np.broadcast_to(centre, scale.shape), scale, strict=True
+        domain.lower,
+        domain.upper,
+        _lines_per_axis(domain, count),
+        np.broadcast_to(centre, scale.shape),
+        scale,
+        strict=True,
     ):
         first, last = np.arcsinh((np.array([lower, upper]) - middle) / half)
         line = middle + half * np.sinh(np.linspace(first, last, size))
         axes.append(np.concatenate([[lower], line[1:-1], [upper]]))
-    return _fitted(domain, product(axes))
+    return _fit_to_domain(domain, product(axes))
 
 
 def halton(domain: Domain, *, count: int, centre: ArrayLike | None = None, width: ArrayLike = 0.1) -> Nodes:
-    """About `count` nodes: Halton points inside an evenly spaced boundary.
+    """Return about `count` nodes: Halton points inside an evenly spaced boundary.
 
     With `centre`, the points of a box crowd around it by the map of `adapted`.
     """
@@ -74,21 +79,21 @@ def halton(domain: Domain, *, count: int, centre: ArrayLike | None = None, width
         straightened = Box(*np.arcsinh((np.array([domain.lower, domain.upper]) - middle) / scale))
         crowded = middle + scale * np.sinh(halton(straightened, count=count).points)
         return domain.label(np.clip(crowded, domain.lower, domain.upper))
-    share = _share(domain)
-    spacing = ((domain.upper - domain.lower).prod() * share) ** (1 / domain.dimension) / (
-        count ** (1 / domain.dimension) - 1
-    )
-    rim = boundary_points(domain, spacing)
+    share = _filled_share(domain)
+    volume = (domain.upper - domain.lower).prod() * share
+    spacing = volume ** (1 / domain.dimension) / (count ** (1 / domain.dimension) - 1)
+    boundary = boundary_points(domain, spacing)
     sequence = qmc.Halton(domain.dimension, scramble=False).random(int(3 * count / share) + 10)
     inside = domain.lower + sequence * (domain.upper - domain.lower)
     inside = inside[domain.distance(inside) < -0.4 * spacing]
-    return domain.label(np.vstack([rim, inside[: max(count - len(rim), 0)]]))
+    return domain.label(np.vstack([boundary, inside[: max(count - len(boundary), 0)]]))
 
 
 def refined(interval: Domain, *, count: int, centre: float, levels: int = 3) -> Nodes:
-    """`count` even nodes on an interval, halved `levels` times over two spacings either side of `centre`.
+    """Return `count` even nodes on an interval, with the spacing halved `levels` times around `centre`.
 
-    This is the local refinement of Rad, Parand and Ballestra. It is centred on the node nearest to `centre`.
+    This is the local refinement of Rad, Parand and Ballestra. Each level covers two of the previous spacings on either
+    side of the node nearest to `centre`.
     """
     if interval.dimension != 1:
         raise NodeError(f"refined needs an interval, not a domain of dimension {interval.dimension}")
@@ -106,24 +111,24 @@ def _widths(domain: Domain, width: ArrayLike) -> Array:
     return scale
 
 
-def _share(domain: Domain) -> float:
-    """The share of its bounding box that a domain fills."""
+def _filled_share(domain: Domain) -> float:
+    """Estimate the share of its bounding box that a domain fills."""
     return 1.0 if isinstance(domain, Box) else len(probes(domain, 20_000)) / 20_000
 
 
-def _shape(domain: Domain, count: int | Sequence[int]) -> Array:
+def _lines_per_axis(domain: Domain, count: int | Sequence[int]) -> Array:
     check_count(np.prod(count, dtype=float))
     if np.ndim(count) == 1:
         if np.shape(count) != (domain.dimension,):
             raise NodeError(f"count={count} must be one number, or one for each of {domain.dimension} axes")
         return np.asarray(count, dtype=int)
     extent = domain.upper - domain.lower
-    density = (np.asarray(count) / _share(domain) / extent.prod()) ** (1 / domain.dimension)
+    density = (np.asarray(count) / _filled_share(domain) / extent.prod()) ** (1 / domain.dimension)
     return np.maximum(2, np.round(extent * density)).astype(int)
 
 
-def _fitted(domain: Domain, grid: Nodes) -> Nodes:
-    """Cut a grid down to a domain that is no box, and give it boundary nodes of the grid's own spacing."""
+def _fit_to_domain(domain: Domain, grid: Nodes) -> Nodes:
+    """Cut a grid down to a domain. Unless that is a box, add boundary nodes at the grid's own spacing."""
     if isinstance(domain, Box):
         return replace(domain.label(grid.points), axes=grid.axes) if domain.new_names else replace(grid, domain=domain)
 
@@ -131,7 +136,7 @@ def _fitted(domain: Domain, grid: Nodes) -> Nodes:
         gaps = [np.interp(points[:, axis], line, np.gradient(line)) for axis, line in enumerate(grid.axes or ())]
         return np.min(gaps, axis=0)
 
-    rim = boundary_points(domain, spacing)
+    boundary = boundary_points(domain, spacing)
     local = spacing(grid.points)
-    clear = (domain.distance(grid.points) < -0.3 * local) & (nearest(rim, grid.points, 1)[0][:, 0] > 0.5 * local)
-    return domain.label(np.vstack([rim, grid.points[clear]]))
+    clear = (domain.distance(grid.points) < -0.3 * local) & (nearest(boundary, grid.points, 1)[0][:, 0] > 0.5 * local)
+    return domain.label(np.vstack([boundary, grid.points[clear]]))

@@ -14,14 +14,13 @@ from nodegen.geometry.polygon import Polygon
 from nodegen.geometry.polyhedron import Polyhedron
 from nodegen.geometry.shapes import Box, Implicit
 from nodegen.geometry.spacing import Radius, radii
+from nodegen.placement.curves import along_segment, crease_points, outline_points
 from nodegen.placement.front import advance
 from nodegen.placement.grading import STEEPEST, limited, sampled_radius
-from nodegen.placement.outline import outline_points
-from nodegen.placement.radius import along_segment
 from nodegen.placement.repulsion import repel, thin
 from nodegen.placement.seams import combined_points, faces_at
-from nodegen.placement.surface_points import crease_points, surface_points
-from nodegen.placement.walls import matched_across_gaps, within_walls
+from nodegen.placement.surface_points import surface_points
+from nodegen.placement.walls import matched_across_gaps, midwall_points
 
 # Empirical, and in radii.
 _LEAST_DEPTH = 0.3  # of a node inside the domain
@@ -29,12 +28,10 @@ _PIN_CLEARANCE = 0.5  # between a pinned point and the boundary nodes
 _KNIFE_CLEARANCE = 1e-3  # between the two sides of a wall that tapers to nothing
 _CREASE_CLEARANCE = 0.3  # between nodes on the creases of a polyhedron, which may have details finer than the radius
 
-# Measured: the nodes that the front puts in a cube whose side is the radius.
-DENSITY = {1: 1.0, 2: 0.93, 3: 0.8}
-_COUNT_MISS = 0.02  # of the count, at which fitting the radius ends
-_COUNT_TRIES = 6
-_SURVEY_SAMPLES = 2000
-_OFF_CENTRE = 0.4137  # of an interval, since two that are joined may meet at its middle
+_DENSITY = {2: 0.93, 3: 0.8}  # measured: the nodes that the front puts in a cube of side one radius; otherwise 1
+_COUNT_MISS, _COUNT_TRIES = 0.02, 6  # the radius is fitted until the count is this near, or so many times
+_SURVEY_SAMPLES = 2000  # from which the count is estimated
+_OFF_CENTRE = 0.4137  # where an interval is tested to be inside, since two that are joined may meet at its middle
 _TOO_STEEP = 1.3  # a radius is limited only if that would shrink it by this factor somewhere
 
 
@@ -85,56 +82,63 @@ def smooth(
 
 
 def boundary_points(domain: Domain, radius: Radius) -> Array:
-    """Points (k, dimension) on the boundary, one radius apart."""
+    """Return points (k, dimension) on the boundary, one radius apart."""
     return Scatter(radius).boundary(domain, np.empty((0, domain.dimension)))
 
 
 def probes(domain: Domain, count: int) -> Array:
-    """Those of `count` fixed random points in the bounding box that lie in the domain."""
-    points = np.random.default_rng(0).uniform(domain.lower, domain.upper, (count, domain.dimension))
-    points = points[domain.contains(points)]
-    if len(points) == 0:
+    """Return those of `count` random points of the bounding box that lie in the domain. The seed is fixed."""
+    if len(points := _samples_inside(domain, count)) == 0:
         raise NodeError("the domain is empty, or fills almost none of its bounding box")
     return points
 
 
+def _samples_inside(domain: Domain, count: int) -> Array:
+    points = np.random.default_rng(0).uniform(domain.lower, domain.upper, (count, domain.dimension))
+    return points[domain.contains(points)]
+
+
 def expected_count(domain: Domain, radius: Radius) -> float:
-    """About how many nodes a radius implies, by sampling."""
-    density = DENSITY.get(domain.dimension, 1.0)
+    """Estimate how many nodes a radius gives, as the integral of density / radius^dimension."""
+    density = _DENSITY.get(domain.dimension, 1.0)
     if isinstance(domain, Polygon | Box) and not callable(radius):
         volume = domain.area if isinstance(domain, Polygon) else (domain.upper - domain.lower).prod()
         return density * volume / radii(radius, domain.lower[None])[0] ** domain.dimension
-    for samples in (_SURVEY_SAMPLES, 500 * _SURVEY_SAMPLES):  # the second for a domain that fills little of its box
-        points = np.random.default_rng(0).uniform(domain.lower, domain.upper, (samples, domain.dimension))
-        if len(inside := points[domain.contains(points)]) >= math.isqrt(_SURVEY_SAMPLES):
-            break
-    if len(inside) == 0:
-        raise NodeError("the domain is empty, or fills almost none of its bounding box")
+    samples = _SURVEY_SAMPLES
+    if len(inside := _samples_inside(domain, samples)) < math.isqrt(samples):  # it fills little of its box
+        samples *= 500
+        inside = probes(domain, samples)
     volume_per_sample = (domain.upper - domain.lower).prod() / samples
     return float(density * volume_per_sample * (radii(radius, inside) ** -domain.dimension).sum())
 
 
 def radius_for(domain: Domain, shape: Radius, count: int) -> float:
-    """The factor of a radius function that gives about `count` nodes."""
+    """Return the factor by which to scale the radius `shape` to get about `count` nodes."""
     factor = (expected_count(domain, shape) / count) ** (1 / domain.dimension)
     return factor * (1 + count ** (-1 / domain.dimension))  # the boundary adds about half a layer on each side
 
 
 def _pin_slack(domain: Domain) -> float:
-    """Pins are typed, or come through a map, so they may miss the boundary by more than a computed point does."""
+    """Return how far a pin may miss the boundary. It is typed or mapped, so may miss by more than rounding."""
     return 1e-10 * domain.size + domain.rounding
+
+
+def _is_on_boundary(domain: Domain, pins: Array) -> Array:
+    if len(pins) == 0:  # a user's distance function may not take an empty array
+        return np.zeros(0, dtype=bool)
+    return np.abs(domain.depth(pins)) <= _pin_slack(domain)
 
 
 @dataclass
 class Scatter:
-    """Places nodes at one radius."""
+    """The steps of `smooth` for one radius."""
 
     radius: Radius
     iterations: int = 4
     neighbours: int = 32
 
     def graded_nodes(self, domain: Domain, pins: Array) -> Nodes:
-        """As `nodes`; but if the radius proves too steep at those, again with a radius that is limited."""
+        """Place nodes; and if the radius proves too steep at them, place them again with its slope limited."""
         nodes = self.nodes(domain, pins)
         if not callable(self.radius) or len(nodes) < 2:
             return nodes
@@ -147,25 +151,21 @@ class Scatter:
         return gentler.nodes(domain, pins)
 
     def nodes(self, domain: Domain, pins: Array) -> Nodes:
-        """The pins, then the boundary nodes, then the others."""
-        rim = self.boundary(domain, pins)
+        """Place all nodes, in the order pins, boundary, interior."""
+        boundary = self.boundary(domain, pins)
         if domain.dimension == 3 and not domain.is_convex:
-            rim = matched_across_gaps(domain, self.radius, rim)
-        fixed = np.vstack([pins, rim])
-        points = np.vstack([fixed, self.interior(domain, fixed)])
+            boundary = matched_across_gaps(domain, self.radius, boundary)
+        fixed = np.vstack([pins, boundary])
+        inner = self.interior(domain, fixed)
         if domain.dimension == 3:
-            points = np.vstack(
-                [points, within_walls(domain, self.radius, rim, np.vstack([pins, points[len(fixed) :]]))]
-            )
-        slack = np.where(np.arange(len(fixed)) < len(pins), _pin_slack(domain), domain.rounding)
-        on_boundary = np.arange(len(fixed))
-        if len(pins):
-            on_boundary = on_boundary[(on_boundary >= len(pins)) | (np.abs(domain.depth(fixed)) <= slack)]
-        return replace(domain.labelled(points, on_boundary, slack[on_boundary]), pinned=np.arange(len(pins)))
+            inner = np.vstack([inner, midwall_points(domain, self.radius, boundary, np.vstack([pins, inner]))])
+        on_boundary = np.flatnonzero(np.append(_is_on_boundary(domain, pins), np.ones(len(boundary), dtype=bool)))
+        slack = np.where(on_boundary < len(pins), _pin_slack(domain), domain.rounding)
+        return replace(domain.labelled(np.vstack([fixed, inner]), on_boundary, slack), pinned=np.arange(len(pins)))
 
     def boundary(self, domain: Domain, pins: Array) -> Array:
-        """The boundary nodes, apart from pinned ones."""
-        on_boundary = pins[np.abs(domain.depth(pins)) <= _pin_slack(domain)] if len(pins) else pins
+        """Return the boundary nodes, without the pinned ones."""
+        on_boundary = pins[_is_on_boundary(domain, pins)]
         if isinstance(domain, Polygon):
             points, corners = outline_points(domain, self.radius, on_boundary), domain.starts
         elif isinstance(domain, Combination):
@@ -176,11 +176,11 @@ class Scatter:
         elif isinstance(domain, Implicit):
             points, corners = surface_points(domain, self.radius, self.iterations), pins[:0]
         else:
-            points = self._faces(domain, on_boundary)
+            points = self._on_box(domain, on_boundary)
             corners = points[: 2**domain.dimension]
         if len(pins) == 0:
             return points
-        # A pin displaces the nodes near it; but a corner only if it is that corner.
+        # A pin displaces the nodes near it, but a corner only if it coincides with it.
         is_corner = nearest(corners, points, 1)[0][:, 0] <= domain.rounding if len(corners) else False
         clearance = np.where(is_corner, 2 * _pin_slack(domain), _PIN_CLEARANCE * radii(self.radius, points))
         return points[nearest(pins, points, 1)[0][:, 0] >= clearance]
@@ -189,24 +189,24 @@ class Scatter:
         return replace(self, radius=radius).boundary(domain, pins)
 
     def _on_polyhedron(self, domain: Polyhedron) -> tuple[Array, Array]:
-        """The nodes, and those of them that are corners."""
+        """Return the nodes on a polyhedron's surface, and its corners."""
         corners, on_creases = crease_points(domain, self.radius)
         sharp = np.vstack([corners, on_creases])
-        normals = domain.main_normals(sharp)  # so that both rims of a thin wall keep their nodes
+        normals = domain.main_normals(sharp)  # so that the edges on both sides of a thin wall keep their nodes
         is_kept = thin(sharp, _CREASE_CLEARANCE * radii(self.radius, sharp), normals=normals)
         on_faces = surface_points(domain, self.radius, self.iterations, (sharp[is_kept], normals[is_kept]))
         points = np.vstack([sharp[is_kept], on_faces])
         return points[thin(points, _KNIFE_CLEARANCE * radii(self.radius, points))], corners
 
     def interior(self, domain: Domain, fixed: Array) -> Array:
-        """Nodes inside the domain that keep their distance from the `fixed` ones."""
+        """Return nodes inside the domain that keep their distance from the `fixed` ones."""
         if domain.dimension == 1:
             stops = np.sort(fixed, axis=0)
             inside = domain.distance(stops[:-1] + _OFF_CENTRE * np.diff(stops, axis=0)) < 0
             pieces = zip(stops[:-1][inside], stops[1:][inside], strict=True)
             return np.vstack([stops[:0], *(along_segment(start, end, self.radius)[1:-1] for start, end in pieces)])
         free, local = advance(fixed, self.radius, lambda points, local: domain.is_deeper(points, _LEAST_DEPTH * local))
-        if len(free) == 0 or self.neighbours == 0 or self.iterations == 0:
+        if len(free) == 0 or self.neighbours == 0:
             return free
         moves = np.zeros(len(free), dtype=bool)
         moves[nearest(free, fixed, self.neighbours)[1]] = True
@@ -219,8 +219,8 @@ class Scatter:
         free[moves] = repel(free[moves], still, self.radius, stay_inside, self.iterations, 6 * domain.dimension)
         return free
 
-    def _faces(self, box: Domain, pins: Array) -> Array:
-        """Corners first, then edges, then faces: each is the interior of a box of lower dimension."""
+    def _on_box(self, box: Domain, pins: Array) -> Array:
+        """Return a box's corners, then the nodes of its edges and faces. Each is filled as a box of lower dimension."""
         points = np.array(list(itertools.product(*zip(box.lower, box.upper, strict=True))))
         # Along each axis a face lies at the lower end (0), lies at the upper (1), or spans the box (2).
         faces = [np.array(face) for face in itertools.product((0, 1, 2), repeat=box.dimension) if 2 in face]
@@ -234,9 +234,9 @@ class Scatter:
 
             known = np.vstack([points, pins])
             is_on_face = (np.abs(known - anchor)[:, ~spans] <= _pin_slack(box)).all(axis=1)
-            rim = np.unique(known[is_on_face][:, spans], axis=0)
+            seeds = np.unique(known[is_on_face][:, spans], axis=0)
             on_face = self
             if callable(self.radius):
                 on_face = replace(self, radius=lambda local, embed=embed: radii(self.radius, embed(local)))  # type: ignore[misc]
-            points = np.vstack([points, embed(on_face.interior(Box(box.lower[spans], box.upper[spans]), rim))])
+            points = np.vstack([points, embed(on_face.interior(Box(box.lower[spans], box.upper[spans]), seeds))])
         return points

@@ -10,9 +10,9 @@ from nodegen.geometry.nodes import Nodes
 from nodegen.geometry.sheets import Sheet
 from nodegen.placement.scatter import boundary_points
 
-_LEAST_POINTS = 100
+_LEAST_POINTS = 100  # twice those of one local fit
 _FIRST_RADIUS = 0.07  # of the domain's size
-_COUNT_MISS, _COUNT_TRIES = 0.1, 4
+_COUNT_MISS, _COUNT_TRIES = 0.1, 4  # the radius is fitted until the count is this near, or so many times
 _SAME_POINT = 1e-6  # of the spacing
 
 
@@ -32,7 +32,7 @@ class Surface:
 
     @staticmethod
     def from_points(points: ArrayLike) -> "Surface":
-        """From points (n, 3) on a smooth and closed surface, which become the nodes. They need no normals."""
+        """Make a smooth and closed surface from points (n, 3), which become its nodes. They need no normals."""
         array = as_points(points, "points", 3)
         check_count(len(array), _LEAST_POINTS)
         distances, others = nearest(array, array, 7)
@@ -40,11 +40,11 @@ class Surface:
             raise NodeError(f"points {sorted(others[is_twice.argmax(), :2].tolist())} are the same; remove one")
         surface = object.__new__(Surface)
         surface._domain, surface._cloud = None, Nodes(array, sheet=Sheet(array))
-        simplices(surface._cloud)  # which finds any edge or hole
+        simplices(surface._cloud)  # raises if the surface has an edge or a hole
         return surface
 
     def nodes(self, count: int = 3000) -> Nodes:
-        """About so many, evenly spread; of a cloud, its own points."""
+        """Return about `count` evenly spread nodes; or, for a cloud of points, those points."""
         if self._cloud:
             return self._cloud
         assert self._domain
@@ -59,13 +59,13 @@ class Surface:
 
 
 def cloud_of(surface: Surface) -> Nodes | None:
-    """Its nodes, if they cannot be placed anew."""
+    """Return the fixed nodes of a surface that was made from points, and otherwise None."""
     return surface._cloud
 
 
 def _normals(domain: Domain, points: Array) -> Array:
-    """On a crease, that of one face."""
-    contacts = domain.contacts(points, np.full(len(points), 2 * domain.rounding))
+    """Return the outward normals at boundary points. On a crease, that of one of its faces is taken."""
+    contacts = domain.contacts(points, 2 * domain.rounding)
     normals = domain.feet(points)[1]
     normals[contacts.indices] = contacts.normals
     return normals

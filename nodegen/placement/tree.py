@@ -1,4 +1,4 @@
-"""A k-d tree that takes points one at a time, in compiled code. Scipy's must be built anew for each insertion.
+"""A k-d tree into which compiled code inserts points one at a time. SciPy's must be rebuilt after each insertion.
 
 Cells are halved along their longest side, so the depth does not depend on the order in which points arrive.
 """
@@ -11,7 +11,7 @@ from nodegen.arrays import Array
 from nodegen.compiled import compiled
 
 _LEAF_SIZE = 12  # speed, measured: from 8 to 24 it makes little difference
-_MAX_DEPTH = 1024  # far more than floating point can tell apart in a few dimensions
+SEARCH_ROOM = 1024  # the length of the arrays for a search: far more than its results, or than the tree's depth
 
 # The columns of `Tree.cells`.
 _CHILD = 0  # the lower half, which the upper follows; 0 in a leaf
@@ -21,7 +21,7 @@ _SIZE = 3
 
 
 class Tree(NamedTuple):
-    """With room for some number of points.
+    """A k-d tree with room for a fixed number of points.
 
     points: (room, dimension). following: (room,), the next point of the same leaf, or -1.
     cells: (room + 1, 4). bounds: (room + 1, 2, dimension), the corners of each cell.
@@ -36,7 +36,7 @@ class Tree(NamedTuple):
 
 
 def empty_tree(lower: Array, upper: Array, room: int) -> Tree:
-    """For points mostly within this box. Those outside it are found too."""
+    """Return a tree for points that lie mostly within this box. Those outside it are found too."""
     cells = np.empty((room + 1, 4), np.int64)
     bounds = np.empty((room + 1, 2, len(lower)))
     cells[0] = 0, 0, -1, 0
@@ -45,14 +45,14 @@ def empty_tree(lower: Array, upper: Array, room: int) -> Tree:
 
 
 def doubled(tree: Tree) -> Tree:
-    """The same tree with twice the room."""
+    """Return the same tree with twice the room."""
     points, following, cells, bounds = (np.concatenate([each, np.empty_like(each)]) for each in tree[:-1])
     return Tree(points, following, cells, bounds, tree.used)
 
 
 @compiled
 def insert(tree: Tree, point: Array) -> None:
-    """The caller sees to it that there is room."""
+    """Add a point to the tree, which must have room for it."""
     points, following, cells, bounds, used = tree
     new = used[0]
     used[0] += 1
@@ -100,7 +100,7 @@ def _halve(tree: Tree, cell: int) -> None:
 
 @compiled
 def within(tree: Tree, centre: Array, reach: float, found: Array, stack: Array) -> int:
-    """Put into `found` the points nearer than `reach`, as many as fit, and return their number."""
+    """Write the indices of the points nearer than `reach` to `found`, as many as fit, and return their number."""
     points, following, cells, bounds, _ = tree
     count = 0
     stack[0] = 0
@@ -128,9 +128,3 @@ def within(tree: Tree, centre: Array, reach: float, found: Array, stack: Array) 
                 count += 1
             point = following[point]
     return count
-
-
-@compiled
-def new_stack() -> Array:
-    """Work space for `within`."""
-    return np.empty(_MAX_DEPTH, np.int64)

@@ -17,8 +17,11 @@ from nodegen.geometry.triangles import triangle_areas
 
 
 def brick(lower, upper):
-    """Its facets (12, 3, 3), facing outwards."""
-    corners = np.array(list(itertools.product(*zip(lower, upper, strict=True))), float)
+    return convex(np.array(list(itertools.product(*zip(lower, upper, strict=True))), float))
+
+
+def convex(corners):
+    """Return the facets (m, 3, 3) of a convex hull, facing outwards."""
     hull = ConvexHull(corners)
     facets = corners[hull.simplices]
     normals = np.cross(facets[:, 1] - facets[:, 0], facets[:, 2] - facets[:, 0])
@@ -40,7 +43,7 @@ def binary(*solids):
 
 
 def measures(tmp_path, data):
-    """The volume and the area."""
+    """Return the volume and the area of the solid in an STL file."""
     (tmp_path / "part.stl").write_bytes(data)
     corners, normals = nodegen.Polyhedron.read(tmp_path / "part.stl").facets(100.0)
     areas = triangle_areas(corners)
@@ -52,6 +55,7 @@ INNER, RANDOM = brick([0.25] * 3, [0.75] * 3), np.random.default_rng(0)
 FORMS = {
     "upper case": text(WHOLE).upper(),
     "Latin-1 and CRLF": text(WHOLE).replace(b"part", b"Geh\xe4use vertex").replace(b"\n", b"\r\n"),
+    "decimal commas and Fortran exponents": text(WHOLE).replace(b".", b",").replace(b"e+", b"D+"),
     "UTF-16": text(WHOLE).decode().encode("utf-16"),
     "a solid for each face": text(*np.split(WHOLE, 6)),
     "trailing bytes": binary(WHOLE) + b"\0\0\r\n",
@@ -75,6 +79,12 @@ def test_bodies_that_touch_at_any_angle(tmp_path, seed):
     turn = Rotation.random(random_state=seed).as_matrix()
     standing = binary(*(each @ turn + 12 for each in (WHOLE, brick([0.25, 0.25, 1], [0.75, 0.75, 1.5]))))
     assert measures(tmp_path, standing) == pytest.approx((2.125, 11), rel=1e-4)
+
+
+def test_oblique_faces_that_rounding_keeps_apart_are_united(tmp_path):
+    outlines = [[0, 0], [4, 0], [3, 1], [0, 1]], np.add([[3.8, 0.2], [5, 0.2], [5, 0.8], [3.2, 0.8]], [1e-6, 0])
+    prisms = (convex(np.array([[x, y, z] for x, y in outline for z in (0, 1)])) for outline in outlines)
+    assert measures(tmp_path, text(*prisms)) == pytest.approx((4.4, 20.4 + 0.4 * np.sqrt(2)), rel=1e-4)
 
 
 def test_bodies_on_across_and_inside_one_another(tmp_path):

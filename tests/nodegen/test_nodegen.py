@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from matplotlib.path import Path
 
 import nodegen
 from nodegen import Ball, Box, Implicit, Interval, NodeError, Polygon
@@ -79,6 +80,20 @@ def test_local_refinement_adds_four_nodes_a_level():
     assert len(line) == 23 and np.diff(line).min() == pytest.approx(0.1 / 8)
 
 
+def test_a_polygon_contains_its_inside_and_not_its_boundary():
+    points = np.random.default_rng(0).uniform(-0.5, 2.5, (2000, 2))
+    in_outline, in_hole = (Path(ring).contains_points(points) for ring in L_SHAPE.rings)
+    assert (L_SHAPE.contains(points) == in_outline & ~in_hole).all()
+    level_with_a_vertex, on_edges = [[0.5, 1], [0.1, 0.3]], [[0, 0], [1, 0], [1, 1.5], [1.5, 1], [0, 1], [0.5, 0.3]]
+    assert L_SHAPE.contains(np.array(level_with_a_vertex + on_edges)).tolist() == [True] * 2 + [False] * 6
+
+
+def test_a_hole_smaller_than_the_radius_keeps_a_triangle_of_nodes():
+    turns = np.arange(9) * 2 * np.pi / 9
+    pierced = Polygon(TRIANGLE.starts, holes=[0.3 + 1e-3 * np.c_[np.cos(turns), np.sin(turns)]])
+    assert len(nodegen.smooth(pierced, radius=0.1).boundary["hole0"]) == 3
+
+
 def test_own_points_are_labelled():
     nodes = TRIANGLE.label([[0.5, 0.5], [0.2, 0.2], [0.3, 0]])
     assert nodes.boundary["far"].tolist() == [0] and nodes.interior.tolist() == [1]
@@ -93,6 +108,8 @@ def test_own_points_are_labelled():
         (lambda: nodegen.smooth(SQUARE, radius=lambda x: x), "shape"),
         (lambda: nodegen.smooth(SQUARE, radius=1e-6), "allowed"),
         (lambda: nodegen.smooth(SQUARE, radius=0.1, pinned=[[2, 2]]), "outside"),
+        (lambda: nodegen.smooth(Implicit(ANNULUS.distance, [-0.9, -1], [1, 1]), radius=0.1), "widen them"),
+        (lambda: SQUARE - Interval(0, 1), "dimension 2 and 1"),
         (lambda: Box([0, 0], [1, 0]), "increasing"),
         (lambda: Polygon([[0, 0], [1, 1], [2, 2]]), "area"),
         (lambda: Polygon([[0, 0], [3, 1], [3, 0], [0, 2]]), "cross"),

@@ -1,18 +1,18 @@
 """Combined domains, closed surfaces, integrals, pictures and files."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import meshio
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from matplotlib.figure import Figure
 from scipy.spatial import ConvexHull
 
 import nodegen
 from nodegen import Ball, Box, NodeError, Nodes, Polyhedron
+from nodegen.geometry.cells import rules
 from rbffd import Dirichlet, InputError, Method, Neumann, Problem, Solution, laplacian, solve
 
 PLATE = Box([-1, -1], [1, 1]) - Ball([0, 0], 0.3).named("hole")
@@ -33,7 +33,7 @@ def solution():
     return solve(Problem(PLATE, laplacian, source=-4, boundary=boundary), Method(nodes=500))
 
 
-@given(st.floats(0.3, 1.6), st.floats(0, 6))
+@pytest.mark.parametrize(("apart", "angle"), [(0.3, 0), (0.77, 2.1), (1, np.pi / 2), (1.6, 5.3)])
 def test_two_discs_have_their_areas_and_corners(apart, angle):
     direction = np.array([np.cos(angle), np.sin(angle)])
     first, second = Ball([0, 0], 1), Ball(apart * direction, 1).named("other")
@@ -57,6 +57,12 @@ def test_faces_that_coincide_count_once_and_seams_not_at_all():
     assert volume(Box([0, 0, 0], [1, 1, 1]) - Box([0.5, 0.5, 0.5], [1, 1, 1]), 1500) == pytest.approx(7 / 8, abs=1e-8)
 
 
+def test_nodes_without_a_domain_are_triangulated_within_their_normals():
+    notched = Box([0, 0, 0], [1, 1, 1]) - Box([0.5, 0.5, -1], [2, 2, 2])
+    nodes = replace(nodegen.smooth(notched, radius=0.1), domain=None)
+    assert rules(nodes, 1)[0].weights.sum() == pytest.approx(0.75, abs=1e-9)
+
+
 def test_parts_are_renamed_on_every_layout():
     channel = Box([0, 0], [2, 1]).named(xmin="inlet", ymin="wall", ymax="wall")
     for layout in (nodegen.smooth, nodegen.cartesian, nodegen.halton):
@@ -67,11 +73,11 @@ def test_parts_are_renamed_on_every_layout():
         nodegen.smooth(Ball([0, 0], 1) - Ball([0, 0], 2), count=100)
 
 
-@pytest.mark.parametrize("binary", [True, False])
-def test_an_stl_file_keeps_its_edges(binary, tmp_path):
+@pytest.mark.parametrize("name", ["cube.stl", "cube.off"])
+def test_a_mesh_file_keeps_its_edges(name, tmp_path):
     triangles = ConvexHull(CUBE).simplices  # in no consistent direction
-    meshio.stl.write(tmp_path / "cube.stl", meshio.Mesh(CUBE, [("triangle", triangles)]), binary=binary)
-    cube = Polyhedron.read(tmp_path / "cube.stl")
+    meshio.write(tmp_path / name, meshio.Mesh(CUBE, [("triangle", triangles)]))
+    cube = Polyhedron.read(tmp_path / name)
     points = np.random.default_rng(0).uniform(-0.5, 1.5, (500, 3))
     np.testing.assert_allclose(
         np.minimum(cube.distance(points), 0), np.minimum(Box([0] * 3, [1] * 3).distance(points), 0)
