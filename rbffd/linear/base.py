@@ -1,4 +1,4 @@
-"""The interface of a linear solver, and the matrices that it is given."""
+"""The interface of a linear solver, and quick operations on the CSR matrices that it is given."""
 
 from collections.abc import Callable
 
@@ -9,28 +9,28 @@ from nodegen.arrays import Array
 from nodegen.compiled import compiled
 from rbffd._support.sparse import trusted_csr
 
-Solve = Callable[[Array, Array], Array]
+Solve = Callable[[Array, Array], Array]  # from a right side and a first guess to the solution
 LinearSolver = Callable[[csr_matrix], Solve]
 
 
 def shifted(matrix: csr_matrix, diagonal: Array, scale: Array) -> csr_matrix:
-    """diag(diagonal) + diag(scale) @ matrix, without the rows of `matrix` that are scaled to zero."""
+    """Return diag(diagonal) + diag(scale) @ matrix, without the rows of `matrix` that are scaled to zero."""
     data, columns, ends = _shifted(matrix.indptr, matrix.indices, matrix.data, diagonal, scale)
     return trusted_csr(data, columns, ends, matrix.shape)
 
 
 def product(matrix: csr_matrix, vector: Array) -> Array:
-    """matrix @ vector, in half of scipy's time for long rows."""
+    """Return matrix @ vector. SciPy takes up to 1.7 times as long on small matrices and on long rows."""
     return _product(matrix.indptr, matrix.indices, matrix.data, np.ascontiguousarray(vector))
 
 
 def row_sizes(matrix: csr_matrix) -> Array:
-    """The sum (n,) of the absolute values in each row."""
+    """Return the sum (n,) of the absolute values in each row."""
     return trusted_csr(np.abs(matrix.data), matrix.indices, matrix.indptr, matrix.shape) @ np.ones(matrix.shape[1])
 
 
 def summed(first: csr_matrix, second: csr_matrix, scale: Array) -> csr_matrix:
-    """first + diag(scale) @ second."""
+    """Return first + diag(scale) @ second."""
     data = np.repeat(scale, np.diff(second.indptr)) * second.data
     if np.array_equal(first.indptr, second.indptr) and np.array_equal(first.indices, second.indices):
         return trusted_csr(first.data + data, first.indices, first.indptr, first.shape)
@@ -58,7 +58,7 @@ def _shifted(ends: Array, columns: Array, data: Array, diagonal: Array, scale: A
 
 @compiled
 def row_product(columns: Array, data: Array, start: int, stop: int, vector: Array) -> float:
-    """The product of the CSR entries from `start` to `stop` with a vector."""
+    """Return the product of the CSR entries from `start` to `stop` with a vector."""
     total = 0.0
     for k in range(np.uint64(start), np.uint64(stop)):  # unsigned, so that no index is tested for wrapping round
         total += data[k] * vector[np.uint32(columns[k])]

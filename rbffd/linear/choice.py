@@ -1,4 +1,4 @@
-"""Linear solvers by name, and the default among them. A new one is a function in a file of its own, listed here."""
+"""The linear solvers by name, and the choice among them. A new solver is a function that is listed here."""
 
 from collections.abc import Callable
 from functools import partial
@@ -15,7 +15,11 @@ from rbffd.linear.base import LinearSolver, Solve
 
 
 class SolverChoices(NamedTuple):
-    """For matrices like `pattern`, whose rows belong to `points` (n, dimension). accuracy: of an iteration."""
+    """What a solver may need to know before it is given a matrix.
+
+    accuracy: the relative residual at which an iteration stops.
+    pattern: a matrix that is coupled like those to come. points: (n, dimension), those of its rows.
+    """
 
     accuracy: float
     pattern: csr_matrix
@@ -34,46 +38,48 @@ SOLVERS: dict[str, Callable[[SolverChoices], LinearSolver]] = {
 }
 ITERATIVE = ("gmres", "amg")
 
-# Speed, measured by experiments/benchmarks/scale.py.
-_BANDED_WORK = 3e8  # multiplications, beyond which dense fronts are quicker
-_BANDED_WORK_PER_ENTRY = 2500  # the same, beside GMRES, for a matrix that is used once
-_MOST_DIRECT_STEADY = 40_000  # rows
-_MOST_DIRECT = 150_000
-_MOST_DIRECT_IN_SPACE, _MOST_DIRECT_STEADY_IN_SPACE = 8000, 2000
-_MOST_ENTRIES_FOR_FALLBACK = 10_000_000
+# Speed, measured by experiments/benchmarks/solvers.py and scale.py.
+_DENSE_FROM, _DENSE_SHARE = 200, 0.7  # rows, and the share of their entries that are nonzero
+_BANDED_WORK_PER_ENTRY = 2500  # multiplications for each entry, beyond which the other solvers are quicker
+_MOST_BANDED_WORK = 3e8  # multiplications in all, beyond which the multifrontal solver is
+# The rows beyond which an iteration is quicker than factors: for a single solve, and for the many of time steps.
+_MOST_DIRECT_STEADY, _MOST_DIRECT = 40_000, 150_000
+_MOST_DIRECT_STEADY_IN_SPACE, _MOST_DIRECT_IN_SPACE = 2000, 8000
+
+_MOST_ENTRIES_FOR_FALLBACK = 10_000_000  # the factors of a larger matrix could fill the memory
 
 
 def choose(matrix: csr_matrix, dimension: int, steady: bool, reused: bool, multigrid_from: float = np.inf) -> str:
-    """The solver that the measurements in docs/performance.md favour for a matrix like this.
+    """Return the name of the solver that is quickest for a matrix like this, by the measurements.
 
-    reused: whether one factorisation serves every step. multigrid_from: the rows from which it beats ILU in space.
+    reused: whether one factorisation serves every step.
+    multigrid_from: the rows from which multigrid beats ILU in 3-D; infinite if it does not suit the discretization.
     """
     size = matrix.shape[0]
-    if size > 200 and matrix.nnz > 0.7 * size**2 and (reused or dimension > 1):
+    if size > _DENSE_FROM and matrix.nnz > _DENSE_SHARE * size**2 and (reused or dimension > 1):
         return "dense"
-    if dimension == 1 and size < 3000:
+    if dimension == 1 and size < 3000:  # even a full matrix, since policy iteration can resume its factorisation
         return "banded"
-    if skyline.work(matrix) < (_BANDED_WORK if reused else _BANDED_WORK_PER_ENTRY * matrix.nnz):
+    if skyline.work(matrix) < min(_BANDED_WORK_PER_ENTRY * matrix.nnz, _MOST_BANDED_WORK if reused else np.inf):
         return "banded"
-    if (
-        dimension == 3
-        and size > _MOST_DIRECT_STEADY_IN_SPACE
-        and multigrid_from < np.inf
-        and (steady or size > _MOST_DIRECT_IN_SPACE)
-    ):
-        return "amg" if size > multigrid_from else "gmres"
-    if not reused or (dimension >= 3 and size > _MOST_DIRECT_IN_SPACE):
+    suits_multigrid = dimension == 3 and multigrid_from < np.inf
+    most_in_space = _MOST_DIRECT_STEADY_IN_SPACE if steady and suits_multigrid else _MOST_DIRECT_IN_SPACE
+    if dimension >= 3 and size > most_in_space:
+        return "amg" if suits_multigrid and size > multigrid_from else "gmres"
+    if not reused:
         return "gmres"
-    return "amg" if size > (_MOST_DIRECT_STEADY if steady else _MOST_DIRECT) and dimension > 1 else "frontal"
+    return "amg" if dimension == 2 and size > (_MOST_DIRECT_STEADY if steady else _MOST_DIRECT) else "frontal"
 
 
 def named(name: str, choices: SolverChoices, *, with_fallback: bool) -> LinearSolver:
-    """with_fallback: an iteration that fails hands its matrix to a direct solver."""
+    """Return the solver of this name. With the fallback, a failed iteration hands its matrix to a direct solver."""
     solver = SOLVERS[name](choices)
-    return partial(_or_direct, solver, SOLVERS["frontal"](choices)) if with_fallback and name in ITERATIVE else solver
+    return (
+        partial(_with_fallback, solver, SOLVERS["frontal"](choices)) if with_fallback and name in ITERATIVE else solver
+    )
 
 
-def _or_direct(iterative: LinearSolver, fallback: LinearSolver, matrix: csr_matrix) -> Solve:
+def _with_fallback(iterative: LinearSolver, fallback: LinearSolver, matrix: csr_matrix) -> Solve:
     chosen: list[Solve] = []
 
     def solve(rhs: Array, guess: Array) -> Array:

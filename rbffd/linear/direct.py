@@ -1,29 +1,30 @@
-"""Direct solvers. Those that skip pivoting test their factors, and fall back on pivoting if they must."""
+"""The direct solvers. Those that skip pivoting test their factors, and fall back on SuperLU if they fail."""
 
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.linalg import lapack
 from scipy.sparse import csr_matrix, diags
+from scipy.sparse.linalg import splu
 
 from nodegen.arrays import Array
 from rbffd._support import work
 from rbffd.errors import SolveError
 from rbffd.linear import frontal, skyline
 from rbffd.linear.base import Solve, product, row_sizes
-from rbffd.linear.dissection import Ordering, dissected
 
 _SINGULAR = "the system matrix is singular; check that the boundary conditions determine the solution"
-MAX_BANDED_WORK = 3e10
+_MAX_BANDED_WORK = 3e10  # multiplications: a user's choice of a wider band could fill the memory
 # How well factors must recover a known solution.
 _BACKWARD_ERROR = 1e-10  # more shows that pivoting is needed
 _FORWARD_ERROR = 1e-4  # more shows that the matrix is singular, or nearly so
 _EQUILIBRATIONS = 10  # each halves the logarithm of the imbalance, which is at most some hundred digits
-_KNOWN = 1 + 0.5 * np.sin(np.arange(4093))
+_KNOWN = 1 + 0.5 * np.sin(np.arange(4093))  # that solution, which is repeated for a larger matrix
 
 
 class Banded:
-    """A `Solve` whose factors compiled code can use too."""
+    """A `Solve` by skyline factors, which compiled code can use directly too."""
 
     def __init__(self, factors: skyline.Skyline, size: int) -> None:
         self.factors = factors
@@ -36,28 +37,30 @@ class Banded:
 
 
 def banded(matrix: csr_matrix) -> Solve:
-    """LU inside the envelope of the matrix, in the order of the nodes."""
+    """Factorise by LU inside the envelope of the matrix, in the order of the nodes."""
     multiplications = skyline.work(matrix)
-    if multiplications > MAX_BANDED_WORK:
+    if multiplications > _MAX_BANDED_WORK:
         return sparse_lu(matrix)
     work.spend(work.PER_MULTIPLICATION * multiplications)
-    solve = Banded(skyline.allocate(matrix), matrix.shape[0])
-    skyline.factorise(
-        solve.factors, matrix.indptr, matrix.indices, matrix.data, np.zeros(len(solve.ones)), solve.ones, 0
-    )
-    return solve if _is_sound(matrix, solve) else sparse_lu(matrix)
+    size = matrix.shape[0]
+    solve = Banded(skyline.allocate(matrix), size)
+    skyline.factorise(solve.factors, matrix.indptr, matrix.indices, matrix.data, np.zeros(size), solve.ones, 0)
+    return solve if _is_accurate(matrix, solve) else sparse_lu(matrix)
 
 
 class Multifrontal:
-    """For matrices whose rows belong to `points` (n, dimension), and that are coupled much as `pattern` is."""
+    """The multifrontal solver, for matrices whose rows belong to `points` (n, dimension).
+
+    The ordering is found once, from `pattern`, and serves every matrix that is coupled much as that is.
+    """
 
     def __init__(self, points: Array, pattern: csr_matrix) -> None:
         self.points = points
         self.pattern = pattern
 
     @cached_property
-    def ordering(self) -> Ordering:
-        return dissected(self.pattern, self.points)
+    def ordering(self) -> frontal.Ordering:
+        return frontal.nested_dissection(self.pattern, self.points)
 
     def __call__(self, matrix: csr_matrix) -> Solve:
         factors = frontal.factorise(matrix, self.ordering)
@@ -66,21 +69,21 @@ class Multifrontal:
             work.spend(work.PER_CALL + work.PER_ENTRY * len(factors.blocks))
             return frontal.substitute(factors, rhs)
 
-        return solve if _is_sound(matrix, solve) else sparse_lu(matrix)
+        return solve if _is_accurate(matrix, solve) else sparse_lu(matrix)
 
 
 def sparse_lu(matrix: csr_matrix) -> Solve:
-    """SuperLU; if need be on the equilibrated matrix, since a system's components may be in any units."""
+    """Factorise by SuperLU. If that fails, equilibrate first, since a system's components may be in any units."""
     if solve := _superlu(matrix):
         return solve
-    rows, columns = _equilibrating(matrix)
+    rows, columns = _equilibrate(matrix)
     if not (scaled := _superlu(csr_matrix(diags(rows) @ matrix @ diags(columns)))):
         raise SolveError(_SINGULAR)
     return lambda rhs, guess: columns * scaled(rows * rhs, guess)
 
 
-def _equilibrating(matrix: csr_matrix) -> tuple[Array, Array]:
-    """Factors of the rows and of the columns that bring the largest entry of each to about 1, by Ruiz's iteration."""
+def _equilibrate(matrix: csr_matrix) -> tuple[Array, Array]:
+    """Return factors for the rows and the columns that bring the largest entry of each near 1, by Ruiz's iteration."""
     rows, columns = np.ones((2, matrix.shape[0]))
     for _ in range(_EQUILIBRATIONS):
         sizes = abs(diags(rows) @ matrix @ diags(columns))
@@ -91,9 +94,10 @@ def _equilibrating(matrix: csr_matrix) -> tuple[Array, Array]:
 
 
 def _superlu(matrix: csr_matrix) -> Solve | None:
-    """None if it is singular. A symmetric ordering with diagonal pivots is several times faster than the defaults."""
-    from scipy.sparse.linalg import splu
+    """Factorise by SuperLU, or return None if the matrix is singular.
 
+    A symmetric ordering with diagonal pivots is tried first, since it is several times faster than the defaults.
+    """
     quick = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
     for options in (quick, {}):
         try:
@@ -107,15 +111,13 @@ def _superlu(matrix: csr_matrix) -> Solve | None:
             work.spend(work.PER_CALL + work.PER_ENTRY * factors.nnz)
             return factors.solve(rhs)
 
-        if _is_sound(matrix, solve, is_pivoted=not options):
+        if _is_accurate(matrix, solve, is_pivoted=not options):
             return solve
     return None
 
 
 def dense_lu(matrix: csr_matrix) -> Solve:
-    """LAPACK's LU with partial pivoting."""
-    from scipy.linalg import lapack
-
+    """Factorise by LAPACK's dense LU with partial pivoting."""
     work.spend(work.PER_MULTIPLICATION * matrix.shape[0] ** 3 / 6)
     factors, pivots, singular = lapack.dgetrf(matrix.toarray(order="F"), overwrite_a=True)
 
@@ -123,13 +125,13 @@ def dense_lu(matrix: csr_matrix) -> Solve:
         work.spend(work.PER_CALL + work.PER_ENTRY * factors.size)
         return lapack.dgetrs(factors, pivots, rhs)[0]
 
-    if singular or not _is_sound(matrix, solve, is_pivoted=True):
+    if singular or not _is_accurate(matrix, solve, is_pivoted=True):
         raise SolveError(_SINGULAR)
     return solve
 
 
-def _is_sound(matrix: csr_matrix, solve: Solve, *, is_pivoted: bool = False) -> bool:
-    """Whether the factors recover a known solution; and unless they are pivoted, as well as pivoting would."""
+def _is_accurate(matrix: csr_matrix, solve: Solve, *, is_pivoted: bool = False) -> bool:
+    """Return whether the factors recover a known solution and, unless pivoted, have a small backward error."""
     known = _KNOWN[: matrix.shape[0]] if matrix.shape[0] <= len(_KNOWN) else np.resize(_KNOWN, matrix.shape[0])
     with np.errstate(all="ignore"):
         miss = solve(product(matrix, known), known) - known

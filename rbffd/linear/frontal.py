@@ -5,25 +5,34 @@ Each front is a dense matrix over its own rows and its border, the later rows th
     [F₁₁ F₁₂]      Y = F₂₁ F₁₁⁻¹, and F₂₂ - Y F₁₂ is added to the front that holds the first of the border.
     [F₂₁ F₂₂]
 
-Rows are pivoted within each front only. Wide stencils make the fronts large, and then this is quicker than
-SuperLU, as experiments/benchmarks/scale.py shows.
+Rows are pivoted within each front only. Wide stencils make the fronts large, and then this is quicker than SuperLU.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import blas, lapack
 from scipy.sparse import csr_matrix
 
 from nodegen.arrays import Array
 from nodegen.compiled import compiled
 from rbffd._support import work
-from rbffd.linear.dissection import Ordering
 
+# Speed, empirical: a set is split only if it holds this many times the entries of a typical row, or this many nodes.
+_LEAF_ROWS = 2
+_LEAST_LEAF = 100
 _BLOCK = 64  # columns of work space, with which LAPACK inverts by blocks
 
 
+class Ordering(NamedTuple):
+    """An order (n,) in which rows are eliminated. Front k eliminates order[starts[k] : starts[k + 1]]."""
+
+    order: Array
+    starts: Array
+
+
 class Factors(NamedTuple):
-    """Rows are numbered in the order of elimination.
+    """The factors of a matrix, whose rows are numbered in the order of elimination.
 
     borders, border_starts: the border of each front, end to end.
     blocks, block_starts: for each front, F₁₁⁻¹, then F₁₂, then Y, row by row.
@@ -46,10 +55,66 @@ class _Entries(NamedTuple):
     starts: Array
 
 
-def factorise(matrix: csr_matrix, ordering: Ordering) -> Factors:
-    """Any ordering gives the right factors, and a good one gives small ones."""
-    from scipy.linalg import blas, lapack
+def nested_dissection(matrix: csr_matrix, points: Array) -> Ordering:
+    """Return an ordering with little fill, for a matrix whose rows and columns belong to `points` (n, dimension).
 
+    The points are halved along an axis. Those of one half that are coupled to the other form a separator, which is
+    eliminated after both halves. Each half is ordered in the same way.
+    """
+    leaf = max(_LEAF_ROWS * matrix.nnz // len(points), _LEAST_LEAF)
+    sides = np.zeros(len(points), np.int8)
+    fronts: list[Array] = []
+
+    def cut(rows: Array, axis: int) -> tuple[Array, Array]:
+        """Return which rows lie above the median along an axis, and which separate the two halves."""
+        coordinates = points[rows, axis]
+        is_upper = coordinates > np.partition(coordinates, len(rows) // 2)[len(rows) // 2]
+        return is_upper, _separator(matrix.indptr, matrix.indices, rows, is_upper, sides)
+
+    def split(rows: Array) -> None:
+        if len(rows) > leaf:
+            cuts = [cut(rows, axis) for axis in _long_axes(points[rows])]
+            is_upper, is_separator = min(cuts, key=lambda each: each[1].sum())
+            if is_upper.any():  # or else most of them lie in one plane, and they stay one front
+                split(rows[~is_upper & ~is_separator])
+                split(rows[is_upper & ~is_separator])
+                rows = rows[is_separator]
+        if len(rows):
+            fronts.append(rows)
+
+    split(np.arange(len(points)))
+    return Ordering(np.concatenate(fronts), np.cumsum([0, *map(len, fronts)]))
+
+
+def _long_axes(points: Array) -> Array:
+    """Return the axes that are worth cutting across. Where nodes are graded, the longest need not be the best."""
+    deviations = points.std(axis=0)
+    return np.flatnonzero(deviations >= 0.7 * deviations.max())
+
+
+@compiled
+def _separator(ends: Array, columns: Array, rows: Array, is_upper: Array, sides: Array) -> Array:
+    """Mark the lower row of every coupling between the halves. `sides` is work space, and is left as zeros."""
+    lower, upper, separating = 1, 2, 3
+    for k, row in enumerate(rows):
+        sides[row] = upper if is_upper[k] else lower
+    for row in rows:
+        for entry in range(ends[row], ends[row + 1]):
+            column = np.uint32(columns[entry])
+            if sides[row] == upper and sides[column] == lower:
+                sides[column] = separating
+            elif sides[row] == lower and sides[column] == upper:
+                sides[row] = separating
+                break
+    is_separator = np.empty(len(rows), np.bool_)
+    for k, row in enumerate(rows):
+        is_separator[k] = sides[row] == separating
+        sides[row] = 0
+    return is_separator
+
+
+def factorise(matrix: csr_matrix, ordering: Ordering) -> Factors:
+    """Factorise a matrix. Any ordering gives the right factors, and a good one gives small ones."""
     order, starts = ordering
     entries = _Entries(*_by_front(matrix.indptr, matrix.indices, matrix.data, order, starts))
     borders, border_starts, parents = _borders(entries, starts)
@@ -87,6 +152,7 @@ def factorise(matrix: csr_matrix, ordering: Ordering) -> Factors:
 def _by_front(
     ends: Array, columns: Array, data: Array, order: Array, starts: Array
 ) -> tuple[Array, Array, Array, Array]:
+    """Return the fields of `_Entries` for a CSR matrix, by a counting sort."""
     numbers, fronts = np.empty(len(order), np.uint32), np.empty(len(order), np.uint32)
     for front in range(len(starts) - 1):
         for number in range(starts[front], starts[front + 1]):
@@ -112,7 +178,7 @@ def _by_front(
 
 @compiled
 def _borders(entries: _Entries, starts: Array) -> tuple[Array, Array, Array]:
-    """The borders end to end, where each starts, and the front that takes each update."""
+    """Return the fronts' borders end to end, where each starts, and the front that takes each front's update."""
     count, size = len(starts) - 1, starts[-1]
     borders, border_starts = np.empty(4 * size, np.int64), np.zeros(count + 1, np.int64)
     parents, first_child, sibling = np.full(count, -1), np.full(count, -1), np.full(count, -1)
@@ -158,7 +224,7 @@ def _add_entries(f11: Array, f12: Array, f21: Array, entries: _Entries, front: i
 
 @compiled
 def _add_update(f11: Array, f12: Array, f21: Array, f22: Array, update: Array, places: Array) -> None:
-    """`places`, which increase, say where the update's rows and columns stand in the front."""
+    """Add a child's update to a front. The increasing `places` say where its rows and columns stand there."""
     size = len(f11)
     own = 0
     while own < len(places) and places[own] < size:
@@ -174,7 +240,7 @@ def _add_update(f11: Array, f12: Array, f21: Array, f22: Array, update: Array, p
 
 @compiled
 def substitute(factors: Factors, rhs: Array) -> Array:
-    """Forward, b₂ -= Y b₁ in each front. Then backward, x₁ = F₁₁⁻¹ (b₁ - F₁₂ x₂)."""
+    """Solve with the factors: forward, b₂ -= Y b₁ in each front; then backward, x₁ = F₁₁⁻¹ (b₁ - F₁₂ x₂)."""
     order, starts, borders, border_starts, blocks, block_starts = factors
     x, gathered, rest = np.empty(len(rhs)), np.empty(len(rhs)), np.empty(len(rhs))
     for number in range(len(rhs)):

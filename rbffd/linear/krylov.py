@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy.sparse import csr_matrix
+from scipy.sparse.linalg import LinearOperator, gmres
 
 from nodegen.arrays import Array
 from nodegen.compiled import compiled
@@ -12,14 +13,14 @@ from rbffd.errors import SolveError
 from rbffd.linear.base import Solve, row_product, shifted
 from rbffd.linear.low_order import low_order
 
-_RESTART, _MAX_ITERATIONS = 40, 3000
+_RESTART, _MAX_ITERATIONS = 40, 3000  # iterations: between restarts, and before a solve is given up
 _COST_OF_A_V_CYCLE = 3  # in iterations with ILU
 
 
 def gmres_ilu(matrix: csr_matrix, accuracy: float = 1e-10) -> Solve:
-    """GMRES with ILU(0): the factors have exactly the pattern of the matrix."""
-    balanced, scale = _balanced(matrix)
-    parts = balanced.indptr, balanced.indices, balanced.data
+    """Solve by GMRES with ILU(0), whose factors have exactly the pattern of the matrix."""
+    scaled, scale = _unit_diagonal(matrix)
+    parts = scaled.indptr, scaled.indices, scaled.data
     work.spend(work.PER_ENTRY * matrix.nnz**2 / matrix.shape[0] / 2)
     factors, pivots = incomplete_lu(*parts)
 
@@ -27,28 +28,30 @@ def gmres_ilu(matrix: csr_matrix, accuracy: float = 1e-10) -> Solve:
         def cycle(residual: Array, target: float) -> tuple[Array, int]:
             return _gmres_cycle(*parts, factors, pivots, residual, target)
 
-        return _restarted(balanced, scale * rhs, guess, accuracy, cycle, "ILU")
+        return _iterate(scaled, scale * rhs, guess, accuracy, cycle, "ILU")
 
     return solve
 
 
 def gmres_amg(matrix: csr_matrix, accuracy: float = 1e-10, points: Array | None = None) -> Solve:
-    """GMRES with one V-cycle of pyamg's Ruge-Stüben multigrid; given the rows' points, on a matrix of low order."""
-    import pyamg
-    from scipy.sparse.linalg import LinearOperator, gmres
+    """Solve by GMRES with one V-cycle of pyamg's Ruge-Stüben multigrid.
 
-    balanced, scale = _balanced(matrix)
+    points: (n, dimension), those of the rows. If they are given, the multigrid works on a matrix of low order.
+    """
+    import pyamg  # slow to import
+
+    scaled, scale = _unit_diagonal(matrix)
     # Only negative couplings count as strong: wide stencils have positive ones that would mislead the coarsening.
     strength = ("classical", {"theta": 0.25, "norm": "min"})
     v_cycle = pyamg.ruge_stuben_solver(
-        balanced if points is None else low_order(balanced, points),
+        scaled if points is None else low_order(scaled, points),
         strength=strength,
         CF=("RS", {"second_pass": points is None}),  # keeps the iterations from growing with the size of a plane
         presmoother=("gauss_seidel", {"sweep": "forward"}),
         postsmoother=("gauss_seidel", {"sweep": "backward"}),
         max_coarse=300,
     ).aspreconditioner()
-    preconditioned = LinearOperator(matrix.shape, lambda x: balanced @ (v_cycle @ x), dtype=float)
+    preconditioned = LinearOperator(matrix.shape, lambda x: scaled @ (v_cycle @ x), dtype=float)
 
     def cycle(residual: Array, target: float) -> tuple[Array, int]:
         norms: list[float] = []
@@ -56,20 +59,20 @@ def gmres_amg(matrix: csr_matrix, accuracy: float = 1e-10, points: Array | None 
         found = gmres(preconditioned, residual, rtol=0, atol=target, **options)[0]
         return v_cycle @ found, _COST_OF_A_V_CYCLE * max(len(norms), 1)
 
-    return lambda rhs, guess: _restarted(balanced, scale * rhs, guess, accuracy, cycle, "multigrid")
+    return lambda rhs, guess: _iterate(scaled, scale * rhs, guess, accuracy, cycle, "multigrid")
 
 
-def _balanced(matrix: csr_matrix) -> tuple[csr_matrix, Array]:
-    """Scale rows to a unit diagonal, so that boundary rows and stiff rows count alike in the residual."""
+def _unit_diagonal(matrix: csr_matrix) -> tuple[csr_matrix, Array]:
+    """Scale rows to a unit diagonal, so that all count alike in the residual. Return the matrix and the factors."""
     diagonal = matrix.diagonal()
     if not diagonal.all():
         raise SolveError(f"row {np.argmin(diagonal != 0)} has a zero on the diagonal; use linear_solver='lu'")
-    balanced = shifted(matrix, np.zeros(len(diagonal)), 1 / diagonal)
-    balanced.sort_indices()
-    return balanced, 1 / diagonal
+    scaled = shifted(matrix, np.zeros(len(diagonal)), 1 / diagonal)
+    scaled.sort_indices()
+    return scaled, 1 / diagonal
 
 
-def _restarted(
+def _iterate(
     matrix: csr_matrix,
     rhs: Array,
     guess: Array,
@@ -83,22 +86,23 @@ def _restarted(
     while True:
         residual = rhs - matrix @ solution
         left = float(np.linalg.norm(residual))
-        target = max(accuracy * size, 2e-15 * float(np.linalg.norm(solution)))  # rounding allows no less
-        if left <= target and left <= 1e-4 * size:
+        rounding = 2e-15 * float(np.linalg.norm(solution))
+        target = min(max(accuracy * size, rounding), 1e-4 * size)  # the cap rejects a solution that has blown up
+        if left <= target:
             return solution
         if spent >= _MAX_ITERATIONS or not np.isfinite(left):
             raise SolveError(
                 f"GMRES with {preconditioner} did not converge: the relative residual is {left / size:.1e}; "
                 "use linear_solver='lu', or more steps"
             )
-        correction, cost = cycle(residual, 0.5 * min(target, 1e-4 * size))
+        correction, cost = cycle(residual, target / 2)
         work.spend(work.PER_CALL + work.PER_ENTRY * cost * (2 * matrix.nnz + _RESTART * len(rhs)))
         solution, spent = solution + correction, spent + cost
 
 
 @compiled
 def incomplete_lu(ends: Array, columns: Array, data: Array) -> tuple[Array, Array]:
-    """ILU(0) of a CSR matrix with sorted rows: the factors in its pattern, and the position of each pivot."""
+    """Return the ILU(0) factors of a CSR matrix with sorted rows, in its pattern, and the position of each pivot."""
     size = len(ends) - 1
     factors, pivots, slots = data.copy(), np.empty(size, np.int64), np.full(size, -1, np.int64)
     for row in range(size):
@@ -129,7 +133,7 @@ def _precondition(ends: Array, columns: Array, factors: Array, pivots: Array, ve
 def _gmres_cycle(
     ends: Array, columns: Array, data: Array, factors: Array, pivots: Array, residual: Array, target: float
 ) -> tuple[Array, int]:
-    """One cycle of right-preconditioned GMRES: the correction, and the iterations that it took."""
+    """Run one cycle of right-preconditioned GMRES. Return the correction, and the iterations that it took."""
     size = len(residual)
     basis, upper = np.empty((_RESTART + 1, size)), np.zeros((_RESTART, _RESTART + 1))
     cosines, sines, projected = np.zeros(_RESTART), np.zeros(_RESTART), np.zeros(_RESTART + 1)
@@ -162,7 +166,10 @@ def _gmres_cycle(
 
 @compiled
 def orthonormalise(basis: Array, row: int, overlaps: Array, passes: int) -> float:
-    """Gram-Schmidt on `basis[row]`. Adds its overlaps with the earlier rows, then its length, to `overlaps`."""
+    """Orthonormalise `basis[row]` against the earlier rows by Gram-Schmidt, and return its length before scaling.
+
+    Its components along those rows are added to `overlaps[:row]`, and the length is stored in `overlaps[row]`.
+    """
     new = basis[row]
     for earlier in range(passes * row):
         old, overlap = basis[earlier % row], 0.0

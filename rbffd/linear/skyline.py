@@ -12,8 +12,7 @@ from nodegen.arrays import Array
 from nodegen.compiled import compiled
 from rbffd._support.lanes import WIDTH, aligned_zeros, load, splat, store, total
 
-# (first, stop, lower_at, upper_at, lower, upper, inverse pivots, last); a plain tuple, which numba dispatches on
-# fastest.
+# The factors: (first, stop, lower_at, upper_at, lower, upper, inverse pivots, last). Numba takes plain tuples fastest.
 # Row i spans the columns first[i] to stop[i]. Its column j is lower[lower_at[i] + j], or the same of upper.
 # If the band is narrow, the row's last entry is in the column last[i]; and otherwise `last` is empty.
 Skyline = tuple[Array, Array, Array, Array, Array, Array, Array, Array]
@@ -22,7 +21,7 @@ _NARROW = 4  # measured: the mean number of entries to one side of the diagonal,
 
 
 def work(matrix: csr_matrix) -> float:
-    """About how many multiplications the factorisation takes."""
+    """Estimate how many multiplications the factorisation takes."""
     return _work(matrix.indptr, matrix.indices)
 
 
@@ -32,7 +31,7 @@ def entries(factors: Skyline) -> int:
 
 
 def allocate(matrix: csr_matrix) -> Skyline:
-    """Room for the factors of any matrix with this pattern."""
+    """Allocate the factors of any matrix with this one's pattern."""
     return room_for(matrix.indptr, matrix.indices)
 
 
@@ -47,6 +46,7 @@ def _work(ends: Array, columns: Array) -> float:
 
 @compiled
 def room_for(ends: Array, columns: Array) -> Skyline:
+    """Allocate the factors of any CSR matrix with these row ends and columns."""
     first, stop, last = _envelope(ends, columns)
     lower_at, upper_at = np.empty_like(first), np.empty_like(first)
     lower_end = upper_end = 0
@@ -64,6 +64,7 @@ def room_for(ends: Array, columns: Array) -> Skyline:
 
 @compiled
 def _envelope(ends: Array, columns: Array) -> tuple[Array, Array, Array]:
+    """Return for each row its first column, the end of its last whole vector, and its last column after fill."""
     size = len(ends) - 1
     padded = (size + WIDTH - 1) & -WIDTH
     first, stop, last = np.empty(padded, np.int64), np.empty(padded, np.int64), np.empty(padded, np.int64)

@@ -1,4 +1,4 @@
-"""Dense matrices of a few dozen rows. Calling LAPACK for them takes longer than the work, and wakes its threads."""
+"""Solves and exponentials of small dense matrices, for which a call of LAPACK costs more than the work."""
 
 import math
 
@@ -13,7 +13,7 @@ _SPARE_HALVINGS = 3  # which leave a norm under 1 / 8, where the approximant is 
 
 @compiled
 def divided(matrix: Array, rhs: Array) -> Array:
-    """matrix⁻¹ rhs, by Gauss-Jordan elimination with pivoting. Both are (n, n), and both are overwritten."""
+    """Return matrix⁻¹ rhs, by Gauss-Jordan elimination with pivoting. It overwrites both, (n, n) and (n, m)."""
     size = len(matrix)
     for k in range(size):
         pivot = k
@@ -21,21 +21,26 @@ def divided(matrix: Array, rhs: Array) -> Array:
             if abs(matrix[i, k]) > abs(matrix[pivot, k]):
                 pivot = i
         inverse = 1 / matrix[pivot, k]
-        for j in range(size):
+        for j in range(k, size):
             matrix[pivot, j], matrix[k, j] = matrix[k, j], matrix[pivot, j] * inverse
+        for j in range(rhs.shape[1]):
             rhs[pivot, j], rhs[k, j] = rhs[k, j], rhs[pivot, j] * inverse
         for i in range(size):
             factor = matrix[i, k]
             if i != k and factor != 0:
-                for j in range(size):
+                for j in range(np.uint64(k), np.uint64(size)):
                     matrix[i, j] -= factor * matrix[k, j]
+                for j in range(rhs.shape[1]):
                     rhs[i, j] -= factor * rhs[k, j]
     return rhs
 
 
 @compiled
 def first_column_of_exponential(matrix: Array) -> Array:
-    """Padé's approximant of degree 4 to a fraction of the matrix, squared. exp - 1 keeps the slow modes' digits."""
+    """Return exp(matrix) e₁, by scaling and squaring with Padé's approximant of degree 4.
+
+    It squares exp - I rather than exp, which keeps the digits of the slow modes.
+    """
     size = len(matrix)
     norm = 0.0
     for j in range(size):
@@ -64,7 +69,7 @@ def first_column_of_exponential(matrix: Array) -> Array:
 
 @compiled
 def _padded(matrix: Array, factor: float) -> Array:
-    """A multiple of it, with rows of whole vectors."""
+    """Return factor × matrix, with its rows padded to whole vectors."""
     size = len(matrix)
     result = np.zeros((size, (size + WIDTH - 1) & -WIDTH))
     for i in range(size):
@@ -75,7 +80,7 @@ def _padded(matrix: Array, factor: float) -> Array:
 
 @compiled
 def _times(left: Array, right: Array, shift: float) -> Array:
-    """(left + shift I) right, for padded matrices."""
+    """Return (left + shift I) right, for padded matrices."""
     result = np.empty_like(left)
     for i in range(len(left)):
         for j in range(0, left.shape[1], WIDTH):

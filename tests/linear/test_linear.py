@@ -3,10 +3,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
+from scipy.spatial.distance import cdist
 
 from rbffd import SolveError
-from rbffd.linear import choice, direct, frontal, krylov, skyline
-from rbffd.linear.dissection import Ordering
+from rbffd.linear import choice, frontal, krylov, skyline
+from rbffd.linear.frontal import Ordering
+from rbffd.linear.low_order import low_order
 
 
 def dominant(size, band, seed):
@@ -24,13 +26,15 @@ def test_the_skyline_solves_without_its_fallback(size, band, seed):
     np.testing.assert_allclose(skyline.substitute(factors, ones, matrix @ ones, np.zeros(len(factors[0])), 0), 1)
 
 
+def solved(name, matrix, rhs, with_fallback=False):
+    choices = choice.SolverChoices(1e-12, matrix, np.arange(len(rhs), dtype=float)[:, None])
+    return choice.named(name, choices, with_fallback=with_fallback)(matrix)(rhs, np.zeros(len(rhs)))
+
+
 @pytest.mark.parametrize("name", choice.SOLVERS)
 def test_every_solver_solves(name):
     matrix, true = dominant(400, 20, 0), np.linspace(1, 2, 400)
-    solve = choice.named(name, choice.SolverChoices(1e-12, matrix, np.arange(400.0)[:, None]), with_fallback=False)(
-        matrix
-    )
-    np.testing.assert_allclose(solve(matrix @ true, np.zeros(400)), true, rtol=1e-9)
+    np.testing.assert_allclose(solved(name, matrix, matrix @ true), true, rtol=1e-9)
 
 
 @given(st.integers(1, 70), st.integers(0, 30), st.integers(0, 1000))
@@ -51,15 +55,22 @@ def test_the_incomplete_factors_match_the_matrix_on_its_pattern():
     assert np.abs(difference).max() > 1e-3  # the fill was really dropped
 
 
-def test_a_zero_pivot_is_handed_to_pivoting():
+def test_a_matrix_of_low_order_acts_alike_on_quadratics():
+    points = np.random.default_rng(0).random((200, 3))
+    is_near = cdist(points, points).argsort(axis=1).argsort(axis=1) < 50
+    wide = sparse.csr_matrix(is_near - np.diag(is_near.sum(axis=1)), dtype=float)
+    narrow, quadratic = low_order(wide, points), 1 + points[:, 0] * points[:, 1] - points[:, 2] ** 2
+    assert narrow.nnz < wide.nnz / 2
+    assert np.linalg.norm((narrow - wide) @ quadratic) < 0.01 * np.linalg.norm(wide @ quadratic)
+
+
+@pytest.mark.parametrize("name", ["banded", "frontal", "gmres", "amg"])
+def test_a_zero_pivot_is_handed_to_pivoting(name):
     swap = sparse.csr_matrix([[0.0, 1], [1, 0]])
-    assert direct.banded(swap)(np.array([1.0, 2]), np.zeros(2)).tolist() == [2, 1]
+    assert solved(name, swap, np.array([1.0, 2]), with_fallback=True).tolist() == [2, 1]
 
 
 @pytest.mark.parametrize("name", ["banded", "lu", "frontal", "dense", "gmres"])
-def test_failure_raises(name):
-    singular = sparse.csr_matrix(np.ones((5, 5)))
-    with pytest.raises(SolveError):
-        choice.named(name, choice.SolverChoices(1e-10, singular, np.eye(5)), with_fallback=False)(singular)(
-            np.arange(5.0), np.zeros(5)
-        )
+def test_a_singular_matrix_raises(name):
+    with pytest.raises(SolveError, match="singular|did not converge"):
+        solved(name, sparse.csr_matrix(np.ones((5, 5))), np.arange(5.0))
