@@ -32,7 +32,7 @@ def repel(
     confine: a function from the old and the new positions to those that are accepted.
     normals: those of the moving points and then of the `still` ones.
     """
-    if len(moving) == 0 or len(moving) + len(still) < 2 or iterations == 0:
+    if len(moving) == 0 or len(moving) + len(still) < 2:
         return moving
     neighbours = nearest(np.vstack([moving, still]), moving, count + 1)[1][:, 1:].copy()
     if normals is not None:

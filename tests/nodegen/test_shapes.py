@@ -63,6 +63,11 @@ def test_nodes_without_a_domain_are_triangulated_within_their_normals():
     assert rules(nodes, 1)[0].weights.sum() == pytest.approx(0.75, abs=1e-9)
 
 
+def test_a_speck_beside_a_solid_does_not_stop_its_triangulation():
+    nodes = nodegen.smooth(Box([0, 0, 0], [1, 1, 1]) | Ball([1.2, 0.5, 0.5], 0.03), radius=0.2)
+    assert rules(nodes, 1)[0].weights.sum() == pytest.approx(1, abs=1e-3)
+
+
 def test_parts_are_renamed_on_every_layout():
     channel = Box([0, 0], [2, 1]).named(xmin="inlet", ymin="wall", ymax="wall")
     for layout in (nodegen.smooth, nodegen.cartesian, nodegen.halton):
