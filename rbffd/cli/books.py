@@ -9,8 +9,8 @@ from typing import Any
 
 from rbffd._support.table import PathLike, Table, abridged, check_output
 from rbffd.cli.common import MOST_ROWS_REPORTED, chosen_columns, chosen_executor
-from rbffd.files.books.batch import TOTAL, Outcome
-from rbffd.files.books.book import Book
+from rbffd.files.books.batch import Outcome
+from rbffd.files.books.book import TOTAL, Book
 from rbffd.files.books.ladder import price_ladder
 from rbffd.files.books.pricing import check_book_output, checked_greeks, open_book, price_rows
 from rbffd.files.books.spool import Spool

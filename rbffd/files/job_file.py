@@ -2,7 +2,6 @@
 
 import json
 import re
-import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -14,12 +13,12 @@ from rbffd.files.text import (
     LISTS_OF_TIMES,
     MAX_DEPTH,
     as_number,
-    check_depth,
     decimal_mark,
     decode,
-    parse_json,
+    parse,
     read_bytes,
     table_of,
+    too_deep,
     word,
 )
 from rbffd.finance.market.dates import as_date
@@ -29,6 +28,7 @@ MAX_BYTES = 8 << 20
 # People write 3% and 0,03 without quotes, which neither format allows.
 _UNQUOTED_PERCENT = re.compile(r"(?<=[=:,\[])([ \t]{0,40})([-+]?\d{1,20}(?:\.\d{1,20})? ?%)(?=[ \t]{0,40}[,\]}#\n])")
 _UNQUOTED_COMMA = re.compile(r"^([\w \t]{1,80}=[ \t]{0,40})([-+]?\d+,\d+ ?%?)(?=[ \t]{0,40}[#\n])", re.MULTILINE)
+# A dotted key of many parts would take tomllib a time that grows as their number squared.
 _DEEP_KEY = re.compile(rf"^(?:[^.=,\n]{{1,80}}\.){{{MAX_DEPTH}}}", re.MULTILINE)
 
 
@@ -37,16 +37,11 @@ def read_job(path: PathLike) -> dict[str, Any]:
     text = re.sub(r"\r\n?", "\n", decode(path, read_bytes(path, MAX_BYTES))).replace("\xa0", " ") + "\n"
     text = _UNQUOTED_PERCENT.sub(r'\1"\2"', text)
     if Path(path).suffix.lower() == ".json" or text.lstrip().startswith("{"):
-        job = parse_json(str(path), text)
+        job = parse(str(path), text)
+    elif _DEEP_KEY.search(re.sub(r"#.*", "", text)):
+        raise too_deep(f"a key of {path}")
     else:
-        uncommented = re.sub(r"#.*", "", text)
-        check_depth(str(path), uncommented)
-        if _DEEP_KEY.search(uncommented):
-            raise InputError(f"{path} has a key that nests deeper than the limit of {MAX_DEPTH} levels")
-        try:
-            job = tomllib.loads(text := _UNQUOTED_COMMA.sub(r'\1"\2"', text))
-        except (ValueError, RecursionError) as problem:
-            raise InputError(f"{path} is not valid TOML: {str(problem)[:200]}") from None
+        job = parse(str(path), _UNQUOTED_COMMA.sub(r'\1"\2"', text), "TOML")
     if not isinstance(job, dict):
         raise InputError(f"{path} must hold one job: a table with model, contract and at")
     job = normalized("job", job, decimal_mark(_texts("job", job)))
@@ -99,7 +94,7 @@ def _texts(name: str, value: Any, depth: int = 0) -> Iterator[str]:
 def normalized(name: str, value: Any, mark: str, depth: int = 0) -> Any:
     """Return a value with its keys and words in normal spelling, and with numbers for the strings that spell them."""
     if depth > MAX_DEPTH:
-        raise InputError(f"{name} nests deeper than the limit of {MAX_DEPTH} levels")
+        raise too_deep(name)
     if isinstance(value, dict):
         return {key: normalized(key, each, mark, depth + 1) for key, each in table_of(value.items()).items()}
     if isinstance(value, list):

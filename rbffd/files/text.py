@@ -2,6 +2,7 @@
 
 import json
 import re
+import tomllib
 from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any
@@ -125,23 +126,20 @@ def as_number(name: str, text: str, mark: str) -> float | None:
     return Percent(float(plain) / 100 if "e" in plain else plain + "e-2")  # so that 7% is exactly 0.07
 
 
-def check_depth(name: str, text: str) -> None:
-    """Refuse nesting that would exhaust a parser."""
-    depth = 0
-    for bracket in re.findall(r"[][{}]", text):
-        depth = max(depth + (1 if bracket in "[{" else -1), 0)
-        if depth > MAX_DEPTH:
-            raise InputError(f"{name} nests deeper than the limit of {MAX_DEPTH} levels")
-
-
-def parse_json(name: str, text: str) -> Any:
-    check_depth(name, text)
+def parse(name: str, text: str, language: str = "JSON") -> Any:
+    """Parse JSON or TOML. name: the file or the key, for a message."""
     try:
-        return json.loads(text, object_pairs_hook=table_of)
+        return json.loads(text, object_pairs_hook=table_of) if language == "JSON" else tomllib.loads(text)
     except InputError:
         raise
-    except (ValueError, RecursionError) as problem:
-        raise InputError(f"{name} is not valid JSON: {str(problem)[:200]}") from None
+    except RecursionError:
+        raise too_deep(name) from None
+    except ValueError as problem:
+        raise InputError(f"{name} is not valid {language}: {str(problem)[:200]}") from None
+
+
+def too_deep(name: str) -> InputError:
+    return InputError(f"{name} nests deeper than the limit of {MAX_DEPTH} levels")
 
 
 def table_of(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:

@@ -100,6 +100,16 @@ def test_a_ladder_moves_the_root_of_a_variance_and_names_what_fails():
     assert table["status"].tolist() == ["ok", "left out: row 1"] and np.isnan(table["position_value"][1])
 
 
+def test_a_ladder_skips_totals_and_names_rows_without_a_size():
+    basket = {"model": "multi_black_scholes", "volatility": "0.2|0.2", "correlation": 1, "spot": "100|100"}
+    rows = [each | {"model": "bs"} for each in (BOOK[0], BOOK[1] | {"qty": ""})] + [{"desk": "Total"}]
+    rows.append(BOOK[2] | basket | {"desk": "c", "on": "basket", "weights": "0.5|0.5"})
+    with pytest.warns(AccuracyWarning, match="lack row 2, which failed; in row 2, quantity is empty"):
+        table = rbffd.price_ladder(rows, spots=[0.1], by="desk")
+    assert table["status"].tolist() == ["ok", "left out: row 2", "on several assets: row 4"]
+    assert table["position_value"][[0, 2]] == pytest.approx((SIZES * black(110)[0])[[0, 2]], rel=1e-3)
+
+
 def quantlib_calendar():
     calendar = ql.BespokeCalendar("with holidays")
     for weekday in (ql.Saturday, ql.Sunday):

@@ -29,8 +29,6 @@ from rbffd.finance.support import check_supported
 
 Outcome = list[Any]  # value, error, delta, gamma, theta, any other Greeks, status
 
-TOTAL = "skipped: a total"
-
 _VARYING_KEYS = ("spot", "strike", "variance", "tol")  # a family of rows differs only in these, and may share a solve
 _LEVEL_KEYS = (*LEVELS, "barrier", "barrier_level", "rebate", "payoff")
 _QUICK_MODELS = ("black_scholes", "cev", "local_volatility")  # a family of any other model gets a batch of its own

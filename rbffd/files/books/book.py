@@ -15,7 +15,8 @@ from rbffd.files.text import DATE_KEYS, alphanumeric, as_number, is_blank, word
 
 Cells = dict[str, str]  # a row's cells that are not empty, by key
 
-SURPLUS = "the row has more cells than the header; a decimal comma needs quotes or semicolons"
+TOTAL = "skipped: a total"
+_SURPLUS = "the row has more cells than the header; a decimal comma needs quotes or semicolons"
 
 
 class Section(NamedTuple):
@@ -101,14 +102,14 @@ class Book:
     def surplus(self, line: Line) -> list[str]:
         return list(filter(None, line.cells[len(self.header) :]))
 
-    def is_total(self, line: Line) -> bool:
-        """Return whether a row calls itself a total and holds no contract, as one of the company Total would."""
-        if not says_total(line.cells):
-            return False
-        terms = self.cells(line)
-        if says_total([terms.get("payoff", ""), terms.get("model", "")]):
-            return True
-        return "payoff" not in terms and not {"spot", "maturity"} <= terms.keys()
+    def reason_to_skip(self, line: Line) -> str:
+        """Return why a row is not to be priced, if so: it is a `TOTAL`, or it has too many cells."""
+        if says_total(line.cells):
+            terms = self.cells(line)
+            is_contract = "payoff" in terms or {"spot", "maturity"} <= terms.keys()  # as on the company Total
+            if not is_contract or says_total([terms.get("payoff", ""), terms.get("model", "")]):
+                return TOTAL
+        return _SURPLUS if self.surplus(line) else ""
 
     def request(self, key: str) -> bool:
         """Look for the column of a key such as `quantity`: by the mapping, its name or an alias. Return if found."""

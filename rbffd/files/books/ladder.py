@@ -3,6 +3,7 @@
 import datetime
 import itertools
 import sys
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import partial
@@ -11,15 +12,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from nodegen.arrays import Array
 from rbffd._support import checks
-from rbffd._support.parallel import completed, progress
 from rbffd._support.table import PathLike, Table
 from rbffd.errors import InputError, warn
-from rbffd.files.books.batch import Batch, batches
-from rbffd.files.books.book import SURPLUS, Cells
+from rbffd.files.books.batch import Batch
+from rbffd.files.books.book import TOTAL
 from rbffd.files.books.columns import POSITION
 from rbffd.files.books.positions import position_size
-from rbffd.files.books.pricing import open_book
+from rbffd.files.books.pricing import map_rows, open_book
 from rbffd.files.books.totals import Total, warn_of_failures
 from rbffd.finance.batch import reason_for
 from rbffd.finance.request import Request
@@ -30,8 +31,8 @@ _NAMES = [POSITION + name for name in ("value", "change", "error", "delta", "gam
 _MOST_SHIFTS = 1000
 _SUSPECT_SHIFT = 1.0  # a larger shift was probably meant in percent
 
-# For each volatility and each spot, a row's value, error, delta and gamma; and for each volatility, its status.
-Ladder = tuple[list[list[Any]], list[str]]
+# A row under one shift of the volatility: an array over the spots for each of `_NAMES`, or None; and its status.
+Rung = tuple[list[Array] | None, str]
 
 
 def price_ladder(
@@ -60,49 +61,31 @@ def price_ladder(
     groups = read.group_columns(by)
     print(f"rbffd: {read.summary()}", file=sys.stderr)
     scenarios = list(itertools.product(volatility_shifts, spot_shifts))
-    sums: dict[tuple[str, ...], list[Total]] = {}
-    pending: dict[int, tuple[list[Total], float]] = {}
-    faults: dict[int, str] = {}
-
-    def unpriced() -> Iterator[tuple[int, Cells]]:
-        for row, line in enumerate(read, 1):
-            if read.is_total(line):
-                continue
-            if (group := tuple(line.cells[column] for column in groups.values())) not in sums:
-                sums[group] = [Total(_NAMES) for _ in scenarios]
-            try:
-                if read.surplus(line):
-                    raise InputError(SURPLUS)
-                pending[row] = sums[group], position_size(read, line)
-            except InputError as problem:
-                faults[row] = str(problem)
-                for each in sums[group]:
-                    each.add(row, [None], "")
-            else:
-                yield row, read.cells(line)
-
-    # Today's value comes first, since each change is from it.
-    solved_spots, solved_volatilities = (list(dict.fromkeys([0.0, *each])) for each in (spot_shifts, volatility_shifts))
-    places = [(solved_volatilities.index(volatility), solved_spots.index(spot)) for volatility, spot in scenarios]
-    tasks = batches(unpriced(), read.mark, ())
-    with progress(len(read), "row") as advance:
-        for batch, ladders in completed(partial(_ladders, solved_spots, solved_volatilities), tasks, executor):
-            for row, (numbers, statuses) in zip(batch.rows, ladders, strict=True):
-                own_sums, size = pending.pop(row)
-                for total, (i, j) in zip(own_sums, places, strict=True):
-                    if numbers[i] and numbers[0]:
-                        total.add(row, _position(numbers[i][j], numbers[0][0][0], size), statuses[i])
-                    else:
-                        total.add(row, [None], faults.setdefault(row, statuses[i if numbers[0] else 0]))
-                if remark := statuses[0].partition("; warning: ")[2]:
-                    warn(f"row {row}: {remark}")
-            advance(len(batch.rows))
-    cause = f"; in row {min(faults)}, {faults[min(faults)]}" if faults else ""
-    warn_of_failures(itertools.chain(*sums.values()), cause)
+    sums: dict[tuple[str, ...], list[Total]] = defaultdict(lambda: [Total(_NAMES) for _ in scenarios])
+    first_fault = ""
+    solve = partial(_ladders, spot_shifts, volatility_shifts)
+    for row, (line, ladder) in enumerate(zip(read, map_rows(solve, read, (), executor), strict=True), 1):
+        if ladder == TOTAL:
+            continue
+        try:
+            if isinstance(ladder, str):
+                raise InputError(ladder)
+            size, (rungs, remark) = position_size(read, line), ladder
+        except InputError as problem:
+            size, rungs, remark = 0.0, [(None, str(problem))] * len(volatility_shifts), ""
+        if remark:
+            warn(f"row {row}: {remark.removeprefix('; warning: ')}")
+        own = iter(sums[tuple(line.cells[column] for column in groups.values())])
+        for arrays, status in rungs:
+            for numbers in _positions(arrays, size) if arrays else [[None]] * len(spot_shifts):
+                next(own).add(row, numbers, status)
+            if not (arrays or first_fault):
+                first_fault = f"; in row {row}, {status}"
+    warn_of_failures(itertools.chain(*sums.values()), first_fault)
     return Table(
         dict(zip(groups, group, strict=True)) | {"volatility_shift": volatility, "spot_shift": spot} | total.as_row()
-        for group, own_sums in sums.items()
-        for (volatility, spot), total in zip(scenarios, own_sums, strict=True)
+        for group, totals in sums.items()
+        for (volatility, spot), total in zip(scenarios, totals, strict=True)
     )
 
 
@@ -116,28 +99,31 @@ def _shifts(name: str, given: ArrayLike) -> list[float]:
     return list(dict.fromkeys(shifts.tolist()))
 
 
-def _ladders(spots: list[float], volatilities: list[float], batch: Batch) -> list[Ladder]:
+def _ladders(spots: list[float], volatilities: list[float], batch: Batch) -> list[tuple[list[Rung], str]]:
+    """Return for each row a rung for each volatility, and the remark with its warnings."""
     requests = batch.requests()
-    good = [each for each, _ in requests if isinstance(each, Request)]
-    answered = zip(*(scenario_answers(good, np.array(spots), shift) for shift in volatilities), strict=True)
-    found = []
+    valid = [each for each, _ in requests if isinstance(each, Request)]
+    solved_spots = list(dict.fromkeys([0.0, *spots]))  # each change is from the value without shifts
+    points = [solved_spots.index(spot) for spot in spots]
+    answers = {shift: iter(scenario_answers(valid, np.array(solved_spots), shift)) for shift in {0.0, *volatilities}}
+    ladders = []
     for request, remark in requests:
-        results = next(answered) if isinstance(request, Request) else [request] * len(volatilities)
-        found.append(([_numbers(each) for each in results], [_status(each) + remark for each in results]))
-    return found
+        results = {shift: next(each) if isinstance(request, Request) else request for shift, each in answers.items()}
+        ladders.append(([_rung(results[shift], results[0.0], points) for shift in volatilities], remark))
+    return ladders
 
 
-def _numbers(result: Result | Exception) -> list[Any]:
+def _rung(result: Result | Exception, unshifted: Result | Exception, points: list[int]) -> Rung:
+    if isinstance(unshifted, Exception):
+        return None, reason_for(unshifted)
     if isinstance(result, Exception):
-        return []
-    return list(zip(*(each.tolist() for each in (result.value, result.error, result.delta, result.gamma)), strict=True))
+        return None, reason_for(result)
+    arrays = result.value, result.value - unshifted.value[0], result.error, result.delta, result.gamma
+    return [each[points] for each in arrays], "ok" if result.converged else "not converged"
 
 
-def _status(result: Result | Exception) -> str:
-    return reason_for(result) if isinstance(result, Exception) else "ok" if result.converged else "not converged"
-
-
-def _position(numbers: Sequence[Any], value_today: float, size: float) -> list[Any]:
-    value, error, delta, gamma = numbers
-    greeks = [each if isinstance(each, list) else size * each for each in (delta, gamma)]
-    return [size * value, size * (value - value_today), abs(size) * error, *greeks]
+def _positions(arrays: list[Array], size: float) -> Iterator[Sequence[Any]]:
+    """Yield the numbers of a position at each spot."""
+    value, change, error, delta, gamma = arrays
+    scaled = size * value, size * change, abs(size) * error, size * delta, size * gamma
+    return zip(*(each.tolist() for each in scaled), strict=True)

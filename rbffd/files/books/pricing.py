@@ -4,16 +4,17 @@ import datetime
 import itertools
 import os
 import sys
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
+from contextlib import ExitStack
 from typing import Any
 
 from rbffd._support import checks
 from rbffd._support.parallel import completed, progress
 from rbffd._support.table import PathLike, Table, check_output
 from rbffd.errors import warn
-from rbffd.files.books.batch import TOTAL, Batch, Outcome, batches, failure
-from rbffd.files.books.book import SURPLUS, Book, Cells
+from rbffd.files.books.batch import Batch, Outcome, batches, failure
+from rbffd.files.books.book import Book, Cells
 from rbffd.files.books.columns import OPTIONAL_GREEKS
 from rbffd.files.books.journal import Journal
 from rbffd.files.books.output import as_table, check_fits, write_book
@@ -90,47 +91,49 @@ def price_rows(
     book: Book, output: PathLike | None, executor: Executor | None, greeks: tuple[str, ...]
 ) -> Spool[Outcome]:
     """Return the outcome of each row. With an `output`, write them to it, and resume from any journal beside it."""
-    if output is None:
-        return _outcomes(book, greeks, executor, None)
-    check_fits(book, output)
-    with Journal(output, book.mark, greeks) as journal:
-        if journal.finished and (done := sum(bool(journal.get(book.cells(line))) for line in book)):
-            print(f"rbffd: resuming; {done} of {len(book)} rows are done", file=sys.stderr)
-        outcomes = _outcomes(book, greeks, executor, journal)
-        write_book(output, book, outcomes, greeks)
+    with ExitStack() as stack:
+        journal = None
+        if output is not None:
+            check_fits(book, output)
+            journal = stack.enter_context(Journal(output, book.mark, greeks))
+            if journal.finished and (done := sum(bool(journal.get(book.cells(line))) for line in book)):
+                print(f"rbffd: resuming; {done} of {len(book)} rows are done", file=sys.stderr)
+        results = map_rows(Batch.outcomes, book, greeks, executor, journal)
+        outcomes = Spool(failure(each, greeks) if isinstance(each, str) else each for each in results)
+        if has_positions(book):
+            outcomes = Spool(with_position(book, *each) for each in zip(book, outcomes, strict=True))
+        if output is not None:
+            write_book(output, book, outcomes, greeks)
     return outcomes
 
 
-def _outcomes(
-    book: Book, greeks: tuple[str, ...], executor: Executor | None, journal: Journal | None
-) -> Spool[Outcome]:
-    # An outcome waits in memory only until those of all earlier rows have come.
-    in_order, waiting = Spool[Outcome](), dict[int, Outcome]()
-
-    def keep(row: int, outcome: Outcome) -> None:
-        waiting[row] = outcome
-        while len(in_order) in waiting:
-            in_order.append(waiting.pop(len(in_order)))
-        advance(1)
+def map_rows(
+    function: Callable[[Batch], list[Any]],
+    book: Book,
+    greeks: tuple[str, ...],
+    executor: Executor | None,
+    journal: Journal | None = None,
+) -> Iterator[Any]:
+    """Apply a function to a book in batches, and yield in order each row's result, or its reason to be skipped."""
+    ready: dict[int, Any] = {}  # a result waits here until those of all earlier rows have come
 
     def unpriced() -> Iterator[tuple[int, Cells]]:
         for row, line in enumerate(book):
             cells = book.cells(line)
-            if book.is_total(line):
-                keep(row, failure(TOTAL, greeks))
-            elif book.surplus(line):
-                keep(row, failure(SURPLUS, greeks))
-            elif journal and journal.finished and (outcome := journal.get(cells)):
-                keep(row, outcome)
+            if result := book.reason_to_skip(line) or (journal and journal.finished and journal.get(cells)):
+                ready[row] = result
+                advance(1)
             else:
                 yield row, cells
 
+    next_row = 0
     with progress(len(book), "row") as advance:
-        for batch, outcomes in completed(Batch.outcomes, batches(unpriced(), book.mark, greeks), executor):
+        for batch, results in completed(function, batches(unpriced(), book.mark, greeks), executor):
             if journal:
-                journal.add(zip(itertools.chain(*batch.families), outcomes, strict=True))
-            for row, outcome in zip(batch.rows, outcomes, strict=True):
-                keep(row, outcome)
-    if has_positions(book):
-        return Spool(with_position(book, *each) for each in zip(book, in_order, strict=True))
-    return in_order
+                journal.add(zip(itertools.chain(*batch.families), results, strict=True))
+            ready.update(zip(batch.rows, results, strict=True))
+            advance(len(results))
+            while next_row in ready:
+                yield ready.pop(next_row)
+                next_row += 1
+    yield from (ready[row] for row in sorted(ready))

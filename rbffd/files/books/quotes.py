@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from rbffd._support.table import PathLike
 from rbffd.errors import InputError, warn
-from rbffd.files.books.book import SURPLUS, Book
+from rbffd.files.books.book import TOTAL, Book
 from rbffd.files.books.columns import KEYS, QUOTE_KEYS
 from rbffd.files.books.reading import read_book
 from rbffd.files.books.row import job_of
@@ -46,11 +46,11 @@ def read_quotes(path: PathLike, encoding: str | None, columns: Mapping[str, str 
 
     quotes = QuoteFile([], [], {key: [] for key in book.requested}, {}, book.summary())
     for line in book:
+        if reason := book.reason_to_skip(line):
+            if reason != TOTAL:
+                quotes.faults[line.place] = reason
+            continue
         try:
-            if book.surplus(line):
-                raise InputError(SURPLUS)
-            if book.is_total(line):
-                continue
             contract = job_of(book.cells(line) | {"model": "black_scholes"}, book.mark)["contract"]
             as_contract(contract)  # to raise here if it is invalid
             numbers = {key: book.number(line, key) for key in book.requested}

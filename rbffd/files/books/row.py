@@ -18,7 +18,7 @@ from rbffd.files.books.columns import (
 from rbffd.files.books.local_dates import has_ambiguous_date, refuse_ambiguous_date
 from rbffd.files.job_file import normalized
 from rbffd.files.levels import check_levels
-from rbffd.files.text import DATE_KEYS, LISTS_OF_TIMES, as_number, is_plain_number, parse_json, word
+from rbffd.files.text import DATE_KEYS, LISTS_OF_TIMES, as_number, is_plain_number, parse, word
 from rbffd.finance.market.dates import ISO_DATE, TENOR, is_date
 
 _NOTE_COLUMNS = {"contract_type", *NOTE_KEYS}
@@ -139,7 +139,7 @@ def cell_value(key: str, cell: str, mark: str) -> Any:
     if (key in DATE_KEYS or ":" in cell) and ("/" in cell or "-" in cell):
         refuse_ambiguous_date(key, cell)
     if cell.startswith(("[", "{")):
-        return normalized(key, parse_json(key, cell), ".")
+        return normalized(key, parse(key, cell), ".")
     if known := own_word(key, cell):
         if known == "bermudan":
             raise InputError(f"{key} is {brief(cell)}; give its times in place of the word, as in 0.25|0.5")

@@ -6,8 +6,8 @@ from typing import Any
 
 from rbffd._support.table import Row, Table, abridged
 from rbffd.errors import InputError, brief, warn
-from rbffd.files.books.batch import TOTAL, Outcome
-from rbffd.files.books.book import Book, find_groups
+from rbffd.files.books.batch import Outcome
+from rbffd.files.books.book import TOTAL, Book, find_groups
 from rbffd.files.books.columns import POSITION
 from rbffd.files.books.positions import position_names
 from rbffd.files.text import word

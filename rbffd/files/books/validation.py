@@ -9,7 +9,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from rbffd.errors import InputError, brief
@@ -97,12 +97,9 @@ class Column:
     def schedules(self) -> list[list[float]]:
         """The times in each cell that holds a curve, dividends or a list of times."""
         if self.key == "times":
-            times = [_plain_numbers(self._parse(cell)) for cell in self.cells]
-        else:
-            times = [
-                _times(self._parse(each)) for each in self.cells if ":" in each and not _EARLY_SCHEDULE.fullmatch(each)
-            ]
-        return list(filter(None, times))
+            return list(filter(None, map(_plain_numbers, map(self._parse, self.cells))))
+        curves = [cell for cell in self.cells if ":" in cell and not _EARLY_SCHEDULE.fullmatch(cell)]
+        return list(filter(None, map(_times, map(self._parse, curves))))
 
     def _numbers_in(self, cells: Iterable[str]) -> list[float]:
         return list(filter(None, _plain_numbers([self._parse(cell) for cell in set(cells) - {""}])))
@@ -325,6 +322,7 @@ def _borrowed_spelling(window: Window) -> str | None:
     return brief(min(numbers + dates)) if numbers or dates else None
 
 
+_LEFT_OVER = "{name} had too many cells in an earlier run; it is priced as it stands, so check it"
 _ROW_RULES: dict[str, Callable[[Window], Any]] = {
     "{found}; see that each is in its column": _odd_length,
     "dates with points are read with the day first, though {found} has the month first": (
@@ -356,31 +354,30 @@ def warnings_of(book: Book) -> list[str]:
     return list(dict.fromkeys(warnings))
 
 
-def _section_warnings(book: Book, section: Section) -> Iterator[str]:
-    """Yield each warning at most once for a column or for the rows, with the first finding."""
-    given: set[tuple[str, str]] = set()
+def _section_warnings(book: Book, section: Section) -> list[str]:
+    """Return each warning at most once for a column or for the rows, with the first finding."""
+    warnings: dict[tuple[str, str], str] = {}
     for rows in section.rows.windows():
-        for warning, name, find in _checks(Window(book, section, rows)):
-            if (warning, name) not in given and (found := find()):
-                given.add((warning, name))
-                yield warning.format(name=name, found=found)
-        for row, status in (
-            zip(rows, column_of(rows, section.results["status"]), strict=True) if section.results else ()
-        ):
-            if "; left over: " in status:  # an output keeps the surplus cells of a row only there
-                yield f"{row.place} had too many cells in an earlier run; it is priced as it stands, so check it"
+        for warning, name, found in _findings(Window(book, section, rows)):
+            if found:
+                warnings.setdefault((warning, name), warning.format(name=name, found=found))
+    return list(warnings.values())
 
 
-def _checks(window: Window) -> Iterator[tuple[str, str, Callable[[], Any]]]:
-    """Yield each rule that applies: its warning, the name of what it applies to, and the search."""
-    for index in window.section.names:
+def _findings(window: Window) -> Iterator[tuple[str, str, Any]]:
+    """Yield for each rule that applies its warning, the name of what it applies to, and what it finds."""
+    section = window.section
+    for index in section.names:
         column = Column(window, index)
         is_vouched_for = column.is_mapped and not column.has_alias  # the user mapped a key to itself
         for rule in _MEANING_RULES if is_vouched_for else _MEANING_RULES + _UNIT_RULES:
-            if column.key in (window.by_key if rule.keys is None else rule.keys):
-                yield rule.warning, column.name, partial(rule.find, column)
+            if column.key in (section.keys if rule.keys is None else rule.keys):
+                yield rule.warning, column.name, rule.find(column)
     for warning, find in _ROW_RULES.items():
-        yield warning, window.section.header.place, partial(find, window)
+        yield warning, section.header.place, find(window)
+    if section.results:  # an output keeps the surplus cells of a row only in its status
+        for row, status in zip(window.rows, column_of(window.rows, section.results["status"]), strict=True):
+            yield _LEFT_OVER, row.place, "; left over: " in status
 
 
 def _sheet_warnings(sheet: Sheet) -> Iterator[str]:
