@@ -12,16 +12,11 @@ _LOST = "the Dask scheduler was lost; once it is back, a book resumes where it s
 class Cluster:
     """The cluster behind an executor. Its `client` is None if that is not Dask's, and then nothing is watched."""
 
-    def __init__(self, client: Any) -> None:
-        self.client = client
+    def __init__(self, executor: Executor) -> None:
+        self.client: Any = getattr(executor, "_client", None) if _is_from_dask(executor) else None
         self._had_workers = True
 
-    @staticmethod
-    def behind(executor: Executor) -> "Cluster":
-        is_dask = type(executor).__module__.startswith("distributed")
-        return Cluster(getattr(executor, "_client", None) if is_dask else None)
-
-    def look(self) -> None:
+    def check(self) -> None:
         """Report a cluster that has no workers, since some may yet join; and raise if it is gone."""
         with self.watched():
             if self.client.status != "running":
@@ -36,10 +31,12 @@ class Cluster:
         try:
             yield
         except Exception as problem:
-            is_dasks = isinstance(problem, CancelledError | OSError) or type(problem).__module__.startswith(
-                "distributed"
-            )
-            if self.client is None or not (is_dasks or self.client.status != "running"):
+            is_from_cluster = isinstance(problem, CancelledError | OSError) or _is_from_dask(problem)
+            if self.client is None or (self.client.status == "running" and not is_from_cluster):
                 raise
-            is_killer = type(problem).__name__ == "KilledWorker"
-            raise BrokenExecutor(f"Dask gave up: {problem}" if is_killer else _LOST) from None
+            has_killed_workers = type(problem).__name__ == "KilledWorker"
+            raise BrokenExecutor(f"Dask gave up: {problem}" if has_killed_workers else _LOST) from None
+
+
+def _is_from_dask(thing: object) -> bool:
+    return type(thing).__module__.startswith("distributed")

@@ -21,8 +21,8 @@ Outcome = TypeVar("Outcome")
 _WORTH_WORKERS = 1.5  # seconds; starting worker processes takes about as long
 _IN_FLIGHT = 256  # tasks, for an executor of any size
 _IN_FLIGHT_FOR_EACH_CORE = 8  # for local workers, where more would only take memory
-_OWN: list[Executor] = []  # the open executors of `local_workers`
-_BETWEEN_LOOKS = 0.5  # seconds between checks on a parent or a cluster
+_LOCAL_EXECUTORS: list[Executor] = []  # the open executors of `local_workers`
+_POLL_SECONDS = 0.5  # between checks on a parent or a cluster
 _ONE_THREAD = dict.fromkeys(
     ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
@@ -37,11 +37,11 @@ def local_workers(count: int | None = None) -> Iterator[Executor]:
     executor = loky.ProcessPoolExecutor(
         count or loky.cpu_count(), env=_ONE_THREAD, initializer=_end_with, initargs=(os.getpid(),)
     )
-    _OWN.append(executor)
+    _LOCAL_EXECUTORS.append(executor)
     try:
         yield executor
     finally:
-        _OWN.remove(executor)
+        _LOCAL_EXECUTORS.remove(executor)
         executor.shutdown(kill_workers=True)
 
 
@@ -68,13 +68,13 @@ def _end_with(parent: int) -> None:
             _winapi.WaitForSingleObject(_winapi.OpenProcess(_winapi.SYNCHRONIZE, False, parent), _winapi.INFINITE)
         else:
             while os.getppid() == parent:
-                time.sleep(_BETWEEN_LOOKS)
+                time.sleep(_POLL_SECONDS)
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
 
 
-def completed(
+def run_tasks(
     function: Callable[[Task], Outcome], tasks: Iterable[Task], executor: Executor | None
 ) -> Iterator[tuple[Task, Outcome]]:
     """Yield each task with its outcome, as they finish. Without an executor, long work moves to local workers."""
@@ -82,10 +82,11 @@ def completed(
     running: dict[Future[Outcome], Task] = {}
     if executor is not None:
         try:
-            yield from _on(executor, function, waiting, running)
+            yield from _run_on(executor, function, waiting, running)
         finally:
-            for future in () if executor in _OWN else running:  # loky cannot kill workers whose tasks are cancelled
-                future.cancel()
+            if executor not in _LOCAL_EXECUTORS:  # loky cannot kill workers whose tasks are cancelled
+                for future in running:
+                    future.cancel()
         return
     is_worker = multiprocessing.parent_process() is not None  # its pool has the cores, and may allow no children
     deadline = time.monotonic() + (float("inf") if is_worker else _WORTH_WORKERS)
@@ -99,22 +100,22 @@ def completed(
 
     try:
         with local_workers() as workers:
-            yield from _on(workers, function, waiting, running)
+            yield from _run_on(workers, function, waiting, running)
     except TerminatedWorkerError:
         raise
     except (BrokenExecutor, pickle.PicklingError):  # the tasks cannot travel, so they are done here after all
         yield from ((task, function(task)) for task in itertools.chain(running.values(), waiting))
 
 
-def _on(
+def _run_on(
     executor: Executor,
     function: Callable[[Task], Outcome],
     waiting: Iterator[Task],
     running: dict[Future[Outcome], Task],
 ) -> Iterator[tuple[Task, Outcome]]:
     """Run tasks on an executor. Whenever this stops, every unfinished task is in `running` or still in `waiting`."""
-    cluster = Cluster.behind(executor)
-    most = _IN_FLIGHT_FOR_EACH_CORE * (os.cpu_count() or 1) if executor in _OWN else _IN_FLIGHT
+    cluster = Cluster(executor)
+    most = _IN_FLIGHT_FOR_EACH_CORE * (os.cpu_count() or 1) if executor in _LOCAL_EXECUTORS else _IN_FLIGHT
     while True:
         for task in itertools.islice(waiting, most - len(running)):
             try:
@@ -125,9 +126,9 @@ def _on(
                 raise
         if not running:
             return
-        done = wait(running, _BETWEEN_LOOKS if cluster.client else None, FIRST_COMPLETED).done
+        done = wait(running, _POLL_SECONDS if cluster.client else None, FIRST_COMPLETED).done
         if not done:
-            cluster.look()
+            cluster.check()
         for future in done:
             with cluster.watched():
                 outcome = future.result()

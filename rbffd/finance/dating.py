@@ -28,9 +28,18 @@ def in_years(model: Any, option: Any, calendar: Calendar) -> tuple[Any, Option |
 
 def with_option_in_years(model: Model, option: Contract, calendar: Calendar) -> tuple[Model, Option | Note]:
     """Return a contract with its times in years, and a model without dates with its dividends aligned to them."""
-    if not isinstance(option, Option):
-        return _merge_close_note_times(model, _note_in_years(option, calendar))
-    return _merge_close_times(model, _option_in_years(option, calendar) if option.has_dates else option)
+    if isinstance(option, Option):
+        option = _option_in_years(option, calendar) if option.has_dates else option
+        if not (model.dividends or option.barrier):
+            return model, option
+    else:
+        option = _note_in_years(option, calendar)
+    # Times that differ by rounding alone are made equal, since the order of events can matter.
+    same = _close_times({*_event_times(option), *[each.time for each in model.dividends]})
+    if not same:
+        return model, option
+    dividends = tuple(replace(each, time=same.get(each.time, each.time)) for each in model.dividends)
+    return checks.amended(model, dividends=dividends), _with_merged_times(option, same)
 
 
 def model_in_years(model: Model, calendar: Calendar) -> Model:
@@ -115,35 +124,29 @@ def _barrier_in_years(barrier: Barrier, times: tuple[float, ...] | None, calenda
     return replace(barrier, times=times, **levels)
 
 
-def _merge_close_times(model: Model, option: Option) -> tuple[Model, Option]:
-    """Make times equal that differ by rounding alone, since the order of events can matter."""
-    barrier = option.barrier
-    if not (model.dividends or barrier):
-        return model, option
-    times = {option.maturity, option.exercise_from or 0.0, *[each.time for each in model.dividends]}
-    times.update(() if isinstance(option.exercise, str) else option.exercise)
-    times.update((*(barrier.times or ()), *barrier.steps) if barrier else ())
-    if not (same := _close_times(times)):
-        return model, option
+def _event_times(option: Option | Note) -> list[float]:
+    if isinstance(option, Note):
+        return [time for rule in option.rules for time in rule.times]
+    times = [option.maturity, option.exercise_from or 0.0]
+    times += () if isinstance(option.exercise, str) else option.exercise
+    if barrier := option.barrier:
+        times += (*(barrier.times or ()), *barrier.steps)
+    return times
 
+
+def _with_merged_times(option: Option | Note, same: dict[float, float]) -> Option | Note:
     def merged(given: Any) -> Any:
         if isinstance(given, Curve):
             return checks.amended(given, changes=merged(tuple(given.changes)))
         return tuple(same.get(time, time) for time in given) if isinstance(given, tuple) else given
 
-    if barrier:
+    if isinstance(option, Note):
+        return _with_times(option, lambda times: merged(tuple(times)))
+    if barrier := option.barrier:
         changed = {name: merged(getattr(barrier, name)) for name in ("times", "lower", "upper")}
         barrier = checks.amended(barrier, **changed)
     maturity, start = merged((option.maturity, option.exercise_from))
-    option = replace(option, maturity=maturity, exercise=merged(option.exercise), exercise_from=start, barrier=barrier)
-    return _with_dividends_at(model, same), option
-
-
-def _merge_close_note_times(model: Model, note: Note) -> tuple[Model, Note]:
-    times = {each.time for each in model.dividends}.union(*[rule.times for rule in note.rules])
-    if not (same := _close_times(times)):
-        return model, note
-    return _with_dividends_at(model, same), _with_times(note, lambda times: map(same.get, times, times))
+    return replace(option, maturity=maturity, exercise=merged(option.exercise), exercise_from=start, barrier=barrier)
 
 
 def _close_times(times: set[float]) -> dict[float, float]:
@@ -153,8 +156,3 @@ def _close_times(times: set[float]) -> dict[float, float]:
         if later - earlier <= TIME_ROUNDING * later:
             same[later] = same.get(earlier, earlier)
     return same
-
-
-def _with_dividends_at(model: Model, same: dict[float, float]) -> Model:
-    dividends = tuple(replace(each, time=same.get(each.time, each.time)) for each in model.dividends)
-    return checks.amended(model, dividends=dividends)

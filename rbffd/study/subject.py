@@ -13,7 +13,7 @@ from nodegen.geometry.domains import Domain
 from nodegen.geometry.nodes import Nodes
 from rbffd._support import checks
 from rbffd._support.checks import record
-from rbffd._support.parallel import completed, progress
+from rbffd._support.parallel import progress, run_tasks
 from rbffd._support.table import Row
 from rbffd.equations.problem import Problem
 from rbffd.errors import InputError
@@ -132,7 +132,7 @@ def sweep(
     rows = [{"method": label, over: size} for label in methods for size in sizes]
     tasks = [(k, replace(methods[row["method"]], **{over: row[over]})) for k, row in enumerate(rows)]
     with progress(len(rows), "solve") as advance:
-        for (k, method), measured in completed(partial(_attempt, measure), tasks, executor):
+        for (k, method), measured in run_tasks(partial(_attempt, measure), tasks, executor):
             rows[k] |= {over: getattr(method, over), **measured}
             advance(1)
     return rows

@@ -65,7 +65,7 @@ def test_a_job_on_worker_processes():
 def test_work_that_cannot_be_pickled_stays_in_this_process(monkeypatch):
     monkeypatch.setattr(parallel, "_WORTH_WORKERS", 0)
     lock = threading.Lock()
-    assert sorted(parallel.completed(lambda k: lock and 2 * k, range(5), None)) == [(k, 2 * k) for k in range(5)]
+    assert sorted(parallel.run_tasks(lambda k: lock and 2 * k, range(5), None)) == [(k, 2 * k) for k in range(5)]
 
 
 def test_condition_estimates_match_exact_values_and_grow_as_they_should():

@@ -10,7 +10,7 @@ from contextlib import ExitStack
 from typing import Any
 
 from rbffd._support import checks
-from rbffd._support.parallel import completed, progress
+from rbffd._support.parallel import progress, run_tasks
 from rbffd._support.table import PathLike, Table, check_output
 from rbffd.errors import warn
 from rbffd.files.books.batch import Batch, Outcome, batches, failure
@@ -128,7 +128,7 @@ def map_rows(
 
     next_row = 0
     with progress(len(book), "row") as advance:
-        for batch, results in completed(function, batches(unpriced(), book.mark, greeks), executor):
+        for batch, results in run_tasks(function, batches(unpriced(), book.mark, greeks), executor):
             if journal:
                 journal.add(zip(itertools.chain(*batch.families), results, strict=True))
             ready.update(zip(batch.rows, results, strict=True))

@@ -13,7 +13,7 @@ import numpy as np
 from rbffd._support import checks
 from rbffd.errors import InputError, brief, warn
 
-DAY_COUNTS = ("act/365", "act/360", "30/360", "bus/252")
+_DAYS_A_YEAR = {"act/365": 365, "act/360": 360, "30/360": 360, "bus/252": 252}  # by day count
 TIME_ROUNDING = 1e-12  # relative: times that differ by no more, as 0.1 × 3 and 0.3 do, are meant as one
 _MOMENT = 1e-6  # days: it keeps dates in order that a day count makes equal
 _SUSPECT_YEARS = 10_000  # a spreadsheet's number for a date lies between this and ten times as much
@@ -22,7 +22,6 @@ ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ][\d:.+Z-]{2,30})?")
 TENOR = re.compile(
     r"(?<![\w.])(?=\d{1,4}[ymwd])(?:(\d{1,3})y)?(?:(\d{1,4})m)?(?:(\d{1,4})w)?(?:(\d{1,4})d)?(?!\w)", re.I
 )
-_DAYS_A_YEAR = {"act/365": 365, "act/360": 360, "30/360": 360, "bus/252": 252}
 
 
 @dataclass(frozen=True)
@@ -76,16 +75,14 @@ def day_of(date: datetime.date) -> datetime.date:
 
 def as_time(name: str, given: Any) -> Any:
     """Return a checked time: a date, a `Tenor`, or a number of years."""
-    if type(given) is float:
+    if type(given) is float or isinstance(given, Real | np.ndarray | datetime.timedelta):
         return checks.number(name, given)
-    if is_date(given) and (tenor := TENOR.fullmatch(str(given).strip())):
+    if not is_date(given):
+        raise InputError(f"{name} is {brief(given)}; it must be a number of years, or a date such as 2027-03-19 or 3M")
+    if tenor := TENOR.fullmatch(str(given).strip()):
         years, months, weeks, days = (int(each or 0) for each in tenor.groups())
         return Tenor(tenor[0].upper(), 12 * years + months, 7 * weeks + days)
-    if is_date(given):
-        return as_date(name, given)
-    if not isinstance(given, Real | np.ndarray | datetime.timedelta):
-        raise InputError(f"{name} is {brief(given)}; it must be a number of years, or a date such as 2027-03-19 or 3M")
-    return checks.number(name, given)
+    return as_date(name, given)
 
 
 def warn_of_serial_date(name: str, years: float) -> None:
@@ -107,11 +104,11 @@ class Calendar:
 
     def __init__(self, today: Any = None, day_count: Any = None, holidays: Any = None) -> None:
         self.today = None if today is None else as_date("today", today)
-        self.day_count = DAY_COUNTS[0]
+        self.day_count = "act/365"
         if day_count is not None:
             self.day_count = re.sub(r"[\s_()]|ual|iness|f(ixed)?|bond ?basis", "", str(day_count).lower())
-        if self.day_count not in DAY_COUNTS:
-            raise InputError(f"day_count is {brief(day_count)}; it must be one of {', '.join(DAY_COUNTS)}")
+        if self.day_count not in _DAYS_A_YEAR:
+            raise InputError(f"day_count is {brief(day_count)}; it must be one of {', '.join(_DAYS_A_YEAR)}")
         if isinstance(holidays, str | datetime.date) or not isinstance(holidays, Iterable | None):
             raise InputError(f"holidays is {brief(holidays)}; it must be a list of dates")
         self.rolls = holidays is not None or self.day_count == "bus/252"
