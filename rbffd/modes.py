@@ -1,4 +1,4 @@
-"""`eigenmodes`: the solutions of operator u = λ u."""
+"""`eigenmodes`, which solves operator u = λ u."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,8 +11,10 @@ from nodegen.geometry.domains import Domain
 from nodegen.placement.surfaces import Surface
 from rbffd._support import checks
 from rbffd._support.timing import Stopwatch
-from rbffd.accuracy.adaptive import Goal, refined
+from rbffd.accuracy.adaptive import Goal, solve_to_tolerance
+from rbffd.accuracy.diagnosis import unresolved
 from rbffd.accuracy.refiners import first_count
+from rbffd.accuracy.well_posedness import problem_faults
 from rbffd.equations.blocks import any_nonlinear, blocks_of
 from rbffd.equations.character import character_of
 from rbffd.equations.problem import Eigenproblem, Problem
@@ -25,24 +27,24 @@ from rbffd.pipeline.snapshot import Snapshot
 from rbffd.pipeline.spectrum import rightmost, whole_spectrum
 from rbffd.pipeline.start import terms_at_start
 from rbffd.solution import Solution, solution_of
-from rbffd.solver import checked_method, warn_of_ill_posedness, warn_of_shortfall
+from rbffd.solver import checked_method, missed_tolerance, warn_of
 
 _MOST_MODES = 200
 _SPARE_MODES = 6  # since those nearest to the shift are not quite the rightmost
 _ARNOLDI_ACCURACY = 1e-13
 _NODES_FOR_HINTS = {1: 100, 2: 300, 3: 400}  # speed: a tenth of a second
-_MOST_DENSE_ROWS = 1500
+_MOST_DENSE_ROWS = 1500  # speed: beyond it there are no hints
 _LEAST_ITERATIONS = 3  # acceptance: a few numbers agree by chance more readily than a whole field does
 _FIRST_NODES_PER_MODE = 30
 # Of the eigenvalues' spread. A double real eigenvalue may come out as a pair that is this nearly real.
 _NEARLY_REAL = 1e-4
-_SAME = 1e-7  # of their size, within which eigenvalues are one whatever their spread
+_SAME = 1e-7  # of their size: eigenvalues this close are one, whatever their spread
 
 
 def eigenmodes(
     problem: Problem, method: Method | None = None, *, count: int = 6, tol: float | None = None
 ) -> tuple[Array, list[Solution]]:
-    """The `count` rightmost eigenvalues λ of operator u = λ u, and their modes, each with ∫ |u|² = 1.
+    """Return the `count` rightmost eigenvalues λ of operator u = λ u, and their modes, each with ∫ |u|² = 1.
 
     The boundary conditions hold with values of 0, and sources and times play no part.
 
@@ -53,31 +55,27 @@ def eigenmodes(
         raise InputError("eigenmodes needs a linear operator, and no obstacle")
     problem = Eigenproblem(problem.domain, problem.operator, boundary=problem.boundary)
     watch = Stopwatch()
-    solved = partial(_modes, count, _hints(problem))
-    error, shortfall = np.nan, ""
+    find_modes = partial(_modes, count, _hints(problem))
     if tol is None:
         nodes, scheme = set_up(problem, method)
         assembly = assemble(nodes, problem, scheme)
-        snapshot = solved(assembly, watch)
+        snapshot, error, converged = find_modes(assembly, watch), np.nan, False
+        warn_of(list(problem_faults(assembly)) or unresolved(assembly, snapshot))
     else:
         tolerance = checks.number("tol", tol, 0, above=True)
-        dimension = getattr(problem.domain, "dimension", 1)
-        first = method.nodes or max(first_count(method, min(dimension, 3)), _FIRST_NODES_PER_MODE * count)
-        goal = Goal(solved, _changes, _LEAST_ITERATIONS)
-        assembly, snapshot, error, shortfall = refined(
-            problem, filled_in(method, nodes=first), tolerance, (), watch, goal
-        )
-        warn_of_shortfall(shortfall, error, tolerance)
-    converged = (
-        not warn_of_ill_posedness(assembly, snapshot if tol is None else None) and tol is not None and not shortfall
-    )
+        usual = first_count(method, min(getattr(problem.domain, "dimension", 1), 3))
+        method = filled_in(method, nodes=method.nodes or max(usual, _FIRST_NODES_PER_MODE * count))
+        goal = Goal(find_modes, _changes, _LEAST_ITERATIONS)
+        best, shortfall = solve_to_tolerance(problem, method, tolerance, (), watch, goal)
+        assembly, snapshot, error = best.assembly, best.solution, best.error
+        converged = not warn_of([*missed_tolerance(error, tolerance, shortfall), *problem_faults(assembly)])
     values, states = _real_where_possible(assembly, snapshot, error)
     modes = (replace(snapshot, state=_normalised(assembly, state)) for state in states)
     return values, [solution_of(mode, watch.seconds, error, converged) for mode in modes]
 
 
 def _hints(problem: Problem) -> Array:
-    """All eigenvalues on a few nodes, since a search from one place can miss the rightmost."""
+    """Return all eigenvalues on a few nodes, since a search from one shift can miss the rightmost."""
     if isinstance(problem.domain, Domain | Surface):
         method = Method(nodes=_NODES_FOR_HINTS[min(problem.domain.dimension, 3)])
     else:
@@ -99,16 +97,15 @@ def _modes(
     save_at: Sequence[float] = (),
     callback: object = None,
 ) -> Snapshot:
-    """One snapshot, whose components are those of all the modes in turn."""
+    """Return the modes as one snapshot, whose components are those of each mode in turn."""
     watch.lap("weights")
     _refuse_unbounded(assembly)
     values, vectors = rightmost(assembly, count + _SPARE_MODES, _ARNOLDI_ACCURACY, hints)
     if len(values) < count:
         raise SolveError(f"{len(assembly.nodes)} nodes are too few for {count} modes")
     vectors = vectors[:, :count] / np.abs(vectors[:, :count]).max(axis=0)
-    state = (
-        vectors.reshape(len(assembly.space.points), -1, count).swapaxes(1, 2).reshape(len(assembly.space.points), -1)
-    )
+    rows = len(assembly.space.points)
+    state = vectors.reshape(rows, -1, count).swapaxes(1, 2).reshape(rows, -1)
     watch.lap("solve")
     spread = float(np.abs(values - values[0]).max()) * count / len(values)
     return Snapshot(
@@ -128,13 +125,14 @@ def _refuse_unbounded(assembly: Assembly) -> None:
 
 
 def _changes(earlier: Snapshot, later: Snapshot) -> Array:
+    """Return the change (count,) in each eigenvalue, whichever of a conjugate pair comes first."""
     assert earlier.eigenvalues is not None and later.eigenvalues is not None
     before, after = (each.real + 1j * np.abs(each.imag) for each in (earlier.eigenvalues, later.eigenvalues))
     return np.abs(after - before)
 
 
 def _real_where_possible(assembly: Assembly, snapshot: Snapshot, error: float) -> tuple[Array, list[Array]]:
-    """The eigenvalues, and the state of each mode. A nearly real pair becomes two real modes that are orthogonal."""
+    """Return the eigenvalues and each mode's state. A nearly real pair becomes two orthogonal real modes."""
     values = snapshot.eigenvalues
     assert values is not None
     states = list(np.moveaxis(snapshot.state.reshape(len(snapshot.state), len(values), *assembly.form.shape), 1, 0))
@@ -158,6 +156,6 @@ def _product(assembly: Assembly, first: Array, second: Array) -> complex:
 
 
 def _normalised(assembly: Assembly, state: Array) -> Array:
-    """With its largest value real and positive."""
+    """Return the state with ∫ |u|² = 1, and with its largest value real and positive."""
     peak = state.flat[np.abs(state[: len(assembly.nodes)]).argmax()]
     return np.ascontiguousarray(state * (abs(peak) / peak) / np.sqrt(_product(assembly, state, state.conj()).real))

@@ -1,11 +1,12 @@
-"""`factorized`: many solves of one problem, with other data each time."""
+"""`factorized`, for many solves of one problem with other data each time."""
 
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 from rbffd._support.timing import Stopwatch
-from rbffd.accuracy.material_faults import UNDIVIDED
+from rbffd.accuracy.diagnosis import incompatible_data
+from rbffd.accuracy.well_posedness import UNDIVIDED, problem_faults
 from rbffd.equations.conditions import Boundary, Condition, Imposed, Periodic, Robin
 from rbffd.equations.fields import FieldLike
 from rbffd.equations.materials import materials_read
@@ -17,13 +18,13 @@ from rbffd.pipeline.run import assemble, newton_advice, run
 from rbffd.pipeline.setup import set_up
 from rbffd.pipeline.steady import steady_solver
 from rbffd.solution import Solution, solution_of
-from rbffd.solver import check_balance, checked_method, on_snapshots, warn_of_ill_posedness
+from rbffd.solver import checked_method, on_snapshots, warn_of
 
-_MOST_DIRECT = {2: 150_000, 3: 20_000}  # rows; memory
+_MOST_DIRECT = {2: 150_000, 3: 20_000}  # memory: the most rows that are factorised, by dimension
 
 
 def factorized(problem: Problem, method: Method | None = None) -> Callable[..., Solution]:
-    """A function `again(source=, boundary=, initial=)` that solves the problem with these data in place of its own.
+    """Return a function `again(source=, boundary=, initial=)` that solves the problem with these data instead.
 
     Nodes and weights are found once, and a steady linear problem is factorised once too. `boundary` must have the same
     kind of condition on each part, with the same coefficients, so that only the values differ. No solve is checked for
@@ -35,7 +36,7 @@ def factorized(problem: Problem, method: Method | None = None) -> Callable[..., 
     if method.linear_solver == "auto" and is_small and not scheme.discretization.is_dense:
         scheme = replace(scheme, method=filled_in(scheme.method, linear_solver="frontal"))
     first = assemble(nodes, problem, scheme)
-    warn_of_ill_posedness(first)
+    warn_of(problem_faults(first))
     solver = steady_solver(first) if problem.duration is None else None
     kinds = conditions_by_part(problem.boundary, nodes)
 
@@ -51,7 +52,7 @@ def factorized(problem: Problem, method: Method | None = None) -> Callable[..., 
             snapshot = solver(assembly.system.data(0.0)) if solver else run(assembly, watch)
         if not set(read) <= set(nodes.regions.materials if nodes.regions else ()):
             warn(UNDIVIDED)
-        check_balance(snapshot)
+        warn_of(incompatible_data(snapshot))
         watch.lap("solve")
         return solution_of(snapshot, watch.seconds)
 
@@ -68,7 +69,7 @@ def _check_alike(first: dict[str, list[Imposed | Periodic]], second: dict[str, l
 
 
 def _kind(condition: Imposed | Periodic) -> tuple[object, ...]:
-    """All of it but its value."""
+    """Return all that describes a condition except its value."""
     if isinstance(condition, Robin):
         sizes = (
             each if isinstance(each, int | float | complex) else id(each) for each in (condition.alpha, condition.beta)

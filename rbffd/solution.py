@@ -65,7 +65,7 @@ class Solution:
         return self._snapshot.space.condition
 
     def __call__(self, points: ArrayLike, operator: Operator | Sequence[Any] | None = None) -> Array:
-        """The solution, or an operator applied to it, at points (m, dimension); gives (m,), or (m, components).
+        """Return the solution, or an operator applied to it, at points (m, dimension), as (m,) or (m, components).
 
         For a system, a list of operators is a row that combines the components, and a nested list gives several rows.
         """
@@ -104,7 +104,7 @@ class Solution:
     def integrate(
         self, operator: Operator | Sequence[Any] | None = None, *, over: str | Sequence[str] | Domain | None = None
     ) -> Any:
-        """The integral of the solution, or of an operator applied to it; (components,) for a system.
+        """Return the integral of the solution, or of an operator applied to it; (components,) for a system.
 
         over: a boundary part, a list of them, or the domain of a material; by default the whole domain. On a part,
             `normal_derivative` and coefficients with a parameter `normal` take the outward normal.
@@ -114,16 +114,19 @@ class Solution:
         return integral(as_operator(1) if operator is None else operator, self._snapshot, over)
 
     def plot(self, ax: "Axes | None" = None, *, component: int | None = None) -> "Axes":
-        """Curves on a line; else a map of one component's real part, in space on a slice through the middle."""
+        """Draw the solution: as curves on a line, or else as a map of one component's real part.
+
+        A solid is shown on a slice through its middle.
+        """
         return picture.plot(self._snapshot, ax, component)
 
     def save(self, path: PathLike) -> None:
-        """As `.npz`, for `Solution.load`, or as `.vtu`, for ParaView."""
+        """Write the solution as `.npz`, for `Solution.load`, or as `.vtu`, for ParaView."""
         archive.save(path, archive.Stored(self._snapshot, self.seconds, self.error, self.converged))
 
     @staticmethod
     def load(path: PathLike) -> "Solution":
-        """From an `.npz` file that `save` wrote. Nothing is unpickled."""
+        """Read a solution from an `.npz` file that `save` wrote. Nothing is unpickled."""
         return solution_of(*archive.load(path))
 
     def __repr__(self) -> str:
@@ -133,6 +136,7 @@ class Solution:
 def solution_of(
     snapshot: Snapshot, seconds: dict[str, float] | None = None, error: float = np.nan, converged: bool = False
 ) -> Solution:
+    """Return the user's view of a snapshot."""
     return Solution(
         nodes=snapshot.nodes,
         time=snapshot.time,
@@ -141,5 +145,5 @@ def solution_of(
         seconds=seconds or {},
         error=error,
         converged=converged,
-        _snapshot=replace(snapshot, rate=None, inverse=None),  # which would hold on to the matrices
+        _snapshot=replace(snapshot, rate=None, inverse=None),  # these would keep the matrices alive
     )

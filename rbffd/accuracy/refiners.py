@@ -1,12 +1,11 @@
-"""From one solve to the nodes and the degree of the next.
+"""The three ways to choose the next nodes and degree: more nodes everywhere, a higher degree, or both adaptively.
 
-These constants are empirical. Those marked so bear on acceptance, since the estimate needs every iteration to be better
-than the last everywhere; the others bear on speed.
+The constants are empirical. Those marked so bear on acceptance, since the estimate needs each iterate to be better
+than the last everywhere. The others bear on speed.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,66 +17,175 @@ from nodegen.geometry.spacing import Radius, RadiusFunction, radii
 from nodegen.placement.grading import limited, sampled_radius, with_cones
 from nodegen.placement.interfaces import divided
 from nodegen.placement.scatter import radius_for
-from rbffd.accuracy.corners import Singularity, corners_of, singularities
+from nodegen.placement.surfaces import Surface
 from rbffd.accuracy.estimate import ERRATIC
-from rbffd.accuracy.indicator import Indicator
+from rbffd.accuracy.features import spikes_that_matter
+from rbffd.accuracy.indicator import LEAST_POWER, Indicator, SingularNode, some_rows
 from rbffd.accuracy.refinement import OUT_OF_BUDGET
-from rbffd.accuracy.spikes import spikes_of
-from rbffd.equations.blocks import blocks_of, linearised, shape_of
-from rbffd.equations.character import character_of
 from rbffd.equations.conditions import Dirichlet, Periodic
-from rbffd.equations.problem import Problem, conditions_of, field_of, materials_of
+from rbffd.equations.problem import Problem, conditions_of, materials_of
+from rbffd.errors import InputError
 from rbffd.method import Method, filled_in
 from rbffd.pipeline.assembly import Assembly
 from rbffd.pipeline.boundary import conditions_by_part
-from rbffd.pipeline.placement import feature_radius
-from rbffd.pipeline.scheme import Scheme, resolve
-from rbffd.pipeline.setup import nodes_for
+from rbffd.pipeline.placement import feature_radius, with_layout
+from rbffd.pipeline.scheme import Scheme, kind_for, resolve
+from rbffd.pipeline.setup import nodes_for, own_nodes, scheme_for, with_space
 from rbffd.pipeline.snapshot import Snapshot
 from rbffd.pipeline.traits import needs_weak_form
 from rbffd.space.basis import monomials
 from rbffd.space.periods import periods_of
 
-FIRST_NODES = {1: 30, 2: 160, 3: 600}
+_FIRST_NODES = {1: 30, 2: 160, 3: 600}  # by dimension; a surface counts as in space
 _FIRST_DEGREE = 4
+
+# Stability, measured.
 _HIGHEST_DEGREE = {1: 10, 2: 10, 3: 6}
+_HIGHEST_DEGREE_ON_GIVEN_NODES = {1: 12, 2: 12, 3: 8}
 _HIGHEST_DEGREE_OF_LEAST_SQUARES = 8
 _HIGHEST_WEAK_DEGREE = 6
-_MILD_POWER = 1.2  # of a corner, from which grading costs few nodes
-_LEAST_GAIN_BY_DEGREE = 2.5  # of two degrees, under which the solution is not smooth on these nodes
-_NODES_PER_MONOMIAL = 3.5  # in each body of the domain, so that it holds a stencil of a higher degree still
-_SAMPLED_NODES = 600  # at which that gain is measured
-_DECISIVE_GAIN_BY_DEGREE = 25  # above which the first degree is left, since one iteration's cost understates the gain
-_WORK_POWER = 0.9  # a node's work grows as this power of its stencil's size
-_SPURIOUS_GROWTH = 10  # times the last iteration's largest value, at which a higher degree is taken to be unstable
-_FADING_GAIN = 2  # by which each further two degrees are expected to gain less
+_NODES_PER_MONOMIAL, _GIVEN_NODES_PER_MONOMIAL = 3.5, 3  # so that each body holds a stencil of a higher degree still
+_SPURIOUS_GROWTH = 10  # over the last iterate's largest value, at which a raised degree counts as unstable
 
-# The radius grows by at most these over the degree, per unit of distance: a wider stencil needs a gentler grading.
-_SLOPE, _WEAK_SLOPE = 0.8, 1.2
+# The factor by which two more degrees cut the error indicator.
+_LEAST_GAIN_BY_DEGREE = 2.5  # below it, the solution is not smooth on these nodes
+_DECISIVE_GAIN_BY_DEGREE = 25  # above it, the first degree is left whatever the next iteration costs
+_FADING_GAIN = 2  # each further two degrees are expected to gain this many times less
+
+# The most that the radius grows per unit of distance, times the degree: a wider stencil needs a gentler grading.
+_SLOPE, _WEAK_SLOPE, _SPIKE_SLOPE = 0.8, 1.2, 1.1
 _CORNER_SLOPE = 0.56  # at which a stencil reaches two thirds of the way to the corner
 
-_LEAST_SHRINKING = 1.3  # acceptance: of the radius everywhere, so that an error of fourth order falls threefold
+# The factor by which the radius shrinks in one iteration.
+_LEAST_SHRINKING = 1.3  # acceptance: everywhere, so that an error of fourth order falls threefold
+_LEAST_SHRINKING_WITH_HIGHER_DEGREE = 1.2  # acceptance: on much the same nodes, two degrees can share an error
+_LEAST_SHRINKING_WITH_DEFECT = 1.08  # acceptance: the data must be sampled elsewhere too
 _LEAST_SHRINKING_OF_SOLIDS, _MOST_SHRINKING_OF_SOLIDS = 1.1, 3.0
-_SHRINKING_WITH_HIGHER_DEGREE = 1.2  # acceptance: on much the same nodes, two degrees can share an error
-_SLIGHT_SHRINKING = 1.08  # acceptance: the data must be sampled elsewhere too
-BETWEEN_NODES = 2.5  # acceptance: the error of interpolation there, over the leave-one-out error
-_MOST_SHRINKING = 4
-_WORST_NODES = 20  # at which the order is measured
-_LOW_ORDER, _LEAST_ORDER = 1.5, 1.0  # under which a measured order is no noise; and the least that is planned for
-_MOST_GROWTH = 3.5  # of the number of nodes
+_MOST_SHRINKING, _MOST_UNIFORM_SHRINKING = 4, 1.8
+_MOST_GROWTH, _LEAST_UNIFORM_GROWTH = 3.5, 1.5  # of the number of nodes
+
+_BETWEEN_NODES = 2.5  # acceptance: the error of interpolation there, over the leave-one-out error
+_MILD_POWER = 1.2  # of a corner, from which grading costs few nodes
+_WORK_POWER = 0.9  # a node's work grows as this power of its stencil's size
+_WORST_NODES, _LOW_ORDER = 20, 1.5  # the order is measured at so many nodes, and believed if it is below this
 _CORNER_SHARE = 0.15  # of the error: small, since the nodes at a corner grow only as its logarithm
 _LEAST_RADIUS = 300  # times the domain's rounding
-
-_SPIKE_SLOPE = 1.1  # of the first nodes around one
-_SPACINGS_PER_SPIKE = 1.5  # in its width
-_NEGLIGIBLE_SPIKE = 0.01  # acceptance: of the tolerance
-_UNIFORM_SHRINKING = (1.3, 1.8)
-_UNIFORM_LEAST_GROWTH = 1.5  # of the number of nodes
-_UNIFORM_ORDER = 4
+_SPACINGS_PER_SPIKE = 1.5  # of the first nodes, across its width
 
 
-class Plan(NamedTuple):
-    """For the next iteration. radii: (n,), at the present nodes. work: that of reaching the target in this way."""
+class Refiner(ABC):
+    """Chooses the nodes and the scheme of each iteration, and measures the error that they leave.
+
+    allows_defect: whether a higher degree on the same nodes can judge the solution.
+    is_weak_solid: whether it is a solid in weak form, whose edges and small features set the error.
+    interpolation_error: about the largest error between the nodes, as of the last `measure`.
+    sampling_error: the error from knowing rough data at the nodes alone, as of the last `measure`.
+    exhausted: the reason to give if refinement can go no further.
+    """
+
+    allows_defect = is_weak_solid = False
+    interpolation_error = sampling_error = 0.0
+    exhausted = OUT_OF_BUDGET
+
+    @abstractmethod
+    def discretize(self) -> tuple[Nodes, Scheme]: ...
+
+    def start_indicator(self, assembly: Assembly) -> Indicator | None:
+        """Return the error indicator of the coming solve, which must be called after each time step."""
+        return None
+
+    @abstractmethod
+    def measure(self, solution: Snapshot) -> float:
+        """Return a number that is proportional to the solution's error."""
+
+    @abstractmethod
+    def refine(self, solution: Snapshot | None, gain: float) -> float:
+        """Aim the next iteration at an error `gain` times smaller, and return about how many nodes that takes.
+
+        solution: that of the last iteration, or None if it failed.
+        """
+
+
+def refiner_for(problem: Problem, method: Method, tolerance: float, wanted_at: list[float]) -> Refiner:
+    """Return the refiner that suits the domain and the user's choices. wanted_at: the times that count, in order."""
+    domain = problem.domain if (nodes := own_nodes(problem)) is None else nodes
+    assert isinstance(domain, Domain | Nodes | Surface)
+    if domain.dimension > 3:
+        raise InputError("tol needs one to three dimensions")
+    method = with_space(problem, method)
+    if isinstance(domain, Nodes):
+        if _fixes_stencils(method) or method.space not in ("auto", "scattered"):
+            raise InputError("tol on nodes of your own raises the degree, so leave the space and the stencils to it")
+        return RisingDegree(problem, domain, filled_in(method, space="scattered"), wanted_at)
+    if isinstance(domain, Surface):
+        return Uniform(problem, method, method.nodes or _FIRST_NODES[3], 2)
+    method = with_layout(domain, method)
+    if method.layout == "smooth" and not kind_for(method, is_product=False).is_dense:
+        return Adaptive(problem, domain, method, tolerance, wanted_at)
+    return Uniform(problem, method, first_count(method, domain.dimension), domain.dimension)
+
+
+def first_count(method: Method, dimension: int) -> int:
+    """Return the number of nodes of the first iteration: the method's, or enough for several stencils."""
+    size = method.stencil_size or 2 * len(monomials(dimension, method.degree or 0))
+    return method.nodes or max(_FIRST_NODES[dimension], 3 * size)
+
+
+def _fixes_stencils(method: Method) -> bool:
+    return (method.degree, method.stencil_size, method.kernel) != (None, None, None)
+
+
+class Uniform(Refiner):
+    """Adds nodes everywhere alike, on a surface, or with a layout or a space that the user chose."""
+
+    def __init__(self, problem: Problem, method: Method, count: int, dimension: int) -> None:
+        self.problem, self.method, self.count, self.dimension = problem, method, count, dimension
+
+    def discretize(self) -> tuple[Nodes, Scheme]:
+        return scheme_for(self.problem, self.method, nodes_for(self.problem, filled_in(self.method, nodes=self.count)))
+
+    def measure(self, solution: Snapshot) -> float:
+        return len(solution.nodes) ** (-ERRATIC.trusted_order / self.dimension)
+
+    def refine(self, solution: Snapshot | None, gain: float) -> float:
+        shrinking = float(np.clip(gain ** (1 / _FIRST_DEGREE), _LEAST_SHRINKING, _MOST_UNIFORM_SHRINKING))
+        self.count = round(self.count * max(shrinking**self.dimension, _LEAST_UNIFORM_GROWTH))
+        return self.count
+
+
+class RisingDegree(Refiner):
+    """Raises the degree by two in each iteration, on nodes that the user gave."""
+
+    def __init__(self, problem: Problem, nodes: Nodes, method: Method, wanted_at: list[float]) -> None:
+        self.nodes, self.scheme = scheme_for(problem, method, nodes)
+        self.wanted_at, traits = wanted_at, self.scheme.traits
+        self.degree = max(_FIRST_DEGREE if traits.is_degenerate else 2, traits.order + traits.order % 2)
+        self.allows_defect = traits.is_steady and not (traits.is_degenerate or self.scheme.discretization.is_weak)
+
+    def discretize(self) -> tuple[Nodes, Scheme]:
+        return self.nodes, self.scheme.with_degree(self.degree)
+
+    def start_indicator(self, assembly: Assembly) -> Indicator:
+        spacing = nearest(self.nodes.points, self.nodes.points, 3)[0][:, 1:].mean(axis=1)
+        self.indicator = Indicator(assembly, spacing, self.wanted_at)
+        return self.indicator
+
+    def measure(self, solution: Snapshot) -> float:
+        largest = float(self.indicator.errors(solution).max())
+        self.interpolation_error = _BETWEEN_NODES * largest
+        self.sampling_error = self.indicator.sampling_error(solution)
+        return largest
+
+    def refine(self, solution: Snapshot | None, gain: float) -> float:
+        self.exhausted = f"these nodes allow no more, up to degree {self.degree}; give more of them, or a domain"
+        self.degree += 2
+        dimension = self.scheme.traits.dimension
+        has_room = _GIVEN_NODES_PER_MONOMIAL * len(monomials(dimension, self.degree)) <= len(self.nodes)
+        return 0.0 if has_room and self.degree <= _HIGHEST_DEGREE_ON_GIVEN_NODES.get(dimension, 0) else np.inf
+
+
+class _Plan(NamedTuple):
+    """A candidate for the next iteration. radii: (n,), at the present nodes. work: to reach the target in this way."""
 
     degree: int
     radii: Array
@@ -85,244 +193,177 @@ class Plan(NamedTuple):
     work: float
 
 
-class Refiner(ABC):
-    """Gives the nodes and the scheme of each iteration.
-
-    has_defects: whether a higher degree on the same nodes may judge the last.
-    has_edges: whether it is a solid, whose edges and small features set the error.
-    """
-
-    has_defects = has_edges = False
-    exhausted = OUT_OF_BUDGET  # why it can go no further
-    interpolation_error = 0.0  # about the largest, between the nodes of the iteration just solved
-    sampling_error = 0.0  # from knowing rough data at the nodes alone, on which two iterations may agree by chance
-
-    @abstractmethod
-    def nodes(self) -> Nodes: ...
-
-    def scheme(self, usual: Scheme) -> Scheme:
-        return usual
-
-    def watcher(self, assembly: Assembly) -> Indicator | None:
-        """What to call after each step of the coming iteration."""
-        return None
-
-    @abstractmethod
-    def error_indicator(self, solution: Snapshot) -> float:
-        """A measure of the error of the iteration just solved, which is right up to a constant factor."""
-
-    @abstractmethod
-    def refine(self, solution: Snapshot | None, gain: float) -> float:
-        """Aim at an error that is smaller by `gain` in the next iteration, and return about how many nodes that takes.
-
-        solution: that of the last iteration; None if it failed.
-        """
-
-
-class Uniform(Refiner):
-    """For a layout or a discretization of the user's choice: more nodes everywhere."""
-
-    def __init__(self, problem: Problem, method: Method, first_nodes: int, dimension: int) -> None:
-        self.problem, self.method, self.count, self.dimension = problem, method, first_nodes, dimension
-
-    def nodes(self) -> Nodes:
-        return nodes_for(self.problem, filled_in(self.method, nodes=self.count))
-
-    def error_indicator(self, solution: Snapshot) -> float:
-        return len(solution.nodes) ** (-ERRATIC.trusted_order / self.dimension)
-
-    def refine(self, solution: Snapshot | None, gain: float) -> float:
-        shrinking = float(np.clip(gain ** (1 / _UNIFORM_ORDER), *_UNIFORM_SHRINKING))
-        self.count = round(self.count * max(shrinking**self.dimension, _UNIFORM_LEAST_GROWTH))
-        return self.count
-
-
 class Adaptive(Refiner):
-    """Scattered nodes whose radius follows the error, and a degree that rises while the solution proves smooth."""
+    """Places scattered nodes whose radius follows the error, and raises the degree while the solution proves smooth."""
 
     def __init__(
         self, problem: Problem, domain: Domain, method: Method, tolerance: float, wanted_at: list[float]
     ) -> None:
-        self.problem = problem
-        self.domain = domain
-        self.method = method
-        self.is_weak = needs_weak_form(problem, domain)
-        self.wanted_at = wanted_at
+        self.problem, self.domain, self.method, self.wanted_at = problem, domain, method, wanted_at
         self.materials = materials_of(problem)
-        self.corners = corners_of(domain, problem.boundary, is_system=bool(shape_of(problem.operator)))
-        self.singular: list[Singularity] = []
-        self.graded: set[tuple[float, ...]] = set()  # the corners that have been found singular
-        self.chooses_degree = (method.degree, method.stencil_size, method.kernel) == (None, None, None)
+        self.is_weak = needs_weak_form(problem, domain)
         self.degree = self.highest_degree = _FIRST_DEGREE
         self.unstable_degree = np.inf  # the least at which a solve in time has failed
-        self.peak = 0.0
-        self.has_narrow_source = False
-        self.earlier: tuple[Array, Array, Array] | None = None  # the nodes, spacing and errors of the iteration before
-        self.radius = self._first_radius(method.nodes or first_count(method, domain.dimension), tolerance)
+        self.peak = 0.0  # the largest value of the last solve in time
+        self.singular: list[SingularNode] = []
+        self.graded: set[tuple[float, ...]] = set()  # the points that any iteration has found singular
+        self.earlier: tuple[Array, Array, Array] | None = None  # the points, spacing and errors of the iteration before
 
-    def nodes(self) -> Nodes:
-        self.placed = divided(self.domain, self.materials, self.radius)
-        self.spacing = radii(self.radius, self.placed.points)
-        return self.placed
+        count = first_count(method, domain.dimension)
+        self.radius = feature_radius(domain, count, is_weak=self.is_weak, materials=self.materials)
+        spikes = spikes_that_matter(problem, domain, radius_for(domain, 1.0, count), tolerance)
+        self.has_narrow_source = bool(spikes.are_sources.any())
+        if len(spikes.points):
+            slope = _slope(_SPIKE_SLOPE, _FIRST_DEGREE)
+            wanted = limited(spikes.points, spikes.widths / _SPACINGS_PER_SPIKE, slope)
+            self.radius = _least(self.radius, sampled_radius(spikes.points, wanted, slope, between=False))
 
-    def scheme(self, usual: Scheme) -> Scheme:
-        # Nothing but the hyperviscosity damps a wave, and wider stencils than the usual outgrow it.
-        if not self.chooses_degree or usual.traits.order > 2 or usual.traits.has_waves:
-            self.degree = self.highest_degree = max(usual.discretization.degree, 3)
-            return usual
-        if usual.discretization.is_weak:
-            self.degree = self.highest_degree = usual.discretization.degree
-            self.has_edges = True
-            return usual
-        self.is_weak = (self.is_weak and usual.traits.allows_weak_form) or self._gains_by_weak_form(usual)
-        if self.is_weak:
-            usual = resolve(self.method, type(usual.discretization), usual.traits._replace(needs_weak_form=True))
-        self.has_defects = usual.traits.is_steady and not (self.is_weak or usual.traits.is_degenerate)
+    def discretize(self) -> tuple[Nodes, Scheme]:
+        self.nodes, scheme = scheme_for(self.problem, self.method, divided(self.domain, self.materials, self.radius))
+        self.spacing, traits = radii(self.radius, self.nodes.points), scheme.traits
+        # Only the hyperviscosity damps a wave, and stencils wider than the usual ones outgrow it.
+        if _fixes_stencils(self.method) or traits.order > 2 or traits.has_waves:
+            self.degree = self.highest_degree = max(scheme.discretization.degree, 3)
+            return self.nodes, scheme
+        if scheme.discretization.is_weak:
+            self.degree = self.highest_degree = scheme.discretization.degree
+            self.is_weak_solid = True
+            return self.nodes, scheme
+
+        self.is_weak = traits.allows_weak_form and (self.is_weak or self._gains_by_weak_form(scheme))
+        self.allows_defect = traits.is_steady and not (self.is_weak or traits.is_degenerate)
         self.highest_degree = _HIGHEST_DEGREE[self.domain.dimension]
+        has_flux = not all(isinstance(each, Dirichlet) for each in conditions_of(self.problem))
         if self.is_weak:
+            scheme = resolve(self.method, type(scheme.discretization), traits._replace(needs_weak_form=True))
             self.highest_degree = _HIGHEST_WEAK_DEGREE
             self.degree = min(self.degree, self.highest_degree)
-        elif usual.traits.has_obstacle:  # across which the second derivative jumps
+        elif traits.has_obstacle:  # across which the second derivative jumps
             self.highest_degree = _FIRST_DEGREE
-        elif usual.traits.is_degenerate and not usual.traits.is_steady and self._has_flux:
+        elif traits.is_degenerate and not traits.is_steady and has_flux:
             self.highest_degree = _FIRST_DEGREE  # wider stencils of least squares let modes grow beside a flux
-        elif usual.traits.is_degenerate:
+        elif traits.is_degenerate:
             self.highest_degree = min(self.highest_degree, _HIGHEST_DEGREE_OF_LEAST_SQUARES)
-        return usual.with_degree(self.degree)
+        return self.nodes, scheme.with_degree(self.degree)
 
-    def _gains_by_weak_form(self, usual: Scheme) -> bool:
-        """Collocation samples a narrow source at the nodes, and the error in its sum spreads everywhere.
+    def _gains_by_weak_form(self, scheme: Scheme) -> bool:
+        """Return whether a narrow source in a plane should be integrated, and not sampled at the nodes.
 
-        But the weak form has no singular functions, which a sharp corner needs more.
+        The error of sampling it spreads everywhere. But the weak form lacks the functions that a sharp corner needs.
         """
-        traits = usual.traits
+        traits = scheme.traits
         has_sharp_corner = traits.corners is not None and traits.corners.powers.min() < _MILD_POWER
         is_free = (self.method.oversampling, self.method.hyperviscosity) == (None, None)
-        is_possible = is_free and traits.allows_weak_form and traits.is_steady and traits.dimension == 2
+        is_possible = is_free and traits.is_steady and traits.dimension == 2
         return self.has_narrow_source and is_possible and not has_sharp_corner
 
-    @property
-    def _has_flux(self) -> bool:
-        return not all(isinstance(each, Dirichlet) for each in conditions_of(self.problem))
-
-    def watcher(self, assembly: Assembly) -> Indicator:
+    def start_indicator(self, assembly: Assembly) -> Indicator:
         self.indicator = Indicator(assembly, self.spacing, self.wanted_at)
-        if self.chooses_degree and self.degree > _FIRST_DEGREE and self.peak:
+        if self.degree > _FIRST_DEGREE and self.peak and not _fixes_stencils(self.method):
             self.indicator.ceiling = _SPURIOUS_GROWTH * self.peak
         return self.indicator
 
-    def error_indicator(self, solution: Snapshot) -> float:
+    def measure(self, solution: Snapshot) -> float:
         self.errors = self.indicator.errors(solution)
-        self.interpolation_error = BETWEEN_NODES * float(self.errors.max())
+        self.interpolation_error = _BETWEEN_NODES * float(self.errors.max())
         self.sampling_error = self.indicator.sampling_error(solution)
         self.peak = self.indicator.peak
-        gain_by_degree = partial(self.indicator.gain_by_degree, solution)
-        self.singular = (
-            []
-            if self.has_edges or (self.materials and self.domain.dimension == 3)  # whose rough places are lines
-            else singularities(
-                self.corners.without(self.indicator.corners), self.placed.points, self.errors, gain_by_degree
-            )
-        )
-        for corner in self.singular:
-            self.errors[corner.node] = corner.error
+        is_rough_along_lines = self.is_weak_solid or (self.materials and self.domain.dimension == 3)
+        self.singular = [] if is_rough_along_lines else self.indicator.singular_nodes(solution, self.errors)
+        for each in self.singular:
+            self.errors[each.node] = each.error
         # Along a singular line the largest error falls, while more nodes keep the 2-norm up.
         largest = float(self.errors.max())
-        return largest if self.has_edges else float(np.sqrt(largest) * np.sqrt(np.linalg.norm(self.errors)))
+        return largest if self.is_weak_solid else float(np.sqrt(largest) * np.sqrt(np.linalg.norm(self.errors)))
 
     def refine(self, solution: Snapshot | None, gain: float) -> float:
+        points = self.nodes.points
         if solution is None:
             degree = max(self.degree - 2, min(self.degree, _FIRST_DEGREE))
             if degree < self.degree and self.problem.duration is not None:
                 self.unstable_degree = self.degree
             self.singular = []
-            plan = self._plan(degree, np.full(len(self.spacing), _UNIFORM_SHRINKING[1]))
+            plan = self._plan(degree, np.full(len(points), _MOST_UNIFORM_SHRINKING))
         else:
-            self.graded |= {tuple(self.placed.points[corner.node]) for corner in self.singular}
+            self.graded |= {tuple(points[each.node]) for each in self.singular}
             plan = min(self._plans(solution, gain), key=lambda plan: plan.work)
-            self.earlier = self.placed.points, self.spacing, self.errors
+            self.earlier = points, self.spacing, self.errors
         self.degree = plan.degree
-        radius = sampled_radius(self.placed.points, plan.radii, self._slope(plan.degree), between=True)
-        self.radius = self._alike_across_periods(self._graded_to_corners(radius, plan.degree), plan.degree)
+        radius = sampled_radius(points, plan.radii, self._slope(plan.degree), between=True)
+        self.radius = self._matched_across_periods(self._graded_to_corners(radius, plan.degree))
         return plan.nodes
 
-    def _plans(self, solution: Snapshot, gain: float) -> Iterator[Plan]:
-        """One for this degree, and one for each higher degree that promises to gain."""
-        if self.has_edges:
-            yield self._plan(self.degree, self._shrinking_of_solid(gain))
+    def _plans(self, solution: Snapshot, gain: float) -> Iterator[_Plan]:
+        """Yield a plan for the present degree, and one for each higher degree that promises to gain."""
+        if self.is_weak_solid:
+            yield self._plan_of_solid(gain)
             return
-        target = float(np.linalg.norm(self.errors)) / gain
         errors, dimension = self.errors, self.domain.dimension
-        least = _SLIGHT_SHRINKING if self.has_defects else _LEAST_SHRINKING
-        if low_order := self._measured_order():
+        target = float(np.linalg.norm(errors)) / gain
+        least = _LEAST_SHRINKING_WITH_DEFECT if self.allows_defect else _LEAST_SHRINKING
+        if low_order := self._low_order():
             yield self._plan_for(target, errors, self.degree, least, low_order)
             return
-        sampled = np.arange(0, len(errors), 1 + len(errors) // _SAMPLED_NODES)
-        by_degree = self.indicator.gain_by_degree(solution, sampled) if self.degree < self.highest_degree else 0.0
+        may_rise = self.degree < self.highest_degree
+        by_degree = self.indicator.gain_by_degree(solution, some_rows(len(errors))) if may_rise else 0.0
         is_decisive = by_degree >= _DECISIVE_GAIN_BY_DEGREE and self.degree + 2 < self.unstable_degree
         if not is_decisive or self.singular or self.degree > _FIRST_DEGREE:
-            yield self._plan_for(target, errors, self.degree, least)
-        is_smooth = ~np.isin(np.arange(len(errors)), [corner.node for corner in self.singular])
+            yield self._plan_for(target, errors, self.degree, least, self.degree)
+
+        least = min(least, _LEAST_SHRINKING_WITH_HIGHER_DEGREE)
+        is_smooth = ~np.isin(np.arange(len(errors)), [each.node for each in self.singular])
         for degree in range(self.degree + 2, self.highest_degree + 1, 2):
             if by_degree < _LEAST_GAIN_BY_DEGREE or degree >= self.unstable_degree:
                 return
             errors = np.where(is_smooth, errors / by_degree, errors)
-            room = _NODES_PER_MONOMIAL * len(monomials(dimension, degree)) / self.indicator.smallest_body
-            yield self._plan_for(
-                target,
-                errors,
-                degree,
-                max(_SLIGHT_SHRINKING if self.has_defects else _SHRINKING_WITH_HIGHER_DEGREE, room ** (1 / dimension)),
-            )
+            needed_growth = _NODES_PER_MONOMIAL * len(monomials(dimension, degree)) / self.indicator.smallest_body
+            yield self._plan_for(target, errors, degree, max(least, needed_growth ** (1 / dimension)), degree)
             by_degree /= _FADING_GAIN
 
-    def _measured_order(self) -> float | None:
-        """That at which the largest errors fell with the spacing since the last iteration, if it is plainly low."""
+    def _low_order(self) -> float | None:
+        """Return the order at which the largest errors fell since the last iteration, if it is plainly low."""
         if self.earlier is None or self.singular:
             return None
         points, spacing, errors = self.earlier
         worst = np.argsort(self.errors)[-_WORST_NODES:]
-        around = nearest(points, self.placed.points[worst], 3**self.domain.dimension)[1]
-        falls = np.log(errors[around].max(axis=1) + 1e-300) - np.log(self.errors[worst] + 1e-300)
+        around = nearest(points, self.nodes.points[worst], 3**self.domain.dimension)[1]
+        fall = (np.log(errors[around].max(axis=1) + 1e-300) - np.log(self.errors[worst] + 1e-300)).sum()
         shrinking = np.log(spacing[around[:, 0]] / self.spacing[worst]).sum()
-        is_telling = shrinking > len(worst) * np.log(_LEAST_SHRINKING)
-        return (
-            max(falls.sum() / shrinking, _LEAST_ORDER) if is_telling and falls.sum() < _LOW_ORDER * shrinking else None
-        )
+        is_measurable = shrinking > len(worst) * np.log(_LEAST_SHRINKING)
+        return max(fall / shrinking, LEAST_POWER) if is_measurable and fall < _LOW_ORDER * shrinking else None
 
-    def _plan_for(self, target: float, errors: Array, degree: int, least: float, order: float | None = None) -> Plan:
-        """The nodes that bring the 2-norm of the `errors` (n,) down to `target`, as far as one iteration may."""
-        order = order or degree
-        threshold = _threshold(errors, target, order, self.domain.dimension, least)
-        shrinking = np.clip((errors / threshold) ** (1 / order), least, _MOST_SHRINKING)
-        left = shrinking ** (self.domain.dimension / 2 - degree) * errors
-        for corner in self.singular:
-            shrinking[corner.node] = corner.shrinking(_CORNER_SHARE * target / len(self.singular))
-            left[corner.node] = 0
+    def _plan_for(self, target: float, errors: Array, degree: int, least: float, order: float) -> _Plan:
+        """Return the plan that brings the 2-norm of the `errors` (n,) down to `target`, as far as one iteration may."""
+        dimension = self.domain.dimension
+        shrinking = _equidistributed(errors, target, order, dimension, least)
+        left = shrinking ** (dimension / 2 - degree) * errors
+        for each in self.singular:
+            shrinking[each.node] = each.shrinking(_CORNER_SHARE * target / len(self.singular))
+            left[each.node] = 0
         plan = self._plan(degree, shrinking)
         shortfall = max(float(np.linalg.norm(left)) / max(target, 1e-300), 1)
-        return plan._replace(work=plan.work * shortfall ** (self.domain.dimension / degree))
+        return plan._replace(work=plan.work * shortfall ** (dimension / degree))
 
-    def _shrinking_of_solid(self, gain: float) -> Array:
-        """(n,). Beside edges and small features, which set the error, it falls only as the radius does."""
+    def _plan_of_solid(self, gain: float) -> _Plan:
+        """Return the plan for an error of first order, as it is beside the edges and small features of a solid."""
         level = max(self.errors.max() / gain, 1e-300)
         while True:
             shrinking = np.clip(self.errors / level, _LEAST_SHRINKING_OF_SOLIDS, _MOST_SHRINKING_OF_SOLIDS)
-            if self._plan(self.degree, shrinking).nodes <= _MOST_GROWTH * len(shrinking):
-                return shrinking
+            if (plan := self._plan(self.degree, shrinking)).nodes <= _MOST_GROWTH * len(shrinking):
+                return plan
             level *= _LEAST_SHRINKING
 
-    def _plan(self, degree: int, shrinking: Array) -> Plan:
-        points, dimension = self.placed.points, self.domain.dimension
+    def _plan(self, degree: int, shrinking: Array) -> _Plan:
+        """Return the graded radii, the count and the work of nodes whose radius shrinks by these factors (n,)."""
+        points, dimension = self.nodes.points, self.domain.dimension
         wanted = np.maximum(self.spacing / shrinking, _LEAST_RADIUS * self.domain.rounding)
         wanted = limited(points, wanted, self._slope(degree))
         local = self._graded_to_corners(lambda at: wanted[nearest(points, at, 1)[1][:, 0]], degree)(points)
         nodes = float((np.minimum(self.spacing / local, _MOST_SHRINKING) ** dimension).sum())
         # A cone of slope s holds about π / s^dimension nodes for each factor e of its radius.
-        depths = [np.log(self.spacing[corner.node] / wanted[corner.node]) for corner in self.singular]
+        depths = [np.log(self.spacing[each.node] / wanted[each.node]) for each in self.singular]
         nodes += np.pi * sum(depths) / _slope(_CORNER_SLOPE, degree) ** dimension
-        work = nodes * len(monomials(dimension, degree)) ** _WORK_POWER
-        return Plan(degree, wanted, nodes, work)
+        return _Plan(degree, wanted, nodes, nodes * len(monomials(dimension, degree)) ** _WORK_POWER)
 
     def _slope(self, degree: int) -> float:
         return _slope(_WEAK_SLOPE if self.is_weak else _SLOPE, degree)
@@ -333,64 +374,45 @@ class Adaptive(Refiner):
         corners = np.array(sorted(self.graded))
         return with_cones(radius, corners, radius(corners), _slope(_CORNER_SLOPE, degree))
 
-    def _alike_across_periods(self, radius: RadiusFunction, degree: int) -> RadiusFunction:
-        """The radius, lowered beside each periodic part to meet that beside the opposite one."""
-        parts = conditions_by_part(self.problem.boundary, self.placed)
+    def _matched_across_periods(self, radius: RadiusFunction) -> RadiusFunction:
+        """Return the radius, lowered beside each periodic part to meet that beside the opposite one."""
+        parts = conditions_by_part(self.problem.boundary, self.nodes)
         if not (names := [name for name, conditions in parts.items() if Periodic() in conditions]):
             return radius
-        rim = self.placed.points[np.unique(np.concatenate([self.placed.boundary[name] for name in names]))]
-        moves = periods_of(self.placed, names).moves()
+        rim = self.nodes.points[np.unique(np.concatenate([self.nodes.boundary[name] for name in names]))]
+        moves = periods_of(self.nodes, names).moves()
         copies = (rim + moves[:, None]).reshape(-1, rim.shape[1])
-        across = sampled_radius(copies, np.tile(radius(rim), len(moves)), self._slope(degree), between=False)
-        return lambda at: np.minimum(radius(at), across(at))
-
-    def _first_radius(self, count: int, tolerance: float) -> Radius:
-        """Even, but for the domain's small features, and for those spikes of the data that could matter."""
-        problem, domain = self.problem, self.domain
-        radius = feature_radius(domain, count, is_weak=needs_weak_form(problem, domain), materials=self.materials)
-        usual = radius_for(domain, 1.0, count)
-        spikes = spikes_of(problem, domain, usual)
-        if len(spikes.points) == 0:
-            return radius
-        blocks = linearised(blocks_of(problem.operator), field_of(problem, "initial"), spikes.points, 0.0)
-        characters = [character_of(blocks[i, j], is_steady=problem.duration is None) for i, j in blocks if i == j]
-        diffusion = np.maximum(np.min([each.principal[:, 0] for each in characters], axis=0), 0)
-        rate = diffusion / (spikes.widths * domain.size) + 1 / (problem.duration or np.inf)
-        effects = spikes.heights / np.where(spikes.are_sources, np.maximum(rate, 1e-300), 1)
-        matters = effects > _NEGLIGIBLE_SPIKE * tolerance
-        if not matters.any():
-            return radius
-        points, self.has_narrow_source = spikes.points[matters], bool(spikes.are_sources[matters].any())
-        slope = _slope(_SPIKE_SLOPE, _FIRST_DEGREE)
-        wanted = limited(points, spikes.widths[matters] / _SPACINGS_PER_SPIKE, slope)
-        at_spikes = sampled_radius(points, wanted, slope, between=False)
-        return lambda at: np.minimum(radii(radius, at), at_spikes(at))
+        wanted = np.tile(radius(rim), len(moves))
+        return _least(radius, sampled_radius(copies, wanted, self._slope(self.degree), between=False))
 
 
-def first_count(method: Method, dimension: int) -> int:
-    """Enough for several stencils."""
-    size = method.stencil_size or 2 * len(monomials(dimension, method.degree or 0))
-    return max(FIRST_NODES[dimension], 3 * size)
+def _least(first: Radius, second: RadiusFunction) -> RadiusFunction:
+    return lambda at: np.minimum(radii(first, at), second(at))
 
 
 def _slope(times_degree: float, degree: int) -> float:
     return times_degree / max(degree, _FIRST_DEGREE)
 
 
-def _threshold(errors: Array, target: float, order: float, dimension: int, least: float) -> float:
-    """The error to which each node is brought, so that their 2-norm comes to `target` with the fewest nodes.
+def _equidistributed(errors: Array, target: float, order: float, dimension: int, least: float) -> Array:
+    """Return the factors (n,) by which the radii must shrink for the errors to have the 2-norm `target`.
 
-    A node whose radius shrinks by s becomes s^dimension nodes, each with an error that is smaller by s^order.
+    A node whose radius shrinks by s becomes s^dimension nodes, each with an error s^order times smaller. It takes the
+    fewest nodes to bring all errors to one threshold, which is found by bisection.
     """
+
+    def shrinking_to(threshold: float) -> Array:
+        return np.clip((errors / threshold) ** (1 / order), least, _MOST_SHRINKING)
+
     high = float(errors.max()) + 1e-300
     low = high * 1e-16
     for _ in range(20):
         threshold = np.sqrt(low) * np.sqrt(high)
-        shrinking = np.clip((errors / threshold) ** (1 / order), least, _MOST_SHRINKING)
+        shrinking = shrinking_to(threshold)
         counts = shrinking**dimension
         is_enough = counts @ np.minimum(errors / shrinking**order, threshold) ** 2 <= target**2
         if is_enough or counts.mean() > _MOST_GROWTH:
             low = threshold
         else:
             high = threshold
-    return float(low)
+    return shrinking_to(low)

@@ -11,9 +11,9 @@ from rbffd._support.timing import Stopwatch
 from rbffd.equations.problem import Problem
 from rbffd.errors import SolveError, warn
 from rbffd.pipeline.assembly import Assembly
-from rbffd.pipeline.corner_stability import unstable_corners
 from rbffd.pipeline.march import Callback, march
 from rbffd.pipeline.scheme import DEFAULT_STEPS, Scheme
+from rbffd.pipeline.singularities import unstable_corners
 from rbffd.pipeline.snapshot import Snapshot
 from rbffd.pipeline.steady import steady_state
 from rbffd.pipeline.time_scales import least_steps

@@ -13,7 +13,7 @@ import nodegen
 import rbffd
 from experiments.honesty import manufactured
 from rbffd import Condition, D, Dirichlet, Method, Neumann, Nonlinear, Problem, Robin, laplacian, solve
-from rbffd.accuracy.conservation import balance_error
+from rbffd.accuracy.diagnosis import balance_error
 from rbffd.pipeline.run import assemble
 from rbffd.pipeline.setup import set_up
 
