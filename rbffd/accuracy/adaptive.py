@@ -295,7 +295,10 @@ class _Iteration(Refinement):
 def _defect_error(assembly: Assembly, solution: Snapshot) -> float:
     """Estimate the largest nodal error of a steady solution by defect correction, or return NaN if that cannot be.
 
-    If A u = b are its equations and A⁺ u = b⁺ those of a higher degree on the same nodes, it is about A⁻¹ (A⁺ u - b⁺).
+    If A u = b are its equations and A⁺ u = b⁺ those of a higher degree on the same nodes, the error e about solves
+    A⁺ e = A⁺ u - b⁺. Usually A, which is factorised already, can stand in for A⁺. But beside a boundary it may all but
+    miss a mode that A⁺ sees, and enlarge that part of e several times. A second correction then outgrows the first,
+    and two steps of GMRES, with A as the preconditioner, take their place.
     """
     if (inverse := solution.inverse) is None:
         return np.nan
@@ -304,11 +307,16 @@ def _defect_error(assembly: Assembly, solution: Snapshot) -> float:
         higher = Assembly(assembly.nodes, assembly.problem, scheme, like=assembly)
     except InputError:  # too few nodes for that degree
         return np.nan
-    system, values = higher.system, assembly.form.packed(solution.state)
-    defects = system.applied(values, 0.0) + np.where(system.evolving, 1, -1) * system.data(0.0)
+    system, values, scale = higher.system, assembly.form.packed(solution.state), assembly.system.steady_rows().scale
     if assembly.constraints and higher.constraints:
-        defects *= assembly.constraints.scale / higher.constraints.scale
-    errors = inverse(assembly.system.steady_rows().scale * defects)
+        scale = scale * assembly.constraints.scale / higher.constraints.scale
+    defects = system.applied(values, 0.0) + np.where(system.evolving, 1, -1) * system.data(0.0)
+    jacobian, errors = system.jacobian(values, 0.0), inverse(scale * defects)
+    image = inverse(scale * (jacobian @ errors))
+    if np.abs(errors - image).max() > np.abs(errors).max():
+        basis, images = np.column_stack([errors, image]), np.column_stack([image, inverse(scale * (jacobian @ image))])
+        weights = np.linalg.lstsq(images, errors, rcond=None)[0]
+        errors = basis @ weights + (errors - images @ weights)  # with the residual, so that no defect is lost
     return float(np.abs(assembly.form.unpacked(errors)[: len(assembly.nodes)]).max())
 
 
