@@ -29,10 +29,10 @@ class Balance(NamedTuple):
 def cheapest(
     change: Callable[[float, Balance], float], level: float, ratio: float, dimension: int
 ) -> tuple[float, Balance]:
-    """The level and the balance at which the last change should be within the tolerance.
+    """Return the level and the balance at which the last change should be within the tolerance.
 
-    change: from the solve at `level` to that at another level and balance, over the tolerance.
-    ratio: of one level to the one before.
+    change: gives the change from the solve at `level` to that at another level and balance, over the tolerance.
+    ratio: that of one level to the one before.
     """
     changes = np.array(
         [
@@ -47,7 +47,10 @@ def cheapest(
 
 
 def _factors(changes: Array, costs: Array) -> Array:
-    """What a direction does not need of its share goes to the others. None gets coarser: its change may be chance."""
+    """Return the factor (3,) by which to refine each direction.
+
+    What one does not need of its share goes to the others. None gets coarser, since its small change may be chance.
+    """
     shares = costs / _ORDERS
     is_idle = changes < _AIM * shares / shares.sum()
     if is_idle.all():

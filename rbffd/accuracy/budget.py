@@ -1,4 +1,4 @@
-"""How large a solve refinement may ask for."""
+"""The budget, which limits how large a solve refinement may ask for."""
 
 from typing import NamedTuple
 
@@ -9,8 +9,7 @@ from rbffd.space.base import Cost
 _NODES = {1: 20_000, 2: 80_000, 3: 200_000}
 _NODE_STEPS = {1: 40_000_000, 2: 8_000_000, 3: 6_000_000}
 _WORK = 4e10  # over all solves of a request: under a minute
-_DENSE_NODES = 2500
-_DENSE_STEP_COST = 20
+_DENSE_NODES, _DENSE_STEP_COST = 2500, 20  # for global collocation; the cost is over that of axis stencils
 
 
 class Budget(NamedTuple):
@@ -25,7 +24,7 @@ class Budget(NamedTuple):
 
 
 def budget(dimension: int, cost: Cost, max_nodes: int | None = None) -> Budget:
-    """The budget at this cost. The user's `max_nodes` replaces the nodes, and if larger, raises the rest with them."""
+    """Return the budget at this cost. `max_nodes` replaces its nodes, and if larger, raises the rest with them."""
     if cost.is_dense:
         usual = Budget(_DENSE_NODES, _NODE_STEPS[dimension] // _DENSE_STEP_COST)
     else:

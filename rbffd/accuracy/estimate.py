@@ -1,4 +1,4 @@
-"""The error of the finest of several solves, from the changes between them.
+"""The error estimate of the finest of several solves, from the changes between them.
 
 A level is the inverse of a solve's spacing, in any unit. All constants here are empirical, and
 experiments/honesty/sweep.py measures how often the estimate holds.
@@ -40,7 +40,7 @@ class Convergence(NamedTuple):
     first_level: float
 
     def of_derivatives(self) -> "Convergence":
-        """That of a solution's derivatives, which lose an order."""
+        """Return the convergence of a solution's derivatives, which lose an order."""
         return self._replace(trusted_order=max(self.trusted_order - 1, 1), usual_order=max(self.usual_order - 1, 1))
 
 
@@ -73,20 +73,20 @@ BY_ERRORS = {
 
 @register_jitable
 def richardson_error(change: Any, ratio: float, order: float) -> Any:
-    """The finer level's error, if errors fall as h^order: change / (ratio^order - 1)."""
+    """Return the finer level's error if errors fall as h^order: change / (ratio^order - 1)."""
     return change / min(ratio**order - 1, MAX_TRUSTED_GAIN)
 
 
 @register_jitable
 def least_error(earlier_change: Any, earlier_ratio: float, ratio: float, order: float) -> Any:
-    """The finest level's error, from an earlier change and the `ratio` of levels since, if errors fall as h^order."""
+    """Return the finest level's error as an earlier change predicts it, given the `ratio` of the levels since."""
     middle_error = earlier_change / (earlier_ratio**order - 1)
     return middle_error / ratio**order
 
 
 @register_jitable
 def stall_factor(earlier_change: float, change: float) -> float:
-    """Changes that fall by q each level add up to q / (1 - q) of the last. This is that sum, kept from 1 to 2."""
+    """Return q / (1 - q), kept from 1 to 2: the sum of all further changes over the last, if they fall by q."""
     if change >= earlier_change:
         return MAX_STALL_FACTOR
     return min(max(change / (earlier_change - change), 1.0), MAX_STALL_FACTOR)
@@ -94,7 +94,7 @@ def stall_factor(earlier_change: float, change: float) -> float:
 
 @register_jitable
 def discretization_error(changes: Any, levels: Any, trusted_order: float, highest_order: float) -> Any:
-    """The error of the finest of some levels, from the `changes` between each two; both are finest first."""
+    """Return the error of the finest level, from the `changes` between successive `levels`; both finest first."""
     error = richardson_error(changes[0], levels[0] / levels[1], trusted_order)
     for age in range(1, len(changes)):
         ratio, since = levels[age] / levels[age + 1], levels[0] / levels[age]

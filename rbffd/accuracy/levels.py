@@ -50,7 +50,7 @@ class Refinable(ABC):
 
     @abstractmethod
     def is_finer(self, level: float, than: float) -> bool:
-        """Under a tight budget two levels can share the least grid that holds a stencil, and agree for no reason."""
+        """Return whether a level has a finer grid. Under a tight budget two can share one, and agree for no reason."""
 
 
 @dataclass
@@ -72,11 +72,11 @@ class Levels(Refinement, Generic[Solved]):
     """Solves at rising levels, until each quantity's error estimate is within its tolerance.
 
     aim: the level that should meet the tolerance, if that is known better than the subject knows it.
-    gives_up: sees the first solve. If it finds that another grid would do better, there are no `errors`.
-    pauses_before: sees each level that a wide miss calls for, and may end refinement with `PAUSED`.
+    gives_up: is shown the first solve. If it finds that another grid would do better, there are no `errors`.
+    pauses_before: is shown each level that a wide miss calls for, and may end refinement with `PAUSED`.
 
-    It leaves the `solves`, coarsest first, with their `levels`; the `errors` (n, ...) of each quantity; and as
-    `shortfall`, why it stopped short.
+    Afterwards it holds the `solves`, coarsest first, with their `levels`; the `errors` (n, ...) of each quantity;
+    and the `shortfall`, which says why it stopped short.
     """
 
     most_failures = 5
@@ -138,11 +138,11 @@ class Levels(Refinement, Generic[Solved]):
         return [k for k, quantity in enumerate(self.quantities) if not self.errors[k].max() <= quantity.tolerance]
 
     def error(self, quantity: Quantity[Solved]) -> Array:
-        """The error estimate (n, ...) of other readings of the same solves."""
+        """Return the error estimate (n, ...) of another quantity, from the same solves."""
         return self._estimate(quantity, [quantity.read(solved) for solved in self.solves[-LEVELS_COMPARED:]])
 
     def _first_level(self) -> float:
-        """The usual one, or a coarser one that leaves room in the budget for a second."""
+        """Return the usual first level, or a coarser one that leaves room in the budget for a second."""
         convergence = self.subject.convergence
         level = convergence.first_level
         if self.aim:
@@ -160,7 +160,7 @@ class Levels(Refinement, Generic[Solved]):
         return error * (stall_factor(changes[-2].max(), changes[-1].max()) if changes[1:] else 1.0) + quantity.reserve
 
     def _next_ratio(self, quantity: Quantity[Solved], readings: list[Array]) -> float:
-        """A change measures the coarser level's error, so go as far as would bring this level's within tolerance."""
+        """Return the ratio to the next level that would bring the error of the present one within the tolerance."""
         order = quantity.convergence.usual_order
         latest_error = _last_change(readings) / (self.levels[-1] / self.levels[-2]) ** order
         needed = (latest_error / quantity.tolerance) ** (1 / order)

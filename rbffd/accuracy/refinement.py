@@ -14,32 +14,36 @@ AT_ROUNDING = "rounding errors allow no less"
 
 
 class Refinement(ABC):
-    """A way to refine. most_failures: of solves that diverge, since a finer one often does not."""
+    """A way to refine. most_failures: the number of solves that may diverge, since a finer one often does not."""
 
     most_failures: int
 
     @abstractmethod
     def solve_and_estimate(self) -> bool:
-        """Solve on the present discretization. Returns whether the error estimate is within the tolerance."""
+        """Solve on the present discretization, and return whether the error estimate is within the tolerance."""
 
     @abstractmethod
     def refine(self) -> str:
-        """Choose the next discretization from the last estimate. Returns why there is none, if so."""
+        """Choose the next discretization from the last estimate. Return why there is none, or an empty string."""
 
     @abstractmethod
     def refine_after_failure(self) -> bool:
-        """The same without an estimate. Returns whether there is one."""
+        """Choose the next discretization after a solve that diverged, and return whether there is one."""
 
 
 class Ending(NamedTuple):
-    """shortfall: why the tolerance was not met; empty if it was. divergence: of the last solve, if that is why."""
+    """How refinement ended.
+
+    shortfall: why the tolerance was not met, or empty if it was.
+    divergence: the error of the last solve, if that is why.
+    """
 
     shortfall: str = ""
     divergence: SolveError | None = None
 
 
 def refine_to_tolerance(refinement: Refinement, work: float) -> Ending:
-    """work: the most that all solves together may take."""
+    """Solve and refine in turn, until the tolerance is met or all solves together have taken this much `work`."""
     failures = 0
     with metered(work):
         while True:

@@ -1,7 +1,7 @@
-"""From a problem on nodes to the semi-discrete system that steppers advance."""
+"""The assembly of a problem on nodes into the semi-discrete system that steppers advance."""
 
 from collections.abc import Callable
-from functools import cached_property, lru_cache, partial
+from functools import cache, cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -32,7 +32,7 @@ from rbffd.space.base import by_parts, scaled_rows
 from rbffd.space.nearest import Nearest
 from rbffd.stepping.system import Matrices, System
 
-# Measured, for an operator that changes with time.
+# Measured: the work of tabulating an operator that changes with time.
 _WORK_OF_A_TIME = work.PER_CALL
 _WORK_OF_AN_ENTRY = 20 * work.PER_ENTRY
 
@@ -41,12 +41,12 @@ class Assembly:
     """A problem's rows on given nodes.
 
     system: the system at the start.
-    method: the scheme's, with the choices that had to wait for the nodes and the matrix.
+    method: the scheme's method, with the choices that had to wait for the nodes and the matrix.
     surveys: what `time_scales` has found of the data, by the number of samples in time.
     """
 
     def __init__(self, nodes: Nodes, problem: Problem, scheme: Scheme, like: "Assembly | None" = None) -> None:
-        """like: one of the same problem on the same nodes, whose rows and search for neighbours serve again."""
+        """Assemble the problem. like: its assembly on the same nodes, whose rows and neighbours serve again."""
         self.nodes = nodes
         self.problem = problem
         self.scheme = scheme
@@ -74,11 +74,11 @@ class Assembly:
         )
 
     def system_for(self, operator: Operators) -> System:
-        """The system with an operator that an event puts in the problem's place."""
+        """Return the system with the operator that an event puts in place of the problem's."""
         return self._system(operator)[0]
 
     def with_data(self, problem: Problem) -> "Assembly":
-        """The same rows, for a problem with another source, or other initial or boundary values."""
+        """Return the same rows for a problem with another source, or other initial or boundary values."""
         other = amended(self, problem=problem, surveys={})
         vars(other).pop("start", None)
         if problem.boundary is not self.problem.boundary or self.rows.holds_source:
@@ -88,14 +88,14 @@ class Assembly:
         return other
 
     def _data_of(self, blocks: Blocks, matrix_varies: bool) -> dict[str, Any]:
-        """The fields of a `System` that hold its data."""
+        """Return the fields of a `System` that hold its data."""
         source = field_of(self.problem, "source")
         varies = _any_varies([source, *(each.value for each in self.conditions)]) or bool(self.weak and matrix_varies)
         data = _memoised(partial(self._data, blocks, source), varies)
         return {"data": data, "data_over": partial(self._data_over, blocks, source), "data_varies": varies}
 
     def vector(self, nodal: Array) -> Array:
-        """What steppers advance, from values at the nodes."""
+        """Return the real vector that steppers advance, from values at the nodes."""
         return self.form.packed(self.rows.padded(nodal))
 
     def snapshot(self, vector: Array, time: float = 0.0, method: Method | None = None, **more: Any) -> Snapshot:
@@ -103,12 +103,12 @@ class Assembly:
 
     @property
     def conditions(self) -> list[ConditionRows | Flux]:
-        """Each condition, with the points at which it holds."""
+        """The boundary conditions, each with the points at which it holds."""
         return [*self.rows.conditions, *(self.weak.fluxes if self.weak else ())]
 
     @property
     def mass(self) -> csr_matrix | None:
-        """M, which the system of a steady problem in weak form is spared."""
+        """The mass matrix, or None for the identity. A steady system in weak form leaves it out, but this does not."""
         return self.weak.mass if self.weak else self.system.mass
 
     @cached_property
@@ -117,6 +117,7 @@ class Assembly:
         return self.vector(joined(self.problem, self.nodes, start_of(self.problem, self.nodes)(self.nodes.points)))
 
     def _system(self, operator: Operators) -> tuple[System, object]:
+        """Return the system with this operator, and the name of its linear solver."""
         problem, rows, form, constraints = self.problem, self.rows, self.form, self.constraints
         blocks = blocks_of(operator)
         matrix_varies = any_varies(blocks) or any(each.varies for each in (constraints, self.weak) if each)
@@ -156,7 +157,7 @@ class Assembly:
         return system, solver_name
 
     def _tabulator(self, operator: Operators, first: csr_matrix, varies: bool) -> Callable[[Array], Matrices] | None:
-        """An operator of the library's own may have `terms_over`, which gives its coefficients at many times."""
+        """Return a function that gives the matrix at many times at once, if the operator has `terms_over` for that."""
         if not varies:
             constant = Matrices(first.indptr, first.indices, first.data[None])
             return lambda times: constant
@@ -172,15 +173,17 @@ class Assembly:
         return tabulated
 
     def _matrices(self, blocks: Blocks, time: float) -> tuple[csr_matrix, csr_matrix | None]:
-        """K and M: the operator on the evolving rows, and the constraints on theirs."""
+        """Return K and M: the operator on the evolving rows, and the constraints on theirs."""
         if self.weak:
             return self.weak.matrix(blocks[0, 0], time), None if self.problem.duration is None else self.weak.mass
-        size, rate = self.form.components, self._rate(blocks, time)
+        size, rate = self.form.components, self._damping_rate(blocks, time)
         matrices, masses = [], []
         for (row, column), operator in blocks.items():
             if self.flow and row == self.flow.pressure:
                 continue
-            matrix, mass = self._entry(operator, self.rows.evolving[:, row], time, rate, is_damped=row == column)
+            matrix, mass = self._block_matrices(
+                operator, self.rows.evolving[:, row], time, rate, is_damped=row == column
+            )
             matrices.append(block(matrix, row, size, column, size))
             if row == column and mass is not None:
                 masses.append(block(mass, row, size, row, size))
@@ -190,9 +193,10 @@ class Assembly:
             matrix = matrix + self.form.real(self.flow.matrix)
         return matrix + self.constraints.matrix(time) if self.constraints else matrix, mass
 
-    def _entry(
+    def _block_matrices(
         self, operator: Operator, is_equation: Array, time: float, rate: Array | None, *, is_damped: bool
     ) -> tuple[csr_matrix, csr_matrix | None]:
+        """Return K and M for one entry of a system's operator. rate: (points,), that of any hyperviscosity."""
         equations = self.equations
         terms = self._terms(operator, time)
         undamped = None if rate is None else 0 * rate
@@ -206,17 +210,18 @@ class Assembly:
             matrix = matrix + (scaled_rows(rest, is_equation) if mass is None else mass @ rest)
         return matrix, mass
 
-    def _rate(self, blocks: Blocks, time: float) -> Array | None:
-        """That of the shortest waves, if they are damped, and one real linear equation does not tell it."""
+    def _damping_rate(self, blocks: Blocks, time: float) -> Array | None:
+        """Return the rate of the shortest waves, for damping a system, or a complex or nonlinear equation."""
         spacing = self.equations.spacing
         if spacing is None or (self.form == PLAIN and not self.scheme.traits.is_nonlinear):
             return None
         points = self.rows.poles.samples
         terms = linearised(blocks, start_of(self.problem, self.nodes), points, time)
         samples = len(spacing) // len(points)
-        rate = fastest_coupled_rate(terms, spacing[::samples])
+        spacing = spacing[::samples]
+        rate = fastest_coupled_rate(terms, spacing)
         if self.scheme.traits.is_nonlinear:  # what is fast in one place at the start may go anywhere
-            rate = np.maximum(rate, (rate * spacing[::samples]).max() / spacing[::samples])
+            rate = (rate * spacing).max() / spacing
         return rate.repeat(samples)
 
     def _unconstrained(self, blocks: Blocks, time: float) -> csr_matrix:
@@ -243,16 +248,14 @@ class Assembly:
         return NonlinearRows(terms) if terms else None
 
     def _data(self, blocks: Blocks, source: Field | None, time: float) -> Array:
-        """The source on the evolving rows, and the value of its condition on each of the others."""
+        """Return the source on the evolving rows, and the value of its condition on each of the others."""
         rows = self.rows
         data = np.zeros(rows.evolving.shape, dtype=complex)
         if self.weak:
             data[:, 0] = self.weak.data(blocks[0, 0], source, time)
         elif source:
-            (sampled,) = self._sampled(
-                lambda points: {(): source.where(partial(self._is_tested, points), points, time)}
-            ).values()
-            data += rows.evolving * (self.equations.tests @ sampled).reshape(data.shape)
+            sampled = self._sampled(lambda at: {(): source.where(partial(self._is_tested, at), at, time)})
+            data += rows.evolving * (self.equations.tests @ sampled[()]).reshape(data.shape)
         if self.flow:
             data[:, self.flow.pressure] = self.flow.data(self.problem)
         for condition in rows.conditions:
@@ -270,7 +273,7 @@ class Assembly:
         return data
 
     def _terms(self, operator: Operator, time: float) -> Terms:
-        """At the points of the equations. The equation does not hold at a pole, so any finite value serves there."""
+        """Return the coefficients at the equations' points. No equation holds at a pole, so any finite value serves."""
         poles = self.rows.poles
         if len(poles.indices) == 0:
             return self._sampled(lambda points: operator.terms(points, time))
@@ -280,12 +283,12 @@ class Assembly:
         return operator.terms(points, time)
 
     def _is_tested(self, points: Array) -> Array:
-        """Whether each of these points of the equations, or else of the nodes, is other than a node that holds none."""
+        """Return whether an equation reads each point, as all do except nodes whose rows hold conditions."""
         distances, closest = (each[:, 0] for each in nearest(self.nodes.points, points, 1))
         return (distances > 0) | self.rows.evolving[closest].any(axis=1)
 
     def _sampled(self, fields: Callable[[Array], Terms]) -> Terms:
-        """Fields at the points of the equations. Those that are known at the nodes alone are interpolated."""
+        """Return fields at the equations' points. Those that are known at the nodes alone are interpolated."""
         points = self.equations.points
         if len(points) == len(self.nodes):
             return fields(points)
@@ -304,14 +307,8 @@ def _any_varies(fields: list[Field | None]) -> bool:
 
 
 def _memoised(function: Callable[[float], object], varies: bool) -> Callable:
-    """Keep the last two values of a function of time, or its only value."""
+    """Return a function of time that keeps its last two values, or its only one."""
     if varies:
         return lru_cache(maxsize=2)(function)
-    value: list[object] = []
-
-    def constant(time: float) -> object:
-        if not value:
-            value.append(function(0.0))
-        return value[0]
-
-    return constant
+    constant = cache(partial(function, 0.0))
+    return lambda time: constant()

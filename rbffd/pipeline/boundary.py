@@ -1,4 +1,4 @@
-"""Which row of the system holds which boundary condition."""
+"""The assignment of boundary conditions to the rows of the system, with the ghost nodes that this takes."""
 
 import itertools
 from collections.abc import Mapping
@@ -33,7 +33,7 @@ _NEEDS_GHOSTS = "needs space 'scattered'"
 class ConditionRows(NamedTuple):
     """The `rows` (k,) of one component that hold a condition at `points`.
 
-    operators: what it applies to each component; None if it gives the component's own values.
+    operators: what the condition applies to each component; None for a Dirichlet condition.
     """
 
     given: Imposed
@@ -50,16 +50,16 @@ class ConditionRows(NamedTuple):
 
 
 class BoundaryRows:
-    """One row for each node, and then one for each ghost node, which lets a condition hold beside the PDE or another.
+    """What each row holds. Each node has a row, and so has each ghost node, which makes room for one more condition.
 
     evolving, fixed: (rows, components), whether a row holds the PDE, and whether it holds a Dirichlet condition.
-    tied: the same for rows that only take their value from the nodes around: repeats of a period, idle ghosts,
-        and the `tips`.
+    tied: (rows, components), whether a row only interpolates its value from the nodes around it. Periodic repeats,
+        unused ghosts and the `tips` do.
     tips: the nodes at corners whose singular functions are in the stencils. No derivative means anything there.
-    counts: (nodes, components), how many conditions hold at each.
-    targets: (rows, dimension), where each row's equation holds.
-    natural, essential: by part, the flux conditions that the weak form holds in no rows, and its Dirichlet conditions.
-    holds_source: whether some conditions are the equation itself.
+    counts: (nodes, components), the number of conditions at each.
+    targets: (rows, dimension), the point at which each row's equation holds.
+    natural, essential: by part, the weak form's flux conditions, which take no rows, and its Dirichlet conditions.
+    holds_source: whether some conditions are the equation itself, and so depend on the source.
     poles: the nodes at which a coefficient is infinite, so that a condition takes the PDE's place.
     ghosts, periods: None if there are none.
     """
@@ -101,11 +101,11 @@ class BoundaryRows:
                     used.add(name)
         if nodes.regions:
             self._join_materials(problem)
-        self._give_poles_their_limit(problem)
+        self._regularise_poles(problem)
         if self.ghosts and is_at_rest(problem):
-            self._pass_on_displaced_equations(problem)
+            self._move_displaced_equations(problem)
         if self.ghosts and is_at_rest(problem) and isinstance(problem.domain, Domain):
-            self._give_idle_ghosts_the_equation(problem)
+            self._fix_unused_ghosts(problem)
         self.tied &= ~self.fixed
         self.evolving &= ~self.tied
         _warn_of_unused([name for name in imposed if imposed[name] and name not in used], imposed, nodes)
@@ -119,7 +119,7 @@ class BoundaryRows:
         return self.periods is not None and name in self.periods.parts
 
     def padded(self, nodal: Array) -> Array:
-        """Nodal values followed, for each ghost node, by the value at its boundary node."""
+        """Return the nodal values followed, for each ghost node, by the value at its boundary node."""
         if self.ghosts is None:
             return nodal
         anchors = np.flatnonzero(self._ghost_rows >= 0)
@@ -132,7 +132,7 @@ class BoundaryRows:
         return periods_of(self.nodes, names) if names else None
 
     def _add_part(self, name: str, conditions: list[Imposed], component: int) -> bool:
-        """Whether any of its nodes were still free."""
+        """Impose a part's conditions on those of its nodes that are still free, and return whether any were."""
         if len(conditions) > 2 or sum(map(_is_dirichlet, conditions)) > 1:
             raise InputError(f"boundary part {name!r} takes at most two conditions a component, of which one Dirichlet")
         if len(conditions) == 2 and not self.with_ghosts:
@@ -151,11 +151,12 @@ class BoundaryRows:
                 self.fixed[part[is_free], component] = True
             else:
                 rows = self._flux_rows(name, is_free & ~self.tied[part, component], rank, len(conditions))
-            self._add(name, condition, component, rows)
+            normals = self.nodes.normals[name][rows >= 0] if name in self.nodes.normals else None
+            self._add_rows(f"boundary value on {name!r}", condition, component, rows[rows >= 0], normals)
         return bool(is_free.any())
 
     def _flux_rows(self, name: str, is_wanted: Array, rank: int, conditions: int) -> Array:
-        """For each node of a part, the row for one of its conditions, or -1. The last takes the ghost's if it can."""
+        """Return the row for a flux at each node of a part, or -1. The part's last condition takes the ghost's."""
         if name not in self.nodes.normals:
             raise InputError(f"boundary part {name!r} has no normals, which a Neumann or Robin condition needs")
         part = self.nodes.boundary[name]
@@ -166,11 +167,6 @@ class BoundaryRows:
         self._add_ghosts(part[is_wanted & (self._ghost_rows[part] < 0) & ~np.isin(part, self.poles.indices)])
         rows = self._ghost_rows[part]
         return np.where(is_wanted, np.where(rows >= 0, rows, part if conditions == 1 else -1), -1)
-
-    def _add(self, name: str, condition: Imposed, component: int, rows: Array) -> None:
-        """rows: for each node of the part, or -1."""
-        normals = self.nodes.normals[name][rows >= 0] if name in self.nodes.normals else None
-        self._add_rows(f"boundary value on {name!r}", condition, component, rows[rows >= 0], normals)
 
     def _join_materials(self, problem: Problem) -> None:
         def ghost_rows(twins: Array) -> Array:
@@ -184,7 +180,7 @@ class BoundaryRows:
     def _add_rows(
         self, name: str, condition: Imposed, component: int, rows: Array, normals: Array | None, at: Array | None = None
     ) -> None:
-        """at: where it is taken, if not where the rows' own equations hold. Conditions that share a row add up."""
+        """Put a condition in some rows, at their targets or else `at` these points. Conditions in one row add up."""
         if len(rows) == 0:
             return
         form = self.form
@@ -192,22 +188,19 @@ class BoundaryRows:
         operators = None
         if not isinstance(condition, Dirichlet):
             operators = row_of(condition, component, form.components, self.nodes.dimension)
-        self.conditions.append(
-            ConditionRows(
-                condition, component, rows, self.targets[rows] if at is None else at, normals, value, operators
-            )
-        )
+        points = self.targets[rows] if at is None else at
+        self.conditions.append(ConditionRows(condition, component, rows, points, normals, value, operators))
         self.evolving[rows, component] = self.tied[rows, component] = False
 
-    def _give_idle_ghosts_the_equation(self, problem: Problem) -> None:
-        """One component may need a ghost where another is given. The steady PDE fixes it better than extrapolation."""
+    def _fix_unused_ghosts(self, problem: Problem) -> None:
+        """Fix the components that do not use a ghost by the steady PDE, which does better than extrapolation."""
         anchors = np.flatnonzero(self._ghost_rows >= 0)
         for component in range(self.form.components):
             rows = self._ghost_rows[anchors[~self.evolving[anchors, component]]]
             self._add_equation(problem, component, component, rows[self.tied[rows, component]])
 
-    def _give_poles_their_limit(self, problem: Problem) -> None:
-        """Where no condition is given, the solution is the regular one: the terms that are infinite must cancel."""
+    def _regularise_poles(self, problem: Problem) -> None:
+        """Ask for the regular solution at each pole without a condition: the infinite terms must cancel."""
         nodes = self.poles.indices
         if len(nodes) == 0:
             return
@@ -218,8 +211,8 @@ class BoundaryRows:
             self._add_equation(problem, component, component, nodes[is_free])
             self.counts[nodes[is_free], component] = 1
 
-    def _pass_on_displaced_equations(self, problem: Problem) -> None:
-        """Two conditions on one component leave no row for its equation, which then serves one that has none."""
+    def _move_displaced_equations(self, problem: Problem) -> None:
+        """Give the equation of a component with two conditions, which has no row left, to one that has none."""
         is_spare = (self.counts == 0) & self.evolving[: len(self.nodes)]
         for displaced, component in itertools.permutations(range(self.form.components), 2):
             is_coupled = (displaced, component) in blocks_of(problem.operator)
@@ -228,7 +221,7 @@ class BoundaryRows:
             is_spare[rows, component] = False
 
     def _add_equation(self, problem: Problem, number: int, component: int, rows: Array) -> None:
-        """The steady equation of this `number`, as the condition of a component."""
+        """Impose the steady equation of this `number` as the condition of a component."""
         if len(rows) == 0:
             return
         self.holds_source = True
@@ -241,7 +234,7 @@ class BoundaryRows:
         self._add_rows("source", equation, component, rows, None)
 
     def _outward(self) -> Array:
-        """(nodes, dimension), the sum of each node's normals on the parts that are not periodic."""
+        """Return the sum (nodes, dimension) of each node's normals on the parts that are not periodic."""
         outward = np.zeros_like(self.nodes.points)
         for name, normals in self.nodes.normals.items():
             if not self.is_periodic(name):
@@ -252,7 +245,7 @@ class BoundaryRows:
         return outward
 
     def _are_corners(self, part: Array) -> Array:
-        """Whether the normal of each of these nodes differs sharply from those of the nearest on the boundary."""
+        """Return whether the normal at each of these nodes differs sharply from the nearest ones on the boundary."""
         outward = self._outward()
         rim = np.flatnonzero(outward.any(axis=1))
         outward[rim] /= np.linalg.norm(outward[rim], axis=1, keepdims=True)
@@ -262,13 +255,13 @@ class BoundaryRows:
         return is_turned.mean(axis=1) > 0.7 if dimension > 1 else np.zeros(len(part), dtype=bool)
 
     def _add_ghosts(self, boundary: Array) -> None:
-        """Put a node outside each of these where there is room."""
+        """Put a ghost node outside each of these boundary nodes, where there is room."""
         labels = self.nodes.regions.labels if self.nodes.regions else np.zeros(len(self.nodes), int)
         for region in np.unique(labels[boundary]):
             self._add_ghosts_among(labels == region, boundary[labels[boundary] == region])
 
     def _add_ghosts_among(self, is_own: Array, boundary: Array) -> None:
-        """The nodes and ghosts of other materials are not in their way."""
+        """Add the ghosts of one material, whose nodes `is_own` marks. Those of other materials are not in the way."""
         points, outward = self.nodes.points, self._outward()[boundary]
         outward /= np.linalg.norm(outward, axis=1, keepdims=True)
         spacing = nearest(points[is_own], points[boundary], 3)[0][:, 1:].mean(axis=1)
@@ -293,20 +286,17 @@ def _is_dirichlet(condition: Imposed) -> bool:
 
 
 def _warn_of_unused(unused: list[str], conditions: Mapping[str, list[Imposed]], nodes: Nodes) -> None:
-    """Of each part that has no node of its own, unless those that it shares have its very conditions."""
+    """Warn of each part without a node of its own, unless the nodes that it shares have the same conditions."""
     for name in unused:
         own = nodes.boundary[name]
-        alike = [
-            nodes.boundary[other]
-            for other in conditions
-            if conditions[other] == conditions[name] and other not in unused
-        ]
+        alike = [nodes.boundary[each] for each in conditions.keys() - unused if conditions[each] == conditions[name]]
         if len(own) == 0 or not np.isin(own, np.concatenate([own[:0], *alike])).all():
             message = f"boundary part {name!r} has no nodes of its own, so its condition has no effect"
             warn(f"{message}; place nodes on it, or use more")
 
 
 def conditions_by_part(given: Boundary, nodes: Nodes) -> dict[str, list[Imposed | Periodic]]:
+    """Return the list of conditions on each boundary part of the nodes."""
     if given and not nodes.boundary:
         raise InputError("boundary: these nodes have no boundary parts; make them with domain.label(points)")
     parts = by_part(given, list(nodes.boundary))

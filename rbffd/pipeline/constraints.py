@@ -16,7 +16,7 @@ from rbffd.space.base import Discretization, Space, into_rows, scaled_rows
 
 
 class Constraints:
-    """varies: whether their matrix changes with time."""
+    """The matrix and the nonlinear terms of flux conditions and ties. varies: whether they change with time."""
 
     def __init__(self, rows: BoundaryRows, space: Space, discretization: Discretization) -> None:
         self.rows = rows
@@ -27,7 +27,7 @@ class Constraints:
 
     @cached_property
     def scale(self) -> Array:
-        """(size,). Each row is divided by its size at the start, to compare with a Dirichlet row in any units."""
+        """The factor (size,) that gives each row the size 1 at the start, as a Dirichlet row has in any units."""
         sizes = row_sizes(self._first)
         return 1 / np.where(sizes > 0, sizes, 1)
 
@@ -63,7 +63,7 @@ class Constraints:
 
     @cached_property
     def _ties(self) -> csr_matrix:
-        """Each tied value, less its interpolant from other nodes, which but for a tip are no ghosts or repeats."""
+        """The rows of each tied value less its interpolant: from its stencil at a tip, and else from true nodes."""
         rows, size = self.rows, self.form.components
         total = csr_matrix((rows.tied.size, rows.tied.size))
         tied = np.flatnonzero(rows.tied.any(axis=1))

@@ -12,7 +12,6 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from nodegen.arrays import Array, nearest
-from nodegen.geometry.cells import face_normals, simplices, unit_rule
 from nodegen.geometry.nodes import Nodes
 from rbffd.equations.blocks import BlockTerms, blocks_of, components_of, linearised
 from rbffd.equations.character import character_of
@@ -23,16 +22,17 @@ from rbffd.equations.operators import along, in_divergence_form
 from rbffd.equations.problem import Problem, field_of, value_of
 from rbffd.errors import InputError
 from rbffd.pipeline.boundary import BoundaryRows, conditions_by_part
+from rbffd.pipeline.hats import Hats
 from rbffd.space.base import scaled_rows
 from rbffd.space.mesh import surface_of
 from rbffd.space.nearest import Nearest
 
 # Stability, measured on Kovasznay's flow, the driven cavity and the cylinder.
-_OF_PRESSURE, _OF_VELOCITY = 3.0, 0.25
+_PRESSURE_DAMPING, _VELOCITY_DAMPING = 3.0, 0.25
 
 
 def pressure_of(blocks: BlockTerms) -> int | None:
-    """The component whose row and column hold first derivatives alone, while all others diffuse."""
+    """Return the component whose row and column hold first derivatives alone while all others diffuse, if any."""
     count = 1 + max(row for row, _ in blocks)
     orders = np.full((count, count), -1)
     for place, terms in blocks.items():
@@ -44,9 +44,10 @@ def pressure_of(blocks: BlockTerms) -> int | None:
 
 
 class Flow:
-    """matrix: the rows of the pressure, each over ∫ φ, and the damping of the velocities.
+    """The rows that make a system an incompressible flow.
 
-    reynolds: from the largest speed that is given, and the domain's least extent.
+    matrix: the rows of the pressure, each over ∫ φ, and the damping of the velocities.
+    reynolds: the Reynolds number, from the largest speed that is given and the domain's least extent.
     """
 
     def __init__(self, problem: Problem, rows: BoundaryRows, space: Nearest, pressure: int) -> None:
@@ -57,53 +58,39 @@ class Flow:
         if rows.fixed.any() and rows.fixed.all(axis=1).sum() == len(nodes) - len(nodes.interior):
             raise InputError("boundary: in a flow the pressure takes no condition; give each velocity's a component")
         self.length = float(np.ptp(nodes.points, axis=0).min())
-        self.cells = simplices(nodes)
-        corners = nodes.points[self.cells]
-        self.slopes = face_normals(corners) / -nodes.dimension  # ∇φ times the volume
-        self.volumes = np.einsum("mi,mi->m", self.slopes[:, 0], corners[:, 0] - corners[:, 1])
-        self.shares, self.weights = unit_rule(nodes.dimension, space.degree)
-        self.points = self.shares @ corners
-        self.surface = surface_of(nodes, nodes.domain, self.cells, space.degree + 1)
-        self.own_volumes = np.bincount(self.cells.ravel(), self.volumes.repeat(nodes.dimension + 1), len(space.points))
-        self.scales = (
-            rows.evolving[:, pressure] * (nodes.dimension + 1) / np.where(self.own_volumes, self.own_volumes, np.inf)
-        )
+        self.hats = Hats(nodes, space.degree, rows.evolving[:, pressure])
+        self.surface = surface_of(nodes, nodes.domain, self.hats.cells, space.degree + 1)
         self.outflows: dict[int, csr_matrix] = {}
         self.matrix = sum(self._divergence(problem), self._stabilisation(problem, rows.evolving))
 
     def data(self, problem: Problem) -> Array:
-        """(rows,), for the pressure: what flows out where the velocity is given, and any source."""
+        """Return the data (rows,) of the pressure's rows: the outflow where the velocity is given, and any source."""
         feet, normals = (each.reshape(-1, self.nodes.dimension) for each in (self.surface.feet, self.surface.normals))
-        total = np.zeros(len(self.scales))
-        for component, condition, at in self._given(problem):
+        total = np.zeros(len(self.hats.scales))
+        for component, condition, at in self._given_velocities(problem):
             try:
                 values = value_of(problem, condition)(feet[at], 0.0, normals[at])
             except ValueError:
-                raise InputError(
-                    "boundary: in a flow, a velocity must be a number or a function, and no array"
-                ) from None
+                raise InputError("boundary: in a flow, give a velocity as a number or a function") from None
             total = total + self.outflows[component][:, at] @ (values if values.ndim == 1 else values[:, component])
         if source := field_of(problem, "source"):
-            values = source(self.points.reshape(-1, self.nodes.dimension))[:, self.pressure]
-            total = total + self._tests(self.cells, self._hats) @ values
+            values = source(self.hats.points.reshape(-1, self.nodes.dimension))[:, self.pressure]
+            total = total + self.hats.tests(self.hats.cells, self.hats.weighted()) @ values
         return total
 
     def leak(self, values: Array, source: float) -> float:
-        """A uniform source in the rows of the pressure, as a share of speed / length."""
+        """Return a uniform source in the pressure's rows as a share of speed / length."""
         speed = np.abs(values.reshape(-1, self.count)[:, self.velocities]).max()
         return source * self.length / max(self.coefficient * speed, 1e-300)
 
-    @property
-    def _hats(self) -> Array:
-        return self.volumes[:, None, None] * self.weights[:, None] * self.shares
-
     def _divergence(self, problem: Problem) -> Iterator[csr_matrix]:
-        """Where a velocity is given, its interpolant only bridges the gap between a face and the true boundary."""
-        dimension, surface, blocks = self.nodes.dimension, self.surface, blocks_of(problem.operator)
-        within, first = (
-            self._interpolation(self.points.mean(axis=1), self.points),
-            self.nodes.points[surface.vertices[:, 0]],
-        )
+        """Yield each velocity's part of the weak divergence.
+
+        Where a velocity is given, its interpolant only bridges the gap between a face and the true boundary.
+        """
+        dimension, hats, surface, blocks = self.nodes.dimension, self.hats, self.surface, blocks_of(problem.operator)
+        within = self._interpolation(hats.points.mean(axis=1), hats.points)
+        first = self.nodes.points[surface.vertices[:, 0]]
         on_faces, at_feet = (self._interpolation(first, at) for at in (surface.points, surface.feet))
         for k in self.velocities:
 
@@ -111,63 +98,52 @@ class Flow:
                 terms = in_divergence_form(blocks[self.pressure, k], along(dimension, *axes), at.reshape(-1, dimension))
                 return terms.sum(axis=0).reshape(at.shape[:2])
 
-            inner, outer = (
-                np.stack([coefficient(at, axis) for axis in range(dimension)], 2)
-                for at in (self.points, surface.points)
-            )
-            by_parts = self.weights[:, None] * (inner @ self.slopes.swapaxes(1, 2))
-            tests = self._tests(self.cells, coefficient(self.points)[:, :, None] * self._hats - by_parts)
-            self.outflows[k] = self._tests(
-                surface.vertices, (outer * surface.areas).sum(axis=2)[:, :, None] * surface.shares
-            )
+            inner = np.stack([coefficient(hats.points, axis) for axis in range(dimension)], 2)
+            outer = np.stack([coefficient(surface.points, axis) for axis in range(dimension)], 2)
+            by_parts = hats.weights[:, None] * (inner @ hats.slopes.swapaxes(1, 2))
+            tests = hats.tests(hats.cells, coefficient(hats.points)[:, :, None] * hats.weighted() - by_parts)
+            outflow = (outer * surface.areas).sum(axis=2)
+            self.outflows[k] = hats.tests(surface.vertices, outflow[:, :, None] * surface.shares)
             is_given = np.zeros(surface.names.size)
-            for at in (at for component, _, at in self._given(problem) if component == k):
+            for at in (at for component, _, at in self._given_velocities(problem) if component == k):
                 is_given[at] = 1
             matrix = tests @ within + self.outflows[k] @ (on_faces - scaled_rows(at_feet, is_given))
             yield block(matrix, self.pressure, self.count, k, self.count)
 
     def _stabilisation(self, problem: Problem, is_evolving: Array) -> csr_matrix:
-        nodes, size, pressure = self.nodes, len(self.scales), self.pressure
-        speeds = (
-            np.isin(range(self.count), self.velocities) * _speed(problem, nodes, pressure) / np.sqrt(nodes.dimension)
-        )
-        blocks = linearised(blocks_of(problem.operator), Field("guess", speeds, (self.count,)), nodes.points, 0.0)
+        """Return the damping of the pressure and the velocities, and set `reynolds`."""
+        nodes, hats, size, pressure = self.nodes, self.hats, len(is_evolving), self.pressure
+        is_velocity = np.isin(range(self.count), self.velocities)
+        typical = is_velocity * _speed(problem, nodes, pressure) / np.sqrt(nodes.dimension)
+        blocks = linearised(blocks_of(problem.operator), Field("guess", typical, (self.count,)), nodes.points, 0.0)
 
         def drift(row: int, column: int) -> Array:
-            return (
-                character_of(blocks[row, column], is_steady=False).drift
-                if (row, column) in blocks
-                else 0 * nodes.points
-            )
+            terms = blocks.get((row, column))
+            return character_of(terms, is_steady=False).drift if terms else 0 * nodes.points
 
         spacing = nearest(nodes.points, nodes.points, 2 * nodes.dimension + 1)[0][:, 1:].mean(axis=1)
         left_out = self.space.leave_one_out(np.arange(len(nodes)))
         left_out = scaled_rows(left_out, np.sign(left_out.diagonal()))
         left_out.resize((size, size))
-        total, responses, self.reynolds = csr_matrix((size * self.count,) * 2), [], 0.0
+        total, taus, self.reynolds = csr_matrix((size * self.count,) * 2), [], 0.0
         for k in self.velocities:
             character = character_of(blocks[k, k], is_steady=False)
             viscosity = np.einsum("nii->n", character.diffusion) / nodes.dimension
             speed = np.sign(viscosity) * character.speed
-            responses.append(
-                -(drift(pressure, k) * drift(k, pressure)).sum(axis=1) * spacing**2 / (viscosity + speed * spacing)
-            )
+            coupling = -(drift(pressure, k) * drift(k, pressure)).sum(axis=1)
+            taus.append(coupling * spacing**2 / (viscosity + speed * spacing))
             rates = is_evolving[:, k] * np.pad(speed / spacing, (0, size - len(nodes)))
-            total -= _OF_VELOCITY * block(scaled_rows(left_out, rates), k, self.count, k, self.count)
+            total -= _VELOCITY_DAMPING * block(scaled_rows(left_out, rates), k, self.count, k, self.count)
             self.reynolds = max(self.reynolds, float((speed * self.length / viscosity).max()))
         self.coefficient = max(float(np.abs(drift(pressure, k)).max()) for k in self.velocities)
         # Along each edge, as if the simplices were regular, since slivers would conduct without bound.
-        conductances = (
-            np.mean(responses, axis=0)[self.cells].mean(axis=1) * self.volumes / spacing[self.cells].mean(axis=1) ** 2
-        )
+        tau, length = (each[hats.cells].mean(axis=1) for each in (np.mean(taus, axis=0), spacing))
         edges = (nodes.dimension + 1) * np.eye(nodes.dimension + 1) - 1
-        rows, columns = np.broadcast_arrays(self.cells[:, :, None], self.cells[:, None])
-        entries = (conductances[:, None, None] * edges * self.scales[rows]).ravel(), (rows.ravel(), columns.ravel())
-        diffusion = csr_matrix(entries, (size, size)) @ left_out
-        return total + _OF_PRESSURE * block(diffusion, pressure, self.count, pressure, self.count)
+        diffusion = hats.assembled((tau * hats.volumes / length**2)[:, None, None] * edges) @ left_out
+        return total + _PRESSURE_DAMPING * block(diffusion, pressure, self.count, pressure, self.count)
 
-    def _given(self, problem: Problem) -> Iterator[tuple[int, Dirichlet, Array]]:
-        """Each velocity's Dirichlet conditions, with the points of the surface at which they hold."""
+    def _given_velocities(self, problem: Problem) -> Iterator[tuple[int, Dirichlet, Array]]:
+        """Yield each velocity's Dirichlet conditions, with the points of the surface at which they hold."""
         for name, conditions in conditions_by_part(problem.boundary, self.nodes).items():
             at = np.flatnonzero(self.surface.names == name)
             for each in (each for each in conditions if isinstance(each, Dirichlet) and len(at)):
@@ -176,15 +152,9 @@ class Flow:
     def _interpolation(self, centres: Array, at: Array) -> csr_matrix:
         return self.space.around({along(at.shape[2]): np.ones(at[..., 0].size)}, centres, at)
 
-    def _tests(self, vertices: Array, values: Array) -> csr_matrix:
-        """The matrix (rows, points) of the `values` (simplices, points, vertices) that points give vertices."""
-        rows = np.broadcast_to(vertices[:, None], values.shape)
-        parts = (self.scales[rows] * values).ravel(), rows.ravel(), values.shape[2] * np.arange(values[..., 0].size + 1)
-        return csr_matrix(parts, (values[..., 0].size, len(self.scales))).T.tocsr()
-
 
 def _speed(problem: Problem, nodes: Nodes, pressure: int) -> float:
-    """The largest that a condition or the guess gives."""
+    """Return the largest speed that a condition or the guess gives."""
     guess = field_of(problem, "guess")
     found = [np.delete(guess(nodes.points), pressure, axis=1)] if guess else []
     for name, conditions in conditions_by_part(problem.boundary, nodes).items():

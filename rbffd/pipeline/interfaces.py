@@ -1,7 +1,8 @@
 """The conditions between materials: the value and the flux are continuous.
 
-Of the twins at one place, one leads, and holds the PDE. Each other takes its value. Where the interface is smooth each
-twin has a ghost node: the leader's row holds the balance of the fluxes, and the other's says that both change alike.
+Each point of an interface has a twin node in each material. One twin leads and holds the PDE, and the others take its
+value. Where the interface is smooth, each twin also has a ghost node. The row of the leader's ghost holds the balance
+of the fluxes, and that of the other's says that both twins change at the same rate.
 """
 
 from collections.abc import Callable, Iterator
@@ -23,7 +24,7 @@ from rbffd.space.base import into_rows
 
 
 class Term(NamedTuple):
-    """One side of a condition: what is added to some `rows` of a component, and the nodes at which it is taken."""
+    """One side of a condition, which is taken at some `nodes` and added to some `rows` of a component."""
 
     condition: Condition
     rows: Array
@@ -32,7 +33,10 @@ class Term(NamedTuple):
 
 
 def interface_terms(problem: Problem, nodes: Nodes, ghost_rows: Callable[[Array], Array]) -> Iterator[Term]:
-    """ghost_rows: gives ghosts to these nodes where there is room, and returns their rows, or -1."""
+    """Yield the terms of all conditions between materials.
+
+    ghost_rows: gives ghosts to some nodes where there is room, and returns their rows, or -1.
+    """
     regions, blocks = nodes.regions, blocks_of(problem.operator)
     assert regions
     if any(event.operator for event in problem.events):
@@ -68,14 +72,13 @@ def interface_terms(problem: Problem, nodes: Nodes, ghost_rows: Callable[[Array]
         yield Term(balance, rows[is_smooth], twins[is_smooth], normals[is_smooth])
         has_row = follows & (ghosts >= 0)
         for sign, at in ((1, twins), (-1, leaders))[: 1 if is_at_rest(problem) else 2]:
-            rate = Condition(
-                [sign * each for each in equation], _part(source, diffusing[0], -sign), component=component
-            )
+            value = _signed_component(source, diffusing[0], -sign)
+            rate = Condition([sign * each for each in equation], value, component=component)
             yield Term(rate, ghosts[has_row], at[has_row])
 
 
 def joined(problem: Problem, nodes: Nodes, values: Array) -> Array:
-    """Values at the nodes, with twins at their mean. That is weighted by heat capacity, and so keeps the heat."""
+    """Return nodal values with twins at their mean, which is weighted by heat capacity and so keeps the heat."""
     regions, blocks = nodes.regions, blocks_of(problem.operator)
     if not regions or len(regions.twins) == 0:
         return values
@@ -100,7 +103,7 @@ def _second_order_sizes(blocks: Blocks, points: Array) -> dict[tuple[int, int], 
 
 
 def _flux(operator: Operator, nodes: Nodes) -> Operator | None:
-    """A factor on the left that jumps, as one over a heat capacity does, is no part of the flux."""
+    """Return the operator's normal flux. A left factor that jumps, such as 1 / heat capacity, is no part of it."""
 
     def is_continuous(factor: Operator) -> bool:
         with materials_read() as read:
@@ -110,8 +113,7 @@ def _flux(operator: Operator, nodes: Nodes) -> Operator | None:
     return flux_of(operator, nodes.dimension, is_continuous)
 
 
-def _part(source: Field | None, number: int, sign: int) -> FieldLike:
-    """One component of the source, with this sign."""
+def _signed_component(source: Field | None, number: int, sign: int) -> FieldLike:
     if source is None:
         return 0.0
 

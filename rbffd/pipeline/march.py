@@ -21,9 +21,9 @@ from rbffd.stepping.system import System, TimeControl
 Callback = Callable[[Snapshot], object]
 
 _BLOW_UP = 1e12  # times the size of the data, beyond which no digit of a solution can be trusted
-_FORCING_SAMPLES = 12
-# Acceptance: of the steps, for a stretch whose operator varies. It can do so however short the stretch is, and
-# refinement sees that only if these steps multiply with the others.
+_FORCING_SAMPLES = 12  # times at which that size is taken, beside those of the steps
+# Acceptance: the least share of the steps for a stretch whose operator varies. It can do so however short the stretch
+# is, and refinement sees that only if these steps multiply with the others.
 _LEAST_SHARE = 0.3
 _LAST_STEP_IF_VARYING = 0.2  # empirical: such an operator may change fastest where graded steps are longest
 
@@ -31,9 +31,9 @@ _LAST_STEP_IF_VARYING = 0.2  # empirical: such an operator may change fastest wh
 def march(
     assembly: Assembly, save_at: Sequence[float] = (), callback: Callback | None = None, steps: int | None = None
 ) -> Snapshot:
-    """The solution at the problem's duration. Steps end exactly at each event and at each of `save_at`.
+    """Return the solution at the problem's duration. Steps end exactly at each event and at each of `save_at`.
 
-    steps: in place of the scheme's.
+    steps: a number to use in place of the scheme's.
     """
     problem, stepper = assembly.problem, assembly.scheme.stepper
     assert problem.duration is not None and problem.initial is not None and stepper is not None
@@ -55,7 +55,7 @@ def march(
     with np.errstate(over="ignore", invalid="ignore"):
         for end in sorted(events):
             if end > start:
-                share, last_step = _pace(assembly, system, (end - start) / problem.duration, len(events), end)
+                share, last_step = _share_of_steps(assembly, system, (end - start) / problem.duration, len(events), end)
                 system.time_control = control if last_step == 1 else control._replace(last_step=last_step)
                 before = state
                 if stretch := first_stretch(assembly, system, end - start):
@@ -70,7 +70,7 @@ def march(
             rate = partial(system.rate, state, end)
             for event in events[end]:
                 if event.update:
-                    state = _updated(assembly, system, event.update(snapshot(state, end)), end)
+                    state = _state_after_event(assembly, system, event.update(snapshot(state, end)), end)
                 if event.operator:
                     system = assembly.system_for(event.operator)
                 is_released = is_released or isinstance(event, Release)
@@ -82,8 +82,10 @@ def march(
     return snapshot(state, start, rate=rate, times=times, saved=saved)
 
 
-def _pace(assembly: Assembly, system: System, length: float, stretches: int, end: float) -> tuple[float, float]:
-    """For a stretch of this share of the duration: its share of the steps, and by how much its last is to shrink."""
+def _share_of_steps(
+    assembly: Assembly, system: System, length: float, stretches: int, end: float
+) -> tuple[float, float]:
+    """Return a stretch's share of the steps, and the factor on its last step. length: its share of the duration."""
     scheme = assembly.scheme
     share = max(math.sqrt(length), scheme.least_share)  # since each starts afresh from what may be a new kink
     last_step = min(scheme.last_step, scheme.very_last_step if end == assembly.problem.duration else 1.0)
@@ -94,8 +96,8 @@ def _pace(assembly: Assembly, system: System, length: float, stretches: int, end
     return share, min(last_step, _LAST_STEP_IF_VARYING)
 
 
-def _updated(assembly: Assembly, system: System, values: Array, time: float) -> Array:
-    """The state from what an event's update gave."""
+def _state_after_event(assembly: Assembly, system: System, values: Array, time: float) -> Array:
+    """Return the state from the nodal values that an event's update gave."""
     is_plain = isinstance(values, np.ndarray) and values.shape == (len(assembly.nodes),) and values.dtype == float
     if not (is_plain and assembly.form == PLAIN and math.isfinite(values.sum())):
         values = assembly.vector(Field("update of an event", values, assembly.form.shape)(assembly.nodes.points))
@@ -107,6 +109,7 @@ def _updated(assembly: Assembly, system: System, values: Array, time: float) -> 
 def _refuse_blow_up(
     state: Array, before: Array, system: System, times: list[float], start: float, end: float, width: int
 ) -> None:
+    """Raise `SolveError` if the state has outgrown both its size `before` and the data by far."""
     if state @ state <= _BLOW_UP**2 * (before @ before) < np.inf:
         return
     size = np.abs(state).max()

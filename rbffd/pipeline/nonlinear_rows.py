@@ -17,10 +17,10 @@ _WORK_OF_A_TERM = 3 * work.PER_CALL
 
 
 class Place(NamedTuple):
-    """Where the equations of some rows hold.
+    """The points at which the equations of some rows are sampled.
 
-    sampled: from an operator and a time, its matrix (q, rows) at the `points` (q, dimension).
-    tests: the matrix (rows, q) from values there to the rows.
+    sampled: takes an operator and a time, and returns its matrix (q, rows) at the `points` (q, dimension).
+    tests: the matrix (rows, q) that takes values at the points to the rows.
     """
 
     points: Array
@@ -30,7 +30,7 @@ class Place(NamedTuple):
 
 
 class SampledTerm:
-    """tests · coefficient · f(A u, B u, ...), on packed values."""
+    """One nonlinear term, tests · coefficient · f(A u, B u, ...), as a function of packed values."""
 
     def __init__(self, function: Pointwise, coefficient: Operator, row: int, place: Place, form: Form) -> None:
         self.function = function
@@ -49,7 +49,7 @@ class SampledTerm:
         return product(self.tests, self.scalar.packed(found))
 
     def jacobian(self, values: Array, time: float) -> csr_matrix:
-        """A complex function need not be analytic, so it is differentiated along both axes."""
+        """Return the Jacobian. A complex function need not be analytic, so it is differentiated along both axes."""
         arguments, points, width = self._arguments(values, time), self.place.points, self.scalar.width
         total = csr_matrix((self.tests.shape[1], len(values)))
         for number, matrix in enumerate(self.matrices(time)):
@@ -60,7 +60,7 @@ class SampledTerm:
         return self.tests @ total
 
     def matrices(self, time: float) -> list[csr_matrix]:
-        """Those of the function's arguments."""
+        """Return the matrices A, B, ... of the function's arguments."""
         if self._matrices is None or (self.varies and self._matrices[0] != time):
             self._matrices = time, [self._matrix(argument, time) for argument in self.function.arguments]
         return self._matrices[1]
@@ -88,6 +88,8 @@ def sampled_terms(operator: Operator, row: int, column: int, place: Place, form:
 
 
 class NonlinearRows:
+    """The sum N(u) of all nonlinear terms."""
+
     def __init__(self, terms: list[SampledTerm]) -> None:
         self.terms = terms
 

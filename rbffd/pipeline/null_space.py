@@ -1,4 +1,4 @@
-"""Steady problems to whose solution a constant or a rigid motion could be added."""
+"""The null space of steady problems to whose solution a constant or a rigid motion could be added."""
 
 import itertools
 from collections.abc import Callable
@@ -15,13 +15,11 @@ from rbffd.stepping.system import Rows
 
 _NULL_RESIDUAL = 1e-13  # of each row's size: a matrix that gives no more than this on a function is singular
 _BETWEEN_TWINS = 1e-9  # the same for a rotation, which moves twins a hair apart
-_MOST_PIECES = 100
-
-Balanced = Callable[[Array], tuple[Array, Array]]
+_MOST_PIECES = 100  # speed: an operator without derivatives leaves each node a piece of its own
 
 
 def null_space(assembly: Assembly, matrix: csr_matrix) -> Array:
-    """Those constants and rotations (rows, k), on each piece of the domain, that the matrix does not see."""
+    """Return the constants and rotations (rows, k), on each piece of the domain, that the matrix maps to 0."""
     system, width, points = assembly.system, assembly.form.width, assembly.space.points
     is_fixed = system.fixed.reshape(-1, width)
     may_be_apart = not (assembly.nodes.domain and assembly.nodes.domain.is_convex)
@@ -42,11 +40,10 @@ def null_space(assembly: Assembly, matrix: csr_matrix) -> Array:
 
 
 def _pieces(matrix: csr_matrix, width: int) -> Array:
-    """The number of the piece that each point is in. A fixed node that no row refers to is in the first."""
+    """Return the number of the connected piece that each point is in. A lone fixed node joins the largest."""
     entries = matrix.tocoo()
-    links = csr_matrix(
-        (entries.data != 0, (entries.row // width, entries.col // width)), [matrix.shape[0] // width] * 2
-    )
+    count = matrix.shape[0] // width
+    links = csr_matrix((entries.data != 0, (entries.row // width, entries.col // width)), (count, count))
     links.eliminate_zeros()
     labels = connected_components(links, directed=False)[1]
     labels[np.bincount(labels)[labels] == 1] = labels[np.bincount(labels)[labels].argmax()]
@@ -54,7 +51,7 @@ def _pieces(matrix: csr_matrix, width: int) -> Array:
 
 
 def _motions(offsets: Array, width: int) -> list[Array]:
-    """Each (n, width). If the first components can be a displacement, its rotations are among them."""
+    """Return each component's constant, and the rotations if the components can be a displacement; all (n, width)."""
     motions = [np.tile(each, (len(offsets), 1)) for each in np.eye(width)]
     for first, second in itertools.combinations(range(offsets.shape[1] if width >= offsets.shape[1] else 0), 2):
         motions.append(np.zeros((len(offsets), width)))
@@ -62,8 +59,8 @@ def _motions(offsets: Array, width: int) -> list[Array]:
     return motions
 
 
-def balanced_solver(assembly: Assembly, rows: Rows, null: Array) -> Balanced:
-    """From b, the u that is orthogonal to the `null` space Z and solves A u = b - Z λ; and that λ.
+def balanced_solver(assembly: Assembly, rows: Rows, null: Array) -> Callable[[Array], tuple[Array, Array]]:
+    """Return a function from b to u and λ, where A u = b - Z λ, and u is orthogonal to the `null` space Z.
 
     Adding 1 to A's diagonal in k rows makes it regular, and changes nothing for a u that is 0 in those.
     """
@@ -73,19 +70,24 @@ def balanced_solver(assembly: Assembly, rows: Rows, null: Array) -> Balanced:
     diagonal[pins] += 1
     solver = system.linear_solver(shifted(*rows._replace(diagonal=diagonal)))
     responses = np.array([solver(system.evolving * system.weighted(each), 0 * each) for each in null.T.copy()]).T
-    weighted = null * assembly.space.volumes.repeat(width)[:, None]
-    to_parts = np.linalg.solve(weighted.T @ null, weighted.T)
+    project = projector(assembly, null)
 
     def balanced(sources: Array) -> tuple[Array, Array]:
         vector = solver(sources, 0 * sources)
         offsets = np.linalg.solve(responses[pins], vector[pins])
-        vector = vector - responses @ offsets
-        return vector - null @ (to_parts @ vector), offsets
+        return project(vector - responses @ offsets), offsets
 
     return balanced
 
 
+def projector(assembly: Assembly, null: Array) -> Callable[[Array], Array]:
+    """Return the function that makes a vector orthogonal to the `null` space, in the integral over the domain."""
+    weighted = null * assembly.space.volumes.repeat(assembly.form.width)[:, None]
+    to_parts = np.linalg.solve(weighted.T @ null, weighted.T)
+    return lambda vector: vector - null @ (to_parts @ vector)
+
+
 def _depths(assembly: Assembly) -> Array:
-    """How far each point is from those that hold no PDE, since a pin is safest deep inside."""
+    """Return the distance from each point to those that hold no PDE. A pin is safest deep inside."""
     points, is_inner = assembly.space.points, assembly.rows.evolving.all(axis=1)
     return nearest(points[~is_inner], points, 1)[0][:, 0] if not is_inner.all() else np.ones(len(points))

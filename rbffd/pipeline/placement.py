@@ -27,14 +27,14 @@ _SPACINGS_ACROSS_IF_WEAK, _MOST_GROWTH_IF_WEAK = 0.5, 3  # the weak form needs o
 _DEEPEST_REFINEMENT = 1000  # of the radius, at small features
 _CORNER_REFINEMENT, _CORNER_SLOPE = 3, 0.1  # of the radius, in a domain with small features
 _LEAST_CORNER_TURN, _MOST_CORNERS = 1.0, 50  # radians; an outline with more such turns is jagged
-_SPACINGS_ACROSS_LAYER = 12
-_PROBES = 4000
+_SPACINGS_ACROSS_LAYER = 12  # on a line, so that each material holds a stencil of the highest degree
+_PROBES = 4000  # points that tell whether a material fills the domain
 _LEAST_LINES = 9  # of a product layout, across a thin box
 _SPACINGS_PER_THICKNESS = 3  # along a thin box, so that the solution's ends are resolved
 
 
 def with_layout(domain: Domain, method: Method) -> Method:
-    """The method with its layout chosen. A box that is too thin for scattered nodes gets a product layout."""
+    """Return the method with its layout chosen. A box that is too thin for scattered nodes gets a product layout."""
     if method.layout != "auto":
         return method
     is_product = kind_for(method, is_product=False).needs_product_layout
@@ -45,8 +45,8 @@ def with_layout(domain: Domain, method: Method) -> Method:
     return filled_in(method, layout="cartesian" if is_product else "smooth")
 
 
-def place(domain: Domain, method: Method, *, is_weak: bool = False, materials: Sequence[Domain] = ()) -> Nodes:
-    """The method's layout, which is chosen already. Without a number of nodes, small features get more than usual."""
+def place(domain: Domain, method: Method, *, is_weak: bool, materials: Sequence[Domain]) -> Nodes:
+    """Return nodes in the method's layout. Unless it gives their number, small features get more than usual."""
     kind = kind_for(method, is_product=False)
     count = method.nodes or kind.default_nodes(domain.dimension)
     kind.check_size(count)
@@ -67,16 +67,15 @@ def place(domain: Domain, method: Method, *, is_weak: bool = False, materials: S
 
 
 def feature_radius(domain: Domain, count: int, *, is_weak: bool, materials: Sequence[Domain] = ()) -> Radius:
-    """That of about `count` nodes, lowered where the domain has small features as far as can be afforded."""
+    """Return the radius of about `count` nodes, lowered at the domain's small features as far as is affordable."""
     usual = radius_for(domain, 1.0, count)
+    if domain.dimension == 1 and materials:
+        return _across_layers(domain, materials, usual)
     least = usual / _DEEPEST_REFINEMENT
     most = _MOST_GROWTH_IF_WEAK * count if is_weak else max(_MOST_FOR_FEATURES.get(domain.dimension, 0), count)
     shapes = [domain, *(shape for each in materials for shape in _sides(domain, each))]
-    limits = [
-        resolving_radius(each, usual, _SPACINGS_ACROSS_IF_WEAK if is_weak else SPACINGS_ACROSS) for each in shapes
-    ]
-    if domain.dimension == 1 and materials:
-        return _across_layers(domain, materials, usual)
+    across = _SPACINGS_ACROSS_IF_WEAK if is_weak else SPACINGS_ACROSS
+    limits = [resolving_radius(each, usual, across) for each in shapes]
     while True:
         radius = _least([at_least(least) for at_least in limits])
         if not callable(radius) or expected_count(domain, radius) <= most:
@@ -85,7 +84,7 @@ def feature_radius(domain: Domain, count: int, *, is_weak: bool, materials: Sequ
 
 
 def _sides(domain: Domain, material: Domain) -> list[Domain]:
-    """What of the domain lies within the material, and what without, if anything does."""
+    """Return the part of the domain within the material and the part without, if they are not empty."""
     if overlap(domain, material) is None:
         return []
     has_rest = not membership([material], probes(domain, _PROBES)).all()
@@ -93,6 +92,7 @@ def _sides(domain: Domain, material: Domain) -> list[Domain]:
 
 
 def _least(limits: list[Radius]) -> Radius:
+    """Return the least of several radii, of which the constant ones are the largest."""
     functions = [each for each in limits if callable(each)]
     if len(functions) < 2:
         return (functions or limits)[0]
@@ -100,10 +100,9 @@ def _least(limits: list[Radius]) -> Radius:
 
 
 def _across_layers(line: Domain, materials: Sequence[Domain], usual: float) -> Radius:
-    """Each layer holds a stencil of the highest degree."""
-    ends = np.unique(
-        np.vstack([boundary_points(each, usual) for each in (line, *materials)]).clip(line.lower, line.upper)
-    )
+    """Return a radius that resolves each layer of material on a line."""
+    ends = np.vstack([boundary_points(each, usual) for each in (line, *materials)])
+    ends = np.unique(ends.clip(line.lower, line.upper))
     ends = ends[np.diff(ends, prepend=-np.inf) > line.rounding]
     wanted = np.minimum(np.diff(ends) / _SPACINGS_ACROSS_LAYER, usual)
 
@@ -115,7 +114,7 @@ def _across_layers(line: Domain, materials: Sequence[Domain], usual: float) -> R
 
 
 def _finer_at_corners(domain: Domain, radius: RadiusFunction) -> RadiusFunction:
-    """A few spacings across a thin part resolve its profile, but not how that ends."""
+    """Return the radius graded to sharp corners, since a few spacings across a thin part do not resolve its end."""
     if isinstance(domain, Polygon):
         corners = domain.starts[np.abs(domain.angles - np.pi) > _LEAST_CORNER_TURN]
     elif isinstance(domain, Box) and domain.dimension == 2:
@@ -128,7 +127,7 @@ def _finer_at_corners(domain: Domain, radius: RadiusFunction) -> RadiusFunction:
 
 
 def _lines(box: Box, count: int, may_add: bool) -> list[int] | int:
-    """Along each axis, if an even grid of `count` would have too few across the box."""
+    """Return the number of lines along each axis, or `count` itself if an even grid has enough across the box."""
     sides = box.upper - box.lower
     is_thin = np.zeros(len(sides), dtype=bool)
     least = min(_LEAST_LINES, int(count ** (1 / len(sides)) + 1e-9))

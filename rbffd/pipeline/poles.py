@@ -1,4 +1,4 @@
-"""Boundary nodes at which a coefficient is infinite, or is kept finite only by a guard, as 1/r is on an axis."""
+"""Poles: boundary nodes at which a coefficient is infinite or merely capped, as 1/r is on an axis."""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -11,15 +11,19 @@ from rbffd.equations.blocks import blocks_of
 from rbffd.equations.operators import Operator, unchecked_terms, varies_in_space
 from rbffd.equations.problem import Problem
 
-_BESIDE = 0.15  # of the way to the nearest inner node; measured, so that a pole's size there shows its error
-_POLE = 100  # times its size beside the node, above which a coefficient is not the equation's but the guard's
-_LIMIT = 1e-9  # of that way, where the terms that are not infinite no longer count
+# As shares of the way from a boundary node to its nearest inner node.
+_BESIDE = 0.15  # measured, so that the size of a coefficient there shows its error
+_LIMIT = 1e-9  # where the finite terms no longer count
+
+_POLE = 100  # a coefficient that is this many times larger at a node than beside it counts as infinite
 
 
 class Poles(NamedTuple):
-    """indices: (k,), of the nodes. limits: (k, dimension), points so near to them that only the infinite terms count.
+    """The k poles among n nodes.
 
-    samples: (n, dimension), the nodes, with each of these replaced by its nearest inner node.
+    indices: (k,), their nodes.
+    limits: (k, dimension), points so near to them that only the infinite terms count.
+    samples: (n, dimension), all nodes, with each pole replaced by its nearest inner node.
     """
 
     indices: Array
@@ -28,7 +32,7 @@ class Poles(NamedTuple):
 
 
 def beside_boundary(nodes: Nodes, share: float = _BESIDE) -> tuple[Array, Array]:
-    """The boundary nodes (k,), and points (k, dimension) this share of the way from each to its nearest inner node."""
+    """Return the boundary nodes (k,), and points (k, dimension) this share of the way to their nearest inner nodes."""
     inner = nodes.points[nodes.interior]
     rim = np.setdiff1d(np.arange(len(nodes) if len(inner) else 0), nodes.interior)
     starts = nodes.points[rim]
@@ -50,13 +54,14 @@ def _poles(operators: tuple[Operator, ...], nodes: Nodes) -> Poles:
         except ValueError:  # it is known at the nodes alone
             continue
         is_pole |= (~(at <= _POLE * beside) & (beside > within)).any(axis=0)
-    samples = nodes.points.copy() if is_pole.any() else nodes.points
+    samples = nodes.points
     if is_pole.any():
+        samples = samples.copy()
         samples[rim[is_pole]] = inner[is_pole]
     return Poles(rim[is_pole], (points + _LIMIT * (inner - points))[is_pole], samples)
 
 
 def _sizes(operator: Operator, points: Array) -> Array:
-    """(terms, k), finite or not."""
+    """Return the sizes (terms, k) of the coefficients at k points, finite or not."""
     with np.errstate(all="ignore"):
         return np.abs(list(unchecked_terms(operator, points).values()))

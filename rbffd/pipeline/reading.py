@@ -1,4 +1,4 @@
-"""Any operator, or rows of them, applied to a solution at any points."""
+"""The values and the integrals of operators applied to a solution."""
 
 from collections.abc import Callable, Sequence
 from contextlib import closing
@@ -24,11 +24,16 @@ from rbffd.space.nearest import Nearest
 from rbffd.space.on_surface import check_intrinsic
 
 _ON_A_PART = 1e-8  # of the domain's size
-_CHECKED_POINTS, _UNRESOLVED, _ROUNDING = 200, 0.02, 1e-9
+_CHECKED_POINTS = 200  # of an integral over a boundary
+_UNRESOLVED = 0.02  # the share by which it may change with the degree, without a warning
+_ROUNDING = 1e-9  # of the solution's size over the domain's, below which such a change is noise
 
 
 def integral(operator: Operator | Sequence[Any], snapshot: Snapshot, over: str | Sequence[str] | Domain | None) -> Any:
-    """Over the domain, boundary parts, or a material. What needs a normal is taken over that material's boundary."""
+    """Return the integral of an operator over the domain, over boundary parts, or over a material.
+
+    An operator that needs a normal is integrated over the material's boundary.
+    """
     nodes = snapshot.nodes
     if over is None and nodes.sheet:  # where each derivative needs a chart of its own
         return snapshot.space.volumes @ applied(operator, snapshot, nodes.points)
@@ -36,18 +41,16 @@ def integral(operator: Operator | Sequence[Any], snapshot: Snapshot, over: str |
         return _over_rules(operator, snapshot, lambda rule: True)
     materials = nodes.regions.materials if nodes.regions else ()
     names = [over] if isinstance(over, str) else list(over) if isinstance(over, list | tuple) else []
-    named = [
-        each for each in materials if each is over or (each.part_names == names and over not in list(nodes.boundary))
-    ]
+    is_part = over in list(nodes.boundary)
+    named = [each for each in materials if each is over or (each.part_names == names and not is_part)]
     if not named and not names:
         raise InputError(
             f"over is {brief(over)}; it must be a boundary part, or the very domain of a piece of a Piecewise"
         )
     if not named:
+        allowed = [*nodes.boundary, *(each.part_names[0] for each in materials if each.new_names)]
         for name in (each for each in names if each not in nodes.boundary):
-            raise unknown(
-                "over", name, [*nodes.boundary, *(each.part_names[0] for each in materials if each.new_names)]
-            )
+            raise unknown("over", name, allowed)
         return _over_boundary(operator, snapshot, nodes, names)
     try:
         return _over_rules(operator, snapshot, lambda rule: membership(named, rule.points[0]).any())
@@ -58,7 +61,7 @@ def integral(operator: Operator | Sequence[Any], snapshot: Snapshot, over: str |
 
 
 def _over_rules(operator: Operator | Sequence[Any], snapshot: Snapshot, is_wanted: Callable[[Rule], Any]) -> Any:
-    """A local and linear operator is summed over each simplex before its weights are solved for."""
+    """Integrate over the wanted quadrature rules. A linear operator is summed on each simplex before solving."""
     space, dimension = snapshot.space, snapshot.nodes.dimension
     total: Any = 0.0
     is_constant = isinstance(operator, Operator) and not (atoms_of(operator) or varies_in_space(operator))
@@ -83,7 +86,7 @@ def _terms(operator: Operator, snapshot: Snapshot, at: Array, normals: Array | N
 def _over_boundary(
     operator: Operator | Sequence[Any], snapshot: Snapshot, nodes: Nodes, parts: list[str] | None
 ) -> Any:
-    """Over these parts of the boundary of some of the snapshot's nodes, or over all of it."""
+    """Integrate over these parts of the boundary of some of the snapshot's nodes, or over all of it."""
     total: Any = 0.0
     for own in [own for _, own in nodes.regions.split(nodes)] if nodes.regions else [nodes]:
         if parts is not None and not any(len(own.boundary[name]) for name in parts):
@@ -109,7 +112,7 @@ def _check_resolved(
     weights: Array,
     values: Array,
 ) -> None:
-    """Derivatives on a boundary are one-sided, and so err first. Stencils of one degree less show by how much."""
+    """Warn if stencils of one degree less change a boundary integral much. One-sided derivatives err first."""
     if not isinstance(space := snapshot.space, Nearest) or space.degree < 2:
         return
     some = np.random.default_rng(0).permutation(len(at))[:_CHECKED_POINTS]
@@ -124,7 +127,7 @@ def _check_resolved(
 
 
 def _parts_at(domain: Domain, points: Array) -> Array:
-    """The part (k,) that each lies on, or "". A region's own names may be those of a material's faces."""
+    """Return the name (k,) of the part that each point lies on, or "". A region's own names may be a material's."""
     names = np.full(len(points), "", object)
     contacts = domain.contacts(points, np.full(len(points), _ON_A_PART * domain.size))
     names[contacts.indices] = contacts.names
@@ -132,7 +135,10 @@ def _parts_at(domain: Domain, points: Array) -> Array:
 
 
 def applied(operator: Operator | Sequence[Any], snapshot: Snapshot, at: Array, normals: Array | None = None) -> Array:
-    """One operator gives (m, ...), for each component; a row of them (m,); and k rows (m, k)."""
+    """Return an operator applied to a solution at m points.
+
+    One operator acts on each component, and gives (m, ...). A row of them gives (m,), and k rows give (m, k).
+    """
     state = snapshot.state.reshape(len(snapshot.state), -1)
     components = state.shape[1]
 

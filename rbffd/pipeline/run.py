@@ -23,12 +23,14 @@ from rbffd.stepping.newton import NewtonFailure
 # Empirical, for a stepper whose number of steps was left out; changes are relative to the solution.
 _CHANGE_TO_STOP = 2e-4
 _CHANGE_TO_WARN = 1e-2
-_MOST_STEPS = 12_800
-_MOST_NODE_STEPS = 10_000_000
+_MOST_STEPS, _MOST_NODE_STEPS = 12_800, 10_000_000  # at which the doubling ends
 
 
 def assemble(nodes: Nodes, problem: Problem, scheme: Scheme) -> Assembly:
-    """The problem's rows. A shape to be cross-validated is found first, on a solution with the usual shape."""
+    """Return the problem's rows, without the functions of any corner that they would make unstable.
+
+    If the kernel's shape is to be cross-validated, that is done first, on a solution with the usual shape.
+    """
     if scheme.validates_shape:
         pilot = run(Assembly(nodes, problem, replace(scheme, validates_shape=False)), Stopwatch())
         discretization = scheme.discretization
@@ -49,14 +51,21 @@ def run(
     """Solve an assembled problem. The time since the watch's last lap counts as that of the weights."""
     watch.lap("weights")
     with newton_advice(assembly):
-        solution = _solved(assembly, save_at, callback)
+        if assembly.problem.duration is None:
+            solution = steady_state(assembly)
+        elif assembly.scheme.lacks_steps:
+            solution = _with_enough_steps(assembly, save_at)
+            if callback:
+                solution = march(assembly, save_at, callback, solution.method.steps)
+        else:
+            solution = march(assembly, save_at, callback)
     watch.lap("solve")
     return solution
 
 
 @contextmanager
 def newton_advice(assembly: Assembly) -> Iterator[None]:
-    """Adds to a failure of Newton's method what the user can do about it."""
+    """Add to a failure of Newton's method what the user can do about it."""
     try:
         yield
     except NewtonFailure as failure:
@@ -66,17 +75,8 @@ def newton_advice(assembly: Assembly) -> Iterator[None]:
         raise SolveError(f"Newton's method did not converge, since {failure}; {advice}") from None
 
 
-def _solved(assembly: Assembly, save_at: Sequence[float], callback: Callback | None) -> Snapshot:
-    if assembly.problem.duration is None:
-        return steady_state(assembly)
-    if not assembly.scheme.lacks_steps:
-        return march(assembly, save_at, callback)
-    solution = _with_enough_steps(assembly, save_at)
-    return march(assembly, save_at, callback, solution.method.steps) if callback else solution
-
-
 def _with_enough_steps(assembly: Assembly, save_at: Sequence[float]) -> Snapshot:
-    """Double the steps until that hardly changes the solution."""
+    """Return the solution with the steps doubled until that hardly changes it."""
     steps = max(DEFAULT_STEPS, least_steps(assembly))
     try:
         coarse = march(assembly, save_at, steps=steps // 2).values

@@ -1,4 +1,4 @@
-"""A scheme is a method with its names resolved to parts."""
+"""The scheme: a method whose names have been resolved to the parts of a solve."""
 
 from dataclasses import dataclass, replace
 
@@ -19,7 +19,7 @@ from rbffd.stepping.choice import STEPPERS, TREATMENTS
 DEFAULT_ACCURACY = 1e-10
 DEFAULT_STEPS = 100
 DEFAULT_TIME_ACCURACY = 1e-5  # empirical: about the error in space of the default nodes
-TIGHTEST_ACCURACY = 1e-13
+TIGHTEST_ACCURACY = 1e-13  # that rounding lets an iteration reach
 # Empirical: errors of iteration add up over the steps, and the exponential integrator enlarges them as much.
 SHARE_OF_EACH_SOLVE = 1e-3
 
@@ -29,14 +29,14 @@ class Scheme:
     """The parts of a solve.
 
     method: their names, for the user to read.
-    stepper, treatment: None without time, and without an obstacle.
+    stepper, treatment: None for a steady problem, and for one without an obstacle.
     steps: None if the stepper chooses its own, or if they are still to be found.
-    time_tolerance, time_accuracy: for a stepper that chooses; absolute, or else relative if that is 0.
-    strictness: by which both are divided; the longest step shrinks too.
-    least_share: of the steps, for a stretch between events however short.
-    last_step, very_last_step: as in `TimeControl`, for every stretch and for the last.
-    has_known_order: whether the order in time is that of the library's own choice, and so at least that in space.
+    has_known_order: whether the library chose the order in time, which is then at least that in space.
     validates_shape: whether the kernel's shape is still to be cross-validated on a first solution.
+    time_tolerance, time_accuracy: for a stepper that chooses its steps; absolute, and relative if the first is 0.
+    strictness: the factor by which both are divided. The longest step shrinks with it too.
+    least_share: the share of the steps that even the shortest stretch between events gets.
+    last_step, very_last_step: as in `TimeControl`, for every stretch and for the final one.
     """
 
     method: Method
@@ -61,7 +61,7 @@ class Scheme:
 
     @property
     def accuracy_of_solves(self) -> float:
-        """That of each linear system. For a stepper that is exact in time, `accuracy` is that of a whole step."""
+        """The accuracy of each linear system. For a stepper that is exact in time, `accuracy` is a whole step's."""
         if not self.is_exact_in_time:
             return self.accuracy
         return max(SHARE_OF_EACH_SOLVE * self.accuracy, min(self.accuracy, TIGHTEST_ACCURACY))
@@ -71,13 +71,13 @@ class Scheme:
         return self.stepper is not None and not self.stepper.chooses_steps and self.steps is None
 
     def with_degree(self, degree: int) -> "Scheme":
-        """The scheme with stencils of another degree, and the kernel that suits it."""
+        """Return the scheme with stencils of another degree, and the kernel that suits it."""
         discretization = self.discretization.with_degree(degree)
         method = filled_in(self.method, degree=degree, kernel=f"phs{discretization.kernel.power}")
         return replace(self, method=method, discretization=discretization)
 
     def with_kernel(self, kernel: Kernel) -> "Scheme":
-        """The scheme with a kernel whose shape is settled."""
+        """Return the scheme with a kernel whose shape is settled."""
         method = filled_in(self.method, kernel=kernel, shape=None)
         discretization = replace(self.discretization, kernel=kernel)
         return replace(self, method=method, discretization=discretization, validates_shape=False)
@@ -85,7 +85,7 @@ class Scheme:
     def linear_solver(
         self, matrix: csr_matrix, points: Array, matrix_varies: bool
     ) -> tuple[str | LinearSolver, LinearSolver]:
-        """The linear solver for systems like this matrix: as a `Method` spells it, and as a function."""
+        """Return the linear solver for systems like this matrix, both as a `Method` spells it and as a function."""
         given = self.method.linear_solver
         if not isinstance(given, str):
             return given, given
@@ -104,7 +104,7 @@ class Scheme:
 
 
 def kind_for(method: Method, *, is_product: bool) -> type[Discretization]:
-    """The kind of discretization that a method names, or else the one that suits it and the layout."""
+    """Return the kind of discretization that a method names, or else the one that suits it and the layout."""
     return discretization_for(method.space, is_product=is_product and not asks_for_scattered(method))
 
 

@@ -1,8 +1,10 @@
-"""A run that lasts far longer than a closed vessel takes to settle.
+"""Time stepping for a run that lasts far longer than a closed vessel takes to reach equilibrium.
 
 Long steps cannot follow it: their matrix is singular, and rounding or the error in space drains the vessel slowly.
-So it is marched in stretches that grow, its mass is put right after each, and it ends when nothing changes any more.
+So it is marched in stretches that grow, its mass is restored after each, and it ends when nothing changes any more.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 
@@ -19,7 +21,7 @@ from rbffd.pipeline.start import terms_at_start
 from rbffd.pipeline.weak_form import Flux
 from rbffd.stepping.system import Steps, System
 
-_LONG = 10  # times that in which the solution crosses the domain; a shorter run loses no more than its error in space
+_LONG = 10  # crossing times of the domain; a shorter run loses no more than its error in space
 _GROWTH = 4  # of each stretch over the last
 _ROUNDING = 1e-15  # of a row of the matrix
 _SAME = 1e-7  # of terms that should cancel, some of which are found by differences
@@ -28,7 +30,7 @@ _BALANCED = 1e-10  # of the integral of its size
 
 
 def first_stretch(assembly: Assembly, system: System, length: float) -> float | None:
-    """The time in which the solution crosses the domain; None unless the run is long, and may be of a closed vessel."""
+    """Return the time in which the solution crosses the domain, if the run is long and may be of a closed vessel."""
     scheme, nodes = assembly.scheme, assembly.nodes
     is_held = system.fixed.reshape(-1, assembly.form.width).any(axis=0).all()
     if is_held or system.matrix_varies or system.data_varies or system.obstacle or scheme.traits.has_waves:
@@ -41,38 +43,38 @@ def first_stretch(assembly: Assembly, system: System, length: float) -> float | 
 
 
 def until_settled(assembly: Assembly, system: System, values: Array, start: float, end: float, length: float) -> Steps:
-    """The steps from `start` to `end`, in stretches of which the first has this `length`."""
+    """Yield the steps from `start` to `end`, in growing stretches of which the first has this `length`."""
     assert assembly.scheme.stepper
-    mass = _Mass(assembly, system) if _keeps_mass(assembly, system) else None
+    corrected = _mass_correction(assembly, system)
     noise = _ROUNDING * float(row_sizes(system.typical).max())
     while start < end:
         stop, before = min(start + length, end), values
         for time, values in assembly.scheme.stepper.advance(system, before, start, stop, 1):  # noqa: B020
             if time < stop:
                 yield time, values
-        if mass:
-            values, before = mass.restored(values, stop), mass.restored(before, stop)
+        values, before = corrected(values, stop), corrected(before, stop)
         if np.abs(values - before).max() <= (system.accuracy + noise * length) * np.abs(values).max():
-            stop, values = end, mass.restored(values, end) if mass else values
+            stop, values = end, corrected(values, end)
         yield stop, values
         start, length = stop, _GROWTH * length
 
 
-class _Mass:
-    """∫ u, which changes by ∫ f alone. It is put right along the state that the equation leaves as it is."""
+def _mass_correction(assembly: Assembly, system: System) -> Callable[[Array, float], Array]:
+    """Return a function of values and a time that restores ∫ u, along the state that the equation leaves as it is."""
+    if not _keeps_mass(assembly, system):
+        return lambda values, time: values
+    volumes, settles_evenly = assembly.space.volumes, _settles_evenly(system)
+    first, supply = _integral(assembly, "initial"), _integral(assembly, "source")
 
-    def __init__(self, assembly: Assembly, system: System) -> None:
-        self.volumes, self.settles_evenly = assembly.space.volumes, _settles_evenly(system)
-        self.first, self.supply = (_integral(assembly, name) for name in ("initial", "source"))
+    def corrected(values: Array, time: float) -> Array:
+        direction = np.ones(len(values)) if settles_evenly else np.abs(values)
+        return values + direction * (first + time * supply - volumes @ values) / (volumes @ direction or 1.0)
 
-    def restored(self, values: Array, time: float) -> Array:
-        missing = self.first + time * self.supply - self.volumes @ values
-        direction = np.ones(len(values)) if self.settles_evenly else np.abs(values)
-        return values + direction * missing / (self.volumes @ direction or 1.0)
+    return corrected
 
 
 def _integral(assembly: Assembly, name: str) -> float:
-    """That of a field of the problem itself, since its nodal values need not meet the conditions."""
+    """Return the integral of one of the problem's fields itself, whose nodal values need not meet the conditions."""
     nodes, field = assembly.nodes, field_of(assembly.problem, name)
     if field is None:
         return 0.0
@@ -85,24 +87,20 @@ def _integral(assembly: Assembly, name: str) -> float:
 
 
 def _settles_evenly(system: System) -> bool:
+    """Return whether constants are at equilibrium."""
     matrix = system.matrix(0.0)
     return bool((np.abs(matrix @ np.ones(matrix.shape[1])) <= 100 * _ROUNDING * row_sizes(matrix)).all())
 
 
 def _keeps_mass(assembly: Assembly, system: System) -> bool:
-    """Whether the equation is ∇·(A∇u + v u) + f, and every part is periodic or has n·(A∇u + v u) = 0."""
+    """Return whether the equation is ∇·(A∇u + v u) + f, and every part is periodic or has n·(A∇u + v u) = 0."""
     problem, nodes, rows = assembly.problem, assembly.nodes, assembly.rows
     operator, source = problem.operator, field_of(problem, "source")
     if assembly.form != PLAIN or not isinstance(operator, Operator) or atoms_of(operator) or problem.events:
         return False
     is_open = any(not rows.counts[part].all() for name, part in nodes.boundary.items() if not rows.is_periodic(name))
-    if (
-        is_open
-        or nodes.regions
-        or assembly.scheme.traits.order != 2
-        or not nodes.domain
-        or nodes.dimension not in _DEGREE
-    ):
+    is_second_order = assembly.scheme.traits.order == 2
+    if is_open or nodes.regions or not (is_second_order and nodes.domain and nodes.dimension in _DEGREE):
         return False
     if source and not _settles_evenly(system):
         return False
@@ -128,5 +126,5 @@ def _is_no_flux(operator: Operator, imposed: ConditionRows | Flux) -> bool:
 
 
 def _cancel(terms: Array) -> bool:
-    """Whether terms (k, n) add up to 0 at every point."""
+    """Return whether terms (k, n) add up to 0 at every point."""
     return bool(np.abs(terms.sum(axis=0)).max() <= _SAME * np.abs(terms).max(initial=0))

@@ -1,4 +1,4 @@
-"""From a problem and a method to nodes and a scheme."""
+"""The choice of the nodes and the scheme for a problem and a method."""
 
 from collections.abc import Mapping
 
@@ -9,9 +9,7 @@ from nodegen.geometry.domains import Domain
 from nodegen.geometry.nodes import Nodes
 from nodegen.geometry.shapes import Box
 from nodegen.placement.surfaces import Surface, cloud_of
-from rbffd.equations.blocks import (
-    shape_of,
-)
+from rbffd.equations.blocks import shape_of
 from rbffd.equations.conditions import Periodic, every_condition, listed
 from rbffd.equations.problem import Problem, materials_of
 from rbffd.errors import InputError
@@ -23,7 +21,7 @@ from rbffd.space.scattered import ScatteredStencils
 
 
 def set_up(problem: Problem, method: Method) -> tuple[Nodes, Scheme]:
-    """The problem's own nodes, or else the method's layout on its domain; and the scheme for them."""
+    """Return the problem's own nodes, or else the method's layout on its domain, and the scheme for them."""
     method = with_space(problem, method)
     if isinstance(problem.domain, Domain):
         method = with_layout(problem.domain, method)
@@ -31,7 +29,7 @@ def set_up(problem: Problem, method: Method) -> tuple[Nodes, Scheme]:
 
 
 def own_nodes(problem: Problem) -> Nodes | None:
-    """Those that it brings, which cannot be placed anew."""
+    """Return the nodes that the problem brings, which cannot be placed anew, or None if it has a domain."""
     domain = problem.domain
     if isinstance(domain, Domain | Surface):
         return cloud_of(domain) if isinstance(domain, Surface) else None
@@ -39,7 +37,7 @@ def own_nodes(problem: Problem) -> Nodes | None:
 
 
 def nodes_for(problem: Problem, method: Method) -> Nodes:
-    """The method's layout must be chosen already."""
+    """Return the problem's nodes, for a method whose layout is chosen already."""
     domain = problem.domain
     if isinstance(domain, Domain):
         return place(domain, method, is_weak=needs_weak_form(problem, domain), materials=materials_of(problem))
@@ -51,7 +49,7 @@ def nodes_for(problem: Problem, method: Method) -> Nodes:
 
 
 def with_space(problem: Problem, method: Method) -> Method:
-    """Scattered stencils, even on a product layout, for conditions that need them."""
+    """Return the method with scattered stencils if materials, a surface or the conditions need them."""
     if materials_of(problem) or isinstance(problem.domain, Surface):
         is_usual = method.space in ("auto", ScatteredStencils.name) and method.layout in ("auto", "smooth")
         if not is_usual:
@@ -65,7 +63,7 @@ def with_space(problem: Problem, method: Method) -> Method:
 
 
 def scheme_for(problem: Problem, method: Method, nodes: Nodes) -> tuple[Nodes, Scheme]:
-    """The scheme for these nodes, and the nodes in the order that it needs."""
+    """Return the nodes in the order that the scheme needs, and the scheme for them."""
     domain = problem.domain
     kind = kind_for(method, is_product=nodes.axes is not None)
     if kind.needs_product_layout and nodes.axes is None:

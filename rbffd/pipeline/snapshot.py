@@ -1,4 +1,4 @@
-"""A discrete solution at one time, as the library itself sees it. `Solution` is the user's view of one."""
+"""The library's own record of a discrete solution, of which `Solution` is the user's view."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -13,18 +13,17 @@ from rbffd.space.base import Space
 
 @dataclass(eq=False)
 class Snapshot:
-    """`state` holds the values at the nodes, followed by those at any ghost nodes.
+    """A discrete solution at one time.
 
-    Its shape is (rows,), or (rows, components) for a system.
-
-    method: with every choice filled in.
+    method: the method, with every choice filled in.
+    state: (rows,), or (rows, components) for a system; the values at the nodes, and then at any ghost nodes.
     rate: gives ∂u/∂t on the evolving rows, at the end of a solve in time.
-    inverse: of the rows of a steady problem, or of their Jacobian.
-    times: those of the steps that led to it, from 0.
+    inverse: applies the inverse of a steady problem's matrix, or of its Jacobian.
+    times: the times of the steps that led to it, from 0.
     saved: earlier snapshots, by time.
-    imbalance: of data that should add up to 0, the share that had to be taken off.
-    eigenvalues: if the components are modes.
-    unit: about the error of those, for an error of 1 in the modes.
+    imbalance: the share that had to be taken off data that should add up to 0.
+    eigenvalues: those of the components, if they are modes.
+    unit: about the error in the eigenvalues that an error of 1 in the modes causes.
     """
 
     nodes: Nodes
@@ -46,10 +45,10 @@ class Snapshot:
 
     @property
     def columns(self) -> Array:
-        """The state as real numbers (rows, width)."""
+        """The state as real numbers, (rows, width)."""
         return Form.of(self.state).packed(self.state).reshape(len(self.state), -1)
 
     def interpolated(self, at: Array) -> Array:
-        """(m, ...) at points (m, dimension)."""
+        """Return the values (m, ...) at points (m, dimension)."""
         columns = self.space.derivatives(self.columns.T, [along(at.shape[1])], at)[:, 0].T
         return Form.of(self.state).unpacked(columns.ravel())

@@ -18,7 +18,7 @@ from rbffd.errors import SolveError
 from rbffd.pipeline.assembly import Assembly
 from rbffd.pipeline.start import terms_at_start
 
-_SHIFTS = 4
+_SHIFTS = 4  # the most that are tried, to get right of all eigenvalues
 _LEAST_ROWS_EACH = 3  # for each eigenvalue that is asked for, so that Arnoldi's basis fits
 # Acceptance, empirical: a distant eigenvalue counts as further right only by this share of its distance. Those of waves
 # all lie on one upright line, up to their errors, and then the slowest are wanted.
@@ -27,7 +27,7 @@ _BEYOND_HINT = 3  # times its distance to the right, since coarse nodes understa
 _ROUNDING = 1e-9
 
 
-class _Found(NamedTuple):
+class _Search(NamedTuple):
     """All eigenvalues (k,) out to some distance from the `shift`, and their vectors (size, k)."""
 
     shift: complex
@@ -39,7 +39,7 @@ class _Found(NamedTuple):
 
 
 class _Pencil:
-    """K and M, complex if the problem is."""
+    """The matrices K and M, which are complex if the problem is."""
 
     def __init__(self, assembly: Assembly) -> None:
         system, self.is_complex = assembly.system, assembly.form.is_complex
@@ -52,13 +52,14 @@ class _Pencil:
         self.mass = csr_matrix(diags(1.0 * self.evolving) @ mass)
 
     def factors(self, shift: complex) -> SuperLU:
-        """Of M - K / σ, with the boundary conditions."""
+        """Return the LU factors of M - K / σ, with the boundary conditions."""
         scale = np.where(self.evolving, -1 / shift, 1.0 - self.fixed)
         factors = splu((self.mass + diags(1.0 * self.fixed) + diags(scale) @ self.matrix).tocsc())
         work.spend(work.PER_MULTIPLICATION * factors.nnz**2 / self.size)
         return factors
 
-    def near(self, shift: complex, count: int, accuracy: float) -> _Found:
+    def near(self, shift: complex, count: int, accuracy: float) -> _Search:
+        """Return about `count` eigenvalues nearest to the shift, by Arnoldi's method."""
         shift = shift or self.least_shift
         factors = self.factors(shift)
         dtype = complex if self.is_complex or isinstance(shift, complex) else float
@@ -77,14 +78,14 @@ class _Pencil:
             lone = np.abs(inverses).argmin()
             inverses = np.append(inverses, inverses[lone].conj())
             vectors = np.column_stack([vectors, vectors[:, lone].conj()])
-        return _Found(shift, shift * (1 - 1 / inverses), vectors)
+        return _Search(shift, shift * (1 - 1 / inverses), vectors)
 
     def _unpacked(self, matrix: csr_matrix) -> csr_matrix:
         return matrix[::2, ::2] + 1j * matrix[1::2, ::2] if self.is_complex else matrix
 
 
 def whole_spectrum(assembly: Assembly) -> Array:
-    """By a dense method, so for few nodes only. The rightmost come first."""
+    """Return all eigenvalues, the rightmost first. The method is dense, so it suits few nodes only."""
     pencil = _Pencil(assembly)
     shift = _first_shift(assembly) or pencil.least_shift
     inverses = np.linalg.eigvals(pencil.factors(shift).solve(pencil.mass.toarray()))
@@ -93,12 +94,12 @@ def whole_spectrum(assembly: Assembly) -> Array:
 
 
 def rightmost(assembly: Assembly, count: int, accuracy: float, hints: Iterable[complex] = ()) -> tuple[Array, Array]:
-    """At least `count` eigenvalues (k,) if there are so many, the rightmost first, and their vectors (size, k).
+    """Return at least `count` eigenvalues (k,) if there are so many, the rightmost first, and their vectors (size, k).
 
     No eigenvalue of diffusion and drift lies right of the largest reaction, so the first shift is a little beyond that.
-    If some are found further right all the same, as with an unstable method, it moves on past them.
+    If some are found further right all the same, as with an unstable method, the shift moves on past them.
 
-    hints: roughly, eigenvalues that may lie far from there; as those of oscillators do, or of a boundary that feeds.
+    hints: rough eigenvalues that may lie far from there, such as those of oscillators, or of a boundary that feeds.
     """
     pencil, shift = _Pencil(assembly), _first_shift(assembly)
     for _ in range(_SHIFTS):
@@ -121,9 +122,8 @@ def rightmost(assembly: Assembly, count: int, accuracy: float, hints: Iterable[c
             continue
         found = pencil.near(complex(hint + _BEYOND_HINT * max(hint.real - shift, 0)), count, accuracy)
         is_new = is_missed(found.values)
-        is_paired = (
-            is_new & (found.values.imag > _CLEARLY_RIGHT * np.abs(found.values - shift)) & (not pencil.is_complex)
-        )
+        is_upper = found.values.imag > _CLEARLY_RIGHT * np.abs(found.values - shift)
+        is_paired = is_new & is_upper & (not pencil.is_complex)
         values = np.concatenate([values, found.values[is_new], found.values[is_paired].conj()])
         vectors = np.hstack([vectors, found.vectors[:, is_new], found.vectors[:, is_paired].conj()])
         searches.append(found)
@@ -132,7 +132,7 @@ def rightmost(assembly: Assembly, count: int, accuracy: float, hints: Iterable[c
 
 
 def _first_shift(assembly: Assembly) -> float:
-    """The largest reaction, plus the rate of a wave as long as the domain."""
+    """Return the largest reaction, plus the rate of a wave as long as the domain."""
     nodes = assembly.nodes
     blocks = terms_at_start(assembly.problem, nodes)
     characters = [character_of(blocks[i, j], is_steady=False) for i, j in blocks if i == j]

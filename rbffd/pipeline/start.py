@@ -1,8 +1,7 @@
-"""The values from which a solve starts."""
+"""The values from which a solve starts, and the operator's coefficients there."""
 
 import numpy as np
 
-from nodegen.arrays import Array
 from nodegen.geometry.nodes import Nodes
 from rbffd.equations.blocks import BlockTerms, any_nonlinear, blocks_of, components_of, linearised, shape_of
 from rbffd.equations.conditions import Dirichlet
@@ -13,7 +12,7 @@ from rbffd.pipeline.poles import poles_of
 
 
 def start_of(problem: Problem, nodes: Nodes) -> Field:
-    """The initial values or the guess; or else, for each component, the mean of its Dirichlet values."""
+    """Return the initial values or the guess, or else the mean of each component's Dirichlet values."""
     if given := field_of(problem, "initial") or field_of(problem, "guess"):
         return given
     shape = shape_of(problem.operator)
@@ -27,8 +26,8 @@ def start_of(problem: Problem, nodes: Nodes) -> Field:
     return Field("guess", np.array([np.mean(each or 0.0) for each in means]).reshape(shape), shape)
 
 
-def terms_at_start(problem: Problem, nodes: Nodes, at: Array | None = None, time: float = 0.0) -> BlockTerms:
-    """Those of each entry of the operator, at the nodes or at other points; nonlinear ones around the start."""
+def terms_at_start(problem: Problem, nodes: Nodes, time: float = 0.0) -> BlockTerms:
+    """Return the coefficients of each entry of the operator at the nodes, linearised around the start."""
     blocks = blocks_of(problem.operator)
     around = start_of(problem, nodes) if any_nonlinear(blocks) else None
-    return linearised(blocks, around, poles_of(problem, nodes).samples if at is None else at, time)
+    return linearised(blocks, around, poles_of(problem, nodes).samples, time)

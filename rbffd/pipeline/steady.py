@@ -1,4 +1,4 @@
-"""Steady problems."""
+"""The solution of steady problems, linear or not."""
 
 from collections.abc import Callable
 
@@ -10,24 +10,25 @@ from rbffd._support.checks import amended
 from rbffd.errors import InputError
 from rbffd.linear.base import Solve, shifted
 from rbffd.pipeline.assembly import Assembly
-from rbffd.pipeline.null_space import balanced_solver, null_space
+from rbffd.pipeline.null_space import balanced_solver, null_space, projector
 from rbffd.pipeline.snapshot import Snapshot
 from rbffd.stepping.newton import NewtonFailure, newton
 from rbffd.stepping.system import System
 
 _FOREVER = 1e16  # times the system's own unit of time: an implicit step so long that only the steady terms count
-# Speed, measured on flows: each stage of the continuation takes so many times the inertia of the last.
-_FIRST_INERTIA_REYNOLDS, _MOST_GROWTH, _LEAST_GROWTH = 100.0, 3.5, 1.1
-_STAGE_ACCURACY = 3e-2
+# Speed, measured on flows, whose inertia is raised in stages.
+_FIRST_REYNOLDS = 100.0
+_MOST_GROWTH, _LEAST_GROWTH = 3.5, 1.1  # of the inertia, from one stage to the next
+_STAGE_ACCURACY = 3e-2  # of each stage before the last
 
 
 def steady_state(assembly: Assembly) -> Snapshot:
-    """The solution of L u + f = 0 with the boundary conditions and any obstacle."""
+    """Return the solution of L u + f = 0 with the boundary conditions and any obstacle."""
     return steady_solver(assembly)(assembly.system.data(0.0))
 
 
 def steady_solver(assembly: Assembly) -> Callable[[Array], Snapshot]:
-    """From the data of the rows, the solution. A linear problem is factorised once, here."""
+    """Return a function from the rows' data to the solution. A linear problem is factorised once, here."""
     system = assembly.system
     if system.nonlinear:
         return lambda data: _by_newton(assembly, _right_side(system, data))
@@ -67,7 +68,7 @@ def _right_side(system: System, data: Array) -> Array:
 
 
 def _imbalance(assembly: Assembly, values: Array, offsets: Array, gross: Callable[[], float]) -> float:
-    """The source that had to be taken off, over all that there is; in a flow, the divergence over speed / length."""
+    """Return the source that had to be taken off, over the `gross` one; in a flow, divergence over speed / length."""
     if flow := assembly.flow:
         return flow.leak(values, float(np.abs(offsets).max()) / assembly.system.steady_unit())
     return float(np.abs(offsets).max()) / max(gross(), 1e-300)
@@ -78,13 +79,13 @@ def _by_newton(assembly: Assembly, right_side: Array) -> Snapshot:
     rows, linear, nonlinear = system.steady_rows(), system.matrix(0.0), system.nonlinear
     assert nonlinear
     null = null_space(assembly, linear)
-    if null.size:  # which the nonlinear terms may see, if not at the start then elsewhere
+    if null.size:  # the nonlinear terms may remove it, if not at the start then elsewhere
         elsewhere = start + (np.abs(start).max() or 1.0) * np.random.default_rng(0).random(len(start))
         null = null_space(assembly, linear + nonlinear.jacobian(elsewhere, 0.0))
     offsets = np.zeros(1)
 
     def solved(share: float, guess: Array, accuracy: float) -> tuple[Array, Solve]:
-        """With this share of the nonlinear terms."""
+        """Solve with this share of the nonlinear terms."""
 
         def residual(values: Array) -> Array:
             applied = system.applied(values, 0.0) - ((1 - share) * nonlinear.value(values, 0.0) if share < 1 else 0)
@@ -107,20 +108,20 @@ def _by_newton(assembly: Assembly, right_side: Array) -> Snapshot:
             return newton(residual, factorised, guess, accuracy, None)
 
     reynolds = assembly.flow.reynolds if assembly.flow and assembly.problem.guess is None else 0.0
-    values, solver = _continued(solved, start, min(_FIRST_INERTIA_REYNOLDS / max(reynolds, 1e-300), 1), system.accuracy)
+    first_share = _FIRST_REYNOLDS / max(reynolds, _FIRST_REYNOLDS)
+    values, solver = _by_continuation(solved, start, first_share, system.accuracy)
     imbalance = 0.0
     if null.size:
-        weighted = null * assembly.space.volumes.repeat(assembly.form.width)[:, None]
-        values = values - null @ np.linalg.solve(weighted.T @ null, weighted.T @ values)
+        values = projector(assembly, null)(values)
         sizes = np.abs(right_side) + np.abs(rows.scale * nonlinear.value(values, 0.0))
         imbalance = _imbalance(assembly, values, offsets, lambda: float(sizes.mean()))
     return assembly.snapshot(values, imbalance=imbalance, inverse=lambda residual: solver(residual, 0 * values))
 
 
-def _continued(
+def _by_continuation(
     solved: Callable[[float, Array, float], tuple[Array, Solve]], guess: Array, share: float, accuracy: float
 ) -> tuple[Array, Solve]:
-    """Continuation in the share of the nonlinear terms, from this one up to 1."""
+    """Solve by continuation in the share of the nonlinear terms, from this share up to 1."""
     reached, growth = 0.0, _MOST_GROWTH
     while True:
         try:

@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from nodegen.arrays import nearest
+from nodegen.arrays import Array, nearest
 from nodegen.geometry.domains import Domain
 from nodegen.geometry.nodes import Nodes
 from rbffd.equations.blocks import (
@@ -90,38 +90,41 @@ def traits_of(problem: Problem, nodes: Nodes) -> ProblemTraits:
 
 
 def needs_weak_form(problem: Problem, domain: Domain) -> bool:
-    """Whether it is one equation on a solid with flux conditions, holes or bays, where collocation is not safe."""
+    """Return whether it is one equation on a solid with fluxes, holes or bays, where collocation is not safe."""
     has_flux = any(isinstance(each, Robin | Condition) for each in conditions_of(problem))
     is_one = not (shape_of(problem.operator) or materials_of(problem))
     return domain.dimension == 3 and is_one and (has_flux or not domain.is_convex)
 
 
 def _allows_weak_form(problem: Problem, nodes: Nodes, traits: ProblemTraits, characters: list[Character]) -> bool:
-    """Its matrix is dear to renew, so an operator that varies keeps to collocation where that is safe."""
+    """Return whether the weak form can hold it: one real elliptic equation, with values or normal fluxes given."""
     assert nodes.domain
     if nodes.dimension not in (2, 3) or traits.form != PLAIN or nodes.regions or len(poles_of(problem, nodes).indices):
         return False
-    if min(each.principal.min() for each in characters) <= 0 or (
-        nodes.domain.is_convex and any_varies(blocks_of(problem.operator))
-    ):
+    if min(each.principal.min() for each in characters) <= 0:
+        return False
+    if nodes.domain.is_convex and any_varies(blocks_of(problem.operator)):  # its matrix is dear to renew
         return False
     parts = conditions_by_part(problem.boundary, nodes)
     fluxes = {name: own[0] for name, own in parts.items() if own and not isinstance(own[0], Dirichlet)}
     if any(len(own) > 1 for own in parts.values()):
         return False
-    try:  # at one point more than there are nodes, since values that are known at the nodes alone will not do
-        blocks_of(problem.operator)[0, 0].terms(np.vstack([nodes.points, nodes.points[:1]]))
+    try:
+        blocks_of(problem.operator)[0, 0].terms(_one_more(nodes.points))
         return all(_gives_normal_slope(problem, nodes, name, condition) for name, condition in fluxes.items())
     except ValueError:
         return False
 
 
+def _one_more(points: Array) -> Array:
+    """Return the points with one repeated, at which data that are known at the nodes alone raise `ValueError`."""
+    return np.vstack([points, points[:1]])
+
+
 def _gives_normal_slope(problem: Problem, nodes: Nodes, name: str, condition: Imposed | Periodic) -> bool:
     if not isinstance(condition, Robin | Condition) or name not in nodes.normals:
         return False
-    points, normals = (
-        np.vstack([each, each[:1]]) for each in (nodes.points[nodes.boundary[name]], nodes.normals[name])
-    )
+    points, normals = _one_more(nodes.points[nodes.boundary[name]]), _one_more(nodes.normals[name])
     value_of(problem, condition).unchecked(points, 0.0, normals)
     (operator,) = row_of(condition, 0, 1, nodes.dimension).values()
     character = character_of(operator.terms(points, 0.0, normals), is_steady=False)
@@ -129,7 +132,7 @@ def _gives_normal_slope(problem: Problem, nodes: Nodes, name: str, condition: Im
 
 
 def _boundary_operators(problem: Problem, nodes: Nodes, name: str | None = None) -> list[Operator]:
-    """What the conditions apply, on one part or on all."""
+    """Return the operators that the conditions apply, on one part or on all."""
     components = Form(shape_of(problem.operator)).components
     return [
         operator
@@ -142,7 +145,7 @@ def _boundary_operators(problem: Problem, nodes: Nodes, name: str | None = None)
 
 
 def _is_complex(problem: Problem, nodes: Nodes, samples: list[BlockTerms]) -> bool:
-    """Whether any coefficient or datum is, at the start."""
+    """Return whether any coefficient or datum is complex at the start."""
     found = [value for blocks in samples for terms in blocks.values() for value in terms.values()]
     fields = [field_of(problem, name) for name in ("source", "initial", "guess", "obstacle")]
     with np.errstate(all="ignore"):
@@ -160,10 +163,9 @@ def _is_complex(problem: Problem, nodes: Nodes, samples: list[BlockTerms]) -> bo
 
 
 def _has_waves(blocks: BlockTerms) -> bool:
-    """Whether some component is not smoothed by a term of its own that is of the system's highest order."""
-    highest = max(
-        (sum(orders) for terms in blocks.values() for orders, value in terms.items() if value.any()), default=0
-    )
+    """Return whether some component lacks a smoothing term of its own that is of the system's highest order."""
+    present = [sum(orders) for terms in blocks.values() for orders, value in terms.items() if value.any()]
+    highest = max(present, default=0)
     if highest % 2:
         return highest > 1 or len(blocks) > 1
     for (row, column), terms in blocks.items():

@@ -18,7 +18,7 @@ import numpy as np
 from scipy.sparse import csr_matrix, eye, vstack
 
 from nodegen.arrays import Array
-from nodegen.geometry.cells import face_normals, incidence, simplices, unit_rule
+from nodegen.geometry.cells import incidence, unit_rule
 from rbffd._support.checks import amended
 from rbffd.equations.blocks import row_of
 from rbffd.equations.character import character_of
@@ -29,22 +29,23 @@ from rbffd.equations.nonlinear import is_nonlinear
 from rbffd.equations.operators import Operator, Orders, along, as_operator, in_divergence_form
 from rbffd.errors import InputError
 from rbffd.pipeline.boundary import BoundaryRows
+from rbffd.pipeline.hats import Hats
 from rbffd.pipeline.nonlinear_rows import Place, SampledTerm, sampled_terms
 from rbffd.space.base import into_rows, scaled_rows
 from rbffd.space.mesh import surface_of
 from rbffd.space.nearest import Items, Nearest, Solved
 
 # Stability, measured on machined parts.
-_LEAST_VOLUME = 0.005  # of its size cubed, with which a sliver conducts what the fit leaves; a regular one has 0.12
-_SMOOTHING = 2.0  # times the kernel at one spacing
-_RINGS = 3  # of faces, over which a residual is averaged; that on one face alone says little of the error
-_MANY_NODES, _SHARES = 50_000, 6  # memory: from so many nodes, the rows are added up in so many shares
+_LEAST_VOLUME = 0.005  # of its size cubed, with which a sliver conducts; a regular tetrahedron has 0.12
+_SMOOTHING = 2.0  # of the fit, in units of the kernel at one spacing
+_RINGS = 3  # of faces over which a residual is averaged, since that on one face says little of the error
+_MANY_NODES, _SHARES = 50_000, 6  # memory: from so many nodes on, the rows are added up in so many shares
 
 Sampled = TypeVar("Sampled")
 
 
 class Flux(NamedTuple):
-    """A condition at some `points` of the true boundary, which stand for those with the indices `at` of the surface."""
+    """A condition at `points` of the true boundary, which stand for the surface's points with the indices `at`."""
 
     given: Imposed
     operator: Operator
@@ -58,82 +59,69 @@ class Flux(NamedTuple):
         return {0: self.operator}
 
     def values(self, time: float) -> Array:
-        return self.value(self.points, time, self.normals)
+        return self.value(self.hats.points, time, self.normals)
 
 
 class WeakForm:
-    """Each row is divided by ∫ φ, so that it compares with one of collocation. Those of Dirichlet nodes are empty."""
+    """The rows of the weak form, each over ∫ φ to compare with one of collocation. Dirichlet rows are empty."""
 
     def __init__(self, rows: BoundaryRows, space: Nearest) -> None:
         nodes = rows.nodes
         assert nodes.domain
         self.space, self.domain, self.dimension = space, nodes.domain, nodes.dimension
-        self.cells = simplices(nodes)
-        self.shares, self.weights = unit_rule(self.dimension, space.degree - 1)
-        corners = nodes.points[self.cells]
-        self.points, self.centres = self.shares @ corners, _most_central(corners)
-        self.slopes = face_normals(corners) / -self.dimension  # ∇φ times the volume, which is finite on a sliver
-        self.volumes = np.einsum("mi,mi->m", self.slopes[:, 0], corners[:, 0] - corners[:, 1])
-        own_volumes = np.bincount(self.cells.ravel(), self.volumes.repeat(self.dimension + 1), len(nodes))
-        has_volume = own_volumes > self.domain.rounding * self.domain.size ** (self.dimension - 1)
-        self.scales = np.zeros(len(nodes))
-        np.divide(self.dimension + 1, own_volumes, self.scales, where=rows.evolving[:, 0] & has_volume)
-        self.loose = np.flatnonzero(rows.evolving[:, 0] & ~has_volume)
+        self.count, sliver = len(nodes), self.domain.rounding * self.domain.size ** (self.dimension - 1)
+        self.hats = Hats(nodes, space.degree - 1, rows.evolving[:, 0], sliver)
+        self.centres = _most_central(nodes.points[self.hats.cells])
+        self.loose = np.flatnonzero(rows.evolving[:, 0] & (self.hats.scales == 0))
 
-        self.surface = surface_of(nodes, self.domain, self.cells, space.degree)
+        self.surface = surface_of(nodes, self.domain, self.hats.cells, space.degree)
         self.fluxes, self.fixed = list(self._on_parts(rows.natural)), list(self._on_parts(rows.essential))
         self.varies = any(flux.operator.varies_in_time for flux in self.fluxes)
-        self._within = lru_cache(maxsize=1)(self._within)  # type: ignore[method-assign]
+        self._inner_matrix = lru_cache(maxsize=1)(self._inner_matrix)  # type: ignore[method-assign]
         self._boundary_tests = lru_cache(maxsize=1)(self._boundary_tests)  # type: ignore[method-assign]
 
     def with_values_of(self, rows: BoundaryRows) -> "WeakForm":
-        """For conditions that differ from its own in their values alone."""
+        """Return the weak form for conditions that differ from its own in their values alone."""
         conditions = [rows.natural[self.surface.names.flat[each.at[0]]] for each in self.fluxes]
         pairs = zip(self.fluxes, conditions, strict=True)
         return amended(self, fluxes=[flux._replace(value=Field(flux.value.name, new.value)) for flux, new in pairs])
 
     def matrix(self, operator: Operator, time: float) -> csr_matrix:
-        """K."""
-        own_time = time if operator.varies_in_time else 0.0
-        matrix = self._within(operator, own_time)
-        for flux, tests in zip(
-            self.fluxes, self._boundary_tests(operator, time if self.varies else own_time), strict=True
-        ):
+        """Return the stiffness matrix K (n, n), with the flux conditions."""
+        matrix = self._inner_matrix(operator, time if operator.varies_in_time else 0.0)
+        for flux, tests in self._tested_fluxes(operator, time):
             matrix = matrix - tests @ self._on_surface(flux, flux.operator, time)
         rest = self.space.non_local(operator, self.space.points, time)
         return matrix if rest is None else matrix + self.mass @ rest
 
     @cached_property
     def mass(self) -> csr_matrix:
-        """M, with the entries ∫ φ u."""
-        return (
-            self._summed(self._items(self.points, (along(self.dimension),), lambda some: self._hats(some)[..., None]))
-            + self._ties
-        )
+        """The mass matrix M (n, n), whose rows give ∫ φ u."""
+        items = self._items((along(self.dimension),), lambda some: self.hats.weighted(some)[..., None])
+        return self._sum(items) + self._ties
 
     def data(self, operator: Operator, source: Field | None, time: float) -> Array:
-        """∫ φ f + ∮ φ κ g."""
-        data = self._loads(source, time) if source else np.zeros(len(self.scales))
-        all_tests = self._boundary_tests(operator, time if self.varies or operator.varies_in_time else 0.0)
-        for flux, tests in zip(self.fluxes, all_tests, strict=True):
+        """Return the load ∫ φ f + ∮ φ κ g, as (n,)."""
+        data = self._loads(source, time) if source else np.zeros(self.count)
+        for flux, tests in self._tested_fluxes(operator, time):
             data += tests @ flux.values(time)
         return data
 
     def mean_of(self, source: Field) -> float:
-        """Over the simplices, where no node is fixed."""
-        volumes = np.divide(1, self.scales, out=np.zeros_like(self.scales), where=self.scales > 0)
+        """Return the mean of a source over the simplices, if no node is fixed."""
+        volumes = np.divide(1, self.hats.scales, out=np.zeros_like(self.hats.scales), where=self.hats.scales > 0)
         return float(volumes @ self._loads(source, 0.0) / volumes.sum())
 
     def nonlinear_terms(self, operator: Operator) -> Iterator[SampledTerm]:
-        """Those of the equation are formed at the nodes, and their interpolant is integrated."""
+        """Yield the nonlinear terms. Those of the equation are formed at the nodes, and then interpolated."""
         if is_nonlinear(operator):
             yield from sampled_terms(operator, 0, 0, Place(self.space.points, None, self._at_nodes, self.mass), PLAIN)
-        for flux, tests in zip(self.fluxes, self._boundary_tests(operator, 0.0), strict=True):
+        for flux, tests in self._tested_fluxes(operator, 0.0):
             place = Place(flux.points, flux.normals, partial(self._on_surface, flux), -tests)
             yield from sampled_terms(flux.operator, 0, 0, place, PLAIN)
 
     def boundary_residuals(self, values: Array, time: float | None) -> Array:
-        """(n,), the mean of |B u - g| on the true boundary beside each node, in the units of u.
+        """Return the mean (n,) of |B u - g| on the true boundary beside each node, in the units of u.
 
         The residual of a flux is multiplied by the size of its face, and divided by the coefficient of the slope.
         It shows a notch or a hole that the simplices do not follow, though the nodal values are smooth there.
@@ -165,57 +153,54 @@ class WeakForm:
     def _on_parts(self, conditions: Mapping[str, Imposed]) -> Iterator[Flux]:
         for name, condition in conditions.items():
             if len(at := np.flatnonzero(self.surface.names == name)):
-                if isinstance(condition, Dirichlet):
-                    operator = as_operator(1.0)
-                else:
-                    operator = row_of(condition, 0, 1, self.dimension)[0]
+                is_fixed = isinstance(condition, Dirichlet)
+                operator = as_operator(1.0) if is_fixed else row_of(condition, 0, 1, self.dimension)[0]  # type: ignore[arg-type]
                 feet, normals = (self._flat(each)[at] for each in (self.surface.feet, self.surface.normals))
-                yield Flux(
-                    condition, operator, Field(f"boundary value on {name!r}", condition.value), at, feet, normals
-                )
+                value = Field(f"boundary value on {name!r}", condition.value)
+                yield Flux(condition, operator, value, at, feet, normals)
 
     def _loads(self, source: Field, time: float) -> Array:
-        """∫ φ f."""
+        """Return ∫ φ f, as (n,)."""
         shares, weights, points = self._source_rule
         try:
-            values = self._sampled(partial(source, time=time), points).reshape(len(self.cells), -1)
+            values = self._sampled(partial(source, time=time), points).reshape(len(self.hats.cells), -1)
         except ValueError:  # it is known at the nodes alone
             return self.mass @ source(self.space.points, time)
-        loads = (self.volumes[:, None] * weights * values) @ shares
-        return self.scales * np.bincount(self.cells.ravel(), loads.ravel(), len(self.scales))
+        loads = (self.hats.volumes[:, None] * weights * values) @ shares
+        return self.hats.scales * np.bincount(self.hats.cells.ravel(), loads.ravel(), self.count)
 
-    def _within(self, operator: Operator, time: float) -> csr_matrix:
-        """All of K but the conditions."""
+    def _inner_matrix(self, operator: Operator, time: float) -> csr_matrix:
+        """Return the stiffness matrix without the flux conditions."""
         character = character_of(self._sampled(partial(operator.terms, time=time)), is_steady=False)
-        shape = *self.points.shape[:2], self.dimension
+        shape = *self.hats.points.shape[:2], self.dimension
         diffusion = character.diffusion.reshape(*shape, self.dimension)
         drift = self._drift(operator, time).reshape(shape)
         reaction = character.reaction.reshape(*shape[:2], 1, 1)
 
         def mix(some: Array) -> Array:
-            hats = self._hats(some)[..., None]
-            by_parts = self.weights[:, None, None] * (self.slopes[some, None] @ diffusion[some])
+            hats = self.hats.weighted(some)[..., None]
+            by_parts = self.hats.weights[:, None, None] * (self.hats.slopes[some, None] @ diffusion[some])
             return np.concatenate([hats * reaction[some], hats * drift[some, :, None] - by_parts], axis=3)
 
         gradient = [along(self.dimension, axis) for axis in range(self.dimension)]
-        items = self._items(self.points, (along(self.dimension), *gradient), mix)
-        within = self._summed(items) if self.dimension == 2 else self._smoothed(items, diffusion.mean(axis=1))
+        items = self._items((along(self.dimension), *gradient), mix)
+        within = self._sum(items) if self.dimension == 2 else self._smoothed_sum(items, diffusion.mean(axis=1))
         conormals = np.einsum("ki,kij->jk", self._flat(self.surface.areas), self._diffusion_on_surface(operator, time))
-        outflow = self.space.around(dict(zip(gradient, conormals, strict=True)), self._faces, self.surface.points)
-        rate = np.abs(diffusion).max() / np.median(self.volumes) ** (2 / self.dimension)
+        outflow = self.space.around(
+            dict(zip(gradient, conormals, strict=True)), self._face_centres, self.surface.points
+        )
+        rate = np.abs(diffusion).max() / np.median(self.hats.volumes) ** (2 / self.dimension)
         return within + self._surface_hats @ outflow - rate * self._ties
 
-    def _smoothed(self, items: Items, diffusion: Array) -> csr_matrix:
-        """The same rows, where u is a smooth fit plus the linear interpolant of what that leaves at the vertices.
+    def _smoothed_sum(self, items: Items, diffusion: Array) -> csr_matrix:
+        """Return the summed items, where u is a smooth fit plus the linear interpolant of its misfit at the vertices.
 
         A stencil on a small lip or boss lies mostly in the body behind it, and would hardly conduct within it.
         """
-        corners, stencils = self.space.points[self.cells], self.space.stencils
-        volumes = np.maximum(self.volumes, _LEAST_VOLUME * np.ptp(corners, axis=1).max(axis=1) ** self.dimension)
-        linear = self.slopes @ diffusion @ self.slopes.swapaxes(1, 2) / volumes[:, None, None]
+        corners, stencils = self.space.points[self.hats.cells], self.space.stencils
+        volumes = np.maximum(self.hats.volumes, _LEAST_VOLUME * np.ptp(corners, axis=1).max(axis=1) ** self.dimension)
+        linear = self.hats.slopes @ diffusion @ self.hats.slopes.swapaxes(1, 2) / volumes[:, None, None]
         smoothing = _SMOOTHING * (stencils.size / 4) ** (-(stencils.kernel.power or 3) / self.dimension)
-        rows, columns = np.broadcast_arrays(self.cells[:, :, None], self.cells[:, None])
-        entries = (self.scales[rows] * linear).ravel(), (rows.ravel(), columns.ravel())
 
         def mix(some: Array) -> Array:
             within = items.mix(some)
@@ -224,12 +209,14 @@ class WeakForm:
             return np.concatenate([within, at_vertices], axis=2)
 
         at = np.concatenate([items.at, corners[:, None]], axis=2)
-        return self._summed(items._replace(at=at, mix=mix, smoothing=smoothing)) - csr_matrix(
-            entries, (len(self.scales),) * 2
-        )
+        return self._sum(items._replace(at=at, mix=mix, smoothing=smoothing)) - self.hats.assembled(linear)
+
+    def _tested_fluxes(self, operator: Operator, time: float) -> Iterator[tuple[Flux, csr_matrix]]:
+        tests = self._boundary_tests(operator, time if self.varies or operator.varies_in_time else 0.0)
+        return zip(self.fluxes, tests, strict=True)
 
     def _boundary_tests(self, operator: Operator, time: float) -> list[csr_matrix]:
-        """For each flux, the matrix (n, k) of ∮ φ κ."""
+        """Return, for each flux, the matrix (n, k) that gives ∮ φ κ of values at its k points."""
         diffusion, areas, found = self._diffusion_on_surface(operator, time), self._flat(self.surface.areas), []
         for flux in self.fluxes:
             across = np.einsum("ki,kij,kj->k", flux.normals, diffusion[flux.at], flux.normals)
@@ -239,8 +226,8 @@ class WeakForm:
         return found
 
     def _on_surface(self, flux: Flux, operator: Operator, time: float) -> csr_matrix:
-        """The matrix (k, n) of an operator at a flux's points, each by the stencil of its face."""
-        faces = self._faces[flux.at // len(self.surface.shares)]
+        """Return the matrix (k, n) of an operator at a flux's points, each by the stencil of its face."""
+        faces = self._face_centres[flux.at // len(self.surface.shares)]
         matrix = self.space.around(operator.terms(flux.points, time, flux.normals), faces, flux.points[:, None])
         rest = self.space.non_local(operator, flux.points, time, flux.normals)
         return matrix if rest is None else matrix + rest
@@ -253,15 +240,18 @@ class WeakForm:
         return character_of(terms, is_steady=False).diffusion
 
     def _drift(self, operator: Operator, time: float) -> Array:
-        """b (points, dimension), without what the product rule takes from ∇·(A∇u)."""
+        """Return b (points, dimension), without the terms that the product rule takes from ∇·(A∇u)."""
         slopes = (along(self.dimension, axis) for axis in range(self.dimension))
         return np.column_stack(
             [self._sampled(partial(in_divergence_form, operator, each, time=time)).sum(axis=0) for each in slopes]
         )
 
     def _sampled(self, function: Callable[[Array], Sampled], at: Array | None = None) -> Sampled:
-        """At the points of the simplices, or at these. Beside a hole some lie outside, where it may have no value."""
-        points = self._flat(self.points if at is None else at)
+        """Evaluate a function at the quadrature's points, or at these.
+
+        Beside a hole some lie outside the domain. If it has no value there, they are mirrored inside.
+        """
+        points = self._flat(self.hats.points if at is None else at)
         try:
             with np.errstate(all="ignore"):
                 return function(points)
@@ -271,24 +261,21 @@ class WeakForm:
             points[is_outside] = 2 * feet - points[is_outside]
             return function(points)
 
-    def _hats(self, some: Array) -> Array:
-        """Each vertex's φ times the weights of the quadrature: (cells, points, vertices)."""
-        return self.volumes[some, None, None] * (self.weights[:, None] * self.shares)
+    def _items(self, derivatives: tuple[Orders, ...], mix: Callable[[Array], Array]) -> Items:
+        """Return a row for each vertex of each simplex. mix: gives (simplices, points, vertices, derivatives)."""
+        at = self.hats.points[:, None]
+        return Items(self.centres, at, derivatives, self.dimension + 1, lambda some: mix(some)[:, None])
 
-    def _items(self, at: Array, derivatives: tuple[Orders, ...], mix: Callable[[Array], Array]) -> Items:
-        """A row for each vertex of each simplex. mix: (simplices, points, vertices, derivatives)."""
-        return Items(self.centres, at[:, None], derivatives, self.dimension + 1, lambda some: mix(some)[:, None])
-
-    def _summed(self, items: Items) -> csr_matrix:
-        """The rows that the simplices give their vertices, added up."""
-        count = len(self.scales)
+    def _sum(self, items: Items) -> csr_matrix:
+        """Return the sum (n, n) of the rows that the simplices give their vertices."""
+        count = self.count
 
         def by_vertex(solved: Solved) -> tuple[Array, csr_matrix]:
-            """A patch's simplices share their columns, so their rows are added first."""
+            """Add up the rows of each patch's simplices first, since they share their columns."""
             patches, items, is_real = solved.batch
-            vertices = self.cells[items]
+            vertices = self.hats.cells[items]
             keys, places = np.unique(np.arange(len(patches))[:, None, None] * count + vertices, return_inverse=True)
-            factors = (is_real[:, :, None] * self.scales[vertices]).ravel()
+            factors = (is_real[:, :, None] * self.hats.scales[vertices]).ravel()
             adding = csr_matrix((factors, places.ravel(), np.arange(len(factors) + 1))).T
             weights, size = adding @ solved.weights.reshape(len(factors), -1), solved.columns.shape[1]
             parts = weights.ravel(), solved.columns[keys // count].ravel(), size * np.arange(len(keys) + 1)
@@ -304,32 +291,31 @@ class WeakForm:
 
     @cached_property
     def _source_rule(self) -> tuple[Array, Array, Array]:
-        """In a plane, where the weak form is taken for its sake, a rough source gets more points."""
+        """The quadrature for the source. It is finer in a plane, where only a rough source calls for the weak form."""
         shares, weights = unit_rule(self.dimension, self.space.degree + (1 if self.dimension == 2 else -1))
-        return shares, weights, shares @ self.space.points[self.cells]
+        return shares, weights, shares @ self.space.points[self.hats.cells]
 
     @cached_property
-    def _faces(self) -> Array:
+    def _face_centres(self) -> Array:
+        """The node (k, dimension) whose stencil each outer face takes."""
         return _most_central(self.space.points[self.surface.vertices])
 
     @cached_property
     def _surface_hats(self) -> csr_matrix:
-        """(n, points of the surface), each node's φ."""
+        """The matrix (n, points of the surface) of each node's φ."""
         vertices, shares = self.surface.vertices, self.surface.shares
-        rows = vertices[:, None].repeat(len(shares), axis=1)
-        parts = (self.scales[rows] * shares).ravel(), rows.ravel(), self.dimension * np.arange(rows[..., 0].size + 1)
-        return csr_matrix(parts, (len(parts[2]) - 1, len(self.scales))).T.tocsr()
+        return self.hats.tests(vertices, np.broadcast_to(shares, (len(vertices), *shares.shape)))
 
     @cached_property
     def _ties(self) -> csr_matrix:
-        """A node that is in no simplex takes its value from the rest of its stencil."""
-        return into_rows(self.loose, len(self.scales)) @ self.space.leave_one_out(self.loose)
+        """The rows by which each node that is in no simplex takes its value from the rest of its stencil."""
+        return into_rows(self.loose, self.count) @ self.space.leave_one_out(self.loose)
 
     def _flat(self, points: Array) -> Array:
         return points.reshape(-1, self.dimension)
 
 
 def _most_central(corners: Array) -> Array:
-    """The vertex (m, dimension) of each simplex that is nearest to its centre, and whose stencil it takes."""
+    """Return the vertex (m, dimension) nearest to the centre of each simplex, whose stencil the simplex takes."""
     squares = ((corners - corners.mean(axis=1, keepdims=True)) ** 2).sum(axis=2)
     return corners[np.arange(len(corners)), squares.argmin(axis=1)]

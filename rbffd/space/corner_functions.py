@@ -18,10 +18,11 @@ _NEGLIGIBLE = 1e-11  # what a stencil's polynomials leave of a function that is 
 
 
 class CornerFunctions(NamedTuple):
-    """k functions.
+    """The k singular functions of a domain's corners.
 
-    points: (k, 2), their corners. frames: (k, 2), so that z = frame · offset has the domain around the positive reals.
-    factors, powers, conjugate_powers, has_logarithm: (k,), c, a, b and whether log z is a factor.
+    points: (k, 2), their corners.
+    frames: (k, 2), such that z = frame · offset is real and positive along the bisector.
+    factors, powers, conjugate_powers, has_logarithm: (k,); c, a, b, and whether log z is a factor.
     """
 
     points: Array
@@ -32,12 +33,12 @@ class CornerFunctions(NamedTuple):
     has_logarithm: Array
 
     def without(self, corners: Array) -> "CornerFunctions | None":
-        """Those of other corners than these (c, 2), if there are any."""
+        """Return the functions of corners other than these (c, 2), or None if there are none."""
         is_kept = (self.points[:, None] != corners).any(axis=2).all(axis=1)
         return CornerFunctions(*(each[is_kept] for each in self)) if is_kept.any() else None
 
     def on(self, sites: Array, stencils: Array, asked: Functionals, degree: int, count: int) -> Singular | None:
-        """For each stencil (m, size) of sites, up to `count` that its polynomials would fit worst.
+        """Return, for each stencil (m, size) of sites, up to `count` functions that its polynomials would fit worst.
 
         Derivatives beyond the second get none.
         """
@@ -63,7 +64,7 @@ def _fill(
     at_nodes: Array,
     applied: Array,
 ) -> int:
-    """Returns the most functions that any stencil took."""
+    """Write the functions' values and functionals for each stencil, and return the most that any stencil took."""
     _, targets, samples, operators, _ = mix.shape
     remainders, distances = np.empty((2, len(functions.powers)))
     used = 0
@@ -104,7 +105,7 @@ def _fill(
 
 @inner
 def _power(functions: CornerFunctions, f: int, point: Array) -> tuple[complex, complex, complex]:
-    """z, log z and c z^a conj(z)^b. At the corner itself the function and all its derivatives count as 0."""
+    """Return z, log z and c z^a conj(z)^b. At the corner itself the function and all its derivatives count as 0."""
     corner, frame = functions.points[f], functions.frames[f]
     z = frame[0] * (point[0] - corner[0]) + frame[1] * (point[1] - corner[1])
     if z == 0:

@@ -22,11 +22,12 @@ _BEYOND_END = 0.05  # of a stencil's radius
 
 @dataclass(frozen=True, eq=False)
 class EdgeFunctions:
-    """One for each of k nodes on an edge.
+    """One singular function for each of k nodes on an edge.
 
-    points: (k, 3). frames: (k, 3), so that z = frame · offset has the solid around the positive reals.
-    angles: (k,), of the solid. factors, powers: (k,), c and λ.
-    extents: (k, 2), of the edge from its node, along the cross product of the frame's real and imaginary parts.
+    points: (k, 3), those nodes.
+    frames: (k, 3), such that z = frame · offset is real and positive along the bisector.
+    angles: (k,), the solid's angle at the edge. factors, powers: (k,), c and λ.
+    extents: (k, 2), how far the edge runs from its node, along the cross product of Re frame and Im frame.
     """
 
     points: Array
@@ -37,7 +38,7 @@ class EdgeFunctions:
     extents: Array
 
     def on(self, sites: Array, stencils: Array, asked: Functionals, degree: int, count: int) -> Singular | None:
-        """For each stencil (m, size) of sites, those of up to `count` edges that pass through it.
+        """Return, for each stencil (m, size) of sites, the functions of up to `count` edges that pass through it.
 
         Derivatives beyond the first get none.
         """
@@ -65,7 +66,7 @@ class EdgeFunctions:
         return EdgeFunctions(*(getattr(self, field.name)[some] for field in fields(self)))
 
     def _sampled(self, nodes: Array, asked: Functionals, radii: Array) -> tuple[Array, Array]:
-        """Each function at the nodes (k, size, 3) of a stencil, and under its functionals; 0 where it does not hold."""
+        """Return each function at its stencil's nodes (k, size, 3) and under its functionals, or 0 where it fails."""
         z = self._across(nodes)
         furthest_round = np.where(np.abs(z) > _ON_THE_EDGE * radii[:, None], np.abs(np.angle(z)), 0).max(axis=1)
         along = ((asked.centres - self.points) * np.cross(self.frames.real, self.frames.imag)).sum(axis=1)
@@ -84,5 +85,5 @@ class EdgeFunctions:
         return scales[:, None] * values, np.einsum("mtqk,mtqok->mto", sampled, asked.mix).reshape(len(nodes), -1)
 
     def _across(self, points: Array) -> Array:
-        """z (k, n), for each function at its own points (k, n, 3)."""
+        """Return z (k, n) for each function at its own points (k, n, 3)."""
         return np.einsum("knd,kd->kn", points - self.points[:, None], self.frames)

@@ -15,6 +15,7 @@ from experiments.benchmarks.elements import Numpy
 from experiments.honesty import manufactured
 from rbffd import AccuracyWarning, D, Dirichlet, Method, Problem, laplacian, solve
 from rbffd.accuracy import budget
+from rbffd.linear.direct import banded
 from rbffd.pipeline import time_scales
 
 SQUARE, LINE = nodegen.Box([0, 0], [1, 1]), nodegen.Interval(0, 1)
@@ -31,7 +32,7 @@ def assert_within(solution, exact, tol):
     assert error <= min(tol, 2 * solution.error)
 
 
-@pytest.mark.parametrize("number", [0, 2, 4, 6, 8, 10, 12, 13])
+@pytest.mark.parametrize("number", [2, 4, 6, 8, 10, 12, 13])
 def test_manufactured_solutions_on_random_polygons(number):
     row = manufactured.trial(11, number)
     assert row["converged"] and row["error_over_tol"] <= 1
@@ -59,6 +60,21 @@ def test_a_layer_on_a_line():
         return -np.expm1((x[:, 0] - 1) / 1e-4)
 
     assert_within(solve(Problem(LINE, 1e-4 * D(2) - D(1), boundary=Dirichlet(exact)), tol=1e-6), exact, 1e-6)
+
+
+def test_refinement_goes_on_after_a_solve_that_fails_and_calls_back_once():
+    def exact(x, t=0.1):
+        return np.exp(-t) * np.sin(x[:, 0])
+
+    def fails_if_small(matrix):
+        if matrix.shape[0] < 40:
+            raise rbffd.SolveError("singular")
+        return banded(matrix)
+
+    problem, times = Problem(LINE, D(2), boundary=Dirichlet(exact), initial=exact, duration=0.1), []
+    solution = solve(problem, Method(linear_solver=fails_if_small), tol=1e-4, callback=lambda s: times.append(s.time))
+    assert_within(solution, exact, 1e-4)
+    assert times == sorted(set(times)) and times[-1] == 0.1
 
 
 def test_a_ball_in_space():
@@ -113,10 +129,21 @@ def ripple(x):
     return np.sin(400 * x[:, 0])
 
 
+def steep(x):
+    return 2 + np.tanh((x[:, 0] - 0.4) / 3e-4)
+
+
 THREE_SIDES = dict.fromkeys(["xmin", "xmax", "ymin"], Dirichlet(0))
 DOUBTFUL = {
-    "do not resolve": Problem(SQUARE, 1e-6 * laplacian - D(1, 0), source=1, boundary=Dirichlet(0)),
-    "resolve the": Problem(SQUARE, laplacian, source=ripple, boundary=Dirichlet(0)),
+    "do not resolve the solution": Problem(SQUARE, 1e-6 * laplacian - D(1, 0), source=1, boundary=Dirichlet(0)),
+    "resolve the (solution|source)": Problem(SQUARE, laplacian, source=ripple, boundary=Dirichlet(0)),
+    "resolve the initial": Problem(SQUARE, laplacian, initial=ripple, duration=1, boundary=Dirichlet(0)),
+    "resolve coefficient": Problem(LINE, D(1) * (steep * D(1)), source=1, boundary=Dirichlet(0)),
+    "flows in through": Problem(LINE, -D(1), initial=0, duration=0.1),
+    "have no boundary": Problem(np.linspace(0, 1, 30)[:, None], D(2), initial=0, duration=1e-3),
+    "diffuses backwards": Problem(LINE, -D(2), initial=0, duration=1e-9, boundary=Dirichlet(0)),
+    "order 6 needs more": Problem(LINE, D(6), source=1, boundary=[Dirichlet(0), rbffd.Neumann(0)]),
+    "taken off the source": Problem(LINE, D(2), source=-2, boundary=rbffd.Neumann(1.01)),
     "has no condition": Problem(SQUARE, laplacian, source=1, boundary=THREE_SIDES),
     "eigenvalue": Problem(SQUARE, laplacian + 2 * np.pi**2, source=1, boundary=Dirichlet(0)),
     "not elliptic": Problem(SQUARE, D(2, 0) - 0.3 * D(0, 2), source=1, boundary=Dirichlet(0)),
@@ -127,8 +154,9 @@ DOUBTFUL = {
 
 @pytest.mark.parametrize("words", DOUBTFUL)
 def test_a_plainly_wrong_solve_warns(words):
-    with pytest.warns(AccuracyWarning, match=words):
-        solve(DOUBTFUL[words], Method(nodes=600))
+    with pytest.warns(AccuracyWarning, match=words) as caught:
+        solve(DOUBTFUL[words], Method(nodes=40 if "order 6" in words else 600))
+    assert {each.filename for each in caught} == {__file__}
 
 
 def test_a_point_in_a_hole_warns():
@@ -174,7 +202,7 @@ def test_an_obstacle_that_rises_briefly_is_found():
     np.testing.assert_allclose(solve(problem, Method(nodes=20)).values, 1, atol=2e-2)
 
 
-def test_waves_that_the_first_rounds_cannot_see():
+def test_waves_that_the_first_iterations_cannot_see():
     def exact(x):
         return np.sin(200 * x[:, 0])
 

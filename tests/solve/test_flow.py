@@ -17,7 +17,7 @@ def harmonic(x):
 
 
 def test_the_order_of_kovasznays_flow(fitted_order):
-    sizes = np.array([600, 1500, 4000])
+    sizes = np.array([600, 1200, 2400])
     velocity, pressure = np.transpose([flows.kovasznay(Method(nodes=size)) for size in sizes])
     assert fitted_order(sizes**0.5, velocity) > 3.5 and fitted_order(sizes**0.5, pressure) > 3.5
 

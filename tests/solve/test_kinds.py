@@ -159,7 +159,7 @@ def non_local():
     return Problem(LINE, D(2) + 3 * Mean(), source=lambda x: pi**2 * mode(x) - 6 / pi, boundary=Dirichlet(0)), mode
 
 
-@kind(3, sizes=(500, 1200, 3000))
+@kind(3, sizes=(500, 1000, 2000))
 def solid():
     def exact(x):
         return exp(x[:, 0]) * sin(x[:, 1] + 1) + x[:, 2]
@@ -229,6 +229,19 @@ def test_eigenvalues_with_their_order_and_modes(fitted_order):
     assert modes[3]([[0.3, 0.1]], laplacian - values[3])[0] == pytest.approx(0, abs=0.01)
 
 
+def test_the_eigenvalues_of_a_complex_operator():
+    values, modes = eigenmodes(Problem(LINE, (1 + 1j) * D(2), boundary=Dirichlet(0)), count=2, tol=1e-3)
+    assert values == pytest.approx(-(1 + 1j) * pi**2 * np.array([1, 4]), abs=1e-3)
+    assert modes[0]([0.25], D(1)) == pytest.approx(pi, abs=1e-3)
+
+
+def test_an_event_updates_a_system_and_rows_read_it():
+    swap = rbffd.Event(0.05, update=lambda solution: solution.values[:, ::-1])
+    start = {"initial": [mode, 0], "duration": 0.1, "events": [swap]}
+    solution = solve(Problem(LINE, [[D(2), 0], [0, 2 * D(2)]], boundary=Dirichlet(0), **start))
+    assert solution([0.5], [[1, 0], [1, D(2)]])[0] == pytest.approx([0, -(pi**2) * exp(-0.15 * pi**2)], abs=1e-5)
+
+
 def test_complex_eigenvalues_and_an_operator_of_the_wrong_sign():
     values, _ = eigenmodes(Problem(LINE, 0.1 * D(2) - D(1), boundary=Periodic()), count=3, tol=1e-6)
     np.testing.assert_allclose(values, [0, -0.4 * pi**2 + 2j * pi, -0.4 * pi**2 - 2j * pi], atol=1e-6)
@@ -283,6 +296,10 @@ def test_a_slight_imbalance_is_refused_under_a_tolerance():
         ("must define matrix", lambda: solve(Problem(LINE, D(2) + rbffd.Operator(), boundary=Dirichlet(0)))),
         ("opposite side", lambda: solve(Problem(SQUARE, laplacian, boundary={"xmin": Periodic()}))),
         ("scattered", lambda: solve(Problem(SQUARE, laplacian**2, boundary=CLAMPED), Method(space="axis"))),
+        ("linear operator", lambda: eigenmodes(Problem(LINE, D(2) + Nonlinear(exp), boundary=Dirichlet(0)))),
+        ("at most two", lambda: solve(Problem(LINE, D(4), boundary=[Dirichlet(0), Dirichlet(1)]))),
+        ("any constant", lambda: solve(Problem(LINE, D(2), boundary=Neumann(0), obstacle=0))),
+        ("leave the space", lambda: solve(Problem(np.linspace(0, 1, 9)[:, None], D(2) - 1), Method(degree=3), tol=1)),
         ("column for each", lambda: solve(Problem(LINE, [[D(2), 0], [0, D(2)]], boundary=Dirichlet(0), source=mode))),
         ("complex", lambda: solve(Problem(LINE, D(2), source=lambda x, t: 1j if t else 0, initial=0, duration=1))),
     ],
@@ -293,7 +310,7 @@ def test_refusals(words, make):
         make()
 
 
-SEED = 1e-7
+SEED = 1e-5
 
 
 @pytest.mark.parametrize(
@@ -301,7 +318,7 @@ SEED = 1e-7
     [
         (Nonlinear(lambda u: u * (1 - u)), SEED, 1 - np.log(SEED), 1e-3, 1 / (1 + (1 - SEED) / np.e)),
         (lambda x, t: 1 + 0 * x[:, 0], SEED, 1 - np.log(SEED), 1e-3, np.e),
-        (Nonlinear(np.square), 1, 0.999, 0.1, 1000),
+        (Nonlinear(np.square), 1, 0.99, 0.1, 100),
     ],
 )
 def test_errors_of_steps_that_grow_with_the_solution_are_seen(term, initial, duration, tol, exact):

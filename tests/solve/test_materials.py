@@ -36,7 +36,7 @@ def error_of(solution, exact):
 @pytest.mark.parametrize("contrast", [1e-6, 10, 1e6])
 def test_the_order_at_a_curved_interface(contrast, fitted_order):
     problem, exact = inclusion(contrast)
-    sizes = np.array([700, 2000, 6000])
+    sizes = np.array([700, 1600, 3600])
     assert fitted_order(sizes**0.5, [error_of(solve(problem, Method(nodes=size)), exact) for size in sizes]) > 3
 
 

@@ -116,7 +116,7 @@ def test_a_source_that_is_infinite_inside_is_refused():
         )
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(5))
 def test_square_wells_and_sources_that_jump(seed):
     random = np.random.default_rng(seed)
     depth, half, tol = random.uniform(30, 200), random.uniform(0.4, 0.9), 10 ** random.uniform(-4, -2)

@@ -1,7 +1,6 @@
 """The weak form on solids: flux conditions on edges, thin walls, gaps, and the balance of heat."""
 
 import itertools
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -120,6 +119,13 @@ def test_radiation_and_a_nonlinear_source():
     assert largest_error(solve(problem, Method(nodes=700)), smooth) < 1e-3
 
 
+def test_a_film_that_changes_with_time():
+    """The solution 1 + t is exact in space, so only the bookkeeping of the times can err."""
+    film = Robin(lambda x, t: (1 + t) ** 2 + 0 * x[:, 0], alpha=lambda x, t: 1 + t + 0 * x[:, 0])
+    problem = Problem(CUBE, laplacian, source=1, boundary=film, initial=1, duration=1)
+    assert solve(problem, Method(nodes=200, stepper="theta", steps=4)).values == pytest.approx(2, abs=1e-7)
+
+
 def test_a_cooling_cube_and_its_slowest_mode():
     (wave,), _ = modes_of_a_slab(0.5, 2.0, 1)
 
@@ -142,10 +148,8 @@ def test_a_part_keeps_its_balance_and_an_offset_shows():
 
 def test_collocation_that_loses_heat_says_so():
     problem = Problem(angle_iron(), laplacian, source=1, boundary=Robin(0, alpha=0.02))
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with pytest.warns(rbffd.AccuracyWarning, match="does not balance"):
         solve(problem, Method(nodes=900, kernel="phs3", degree=2))
-    assert any("does not balance" in str(each.message) for each in caught)
 
 
 def test_the_integral_of_an_operator_and_a_section():

@@ -37,6 +37,11 @@ def test_a_cloud_to_a_tolerance_and_from_a_file(tmp_path):
     assert solution.integrate(rbffd.Nonlinear(np.square)) == pytest.approx(4 * np.pi / 3, rel=1e-4)
 
 
+def test_a_tolerance_on_a_surface_adds_nodes():
+    solution = solve(Problem(SPHERE, laplacian - 1, source=lambda x: 3 * x[:, 0]), Method(nodes=250), tol=1e-3)
+    assert solution.converged and solution.values == pytest.approx(solution.points[:, 0], abs=solution.error)
+
+
 def test_sheets_that_lie_close_keep_apart():
     shell = Surface(Ball([0, 0, 0], 1) - Ball([0, 0, 0], 0.97))
     values, _ = rbffd.eigenmodes(Problem(shell, laplacian), Method(nodes=1500), count=6)
