@@ -45,8 +45,8 @@ _STRICTER = 10  # the error in time is measured against steps with a tolerance t
 _UNEXPLAINED = 1000  # a change of more than this many indicators may come from the time steps
 
 # Speed.
-_MOST_GAIN = 1000  # in the error, or in the tolerance of the steps, that one iteration is credited with or asked for
-_MOST_LIKELY_GAIN = 100  # of the next iteration, for which its time steps are chosen
+_MOST_GAIN = 1000  # that one iteration is credited with, or that the tolerance of its steps is tightened by
+_MOST_AIMED_GAIN, _MOST_LIKELY_GAIN = 1e4, 100  # for which the next nodes are chosen, and the next time steps
 _FIRST_STEPS, _STEP_GROWTH = 24, 2.5  # for a stepper that does not choose its own
 _FIRST_TIME_ACCURACY = 1e-3  # for one that does, until there is an error to aim at
 _MORE_WORK_IN_SOLIDS = 3  # whose last iteration costs much more than all before it
@@ -170,11 +170,12 @@ class _Iteration(Refinement):
             return shortfall
         latest = self.iterates[-1]
         _, aim, least_gain = latest.estimator
-        gain = float(np.clip(latest.expected / (aim * self.tolerance), least_gain, 10 * _MOST_GAIN))
+        gain = float(np.clip(latest.expected / (aim * self.tolerance), least_gain, _MOST_AIMED_GAIN))
         least_aim = np.clip((self.aim or np.inf) / _BY_CHANGE.least_gain, _TIME_SHARE * self.tolerance, self.tolerance)
         self.aim = max(latest.expected / min(gain, _MOST_LIKELY_GAIN), least_aim)
         self.steps *= _STEP_GROWTH
-        nodes = self.refiner.refine(latest.solution, gain)
+        errs_in_time_alone = self.strictness > 1 and latest.indicator <= _ROUNDING_MARGIN * latest.rounding
+        nodes = self.refiner.refine(latest.solution, 1.0 if errs_in_time_alone else gain)
         return self.refiner.exhausted if nodes > 2 * self.budget.nodes else ""  # since that count is a rough one
 
     def refine_after_failure(self) -> bool:

@@ -25,12 +25,13 @@ from rbffd.equations.problem import field_of, value_of
 from rbffd.errors import InputError
 from rbffd.pipeline.assembly import Assembly
 from rbffd.pipeline.snapshot import Snapshot
+from rbffd.space.basis import monomials
 from rbffd.space.kernels import polyharmonic
 from rbffd.space.nearest import Nearest
 from rbffd.space.scattered import ScatteredStencils
 
 _ADVICE = "use more nodes, or give a tol"
-_QUADRATIC = ScatteredStencils(polyharmonic(3), 2, None, repairs=True)  # whose leave-one-out errors show roughness
+_NEIGHBOURS_PER_MONOMIAL = 1.7  # of the quadratics that show roughness: fewer than a stencil has, to stay local
 
 # Of the solution's range.
 _ROUGH = 0.01  # a leave-one-out error that counts if it is found along a good part of a line
@@ -223,10 +224,10 @@ def _leave_one_out_errors(assembly: Assembly, columns: Array) -> tuple[Array, Ar
             errors = np.maximum(errors, np.pad(np.abs(np.diff(grid, 6, axis)) / 2**6, padding))
         return np.arange(len(nodes)), errors.reshape(columns.shape)
     rows = np.unique([*some_rows(len(nodes)), *columns.argmin(axis=0), *columns.argmax(axis=0)])
-    try:
-        space = _QUADRATIC.on(nodes)
-    except InputError:  # too few nodes to tell
+    size = 1 + round(_NEIGHBOURS_PER_MONOMIAL * len(monomials(assembly.scheme.traits.dimension, 2)))
+    if size > len(nodes):
         return rows, 0 * columns[rows]
+    space = ScatteredStencils(polyharmonic(3), 2, size, repairs=True).on(nodes)
     if isinstance(assembly.space, Nearest) and assembly.rows.ghosts is None and not assembly.rows.periods:
         space.share_search(assembly.space)
     return rows, np.abs(space.leave_one_out(rows) @ columns)

@@ -59,7 +59,7 @@ class Flux(NamedTuple):
         return {0: self.operator}
 
     def values(self, time: float) -> Array:
-        return self.value(self.hats.points, time, self.normals)
+        return self.value(self.points, time, self.normals)
 
 
 class WeakForm:

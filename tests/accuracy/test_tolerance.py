@@ -15,8 +15,12 @@ from experiments.benchmarks.elements import Numpy
 from experiments.honesty import manufactured
 from rbffd import AccuracyWarning, D, Dirichlet, Method, Problem, laplacian, solve
 from rbffd.accuracy import budget
+from rbffd.accuracy.adaptive import _defect_error
 from rbffd.linear.direct import banded
 from rbffd.pipeline import time_scales
+from rbffd.pipeline.run import assemble
+from rbffd.pipeline.setup import set_up
+from rbffd.pipeline.steady import steady_state
 
 SQUARE, LINE = nodegen.Box([0, 0], [1, 1]), nodegen.Interval(0, 1)
 
@@ -75,6 +79,19 @@ def test_refinement_goes_on_after_a_solve_that_fails_and_calls_back_once():
     solution = solve(problem, Method(linear_solver=fails_if_small), tol=1e-4, callback=lambda s: times.append(s.time))
     assert_within(solution, exact, 1e-4)
     assert times == sorted(set(times)) and times[-1] == 0.1
+
+
+@pytest.mark.parametrize("enlargement", [1, 6, -4])
+def test_the_defect_shows_the_error_even_if_the_factors_enlarge_one_mode(enlargement):
+    """The first inner layer of a solid does that, but only here and there among tens of thousands of nodes."""
+    problem = Problem(nodegen.Ball([0, 0], 1), laplacian, boundary=Dirichlet(harmonic))
+    nodes, scheme = set_up(problem, Method(nodes=400))
+    assembly = assemble(nodes, problem, scheme)
+    solution = steady_state(assembly)
+    errors, inverse = solution.values - harmonic(nodes.points), solution.inverse
+    factors = np.where(np.abs(errors) == np.abs(errors).max(), enlargement, 1)
+    solution.inverse = lambda residual: factors * inverse(residual)
+    assert 1 / 1.6 < _defect_error(assembly, solution) / np.abs(errors).max() < 1.6  # the safety factor
 
 
 def test_a_ball_in_space():
@@ -142,7 +159,7 @@ DOUBTFUL = {
     "flows in through": Problem(LINE, -D(1), initial=0, duration=0.1),
     "have no boundary": Problem(np.linspace(0, 1, 30)[:, None], D(2), initial=0, duration=1e-3),
     "diffuses backwards": Problem(LINE, -D(2), initial=0, duration=1e-9, boundary=Dirichlet(0)),
-    "order 6 needs more": Problem(LINE, D(6), source=1, boundary=[Dirichlet(0), rbffd.Neumann(0)]),
+    "order 6 needs more": Problem(LINE, D(6), initial=0, duration=1e-20, boundary=Dirichlet(0)),
     "taken off the source": Problem(LINE, D(2), source=-2, boundary=rbffd.Neumann(1.01)),
     "has no condition": Problem(SQUARE, laplacian, source=1, boundary=THREE_SIDES),
     "eigenvalue": Problem(SQUARE, laplacian + 2 * np.pi**2, source=1, boundary=Dirichlet(0)),
@@ -155,7 +172,7 @@ DOUBTFUL = {
 @pytest.mark.parametrize("words", DOUBTFUL)
 def test_a_plainly_wrong_solve_warns(words):
     with pytest.warns(AccuracyWarning, match=words) as caught:
-        solve(DOUBTFUL[words], Method(nodes=40 if "order 6" in words else 600))
+        solve(DOUBTFUL[words], Method(nodes=600))
     assert {each.filename for each in caught} == {__file__}
 
 

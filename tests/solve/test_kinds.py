@@ -310,21 +310,18 @@ def test_refusals(words, make):
         make()
 
 
-SEED = 1e-5
-
-
 @pytest.mark.parametrize(
     ("term", "initial", "duration", "tol", "exact"),
     [
-        (Nonlinear(lambda u: u * (1 - u)), SEED, 1 - np.log(SEED), 1e-3, 1 / (1 + (1 - SEED) / np.e)),
-        (lambda x, t: 1 + 0 * x[:, 0], SEED, 1 - np.log(SEED), 1e-3, np.e),
+        (Nonlinear(lambda u: u * (1 - u)), 1e-7, 1 - np.log(1e-7), 1e-3, 1 / (1 + (1 - 1e-7) / np.e)),
+        (lambda x, t: 1 + 0 * x[:, 0], 1e-5, 1 - np.log(1e-5), 1e-3, np.e),
         (Nonlinear(np.square), 1, 0.99, 0.1, 100),
     ],
 )
 def test_errors_of_steps_that_grow_with_the_solution_are_seen(term, initial, duration, tol, exact):
     solution = solve(Problem(LINE, D(2) + term, boundary=Neumann(0), initial=initial, duration=duration), tol=tol)
-    assert solution.converged
-    assert np.abs(solution.values - exact).max() <= tol
+    assert solution.converged and np.abs(solution.values - exact).max() <= tol
+    assert len(solution.values) < 300  # since the solution is constant in space
 
 
 def test_the_rightmost_eigenvalues_are_found_far_from_the_others():
