@@ -26,7 +26,7 @@ from rbffd.method import DEFAULT_METHOD
 _MOST_DEVIATIONS, _LEAST_HIGHEST = 12, 50.0
 
 # Speed, empirical.
-_GUESSES = (0.05, 2.0)  # where Black's formula has no root, the first trial is the model's volatility within these
+_FIRST_GUESS = 0.2  # the first trial, where Black's formula has no root
 _NEAR = 2e-3  # of the volatility: a root that may be further off is tried with a rough price
 _ROUGH_TOLERANCE = 1e-3  # of the volatility, for such a price
 _SLOPE_STEP = 2e-2  # of the volatility: how far aside a trial is made when only a slope is lacking
@@ -61,7 +61,7 @@ class _Terms(NamedTuple):
 
     kept, cash: the forward is kept × spot - cash.
     most_cash, most_shares: the price is under the first, and under the second times the spot.
-    guess, highest: the first volatility and the greatest.
+    highest: the greatest volatility that is tried.
     has_premium: whether the price differs from Black's.
     """
 
@@ -74,7 +74,6 @@ class _Terms(NamedTuple):
     is_exercisable: Any
     most_cash: Any
     most_shares: Any
-    guess: Any
     highest: Any
     least_tolerance: Any
     has_premium: Any
@@ -113,7 +112,7 @@ class Search:
         floors = terms.is_exercisable * np.maximum(terms.sign * (self.spots - terms.strike), 0) * (1 + 1e-13)
         self._refuse_beyond_bounds(floors)
         tried = prices = errors = np.empty((0, len(quotes)))
-        found, effort = terms.guess, np.zeros(len(quotes))
+        found, effort = np.full(len(quotes), _FIRST_GUESS), np.zeros(len(quotes))
         while True:
             # Interpolate the trials, and accept the roots that are sure.
             earlier = found
@@ -270,7 +269,6 @@ def _terms_of(model: BlackScholes, option: Option) -> _Terms:
         is_exercisable=is_on_spot and exercise.allows(0.0),
         most_cash=most_cash if is_on_spot and not is_call else math.inf,
         most_shares=1.0 if is_on_spot and is_call and not has_negative_yield else math.inf,
-        guess=min(max(value_at(model.volatility, 0.0), _GUESSES[0]), _GUESSES[1]),
         highest=max(_MOST_DEVIATIONS / math.sqrt(maturity), _LEAST_HIGHEST),
         least_tolerance=_LEAST_AMERICAN_TOLERANCE if option.exercise == "american" else _LEAST_PRICE_TOLERANCE,
         has_premium=exercise.is_early or not is_on_spot or bool(drops),
