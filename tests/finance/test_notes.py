@@ -126,6 +126,14 @@ def test_daily_protection_beside_an_asset_that_is_never_the_worst():
         assert found.converged and abs(found.value[0] - true) < found.error[0]
 
 
+@pytest.mark.parametrize("volatility", [0, 1e-4, 2e-3])
+def test_an_asset_without_noise_that_passes_every_level_does_not_count(volatility):
+    note = Autocallable(times=[0.5, 1], initial=100, coupon=3, protection=0.7)
+    pair = MultiBlackScholes(rate=0.03, volatility=[0.25, volatility], dividend_yield=[0.02, 0], correlation=0.3)
+    found = price(pair, replace(note, initial=[100, 100]), spot=[95, 99.5], tol=1e-2)
+    assert found.converged and abs(found.value[0] - price(STOCK, note, spot=95, tol=1e-5).value[0]) < found.error[0]
+
+
 @given(st.floats(50, 130), st.integers(1, 4))
 def test_missed_coupons_add_alike_and_a_breach_costs(spot, missed):
     note = replace(PHOENIX, protection_times=PHOENIX.times)

@@ -54,6 +54,10 @@ class _AxisSize(NamedTuple):
     def functions(self) -> int:
         return 2 * (self.highest + (self.packets.number if self.packets else 0)) + 1
 
+    @property
+    def largest_wavenumber(self) -> float:
+        return 2 * math.pi * (self.packets or self).highest / (self.upper - self.lower)
+
 
 class NoteOnFourierModes(PointSolver):
     """An index has one entry, which refines all axes together.
@@ -103,6 +107,9 @@ class NoteOnFourierModes(PointSolver):
             masks = sum([len(each.levels) - 1 for each in observations])
             work += len(observations) * (WORK_PER_DATE + _PER_COEFFICIENT * len(self.start) * math.prod(counts))
             work += _PER_MULTIPLICATION * masks * math.prod(counts) * sum(counts)
+            # The payments' Gauss rule spans the widest axis but must resolve the finest, and costs its size cubed.
+            length = min(each.upper for each in axes) - min(each.lower for each in axes)
+            work += _PER_MULTIPLICATION * (length * max(each.largest_wavenumber for each in axes) / 2) ** 3
         return work * (1 + 2 * sum(map(len, self.request.shifts.values())))
 
     def _size(self, level: float, index: Index) -> tuple[int, int]:
