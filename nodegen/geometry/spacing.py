@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nodegen.arrays import Array, NodeError
+from nodegen.arrays import Array, NodeError, nearest
 
 RadiusFunction = Callable[[Array], Array]
 Radius = float | RadiusFunction
@@ -21,3 +21,8 @@ def radii(radius: Radius, points: Array, *, checked: bool = True) -> Array:
         first = np.argmin(valid)
         raise NodeError(f"radius is {values[first]} at {points[first]}; it must be positive and finite in the domain")
     return values
+
+
+def measured_spacing(points: Array, neighbours: int, at: Array | None = None) -> Array:
+    """Return the mean distance (n,) from each point to its nearest neighbours; or only from those points `at`."""
+    return nearest(points, points if at is None else at, neighbours + 1)[0][:, 1:].mean(axis=1)

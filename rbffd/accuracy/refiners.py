@@ -13,7 +13,7 @@ import numpy as np
 from nodegen.arrays import Array, nearest
 from nodegen.geometry.domains import Domain
 from nodegen.geometry.nodes import Nodes
-from nodegen.geometry.spacing import Radius, RadiusFunction, radii
+from nodegen.geometry.spacing import Radius, RadiusFunction, measured_spacing, radii
 from nodegen.placement.grading import limited, sampled_radius, with_cones
 from nodegen.placement.interfaces import divided
 from nodegen.placement.scatter import radius_for
@@ -166,7 +166,7 @@ class RisingDegree(Refiner):
         return self.nodes, self.scheme.with_degree(self.degree)
 
     def start_indicator(self, assembly: Assembly) -> Indicator:
-        spacing = nearest(self.nodes.points, self.nodes.points, 3)[0][:, 1:].mean(axis=1)
+        spacing = measured_spacing(self.nodes.points, 2)
         self.indicator = Indicator(assembly, spacing, self.wanted_at)
         return self.indicator
 

@@ -106,6 +106,10 @@ class Field:
             token = is_sampling.set(True)
             try:
                 values = values(points, time, **extra) if self.varies_in_time else values(points, **extra)
+            except TypeError as problem:
+                if self.wants_normal and normals is None:
+                    raise InputError(f"{self.name} takes a normal, but only boundary conditions have one") from problem
+                raise
             finally:
                 is_sampling.reset(token)
             if self.shape and isinstance(values, list | tuple) and len(values) == self.shape[0]:

@@ -49,11 +49,14 @@ _MOST_DIRECT_STEADY_IN_SPACE, _MOST_DIRECT_IN_SPACE = 2000, 8000
 _MOST_ENTRIES_FOR_FALLBACK = 10_000_000  # the factors of a larger matrix could fill the memory
 
 
-def choose(matrix: csr_matrix, dimension: int, steady: bool, reused: bool, multigrid_from: float = np.inf) -> str:
+def choose(
+    matrix: csr_matrix, dimension: int, steady: bool, reused: bool, multigrid_from: float, may_iterate: bool
+) -> str:
     """Return the name of the solver that is quickest for a matrix like this, by the measurements.
 
     reused: whether one factorisation serves every step.
     multigrid_from: the rows from which multigrid beats ILU in 3-D; infinite if it does not suit the discretization.
+    may_iterate: whether the preconditioners suit the equation.
     """
     size = matrix.shape[0]
     if size > _DENSE_FROM and matrix.nnz > _DENSE_SHARE * size**2 and (reused or dimension > 1):
@@ -62,6 +65,8 @@ def choose(matrix: csr_matrix, dimension: int, steady: bool, reused: bool, multi
         return "banded"
     if skyline.work(matrix) < min(_BANDED_WORK_PER_ENTRY * matrix.nnz, _MOST_BANDED_WORK if reused else np.inf):
         return "banded"
+    if not may_iterate:
+        return "frontal"
     suits_multigrid = dimension == 3 and multigrid_from < np.inf
     most_in_space = _MOST_DIRECT_STEADY_IN_SPACE if steady and suits_multigrid else _MOST_DIRECT_IN_SPACE
     if dimension >= 3 and size > most_in_space:

@@ -10,6 +10,7 @@ from nodegen.arrays import Array, nearest
 from nodegen.geometry.domains import Domain
 from nodegen.geometry.nodes import Nodes
 from nodegen.geometry.polygon import SHARP_TURN
+from nodegen.geometry.spacing import measured_spacing
 from nodegen.placement.repulsion import thin
 from rbffd.equations.blocks import blocks_of, components_of, row_of
 from rbffd.equations.conditions import Boundary, Condition, Dirichlet, Imposed, Periodic, Robin, by_part
@@ -264,7 +265,7 @@ class BoundaryRows:
         """Add the ghosts of one material, whose nodes `is_own` marks. Those of other materials are not in the way."""
         points, outward = self.nodes.points, self._outward()[boundary]
         outward /= np.linalg.norm(outward, axis=1, keepdims=True)
-        spacing = nearest(points[is_own], points[boundary], 3)[0][:, 1:].mean(axis=1)
+        spacing = measured_spacing(points[is_own], 2, at=points[boundary])
         candidates = points[boundary] + _GHOST_OFFSET * spacing[:, None] * outward
 
         earlier = points[:0] if self.ghosts is None else self.ghosts.points

@@ -11,9 +11,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from nodegen.arrays import Array, nearest
+from nodegen.arrays import Array
 from nodegen.geometry.nodes import Nodes
-from rbffd.equations.blocks import BlockTerms, blocks_of, components_of, linearised
+from nodegen.geometry.spacing import measured_spacing
+from rbffd.equations.blocks import BlockTerms, blocks_of, component_count, components_of, linearised
 from rbffd.equations.character import character_of
 from rbffd.equations.conditions import Dirichlet
 from rbffd.equations.fields import Field
@@ -33,7 +34,7 @@ _PRESSURE_DAMPING, _VELOCITY_DAMPING = 3.0, 0.25
 
 def pressure_of(blocks: BlockTerms) -> int | None:
     """Return the component whose row and column hold first derivatives alone while all others diffuse, if any."""
-    count = 1 + max(row for row, _ in blocks)
+    count = component_count(blocks)
     orders = np.full((count, count), -1)
     for place, terms in blocks.items():
         orders[place] = max((sum(each) for each, value in terms.items() if value.any()), default=-1)
@@ -121,7 +122,7 @@ class Flow:
             terms = blocks.get((row, column))
             return character_of(terms, is_steady=False).drift if terms else 0 * nodes.points
 
-        spacing = nearest(nodes.points, nodes.points, 2 * nodes.dimension + 1)[0][:, 1:].mean(axis=1)
+        spacing = measured_spacing(nodes.points, 2 * nodes.dimension)
         left_out = self.space.leave_one_out(np.arange(len(nodes)))
         left_out = scaled_rows(left_out, np.sign(left_out.diagonal()))
         left_out.resize((size, size))

@@ -12,7 +12,7 @@ import numpy as np
 
 from nodegen.arrays import Array
 from nodegen.geometry.nodes import Nodes
-from rbffd.equations.blocks import Blocks, blocks_of, linearised
+from rbffd.equations.blocks import Blocks, blocks_of, component_count, linearised
 from rbffd.equations.character import character_of
 from rbffd.equations.conditions import Condition
 from rbffd.equations.fields import Field, FieldLike
@@ -47,7 +47,7 @@ def interface_terms(problem: Problem, nodes: Nodes, ghost_rows: Callable[[Array]
     )
     if len(twins) == 0:
         return
-    count, source = 1 + max(row for row, _ in blocks), field_of(problem, "source")
+    count, source = component_count(blocks), field_of(problem, "source")
     strengths = _second_order_sizes(blocks, nodes.points[twins])
 
     # The best conductor leads, since it sets the value and the others the flux; and of equals, the widest.

@@ -94,12 +94,10 @@ class Scheme:
             return given, linear.named(given, choices, with_fallback=False)
         refactorises = any(part and part.refactorises for part in (self.stepper, self.treatment))
         reused = not (matrix_varies or refactorises)
-        name = linear.choose(
-            matrix, self.traits.dimension, self.traits.is_steady, reused, self.discretization.multigrid_from
-        )
-        is_plain = self.traits.form == PLAIN and not (self.traits.is_on_surface or self.traits.has_materials)
-        if name in linear.ITERATIVE and not (is_plain and self.traits.order <= 2):
-            name = "frontal"  # their preconditioners suit one real equation of second order, in one material
+        traits, multigrid_from = self.traits, self.discretization.multigrid_from
+        # The preconditioners suit one real equation of second order, in one material.
+        may_iterate = traits.form == PLAIN and traits.order <= 2 and not (traits.is_on_surface or traits.has_materials)
+        name = linear.choose(matrix, traits.dimension, traits.is_steady, reused, multigrid_from, may_iterate)
         return name, linear.named(name, choices, with_fallback=True)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from nodegen.arrays import Array
 from nodegen.compiled import compiled, inner
-from rbffd.space.batched import Functionals, Singular
+from rbffd.space.basis import Functionals, Singular
 
 _FAR = 2.0  # stencil radii; further from a corner, a stencil that meets its branch cut has come round a hole
 _NEGLIGIBLE = 1e-11  # what a stencil's polynomials leave of a function that is about 1 across the domain

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from nodegen.arrays import Array
-from rbffd.space.batched import Functionals, Singular
+from rbffd.space.basis import Functionals, Singular
 
 _CANDIDATES = 16  # the nearest nodes on edges, among which a stencil finds its edges
 _MOST_EDGES = 2

@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nodegen.arrays import Array, nearest
+from nodegen.arrays import Array
+from nodegen.geometry.spacing import measured_spacing
 from rbffd._support import checks
 from rbffd.errors import InputError, warn
 
@@ -49,7 +50,7 @@ class Balanced:
     def __init__(self, search: Search, points: Array) -> None:
         self.search = search
         self.points = points
-        self.spacing = nearest(points, points, points.shape[1] + 2)[0][:, 1:].mean(axis=1)
+        self.spacing = measured_spacing(points, points.shape[1] + 1)
 
     def __call__(self, at: Array, count: int) -> Array:
         stencils = self.search(at, count)

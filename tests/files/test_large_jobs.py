@@ -5,13 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-import scipy.linalg
 
 import rbffd
 from experiments.truth import references
 from experiments.truth.cases import CASES
 from rbffd import BlackScholes, Curve, Option, price
-from rbffd.linear import small
 
 PUT = Option("put", strike=100, maturity=2)
 TIMES = 2 * (np.arange(300) + 0.5) / 300
@@ -24,15 +22,6 @@ def test_compiled_steps_equal_those_taken_one_by_one(name):
         rbffd.price_job({**job, "method": {"nodes": 200, "linear_solver": each}}) for each in ("banded", "lu")
     )
     np.testing.assert_allclose(banded.value, by_one.value, atol=1e-2 * job["tol"])
-
-
-@pytest.mark.parametrize("size", [1, 7, 8, 21])
-def test_the_small_exponential(size):
-    random = np.random.default_rng(size)
-    matrix = random.standard_normal((size, size)) - np.diag(np.geomspace(1, 1e4, size))
-    np.testing.assert_allclose(small.first_column_of_exponential(matrix), scipy.linalg.expm(matrix)[:, 0], atol=1e-12)
-    rhs = random.standard_normal((size, size))
-    np.testing.assert_allclose(small.divided(matrix[::-1].copy(), rhs.copy()), np.linalg.solve(matrix[::-1], rhs))
 
 
 @pytest.mark.parametrize("exercise", ["european", "american"])

@@ -1,12 +1,13 @@
 import numpy as np
 import pytest
+import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from rbffd import SolveError
-from rbffd.linear import choice, frontal, krylov, skyline
+from rbffd.linear import choice, frontal, krylov, skyline, small
 from rbffd.linear.frontal import Ordering
 from rbffd.linear.low_order import low_order
 
@@ -74,3 +75,12 @@ def test_a_zero_pivot_is_handed_to_pivoting(name):
 def test_a_singular_matrix_raises(name):
     with pytest.raises(SolveError, match="singular|did not converge"):
         solved(name, sparse.csr_matrix(np.ones((5, 5))), np.arange(5.0))
+
+
+@pytest.mark.parametrize("size", [1, 7, 8, 21])
+def test_the_small_exponential(size):
+    random = np.random.default_rng(size)
+    matrix = random.standard_normal((size, size)) - np.diag(np.geomspace(1, 1e4, size))
+    np.testing.assert_allclose(small.first_column_of_exponential(matrix), scipy.linalg.expm(matrix)[:, 0], atol=1e-12)
+    rhs = random.standard_normal((size, size))
+    np.testing.assert_allclose(small.divided(matrix[::-1].copy(), rhs.copy()), np.linalg.solve(matrix[::-1], rhs))

@@ -185,3 +185,9 @@ def test_divergence_and_bad_problems_are_reported():
         solve(replace(POISSON, source=np.nan))
     with pytest.raises(InputError, match="no obstacle"):
         solve(replace(HEAT, obstacle=0), Method(stepper="exponential"))
+
+
+def test_a_source_has_no_normal():
+    problem = Problem(nodegen.Interval(0, 1), laplacian, source=lambda x, normal: normal[:, 0], boundary=Dirichlet(0))
+    with pytest.raises(InputError, match="source takes a normal"):
+        solve(problem)

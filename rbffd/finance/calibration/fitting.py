@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from nodegen.arrays import Array
 from rbffd._support import checks
+from rbffd._support.table import abridged
 from rbffd.errors import InputError, collected_warnings, warn
 from rbffd.finance.batch import is_list, pairs_of
 from rbffd.finance.calibration.descent import Descent
@@ -27,7 +28,6 @@ from rbffd.finance.request import Request
 from rbffd.finance.support import check_supported
 from rbffd.method import DEFAULT_METHOD
 
-_MOST_NAMED = 5  # quotes in a warning
 # Speed: times the default tolerance, for Americans under two factors. A cent takes 0.1 s, but a tenth of it seconds.
 _AMERICAN_TOLERANCE = 10
 _FORWARD_PARAMETERS = {"rate", "dividend_yield", "dividends"}
@@ -155,8 +155,7 @@ def _usable_quotes(
             left_out[k] = fault or f"its weight is {weights[k]:g}"
         else:
             requests[k] = request
-    named = "; ".join(f"at position {k}, {fault}" for k, fault in list(left_out.items())[:_MOST_NAMED])
-    named += f"; and {len(left_out) - _MOST_NAMED} more" * (len(left_out) > _MOST_NAMED)
+    named = "; ".join(abridged(f"at position {k}, {fault}" for k, fault in left_out.items()))
     if not requests:
         raise InputError(f"none of the quotes can be used: {named}")
     if left_out:

@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 import nodegen
-from nodegen.arrays import Array, nearest
+from nodegen.arrays import Array
 from nodegen.geometry.domains import Domain
 from nodegen.geometry.nodes import Nodes
+from nodegen.geometry.spacing import measured_spacing
 from rbffd.errors import InputError
 from rbffd.finance.contracts.claim import Claim
 from rbffd.finance.contracts.payoff import Numeraire, StrikePayoff
@@ -97,7 +98,7 @@ class FixedGrid(Grid):
         if self.is_triangle:
             is_far |= points.sum(axis=1) > 1 - _ON_THE_FACE
         parts = {"far": np.flatnonzero(is_far & ~is_on_barrier), "barrier": np.flatnonzero(is_on_barrier)}
-        spacing = nearest(points, points, 2 * nodes.dimension + 1)[0][:, 1:].mean(axis=1)
+        spacing = measured_spacing(points, 2 * nodes.dimension)
         return Mesh(Nodes(points, parts, axes=nodes.axes), spacing)
 
     def _place(self) -> Nodes:

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from nodegen.arrays import Array
+from rbffd._support.table import abridged
 from rbffd.finance.smile.quotes import Quotes, black_call
 
 # Empirical: a quote beside an arbitrage is an outlier beyond this ratio to the median of itself and its neighbours.
 _OUTLIER_ALONG_STRIKES, _OUTLIER_ALONG_TIMES = 1.25, 1.6
 _GROSS_BUTTERFLY = 1e-5  # in forwards: more than the rounding of quotes explains
 _LEAST_BUTTERFLY = 1e-9  # in forwards: more than the rounding of arithmetic explains
-_MOST_NAMED = 6  # quotes in a warning
 
 
 class Arbitrage(NamedTuple):
@@ -73,9 +73,7 @@ def warning_text(found: list[Arbitrage], tol: float) -> str:
     if not named:
         fault = f"is too near a butterfly or calendar arbitrage to be returned within tol={tol:g}"
         named = [f"at time {each.time:g}, strike {each.strike:g}" for each in found]
-    if len(named) > _MOST_NAMED:
-        named[_MOST_NAMED:] = [f"and {len(named) - _MOST_NAMED} more"]
-    largest = found[0]
+    named, largest = abridged(named), found[0]
     return (
         f"volatility {fault}: {'; '.join(named)}. The nearest surface without one is used; its largest change is "
         f"{largest.change:+.3g}, at time {largest.time:g}, strike {largest.strike:g}"
