@@ -1,10 +1,8 @@
-"""The results of many options as one, in which a failure of one leaves the others alone."""
+"""Stack the results of a list of options into one, so that an option that fails does not affect the others."""
 
-import itertools
 import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from nodegen.arrays import Array
 from rbffd.errors import InputError, SolveError, brief
+from rbffd.finance.answers import Outcome
 from rbffd.finance.dating import Contract
 from rbffd.finance.models.base import Model
 from rbffd.finance.models.states import as_states
@@ -19,9 +18,10 @@ from rbffd.finance.request import Request
 from rbffd.finance.results.buckets import BUCKETS
 from rbffd.finance.results.exercise_region import Intervals
 from rbffd.finance.results.result import Result, shortfall
-from rbffd.finance.sharing import Outcome, shared_answers
+from rbffd.finance.sharing import shared_answers
 from rbffd.method import Method
 
+_ARRAYS = ("value", "error", "delta", "gamma", "cross_gamma", "theta")
 _ONE_AT_A_TIME = "each option of a list has its own exercise boundary; take one of them first, as in result[0]"
 
 
@@ -30,7 +30,7 @@ def is_list(given: Any) -> bool:
 
 
 def pairs_of(models: Any, options: Any) -> list[tuple[Model, Contract]]:
-    """A model with each option. Either may be a list, or both, of one length."""
+    """Return a (model, option) pair for each entry. One or both arguments are lists, of the same length."""
     lengths = {len(each) for each in (models, options) if is_list(each)}
     if len(lengths) > 1:
         raise InputError(f"model has {len(models)} entries and option {len(options)}; give one model, or one for each")
@@ -47,6 +47,7 @@ def pairs_of(models: Any, options: Any) -> list[tuple[Model, Contract]]:
 
 
 def reason_for(problem: Exception) -> str:
+    """Return an exception's message, with its type unless it is one of rbffd's."""
     return str(problem) if isinstance(problem, InputError | SolveError) else f"{type(problem).__name__}: {problem}"
 
 
@@ -56,7 +57,7 @@ class Results(Result):
 
     An option that could not be priced has NaN throughout. `result[k]` is the result of one option.
 
-    reasons: by position, why each that has not converged has not.
+    reasons: for the position of each option that has not converged, why it has not.
     """
 
     converged: Array  # type: ignore[assignment]
@@ -93,27 +94,33 @@ class Results(Result):
 
 
 def batch_answer(requests: Sequence[Request | Exception], method: Method, shape: tuple[int, int]) -> Results:
-    """requests: each, or why it could not be made. shape: that of their states."""
-    answered = iter(shared_answers([each for each in requests if isinstance(each, Request)]))
+    """Solve the requests and stack their results.
+
+    requests: for each option its request, or the exception that refused it. shape: that of their states.
+    """
+    valid = [each for each in requests if isinstance(each, Request)]
+    answered = iter(shared_answers(valid))
     outcomes = [next(answered) if isinstance(each, Request) else each for each in requests]
     source = _Source(requests, outcomes, method, shape)
     results = [each for each in outcomes if isinstance(each, Result)]
+    greeks = {name: source.stacked(_greek, name) for name in (valid[0].greeks if valid else ())}
+    buckets = {name: source.stacked(_buckets, name) for name in (results[0].buckets if results else ())}
+
+    seconds: dict[str, float] = {}
+    for result in results:
+        for phase, spent in result.seconds.items():
+            seconds[phase] = seconds.get(phase, 0.0) + spent
     reasons = {k: reason for k, each in enumerate(outcomes) if (reason := _reason(each))}
-    first = min(reasons, default=None)
-    asked = next((each.greeks for each in requests if isinstance(each, Request)), ())
-    greeks = {name: source.stacked(partial(_greek, name=name)) for name in asked}
-    seconds = {
-        phase: sum([each.seconds.get(phase, 0.0) for each in results])
-        for phase in dict.fromkeys(itertools.chain(*[each.seconds for each in results]))
-    }
+    summary = ""
+    if reasons:
+        first = min(reasons)
+        summary = f"{len(reasons)} of {len(outcomes)} options have not converged; at position {first}, {reasons[first]}"
     return Results(
-        **{name: source.stacked(operator.attrgetter(name)) for name in _ARRAYS},
+        **{name: source.stacked(getattr, name) for name in _ARRAYS},
         vega=greeks.pop("vega", None),
         rho=greeks.pop("rho", None),
         sensitivities=greeks,
-        buckets={
-            name: source.stacked(partial(_buckets, name=name)) for name in (results[0].buckets if results else ())
-        },
+        buckets=buckets,
         converged=np.array([getattr(each, "converged", False) for each in outcomes]),
         tol=np.array([getattr(each, "tol", np.nan) for each in outcomes]),
         method=method,
@@ -121,13 +128,8 @@ def batch_answer(requests: Sequence[Request | Exception], method: Method, shape:
         condition=None,
         reasons=reasons,
         _source=source,
-        _shortfall=""
-        if first is None
-        else f"{len(reasons)} of {len(outcomes)} options have not converged; at position {first}, {reasons[first]}",
+        _shortfall=summary,
     )
-
-
-_ARRAYS = ("value", "error", "delta", "gamma", "cross_gamma", "theta")
 
 
 def _greek(result: Result, name: str) -> Array:
@@ -138,20 +140,26 @@ def _buckets(result: Result, name: str) -> Array:
     return result.buckets[name]
 
 
+def _error(result: Result, name: str) -> Array:
+    return result._source.error(name) if name.startswith(BUCKETS) else result.errors[name]
+
+
 def _reason(outcome: Outcome) -> str:
     return reason_for(outcome) if isinstance(outcome, Exception) else shortfall(outcome)
 
 
 @dataclass
 class _Source:
+    """The source of `Results`, which keeps the outcome of each option."""
+
     requests: Sequence[Request | Exception]
     outcomes: list[Outcome]
     method: Method
     shape: tuple[int, int]
 
-    def stacked(self, read: Any) -> Array:
-        """What is read from each result, with NaN for each failure."""
-        rows = [read(each) if isinstance(each, Result) else None for each in self.outcomes]
+    def stacked(self, read: Callable[[Result, str], Array], name: str) -> Array:
+        """Return the array that `read` gives for each result, stacked, with NaN for each failure."""
+        rows = [read(each, name) if isinstance(each, Result) else None for each in self.outcomes]
         blank = np.full(next((row.shape for row in rows if row is not None), self.shape[:1]), np.nan)
         try:
             return np.array([blank if row is None else row for row in rows])
@@ -159,7 +167,7 @@ class _Source:
             raise InputError("greeks: the models differ in the entries of a parameter; price them apart") from None
 
     def error(self, name: str) -> Array:
-        return self.stacked(lambda each: each._source.error(name) if name.startswith(BUCKETS) else each.errors[name])
+        return self.stacked(_error, name)
 
     def at(self, state: dict[str, ArrayLike]) -> Result:
         model = next((each.model for each in self.requests if isinstance(each, Request)), None)
@@ -179,7 +187,7 @@ class _Source:
 
 @dataclass
 class _Failure:
-    """The source of an option that has no price. What would need one raises its problem."""
+    """The source of an option that has no price. Whatever needs one raises the exception that prevented it."""
 
     problem: Exception
     results: Results

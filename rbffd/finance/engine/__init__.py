@@ -1,1 +1,1 @@
-"""The compiled solver of plans: nodes, stencils, events, the march in time, readings, and their refinement."""
+"""The compiled solver of plans. `run.py` refines, `march.py` is one solve, and `adjoint.py` is its transpose."""

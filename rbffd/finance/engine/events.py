@@ -1,92 +1,126 @@
-"""What happens at one moment: the payoff, a dividend, a look at a barrier, a right of exercise, an observation.
+"""The events at the end of an interval: the payoff, a dividend, a barrier date, an exercise date, an observation.
 
 Together they are one function of the spot, which is smooth on each of its branches. A node beside a change of branch
 gets the integral of that function against the node's cardinal cubic, and not its value. That keeps the fourth order,
 wherever a kink or a jump falls between the nodes.
+
+"Later" is in calendar time: the march has the values just after an event, and needs those just before it.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from nodegen.arrays import Array
 from nodegen.compiled import inner
-from rbffd.finance.contracts.note import MAX_STATES
+from rbffd._support.lanes import WIDTH
 from rbffd.finance.engine.payoffs import payoff_at
-from rbffd.finance.engine.stencils import OPERATOR_ROWS
+from rbffd.finance.engine.stencils import ASSEMBLY_ROWS, INTERPOLATION_POINTS
+from rbffd.finance.engine.tasks import TaskView, inlined
 from rbffd.finance.plan.records import BRANCH, CASH, START, UNITS, WEIGHTS
 
-POINTS = 6  # of the interpolant
-# The rows of work. The divided differences of each state outlast the assembly of an operator.
-BRANCHES, _INTEGRALS, _DIFFERENCES = 0, 1, OPERATOR_ROWS + 3
-WORK_ROWS = _DIFFERENCES + POINTS * MAX_STATES
+# The rows of work. The divided differences of a note's states, one for each lane at most, must outlast an assembly.
+BRANCHES, _INTEGRALS, _DIFFERENCES = 0, 1, ASSEMBLY_ROWS
+WORK_ROWS = _DIFFERENCES + INTERPOLATION_POINTS * WIDTH
 
 _ALIVE, _UNDER, _OVER, _WIPED_OUT, _EXERCISED = -1, -2, -3, -4, -5  # branches; the payoff's own count up from 0
-GAUSS = np.array([0.5 - 0.15**0.5, 0.5, 0.5 + 0.15**0.5])
+GAUSS_POINTS = np.array([0.5 - 0.15**0.5, 0.5, 0.5 + 0.15**0.5])
 GAUSS_WEIGHTS = np.array([5.0, 8.0, 5.0]) / 18
-_JUMP_BISECTIONS = 32  # which place a jump to 1e-10 of a cell
-_KINK_BISECTIONS = 12  # the error of a misplaced kink is the square
-_INSIDE = 1e-9  # of a cell
+_JUMP_BISECTIONS = 32  # they place a jump to 1e-10 of a cell
+_KINK_BISECTIONS = 12  # speed: the error of a misplaced kink is only the square of the distance
+_INSET = 1e-9  # of a cell: how far inside a barrier its node is evaluated
 
-# The equation, the interval and the one after it, the payoff, the nodes, and the work; the first and last node of the
-# later values, and the number of points that interpolate them, which at maturity is 0; and the plan's zones.
-Moment = tuple[np.record, np.record, np.record, Array, Array, Array, int, int, int, Array]
 Cubic = tuple[float, float, float, float]  # the values at the ends of a cell, and the second differences there
 
 
+class Moment(NamedTuple):
+    """The end of one interval of a task.
+
+    later: the interval that follows it; at maturity, the interval itself. work: (WORK_ROWS, n or more).
+    low, high: the first and the last node on or within the barriers of the interval. first, last: those of `later`.
+    points: how many nodes interpolate the later values; 0 at maturity, where there are none.
+    """
+
+    equation: np.record
+    interval: np.record
+    later: np.record
+    payoff: Array
+    zones: Array
+    nodes: Array
+    work: Array
+    low: int
+    high: int
+    first: int
+    last: int
+    points: int
+
+
+@inlined
+def moment_of(view: TaskView, k: int, work: Array) -> Moment:
+    interval, later = view.intervals[k], view.intervals[max(k - 1, 0)]
+    (low, high), (first, last) = _within_barriers(view.nodes, interval), _within_barriers(view.nodes, later)
+    points = min(INTERPOLATION_POINTS, last - first + 1) * (k > 0)
+    return Moment(
+        view.equation, interval, later, view.payoff, view.zones, view.nodes, work, low, high, first, last, points
+    )
+
+
 @inner
-def has_event(interval: np.record, later: np.record) -> bool:
-    """Whether anything but the coefficients changes at the end of an interval."""
-    has_gate = interval.gate_lower > -np.inf or interval.gate_upper < np.inf
+def _within_barriers(nodes: Array, interval: np.record) -> tuple[int, int]:
+    first, last = 0, len(nodes) - 1
+    while first < last - 1 and nodes[first] < interval.lower:
+        first += 1
+    while last > first + 1 and nodes[last] > interval.upper:
+        last -= 1
+    return first, last
+
+
+@inner
+def has_event(moment: Moment) -> bool:
+    """Return whether the values change at this moment, and not only the coefficients."""
+    interval, later = moment.interval, moment.later
     widens = interval.lower < later.lower or interval.upper > later.upper
-    begins = interval.has_obstacle and not later.has_obstacle
-    has_dividend = interval.kept != 1 or interval.cash != 0
-    return has_dividend or interval.may_exercise or has_gate or widens or begins or interval.stop_zone > 0
+    may_exercise = interval.may_exercise or (interval.has_obstacle and not later.has_obstacle)
+    is_observed = has_gate(interval) or interval.stop_zone > 0
+    return moment.points == 0 or _has_dividend(interval) or may_exercise or widens or is_observed
 
 
 @inner
-def remember(later: np.record, nodes: Array, values: Array, state: int, work: Array) -> None:
-    """Keep the divided differences of a state's values (n,) just after an event. `apply` needs those of all states."""
-    first, last = alive(nodes, later)
-    differences = work[_DIFFERENCES + POINTS * state :]
-    for i in range(first, last + 1):
+def has_gate(interval: np.record) -> bool:
+    return interval.gate_lower > -np.inf or interval.gate_upper < np.inf
+
+
+@inner
+def _has_dividend(interval: np.record) -> bool:
+    return interval.kept != 1 or interval.cash != 0
+
+
+@inner
+def interpolate_later(moment: Moment, state: int, values: Array) -> None:
+    """Store the divided differences of one state's later values (n,). `apply` needs those of all states."""
+    nodes, differences = moment.nodes, moment.work[_DIFFERENCES + INTERPOLATION_POINTS * state :]
+    for i in range(moment.first, moment.last + 1):
         differences[0, i] = values[i]
-    for k in range(1, min(POINTS, last - first + 1)):
-        for i in range(first, last + 1 - k):
+    for k in range(1, moment.points):
+        for i in range(moment.first, moment.last + 1 - k):
             differences[k, i] = (differences[k - 1, i + 1] - differences[k - 1, i]) / (nodes[i + k] - nodes[i])
 
 
 @inner
-def later_nodes(later: np.record, is_maturity: bool, nodes: Array) -> tuple[int, int, int]:
-    """Their entries in a `Moment`."""
-    first, last = alive(nodes, later)
-    return first, last, 0 if is_maturity else min(POINTS, last - first + 1)
-
-
-@inner
-def apply(
-    equation: np.record,
-    interval: np.record,
-    later: np.record,
-    is_maturity: bool,
-    pieces: Array,
-    zones: Array,
-    nodes: Array,
-    values: Array,
-    work: Array,
-) -> None:
-    """Fill the values (n,) with those just before the end of an interval. work: (WORK_ROWS, n or more)."""
-    moment = (equation, interval, later, pieces, nodes, work, *later_nodes(later, is_maturity, nodes), zones)
-    branches, integrals = work[BRANCHES], work[_INTEGRALS]
-    (low, high), cell = alive(nodes, interval), moment[6]
-    for i in range(len(nodes)):
-        values[i], integrals[i] = equation.rebate, 0.0
+def apply(moment: Moment, values: Array) -> None:
+    """Fill `values` (n or more,) with the values just before the moment."""
+    branches, integrals = moment.work[BRANCHES], moment.work[_INTEGRALS]
+    low, high, cell = moment.low, moment.high, moment.first
+    for i in range(len(moment.nodes)):
+        values[i], integrals[i] = moment.equation.rebate, 0.0
     for i in range(low, high + 1):
-        values[i], branches[i], cell = before(moment, spot_of_node(nodes, i, low, high), cell)
+        values[i], branches[i], cell = value_before(moment, spot_of_node(moment, i), cell)
 
     done = low
     for change in range(low, high):
-        if branches[change] != branches[change + 1]:  # its four nodes need seven cells
+        if branches[change] != branches[change + 1]:  # the cardinal cubics of its four nodes span seven cells
             for i in range(max(done, change - 3), min(change + 4, high)):
-                _integrate(moment, i, low, high, values)
+                _integrate_cell(moment, i, values)
             done = change + 4
     for change in range(low, high):
         if branches[change] != branches[change + 1]:
@@ -95,100 +129,92 @@ def apply(
 
 
 @inner
-def before(moment: Moment, spot: float, cell: int) -> tuple[float, int, int]:
-    """The value just before the moment, and its branch; and the cell in which the spot lands, from a guess of that."""
-    equation, interval, later, pieces, _, _, _, _, points, zones = moment
-    has_dividend = interval.kept != 1 or interval.cash != 0
+def value_before(moment: Moment, spot: float, cell: int) -> tuple[float, int, int]:
+    """Return the value just before the moment, its branch, and the cell in which the spot lands after any dividend.
+
+    cell: here and below, a guess of that cell, from which the search starts.
+    """
+    equation, interval, later, zones = moment.equation, moment.interval, moment.later, moment.zones
+    has_dividend = _has_dividend(interval)
     after = max(interval.kept * spot - interval.cash, 0.0) if has_dividend else spot
-    is_shut = after < interval.gate_lower or after > interval.gate_upper
-    if is_shut or after < later.lower or after > later.upper:
+    is_past_gate = after < interval.gate_lower or after > interval.gate_upper
+    if is_past_gate or after < later.lower or after > later.upper:
         value, branch = equation.rebate, _UNDER if after < max(later.lower, interval.gate_lower) else _OVER
     elif interval.stop_zone > 0:
         zone = zone_at(moment, after)
         value, branch = zones[zone, CASH] + zones[zone, UNITS] * after, int(zones[zone, BRANCH])
-        for state in range(equation.states if points else 0):
+        for state in range(equation.states if moment.points else 0):
             if zones[zone, WEIGHTS + state]:
-                own, cell = _later(moment, state, after, cell)
+                own, cell = _later_value(moment, state, after, cell)
                 value += zones[zone, WEIGHTS + state] * own
-    elif points == 0:
-        paid, branch = payoff_at(pieces, after)
+    elif moment.points == 0:
+        paid, branch = payoff_at(moment.payoff, after)
         value = equation.units * paid + equation.cash
     else:
-        value, cell = _later(moment, equation.state, after, cell)
+        value, cell = _later_value(moment, equation.state, after, cell)
         branch = _ALIVE
     if has_dividend and after == 0 and branch >= _ALIVE:
         branch = _WIPED_OUT
-    # A barrier is looked at before a right of exercise; but on the day of a dividend, after both.
-    if interval.has_obstacle or (interval.may_exercise and (has_dividend or not is_shut)):
-        paid, piece = payoff_at(pieces, spot)
-        if paid > max(value + equation.slack, equation.least):
+    # A barrier date comes before an exercise date; but with a dividend the order is exercise, dividend, barrier.
+    if interval.has_obstacle or (interval.may_exercise and (has_dividend or not is_past_gate)):
+        paid, piece = payoff_at(moment.payoff, spot)
+        if paid > max(value + equation.slack, equation.least):  # so that rounding does not decide a tie
             value, branch = paid, _EXERCISED - piece
     return value, branch, cell
 
 
 @inner
-def lives_on(branch: int) -> bool:
-    """Whether the value on this branch depends on the later values."""
+def continues(branch: int) -> bool:
+    """Return whether the value on this branch depends on the later values."""
     return branch >= _ALIVE or branch == _WIPED_OUT
 
 
 @inner
-def zone_at(moment: Moment, after: float) -> int:
-    equation, interval, zones = moment[0], moment[1], moment[9]
-    zone = equation.first_zone + interval.stop_zone - 1
-    while zone > equation.first_zone + interval.first_zone and after < zones[zone, START]:
+def zone_at(moment: Moment, spot: float) -> int:
+    zone = moment.interval.stop_zone - 1
+    while zone > moment.interval.first_zone and spot < moment.zones[zone, START]:
         zone -= 1
     return zone
 
 
 @inner
-def _branch_at(moment: Moment, spot: float, cell: int) -> tuple[int, int]:
-    """As `before` has it. That of an observation needs no values."""
-    interval = moment[1]
-    after = interval.kept * spot - interval.cash
-    if interval.stop_zone > 0 and after > 0:
-        return int(moment[9][zone_at(moment, after), BRANCH]), cell
-    return before(moment, spot, cell)[1:]
-
-
-@inner
-def _later(moment: Moment, state: int, spot: float, cell: int) -> tuple[float, int]:
-    """The value of a state just after the moment; and the cell of the spot, from a guess of that."""
-    at, start, cell = stencil_after(moment, spot, cell)
-    nodes, work, value = moment[4], moment[5], 0.0
-    for k in range(moment[8] - 1, -1, -1):
-        value = work[_DIFFERENCES + POINTS * state + k, start] + (at - nodes[start + k]) * value
+def _later_value(moment: Moment, state: int, spot: float, cell: int) -> tuple[float, int]:
+    """Return the value of a state just after the moment, and the spot's cell."""
+    at, start, cell = later_stencil(moment, spot, cell)
+    row, value = _DIFFERENCES + INTERPOLATION_POINTS * state, 0.0
+    for k in range(moment.points - 1, -1, -1):
+        value = moment.work[row + k, start] + (at - moment.nodes[start + k]) * value
     return value, cell
 
 
 @inner
-def stencil_after(moment: Moment, spot: float, cell: int) -> tuple[float, int, int]:
-    """The spot at which the later values are interpolated, the first node of their stencil, and the spot's cell."""
-    nodes, _, first, last, points = moment[4:9]
+def later_stencil(moment: Moment, spot: float, cell: int) -> tuple[float, int, int]:
+    """Return the spot clipped to the nodes of the later values, the first node of its stencil, and its cell."""
+    nodes, first, last = moment.nodes, moment.first, moment.last
     at = min(max(spot, nodes[first]), nodes[last])
     while cell > first and nodes[cell] > at:
         cell -= 1
     while cell < last - 1 and nodes[cell + 1] <= at:
         cell += 1
-    return at, max(min(cell - POINTS // 2 + 1, last - points + 1), first), cell
+    return at, max(min(cell - INTERPOLATION_POINTS // 2 + 1, last - moment.points + 1), first), cell
 
 
 @inner
-def _integrate(moment: Moment, i: int, low: int, high: int, values: Array) -> None:
+def _integrate_cell(moment: Moment, i: int, values: Array) -> None:
     """Add cell i to the integrals of its four nodes, by Gauss's rule on each of its branches."""
-    integrals, curve = moment[5][_INTEGRALS], curve_of(moment[4], i, low, high)
-    start, branch, cell = 0.0, int(moment[5][BRANCHES, i]), min(max(i, moment[6]), moment[7] - 1)
+    integrals, curve, low, high = moment.work[_INTEGRALS], curve_of(moment, i), moment.low, moment.high
+    start, branch, cell = 0.0, int(moment.work[BRANCHES, i]), min(max(i, moment.first), moment.last - 1)
     while start < 1:
         end, branch, cell = end_of_branch(moment, i, curve, start, branch, cell)
-        for g in range(len(GAUSS)):
-            y = start + (end - start) * GAUSS[g]
-            value, _, cell = before(moment, spot_at(curve, y), cell)
+        for g in range(len(GAUSS_POINTS)):
+            y = start + (end - start) * GAUSS_POINTS[g]
+            value, _, cell = value_before(moment, spot_at(curve, y), cell)
             below, left, right, above = cardinal_cubics(y, (end - start) * GAUSS_WEIGHTS[g])
             integrals[i] += left * value
             integrals[i + 1] += right * value
             if i > low:
                 integrals[i - 1] += below * value
-            else:  # past an end the function is odd
+            else:  # past an end the function is continued as an odd one
                 integrals[i + 1] += below * (2 * values[low] - value)
             if i + 1 < high:
                 integrals[i + 2] += above * value
@@ -199,9 +225,9 @@ def _integrate(moment: Moment, i: int, low: int, high: int, values: Array) -> No
 
 @inner
 def end_of_branch(moment: Moment, i: int, curve: Cubic, start: float, branch: int, cell: int) -> tuple[float, int, int]:
-    """The share of cell i at which a branch that holds from `start` ends, by bisection; the next branch; the cell."""
-    under, end, next_branch = start, 1.0, int(moment[5][BRANCHES, i + 1])
-    bisections = _JUMP_BISECTIONS if moment[0].has_jump or moment[0].is_knocked else _KINK_BISECTIONS
+    """Return the share of cell i at which a branch that holds from `start` ends, the next branch, and the cell."""
+    under, end, next_branch = start, 1.0, int(moment.work[BRANCHES, i + 1])
+    bisections = _JUMP_BISECTIONS if moment.equation.has_jump or moment.equation.is_knocked else _KINK_BISECTIONS
     for _ in range(0 if branch == next_branch else bisections):
         y = (under + end) / 2
         found, cell = _branch_at(moment, spot_at(curve, y), cell)
@@ -213,22 +239,20 @@ def end_of_branch(moment: Moment, i: int, curve: Cubic, start: float, branch: in
 
 
 @inner
-def alive(nodes: Array, interval: np.record) -> tuple[int, int]:
-    """The first and the last node on or within the barriers."""
-    first, last = 0, len(nodes) - 1
-    while first < last - 1 and nodes[first] < interval.lower:
-        first += 1
-    while last > first + 1 and nodes[last] > interval.upper:
-        last -= 1
-    return first, last
+def _branch_at(moment: Moment, spot: float, cell: int) -> tuple[int, int]:
+    """Return the branch and the cell of `value_before`. For a note's observation that needs no values."""
+    after = moment.interval.kept * spot - moment.interval.cash
+    if moment.interval.stop_zone > 0 and after > 0:
+        return int(moment.zones[zone_at(moment, after), BRANCH]), cell
+    return value_before(moment, spot, cell)[1:]
 
 
 @inner
-def curve_of(nodes: Array, i: int, low: int, high: int) -> Cubic:
-    """The spot as a cubic in the index, over cell i."""
-    bend0 = bend1 = 0.0
-    if high - low > 1:
-        left, right = max(i, low + 1), min(i + 1, high - 1)
+def curve_of(moment: Moment, i: int) -> Cubic:
+    """Return the spot over cell i as a cubic in the index of the nodes."""
+    nodes, bend0, bend1 = moment.nodes, 0.0, 0.0
+    if moment.high - moment.low > 1:
+        left, right = max(i, moment.low + 1), min(i + 1, moment.high - 1)
         bend0 = nodes[left - 1] - 2 * nodes[left] + nodes[left + 1]
         bend1 = nodes[right - 1] - 2 * nodes[right] + nodes[right + 1]
     if max(abs(bend0), abs(bend1)) > nodes[i + 1] - nodes[i]:  # beside a pin, where the cubic may turn back
@@ -243,13 +267,14 @@ def spot_at(curve: Cubic, y: float) -> float:
 
 
 @inner
-def spot_of_node(nodes: Array, i: int, low: int, high: int) -> float:
-    """A barrier's node holds the limit from inside, which the mass matrix needs to keep the order at a jump."""
-    return nodes[i] + _INSIDE * (nodes[i + (i == low) - (i == high)] - nodes[i])
+def spot_of_node(moment: Moment, i: int) -> float:
+    """Return where node i is evaluated. A barrier's node takes the limit from inside, as the payoff may jump there."""
+    inward = (i == moment.low) - (i == moment.high)
+    return moment.nodes[i] + _INSET * (moment.nodes[i + inward] - moment.nodes[i])
 
 
 @inner
 def cardinal_cubics(y: float, weight: float) -> tuple[float, float, float, float]:
-    """A weight times those of the nodes -1, 0, 1 and 2, at a share y of the cell from 0 to 1."""
+    """Return a weight times the Lagrange cubics of the nodes -1, 0, 1 and 2, at y between 0 and 1."""
     outer, middle = weight * y * (y - 1) / 6, weight * (y + 1) * (y - 2) / 2
     return -outer * (y - 2), middle * (y - 1), -middle * y, outer * (y + 1)

@@ -6,23 +6,28 @@ from nodegen.arrays import Array
 from nodegen.compiled import compiled, inner
 from rbffd._support.lanes import WIDTH, aligned, load, splat, store
 from rbffd.finance.models.base import Model
+from rbffd.finance.plan.records import Plan
 
 PADDING = 4 * WIDTH  # rows are a multiple of this long
 
 _POINTS = 4  # of the interpolant on each cell
-_SIZES_PER_CELL = 4  # in the narrowest, so that the quadrature is refined with the nodes
-_MOST_SIZES_PER_NODE = 100  # over the whole line; they bound the cost beside a narrow focus
+_SIZES_PER_CELL = 4  # acceptance: jump sizes in the narrowest cell, so that the quadrature is refined with the nodes
+_MAX_SIZES_PER_NODE = 100  # speed: over the whole line, which bounds the cost beside a narrow focus
 
 
-def room_for_jumps(count: int, nodes: int) -> Array:
-    """For so many matrices, of zeros."""
-    return aligned((count, nodes + 1, -(-nodes // PADDING) * PADDING))
+def jump_matrices(plan: Plan, models: list[Model], tasks: Array, nodes: Array) -> Array:
+    """Return for each task a matrix T (n + 1, n), padded with zeros, with J V = [V, 1] @ T in the order of its lane."""
+    size = tasks["node_count"].max()
+    matrices = aligned((len(tasks), size + 1, -(-size // PADDING) * PADDING))
+    for model, task, transpose in zip(models, tasks, matrices, strict=True):
+        equation, spots = plan.equations[task.equation], nodes[task.first_node : task.stop_node]
+        _fill_matrix(model, equation, plan.intervals[equation.first_interval], spots, transpose)
+    return matrices
 
 
-def fill_jumps(model: Model, equation: np.record, interval: np.record, spots: Array, transpose: Array) -> None:
-    """Fill `transpose` (n + 1, n) so that J V = [V, 1] @ transpose, with the nodes in the order of their lane."""
+def _fill_matrix(model: Model, equation: np.record, interval: np.record, spots: Array, transpose: Array) -> None:
     logarithms = np.log(spots)
-    spacing = max(np.diff(logarithms).min() / _SIZES_PER_CELL, np.ptp(logarithms) / len(spots) / _MOST_SIZES_PER_NODE)
+    spacing = max(np.diff(logarithms).min() / _SIZES_PER_CELL, np.ptp(logarithms) / len(spots) / _MAX_SIZES_PER_NODE)
     if (jumps := model.jumps(spacing)) is None:  # a shifted intensity of 0
         return
     sizes, intensities = (np.asarray(each, dtype=float) for each in jumps)
@@ -39,7 +44,7 @@ def fill_jumps(model: Model, equation: np.record, interval: np.record, spots: Ar
 
 @compiled
 def _integrate(spots: Array, factors: Array, moments: Array, beyond: Array, rebate: float, transpose: Array) -> None:
-    """Each cell's cubic is integrated exactly, from the moments of the jumps that land in it.
+    """Fill the matrix by integrating each cell's cubic exactly, from the moments of the jumps that land in that cell.
 
     factors: (q,), e^size in rising order. moments: (q + 1, 4), the running sums of intensity × factor^k.
     beyond: (2,), whether a jump past each end crosses a barrier. If not, the price is flat below and ∝ S above.
@@ -69,7 +74,7 @@ def _integrate(spots: Array, factors: Array, moments: Array, beyond: Array, reba
 
 @inner
 def jump_term(transpose: Array, values: Array, found: Array) -> None:
-    """J V for one line of values (n,). found: (n,), padded. Four sums at a time hide the latency of each."""
+    """Fill `found` (n,), padded, with J V for one line of values. Four sums at a time hide the latency of each."""
     count = len(values)
     for a in range(0, count, PADDING):
         b, c, d = a + WIDTH, a + 2 * WIDTH, a + 3 * WIDTH
@@ -87,7 +92,7 @@ def jump_term(transpose: Array, values: Array, found: Array) -> None:
 
 @inner
 def add_jump_terms(transpose: Array, values: Array, sums: Array) -> None:
-    """Add J V to `sums`, for eight lines (n, lanes) on the same nodes; again by four sums at a time."""
+    """Add J V to `sums`, for eight lines (n, lanes) on the same nodes, by four sums at a time."""
     count = len(values)
     for first in range(0, count, 4):
         row = transpose[count, first:]

@@ -1,65 +1,73 @@
-"""Nodes on a line, which crowd around the foci of an equation and meet each of its pins."""
+"""Nodes on a line, which crowd around the foci of an equation and include each of its pins."""
 
 import math
 
 import numpy as np
 
 from nodegen.arrays import Array
-from nodegen.compiled import compiled, inner
+from nodegen.compiled import inner
+from rbffd.finance.engine.stencils import INTERPOLATION_POINTS
 
 # Stencils are polynomials in S, which fit badly where neighbours differ by more than a factor of about two.
-_WIDEST_IN_LOGARITHMS = 2.0  # at level 1
+_MAX_LOG_SPACING = 2.0  # at level 1
 _WITHIN_FOCUS = 0.75  # derived: it keeps the spacing within a quarter of the width, along a focus of any length
-_LEAST_CELLS = 6  # in all, for the stencils that interpolate
-_LEVEL_OF_COUNT = 2.5  # any at which the midpoint rule follows the spacing closely
+_MEASURING_LEVEL = 2.5  # any at which the midpoint rule follows the spacing closely
 
 
-@compiled
-def measure(equations: Array, foci: Array, pins: Array) -> Array:
-    """For each pin, the number of cells at level 1 from it to the next."""
-    lengths = np.zeros(len(pins))
-    for equation in equations:
-        for pin in range(equation.first_pin, equation.stop_pin - 1):
-            lengths[pin] = _length(equation, foci, pins[pin], pins[pin + 1])
-    return lengths
+@inner
+def measure(equation: np.record, foci: Array, pins: Array, lengths: Array) -> None:
+    """Fill `lengths` (pins,) with the number of cells at level 1 from each pin to the next, ∫ dx / spacing."""
+    for pin in range(equation.first_pin, equation.stop_pin - 1):
+        x, end = coordinate(equation, pins[pin]), coordinate(equation, pins[pin + 1])
+        cells, step = 0.0, _spacing(equation, foci, x) / _MEASURING_LEVEL
+        while True:
+            step = _spacing(equation, foci, x + step / 2) / _MEASURING_LEVEL
+            if not x + step < end:
+                break
+            x += step
+            cells += 1
+        lengths[pin] = (cells + (end - x) / step) / _MEASURING_LEVEL
 
 
 @inner
 def node_count(equation: np.record, lengths: Array, level: float) -> int:
     count = 1
     for pin in range(equation.first_pin, equation.stop_pin - 1):
-        count += _cells(equation, lengths[pin], level)
+        count += _cell_count(equation, lengths[pin], level)
     return count
 
 
-@compiled
-def place(equations: Array, foci: Array, pins: Array, lengths: Array, tasks: Array) -> Array:
-    """The spots of the nodes of all tasks, end to end."""
-    nodes = np.empty(tasks[-1].stop_node)
-    for task in tasks:
-        equation, first = equations[task.equation], task.first_node
-        for pin in range(equation.first_pin, equation.stop_pin - 1):
-            cells = _cells(equation, lengths[pin], task.level)
-            _fill(equation, foci, pins[pin], pins[pin + 1], lengths[pin], nodes[first : first + cells + 1])
-            first += cells
-    return nodes
+@inner
+def place(equation: np.record, foci: Array, pins: Array, lengths: Array, level: float, nodes: Array) -> None:
+    """Fill the start of `nodes` with the spots of an equation's nodes at one level."""
+    first = 0
+    for pin in range(equation.first_pin, equation.stop_pin - 1):
+        cells = _cell_count(equation, lengths[pin], level)
+        _place_between(equation, foci, pins[pin], pins[pin + 1], lengths[pin], nodes[first : first + cells + 1])
+        first += cells
 
 
 @inner
-def _cells(equation: np.record, length: float, level: float) -> int:
+def coordinate(equation: np.record, spot: float) -> float:
+    return math.log(spot) if equation.is_logarithmic else spot
+
+
+@inner
+def _cell_count(equation: np.record, length: float, level: float) -> int:
     stretches = equation.stop_pin - equation.first_pin - 1
     # However short, a stretch is refined with the level, or else no comparison of levels would see its error.
-    return max(math.ceil(max(length, 1.0 / stretches) * level), math.ceil(_LEAST_CELLS / stretches))
+    cells = max(length, 1.0 / stretches) * level
+    return math.ceil(max(cells, INTERPOLATION_POINTS / stretches))
 
 
 @inner
 def _spacing(equation: np.record, foci: Array, x: float) -> float:
-    """At level 1: (Σ 1 / h²)^(-1/2) over the foci, where h = √(width² + distance²) makes nodes lie as a sinh does.
+    """Return the spacing at level 1: (Σ 1 / h²)^(-1/2) over the foci, where h = √(width² + distance²), as for a sinh.
 
     A focus with a length takes the mean of h from its two ends, less what that length adds. It must be this smooth: a
     bend in the spacing would leave errors twenty times as large beside a jump.
     """
-    density = _WIDEST_IN_LOGARITHMS**-2 if equation.is_logarithmic else 0.0
+    density = _MAX_LOG_SPACING**-2 if equation.is_logarithmic else 0.0
     for k in range(equation.first_focus, equation.stop_focus):
         width, half = foci[k].width, (foci[k].upper - foci[k].lower) / 2
         square = width**2 + (x - foci[k].lower) ** 2
@@ -71,23 +79,9 @@ def _spacing(equation: np.record, foci: Array, x: float) -> float:
 
 
 @inner
-def _length(equation: np.record, foci: Array, lower: float, upper: float) -> float:
-    """∫ dx / spacing between two spots: the number of cells at level 1."""
-    x, end = (math.log(lower), math.log(upper)) if equation.is_logarithmic else (lower, upper)
-    cells, step = 0.0, _spacing(equation, foci, x) / _LEVEL_OF_COUNT
-    while True:
-        step = _spacing(equation, foci, x + step / 2) / _LEVEL_OF_COUNT
-        if not x + step < end:
-            return (cells + (end - x) / step) / _LEVEL_OF_COUNT
-        x += step
-        cells += 1
-
-
-@inner
-def _fill(equation: np.record, foci: Array, lower: float, upper: float, length: float, nodes: Array) -> None:
-    """Follow dx/di = spacing × length / cells by the midpoint rule; then move each node along it to meet the end."""
-    x, end = (math.log(lower), math.log(upper)) if equation.is_logarithmic else (lower, upper)
-    cells = len(nodes) - 1
+def _place_between(equation: np.record, foci: Array, lower: float, upper: float, length: float, nodes: Array) -> None:
+    """Integrate dx/di = spacing × length / cells by the midpoint rule, then slide the nodes to meet the end."""
+    x, end, cells = coordinate(equation, lower), coordinate(equation, upper), len(nodes) - 1
     share = length / cells
     step = share * _spacing(equation, foci, x)
     for i in range(cells + 1):

@@ -1,42 +1,41 @@
-"""A plan's payoff, from its pieces."""
+"""The payoff of a plan, which is a piecewise cubic, and the obstacle that it makes for early exercise."""
+
+import numpy as np
 
 from nodegen.arrays import Array
 from nodegen.compiled import inner
+from rbffd.finance.engine.tasks import last_not_above
 
-
-@inner
-def piece_at(pieces: Array, spot: float) -> int:
-    """The last that starts at or under this spot, or else the first."""
-    low, high = 0, len(pieces)
-    while high - low > 1:
-        middle = (low + high) // 2
-        if pieces[middle].start <= spot:
-            low = middle
-        else:
-            high = middle
-    return low
+NO_OBSTACLE = -1e300
 
 
 @inner
 def payoff_at(pieces: Array, spot: float) -> tuple[float, int]:
-    """The payoff, which at a jump is the larger value; and its branch."""
-    k = piece_at(pieces, spot)
-    piece, s = pieces[k], spot - pieces[k].origin
-    paid = piece.c0 + s * (piece.c1 + s * (piece.c2 + s * piece.c3))
-    if k > 0 and spot == piece.start:
-        before, s = pieces[k - 1], spot - pieces[k - 1].origin
-        paid = max(paid, before.c0 + s * (before.c1 + s * (before.c2 + s * before.c3)))
-    return paid, piece.branch
+    """Return the payoff and the number of its smooth branch. Exactly at a jump the payoff is the larger value."""
+    k = last_not_above(pieces["start"], spot)
+    paid = _cubic(pieces[k], spot)
+    if k > 0 and spot == pieces[k].start:
+        paid = max(paid, _cubic(pieces[k - 1], spot))
+    return paid, pieces[k].branch
 
 
 @inner
 def payoff_greeks(pieces: Array, spot: float) -> tuple[float, float, float, float]:
-    """The value, delta, gamma and theta of an option that is exercised."""
-    piece = pieces[piece_at(pieces, spot)]
+    """Return the value, delta, gamma and theta of an option that is exercised."""
+    piece = pieces[last_not_above(pieces["start"], spot)]
     s = spot - piece.origin
-    return (
-        payoff_at(pieces, spot)[0],
-        piece.c1 + s * (2 * piece.c2 + 3 * s * piece.c3),
-        2 * piece.c2 + 6 * s * piece.c3,
-        0.0,
-    )
+    delta, gamma = piece.c1 + s * (2 * piece.c2 + 3 * s * piece.c3), 2 * piece.c2 + 6 * s * piece.c3
+    return payoff_at(pieces, spot)[0], delta, gamma, 0.0
+
+
+@inner
+def obstacle_at(equation: np.record, interval: np.record, pieces: Array, spot: float) -> float:
+    """Return the lower bound that early exercise puts on the price throughout an interval."""
+    paid = payoff_at(pieces, spot)[0]
+    return paid if interval.has_obstacle and paid > equation.least else NO_OBSTACLE
+
+
+@inner
+def _cubic(piece: np.record, spot: float) -> float:
+    s = spot - piece.origin
+    return piece.c0 + s * (piece.c1 + s * (piece.c2 + s * piece.c3))

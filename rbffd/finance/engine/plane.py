@@ -1,4 +1,4 @@
-"""The solver of a plan whose one contract has a second factor. Its nodes are a product of two lines."""
+"""Solve the tasks of one contract with a second factor, on nodes that are the product of two lines."""
 
 import math
 from functools import lru_cache
@@ -8,12 +8,11 @@ import numpy as np
 from nodegen.arrays import Array
 from rbffd._support.lanes import WIDTH, aligned
 from rbffd._support.timing import Stopwatch
-from rbffd.finance.engine import plane_march
-from rbffd.finance.engine.jump_term import fill_jumps, room_for_jumps
-from rbffd.finance.engine.levels import Task
-from rbffd.finance.engine.plane_march import FIELDS, MIXED, OBSTACLE, STATE, WORK_ROWS
-from rbffd.finance.engine.plane_reading import POINTS_ACROSS, read
-from rbffd.finance.engine.stencils import DIFFUSION, DRIFT, OPERATOR_ROWS, RATE, SLOPE_POINTS
+from rbffd.finance.engine import plane_march, plane_reading, tridiagonal
+from rbffd.finance.engine.jump_term import jump_matrices
+from rbffd.finance.engine.plane_march import FIELDS, OBSTACLE, POINTS_ACROSS, STATE, WORK_ROWS, Operators
+from rbffd.finance.engine.stencils import SLOPE_POINTS
+from rbffd.finance.engine.tasks import Task
 from rbffd.finance.models.base import Model, coefficients, curve_times, has_jumps
 from rbffd.finance.plan.lowering import Lowered
 from rbffd.finance.plan.records import Interval, Plan
@@ -22,122 +21,91 @@ from rbffd.finance.plan.second_factor import SecondFactor
 # Speed, measured on the honesty sweep: the steps, over those of one factor. They also grow with the cube root of the
 # level: extrapolated steps are of third order, and beside an obstacle the splitting errs as step² / spacing^(2/3).
 _STEPS = 0.85
-_LEAST_STEPS = 2
 _LEAST_CELLS = 1.7  # acceptance: across, at level 1; with fewer, the first levels would all have one stencil's width
 
 
-class Plane:
-    def __init__(self, plan: Plan, contract: Lowered, watch: Stopwatch) -> None:
-        self.plan = plan
-        self.contract = contract
-        self.watch = watch
+def solve_plane(
+    plan: Plan, contract: Lowered, tasks: Array, nodes: Array, readings: Array, biases: Array, watch: Stopwatch
+) -> tuple[int, int]:
+    """Add each task's share to the readings and the biases. Return the first task's numbers of nodes and of steps."""
+    second, states, sizes = contract.second, len(contract.terms[0].line.zones), []
+    assert second
+    for coupled in tasks.reshape(-1, states):  # the states of a note, or else one task
+        task = Task._make(coupled.item(0))
+        term, level, spots = contract.terms[task.equation], task.level, nodes[task.first_node : task.stop_node]
+        jumps = jump_matrices(plan, [term.model], coupled[:1], nodes)[0] if has_jumps(term.model) else None
+        plane = _Plane(spots, second, level, states, contract.slack, jumps)
+        changes, later, steps = set(curve_times(term.model, term.intervals[0].end)), term.intervals[0], 0
+        watch.lap("nodes")
 
-    def __call__(self, tasks: Array, nodes: Array, readings: Array, noise: Array, sizes: Array) -> None:
-        for task in map(Task._make, reversed(tasks.tolist())):  # so that the sizes are those of the first
-            if self.contract.terms[task.equation].state == 0:  # which takes the other states of a note along
-                sizes[0] = self._solve(task, nodes[task.first_node : task.stop_node], readings, noise)
-
-    def _solve(self, task: Task, spots: Array, readings: Array, noise: Array) -> tuple[int, int]:
-        """Returns its nodes and its steps."""
-        plan, second, e = self.plan, self.contract.second, task.equation
-        assert second
-        model, intervals = self.contract.terms[e].model, self.contract.terms[e].intervals
-        grid = _Grid(spots, second, task.level, self.contract.slack, len(self.contract.terms[e].line.zones))
-        if has_jumps(model):
-            (grid.jumps,) = room_for_jumps(1, len(spots))
-            equation = plan.equations[e]
-            fill_jumps(model, equation, plan.intervals[equation["first_interval"]], spots, grid.jumps)
-        changes, later, steps = set(curve_times(model, intervals[0].end)), intervals[0], 0
-        self.watch.lap("nodes")
-
-        for k, interval in enumerate(intervals):
-            place = plan.equations, e, plan.intervals, k, plan.pieces, spots
+        for k, interval in enumerate(term.intervals):
             if interval.end in changes:
-                grid.sample(model, (interval.start + interval.end) / 2)
+                along = plane.sample(term.model, (interval.start + interval.end) / 2)
             if interval.end in changes or _has_other_bounds(interval, later):
-                for fields in grid.states:
-                    plane_march.assemble(*place, grid.along, grid.operators, grid.slopes, fields, grid.work)
-                self.watch.lap("weights")
-            plane_march.apply_events(*place, plan.zones, len(grid.others), grid.states, grid.work)
-            count = max(math.ceil(interval.steps * _STEPS * task.level ** (4 / 3)), _LEAST_STEPS)
-            count = max(count, grid.stable_steps(interval.end - interval.start))
-            advance = grid.march if interval.has_obstacle else grid.march_extrapolated
-            later, steps = interval, steps + advance(interval.end - interval.start, count)
-            self.watch.lap("solve")
+                for fields in plane.states:
+                    plane_march.assemble_along(plan, coupled, nodes, k, along, plane.operators, fields, plane.work)
+                watch.lap("weights")
+            plane_march.apply_events(plan, coupled, nodes, k, len(plane.others), plane.states, plane.work)
+            later, steps = interval, steps + plane.advance(interval, level)
+            watch.lap("solve")
 
-        for own, fields in enumerate(grid.states, e):
-            read(
-                *(plan.contracts, plan.equations, own, plan.intervals, plan.pieces, plan.pins, plan.points),
-                *(second.points, spots, grid.others, fields, readings[:, task.age], noise, task.age == 0),
-            )
-        self.watch.lap("evaluate")
-        return len(grid.others) * len(spots), steps
+        plane_reading.read(plan, coupled, nodes, plane.others, second.points, plane.states, readings, biases)
+        watch.lap("evaluate")
+        sizes.append((len(plane.others) * len(spots), steps))
+    return sizes[0]
 
 
-class _Grid:
+class _Plane:
     """The arrays of one solve, as `plane_march` describes them.
 
-    others: the second factor at each line. states: the fields of each state of a note, or of the one value function.
+    others: the second factor on each line. states: the fields of each state of a note, or of the one value function.
     """
 
-    def __init__(self, spots: Array, second: SecondFactor, level: float, slack: float, states: int) -> None:
-        self.others, self.first, self.curvature = _nodes_across(second, level)
+    def __init__(
+        self, spots: Array, second: SecondFactor, level: float, states: int, slack: float, jumps: Array | None
+    ) -> None:
+        self.others, self.by_other, self.twice_by_other = _nodes_across(second, level)
         lines, count = len(self.others), len(spots)
         blocks = -(-lines // WIDTH)
         self.nodes = np.empty((lines, count, 2))
         self.nodes[:, :, 0], self.nodes[:, :, 1] = spots, self.others[:, None]
         self.states = aligned((states, FIELDS, blocks, count, WIDTH))
-        self.operators = aligned((blocks, OPERATOR_ROWS + 3, count, WIDTH))
-        self.along, self.across = np.empty((4, lines, count)), np.zeros((4, blocks * WIDTH, blocks * WIDTH))
-        self.across[1, :lines, 1 : lines - 1] = self.first[1:-1].T  # an end has no diffusion across, so no mixed term
-        self.slopes = np.empty((count, SLOPE_POINTS))
+        across = np.zeros((4, blocks * WIDTH, blocks * WIDTH))
+        systems = aligned((blocks, tridiagonal.ROWS, count, WIDTH))
+        self.operators = Operators(systems, np.empty((count, SLOPE_POINTS)), across)
         self.work, self.held = np.empty((WORK_ROWS, max(count, WIDTH))), np.empty(count, dtype=bool)
-        self.jumps: Array | None = None
-        self.slack, self.implicitness = slack, 1.0
+        self.slack, self.jumps, self.theta = slack, jumps, 1.0
 
-    def sample(self, model: Model, time: float) -> None:
-        """Take the coefficients along the lines, and the operator across them."""
-        lines, count, _ = self.nodes.shape
+    def sample(self, model: Model, time: float) -> Array:
+        """Set the operator across the lines. Return the coefficients along them and the mixed one, as (4, lines, n)."""
         drift, covariance, rate = coefficients(model, self.nodes.reshape(-1, 2), time)
-        along = self.along.reshape(4, -1)
-        along[DIFFUSION], along[DRIFT], along[RATE], along[MIXED] = (
-            covariance[0, 0] / 2,
-            drift[0],
-            rate,
-            covariance[0, 1],
-        )
-        self.implicitness = _implicitness(covariance[:, :, count // 2 :: count])
-        diffusion, pull = covariance[1, 1, ::count] / 2, drift[1, ::count]
-        diffusion[0], diffusion[-1], pull[0], pull[-1] = 0.0, 0.0, max(pull[0], 0.0), min(pull[-1], 0.0)
-        self.across[0, :lines, :lines] = diffusion * self.curvature.T + pull * self.first.T
+        across = self.operators.across
+        self.theta = plane_march.assemble_across(drift, covariance, self.by_other, self.twice_by_other, across)
+        return np.array([covariance[0, 0] / 2, drift[0], rate, covariance[0, 1]]).reshape(4, len(self.others), -1)
 
-    def stable_steps(self, length: float) -> int:
-        """So many keep the explicit drift within a cell in the longest step, but for what the pull across damps."""
-        speed = plane_march.explicit_speed(self.states[0], self.slopes) + self.implicitness * self.across[0, 0, 0]
-        return math.ceil(2 * length * speed)
+    def advance(self, interval: Interval, level: float) -> int:
+        """March through an interval, and return the number of steps.
 
-    def march(self, length: float, steps: int) -> int:
-        """Returns the steps taken."""
-        operator = self.operators, self.slopes, self.across, POINTS_ACROSS // 2 + 1, self.jumps
-        lengths = length * _shares(steps)
-        for fields in self.states:
-            plane_march.march(lengths, self.implicitness, self.slack, *operator, fields, self.work, self.held)
-        return steps
-
-    def march_extrapolated(self, length: float, steps: int) -> int:
-        """Richardson's extrapolation from so many steps and twice as many removes the second order."""
+        Without an obstacle, Richardson's extrapolation from n and 2n steps removes the error of second order.
+        """
+        length, (_, slopes, across) = interval.end - interval.start, self.operators
+        # The explicit drift must stay within a cell in the longest step, but for what the drift across damps.
+        speed = plane_march.explicit_speed(self.states[0], slopes) + self.theta * across[0, 0, 0]
+        steps = math.ceil(max(interval.steps * _STEPS * level ** (4 / 3), 2 * length * speed))
+        if interval.has_obstacle:
+            self._march(length, steps)
+            return steps
         solved, start = self.states[:, :OBSTACLE], self.states[:, STATE].copy()
-        self.march(length, steps)
+        self._march(length, steps)
         coarse, solved[:, STATE] = solved.copy(), start
-        self.march(length, 2 * steps)
+        self._march(length, 2 * steps)
         solved += (solved - coarse) / 3
         return 2 * steps
 
-
-def _implicitness(covariance: Array) -> float:
-    """The θ that damps the sharpest waves at once, or if more, the least that is stable. covariance: (2, 2, n)."""
-    correlation = math.sqrt((covariance[0, 1] ** 2 / (covariance[0, 0] * covariance[1, 1] + 1e-300)).max())
-    return max(1 - math.sqrt(0.5), (1 + min(correlation, 1)) / 6)
+    def _march(self, length: float, steps: int) -> None:
+        lengths = length * _step_shares(steps)
+        for fields in self.states:
+            plane_march.march(lengths, self.theta, self.slack, self.operators, self.jumps, fields, self.work, self.held)
 
 
 def _has_other_bounds(interval: Interval, later: Interval) -> bool:
@@ -145,13 +113,13 @@ def _has_other_bounds(interval: Interval, later: Interval) -> bool:
 
 
 @lru_cache(maxsize=256)
-def _shares(steps: int) -> Array:
-    """Of an interval. They grow as squares do, so that the first ones damp the sharp waves that an event leaves."""
+def _step_shares(steps: int) -> Array:
+    """Return each step's share of an interval. The first are short, to damp the sharp waves that an event leaves."""
     return np.diff((np.arange(steps + 1) / steps) ** 2)
 
 
 def _nodes_across(second: SecondFactor, level: float) -> tuple[Array, Array, Array]:
-    """The nodes (m,), at centre + width sinh(ξ) for even ξ; and the matrices (m, m) of the first two derivatives."""
+    """Return nodes (m,) at centre + width sinh(ξ) for evenly spaced ξ, and the matrices (m, m) of two derivatives."""
     start, end = (math.asinh((each - second.centre) / second.width) for each in (second.lower, second.upper))
     cells = max(math.ceil(max((end - start) * second.density, _LEAST_CELLS) * level), POINTS_ACROSS - 1)
     spacing = (end - start) / cells
@@ -172,7 +140,7 @@ def _nodes_across(second: SecondFactor, level: float) -> tuple[Array, Array, Arr
 
 @lru_cache(maxsize=256)
 def _differences(count: int) -> tuple[Array, Array]:
-    """The first two derivatives on whole numbers, each (count, count). Narrower stencils keep the ends stable."""
+    """Return the matrices of the first two derivatives at unit spacing. Narrower stencils keep the ends stable."""
     matrices = np.zeros((2, count, count))
     for i in range(count):
         half = min(max(min(i, count - 1 - i), 2), POINTS_ACROSS // 2)

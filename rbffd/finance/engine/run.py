@@ -1,6 +1,9 @@
-"""From a plan to its values, Greeks and errors: each round solves the pending levels of all contracts at once."""
+"""Solve a plan: all of its contracts are refined together, each until its own tolerances are met.
 
-from collections.abc import Callable
+The loop is not that of `accuracy/refinement.py`, which adds a meter of work and retries after divergence. The engine
+needs neither, since its budgets are in the plan, and the meter would add 3% to the time of a European price.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
@@ -8,32 +11,31 @@ import numpy as np
 from nodegen.arrays import Array
 from rbffd._support.timing import Stopwatch
 from rbffd.accuracy.estimate import LEVELS_COMPARED
-from rbffd.finance.engine.levels import TASK, estimate, first_levels, highest_levels, next_levels, tasks_of
-from rbffd.finance.engine.lines import Lines
-from rbffd.finance.engine.nodes import measure, place
-from rbffd.finance.engine.plane import Plane
+from rbffd.accuracy.refinement import AT_ROUNDING, OUT_OF_BUDGET
+from rbffd.finance.engine.levels import FIRST_LEVELS, aged, discretize, estimate, first_levels, next_levels
+from rbffd.finance.engine.lines import solve_lines
+from rbffd.finance.engine.plane import solve_plane
 from rbffd.finance.engine.reading import PROBES
 from rbffd.finance.models.base import Model
 from rbffd.finance.plan.lowering import Lowered
 from rbffd.finance.plan.planner import plan_of
 from rbffd.finance.plan.records import Plan
 
-# It solves tasks on their nodes, and adds to the readings, their noise and the sizes. If it has changed the foci of
-# any contracts, it returns which (contracts,).
-Solver = Callable[[Array, Array, Array, Array, Array], Array | None]
+_SHORTFALL_BY_GROWTH = {0.0: "", 1.0: AT_ROUNDING}  # at any other growth, a finer level would have helped
 
 
 class Outcome(NamedTuple):
-    """readings, errors: (points, quantities).
+    """What the finest level of each contract gave.
 
-    is_met: (contracts,), whether all tolerances are. sizes: (contracts, 2), the nodes and steps of the finest solve.
-    levels: (contracts,), that of the finest solve.
-    plan, models: as `plan_of` gives them, with the foci that were found.
+    readings, errors: (points, quantities).
+    shortfalls: for each contract, why it missed a tolerance; empty if it met them all.
+    sizes: (contracts, 2), the numbers of nodes and of steps. levels: (contracts,).
+    plan, models: as `plan_of` gives them, with any foci that were added at exercise boundaries.
     """
 
     readings: Array
     errors: Array
-    is_met: Array
+    shortfalls: list[str]
     sizes: Array
     levels: Array
     plan: Plan
@@ -41,65 +43,64 @@ class Outcome(NamedTuple):
 
 
 def run_contracts(contracts: list[Lowered], watch: Stopwatch) -> Outcome:
-    """One contract with a second factor, or any number without."""
-    plan, models = plan_of(contracts)
-    watch.lap("domain")
-    return Outcome(*run(plan, _solver(plan, models, contracts, watch), watch), plan, models)
+    """Solve to their tolerances any number of contracts with one factor, or one contract with two."""
+    run = _Run(contracts, watch)
+    tables = run.plan.contracts, run.plan.tolerances, run.plan.units
+    while True:
+        run.solve()
+        growths = estimate(*tables, run.levels, run.readings, run.biases, run.errors)
+        watch.lap("evaluate")
+        if not run.refine(growths):
+            break
+    shortfalls = [_SHORTFALL_BY_GROWTH.get(growth, OUT_OF_BUDGET) for growth in growths.tolist()]
+    return Outcome(run.readings[:, 0, 0], run.errors, shortfalls, run.sizes, run.levels[:, 0], run.plan, run.models)
 
 
 def run_once(contracts: list[Lowered], level: float) -> Array:
-    """The same contracts' readings (points, quantities) at one level, and so without errors."""
-    plan, models = plan_of(contracts)
-    tables, count, shape = (
-        (plan.contracts, plan.equations, plan.intervals),
-        len(contracts),
-        (len(plan.points), plan.units.shape[1]),
-    )
-    lengths, sizes = measure(plan.equations, plan.foci, plan.pins), np.empty((count, 2), dtype=np.int64)
-    levels = np.minimum(level, highest_levels(*tables, lengths))[:, None]
-    tasks = tasks_of(*tables, lengths, levels, np.full(count, 1), sizes).view(TASK)
-    nodes, readings = (
-        place(plan.equations, plan.foci, plan.pins, lengths, tasks),
-        np.zeros((shape[0], LEVELS_COMPARED, PROBES, shape[1])),
-    )
-    _solver(plan, models, contracts, Stopwatch())(tasks, nodes, readings, np.zeros(shape), sizes)
-    return readings[:, 0, 0]
+    """Return the readings (points, quantities) of contracts at one level, without an error estimate."""
+    run = _Run(contracts, Stopwatch())
+    run.levels[:, 0], run.new[:] = np.minimum(level, run.highest), 1
+    run.solve()
+    return run.readings[:, 0, 0]
 
 
-def _solver(plan: Plan, models: dict[int, Model], contracts: list[Lowered], watch: Stopwatch) -> Solver:
-    return Plane(plan, contracts[0], watch) if contracts[0].second else Lines(plan, models, watch)
+class _Run:
+    """The levels of all contracts of a plan, and what was read at each. `levels.estimate` describes the arrays.
 
+    new: (contracts,), how many of the finest levels are still to be solved.
+    refocused: (contracts,), which were given a focus at an exercise boundary by the last solve; None if none was.
+    """
 
-def run(plan: Plan, solve: Solver, watch: Stopwatch) -> tuple[Array, Array, Array, Array, Array]:
-    contracts, equations, intervals, _, _, foci, pins, points, tolerances, units = plan
-    count, shape = len(contracts), (len(points), tolerances.shape[1])
-    readings, noise, errors = (
-        np.zeros((len(points), LEVELS_COMPARED, PROBES, shape[1])),
-        np.zeros(shape),
-        np.empty(shape),
-    )
-    sizes = np.empty((count, 2), dtype=np.int64)
-    lengths = measure(equations, foci, pins)
-    highest = highest_levels(contracts, equations, intervals, lengths)
-    levels, new = first_levels(contracts, highest), np.full(count, LEVELS_COMPARED - 1)
-    while True:
-        tasks = tasks_of(contracts, equations, intervals, lengths, levels, new, sizes).view(TASK)
-        nodes = place(equations, foci, pins, lengths, tasks)
-        watch.lap("nodes")
-        is_moved = solve(tasks, nodes, readings, noise, sizes)
-        growths = estimate(contracts, tolerances, units, levels, readings, noise, errors)
-        watch.lap("evaluate")
-        if is_moved is None and not np.count_nonzero(growths):
-            break
-        levels, new = next_levels(levels, growths, highest)
-        if is_moved is not None:  # those begin again, on their new nodes
-            lengths = measure(equations, foci, pins)
-            highest = highest_levels(contracts, equations, intervals, lengths)
-            levels[is_moved], new[is_moved] = first_levels(contracts, highest)[is_moved], LEVELS_COMPARED - 1
-        if not new.any():
-            break
-        new_at_points = np.repeat(new, contracts["stop_point"] - contracts["first_point"])
-        earlier = (np.arange(LEVELS_COMPARED) - new_at_points[:, None])[:, :, None, None]
-        readings = np.where(earlier < 0, 0.0, np.take_along_axis(readings, earlier, 1))
-        noise[new_at_points > 0] = 0.0
-    return readings[:, 0, 0], errors, growths == 0, sizes, levels[:, 0]
+    def __init__(self, contracts: list[Lowered], watch: Stopwatch) -> None:
+        self.contracts, self.watch = contracts, watch
+        self.plan, self.models = plan_of(contracts)
+        watch.lap("domain")
+        self.levels, self.highest, self.lengths = first_levels(self.plan)
+        self.new = np.array([FIRST_LEVELS] * len(contracts))
+        self.sizes = np.empty((len(contracts), 2), dtype=np.int64)
+        self.refocused: Array | None = None
+        points, quantities = len(self.plan.points), self.plan.units.shape[1]
+        self.readings = np.zeros((points, LEVELS_COMPARED, PROBES, quantities))
+        self.biases, self.errors = np.zeros((points, quantities)), np.empty((points, quantities))
+
+    def solve(self) -> None:
+        tasks, nodes = discretize(self.plan, self.lengths, self.levels, self.new, self.sizes)
+        self.watch.lap("nodes")
+        plan, first = self.plan, self.contracts[0]
+        if first.second:
+            self.sizes[0] = solve_plane(plan, first, tasks, nodes, self.readings, self.biases, self.watch)
+        else:
+            self.refocused = solve_lines(plan, self.models, tasks, nodes, self.readings, self.biases, self.watch)
+
+    def refine(self, growths: Array) -> bool:
+        """Choose the next levels, and return whether any contract has one."""
+        if self.refocused is None and not np.count_nonzero(growths):
+            return False
+        self.levels, self.new = next_levels(self.levels, growths, self.highest)
+        if self.refocused is not None:  # these start again, on their new nodes
+            first, self.highest, self.lengths = first_levels(self.plan)
+            self.levels[self.refocused], self.new[self.refocused] = first[self.refocused], FIRST_LEVELS
+        new_at_points = self.new.repeat(self.plan.contracts["stop_point"] - self.plan.contracts["first_point"])
+        self.readings = aged(self.readings, new_at_points)
+        self.biases[new_at_points > 0] = 0.0
+        return bool(self.new.any())

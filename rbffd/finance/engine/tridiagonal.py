@@ -1,65 +1,63 @@
 """One implicit stage, (M - c K) y = M z + c source with y ≥ obstacle, for eight equations side by side.
 
 Arrays end in the axes (nodes, lanes), so that each recurrence along the nodes is one vector instruction for all lanes.
+A `system` has the rows of an operator, followed by those of the factors of M - c K.
 """
 
 from nodegen.arrays import Array
 from nodegen.compiled import inner
 from rbffd._support.lanes import load, splat, store, where_greater
-from rbffd.finance.engine.stencils import MASS, SOURCE, STIFFNESS
+from rbffd.finance.engine.stencils import MASS, OPERATOR_ROWS, SOURCE, STIFFNESS
 
-NO_OBSTACLE = -1e300
-INVERSE, BELOW, ABOVE = range(3)  # the rows of the factors
+_INVERSE, _BELOW, _ABOVE, ROWS = range(OPERATOR_ROWS, OPERATOR_ROWS + 4)
 
 
 @inner
-def factorize(operator: Array, implicit: Array, factors: Array) -> None:
-    """Eliminate from the last node to the first. implicit: (lanes,), the c of each."""
+def factorize(system: Array, implicit: Array) -> None:
+    """Fill the factors, by elimination from the last node to the first. implicit: (lanes,), the c of each lane."""
     c, below = load(implicit, 0), splat(0.0)
-    for i in range(operator.shape[1] - 1, -1, -1):
-        above = load(operator, (MASS + 2, i)) - c * load(operator, (STIFFNESS + 2, i))
-        own = load(operator, (MASS + 1, i)) - c * load(operator, (STIFFNESS + 1, i))
+    for i in range(system.shape[1] - 1, -1, -1):
+        above = load(system, (MASS + 2, i)) - c * load(system, (STIFFNESS + 2, i))
+        own = load(system, (MASS + 1, i)) - c * load(system, (STIFFNESS + 1, i))
         inverse = splat(1.0) / (own - above * below)
-        below = (load(operator, (MASS, i)) - c * load(operator, (STIFFNESS, i))) * inverse
-        store(factors, (INVERSE, i), inverse)
-        store(factors, (BELOW, i), below)
-        store(factors, (ABOVE, i), above * inverse)
+        below = (load(system, (MASS, i)) - c * load(system, (STIFFNESS, i))) * inverse
+        store(system, (_INVERSE, i), inverse)
+        store(system, (_BELOW, i), below)
+        store(system, (_ABOVE, i), above * inverse)
 
 
 @inner
-def solve(
-    operator: Array, implicit: Array, factors: Array, obstacle: Array, known: Array, solution: Array, violation: Array
-) -> None:
-    """Brennan and Schwartz's sweep, which is exact if the obstacle is met in one stretch from the first node on.
+def solve(system: Array, implicit: Array, obstacle: Array, known: Array, solution: Array, violation: Array) -> None:
+    """Solve by Brennan and Schwartz's sweep, which is exact if y lies on the obstacle in one stretch from node 0 on.
 
-    known: z. violation: (lanes,), filled with the most by which a node breaks the complementarity conditions.
+    known: z. violation: (lanes,), filled with the most by which any node breaks the complementarity conditions.
     """
     count, c, zero = len(known), load(implicit, 0), splat(0.0)
     following, own, eliminated = zero, load(known, count - 1), zero
     for i in range(count - 1, -1, -1):
         previous = load(known, max(i - 1, 0))
-        weighted = load(operator, (MASS, i)) * previous + load(operator, (MASS + 1, i)) * own
-        right = weighted + load(operator, (MASS + 2, i)) * following + c * load(operator, (SOURCE, i))
-        eliminated = right * load(factors, (INVERSE, i)) - load(factors, (ABOVE, i)) * eliminated
+        weighted = load(system, (MASS, i)) * previous + load(system, (MASS + 1, i)) * own
+        right = weighted + load(system, (MASS + 2, i)) * following + c * load(system, (SOURCE, i))
+        eliminated = right * load(system, (_INVERSE, i)) - load(system, (_ABOVE, i)) * eliminated
         store(solution, i, eliminated)
         following, own = own, previous
 
     value, lift, gap, above, worst = zero, zero, zero, zero, zero
     for i in range(count):
-        free, floor = load(solution, i) - load(factors, (BELOW, i)) * value, load(obstacle, i)
+        free, floor = load(solution, i) - load(system, (_BELOW, i)) * value, load(obstacle, i)
         value = where_greater(floor, free, floor, free)
         store(solution, i, value)
         residual = lift + above * (value - free)  # of the row before
         broken = where_greater(residual, gap, gap, residual)
         broken = where_greater(broken, zero, broken, zero - broken)
         worst = where_greater(broken, worst, broken, worst)
-        lift, gap, above = value - free, value - floor, load(factors, (ABOVE, i))
+        lift, gap, above = value - free, value - floor, load(system, (_ABOVE, i))
     store(violation, 0, worst)
 
 
 @inner
 def iterate_policy(
-    operator: Array,
+    system: Array,
     c: float,
     obstacle: Array,
     known: Array,
@@ -67,39 +65,43 @@ def iterate_policy(
     lane: int,
     slack: float,
     held: Array,
-    rows: Array,
+    has_guess: bool,
+    work: Array,
 ) -> None:
-    """Howard's policy iteration in one lane, for an obstacle of any shape.
+    """Correct one lane of the solution by Howard's policy iteration, which serves an obstacle of any shape.
 
-    held: (n,), where the solution lies on the obstacle; a guess, which is corrected. rows: (5, n or more), to work in.
+    held: (n,), filled with whether each node lies on the obstacle. has_guess: whether it holds a first guess already.
     """
-    count = len(held)
+    count, right, ratios = len(held), work[3], work[4]  # the first three rows hold the diagonals
     for i in range(count):
-        rows[3, i] = c * operator[SOURCE, i, lane]
+        if not has_guess:
+            held[i] = solution[i, lane] <= obstacle[i, lane]
+        right[i] = c * system[SOURCE, i, lane]
         for k in range(3):
-            rows[k, i] = operator[MASS + k, i, lane] - c * operator[STIFFNESS + k, i, lane]
-            rows[3, i] += operator[MASS + k, i, lane] * known[min(max(i + k - 1, 0), count - 1), lane]
+            work[k, i] = system[MASS + k, i, lane] - c * system[STIFFNESS + k, i, lane]
+            right[i] += system[MASS + k, i, lane] * known[min(max(i + k - 1, 0), count - 1), lane]
     for _ in range(count):
         below = eliminated = 0.0
         for i in range(count - 1, -1, -1):
             if held[i]:
                 below, eliminated = 0.0, obstacle[i, lane]
             else:
-                inverse = 1 / (rows[1, i] - rows[2, i] * below)
-                below, eliminated = rows[0, i] * inverse, (rows[3, i] - rows[2, i] * eliminated) * inverse
-            rows[4, i], solution[i, lane] = below, eliminated
+                inverse = 1 / (work[1, i] - work[2, i] * below)
+                below, eliminated = work[0, i] * inverse, (right[i] - work[2, i] * eliminated) * inverse
+            ratios[i], solution[i, lane] = below, eliminated
         for i in range(1, count):
-            solution[i, lane] -= rows[4, i] * solution[i - 1, lane]
-        is_settled = True
+            solution[i, lane] -= ratios[i] * solution[i - 1, lane]
+
+        has_converged = True
         for i in range(count):
             if held[i]:
-                residual = -rows[3, i]
+                residual = -right[i]
                 for k in range(3):
-                    residual += rows[k, i] * solution[min(max(i + k - 1, 0), count - 1), lane]
-                changes = residual < -slack * min(rows[1, i], 1.0)
+                    residual += work[k, i] * solution[min(max(i + k - 1, 0), count - 1), lane]
+                is_wrong = residual < -slack * min(work[1, i], 1.0)  # a barrier's row is only as large as c
             else:
-                changes = solution[i, lane] < obstacle[i, lane] - slack
-            if changes:
-                held[i], is_settled = not held[i], False
-        if is_settled:
+                is_wrong = solution[i, lane] < obstacle[i, lane] - slack
+            if is_wrong:
+                held[i], has_converged = not held[i], False
+        if has_converged:
             return
