@@ -1,14 +1,10 @@
-"""`price`: the way from a model and an option to a result.
+"""`price` checks its arguments, makes a request of each option, and has `answers.py` solve them.
 
-plan      lowers them to arrays
-engine    solves those on finer and finer nodes, until the levels agree
-answers   makes results of what it read
-
-A request that names a method, or that no plan can hold, goes through `valuation` and the general pipeline instead.
+Most requests become a plan of arrays (`plan/`), which the compiled `engine/` solves on finer and finer nodes until the
+levels agree. One that names a method, or that no plan can hold, goes through `solves.py` and the general pipeline.
 """
 
 import datetime
-import itertools
 from collections.abc import Mapping, Sequence
 from typing import cast
 
@@ -23,7 +19,6 @@ from rbffd.finance.batch import batch_answer, is_list, pairs_of
 from rbffd.finance.contracts.claim import payoff_of
 from rbffd.finance.contracts.note import Note
 from rbffd.finance.contracts.option import Option
-from rbffd.finance.contracts.payoff import Payoff
 from rbffd.finance.dating import Contract, in_years, model_in_years, with_option_in_years
 from rbffd.finance.market.dates import Calendar
 from rbffd.finance.market.dividends import warn_of_large_dividend
@@ -55,20 +50,22 @@ def price(
 ) -> Result:
     """Price an option or a note to within `tol`, by solving its PDE.
 
-    model, option: either may be a list, or both, of one length. The result's arrays are then (options, points), and
-        `converged` and `tol` are (options,). An option that fails gets NaN, and `result.reasons` says why.
+    model, option: either or both may be a list; two lists must have the same length. The result's arrays are then
+        (options, points), and `converged` and `tol` are (options,). An option that fails gets NaN, and
+        `result.reasons` says why.
     spot: a number or a list; for several assets, a list of lists.
     state: today's value of each other factor, such as `variance` under Heston, broadcast against `spot`.
-    tol: absolute, in the price's units; by default 1e-5 of the strike (of the spot without one; of 1 for a digital;
-        for a table or a function, of the most that it pays from half to twice the spot; for a note, of its notional).
+    tol: the absolute error allowed, in the price's units. The default is 1e-5 of the contract's size: the strike, or
+        the spot if there is none; 1 for a digital; a note's notional; and for a table or a function, the most that it
+        pays between half and twice the spot.
         For Greeks too, give tolerances by name: {"value": 1e-3, "gamma": 1e-6}.
     method: any choices that you want to make yourself. With `nodes` there is one solve and no error estimate.
     greeks: any of "vega", "rho", "vanna", "volga" and the names of the model's parameters and factors. Most cost
         further solves. A parameter that has a Greek's name is written "model.rho".
     buckets: parameters such as "volatility", "rate" and "dividends", for the derivative by each of their values.
-    today, day_count: by which any dates and tenors ("3M") in the model and the option become years; "act/365" (the
-        default), "act/360", "30/360" or "bus/252". Dates may have a time of day, as in "2027-01-15 09:30".
-    holidays: the dates beside weekends that are no business days.
+    today, day_count: how dates and tenors ("3M") in the model and the option become years. The day count is "act/365"
+        (the default), "act/360", "30/360" or "bus/252". Dates may have a time of day, as in "2027-01-15 09:30".
+    holidays: the dates, other than weekends, that are not business days.
     """
     method = DEFAULT_METHOD if method is None else method
     if isinstance(method, Mapping):
@@ -92,7 +89,7 @@ def _price_all(
     buckets: object,
     calendar: Calendar,
 ) -> Result:
-    """What all the options share is refused at once. A fault of one option is kept as its reason."""
+    """Price a list of options. A fault in what they all share raises, and a fault of one option becomes its reason."""
     first = pairs[0][0]
     checks.instance("method", method, Method)
     states = as_states(first, at)
@@ -106,7 +103,7 @@ def _price_all(
     dated: dict[int, Model] = {}
     for model, option in pairs:
         try:
-            if id(model) not in dated:  # so that options under one model still have one
+            if id(model) not in dated:  # options under one model must still have one, to share solves
                 dated[id(model)] = model_in_years(model, calendar)
             positions = bucket_positions(model, buckets, calendar)
             model, option = with_option_in_years(dated[id(model)], option, calendar)
@@ -114,11 +111,11 @@ def _price_all(
             requests.append(request_for(model, option, states, tol, method, greeks, positions))
         except Exception as problem:  # a user's payoff may raise anything
             requests.append(problem)
-    if not any(isinstance(each, Request) for each in requests):
-        for model in itertools.islice(dated.values(), 1):  # the Greeks may be why
-            sensitivities.checked(model, greeks)
-            bucket_positions(model, buckets, calendar)
-            sensitivities.checked(model, list(_checked_tolerances(tol)), "key in tol")
+    if dated and not any(isinstance(each, Request) for each in requests):  # raise if a name is why all were refused
+        model = next(iter(dated.values()))
+        sensitivities.checked(model, greeks)
+        bucket_positions(model, buckets, calendar)
+        sensitivities.checked(model, list(_checked_tolerances(tol)), "key in tol")
     return batch_answer(requests, method, states.shape)
 
 
@@ -131,24 +128,27 @@ def request_for(
     greeks: object,
     buckets: Mapping[str, Array] | None = None,
 ) -> Request:
+    """Return the request for a model and an option in years, after checking the tolerances and the Greeks."""
     if model.dividends:
         warn_of_large_dividend(model.dividends, option.maturity, max(states[:, 0].tolist()))
-    if type(tol) is float and greeks == () and not buckets:  # the usual case, for each of thousands
+    if type(tol) is float and greeks == () and not buckets:  # a shortcut for long lists of options
         return Request(model, option, states, checks.number("tol", tol, 0, above=True), method)
     tolerances = tolerances_of(tol, model, option, states)
     tolerance = tolerances.pop("value")
     wanted = sensitivities.checked(model, greeks)
-    wanted += sensitivities.checked(model, [name for name in tolerances if name not in wanted], "key in tol")
+    if tolerances:
+        wanted += sensitivities.checked(model, [name for name in tolerances if name not in wanted], "key in tol")
     return Request(model, option, states, tolerance, method, wanted, tolerances, buckets=buckets)
 
 
 def tolerances_of(
     tol: float | Mapping[str, float] | None, model: Model, option: Option | Note, states: Array
 ) -> dict[str, float]:
-    """By name. That of the value is always there."""
+    """Return the tolerances by name, with the default for the value if none is given."""
     given = _checked_tolerances(tol)
     if "value" not in given:
-        given["value"] = checks.number("tol", default_tolerance(payoff_of(option, model), states), 0, above=True)
+        default = DEFAULT_RELATIVE_TOLERANCE * payoff_of(option, model).notional(states)
+        given["value"] = checks.number("tol", default, 0, above=True)
     return given
 
 
@@ -158,7 +158,3 @@ def _checked_tolerances(tol: float | Mapping[str, float] | None) -> dict[str, fl
         name: checks.number("tol" if name == "value" else f"tol of {name}", each, 0, above=True)
         for name, each in given.items()
     }
-
-
-def default_tolerance(payoff: Payoff, states: Array) -> float:
-    return DEFAULT_RELATIVE_TOLERANCE * payoff.notional(states)

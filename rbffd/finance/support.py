@@ -1,4 +1,4 @@
-"""Which contracts a model can price. Everything else is refused here, with the reason."""
+"""Refuse, with the reason, each combination of model, contract and method that cannot be priced."""
 
 from collections.abc import Iterator
 
@@ -29,32 +29,31 @@ def check_supported(model: Model, option: Option | Note, method: Method) -> None
     if not isinstance(option, Note):
         checks.instance("option", option, Option)
     checks.instance("method", method, Method)
-    has_none = isinstance(model.breakpoints, list | tuple) and not model.breakpoints
-    if not has_none and checks.numbers("breakpoints of the model", model.breakpoints).ndim == 0:
+    is_empty = isinstance(model.breakpoints, list | tuple) and not model.breakpoints
+    if not is_empty and checks.numbers("breakpoints of the model", model.breakpoints).ndim == 0:
         raise InputError(f"breakpoints of the model is {brief(model.breakpoints)}; it must be a list of times")
-    _check_factors(model)
+    assets = asset_count(model)
+    _check_factors(model, assets)
     _check_variance(model, option)
     if isinstance(option, Note):
-        _check_note(model, option, method)
+        _check_note(model, assets, option, method)
         return
-    _check_underlying(model, option)
+    _check_underlying(model, assets, option)
     _check_method(model, option, method)
-    if asset_count(model) > MAX_FACTORS:
-        _check_many_assets(model, option, method)
-    for what in _unsupported(model, option):
+    if assets > MAX_FACTORS:
+        _check_many_assets(assets, option, method)
+    for what in _unsupported(model, assets, option):
         raise InputError(f"{what} is not supported")
 
 
-def _check_factors(model: Model) -> None:
-    assets = asset_count(model)
+def _check_factors(model: Model, assets: int) -> None:
     spots_come_first = assets > 0 and all([each.name == "spot" for each in model.factors[:assets]])
     if (len(model.factors) > MAX_FACTORS and type(model) is not MultiBlackScholes) or not spots_come_first:
         title = type(model).__name__
         raise InputError(f"model: {title} must have 1 to {MAX_FACTORS} factors, with those named 'spot' first")
 
 
-def _check_many_assets(model: Model, option: Option, method: Method) -> None:
-    assets = asset_count(model)
+def _check_many_assets(assets: int, option: Option, method: Method) -> None:
     if option.on in ("max", "min") and assets > MAX_RAINBOW_ASSETS:
         raise InputError(
             f"on is {option.on!r}, which takes at most {MAX_RAINBOW_ASSETS} assets; the model has {assets}"
@@ -64,8 +63,7 @@ def _check_many_assets(model: Model, option: Option, method: Method) -> None:
     _check_no_method(method, f"an option on more than {MAX_FACTORS} assets")
 
 
-def _check_note(model: Model, note: Note, method: Method) -> None:
-    assets = asset_count(model)
+def _check_note(model: Model, assets: int, note: Note, method: Method) -> None:
     if len(note.initial) != assets:
         raise InputError(f"initial has {len(note.initial)} entries, but the model has {assets} assets")
     if assets > MAX_FACTORS:
@@ -84,8 +82,7 @@ def _check_no_method(method: Method, contract: str) -> None:
         raise InputError(f"method: {contract} has a method of its own, so leave out {', '.join(sorted(chosen))}")
 
 
-def _check_underlying(model: Model, option: Option) -> None:
-    assets = asset_count(model)
+def _check_underlying(model: Model, assets: int, option: Option) -> None:
     if option.weights is not None and len(option.weights) != assets:
         raise InputError(f"weights has {len(option.weights)} entries, but the model has {assets} assets")
     if assets > 1 and option.on == "spot" and not callable(option.payoff):
@@ -95,7 +92,7 @@ def _check_underlying(model: Model, option: Option) -> None:
 
 
 def _check_variance(model: Model, option: Option | Note) -> None:
-    """No volatility has a total variance that falls. But a European option needs only that at its maturity."""
+    """Refuse an implied total variance that falls, unless the price depends only on its value at maturity."""
     start = np.inf
     for curve in curves_of(model):
         start = min(start, curve.falls_from)
@@ -113,7 +110,7 @@ def _check_variance(model: Model, option: Option | Note) -> None:
 def _check_method(model: Model, option: Option, method: Method) -> None:
     if not method.nodes and (method.coordinates != "auto" or method.penalty):
         raise InputError(
-            "nodes must be given with fixed coordinates or a fixed penalty, whose error refining cannot see"
+            "nodes must be given with fixed coordinates or a fixed penalty, since refinement cannot see their error"
         )
     if method.bounds and method.coordinates == "auto":
         raise InputError("bounds needs coordinates 'linear', 'log' or 'exponential'")
@@ -131,7 +128,8 @@ def _check_method(model: Model, option: Option, method: Method) -> None:
     checks.number("nodes times steps", (method.nodes or 0) * (method.steps or 0), most=MAX_NODE_STEPS)
 
 
-def _unsupported(model: Model, option: Option) -> Iterator[str]:
+def _unsupported(model: Model, assets: int, option: Option) -> Iterator[str]:
+    """Yield a description of each feature of the option that this model cannot price."""
     barrier = option.barrier
     is_early = option.exercise != "european"
     is_digital = option.payoff in ("digital_call", "digital_put")
@@ -146,7 +144,7 @@ def _unsupported(model: Model, option: Option) -> Iterator[str]:
             yield "dividends: an Asian option with discrete dividends"
     if is_digital and is_early:
         yield "exercise: early exercise of a digital (give its payoff as a table, or a barrier with a rebate)"
-    if asset_count(model) > 1:
+    if assets > 1:
         if barrier:
             yield "barrier: a barrier on several assets"
         if jumps or dividends:

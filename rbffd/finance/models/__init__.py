@@ -1,1 +1,1 @@
-"""How the state moves: the base class, and the built-in models. Each uses the interface that a plug-in uses."""
+"""The models: the base class, and the built-in ones, which use the same interface as a user's own."""

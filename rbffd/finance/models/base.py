@@ -1,4 +1,4 @@
-"""What a pricing model must say about itself."""
+"""The base class of pricing models, and the functions that read their coefficients."""
 
 import itertools
 import math
@@ -17,7 +17,7 @@ from rbffd.finance.market.curves import Curve, Parameter, checked_rate, moved, v
 from rbffd.finance.market.dividends import Dividend, dividend_list
 
 MAX_FACTORS = 3  # on one grid; `MultiBlackScholes` may have more, on its principal axes
-_NEAR_ZERO = 1e-10
+_NEAR_ZERO = 1e-10  # where the coefficients of a nonnegative factor stand for their limits at 0
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Model(ABC):
     dividends: discrete ones, in the order of time.
     breakpoints: times at which the coefficients jump or bend, which the steps then hit exactly.
 
-    Three promises make it faster:
+    Three flags make pricing faster, and may be set only if they are true:
 
     constant_in_time: the coefficients change only where one of its `Curve` attributes does.
     scales: multiplying any spot by a number multiplies that spot's whole path by it, and changes nothing else.
@@ -60,27 +60,30 @@ class Model(ABC):
     constant_in_time = False
     scales = False
     smooth = False
-    _feature_width = math.inf  # in log spots: that of the narrowest bumps which its coefficients may have
+    _feature_width = math.inf  # the width, in log spot, of the narrowest bumps that the coefficients may have
     _not_parameters: tuple[str, ...] = ()  # public attributes that nothing is differentiated by
 
     @abstractmethod
     def drift(self, state: Array, time: float) -> ArrayLike:
-        """One entry for each factor: a list of numbers or arrays (n,)."""
+        """Return the drift, as a list with a number or an array (n,) for each factor."""
 
     @abstractmethod
     def covariance(self, state: Array, time: float) -> ArrayLike:
-        """One entry for each pair of factors: a list of lists of numbers or arrays (n,)."""
+        """Return the covariance, as a list of lists with a number or an array (n,) for each pair of factors."""
 
     def discount(self, state: Array, time: float) -> ArrayLike:
-        """The short rate: a number or an array (n,)."""
+        """Return the short rate, as a number or an array (n,)."""
         return value_at(self.rate, time)
 
     def jumps(self, spacing: float) -> tuple[Array, Array] | None:
-        """Jumps of the log spot, as a quadrature no coarser than `spacing`: sizes (q,) and their yearly rates (q,)."""
+        """Return the jumps of the log spot as sizes (q,) and their yearly rates (q,), or None if there are none.
+
+        spacing: the widest gap between two sizes that the quadrature should have.
+        """
         return None
 
     def shifted(self, name: str, shift: float, asset: int = 0) -> "Model":
-        """The model with a parameter moved by `shift`: "volatility" for vega, "rate" for rho, or any other.
+        """Return the model with a parameter moved by `shift`: "volatility" for vega, "rate" for rho, or any other.
 
         asset: which entry is moved, if the parameter is a tuple.
         """
@@ -92,13 +95,13 @@ class Model(ABC):
         return self._with(**{name: moved(old, shift)})
 
     def _with(self, **values: Any) -> "Model":
-        """A copy with other values, unchecked. What a model derives from them is renewed here."""
+        """Return a copy with other values, unchecked. A subclass renews here whatever it derives from them."""
         return checks.amended(self, **values)
 
 
 @dataclass(frozen=True, kw_only=True)
 class SingleAsset(Model):
-    """What the built-in models of one asset share."""
+    """The rate, the yield and the dividends that the built-in models of one asset share."""
 
     rate: Parameter
     dividend_yield: Parameter = 0.0
@@ -129,11 +132,11 @@ class GriddedVolatility(SingleAsset):
 
     @abstractmethod
     def with_entry_moved(self, entry: int, shift: float) -> Model:
-        """The model with one entry of the table moved; they are counted row by row."""
+        """Return the model with one entry of the table moved. Entries are counted row by row."""
 
     @abstractmethod
     def by_entries(self, times: Array, spots: Array, by_log_volatility: Array) -> Array:
-        """The chain rule: derivatives (points, entries), from those (points, times, spots) by log σ(spot, time)."""
+        """Return the derivatives (points, entries) by the table, from those (points, times, spots) by log σ."""
 
 
 def asset_count(model: Model) -> int:
@@ -161,7 +164,7 @@ def curves_of(model: Model) -> list[Curve]:
 
 
 def curve_times(model: Model, maturity: float) -> list[float]:
-    """Today, the model's breakpoints, the times at which one of its curves changes, and maturity."""
+    """Return in order today, the times at which the model has a breakpoint or a curve changes, and maturity."""
     changes = [*map(float, model.breakpoints)]
     for curve in curves_of(model):
         changes += curve.changes
@@ -177,7 +180,7 @@ class Coefficients(NamedTuple):
 
 
 def coefficients(model: Model, state: Array, time: Any) -> Coefficients:
-    """A model's coefficients at states (n, factors) and a calendar time, checked."""
+    """Return a model's coefficients at states (n, factors) and a calendar time, after checking them."""
     count, size = state.shape
     table = np.empty((size * (size + 1) + 1, count))
     given: list[Any] = [model.drift(state, time), model.covariance(state, time), model.discount(state, time)]
@@ -200,7 +203,7 @@ def coefficients(model: Model, state: Array, time: Any) -> Coefficients:
 
 
 def coefficients_over(model: Model, states: Array, times: Array) -> Coefficients:
-    """The same at each of k times in turn, with k n columns."""
+    """Return a model's coefficients at n states for each of k times in turn, in k n columns."""
     if len(times) == 1:
         return coefficients(model, states, float(times[0]))
     if vars(type(model)).get("_takes_a_time_for_each_state"):  # which a user's subclass does not inherit
@@ -210,7 +213,7 @@ def coefficients_over(model: Model, states: Array, times: Array) -> Coefficients
 
 
 def violates_feller(model: Model, state: Array) -> bool:
-    """Whether a nonnegative factor v can reach 0 from this state (factors,): there, drift < covariance / 2v."""
+    """Return whether a nonnegative factor v can reach 0, as it can if drift < covariance / 2v there."""
     for axis, factor in enumerate(model.factors):
         if factor.range == "nonnegative":
             near_zero = np.where(np.arange(len(state)) == axis, _NEAR_ZERO, state)

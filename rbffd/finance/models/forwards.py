@@ -1,4 +1,4 @@
-"""The paths that the spots would take without noise: their forwards."""
+"""The forwards of the spots: the paths that they would take at zero volatility."""
 
 import bisect
 import itertools
@@ -16,17 +16,17 @@ _SAME_RATE = 1e-12  # rates that differ by less differ by rounding
 
 
 class Forwards:
-    """Paths from some states, with the growth and the short rate frozen at those states.
+    """The forward paths from some states, with the growth and the short rate frozen at those states.
 
     That is exact when neither depends on the state, as under every built-in model.
 
+    states: (n, factors). moving: (factors,), whether each factor is followed or held still.
     times: from today to maturity. Between two of them the coefficients are constant.
     growths, rates: (pieces, n, factors) and (pieces, n).
     stops: the times, and those of the dividends.
     """
 
     def __init__(self, model: Model, maturity: float, states: Array, moving: Array) -> None:
-        """states: (n, factors). moving: (factors,), whether each factor is followed or held still."""
         self.model = model
         self.dividends = dividends_until(model.dividends, maturity)
         self.times = curve_times(model, maturity)
@@ -35,18 +35,15 @@ class Forwards:
         self.stops = sorted({*self.times, *(time for time, _ in self.dividends)})
         self.is_logarithmic = has_positive_spots(model)
 
-        growth_by_jumps: Array | float = 0.0
-        if jumps := model.jumps(np.inf):
-            sizes, intensities = jumps
-            growth_by_jumps = intensities @ np.expm1(sizes)
         self.growths = np.empty((len(self.times) - 1, *states.shape))
         self.rates = np.empty(self.growths.shape[:2])
         units = moving / np.maximum(states, 1e-300) if self.is_logarithmic else moving
         for piece, (start, end) in enumerate(itertools.pairwise(self.times)):
             drift, _, self.rates[piece] = coefficients(model, states, (start + end) / 2)
             self.growths[piece] = drift.T * units
-        if jumps:
-            self.growths += moving * growth_by_jumps
+        if jumps := model.jumps(np.inf):
+            sizes, intensities = jumps
+            self.growths += moving * (intensities @ np.expm1(sizes))
 
         self._drops: dict[float, tuple[float, float]] = {}
         for time, dividend in self.dividends:
@@ -55,21 +52,22 @@ class Forwards:
 
     @cached_property
     def is_exact(self) -> bool:
+        """Whether the growth and the rate are the same at all the states."""
         return all(np.abs(each - each[:, :1]).max() < _SAME_RATE for each in (self.growths, self.rates))
 
     def drop_at(self, time: float) -> tuple[float, float]:
-        """Any dividends at this time leave of the spot the first of these times it, less the second."""
+        """Return (kept, cash), such that the dividends at this time take the spot S to kept S - cash."""
         return self._drops.get(time, (1.0, 0.0))
 
     def advance(self, states: Array, start: float, length: float | Array) -> tuple[Array, Array]:
-        """The states and the discount factors `length` after `start`, with no stop between."""
+        """Return the states and the discount factors at `length` after `start`. No stop may lie between."""
         piece = min(bisect.bisect_right(self.times, start), len(self.rates)) - 1
         change = self.growths[piece] * length
         moved = states * np.exp(change) if self.is_logarithmic else states + change
         return moved, np.exp(-self.rates[piece] * np.squeeze(length))
 
     def after_dividends(self, states: Array, time: float) -> Array:
-        """The states after any dividends at this time."""
+        """Return the states after any dividends at this time."""
         if time not in self._drops:
             return states
         kept, cash = self._drops[time]

@@ -17,8 +17,8 @@ class Heston(SingleAsset):
 
     kappa: the yearly speed at which the variance reverts.
     theta: the variance to which it reverts.
-    sigma: its volatility.
-    rho: its correlation with the spot.
+    sigma: the volatility of the variance.
+    rho: the correlation of the variance with the spot.
     rate, dividend_yield, dividends: as in `BlackScholes`.
     """
 

@@ -1,6 +1,5 @@
 """Volatility as a function of spot and time."""
 
-import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nodegen.arrays import Array
-from nodegen.compiled import compiled
+from nodegen.compiled import compiled, inner
 from rbffd._support import checks
 from rbffd._support.elementwise import at_times
 from rbffd.errors import InputError
@@ -17,7 +16,7 @@ from rbffd.finance.market.curves import checked_volatility
 from rbffd.finance.market.dates import as_times, has_dates
 from rbffd.finance.models.base import GriddedVolatility, Model
 
-_SUBCELLS = 8  # accuracy: of each cell, for the derivatives by the entries of a table
+_SUBCELLS = 8  # accuracy: the parts of a cell over which the derivatives by a table's entries are averaged
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,13 +49,8 @@ class LocalVolatility(GriddedVolatility):
         if table.shape != (len(times), len(spots)):
             raise InputError(f"volatility has shape {table.shape}; it needs {len(times)} rows (times) of {len(spots)}")
         checked_volatility(table.min())
-        checks.settle(
-            self,
-            times=tuple(times.tolist()),
-            spots=tuple(spots.tolist()),
-            _table=(times, spots, np.ascontiguousarray(table)),
-        )
-        checks.settle(self, volatility=tuple(map(tuple, table.tolist())), breakpoints=_bends(times, table))
+        checks.settle(self, times=tuple(times.tolist()), spots=tuple(spots.tolist()), breakpoints=_bends(times, table))
+        checks.settle(self, volatility=tuple(map(tuple, table.tolist())), _table=(times, spots, table.copy()))
 
     def covariance(self, state: Array, time: Any) -> ArrayLike:
         spot = state[:, 0]
@@ -78,9 +72,7 @@ class LocalVolatility(GriddedVolatility):
     def shifted(self, name: str, shift: float, asset: int = 0) -> Model:
         if name != "volatility":
             return super().shifted(name, shift)
-        model = copy.copy(self)
-        checks.settle(model, _shift=self._shift + shift)
-        return model
+        return self._with(_shift=self._shift + shift)
 
     def with_entry_moved(self, entry: int, shift: float) -> Model:
         table = np.array(self.volatility, dtype=float)
@@ -102,13 +94,13 @@ class LocalVolatility(GriddedVolatility):
 
 
 def _hats(line: Array, positions: Array) -> Array:
-    """The matrix (positions, line) of linear interpolation, which is flat beyond the ends."""
+    """Return the matrix (positions, line) of linear interpolation, which is flat beyond the ends."""
     indices = np.interp(positions, line, np.arange(len(line)))
     return np.maximum(1 - np.abs(indices[:, None] - np.arange(len(line))), 0.0)
 
 
 def _bends(times: Array, table: Array) -> tuple[float, ...]:
-    """The times of the rows, but for those that equal both of their neighbours."""
+    """Return the times of the rows that differ from a neighbouring row."""
     changes = np.abs(np.diff(table, axis=0, prepend=table[:1], append=table[-1:])).max(axis=1) > 0
     return tuple(times[changes[:-1] | changes[1:]].tolist())
 
@@ -125,9 +117,9 @@ def _bilinear(times: Array, spots: Array, table: Array, at_times: Array, at_spot
     return values
 
 
-@compiled
+@inner
 def _cell(line: Array, position: float) -> tuple[int, int, float]:
-    """The entries to either side, and the share of the way between them. Beyond an end, both are that end."""
+    """Return the entries to either side, and the share of the way between them. Beyond an end, both are that end."""
     after = int(np.searchsorted(line, position))
     before, after = max(after - 1, 0), min(after, len(line) - 1)
     return before, after, (position - line[before]) / (line[after] - line[before]) if after > before else 0.0

@@ -2,9 +2,6 @@
 
 from dataclasses import dataclass
 
-from numpy.typing import ArrayLike
-
-from nodegen.arrays import Array
 from rbffd.finance.models.black_scholes import BlackScholes
 from rbffd.finance.models.jumps import NormalJumps
 
@@ -17,10 +14,3 @@ class Merton(NormalJumps, BlackScholes):
     jump_mean, jump_volatility: the mean and the standard deviation of a jump in log S.
     rate, dividend_yield, volatility, dividends: as in `BlackScholes`.
     """
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._check_jumps()
-
-    def drift(self, state: Array, time: float) -> ArrayLike:
-        return [(self.growth(time) - self._compensator) * state[:, 0]]

@@ -67,13 +67,13 @@ class MultiBlackScholes(Model):
         return np.array(self.correlation)[:, :, None] * noise[:, None] * noise
 
     def shifted(self, name: str, shift: float, asset: int = 0) -> Model:
-        """The entries of the correlation are its pairs, row by row: (1, 2), (1, 3), ..., (2, 3), ..."""
+        """Return the model with one entry moved. Those of the correlation are the pairs (1, 2), (1, 3), ..., (2, 3)."""
         if name != "correlation":
             return super().shifted(name, shift, asset)
         matrix = np.array(self.correlation)
         first, second = np.transpose(np.triu_indices(len(matrix), 1))[asset]
         matrix[[first, second], [second, first]] += shift
-        return checks.amended(self, correlation=tuple(map(tuple, matrix.tolist())))
+        return self._with(correlation=tuple(map(tuple, matrix.tolist())))
 
 
 def _is_list(value: object) -> bool:
@@ -81,5 +81,5 @@ def _is_list(value: object) -> bool:
 
 
 def _is_close(given: Array, wanted: Any) -> bool:
-    """As numpy's `allclose` has it for finite numbers, in a tenth of its time."""
+    """Return `np.allclose` of finite numbers, in a tenth of its time."""
     return bool((np.abs(given - wanted) <= 1e-8 + 1e-5 * np.abs(wanted)).all())

@@ -17,10 +17,10 @@ class SABR(Model):
 
     Today's F and α are the keywords `spot` and `volatility` of `price`.
 
-    rate: it only discounts; a number or a `Curve`.
+    rate: a number or a `Curve`, used only for discounting.
     beta: the exponent, from 0 to 1.
     nu: the volatility of α.
-    rho: its correlation with the forward.
+    rho: the correlation of α with the forward.
     dividend_yield: must be 0.
     """
 

@@ -1,4 +1,4 @@
-"""The points at which a price is asked for."""
+"""Check the points at which a price is asked for, and gather them in one array."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -15,17 +15,14 @@ MAX_POINTS = 100_000
 # A positive factor is solved for in logarithms, and its square must not overflow.
 LEAST_POSITIVE = 1e-30
 MOST_POSITIVE = 1e30
-_NEARLY_ZERO = 1e-20
+_NEARLY_ZERO = 1e-20  # it stands for a 0 that is given for such a factor, as for a volatility
 
 
 def as_states(model: Model, given: Mapping[str, Any]) -> Array:
-    """States (n, factors) from a value or a list for each named factor, broadcast against one another."""
-    if (
-        len(model.factors) == len(given) == 1
-        and type(spot := given.get("spot")) is float
-        and LEAST_POSITIVE < spot < MOST_POSITIVE
-    ):
-        return np.array([[spot]])  # as each row of a book has it
+    """Return states (n, factors) from a value or a list for each named factor, broadcast against one another."""
+    spot: Any = given.get("spot")
+    if len(model.factors) == len(given) == 1 and type(spot) in (float, int) and LEAST_POSITIVE < spot < MOST_POSITIVE:
+        return np.array([[spot]], dtype=float)  # a shortcut for the usual case
     assets, names = asset_count(model), list(dict.fromkeys(factor.name for factor in model.factors))
     for name in given:
         if name not in names and name in vars(Method()):
@@ -42,7 +39,7 @@ def as_states(model: Model, given: Mapping[str, Any]) -> Array:
         if factor.range != "real":
             checks.number(factor.name, least, 0, above=factor.name == "spot" and factor.range == "positive")
         if factor.range == "positive" and not LEAST_POSITIVE < least <= values.max() < MOST_POSITIVE:
-            values = np.where(values == 0, _NEARLY_ZERO, values)  # a volatility of 0, as near as its logarithm can get
+            values = np.where(values == 0, _NEARLY_ZERO, values)
             checks.numbers(factor.name, values, LEAST_POSITIVE, MOST_POSITIVE, depth=2)
         if several and values.shape[-1:] != (assets,):
             raise InputError(f"spot has shape {values.shape}; each point needs {assets} spots, one for each asset")

@@ -1,1 +1,1 @@
-"""What is read from a solve: values, Greeks and the exercise boundary."""
+"""The `Result` of a price, and the reading of values, Greeks and exercise regions from the pipeline's solves."""

@@ -1,4 +1,4 @@
-"""Buckets: the points of a curve or a table, or the dividends, by each of which a price is differentiated."""
+"""Number and shift the buckets: the single values of a curve, a table or a list of dividends."""
 
 import numpy as np
 
@@ -14,8 +14,11 @@ _PAST = -1
 
 
 def bucket_positions(model: Model, given: object, calendar: Calendar) -> dict[str, Array] | None:
-    """By parameter, an array shaped like its values: the position of each among those that are left once the model is
-    in years, or -1 if it is past. None if no buckets are asked for."""
+    """Return for each parameter that is asked for the positions of its buckets, or None if none is asked for.
+
+    They are shaped like the parameter's values, and count those that are left once the model is in years. A value
+    whose time is past has -1.
+    """
     if not isinstance(given, str | list | tuple | set):
         raise InputError(f"buckets is {brief(given)}; it must be a list such as ['volatility', 'rate', 'dividends']")
     if not given:
@@ -54,7 +57,7 @@ def has_table(model: Model, name: str) -> bool:
 
 
 def _entries(model: Model, name: str) -> list[object]:
-    """A number or a curve for each asset, or for each pair of them."""
+    """Return a parameter's number or curve for each asset, or for each pair of assets."""
     given, values = getattr(model, name), parameters_of(model)[name]
     if not isinstance(given, tuple):
         return [given]
@@ -62,7 +65,7 @@ def _entries(model: Model, name: str) -> list[object]:
 
 
 def buckets_of(model: Model, name: str) -> list[Shift]:
-    """A shift of unit size for each value of a parameter."""
+    """Return a shift of size 1 for each value of a parameter."""
     if name == "dividends":
         return [Shift(name, 0, each.amount, 1.0, bucket=k) for k, each in enumerate(model.dividends)]
     if has_table(model, name):
@@ -78,7 +81,7 @@ def buckets_of(model: Model, name: str) -> list[Shift]:
 
 
 def bucket_shifts(model: Model, name: str, state: Array, deviation: Array, maturity: float) -> list[Shift]:
-    """The same with their sizes, for a model in years."""
+    """Return a shift for each value of a parameter, sized by its effect on the price. The model must be in years."""
     name = name.removeprefix(BUCKETS)
     buckets = buckets_of(model, name)
     if name == "dividends":
@@ -95,6 +98,6 @@ def bucket_shifts(model: Model, name: str, state: Array, deviation: Array, matur
 
 
 def as_given(flat: Array | None, positions: Array, points: int) -> Array:
-    """(points, *positions.shape), from (points, buckets), or from None if there are none. What is past has 0."""
+    """Return buckets (points, count), or None if all are past, as (points, *positions.shape), with 0 for past ones."""
     zeros = np.zeros((points, 1))
     return (zeros if flat is None else np.column_stack([flat, zeros]))[:, positions]

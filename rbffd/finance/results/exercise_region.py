@@ -1,4 +1,4 @@
-"""The spots at which it pays to exercise, at one time."""
+"""Find the spots at which it pays to exercise, from a solution of the pipeline at one time."""
 
 import numpy as np
 
@@ -11,7 +11,8 @@ Intervals = list[tuple[float, float]]  # of the spot, in increasing order
 # Empirical: the nodes, counted back from the first that is exercised, that lie clear of the boundary's noise.
 _NEAREST_CLEAR = 3
 _FURTHEST_CLEAR = 7
-_RIPPLE = 6  # nodes
+_RIPPLE = 6  # empirical: wide stencils ripple beside a boundary, so a gap of so many nodes in a region is closed
+# Relative differences that are only rounding: between a value and the payoff, and between a node and a kink.
 _ON_THE_PAYOFF = 1e-12
 _ON_THE_SEAM = 1e-10
 
@@ -19,16 +20,17 @@ _ON_THE_SEAM = 1e-10
 def exercised_intervals(
     solved: Solved, state: Array, span: tuple[float, float] = (-np.inf, np.inf), *, is_continuous: bool
 ) -> Intervals:
-    """With the other factors as in `state`. An interval that reaches an end of the domain, or of the `span` of spots,
-    is continued as far as the spot can go.
+    """Return the intervals of the spot in which it pays to exercise, with the other factors as in `state`.
 
-    is_continuous: whether the solution lies on the obstacle there. Otherwise it is the value of waiting.
+    An interval that reaches an end of the domain, or of the `span` of spots, is continued as far as the spot can go.
+    is_continuous: whether exercise is allowed at all times, so that the solution lies on the obstacle where it pays.
+        Otherwise the solution is the value of holding, which crosses the payoff.
     """
     claim = solved.claim
     line = _line(solved, state)
     corridor = claim.corridor_at(claim.maturity - solved.solution.time)
     if not is_continuous:
-        corridor = _looked_at_first(solved) or corridor
+        corridor = _gate_before_exercise(solved) or corridor
     line = line[(span[0] <= line[:, 0]) & (line[:, 0] <= span[1]) & corridor.surrounds(line)]
     spots, intrinsic = line[:, 0], claim.payoff.intrinsic(line)
     time_value = solved.waiting_values(line) - intrinsic
@@ -37,7 +39,7 @@ def exercised_intervals(
     edge = _touching if is_continuous else _crossing
 
     def on_seam(node: int, edge: float) -> float:
-        """A kink of the payoff that is exercised is itself the edge."""
+        """Return the payoff's kink at this node, which is then the exact edge, or else the estimated `edge`."""
         return next((seam for seam in seams if abs(seam - spots[node]) <= _ON_THE_SEAM * abs(seam)), edge)
 
     seams = claim.seams if is_continuous else []
@@ -53,8 +55,8 @@ def exercised_intervals(
     return intervals
 
 
-def _looked_at_first(solved: Solved) -> Corridor | None:
-    """A gate at this time; but with a dividend, the holder comes before it."""
+def _gate_before_exercise(solved: Solved) -> Corridor | None:
+    """Return the barriers of a barrier date at this time, unless a dividend lets the holder act first."""
     claim, time_left = solved.claim, solved.solution.time
     dividend_times = {each.time for each in solved.equation.model.dividends}
     gates = (each for each in claim.schedule.gates if each[0] not in dividend_times)
@@ -62,7 +64,7 @@ def _looked_at_first(solved: Solved) -> Corridor | None:
 
 
 def _runs(is_exercised: Array) -> list[list[int]]:
-    """The start and stop of each. Wide stencils ripple beside a boundary, so a gap of a few nodes is none."""
+    """Return the start and the stop of each run of exercised nodes."""
     padded = np.concatenate([[False], is_exercised, [False]])
     runs: list[list[int]] = []
     for start, stop in np.flatnonzero(padded[1:] != padded[:-1]).reshape(-1, 2).tolist():
@@ -74,7 +76,7 @@ def _runs(is_exercised: Array) -> list[list[int]]:
 
 
 def _line(solved: Solved, state: Array) -> Array:
-    """States (k, factors) along the first axis through `state`, as closely as the nodes lie, without the far field."""
+    """Return states (k, factors) along the first axis through `state`, spaced like the interior nodes."""
     mesh, coordinate_map = solved.equation.mesh, solved.grid.coordinate_map
     along_first = np.unique(mesh.nodes.points[mesh.nodes.interior, 0])
     if mesh.nodes.axes is None and mesh.nodes.dimension > 1:
@@ -85,12 +87,15 @@ def _line(solved: Solved, state: Array) -> Array:
 
 
 def _crossing(spots: Array, time_value: Array, intrinsic: Array, first: int) -> float:
-    """The edge before the `first` node that is exercised, where the value of waiting crosses the payoff."""
+    """Return the edge before the `first` exercised node, where the value of holding crosses the payoff."""
     return float(np.interp(0, time_value[[first, first - 1]], spots[[first, first - 1]]))
 
 
 def _touching(spots: Array, time_value: Array, intrinsic: Array, first: int) -> float:
-    """The same where the time value vanishes like a square: extrapolate the spot as a parabola in its root."""
+    """Return the edge before the `first` exercised node, where the time value vanishes like a square.
+
+    The spot is extrapolated as a parabola in the square root of the time value.
+    """
     clear = slice(first - _FURTHEST_CLEAR, first - _NEAREST_CLEAR + 1)
     if first <= _FURTHEST_CLEAR or min(intrinsic[clear].min(), time_value[clear].min()) <= 0:
         return float(spots[first - 1 : first + 1].mean())  # a kink has not yet spread, or another edge is near

@@ -1,4 +1,4 @@
-"""What a solver has found at the points of a request, before that becomes a `Result`."""
+"""The values and errors that a solver found at the points of a request, before they become a `Result`."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ from nodegen.arrays import Array
 
 
 class Readings(NamedTuple):
-    """values, errors: by name, shaped as a `Result` has them. nodes, steps: of the largest grids."""
+    """values, errors: by name, shaped as in a `Result`. nodes, steps: the sizes of the largest solve."""
 
     values: dict[str, Array]
     errors: dict[str, Array]

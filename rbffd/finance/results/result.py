@@ -17,7 +17,7 @@ from rbffd.method import Method
 
 
 class Source(Protocol):
-    """The request behind a result, which keeps its solves."""
+    """What a result asks for anything that is computed on demand: other points, errors and exercise regions."""
 
     def at(self, state: dict[str, ArrayLike]) -> "Result": ...
 
@@ -38,7 +38,7 @@ class ExerciseRegion(NamedTuple):
 
 
 class _Errors(Mapping[str, Array]):
-    """Each estimate is made when it is first read, since that of a sensitivity costs more solves."""
+    """Error estimates by name. Each is computed when it is first read, since some cost more solves."""
 
     def __init__(self, estimate: Callable[[str], Array], names: list[str], known: dict[str, Array]) -> None:
         self._estimate = estimate
@@ -67,17 +67,19 @@ class _Errors(Mapping[str, Array]):
 
 @dataclass(eq=False, kw_only=True)
 class Result:
-    """Arrays with one entry for each point; delta, gamma and vega are (points, assets) for several assets.
+    """A price with its Greeks and its error estimate.
 
-    value: the price. One that comes out under 0 is given as 0, unless the payoff can be negative.
+    Each array has one entry for each point; for several assets, delta, gamma and vega are (points, assets).
+
+    value: the price. A negative one is given as 0, unless the payoff can be negative.
     error: an estimate of the absolute error of each value; NaN if `method.nodes` fixed the size.
-    delta, gamma: by the spot. Where the price is known to be convex, a gamma under 0 is given as 0.
+    delta, gamma: the derivatives by the spot. If the price is known to be convex, a negative gamma is given as 0.
     cross_gamma: (points, factors, factors), all second derivatives by the spots and any other factors.
     theta: per year of calendar time.
     vega, rho: per unit of volatility and rate; None unless asked for.
     sensitivities: by name, the other Greeks that were asked for.
     buckets: by name, (points, *the shape of the values given): the derivative by each of those values.
-    converged: whether every `error` is within `tol`, and every Greek that has a tolerance within that.
+    converged: whether every `error` is within `tol`, and every Greek that has a tolerance meets it.
     tol: the tolerance of the value that was asked for, or the default.
     method: the method of the last solve, with its choices filled in.
     seconds: the time that each phase took, over all solves.
@@ -104,13 +106,13 @@ class Result:
 
     @cached_property
     def errors(self) -> Mapping[str, Array]:
-        """By name, an estimate of the absolute error of the value and of each Greek, shaped like it."""
+        """Estimates of the absolute errors of the value and of each Greek, by name, each shaped like its quantity."""
         asked = [name for name in ON_REQUEST if getattr(self, name) is not None]
         return _Errors(self._source.error, [*ALWAYS, *asked, *self.sensitivities], {"value": self.error})
 
     @cached_property
     def bucket_errors(self) -> Mapping[str, Array]:
-        """By name, an estimate of the absolute error of the `buckets`, shaped like them."""
+        """Estimates of the absolute errors of the `buckets`, by name, and shaped like them."""
         return _Errors(self._error_of_buckets, list(self.buckets), {})
 
     def _error_of_buckets(self, name: str) -> Array:
@@ -118,20 +120,20 @@ class Result:
 
     @property
     def vanna(self) -> Array | None:
-        """The derivative of delta by the volatility, as vega has that; None unless asked for."""
+        """The derivative of delta by the volatility that vega moves; None unless asked for."""
         return self.sensitivities.get("vanna")
 
     @property
     def volga(self) -> Array | None:
-        """That of vega."""
+        """The derivative of vega by the volatility; None unless asked for."""
         return self.sensitivities.get("volga")
 
     def at(self, spot: ArrayLike, **state: ArrayLike) -> "Result":
-        """The result at other points: from the same solves if they are good enough there, and else from new ones."""
+        """Return the result at other points. The same solves are reused if they were kept and meet `tol` there."""
         return warned(self._source.at({"spot": spot, **state}))
 
     def exercise_boundary(self) -> tuple[Array, Array]:
-        """Calendar times, and the spots nearest the strike at which exercise begins; NaN where it does not.
+        """Return calendar times, and at each the spot nearest the strike where exercise pays; NaN if there is none.
 
         Under a model with more factors, those are held at their values at the first point.
         """
@@ -141,21 +143,22 @@ class Result:
         return np.array([time for time, _ in history]), np.array(spots)
 
     def exercise_region(self) -> ExerciseRegion:
-        """All the spots at which it pays to exercise: a row for each interval of them, at each time that has any.
+        """Return all the spots at which it pays to exercise, with a row for each interval of them at each time.
 
-        At the time of a dividend this is just before it. Other factors are held as for `exercise_boundary`.
+        At the time of a dividend they are those just before it. Under a model with more factors, those are held at
+        their values at the first point.
         """
         rows = [(time, *interval) for time, intervals in self._source.exercise_history() for interval in intervals]
         return ExerciseRegion(*np.reshape(rows, (-1, 3)).T)
 
 
 def shortfall(result: Result) -> str:
-    """Why a result that was refined missed its tolerance; empty if it did not."""
+    """Return why a result missed its tolerance; empty if it met it, or if `method.nodes` fixed the size."""
     return result._shortfall
 
 
 def warned(result: Result) -> Result:
-    """The result, after a warning to the user's code if it missed its tolerance."""
+    """Return the result, after warning the user if it missed its tolerance."""
     if message := shortfall(result):
         warn(message, stacklevel=3)
     return result

@@ -1,4 +1,4 @@
-"""Which parameter each sensitivity moves, and by how much. It is a central difference of solves on the same nodes."""
+"""The names of the Greeks, and the shift of a parameter behind each that is a difference of solves."""
 
 from collections.abc import Iterable
 from numbers import Real
@@ -21,13 +21,13 @@ PREFIX = "model."  # for a parameter that has a Greek's name, as Heston's theta 
 
 # Empirical. They bear on these Greeks alone, and on no price.
 _LEAST_SIZE = 0.05  # of a parameter whose own value says nothing of its scale, such as a rate of 0
-_TRIAL = 1e-7  # of that size
-_DISTANCES = np.array([-1.0, 0.0, 1.0])
+_TRIAL = 1e-7  # the share of its size by which a parameter is moved, to measure its effect on the coefficients
 
 
 class Shift(NamedTuple):
-    """size: a change in the parameter, or in one entry of it, that would change the price entirely.
+    """A direction in which a model is moved, for a derivative by one entry of a parameter.
 
+    value: that entry today. size: its scale, a change over which the price would change entirely.
     of: what is differentiated by it: "value", "delta" or "vega".
     bucket: if only one point of a curve or a table is moved, or one dividend, its position.
     """
@@ -40,6 +40,7 @@ class Shift(NamedTuple):
     bucket: int | None = None
 
     def applied(self, model: Model, step: float) -> Model:
+        """Return the model moved by `step`."""
         if self.bucket is None:
             return model.shifted(self.parameter, step, self.entry)
         if self.parameter == "dividends":
@@ -61,7 +62,7 @@ def _replaced(entries: tuple[Any, ...], position: int, entry: Any) -> tuple[Any,
 
 
 def checked(model: Model, given: object, what: str = "greeks") -> tuple[str, ...]:
-    """The names of the Greeks that are asked for, beyond those that every result has."""
+    """Check the names of Greeks, and return them without repeats and without those that every result has."""
     if not isinstance(given, str | list | tuple | set):
         raise InputError(f"greeks is {brief(given)}; it must be a list of vega, rho, or parameters of the model")
     names: Iterable[str] = [given] if isinstance(given, str) else given
@@ -79,7 +80,7 @@ def checked(model: Model, given: object, what: str = "greeks") -> tuple[str, ...
 
 
 def factor_of(model: Model, name: str) -> int | None:
-    """The factor by whose value today this Greek is a derivative, if it is one."""
+    """Return the position of the factor by which this Greek is a derivative, or None if it is by a parameter."""
     factors = [factor.name for factor in model.factors]
     own = () if name == "rho" else (name.removeprefix(PREFIX),)
     candidates = ("variance", "volatility") if name in BY_VOLATILITY else own
@@ -87,24 +88,21 @@ def factor_of(model: Model, name: str) -> int | None:
 
 
 def by_factor(name: str, factor: str, today: Array, slope: Array, cross: Array, curvature: Array) -> Array:
-    """A Greek, from the derivatives by a factor, by it and the spot, and twice by it. The same bounds its error.
+    """Return a Greek from the derivatives by a factor, by it and the spot, and twice by it; or its error from theirs.
 
-    factor, today: its name and its values. Vega, vanna and volga are by the root of a variance.
+    factor, today: the factor's name and values. Vega, vanna and volga are by the square root of a variance.
     """
     if name in BY_VOLATILITY and factor == "variance":
-        slope, cross, curvature = (
-            2 * np.sqrt(today) * slope,
-            2 * np.sqrt(today) * cross,
-            4 * today * curvature + 2 * slope,
-        )
+        root = np.sqrt(today)
+        slope, cross, curvature = 2 * root * slope, 2 * root * cross, 4 * today * curvature + 2 * slope
     return cross if name == "vanna" else curvature if name == "volga" else slope
 
 
 def shifts(model: Model, name: str, state: Array, deviation: Array, maturity: float) -> list[Shift]:
-    """One for each entry of the parameter that this Greek moves."""
+    """Return a shift for each entry of the parameter that this Greek moves."""
     parameter = "volatility" if name in BY_VOLATILITY else ON_REQUEST.get(name, name.removeprefix(PREFIX))
     values = parameters_of(model).get(parameter, [0.0] * (asset_count(model) if name in BY_VOLATILITY else 1))
-    states = neighbourhood(model, state, deviation, _DISTANCES)
+    states = neighbourhood(model, state, deviation, np.array([-1.0, 0.0, 1.0]))
     halfway = np.array([maturity / 2])
     unmoved = effects(model, states, halfway, deviation, maturity)
     found = []
@@ -124,14 +122,12 @@ def _today(value: Any) -> Any:
 
 
 def parameters_of(model: Model) -> dict[str, list[float]]:
-    """The public attributes that are numbers, curves, or tuples of them; each with a value for every entry."""
+    """Return today's values of each public attribute that is a number, a curve, or a tuple of those."""
     found = {}
     for name in dir(model):
-        value: Any = (
-            None
-            if name.startswith("_") or name in ("breakpoints", "times", "spots", *model._not_parameters)
-            else getattr(model, name, None)
-        )
+        if name.startswith("_") or name in ("breakpoints", "times", "spots", *model._not_parameters):
+            continue
+        value: Any = getattr(model, name, None)
         if name == "correlation" and isinstance(value, tuple) and np.ndim(value) == 2:
             value = tuple(np.array(value)[np.triu_indices(len(value), 1)])
         if name == "volatility" and (callable(value) or np.ndim(value) == 2):

@@ -1,4 +1,4 @@
-"""Reading prices and Greeks from one solved equation."""
+"""Read prices and Greeks from one solution of the general pipeline."""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -16,15 +16,13 @@ from rbffd.pipeline.snapshot import Snapshot
 _EXERCISED_SHARE = 0.95
 # Empirical, for gamma alone: with less diffusion than this share of drift × spacing, the PDE would magnify errors.
 _LEAST_DIFFUSION = 0.1
-_ONE_SIDED = 3  # spacings from a barrier, within which stencils are
-
-_ON_THE_OBSTACLE = 1e-13
-_INSIDE_BOX = 1e-9
-_ROUNDING = 1e-9
+_ONE_SIDED = 3  # the spacings from a barrier within which stencils are one-sided
+_ON_THE_OBSTACLE = 1e-13  # the relative difference from the obstacle that is only rounding
+_ROUNDING = 1e-9  # of coordinates and of interpolated shares, which are both of order 1
 
 
 class _Outcome(NamedTuple):
-    """The value (n,), and where the claim is exercised today, and where a barrier has ended it."""
+    """Today's value (n,), whether the claim is exercised, and whether a barrier has ended it."""
 
     value: Array
     is_exercised: Array
@@ -32,7 +30,7 @@ class _Outcome(NamedTuple):
 
 
 class Solved(ValueFunction):
-    """Past a barrier the value is the rebate, and where it pays to exercise, the payoff."""
+    """The price from one solution. Past a barrier it is the rebate, and where exercise pays it is the payoff."""
 
     def __init__(self, equation: Equation, snapshot: Snapshot) -> None:
         self.equation = equation
@@ -49,7 +47,7 @@ class Solved(ValueFunction):
         alive = states[self.claim.today.contains(states)]
         wanted = self.grid.coordinate_map.coordinates(alive * self.carry)
         lower, upper = self.equation.sampling.box
-        return bool(((wanted >= lower - _INSIDE_BOX) & (wanted <= upper + _INSIDE_BOX)).all())
+        return bool(((wanted >= lower - _ROUNDING) & (wanted <= upper + _ROUNDING)).all())
 
     def values(self, states: Array) -> Array:
         if not (self.claim.exercise.allows(0.0) or self.claim.today.levels):
@@ -60,15 +58,16 @@ class Solved(ValueFunction):
         return self._outcome(states, self.grid.numeraire(carried) * unknown[0], on_obstacle[0]).value
 
     def waiting_values(self, states: Array) -> Array:
-        """The solution itself, whatever a right of exercise or a barrier would make of it."""
+        """Return the solution itself, without today's exercise or barriers."""
         carried = states * self.carry
         unknown = self.snapshot.space.derivatives(self.snapshot.values, [along(len(self.carry))], self._locate(carried))
         return self.grid.numeraire(carried) * unknown[0]
 
     def greeks(self, states: Array) -> Greeks:
-        """For V = N u at the carried state x: ∇V = N ∇u + u ∇N, ∇∇V = N ∇∇u + ∇N ∇uᵀ + ∇u ∇Nᵀ.
+        """Return the price and its Greeks.
 
-        And θ = -N ∂u/∂τ - a x · ∇V.
+        With V = N u at the carried state x, for the numeraire N and the grid's velocity a: ∇V = N ∇u + u ∇N,
+        ∇∇V = N ∇∇u + ∇N ∇uᵀ + ∇u ∇Nᵀ, and θ = -N ∂u/∂τ - a x · ∇V.
         """
         grid, size = self.grid, len(self.carry)
         carried = states * self.carry
@@ -99,7 +98,7 @@ class Solved(ValueFunction):
         )
 
     def is_near_boundary(self, states: Array, spacings: float) -> bool:
-        """Whether any state may lie so near to an exercise boundary. Scattered nodes are not looked into."""
+        """Return whether any state lies within so many spacings of an exercise boundary; True on scattered nodes."""
         mesh, at = self.equation.mesh, self._locate(states * self.carry)
         if mesh.nodes.axes is None:
             return True
@@ -121,7 +120,7 @@ class Solved(ValueFunction):
         return np.minimum(np.maximum(self.grid.coordinate_map.coordinates(carried), lower), upper)
 
     def _nodal_rate(self) -> Array:
-        """∂u/∂τ at the nodes."""
+        """Return ∂u/∂τ at the nodes."""
         snapshot = self.snapshot
         if snapshot.rate and not self.equation.sampling.barrier_prices:
             rate = snapshot.rate()
@@ -132,7 +131,7 @@ class Solved(ValueFunction):
         return np.where(self._is_on_obstacle, 0.0, rate)
 
     def _interpolated(self, at: Array) -> tuple[dict[Orders, Array], Array, Array]:
-        """At these coordinates: the unknown's derivatives up to the second, its rate, and the share on the obstacle."""
+        """Return at these coordinates the derivatives of u up to the second, ∂u/∂τ, and the share on the obstacle."""
         size = at.shape[1]
         firsts = [along(size, i) for i in range(size)]
         seconds = [along(size, i, j) for i in range(size) for j in range(i, size)]
@@ -156,7 +155,10 @@ class Solved(ValueFunction):
         return (np.abs(at[:, :1] - barriers) < _ONE_SIDED * np.min(mesh.spacing)).any(axis=1)
 
     def _curvature_correction(self, derivatives: dict[Orders, Array], rate: Array, at: Array) -> Array:
-        """The second derivative jumps at a free boundary, and is one-sided at a barrier. The PDE gives it better."""
+        """Return the change in the second derivative by the spot that makes the PDE hold.
+
+        That derivative jumps at a free boundary and is one-sided at a barrier, so the PDE gives it better there.
+        """
         snapshot, operator, size = self.snapshot, self.equation.generator.today, at.shape[1]
         terms = operator.terms(at, snapshot.time)
         residual = rate - sum(coefficient * derivatives[orders] for orders, coefficient in terms.items())
@@ -166,7 +168,7 @@ class Solved(ValueFunction):
         return np.where(is_usable, residual / np.where(is_usable, diffusion, 1), 0.0)
 
     def _by_state(self, derivatives: dict[Orders, Array], carried: Array) -> tuple[Array, Array]:
-        """The chain rule: the gradient (n, factors) and Hessian (n, factors, factors), from those in coordinates."""
+        """Return the gradient (n, factors) and the Hessian by the state, from the derivatives by the coordinates."""
         size = carried.shape[1]
         gradient = np.array([derivatives[along(size, i)] for i in range(size)])
         second = np.array([[derivatives[along(size, i, j)] for j in range(size)] for i in range(size)])

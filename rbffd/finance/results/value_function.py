@@ -8,7 +8,7 @@ from rbffd.pipeline.snapshot import Snapshot
 
 
 class Greeks(NamedTuple):
-    """value, theta: (n,). delta: (n, factors), and hessian: (n, factors, factors), by the factors."""
+    """A price and its derivatives. value, theta: (n,). delta: (n, factors). hessian: (n, factors, factors)."""
 
     value: Array
     delta: Array
@@ -17,7 +17,7 @@ class Greeks(NamedTuple):
 
 
 class ValueFunction(ABC):
-    """States are (n, factors)."""
+    """A price that can be evaluated at any states (n, factors)."""
 
     @abstractmethod
     def values(self, states: Array) -> Array: ...
@@ -27,9 +27,9 @@ class ValueFunction(ABC):
 
     @abstractmethod
     def covers(self, states: Array) -> bool:
-        """Whether all these states lie in the domain that was solved on."""
+        """Return whether all these states lie in the domain that was solved on."""
 
     @property
     @abstractmethod
     def solution(self) -> Snapshot | None:
-        """The main solve behind it, if there was one."""
+        """The main PDE solution behind this price, or None if no PDE was solved."""
