@@ -264,11 +264,10 @@ def test_iterations_within_an_exponential_step_converge_closely_enough():
     assert_right(case.price(method=rbffd.Method(linear_solver="gmres")), *true)
 
 
-@pytest.mark.parametrize("number", [686, 911])
-def test_a_table_with_a_jump_and_early_exercise(number):
-    case = desk_draws.DeskDraw("black_scholes", "table", 7, number).case()
-    true = truth(case.model, case.option, case.state, case.breakpoints, finer=2).values["value"]
-    assert_right(case.price(), *true)
+@pytest.mark.parametrize("number, true", [(686, -0.01735737), (911, 5.21425111)])
+def test_a_table_with_a_jump_and_early_exercise(number, true):
+    """By the finite differences of experiments/truth, with `finer=2`."""
+    assert_right(desk_draws.DeskDraw("black_scholes", "table", 7, number).case().price(), true)
 
 
 @pytest.mark.parametrize("given", [{"degree": 1}, {"degree": -1, "kernel": "gaussian"}])

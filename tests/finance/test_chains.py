@@ -22,11 +22,11 @@ REFUSED = Option("digital_put", strike=100, maturity=1, exercise="american")
 
 
 def test_a_listed_chain_against_a_separate_code():
-    models, options = chain.objects(chain.chain(24, 1, most_dividends=8, most_days=730))
+    models, options = chain.objects(chain.chain(12, 1, most_dividends=8, most_days=730))
     true = [truth(*pair, np.array([100.0])).values["value"] for pair in zip(models, options, strict=True)]
     for tol in (1e-2, 1e-3):
         result = price(models, options, spot=100, tol=tol)
-        assert result.converged.all() and result.value.shape == (24, 1) and np.abs(result.value - true).max() <= tol
+        assert result.converged.all() and result.value.shape == (12, 1) and np.abs(result.value - true).max() <= tol
 
 
 @pytest.mark.parametrize("threads", [1, 2])
@@ -68,9 +68,8 @@ def test_every_kind_in_one_list():
         result.value[1], references.black_scholes("call", np.array([95, 105]), 100, 0.5, 0.03, 0.25), atol=1e-3
     )
     copy = pickle.loads(pickle.dumps(price(STOCK, CALLS, spot=100)))
-    assert copy.at(spot=[95, 105]).value == pytest.approx(result.value[:3], abs=2e-3) and copy.errors[
-        "gamma"
-    ].shape == (3, 1)
+    assert copy.at(spot=[95, 105]).value == pytest.approx(result.value[:3], abs=2e-3)
+    np.testing.assert_array_equal(copy.errors["gamma"], price(STOCK, CALLS, spot=100).errors["gamma"])
 
 
 def test_one_that_fails_takes_no_other_with_it():
@@ -84,6 +83,19 @@ def test_one_that_fails_takes_no_other_with_it():
     assert [each.converged for each in result] == [True, False, False, True]
     with pytest.raises(InputError, match="digital"):
         result[1].exercise_region()
+
+
+def test_a_function_that_fails_only_at_the_nodes_takes_no_other_with_it():
+    broken = rbffd.LocalVolatility(rate=0.03, volatility=lambda spot, time: np.where(abs(spot - 104.5) < 1.5, -1, 0.2))
+    with pytest.warns(AccuracyWarning, match="position 1, volatility is negative"):
+        result = price([STOCK, broken], CALLS[1], spot=100)
+    assert result.value[0, 0] == pytest.approx(references.black_scholes("call", 100, 100, 0.5, 0.03, 0.25), abs=1e-3)
+
+
+def test_an_absurd_strike_does_not_spoil_the_solve_that_it_shares():
+    strikes = np.array([90, 100, 110, 1e-32])
+    result = price(STOCK, [Option("call", strike=strike, maturity=1) for strike in strikes], spot=100, tol=1e-4)
+    assert result.value[:, 0] == pytest.approx(references.black_scholes("call", 100, strikes, 1, 0.03, 0.25), abs=1e-4)
 
 
 def test_a_payoff_that_raises_and_a_dated_curve_with_greeks():

@@ -10,7 +10,9 @@ from experiments.truth import references
 from experiments.truth.values import truth
 from rbffd import BlackScholes, Option, price
 from rbffd.finance import answers
-from rbffd.finance.plan import refinement
+from rbffd.finance.engine.run import run_once
+from rbffd.finance.plan.lowering import lowered
+from rbffd.finance.pricing import request_for
 
 STOCK = BlackScholes(rate=0.03, volatility=0.25)
 HESTON = rbffd.Heston(rate=0.03, kappa=2, theta=0.04, sigma=0.3, rho=-0.6)
@@ -35,13 +37,11 @@ def only_the_engine(monkeypatch):
         (HESTON, Option("call", strike=103, maturity=1), {"variance": 0.04}),
     ],
 )
-def test_fourth_order_through_kinks_and_jumps(model, option, state, monkeypatch, fitted_order):
-    def at(level):
-        monkeypatch.setitem(refinement._LEAST_LEVEL, len(model.factors), level)
-        return price(model, option, spot=100, tol=1.0, **state).value[0]
-
-    levels, finest = [3.5, 5, 7, 10], at(30)
-    assert fitted_order(levels, [abs(at(level) - finest) for level in levels]) > 3.3
+def test_fourth_order_through_kinks_and_jumps(model, option, state, fitted_order):
+    contract = lowered(request_for(model, option, np.array([[100.0, *state.values()]]), 1.0, rbffd.Method(), ()))
+    levels = 2.25 * np.array([3.5, 5, 7, 10, 30])
+    values = np.array([run_once([contract], level)[0, 0] for level in levels])
+    assert fitted_order(levels[:-1], np.abs(values[:-1] - values[-1])) > 3.3
 
 
 @given(
@@ -70,6 +70,11 @@ def test_on_either_side_of_two_exercise_boundaries(spot):
     put = Option("put", strike=100, maturity=2, exercise="american")
     true = truth(model, put, np.array([spot])).values["value"][0]
     assert true > 100 - spot + 1e-2 and price(model, put, spot=spot, tol=2e-4).value[0] == pytest.approx(true, abs=2e-4)
+
+
+def test_a_payoff_that_jumps_on_its_barrier_is_worth_nothing():
+    digital = Option("digital_put", strike=90, maturity=1, barrier={"knock": "out", "lower": 90})
+    assert price(STOCK, digital, spot=100).value[0] == pytest.approx(0, abs=1e-14)
 
 
 def test_a_basket_has_the_greeks_of_its_assets():
@@ -131,6 +136,12 @@ def test_jumps_against_separate_differences(model, state, terms):
         assert abs(getattr(result, name) - true.values[name]) <= result.errors[name] + true.uncertainties[name]
 
 
+def test_jumps_of_no_intensity_leave_black_scholes():
+    model = rbffd.Merton(volatility=0.25, **JUMPS | {"rate": 0.03, "jump_intensity": 0})
+    result = price(model, Option("put", strike=103, maturity=1), spot=100, tol=1e-5)
+    assert result.value[0] == pytest.approx(references.black_scholes("put", 100, 103, 1, 0.03, 0.25), abs=1e-5)
+
+
 def test_a_batch_may_mix_models_with_and_without_jumps():
     models, put = [STOCK, rbffd.Merton(volatility=0.2, **JUMPS)] * 5, Option("put", strike=103, maturity=1)
     together = price(models, [put] * 10, spot=100, tol=1e-2).value[:, 0]
@@ -144,3 +155,5 @@ def test_the_american_heston_put_to_five_digits():
     result = price(model, put, spot=[9, 10, 11], variance=0.0625, tol=1e-5)
     assert result.converged
     assert result.value == pytest.approx([1.107620, 0.520031, 0.213677], abs=1e-5)
+    across_the_boundary = price(model, put, spot=np.linspace(7, 9, 801), variance=0.0625, tol=1e-3)
+    assert across_the_boundary.delta.min() == -1

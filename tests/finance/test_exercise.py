@@ -1,3 +1,5 @@
+"""Exercise boundaries and regions."""
+
 import numpy as np
 import pytest
 from scipy.optimize import brentq

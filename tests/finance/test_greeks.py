@@ -1,3 +1,5 @@
+"""Greeks and their error estimates, against closed forms and separate codes."""
+
 import json
 import pickle
 from dataclasses import replace

@@ -107,8 +107,13 @@ def test_a_spent_budget_says_so():
     for budget in (5, 9, 60):
         with pytest.warns(AccuracyWarning, match="budget"):
             assert not error("milovanovic-heston-european", method={"max_nodes": budget})[1].converged
-    with pytest.warns(AccuracyWarning):
-        assert not error("benchop-1a", tol=1e-15)[1].converged
+
+
+def test_a_tolerance_below_rounding_says_so():
+    put = Option("put", strike=100, maturity=1, exercise="american")
+    with pytest.warns(AccuracyWarning, match="rounding"):
+        result = rbffd.price(BlackScholes(rate=0.1, volatility=0.2), put, spot=50, tol=1e-15)
+    assert not result.converged and result.value[0] == 50
 
 
 def test_an_unstable_scattered_solve_is_never_returned_as_good():
