@@ -29,11 +29,11 @@ from rbffd.finance.models.states import as_states
 from rbffd.finance.notes import note_readings
 from rbffd.finance.plan.lowering import Lowered, lowered
 from rbffd.finance.plan.records import VALUE
-from rbffd.finance.request import Request, RequestSource
+from rbffd.finance.request import Request
 from rbffd.finance.results.buckets import BUCKETS, as_given
 from rbffd.finance.results.readings import Readings
 from rbffd.finance.results.result import Result
-from rbffd.finance.solves import by_pipeline
+from rbffd.finance.solves import RequestSource, by_pipeline
 from rbffd.method import DEFAULT_METHOD, Method, filled_in
 
 Outcome = Result | Exception

@@ -16,8 +16,7 @@ from rbffd.finance.models.base import Model
 from rbffd.finance.models.states import as_states
 from rbffd.finance.request import Request
 from rbffd.finance.results.buckets import BUCKETS
-from rbffd.finance.results.exercise_region import Intervals
-from rbffd.finance.results.result import Result, shortfall
+from rbffd.finance.results.result import Intervals, Result, shortfall
 from rbffd.finance.sharing import shared_answers
 from rbffd.method import Method
 

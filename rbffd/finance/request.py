@@ -1,4 +1,4 @@
-"""One request for prices: its arguments, and the valuation that they call for."""
+"""One request for prices: the checked arguments of `price`, and the scales that follow from them."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -10,7 +10,6 @@ from nodegen.arrays import Array
 from rbffd._support import checks
 from rbffd.errors import InputError
 from rbffd.finance.contracts.claim import payoff_of
-from rbffd.finance.contracts.exercise import exercise_of
 from rbffd.finance.contracts.note import Note
 from rbffd.finance.contracts.option import Option
 from rbffd.finance.market.curves import Curve
@@ -19,17 +18,8 @@ from rbffd.finance.models.base import GriddedVolatility, Model, asset_count
 from rbffd.finance.models.breakpoints import with_breakpoints
 from rbffd.finance.results import sensitivities
 from rbffd.finance.results.buckets import BUCKETS, bucket_shifts
-from rbffd.finance.results.exercise_region import Intervals
 from rbffd.finance.results.sensitivities import Shift
-from rbffd.finance.valuation.base import Valuation
-from rbffd.finance.valuation.choice import valuation_of
-from rbffd.finance.valuation.exercise import exercise_history
-from rbffd.method import Method, filled_in
-from rbffd.pipeline.scheme import TIGHTEST_ACCURACY
-
-# Empirical: how closely iterations converge, where a difference over a small shift will magnify what they leave.
-_ACCURACY_FOR_SHIFTS = 1e-9
-_SHARE_FOR_SHIFTS = 1e-4  # of the relative tolerance
+from rbffd.method import Method
 
 
 @dataclass(eq=False)
@@ -65,7 +55,7 @@ class Request:
 
     @property
     def shifts(self) -> dict[str, list[Shift]]:
-        """For each Greek that moves a parameter."""
+        """The shifts of a parameter, by the name of each Greek that needs them."""
         return self._shifts if self.greeks else {}
 
     @cached_property
@@ -79,14 +69,14 @@ class Request:
 
     @property
     def moves_the_drift(self) -> bool:
-        """Whether a derivative may, so that a right of exercise that is idle must be kept."""
+        """Whether a derivative may move the drift, so that a right of exercise that never pays must be kept."""
         if not (self.greeks or self.buckets):
             return False
         moved = {shifts[0].parameter for shifts in self.shifts.values() if shifts}.union(self.buckets or ())
         return not moved <= {"volatility", "correlation"}
 
     def with_shifted_buckets(self) -> "Request":
-        """For a solver that has no adjoint."""
+        """Return the request with its buckets among its Greeks, for a solver that has no adjoint."""
         names = [BUCKETS + name for name, positions in (self.buckets or {}).items() if (positions >= 0).any()]
         return replace(self, greeks=tuple(dict.fromkeys([*self.greeks, *names]))) if names else self
 
@@ -100,18 +90,19 @@ class Request:
 
     @property
     def surveyed_model(self) -> Model:
+        """The model, with the times at which its coefficients jump or bend located."""
         return self.model if self.model.constant_in_time else self._with_breakpoints
 
     @cached_property
     def _with_breakpoints(self) -> Model:
         middle = np.median(self.states, axis=0)
-        model = with_breakpoints(self.model, middle, self.option.maturity, self._relative_accuracy)
+        model = with_breakpoints(self.model, middle, self.option.maturity, self.relative_accuracy)
         if self.buckets and isinstance(model, GriddedVolatility) and model.has_table:  # each row bends it, once moved
             return checks.amended(model, breakpoints=(*model.breakpoints, *model.times))
         return model
 
     def unit(self, name: str) -> Array:
-        """The change in what a Greek is a derivative by, over which the price changes entirely; shaped like it."""
+        """Return the change in a Greek's variable over which the price changes entirely, shaped like the Greek."""
         if name in sensitivities.OF_SECOND_ORDER:
             by_volatility = self._unit_by_parameter(name)
             return by_volatility * (self.unit("delta") if name == "vanna" else by_volatility)
@@ -130,18 +121,8 @@ class Request:
         size = max(self._deviations[factor], abs(self.states[0, factor]))
         return np.array([np.sqrt(size) if is_by_root else size])
 
-    def valuation(self) -> Valuation:
-        method = self.method
-        assert isinstance(self.option, Option)
-        if self.shifts and not method.accuracy:
-            accuracy = min(_ACCURACY_FOR_SHIFTS, _SHARE_FOR_SHIFTS * self._relative_accuracy)
-            method = filled_in(method, accuracy=max(accuracy, TIGHTEST_ACCURACY))
-        return valuation_of(
-            self.surveyed_model, self.option, self.states, self.accuracy, method, keeps_rights=self.moves_the_drift
-        )
-
     def misses(self, errors: Mapping[str, Array]) -> str:
-        """Which of these estimates, by name, exceed their tolerances; empty if none does."""
+        """Return a message that names the error estimates over their tolerances; empty if there are none."""
         return ", and ".join(
             f"the error estimate {errors[name].max():.1e} of {name} exceeds tol={tol:.1e}".replace(" of value", "")
             for name, tol in {"value": self.tolerance, **self.greek_tolerances}.items()
@@ -149,37 +130,9 @@ class Request:
         )
 
     @property
-    def _relative_accuracy(self) -> float:
+    def relative_accuracy(self) -> float:
         return self.accuracy / (payoff_of(self.option, self.model).magnitude(self.states) or 1.0)
 
     @cached_property
     def _deviations(self) -> Array:
         return scales.deviations(self.model, self.states[0], self.option.maturity)
-
-
-@dataclass
-class RequestSource:
-    """What a result can still tell from its request alone, however that was solved."""
-
-    request: Request
-
-    def exercise_history(self) -> list[tuple[float, Intervals]]:
-        request = self.request
-        if (
-            isinstance(request.option, Note)
-            or not exercise_of(request.option).is_early
-            or asset_count(request.model) > 1
-        ):
-            raise InputError("an exercise boundary or region needs an American or Bermudan option on one asset")
-        return exercise_history(
-            request.surveyed_model, request.option, request.states[0], request.accuracy, request.method
-        )
-
-    @property
-    def is_call(self) -> bool:
-        option = self.request.option
-        if isinstance(option, Note):
-            raise InputError("a note has no exercise boundary")
-        if not isinstance(option.payoff, str):
-            raise InputError("a payoff without a strike may have several boundaries; use exercise_region")
-        return option.payoff == "call"

@@ -1,4 +1,4 @@
-"""A request that no plan can hold, or that names a method: its claims go through the general pipeline."""
+"""Prices by the general pipeline, for a request that no plan can hold or that names a method."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,13 +11,36 @@ from rbffd._support.timing import Stopwatch
 from rbffd.accuracy import balance
 from rbffd.accuracy.estimate import ITERATION_SHARE
 from rbffd.accuracy.levels import PAUSED, Levels, Quantity
-from rbffd.errors import SolveError
+from rbffd.errors import InputError, SolveError
+from rbffd.finance.contracts.exercise import exercise_of
+from rbffd.finance.contracts.note import Note
+from rbffd.finance.contracts.option import Option
+from rbffd.finance.models.base import asset_count
 from rbffd.finance.models.states import as_states
-from rbffd.finance.request import Request, RequestSource
+from rbffd.finance.request import Request
 from rbffd.finance.results import sensitivities
-from rbffd.finance.results.result import Result
+from rbffd.finance.results.result import Intervals, Result
 from rbffd.finance.valuation.base import Valuation
+from rbffd.finance.valuation.choice import valuation_of
+from rbffd.finance.valuation.exercise import exercise_history
 from rbffd.finance.valuation.level import Level
+from rbffd.method import filled_in
+from rbffd.pipeline.scheme import TIGHTEST_ACCURACY
+
+# Empirical: how closely iterations converge, where a difference over a small shift will magnify what they leave.
+_ACCURACY_FOR_SHIFTS = 1e-9
+_SHARE_FOR_SHIFTS = 1e-4  # of the relative tolerance
+
+
+def valuation_for(request: Request) -> Valuation:
+    """Return the claims, grids and schemes by which the pipeline values a request."""
+    method = request.method
+    assert isinstance(request.option, Option)
+    if request.shifts and not method.accuracy:
+        accuracy = min(_ACCURACY_FOR_SHIFTS, _SHARE_FOR_SHIFTS * request.relative_accuracy)
+        method = filled_in(method, accuracy=max(accuracy, TIGHTEST_ACCURACY))
+    model, keeps_rights = request.surveyed_model, request.moves_the_drift
+    return valuation_of(model, request.option, request.states, request.accuracy, method, keeps_rights=keeps_rights)
 
 
 def by_pipeline(request: Request) -> Result:
@@ -27,7 +50,7 @@ def by_pipeline(request: Request) -> Result:
 
 
 class Solves:
-    """The solves for a request.
+    """The solves for a request, refined until they meet its tolerances.
 
     finest: the last of them.
     errors: by name, the estimates at the request's states of what has a tolerance.
@@ -35,7 +58,7 @@ class Solves:
 
     def __init__(self, request: Request, watch: Stopwatch) -> None:
         self.request = request
-        self.valuation = request.valuation()
+        self.valuation = valuation_for(request)
         watch.lap("domain")
         self.refinement: Levels[Level] | None = None
         names = ["value", *request.greek_tolerances]
@@ -57,7 +80,7 @@ class Solves:
         return self.valuation.solvers[0].scheme.discretization.stagnation(order=2) if self.refinement else ""
 
     def error(self, name: str, states: Array) -> Array:
-        """The estimate (n, ...) for the value or a Greek."""
+        """Return the error estimate (n, ...) of the value or a Greek."""
         if self._stagnation:
             return np.full(self.finest.read(name, states).shape, np.inf)
         if self.refinement:
@@ -76,7 +99,7 @@ class Solves:
         return error
 
     def result(self, request: Request, errors: dict[str, Array], watch: Stopwatch) -> Result:
-        """For the same request, or for one at other states."""
+        """Read the result of the same request, or of one at other states."""
         finest, states, solution = self.finest, request.states, self.finest.function.solution
         readings = {name: finest.read(name, states) for name in sensitivities.ALWAYS[1:]}
         readings["gamma"] = np.maximum(
@@ -108,7 +131,7 @@ class Solves:
         )
 
     def at(self, states: Array) -> Result:
-        """From these solves if they are good enough there, and else from new ones."""
+        """Return the result at other states: from these solves if they are good enough there, else from new ones."""
         request = replace(self.request, states=states)
         latest = self.refinement.solves[-2:] if self.refinement else [self.finest]
         if (self.refinement or request.method.nodes) and all(each.function.covers(states) for each in latest):
@@ -121,7 +144,7 @@ class Solves:
     def _refined(
         self, names: list[str], watch: Stopwatch, *, may_focus: bool = False, aim: float | None = None
     ) -> list[Array]:
-        """The errors on new levels; or none, if the first solve led to a better grid."""
+        """Refine from the first level, and return the errors; or none, if the first solve led to a better grid."""
         valuation = self.valuation
         self.refinement = Levels(
             valuation,
@@ -161,7 +184,7 @@ class Solves:
         return Level(valuation, self.request.surveyed_model, level, self.request.shifts, watch)
 
     def _quantity(self, name: str, states: Array, watch: Stopwatch) -> Quantity[Level]:
-        """Levels are compared at these states, and beside them."""
+        """Return the value or a Greek as a quantity that refinement compares, at these states and beside them."""
         request, valuation = self.request, self.valuation
         probes = valuation.probes(states)
         points = probes.reshape(-1, states.shape[1])
@@ -179,8 +202,36 @@ class Solves:
 
 
 @dataclass
+class RequestSource:
+    """The part of a result's source that needs only its request: the exercise boundary has a solve of its own."""
+
+    request: Request
+
+    def exercise_history(self) -> list[tuple[float, Intervals]]:
+        request = self.request
+        if (
+            isinstance(request.option, Note)
+            or not exercise_of(request.option).is_early
+            or asset_count(request.model) > 1
+        ):
+            raise InputError("an exercise boundary or region needs an American or Bermudan option on one asset")
+        return exercise_history(
+            request.surveyed_model, request.option, request.states[0], request.accuracy, request.method
+        )
+
+    @property
+    def is_call(self) -> bool:
+        option = self.request.option
+        if isinstance(option, Note):
+            raise InputError("a note has no exercise boundary")
+        if not isinstance(option.payoff, str):
+            raise InputError("a payoff without a strike may have several boundaries; use exercise_region")
+        return option.payoff == "call"
+
+
+@dataclass
 class _Source(RequestSource):
-    """What a result keeps. The solves stay behind when it is pickled, and are repeated if they are needed."""
+    """What a result keeps of its solves. They stay behind when it is pickled, and are repeated if they are needed."""
 
     solves: Solves | None
 

@@ -36,7 +36,7 @@ class Scheme:
     time_tolerance, time_accuracy: for a stepper that chooses its steps; absolute, and relative if the first is 0.
     strictness: the factor by which both are divided. The longest step shrinks with it too.
     least_share: the share of the steps that even the shortest stretch between events gets.
-    last_step, very_last_step: as in `TimeControl`, for every stretch and for the final one.
+    last_step: as in `TimeControl`, for the final stretch.
     """
 
     method: Method
@@ -53,7 +53,6 @@ class Scheme:
     strictness: float = 1.0
     least_share: float = 0.0
     last_step: float = 1.0
-    very_last_step: float = 1.0
 
     @property
     def is_exact_in_time(self) -> bool:

@@ -35,6 +35,7 @@ class _Data(NamedTuple):
 
 
 def time_control(assembly: Assembly) -> TimeControl:
+    """Return the longest step and the tolerances by which a stepper chooses its steps."""
     duration, scheme = assembly.problem.duration, assembly.scheme
     assert duration is not None
     steps, peaks = _survey(assembly, _TIME_SAMPLES_WITH_TOLERANCE if scheme.time_tolerance else _TIME_SAMPLES)
@@ -45,13 +46,13 @@ def time_control(assembly: Assembly) -> TimeControl:
 
 
 def least_steps(assembly: Assembly) -> int:
-    """The equal steps that it takes to see every pulse of the data; 1 if they have none."""
+    """Return how many equal steps it takes to see every pulse of the data; 1 if they have none."""
     steps, _ = _survey(assembly, _TIME_SAMPLES_WITH_TOLERANCE)
     return steps if steps > _LEAST_STEPS else 1
 
 
 def _survey(assembly: Assembly, intervals: int) -> tuple[int, list[float]]:
-    """The steps that see all data, and the time at which each field is largest."""
+    """Return the number of steps that see all the data, and the time at which each field is largest."""
     if intervals in assembly.surveys:
         return assembly.surveys[intervals]
     times = np.linspace(0, assembly.problem.duration or 0, 1 + intervals)
@@ -87,7 +88,7 @@ def _coefficients(operator: Operator, at: Array, time: float, normals: Array | N
 
 
 def _sampled(data: _Data, times: Array) -> Array:
-    """(times, m), at some of its points."""
+    """Return samples (times, m) of the data at some of its points."""
     function, points, normals = data
     stride = 1 + len(points) // _POINT_SAMPLES
     some = _Data(function, points[::stride], None if normals is None else normals[::stride])
@@ -103,7 +104,7 @@ def _sampled(data: _Data, times: Array) -> Array:
 
 
 def _at_once(data: _Data, times: Array) -> Array:
-    """Most functions also take an array with a time for each point, and calls cost more than points do."""
+    """Sample with an array of times, one for each point. Most functions take that, and calls cost more than points."""
     function, points, normals = data
     found = []
     for some in np.array_split(times, 1 + len(times) * len(points) // _POINTS_AT_A_TIME):
@@ -113,7 +114,7 @@ def _at_once(data: _Data, times: Array) -> Array:
 
 
 def _steps_that_see(samples: Array) -> int:
-    """The fewest equal steps that pass over no feature of these samples (2^k + 1, m). A jump cannot be passed over."""
+    """Return the fewest equal steps that pass over no pulse in these samples (2^k + 1, m)."""
     intervals = len(samples) - 1
     allowed = _SEEN * np.ptp(samples, axis=0).max()
     steps = _LEAST_STEPS
@@ -129,7 +130,7 @@ def _steps_that_see(samples: Array) -> int:
 
 
 def _forced_size(assembly: Assembly, peaks: list[float], length: float) -> float:
-    """The largest response of the system to its data, over an implicit step of this length."""
+    """Return the largest response of the system to its data, over an implicit step of this length."""
     system = assembly.system
     if system.nonlinear:  # whose linear part alone says nothing; the data bound it if the equation is dissipative
         return max(float(np.abs(system.data(time))[~system.evolving].max(initial=0)) for time in (0.0, *peaks))

@@ -21,6 +21,7 @@ from rbffd.finance.contracts.option import Option
 from rbffd.finance.job import Job, as_job
 from rbffd.finance.models.base import MAX_FACTORS
 from rbffd.finance.request import Request
+from rbffd.finance.solves import valuation_for
 from rbffd.finance.support import check_supported
 from rbffd.method import Method, chosen_fields
 from rbffd.pipeline import run as pipeline
@@ -99,7 +100,7 @@ def prepare(subject: Problem | Job, method: Method) -> Prepared:
         return Prepared(nodes, on_snapshots(subject), scheme, nodes.points)
     model, option = subject.model, subject.contract
     check_supported(model, option, method)
-    solvers = Request(model, option, subject.states, subject.tolerance, method).valuation().solvers
+    solvers = valuation_for(Request(model, option, subject.states, subject.tolerance, method)).solvers
     if not solvers:
         raise InputError("this job needs no solve: its maturity or volatility is 0, or its barrier has been hit")
     equation, problem, scheme = solvers[-1].prepare(solvers[-1].model, 1.0)

@@ -131,6 +131,19 @@ def test_a_dividend_tomorrow_beside_a_barrier():
     assert_right(price(model, option, spot=134.24), 0.086847944, 1e-8)
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_the_pipeline_follows_the_jump_that_a_dividend_leaves_beside_a_barrier(seed):
+    """Minutes before expiry the price still jumps at the barrier. The engine, a separate code, gives the value."""
+    dice = draws.Dice(seed)
+    maturity, volatility = dice.between(0.05, 0.5), dice.between(0.1, 0.3)
+    dividends = [{"time": maturity * (1 - dice.spread_over(2e-5, 1e-3)), "cash": dice.between(1, 3)}]
+    model = BlackScholes(rate=0.05, volatility=volatility, dividends=dividends)
+    barrier = {"knock": "out", "lower": 100 * math.exp(-1.6 * volatility * math.sqrt(maturity))}
+    digital = Option("digital_put", strike=100, maturity=maturity, barrier=barrier)
+    result = price(model, digital, spot=98, tol=3e-4, method=rbffd.Method(layout="adapted"))
+    assert result.converged and result.value == pytest.approx(price(model, digital, spot=98, tol=1e-6).value, abs=3e-4)
+
+
 def test_a_boundary_that_vanishes_in_one_step_pins_no_node():
     """Just after each dividend, going back in time. The value is that of the sweep's own finite differences."""
     dividends = [{"time": 0.087936, "cash": 16.1666}, {"time": 0.2026015, "cash": 2.2341}]

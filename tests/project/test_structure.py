@@ -12,9 +12,9 @@ LAYERS = [
     *("nodegen." + name for name in ("code_cache", "compiled", "arrays", "paths", "geometry", "placement", "output")),
     *("rbffd." + name for name in ("errors", "_support", "equations", "linear", "space", "stepping", "method")),
     *("rbffd." + name for name in ("pipeline", "accuracy", "views", "solution", "solver", "modes", "reuse")),
-    *("rbffd.finance." + name for name in ("market", "models", "contracts", "grid", "pde", "results", "valuation")),
-    *("rbffd.finance." + name for name in ("dating", "request", "solves", "plan", "engine", "assets")),
-    *("rbffd.finance." + name for name in ("buckets", "notes", "answers")),
+    *("rbffd.finance." + name for name in ("market", "models", "contracts", "results", "dating", "request", "plan")),
+    *("rbffd.finance." + name for name in ("engine", "assets", "buckets", "notes")),
+    *("rbffd.finance." + name for name in ("grid", "pde", "valuation", "solves", "answers")),
     *(
         "rbffd.finance." + name
         for name in ("sharing", "scenarios", "support", "batch", "pricing", "implied", "smile", "calibration", "job")

@@ -16,9 +16,9 @@ from rbffd.finance.contracts.option import Option
 from rbffd.finance.contracts.payoff import StrikePayoff
 from rbffd.finance.models.base import MAX_FACTORS
 from rbffd.finance.models.multi_black_scholes import MultiBlackScholes
+from rbffd.finance.plan.timeline import without_idle_rights
 from rbffd.finance.request import Request
 from rbffd.finance.results.readings import Readings
-from rbffd.finance.valuation.choice import without_idle_rights
 from rbffd.method import DEFAULT_METHOD
 
 # Speed, measured. By the assets, and whether it is a basket: beyond so many points, one grid for all is quicker.

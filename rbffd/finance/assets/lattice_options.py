@@ -29,7 +29,7 @@ class OptionOnLattice(LatticeSolver):
         forwards = spots * np.exp(mean + covariance.diagonal() / 2)
         self.side = payoff.sign * payoff.side if isinstance(payoff, Rainbow) else 0
         frame = rainbow_frame(covariance) if self.side else basket_frame(covariance, payoff.weights * forwards)
-        magnitude, is_american = payoff.magnitude(spots[None]), rights.has_free_boundary
+        magnitude, is_american = payoff.magnitude(spots[None]), rights.obstacle_from < np.inf
         super().__init__(quantities, spots, magnitude, frame, has_jump=payoff.has_jump, is_american=is_american)
         self.amounts = (payoff.sign * payoff.weights * spots)[:, None]
         # What the holder receives grows along an axis, which moves the spots that matter outward.
@@ -40,8 +40,8 @@ class OptionOnLattice(LatticeSolver):
         dates = self.rights.dates
         if self.is_american:
             # They crowd towards today, where the paths are few and may all be beside the exercise boundary.
-            roots = np.linspace(self.rights.start**0.5, self.maturity**0.5, _FIRST_DATES * 2**doublings + 1)
-            dates = (self.rights.start, *roots[1:-1] ** 2)
+            roots = np.linspace(self.rights.obstacle_from**0.5, self.maturity**0.5, _FIRST_DATES * 2**doublings + 1)
+            dates = (self.rights.obstacle_from, *roots[1:-1] ** 2)
         return np.array(sorted({0.0, *dates, self.maturity}))
 
     def event(self, date: Date, states: States) -> tuple[States, Adjoint]:

@@ -15,8 +15,8 @@ from rbffd.errors import InputError
 from rbffd.finance.assets.combination import Combination, Index, first_indices
 from rbffd.finance.assets.moments import Moments, moments_of
 from rbffd.finance.models.base import Model
+from rbffd.finance.plan.records import ROUNDING
 from rbffd.finance.request import Request
-from rbffd.finance.valuation.base import ROUNDING
 
 MOST_NODES = 30_000_000  # memory: of one grid, whose solve then needs about 1 GB
 WORK_PER_DATE = 60_000  # measured: what Python spends on each date, whatever the grid

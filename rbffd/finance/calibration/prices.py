@@ -17,8 +17,9 @@ from rbffd.finance.dating import model_in_years, with_option_in_years
 from rbffd.finance.engine.run import run_once
 from rbffd.finance.market.dates import Calendar
 from rbffd.finance.models.base import Model, curve_times
-from rbffd.finance.plan.lowering import Lowered, lowered, moved_terms
+from rbffd.finance.plan.lowering import Lowered, lowered
 from rbffd.finance.plan.records import SLOPE, VALUE
+from rbffd.finance.plan.shifts import moved_terms
 from rbffd.finance.request import Request
 from rbffd.finance.results.result import shortfall
 from rbffd.finance.sharing import families_of, merged, scale_factors, shared_answers

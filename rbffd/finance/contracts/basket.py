@@ -9,7 +9,7 @@ from rbffd.space.coordinates import LinearMix
 
 
 class Basket(StrikePayoff):
-    """The underlying is weights · state."""
+    """A call, put or digital on the underlying weights · state."""
 
     @property
     def is_convex(self) -> bool:
@@ -39,7 +39,7 @@ class Basket(StrikePayoff):
 
 
 class Moneyness(LinearMix):
-    """Makes the first coordinate sign · log(long / (short + strike)), so that the kink of a basket lies at 0.
+    """Coordinates whose first is sign · log(long / (short + strike)), so that the kink of a basket lies at 0.
 
     `long` and `short` are the values of the assets of positive and of negative weight. The other coordinates are log
     spots of short assets, and log ratios among long ones; the solution varies slowly along them.
@@ -66,12 +66,17 @@ class Moneyness(LinearMix):
         return z
 
     def inverse(self, z: Array) -> Array:
-        """Scaling all long assets alike changes the moneyness alone, by the logarithm of the scale."""
+        """Invert `forward`, using that scaling all long assets by c adds log c to the moneyness and changes nothing
+        else.
+        """
         y = super().inverse(z)
         return y + (self.sign * z[:, 0] - self._moneyness(y))[:, None] * self.is_long
 
     def derivatives(self, y: Array) -> tuple[Array, Array | None]:
-        """With the shares p of the long side and q of the short: p - q, and diag(p - q) - p pᵀ + q qᵀ."""
+        """Return the Jacobian and the Hessian of the first coordinate.
+
+        With the assets' shares p of the long side and q of the short, they are p - q and diag(p - q) - p pᵀ + q qᵀ.
+        """
         return _moneyness_derivatives(np.exp(y), self.long, self.short, self.strike, self.sign, self.matrix)
 
 

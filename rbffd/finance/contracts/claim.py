@@ -1,4 +1,4 @@
-"""A claim is what one solve values. Here the words of an `Option` become its parts, once."""
+"""A `Claim` is an option as the solvers see it: a payoff, rights of exercise and barriers, in place of words."""
 
 import math
 from collections.abc import Sequence
@@ -27,9 +27,11 @@ _ON_SEVERAL_ASSETS = {"max": partial(Rainbow, side=1), "min": partial(Rainbow, s
 
 @dataclass(eq=False)
 class Claim:
-    """Pays `units` of the payoff plus `cash` at maturity, unless it is exercised or leaves its corridor before.
+    """A right to `units` of the payoff plus `cash` at maturity, unless it is exercised or hits a barrier before.
 
-    note: if it is one, the observations at which it pays instead.
+    corridor, schedule: the barriers that hold at all times, and those that hold for a period or on a date.
+    note: for a structured note, the observations at which it pays instead.
+    knocks_in: whether hitting a barrier starts the claim. Otherwise that ends it.
     """
 
     payoff: Payoff
@@ -40,39 +42,49 @@ class Claim:
     cash: float = 0.0
     schedule: Schedule = Schedule()
     note: Observations | None = None
+    knocks_in: bool = False
 
     def __post_init__(self) -> None:
         self.has_barrier = self.corridor.lower > -math.inf or self.corridor.upper < math.inf or any(self.schedule)
 
     @staticmethod
     def of(option: Option, model: Model) -> "Claim":
-        """The option, with its barrier as a knock-out."""
         corridor, schedule = corridors_of(option.barrier, option.maturity)
-        return Claim(payoff_of(option, model), option.maturity, exercise_of(option), corridor, schedule=schedule)
+        knocks_in = option.barrier is not None and option.barrier.knock == "in"
+        payoff, exercise = payoff_of(option, model), exercise_of(option)
+        return Claim(payoff, option.maturity, exercise, corridor, schedule=schedule, knocks_in=knocks_in)
 
     @staticmethod
     def of_note(note: Observations, size: float, factors: int) -> "Claim":
-        """On one asset. size: that of its payments."""
+        """Return the claim of a note on one asset, whose payments are about `size`."""
         return Claim(Nothing(factors, 1, True, size), max(note.by_time), note=note)
 
     def surveyed(self, model: Model, states: Array) -> "Claim":
-        """With a payoff that knows its kinks."""
+        """Return the claim with its payoff's kinks located, as far as they can be reached from these states."""
         if self.payoff.is_plain:
             return self
         return replace(self, payoff=self.payoff.surveyed(states, deviations(model, states[0], self.maturity)))
 
     def without_barrier(self) -> "Claim":
-        return replace(self, corridor=Corridor(), schedule=Schedule())
+        return replace(self, corridor=Corridor(), schedule=Schedule(), knocks_in=False)
+
+    def parity_knock_out(self) -> "Claim":
+        """Return the knock-out that pays the payoff less the rebate. A European knock-in is the plain claim less it."""
+        return replace(self, corridor=replace(self.corridor, rebate=0.0), cash=-self.corridor.rebate, knocks_in=False)
+
+    def only_rebate(self) -> "Claim":
+        """Return what a knock-in pays if its barrier is never hit."""
+        return replace(self, exercise=EUROPEAN, units=0.0, cash=self.corridor.rebate, knocks_in=False)
 
     def corridor_at(self, time: float) -> Corridor:
-        """The one that is watched continuously from this calendar time."""
+        """Return the corridor that is watched continuously from this calendar time."""
         if not self.schedule.periods:
             return self.corridor
         return replace(self.schedule.period_at(time), rebate=self.corridor.rebate)
 
     @property
     def today(self) -> Corridor:
-        """Where it is still alive."""
+        """The corridor within which no barrier is hit today."""
         if not self.has_barrier:
             return self.corridor
         for time, gate in self.schedule.gates[:1]:
@@ -82,14 +94,14 @@ class Claim:
 
     @property
     def seams(self) -> list[float]:
-        """The spots at which the price may keep a kink: where a barrier stands for a time, or a kink is exercised."""
+        """The spots at which the price keeps a kink over time: barriers that step, and kinks of an obstacle."""
         spots = self.schedule.levels if self.schedule.periods else []
-        if self.exercise.has_free_boundary and not self.payoff.is_plain:
+        if self.exercise.lasts_before(self.maturity) and not self.payoff.is_plain:
             spots += self.payoff.kink_spots()
         return spots
 
     def observed_spots(self, time: float) -> list[float]:
-        """Those at which an observation of a note on one asset leaves a jump or a kink."""
+        """Return the spots at which a note's observation at this time leaves a jump or a kink."""
         if self.note is None or time not in self.note.by_time:
             return []
         return [level * self.note.initial[0] for level in self.note.by_time[time].levels[1:]]
@@ -98,25 +110,25 @@ class Claim:
         return self.units * self.payoff(states) + self.cash
 
     def at_barrier(self, states: Array, time: float) -> Array:
-        """The rebate; but a holder who can exercises just before the hit, if that pays more."""
+        """Return the value (n,) on hitting a barrier: the rebate, or the payoff if exercise pays more."""
         rebate = np.full(len(states), self.corridor.rebate)
         return np.maximum(rebate, self.exercise.guaranteed(self.payoff, states, time))
 
     def magnitude(self, states: Array) -> float:
-        """How large values near these states can be."""
+        """Return the scale of the claim's values near these states, against which errors are measured."""
         return float(max(self.payoff.magnitude(states), self.corridor.rebate, abs(self.cash))) or 1.0
 
     def is_convex_under(self, model: Model) -> bool:
-        """Whether its price is known to be convex in the spots."""
+        """Return whether the price is known to be convex in the spots."""
         return model.scales and self.payoff.is_convex and not (model.dividends or self.has_barrier)
 
     def forwards(self, model: Model, states: Array) -> Forwards:
-        """Those of the spots on which the payoff depends."""
+        """Return the forwards of the spots on which the payoff depends."""
         return Forwards(model, self.maturity, states, self.payoff.depends_on)
 
 
 def payoff_of(option: Option | Note, model: Model) -> Payoff:
-    """The payoff that an option's `payoff`, `strike`, `on` and `weights` spell, on this model's factors."""
+    """Return the payoff that an option's `payoff`, `strike`, `on` and `weights` describe, on this model's factors."""
     assets = asset_count(model)
     if isinstance(option, Note):
         return Nothing(len(model.factors), assets, True, option.size)
@@ -158,7 +170,7 @@ def _without_strike(option: Option, model: Model) -> Payoff:
 
 
 def scales_with_strike(model: Model, option: Option | Note) -> bool:
-    """Whether the option at a strike c K and spots c S is worth a power of c times that at K and S."""
+    """Return whether the option at a strike c K and spots c S is worth a power of c times that at K and S."""
     if isinstance(option, Note):
         return False
     has_amounts = option.barrier or option.mean_so_far or any([each.cash for each in model.dividends])

@@ -1,4 +1,4 @@
-"""Barriers as one solve sees them. Times are calendar times in years."""
+"""Barriers as the solvers see them. Times are calendar times in years."""
 
 import bisect
 import math
@@ -14,7 +14,7 @@ _ON_THE_LEVEL = 1e-11  # relative
 
 @dataclass(frozen=True)
 class Corridor:
-    """A claim lives while the first spot is between `lower` and `upper`, and pays `rebate` when it leaves."""
+    """A pair of barriers on the first spot, either of which may be infinite, and the `rebate` that a hit pays."""
 
     lower: float = -math.inf
     upper: float = math.inf
@@ -22,20 +22,20 @@ class Corridor:
 
     @property
     def levels(self) -> list[float]:
-        """The barriers that exist."""
+        """The finite barriers."""
         return [level for level in (self.lower, self.upper) if math.isfinite(level)]
 
     @property
     def bounds_payoff(self) -> bool:
-        """Whether it stops the spot from growing, and so a call too."""
+        """Whether there is an upper barrier, which bounds the payoff of a call."""
         return self.upper < math.inf
 
     def contains(self, states: Array) -> Array:
-        """(n,) from (n, factors)."""
+        """Return whether each of the states (n, factors) lies strictly between the barriers."""
         return (states[:, 0] > self.lower) & (states[:, 0] < self.upper)
 
     def surrounds(self, states: Array) -> Array:
-        """The same for nodes, of which one that was placed on a level may miss it by rounding."""
+        """Return whether each node lies between the barriers. One that misses a barrier by rounding is on it."""
         return Corridor(self.lower * (1 + _ON_THE_LEVEL), self.upper * (1 - _ON_THE_LEVEL)).contains(states)
 
     def without(self, level: float) -> "Corridor":
@@ -43,7 +43,7 @@ class Corridor:
 
 
 class Schedule(NamedTuple):
-    """Narrower corridors than a claim's own, each with a time. Their rebate is that of the claim's own.
+    """The barriers that hold only for a time. They are narrower than the claim's own corridor, and share its rebate.
 
     periods: each holds from its time until the next, and the first from today.
     gates: each is looked at only at its time.
@@ -54,7 +54,7 @@ class Schedule(NamedTuple):
 
     @property
     def levels(self) -> list[float]:
-        """All that bear on the solve; so not those of today's gate."""
+        """All its barriers, in order, except those that are looked at only today."""
         corridors = {each for _, each in self.periods} | {each for time, each in self.gates if time > 0}
         return sorted({level for each in corridors for level in each.levels})
 
@@ -66,7 +66,7 @@ _NONE = Corridor(), Schedule()
 
 
 def corridors_of(barrier: Barrier | None, maturity: float) -> tuple[Corridor, Schedule]:
-    """The corridor that holds at all times, and the schedule of narrower ones."""
+    """Return the corridor that holds at all times, and the schedule of narrower ones."""
     if barrier is None:
         return _NONE
 

@@ -1,6 +1,7 @@
 """Rights of exercise before maturity. Times are calendar times in years."""
 
 import bisect
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -11,76 +12,53 @@ from rbffd.finance.contracts.option import Option
 from rbffd.finance.contracts.payoff import Payoff
 
 
+@dataclass(frozen=True)
 class Exercise:
-    """European exercise, which has no such right; and what every other kind must answer.
+    """The holder's rights to take the payoff before maturity. By default there are none, as for a European option.
 
-    dates: the times, before maturity, of rights that last for a moment.
-    has_free_boundary: whether a right lasts, so that the payoff is an obstacle to the solution.
-    start: when such a right begins.
+    dates: the times of Bermudan rights, in order. At each, the price is raised to the payoff.
+    obstacle_from: the start of an American right. From then until maturity, the payoff is an obstacle to the price.
     """
 
     dates: tuple[float, ...] = ()
-    has_free_boundary = False
-    start: float = 0.0
+    obstacle_from: float = math.inf
 
     @property
     def is_early(self) -> bool:
-        """Whether there is any right before maturity."""
-        return self.has_free_boundary or bool(self.dates)
+        return self.obstacle_from < math.inf or bool(self.dates)
+
+    @property
+    def times(self) -> tuple[float, ...]:
+        """The times at which a right begins."""
+        return self.dates if self.obstacle_from == math.inf else (*self.dates, self.obstacle_from)
 
     def allows(self, time: float) -> bool:
+        """Return whether the holder may exercise at this time."""
         after = bisect.bisect_right(self.dates, time)
-        return after > 0 and self.dates[after - 1] == time
-
-    def event_times(self, dividend_times: Sequence[float]) -> set[float]:
-        """When the value must be lifted to the payoff, outside the steps of a solve."""
-        return set(self.dates)
+        return time >= self.obstacle_from or (after > 0 and self.dates[after - 1] == time)
 
     def lasts_before(self, time: float) -> bool:
-        """Whether there is a right at every moment just before this time."""
-        return self.has_free_boundary and (time > self.start or self.start == 0)
+        """Return whether the holder may exercise at every moment just before this time, or from today if it is 0."""
+        return time > self.obstacle_from or self.obstacle_from == 0
 
     def guaranteed(self, payoff: Payoff, states: Array, time: float = 0.0) -> Array | float:
-        """What the holder can have at any such moment: (n,) for states (n, factors), or minus infinity."""
+        """Return the obstacle (n,) at states (n, factors) just before this time, or minus infinity if there is none."""
         return payoff(states) if self.lasts_before(time) else -np.inf
 
-    def if_waiting_never_loses(self, dividend_times: Sequence[float]) -> "Exercise":
-        """Fewer rights of the same value, given that exercise can pay only just before a dividend."""
-        return self
+    def only_at(self, times: Sequence[float]) -> "Exercise":
+        """Return Bermudan rights at those of these times at which the holder may exercise."""
+        return Exercise(tuple(filter(self.allows, times)))
 
 
 EUROPEAN = Exercise()
-
-
-@dataclass(frozen=True)
-class Bermudan(Exercise):
-    dates: tuple[float, ...]
-
-
-@dataclass(frozen=True)
-class American(Exercise):
-    start: float = 0.0
-    has_free_boundary = True
-
-    def allows(self, time: float) -> bool:
-        return time >= self.start
-
-    def event_times(self, dividend_times: Sequence[float]) -> set[float]:
-        """A dividend moves the solution, which may take it under the obstacle."""
-        return set(filter(self.allows, dividend_times))
-
-    def if_waiting_never_loses(self, dividend_times: Sequence[float]) -> Exercise:
-        return Bermudan(tuple(filter(self.allows, (0.0, *dividend_times))))
-
-
-_FROM_TODAY = American()
+_AMERICAN = Exercise(obstacle_from=0.0)
 
 
 def exercise_of(option: Option) -> Exercise:
-    """The rights that an option's `exercise` and `exercise_from` spell."""
+    """Return the rights that an option's `exercise` and `exercise_from` describe."""
     if not isinstance(option.exercise, str):
-        return Bermudan(tuple(float(time) for time in option.exercise if time < option.maturity))
+        return Exercise(tuple(float(time) for time in option.exercise if time < option.maturity))
     start = option.exercise_from or 0.0
     if option.exercise != "american" or 0 < option.maturity <= start:
         return EUROPEAN
-    return American(start) if start else _FROM_TODAY
+    return Exercise(obstacle_from=start) if start else _AMERICAN

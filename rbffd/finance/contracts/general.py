@@ -30,7 +30,7 @@ _DEVIATIONS_OF_GROWTH, _LEAST_DEVIATION_OF_GROWTH = 8, 0.3
 
 @dataclass(frozen=True, eq=False)
 class General(Payoff):
-    """scale: a typical spot, once it has been surveyed."""
+    """A payoff that is given by its values. Its `scale` is a typical spot, once it has been surveyed."""
 
     factors: int
     assets: int
@@ -40,7 +40,7 @@ class General(Payoff):
 
     @abstractmethod
     def of_spots(self, spots: Array) -> Array:
-        """(n,) from (n, assets)."""
+        """Return the payoff (n,) at spots (n, assets)."""
 
     def __call__(self, states: Array) -> Array:
         return self.of_spots(states[:, : self.assets])
@@ -64,7 +64,7 @@ class General(Payoff):
         return self._differenced(self, states, _SLOPE_NUDGE)
 
     def numeraire(self) -> Numeraire:
-        """Cash and the spots together, over which any linear growth is bounded."""
+        """Return cash plus the spots, over which any linear growth is bounded."""
         return (
             Numeraire(self.scale, 1.0 * self.depends_on)
             if self.has_positive_spots
@@ -72,7 +72,7 @@ class General(Payoff):
         )
 
     def magnitude(self, states: Array) -> float:
-        """The most that it pays from half to twice each spot; or if that is nothing, at its kinks."""
+        """Return the most that is paid from half to twice each spot; or if that is nothing, the most at a kink."""
         outermost = states[[*states.argmin(axis=0), *states.argmax(axis=0)], : self.assets]
         moves = np.vstack([np.eye(self.assets), np.ones(self.assets)])
         around = (outermost[:, None, None] * _AROUND[:, None] ** moves[:, None]).reshape(-1, self.assets)
@@ -95,7 +95,7 @@ class General(Payoff):
         return replace(self, scale=float(np.abs(states[:, : self.assets]).sum(axis=1).mean()) or 1.0)
 
     def _differenced(self, function: Callable[[Array], Array], states: Array, share: float) -> Array:
-        """The derivatives (n, ..., factors) of a function by the spots."""
+        """Return the derivatives (n, ..., factors) of a function by the spots, by central differences."""
         slopes = np.zeros((*function(states).shape, self.factors))
         for asset in range(self.assets):
             nudge = np.zeros_like(states)
@@ -137,7 +137,7 @@ class Polyline:
 
 @dataclass(frozen=True, eq=False)
 class Tabulated(General):
-    """A table of the one spot."""
+    """A payoff that is a table of the one spot."""
 
     line: Polyline
 
@@ -158,7 +158,7 @@ class Tabulated(General):
         return tuple(spot for spot in self.line.breaks.tolist() if spot > 0 or not self.has_positive_spots)
 
     def smoothed(self, states: Array, step: SmoothedStep) -> Array:
-        """Each break adds (jump + turn (S - spot)) times a step."""
+        """Return the table, in which each break adds (jump + turn (S - spot)) times a smoothed step."""
         spots, line = states[:, 0], self.line
         paid = line.from_the_right(spots)
         for spot, jump, turn in zip(line.breaks, line.jumps, line.turns, strict=True):
@@ -173,7 +173,7 @@ class Tabulated(General):
 
 @dataclass(frozen=True, eq=False)
 class Function(General):
-    """Any function of the spots. Its `kinks` are found by a survey, on one asset only."""
+    """A payoff that is any function of the spots. On one asset, `surveyed` locates its `kinks`."""
 
     function: Callable[..., Any]
     kinks: tuple[float, ...] = ()
@@ -229,7 +229,7 @@ class Function(General):
         return replace(scaled, powers=scaled._powers(states, width)) if self.has_positive_spots else scaled
 
     def _powers(self, states: Array, deviation: float) -> tuple[float, float]:
-        """From today's spots to some deviations of their logarithm away."""
+        """Return the payoff's powers of growth, measured over some deviations from today's log spots."""
         distance = _DEVIATIONS_OF_GROWTH * max(deviation, _LEAST_DEVIATION_OF_GROWTH)
         far = np.array([states[:, 0].min() * np.exp(-distance), states[:, 0].max() * np.exp(distance)])
         sizes = np.abs(self._unchecked(far[:, None])) / self.magnitude(states)
@@ -265,7 +265,7 @@ class Function(General):
 
 @dataclass(frozen=True, eq=False)
 class Nothing(General):
-    """The payoff of a note, whose observations pay for it. Its `scale` is the size of those payments."""
+    """A payoff of zero, for a note whose observations make all its payments. Its `scale` is their size."""
 
     least = -np.inf
 

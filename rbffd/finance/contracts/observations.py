@@ -10,7 +10,10 @@ from rbffd.finance.contracts.note import Note, Rule
 
 
 class Outcome(NamedTuple):
-    """A state is worth cash + units p + Σ weights[r] V_r, with the values V of the states just after."""
+    """The value of one state of a note: cash + units p + Σ weights[r] V_r.
+
+    Here p is the performance, and V are the values of the states just after the observation.
+    """
 
     cash: float
     units: float
@@ -19,7 +22,7 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Observation:
-    """Zone z has the performances from levels[z] to the next level, and the first level is 0.
+    """The outcomes of one observation, by zone. Zone z has the performances from levels[z] to the next level.
 
     outcomes: for each zone, that of each state.
     """
@@ -32,7 +35,7 @@ class Observation:
 
 
 class Observations(NamedTuple):
-    """What is left of a note after today.
+    """The observations of a note after today.
 
     start: so many notes in each state. by_time: in order; times that have the same rules share one.
     """
@@ -43,12 +46,12 @@ class Observations(NamedTuple):
 
 
 def today_of(note: Note) -> Observation:
-    """For the note as it is held, as the one state before, with weights on all of `note.states`."""
+    """Return today's observation of the note as it is held, with weights on all of `note.states`."""
     return _observation([rule for rule in note.rules if rule.times[:1] == (0.0,)], [note.start], note.states)
 
 
 def after_today(note: Note, holdings: Sequence[float]) -> Observations:
-    """From so many notes in each of `note.states`. Only the states that last from one time to another are kept."""
+    """Return the later observations, given the holdings of `note.states`. States that never last are dropped."""
     due: dict[float, tuple[int, ...]] = {}
     for k, rule in enumerate(note.rules):
         for time in rule.times:
@@ -75,7 +78,7 @@ def after_today(note: Note, holdings: Sequence[float]) -> Observations:
 
 
 def _observation(rules: list[Rule], before: list[dict[str, float]], after: list[str]) -> Observation:
-    """The rules of one time, for each of the holdings `before`; with weights on the states `after`."""
+    """Return what the rules of one time make of each of the holdings `before`, with weights on the states `after`."""
     levels, outcomes = [], [()]
     for level in sorted({0.0, *(rule.above for rule in rules), *(rule.below or 0.0 for rule in rules)}):
         applying = [rule for rule in rules if rule.above <= level < (math.inf if rule.below is None else rule.below)]

@@ -20,7 +20,7 @@ MAX_PAYOFF_POINTS = 1000
 
 @dataclass(frozen=True)
 class Barrier:
-    """Levels of the spot. A spot on or past a level has hit it.
+    """A barrier on the spot. A spot on or past one of its levels has hit it.
 
     knock: "out" if a hit ends the option, and "in" if it starts it.
     lower, upper: either or both; each a number, or a `Curve` of levels that each hold until their time.
@@ -65,7 +65,7 @@ class Barrier:
 
 @dataclass(frozen=True)
 class PayoffTable:
-    """Linear between the points, and continued with the end slopes. A spot that is repeated is a jump."""
+    """A payoff that is linear between its points, and continues with the end slopes. A repeated spot is a jump."""
 
     spots: Sequence[float]
     values: Sequence[float]
@@ -86,7 +86,7 @@ class PayoffTable:
 
 @dataclass(frozen=True)
 class Option:
-    """What is paid, on one asset or several. Any time may be a date, if `price` is given `today`.
+    """An option on one asset or several. Any of its times may be a date, if `price` is given `today`.
 
     payoff: "call", "put", "digital_call" or "digital_put"; the digitals pay 1. Or, without a `strike`, a dict of
         `spots` and `values`, which is linear between them and beyond, and jumps where a spot is repeated; or a function
@@ -155,7 +155,7 @@ class Option:
             checks.settle(self, strike=checks.number("strike", self.strike))
 
     def _settle_times(self) -> None:
-        """Dates are checked against the maturity once they are years."""
+        """Check the times. Dates are checked against the maturity later, once they are years."""
         if type(self.maturity) is not float and is_date(self.maturity):
             checks.settle(self, maturity=as_time("maturity", self.maturity), has_dates=True)
         else:
@@ -193,7 +193,7 @@ class Option:
 def checked_times(
     name: str, given: Any, least: float, most: float = np.inf, *, may_repeat: bool = False
 ) -> tuple[Any, ...]:
-    """In order, unless there are dates among them."""
+    """Return checked times, sorted unless there are dates among them."""
     if has_dates(given):
         times = as_times(name, given)
     else:

@@ -1,4 +1,4 @@
-"""What a payoff must say about itself: its value, its kinks, its numeraire and its coordinates."""
+"""The interface of a payoff, and the part of it that calls, puts and digitals share."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -19,7 +19,7 @@ _RATE_ROUNDING = 1e-13
 
 
 class Numeraire(NamedTuple):
-    """cash + weights · state. The unknown of a solve is the price over this, which stays bounded."""
+    """The value cash + weights · state. The pipeline solves for the price divided by it, which stays bounded."""
 
     cash: float
     weights: Array
@@ -31,14 +31,15 @@ class Numeraire(NamedTuple):
 class Rights(Protocol):
     """What a payoff needs to know of the rights of exercise."""
 
-    has_free_boundary: bool
+    @property
+    def obstacle_from(self) -> float: ...
 
     @property
     def is_early(self) -> bool: ...
 
 
 class PayoffCoordinates(NamedTuple):
-    """A mix of the log spots and the other factors.
+    """The coordinates in which the pipeline solves for a payoff: a mix of the log spots and the other factors.
 
     has_ridge: whether the price keeps a kink at all times, where the second coordinate is 0.
     """
@@ -48,17 +49,17 @@ class PayoffCoordinates(NamedTuple):
 
 
 class Payoff(ABC):
-    """A function of states (n, factors). Values are (n,), in the price's units.
+    """What an option pays, as a function (n,) of states (n, factors), in the price's units.
 
     depends_on: (factors,), whether it depends on each factor.
     has_jump: whether it is discontinuous.
-    is_convex: in the spots.
-    homogeneity: multiplying the spots and the strike by c multiplies it by c to this power.
+    is_convex: whether it is convex in the spots.
+    homogeneity: multiplying the spots and the strike by c multiplies the payoff by c to this power.
     kinked_axes: how many of its leading coordinates the kinks cross. With 1, they all lie squarely across the first.
-    least: `intrinsic` pays only above this, and no price is under it.
-    is_plain: whether it is linear but for the one kink or jump at a strike.
+    least: a lower bound on the price. The holder exercises only for more than this.
+    is_plain: whether it is linear but for one kink or jump at a strike.
     needs_quadrature: whether its formula is unknown, so that it is smoothed by quadrature and not by `smoothed`.
-    powers: how fast it grows beyond its numeraire, as a power of the one spot, as that falls and as it rises.
+    powers: the powers of the spot by which it outgrows its numeraire, as the spot falls and as it rises.
     """
 
     powers = (0.0, 0.0)
@@ -96,63 +97,63 @@ class Payoff(ABC):
 
     @abstractmethod
     def intrinsic(self, states: Array) -> Array:
-        """The payoff where it is positive, and no more than the payoff elsewhere. It is the obstacle of a solve."""
+        """Return the obstacle (n,): the payoff where that is positive, and no more than the payoff elsewhere."""
 
     @abstractmethod
     def slope(self, states: Array) -> Array:
-        """The gradient (n, factors) of `intrinsic`."""
+        """Return the gradient (n, factors) of `intrinsic`."""
 
     def curvature(self, states: Array) -> Array | float:
-        """Its Hessian (n, factors, factors)."""
+        """Return the Hessian (n, factors, factors) of `intrinsic`."""
         return 0.0
 
     @abstractmethod
     def smoothed(self, states: Array, step: SmoothedStep) -> Array:
-        """The payoff, with each step in its formula replaced by a smoothed one."""
+        """Return the payoff (n,), with each step function in its formula replaced by a smoothed one."""
 
     def smoothed_intrinsic(self, states: Array, step: SmoothedStep) -> Array:
-        """The same of `intrinsic`. A convex kink is never exercised, so it needs no smoothing."""
+        """Return `intrinsic` with its concave kinks smoothed. A convex kink is never exercised."""
         return self.intrinsic(states)
 
     @abstractmethod
     def numeraire(self) -> Numeraire:
-        """One over which the payoff is bounded."""
+        """Return a numeraire over which the payoff is bounded."""
 
     @abstractmethod
     def magnitude(self, states: Array) -> float:
-        """How large prices near these states can be."""
+        """Return the scale of prices near these states."""
 
     @abstractmethod
     def notional(self, states: Array) -> float:
-        """The amount of which the default tolerance is a share."""
+        """Return the amount of which the default tolerance is a share."""
 
     @abstractmethod
     def coordinates(self, covariance: Array, exercise: Rights) -> PayoffCoordinates:
-        """The coordinates that suit its kinks, given the covariance (factors, factors) of the state at maturity.
+        """Return the coordinates that suit the kinks, given the state's covariance (factors, factors) at maturity.
 
         The first should grow into the money, so that policy iteration refactorises only the last rows.
         """
 
     def kink_spots(self) -> tuple[float, ...]:
-        """On one asset, the spots at which it has a kink or a jump. On several, the kink lies at a coordinate of 0."""
+        """Return the spots of the kinks and jumps on one asset. On several, the kink lies at a coordinate of 0."""
         return ()
 
     def surveyed(self, states: Array, deviation: Array) -> "Payoff":
-        """The payoff, knowing the kinks that can be reached from these states with these deviations (factors,)."""
+        """Return the payoff with those kinks located that these states can reach, given their deviations (factors,)."""
         return self
 
     def waiting_never_loses(self, growths: Sequence[Sequence[float]], rates: Sequence[float]) -> bool:
-        """Whether, at these growths (k, factors) and short rates (k,), early exercise can never pay."""
+        """Return whether early exercise can never pay, at these growths (k, factors) and short rates (k,)."""
         return False
 
     def exercise_yields(self, rate: float, dividend_yield: float) -> tuple[float, float]:
-        """The yields that exercising earns and gives up, if the exercise boundary follows from those."""
+        """Return the yields that exercising earns and gives up, if the exercise boundary follows from them."""
         return 0.0, 0.0
 
 
 @dataclass(eq=False)
 class StrikePayoff(Payoff):
-    """(sign (U - strike))⁺ for some underlying U, or if `is_digital`, 1 where that is positive.
+    """The payoff (sign (U - strike))⁺ on some underlying U; or if `is_digital`, 1 where that is positive.
 
     sign: 1 for a call, and -1 for a put.
     weights: (factors,), those of the spots in U, and 0 for the other factors.
@@ -187,7 +188,7 @@ class StrikePayoff(Payoff):
 
     @cached_property
     def _numeraire(self) -> Numeraire:
-        """What the holder receives; or cash, where the payoff is bounded already."""
+        """The assets and cash that the holder receives; or plain cash, if the payoff is bounded already."""
         received = np.maximum(self.sign * self.weights, 0)
         if self.is_digital or not self.has_positive_spots or not received.any():
             return Numeraire(1.0, 0 * received)
@@ -210,7 +211,7 @@ class StrikePayoff(Payoff):
         return abs(self.strike) or float(np.abs(states * self.weights).max()) or 1.0
 
     def waiting_never_loses(self, growths: Sequence[Sequence[float]], rates: Sequence[float]) -> bool:
-        """By Jensen's inequality, if the discounted value of each asset and of the strike drifts the holder's way.
+        """Apply Jensen's inequality: waiting is better if each discounted asset and the strike drift the holder's way.
 
         A negative rate only enlarges whatever is paid later, so it is enough if that holds without discounting.
         """
@@ -235,14 +236,14 @@ class StrikePayoff(Payoff):
         return (dividend_yield, rate) if self.sign > 0 else (rate, dividend_yield)
 
     def _smoothed_on(self, weights: Array, states: Array, step: SmoothedStep, width: float) -> Array:
-        """The smoothed payoff on U = weights · state."""
+        """Return the smoothed payoff on U = weights · state."""
         in_the_money = self._above(self.sign * weights, self.sign * self.strike, step, width)
         if self.is_digital:
             return in_the_money
         return self.sign * (states @ weights - self.strike) * in_the_money
 
     def _above(self, weights: Array, threshold: float, step: SmoothedStep, width: float) -> Array:
-        """The smoothed indicator of weights · state > threshold; by a level that is straight in the log spots."""
+        """Return the smoothed indicator of weights · state > threshold, using a level function of the log spots."""
         if not self.has_positive_spots:
             return step(lambda states: states @ weights - threshold, width)
         long, short = np.maximum(weights, 0), np.maximum(-weights, 0)

@@ -16,7 +16,7 @@ _LEAST_VARIANCE_RATIO = 1e-3  # between principal axes; under this, turning woul
 
 @dataclass(eq=False)
 class Rainbow(StrikePayoff):
-    """The underlying is the highest spot if `side` is 1, and the lowest if it is -1."""
+    """A call, put or digital on the highest spot if `side` is 1, or on the lowest if it is -1."""
 
     side: int
 
@@ -45,7 +45,8 @@ class Rainbow(StrikePayoff):
         return self._by_leader(lambda spot, width: self.sign * (states @ spot - self.strike), step)
 
     def _by_leader(self, paid: Callable[[Array, float], Array], step: SmoothedStep) -> Array:
-        """Σ paid(spot) · [that spot leads], where each spot is a unit vector (factors,).
+        """Return the smoothed sum over the assets of paid(asset) where that asset leads. Assets are unit vectors
+        (factors,).
 
         Where two kinks meet, smoothing over a width w leaves an error of order w³, or w² for a digital. So this is
         2 f(w) - f(w'), where w' doubles that error.
@@ -68,12 +69,12 @@ class Rainbow(StrikePayoff):
             mean_and_difference = np.array([[0.5, 0.5], [1, -1]])
             return PayoffCoordinates(LinearMix(self.sign * mean_and_difference), has_ridge=True)
 
-        # An obstacle cannot be smoothed.
-        return principal_axes(covariance, self.assets, self.sign, is_turned=exercise.has_free_boundary)
+        # The kinks of an obstacle cannot be smoothed, so their sampling errors must average out instead.
+        return principal_axes(covariance, self.assets, self.sign, is_turned=exercise.obstacle_from < np.inf)
 
 
 def principal_axes(covariance: Array, assets: int, sign: int, *, is_turned: bool) -> PayoffCoordinates:
-    """For kinks that no one coordinate can follow. These axes need no mixed derivatives.
+    """Return the principal axes of the covariance as coordinates, along which the equation has no mixed derivatives.
 
     is_turned: whether to turn them until the errors of sampling along each kink average out.
     """
@@ -88,7 +89,7 @@ def principal_axes(covariance: Array, assets: int, sign: int, *, is_turned: bool
 
 
 def _rotation(size: int) -> Array:
-    """Cayley's (I - A)⁻¹ (I + A) of a skew matrix A that turns each pair of axes by a different angle."""
+    """Return a rotation that turns each pair of axes by a different angle: Cayley's (I - A)⁻¹ (I + A) for a skew A."""
     rows, columns = np.indices((size, size))
     skew = _TURN * np.sign(columns - rows) * np.sqrt(rows + columns)
     return np.linalg.solve(np.eye(size) - skew, np.eye(size) + skew)

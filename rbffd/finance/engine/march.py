@@ -17,8 +17,7 @@ from rbffd.finance.engine.jump_term import PADDING, jump_term
 from rbffd.finance.engine.payoffs import NO_OBSTACLE, obstacle_at
 from rbffd.finance.engine.stencils import DIFFUSION, DRIFT, MASS, OPERATOR_ROWS, RATE, STIFFNESS
 from rbffd.finance.engine.tasks import TaskView, copy_line, lane_index, step_count, view_of
-from rbffd.finance.plan.records import Plan, dtype_of
-from rbffd.finance.valuation.base import ROUNDING
+from rbffd.finance.plan.records import ROUNDING, Plan, dtype_of
 
 # The rows of `today`, after the diffusion and the drift: rate V - J V, V itself, -∂V/∂t, and V - obstacle.
 DECAY, VALUES, RATES, EXCESS, TODAY_ROWS = range(2, 7)

@@ -28,7 +28,6 @@ from rbffd.space.coordinates import Affine, Stretch
 
 # Acceptance, empirical: how far beside each point levels are compared.
 PROBE_DISTANCE = 0.25  # standard deviations, and at most this much in a logarithm
-_NEAR_PROBE_SHARE = 0.35  # of that
 _MAX_PROBE_SHARE = 0.15  # of a variance, which may spread over many times its own size
 
 _SPARE_INTERVALS = 0.9  # empirical: beyond a stencil's, so that the next level has more on every axis
@@ -44,7 +43,7 @@ _BISECTIONS = 18
 
 
 def _scattered_smoothing(spacing: float) -> float:
-    """By how much more kinks are smoothed on scattered nodes, which alias shorter waves than a lattice does.
+    """Return by how much more kinks are smoothed on scattered nodes, which alias shorter waves than a lattice does.
 
     What they alias falls as h² only, so on finer nodes the kernel must be wider, in spacings.
     """
@@ -52,7 +51,10 @@ def _scattered_smoothing(spacing: float) -> float:
 
 
 class AutomaticGrid(Grid):
-    """layout: as `Method` spells it, but not "auto"."""
+    """A grid whose domain, clusters and spacing follow from the model, the claim and the tolerance.
+
+    layout: as `Method` spells it, but not "auto".
+    """
 
     def __init__(
         self,
@@ -99,11 +101,15 @@ class AutomaticGrid(Grid):
     def time_value(self) -> float:
         return self.truncation.time_value
 
+    @property
+    def shift_share(self) -> float:  # type: ignore[override]
+        return self.resolution.shift_share * self.sharpness
+
     def node_count(self, level: float) -> int:
         return math.prod(line.nodes for line in self._lines(level))
 
     def level_for(self, count: int) -> float:
-        """The level that gives the most nodes up to `count`."""
+        """Return the level that gives the most nodes up to `count`."""
         low, high = _LOG_LEVELS
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
@@ -140,10 +146,9 @@ class AutomaticGrid(Grid):
         return Mesh(Nodes(points, parts, axes=axes), spacing, tuple(faces["open"]), lines[0].seams)
 
     def beside(self, states: Array) -> Array:
-        """To either side along each axis."""
+        """Return the states moved to either side along each axis."""
         model, unstretched = self.truncation.model, self.truncation.coordinate_map
-        # At a free boundary levels can agree that a point is exercised, but not on where that ends.
-        shares = (-1, 1, -_NEAR_PROBE_SHARE, _NEAR_PROBE_SHARE) if self.claim.exercise.has_free_boundary else (-1, 1)
+        shares = self.resolution.probes
         probed = self.axes[: self.resolution.probed_axes]
         shifts = np.zeros((len(probed), len(shares), 1, len(self.axes)))
         for axis, along in enumerate(probed):
@@ -160,13 +165,13 @@ class AutomaticGrid(Grid):
         return moved
 
     def widened(self, spots: Sequence[float]) -> "AutomaticGrid":
-        """The grid with its first axis extended to these spots, as far as barriers allow, and its clusters kept."""
+        """Return the grid with its first axis extended to these spots, as far as barriers allow."""
         first = self.axes[0]
         wider = first._replace(range=first.range.including(map(self.truncation.position, spots)))
         return self.with_axes([wider, *self.axes[1:]])
 
     def with_axes(self, axes: list[ClusteredAxis]) -> "AutomaticGrid":
-        """The grid with other clusters or ranges."""
+        """Return the grid with other clusters or ranges."""
         stretches = [self._stretch(axis) for axis in axes]
         coordinate_map = replace(self.coordinate_map, stretches=stretches)
         ranges = [axis.range for axis in axes]
@@ -202,8 +207,7 @@ class AutomaticGrid(Grid):
         unstretched = along.ends(level)
         stretch = self.stretches[axis]
         ends = Sides(stretch.at(unstretched.lower), stretch.at(unstretched.upper))
-        fineness = self.resolution.cross_fineness(level) if axis else level
-        intervals = max(math.ceil(ends.length * fineness / self.first_spacing), self.discretization.least_intervals)
+        intervals = max(math.ceil(ends.length * level / self.first_spacing), self.discretization.least_intervals)
         if axis == 1 and self.truncation.has_ridge and ends.lower < 0 < ends.upper and self.layout != "cartesian":
             shift = ends.lower % (ends.length / intervals)  # so that a line of nodes runs along the ridge
             ends = Sides(ends.lower - shift, ends.upper - shift)
@@ -220,7 +224,7 @@ class AutomaticGrid(Grid):
         return Line(stops, counts or [intervals], (far_layers(0), far_layers(1)))
 
     def _between_seams(self, ends: Sides, level: float) -> tuple[Sequence[float], list[int]]:
-        """The stops of the first line, and the intervals between them; none if it has no seams."""
+        """Return the first axis's ends and seams, and the number of cells between each two; none if it has no seams."""
         stops = [ends.lower]
         latest, last = self.ranges[0].ends(level)
         for seam in sorted(map(self.truncation.position, self.claim.seams)):
@@ -234,7 +238,7 @@ class AutomaticGrid(Grid):
         return stops, [max(math.ceil(each * level), least) for each in at_first_level.tolist()]
 
     def _place(self, lines: list[Line], spacing: float) -> tuple[Array, tuple[Array, ...] | None, float]:
-        """The points, their lines if they are a product, and the spacing that they come to."""
+        """Return the points, their lines if they are a product, and the spacing over which kinks are smoothed."""
         is_scattered = callable(self.layout) or (self.layout in ("smooth", "halton") and len(lines) > 1)
         if not is_scattered:
             axes = tuple(line.points() for line in lines)
@@ -254,7 +258,7 @@ class AutomaticGrid(Grid):
 
 
 def _on_any(faces: list[OpenFace], points: Array) -> Array:
-    """The indices of the points on any of these faces."""
+    """Return the indices of the points on any of these faces."""
     if not faces:
         return np.empty(0, dtype=int)
     return functools.reduce(np.logical_or, [face.holds(points) for face in faces]).nonzero()[0]

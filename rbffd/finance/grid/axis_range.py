@@ -10,6 +10,8 @@ _GROWTH_BELOW_FIRST_LEVEL = 0.05  # a power of the level
 
 
 class Sides(NamedTuple):
+    """A pair of numbers, for the lower and the upper side of an axis."""
+
     lower: float
     upper: float
 
@@ -57,17 +59,17 @@ class AxisRange(NamedTuple):
     is_outflow: tuple[bool, bool] = (False, False)
 
     def is_within(self, position: float, reaches: float) -> bool:
-        """Whether a position is nearer to the core than this many times the reach."""
+        """Return whether a position is nearer to the core than this many times the reach."""
         lower, upper = self.core.widened(self.reach, reaches)
         return lower < position < upper
 
     def including(self, positions: Iterable[float]) -> "AxisRange":
-        """The range with these positions in its core."""
+        """Return the range with these positions in its core."""
         covered = [*self.core, *positions]
         return self._replace(core=Sides(min(covered), max(covered)))
 
     def ends(self, level: float) -> Sides:
-        """The domain at a level of refinement."""
+        """Return the ends of the domain at a level of refinement."""
         growth = 1 + _GROWTH_ABOVE_FIRST_LEVEL * math.log(level) if level > 1 else level**_GROWTH_BELOW_FIRST_LEVEL
         open_ends = self.core.widened(self.margin, growth)
         lower = max(open_ends.lower, self.limits.lower) if self.barriers.lower == -math.inf else self.barriers.lower

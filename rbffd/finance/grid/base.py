@@ -12,6 +12,7 @@ from rbffd.accuracy.balance import Balance
 from rbffd.finance.contracts.claim import Claim
 from rbffd.finance.contracts.payoff import Numeraire
 from rbffd.finance.models.forwards import Forwards
+from rbffd.finance.plan.shifts import SHIFT
 from rbffd.space.coordinates import CoordinateMap
 
 
@@ -30,7 +31,7 @@ class OpenFace(NamedTuple):
         return points[:, self.axis] >= self.position if self.outward > 0 else points[:, self.axis] <= self.position
 
     def share_inside(self, points: Array) -> Array:
-        """(n,), from 0 on the face to 1 inside."""
+        """Return the share (n,) of the diffusion across the face that is kept: 0 on it, and 1 well inside."""
         if self.fade == 0:
             return 1.0 - self.holds(points)
         depth = np.clip(self.outward * (self.position - points[:, self.axis]) / self.fade, 0, 1)
@@ -38,7 +39,7 @@ class OpenFace(NamedTuple):
 
 
 class Mesh(NamedTuple):
-    """Nodes whose boundary parts are "far", for the far-field value, and "barrier".
+    """The nodes at one level. Their boundary parts are "far", which takes the far-field value, and "barrier".
 
     spacing: the distance between nodes; a number, or (n,).
     seams: the nodes of the first axis that stand on those of the claim.
@@ -51,7 +52,9 @@ class Mesh(NamedTuple):
 
 
 class Grid(ABC):
-    """The unknown is the price over `numeraire`, at the coordinates of a state that is carried forward to maturity.
+    """The coordinates, the numeraire and the nodes in which one claim is solved.
+
+    The unknown is the price over `numeraire`, at the coordinates of a state that is carried forward to maturity.
 
     claim: the claim without any barrier that is out of reach.
     state: (factors,), one of those at which the price is wanted.
@@ -59,6 +62,7 @@ class Grid(ABC):
     is_aligned: whether the payoff's kink lies squarely across the first axis, which grows into the money.
     forwards: those of the model that it was made for, if they are the same from every state.
     sharpness: the distance from the states to an exercise boundary on which it is focused, over the usual scale.
+    shift_share: how far to move a parameter at level 1, as a share of what would change the price entirely.
     """
 
     claim: Claim
@@ -68,36 +72,37 @@ class Grid(ABC):
     velocity: Array
     is_aligned: bool
     sharpness = 1.0
+    shift_share = SHIFT
     balance = Balance()
     forwards: Forwards | None = None
 
     @abstractmethod
     def mesh(self, level: float) -> Mesh:
-        """The nodes with 1 / `level` of the spacing that should about meet the tolerance."""
+        """Return the nodes with 1 / `level` of the spacing that should about meet the tolerance."""
 
     @abstractmethod
     def node_count(self, level: float) -> int:
-        """About how many nodes `mesh` gives."""
+        """Return about how many nodes `mesh` gives."""
 
     @abstractmethod
     def level_for(self, count: int) -> float:
-        """The level that gives about this many nodes."""
+        """Return the level that gives about this many nodes."""
 
     @abstractmethod
     def steps(self, level: float) -> int:
-        """The number of time steps that suits those nodes."""
+        """Return the number of time steps that suits the nodes of a level."""
 
     def is_finer(self, level: float, than: float) -> bool:
-        """Whether one level has more nodes than another along every axis."""
+        """Return whether one level has more nodes than another along every axis."""
         return False
 
     def beside(self, states: Array) -> Array:
-        """Copies (copies, n, factors) of these states, moved a little, at which levels are compared as well."""
+        """Return copies (copies, n, factors) of these states, moved a little, at which levels are compared as well."""
         return np.empty((0, *states.shape))
 
     @property
     def deviation(self) -> float:
-        """That of the state along the first axis, if it is known."""
+        """The state's standard deviation along the first axis; infinite if it is not known."""
         return math.inf
 
     @property
@@ -106,5 +111,5 @@ class Grid(ABC):
         return math.inf
 
     def carry(self, time_left: float) -> Array:
-        """The ratio (factors,) of a carried state to the true one."""
+        """Return the ratio (factors,) of a carried state to the true one."""
         return np.exp(self.velocity * time_left)

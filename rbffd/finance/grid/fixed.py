@@ -34,7 +34,7 @@ _ON_THE_FACE = 1e-12
 
 
 class FixedGrid(Grid):
-    """The bounds are scaled to the unit box, and the nodes are `method.nodes` at every level.
+    """A grid whose bounds are scaled to the unit box, and which has `method.nodes` nodes at every level.
 
     In linear coordinates a basket of two assets is solved on the triangle under the diagonal.
     """
@@ -120,7 +120,7 @@ class FixedGrid(Grid):
         return nodegen.product(spots + [np.linspace(0, 1, lines)] * (domain.dimension - self.assets))
 
     def _diagonals(self) -> Nodes:
-        """Lines along the kink, of which the k-th holds k nodes."""
+        """Return nodes on lines along the kink, of which the k-th holds k nodes."""
         lines = round(math.sqrt(2 * self.count + 0.25) - 0.5)
         diagonals = []
         for k, total in enumerate(self._line(lines, self.centre.sum())):
@@ -135,7 +135,7 @@ class FixedGrid(Grid):
 
 
 def _spot_axis(coordinates: str, strike: float, assets: int) -> tuple[AxisMap, list[float]]:
-    """The map of each spot, and its default bounds."""
+    """Return the map of each spot, and its default bounds."""
     highest = _STRIKES_PER_ASSET * assets * strike
     if coordinates == "log":
         return Logarithm(), [_LOWEST_UNDER_LOG * strike, highest]

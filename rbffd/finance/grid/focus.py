@@ -15,9 +15,10 @@ from rbffd.space.coordinates import Cluster
 
 
 class Focus(NamedTuple):
-    """reach: the greatest distance from the boundary that gets a cluster. least_width: that cluster's.
+    """How to crowd nodes beside an exercise boundary. Lengths are in cells of the first solve.
 
-    Both are in cells of the first solve.
+    reach: the greatest distance from the boundary at which a state gets a cluster.
+    least_width, weight: those of that cluster.
     """
 
     reach: float
@@ -34,7 +35,7 @@ _USUAL_DISTANCE = 3.5  # in stretched coordinates: from there on, the usual step
 
 
 def focused(grid: AutomaticGrid, edges: Sequence[float], pilot: Mesh, focus: Focus) -> AutomaticGrid | None:
-    """With a cluster at the state that is nearest to any of these spots; or None if none is within reach."""
+    """Return the grid with a cluster at the state nearest to any of these edges; None if none is within reach."""
     truncation, (first, *others) = grid.truncation, grid.axes
     nearest, edge = divmod(int(np.abs(np.subtract.outer(truncation.states[:, 0], edges)).argmin()), len(edges))
     position, *cross_positions = truncation.coordinate_map.coordinates(truncation.states[[nearest]])[0].tolist()

@@ -10,7 +10,7 @@ from rbffd.finance.grid.axis_range import Sides
 
 
 class Line:
-    """Even nodes between the ends, or between each of the `stops` and the next.
+    """Evenly spaced nodes between each of the `stops` and the next.
 
     stops: the ends, and any seams between them. intervals: from each to the next.
     far_layers: at each end, the layers of nodes that take the far-field value; all but one lie beyond the end.

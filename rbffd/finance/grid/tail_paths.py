@@ -23,7 +23,6 @@ _PUSH_DURATIONS = np.array([1, 1 / 4, 1 / 16, 1 / 256])  # a brief push goes fur
 _DIRECTIONS_IN_A_PLANE = 12
 _SPARE_LOG_MOVE = 8  # beyond the bound on a martingale, for its drift
 _MEAN_SHARE = 0.01  # of the mean covariance in the low one, which keeps that above 0
-_CHERNOFF_SLOPES = np.geomspace(0.1, 30, 24)  # over the largest jump; any slope gives a bound
 
 _WITHIN_A_STEP = (np.arange(8) + 0.5) / 8
 _POSITIVE, _NONNEGATIVE, _REAL = range(3)
@@ -33,7 +32,7 @@ _LEAST_REVERSION = 1e-9  # keeps a division finite
 
 
 class TailPaths(NamedTuple):
-    """Paths from some starts, in logarithms for positive factors.
+    """The likeliest paths to the tails from some starts, in logarithms for positive factors.
 
     central: (times, starts, factors), the paths without noise.
     extreme: (times, paths, starts, factors).
@@ -52,7 +51,8 @@ class TailPaths(NamedTuple):
 
 
 def tail_paths(model: Model, starts: Array, maturity: float, tail: float, numeraires: list[Numeraire]) -> TailPaths:
-    """Paths from `starts` (k, factors) that are `tail` standard deviations out, under each numeraire's measure.
+    """Return the paths from `starts` (k, factors) that go `tail` standard deviations out, under each numeraire's
+    measure.
 
     The central paths are those under the first.
     """
@@ -89,25 +89,9 @@ def tail_paths(model: Model, starts: Array, maturity: float, tail: float, numera
     return TailPaths(times, by_push[:, 0], by_push[:, 1:], low, accumulated[:, 0, 0].max(), reversion)
 
 
-def jump_reach(sizes: Array, intensities: Array, maturity: float, tail: float) -> tuple[float, float]:
-    """How far jumps can carry the log spot down and up, under either numeraire.
-
-    By Chernoff's bound, a move of (K(s) + tail² / 2) / s is as unlikely as the tail, for the cumulant function K.
-    """
-    slopes = _CHERNOFF_SLOPES / max(np.abs(sizes).max(), 1e-12)
-    likeliest = intensities * np.exp(np.maximum(sizes, 0))
-
-    def reach(sign: int) -> float:
-        cumulants = maturity * np.expm1(sign * np.outer(slopes, sizes)) @ likeliest
-        bounds = (np.maximum(cumulants, 0) + tail**2 / 2) / slopes
-        return max(float(bounds.min()), 0.0)
-
-    return reach(-1), reach(1)
-
-
 @cache
 def _pushes(size: int) -> tuple[Array, Array]:
-    """Unit directions (paths, size), and the duration of each over the maturity. The first path has no push."""
+    """Return the directions (paths, size) of the pushes, and their durations over the maturity. The first is 0."""
     if size == 2:
         angles = 2 * np.pi * np.arange(_DIRECTIONS_IN_A_PLANE) / _DIRECTIONS_IN_A_PLANE
         directions = np.column_stack([np.cos(angles), np.sin(angles)])
@@ -119,7 +103,7 @@ def _pushes(size: int) -> tuple[Array, Array]:
 
 
 def _mean_reversion(model: Model, start: Array, ranges: Array) -> Array:
-    """The rate (factors,) at which the drift pulls each factor back, which an explicit step would overshoot."""
+    """Return the rate (factors,) at which the drift pulls each factor back, which an explicit step would overshoot."""
     is_logarithmic = ranges == _POSITIVE
     states = start + _NUDGE * np.eye(len(start) + 1, len(start), -1) * np.where(is_logarithmic, start, 1)
     drift = coefficients(model, states, 0.0).drift.T / np.where(is_logarithmic, states, 1)
@@ -128,7 +112,7 @@ def _mean_reversion(model: Model, start: Array, ranges: Array) -> Array:
 
 @compiled
 def _set_out(starts: Array, ranges: Array, times: int, pushes: int) -> tuple[Array, Array, Array]:
-    """Room for positions (times, paths, factors), with the first filled in; the states; and their covariances."""
+    """Allocate the positions (times, paths, factors), the states and their covariances, at the starts."""
     count, size = starts.shape
     positions, states = np.empty((times, pushes * count, size)), np.empty((pushes * count, size))
     for path in range(len(states)):
@@ -156,7 +140,7 @@ def _advance(
     states: Array,
     accumulated: Array,
 ) -> None:
-    """Exponential Euler steps between two of the times, with the coefficients at `states`; and maybe half of the next.
+    """Take exponential Euler steps from times[first] to times[last], and half a step more if it `looks_ahead`.
 
     In logarithms for positive factors, the velocity is the drift, plus the numeraire's tilt C ∇log N, less Itô's ½ C,
     plus √C times the push. A push of strength z / √τ for a time τ is as likely as z standard deviations.

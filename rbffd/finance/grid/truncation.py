@@ -12,8 +12,11 @@ from nodegen.compiled import compiled
 from rbffd.finance.contracts.claim import Claim
 from rbffd.finance.contracts.payoff import Numeraire
 from rbffd.finance.grid.axis_range import UNBOUNDED, AxisRange, Sides
-from rbffd.finance.grid.tail_paths import TailPaths, jump_reach, tail_paths
-from rbffd.finance.models.base import Model, asset_count, has_jumps, has_positive_spots
+from rbffd.finance.grid.tail_paths import TailPaths, tail_paths
+from rbffd.finance.models.base import Model, asset_count, curve_times, has_jumps, has_positive_spots
+from rbffd.finance.plan.reach import jump_reach
+from rbffd.finance.plan.records import Interval
+from rbffd.finance.plan.timeline import timeline
 from rbffd.space.coordinates import Affine, AxisMap, CoordinateMap, Logarithm, inverse_by_axis
 
 LEAST_WIDTH = 1e-6  # of any feature, in a logarithm; it keeps a vanishing volatility from collapsing an axis
@@ -22,10 +25,8 @@ _RELATIVE_TOLERANCES = Sides(1e-14, 1e-3)  # from rounding, up to where a smalle
 
 # Empirical: the margin's share of the noise's reach. To do harm a path must get to the edge and come back to a kink.
 _MARGIN_WITH_EXACT_FAR_FIELD = 0.62
-_MARGIN_WITH_ROUGH_FAR_FIELD = 0.95
-_MARGIN_WITH_WRONG_FAR_FIELD = 1.05
 _MARGIN_ALONG_KINKS = 0.8
-_MARGIN_WITH_CORNERS = 0.95
+_USUAL_MARGIN = 1.0
 _SPARE_LOG_MARGIN = 2  # beyond the distance at which the far field holds under any volatility
 
 # Empirical: the least reach of the noise.
@@ -36,14 +37,11 @@ _LEAST_REACH = 10 * LEAST_WIDTH
 _STRONG_REVERSION = 0.3  # empirical: its rate times the maturity, from which a far field with frozen drift is useless
 _STRONG_TRAVEL = 5  # empirical: in deviations, from which the same holds beside a barrier
 _ROOM_BEHIND = 0.1  # empirical: of that travel, so that no state lies among the one-sided stencils
-_MOST_LOCAL_DEVIATION = 3  # empirical, in a logarithm
 _RUIN_SHARE = 0.1  # empirical: a spot under this share of the tolerance is as good as 0
 _MAX_ITO_TRAVEL = 1  # empirical: the most of Itô's term, in a logarithm, that the moving frame follows
 
-# Acceptance, empirical: a barrier beyond this many reaches is left out, which refinement cannot see. Tails are fatter,
-# and less well outlined, when the volatility is random.
-_BARRIER_REACHES = 1.6
-_BARRIER_REACHES_WITH_MORE_FACTORS = 3
+# Acceptance, empirical: a barrier beyond this many reaches is left out, which refinement cannot see.
+_BARRIER_REACHES = 3
 
 
 class Truncation:
@@ -79,7 +77,7 @@ class Truncation:
             self.axes = [first, *others]
         if not self.claim.corridor.levels:
             # A barrier or an obstacle would have to move through a moving frame.
-            if model.scales and not (claim.exercise.has_free_boundary or any(claim.schedule)):
+            if model.scales and not (claim.exercise.lasts_before(claim.maturity) or any(claim.schedule)):
                 self.velocity = self._frame_velocity()
             self.axes = self._ranges()
         if self.assets == 1:
@@ -96,17 +94,25 @@ class Truncation:
         return 2 * math.sqrt(variance) * math.exp(interest)
 
     @cached_property
+    def intervals(self) -> list[Interval]:
+        """The claim's timeline."""
+        return timeline(self.model, self.claim, curve_times(self.model, self.claim.maturity))
+
+    def spread_over_time(self, deviation: float) -> list[float]:
+        """Return the variance that each interval adds, if the state spreads evenly to this deviation by maturity."""
+        return [deviation**2 * (each.end - each.start) / self.claim.maturity for each in self.intervals]
+
+    @cached_property
     def orientation(self) -> float:
         """On one asset, 1 if the first coordinate grows with the spot, and -1 if it falls."""
         return float(self.coordinate_map.mix.matrix[0, 0])
 
-    def position(self, spot: float, time_left: float = 0.0) -> float:
-        """Where a value of the one spot lies on the first axis."""
-        carried = spot * math.exp(self.velocity[0] * time_left)
-        return self.orientation * (math.log(max(carried, 1e-300)) if has_positive_spots(self.model) else carried)
+    def position(self, spot: float) -> float:
+        """Return where a value of the one spot at maturity lies on the first axis."""
+        return self.orientation * (math.log(max(spot, 1e-300)) if has_positive_spots(self.model) else spot)
 
     def _tail_paths(self) -> TailPaths:
-        """From the states that are outermost along any factor."""
+        """Return the paths from the states that are outermost along any factor."""
         model, payoff, states = self.model, self.claim.payoff, self.states
         starts = states[sorted({*states.argmin(axis=0).tolist(), *states.argmax(axis=0).tolist()})]
         numeraires = [payoff.numeraire()]
@@ -117,7 +123,7 @@ class Truncation:
         return tail_paths(model, starts, self.claim.maturity, self.tail, numeraires)
 
     def _frame_velocity(self) -> Array:
-        """The drift of the log spots, but for a large share of it that is only Itô's term.
+        """Return the velocity of the moving frame: the drift of the log spots, but without a large Itô term.
 
         That share is mild beside the diffusion, and following it would carry the spots out of floating point's range.
         """
@@ -145,9 +151,10 @@ class Truncation:
         ]
 
     def _range(self, axis: int, core: Sides, travel: Sides, furthest: Sides, spot_deviation: float) -> AxisRange:
-        """travel, furthest: how far the central paths get, and how far any."""
-        if axis < self.assets and has_positive_spots(self.model) and not self.model.scales:
-            travel, spot_deviation = self._short_of_ruin(travel, spot_deviation)
+        """Return the range along one axis.
+
+        travel, furthest: how far the central paths get, and how far any path does.
+        """
         noise = furthest.plus(travel, -1)
         if axis < self.assets:
             deviation = spot_deviation + LEAST_WIDTH
@@ -161,45 +168,31 @@ class Truncation:
         )
 
         reach = travel.plus(noise)
-        margin = travel.plus(noise, self._margin_shares()[axis])
+        margin = travel.plus(noise, self._margin_share(axis))
         if axis == 0:
             # Under the measure of a payoff that grows as a power, the log spot drifts by that times its variance.
             leaps = self._leaps(reach).plus(Sides(*self.claim.payoff.powers), deviation**2)
             reach, margin = reach.plus(leaps), margin.plus(leaps)
-            if (
-                self._far_field_knows_claim
-                and self.far_field_is_exact
-                and has_positive_spots(self.model)
-                and self.assets == 1
-            ):
+            if self._far_field_is_right and has_positive_spots(self.model) and self.assets == 1:
                 # Beyond this, the far-field value is within the tolerance whatever the volatility.
                 enough = self.tail**2 / 2 + _SPARE_LOG_MARGIN
                 margin = Sides(min(margin.lower, travel.lower + enough), min(margin.upper, travel.upper + enough))
         return AxisRange(core, travel, reach, margin, deviation, self._limits(axis))
 
-    def _short_of_ruin(self, travel: Sides, deviation: float) -> tuple[Sides, float]:
-        """A local volatility that grows as the spot falls can carry even the central path off towards 0."""
-        deviation = min(deviation, _MOST_LOCAL_DEVIATION)
-        if not self.far_field_is_exact:
-            return travel, deviation
-        most = float(np.abs(self.forwards.growths).max()) * self.claim.maturity + deviation**2 / 2
-        return Sides(min(travel.lower, most), min(travel.upper, most)), deviation
-
     @property
-    def _far_field_knows_claim(self) -> bool:
-        """It knows of no barrier that lies within the domain, and of no payoff that curves."""
-        return not (any(self.claim.schedule) or self.claim.payoff.needs_quadrature)
+    def _far_field_is_right(self) -> bool:
+        """Whether the forwards are exact, and there is no barrier within the domain, nor a payoff that curves."""
+        return self.far_field_is_exact and not (any(self.claim.schedule) or self.claim.payoff.needs_quadrature)
 
-    def _margin_shares(self) -> list[float]:
+    def _margin_share(self, axis: int) -> float:
         if self.claim.payoff.has_corners:
-            return [_MARGIN_WITH_CORNERS] * self.factors
-        across = _MARGIN_WITH_EXACT_FAR_FIELD if self.far_field_is_exact else _MARGIN_WITH_ROUGH_FAR_FIELD
-        if not self._far_field_knows_claim:
-            across = _MARGIN_WITH_WRONG_FAR_FIELD
-        return [across] + [_MARGIN_ALONG_KINKS] * (self.factors - 1)
+            return _USUAL_MARGIN
+        if axis > 0:
+            return _MARGIN_ALONG_KINKS
+        return _MARGIN_WITH_EXACT_FAR_FIELD if self._far_field_is_right else _USUAL_MARGIN
 
     def _leaps(self, reach: Sides) -> Sides:
-        """How much further jumps and dividends can move the one spot along the first axis, beyond this reach."""
+        """Return how much further jumps and dividends can move the one spot along the first axis, beyond this reach."""
         down = up = 0.0
         if jumps := self.model.jumps(np.inf):
             down, up = jump_reach(*jumps, self.claim.maturity, self.tail)
@@ -219,7 +212,10 @@ class Truncation:
         return Sides(0.0, math.inf) if self.coordinate_map.mix.matrix[axis, axis] > 0 else Sides(-math.inf, 0.0)
 
     def _with_outflows(self, first: AxisRange) -> AxisRange:
-        """The far field knows of no reversion, random drift or barrier, and a strong drift cannot smooth that over."""
+        """Return the first axis, with no boundary value at each end where the far field would be wrong.
+
+        The far field knows of no reversion, random drift or barrier, and under a strong drift its error would not fade.
+        """
         is_reverting = self.paths.reversion[0] * self.claim.maturity > _STRONG_REVERSION
         if not self.far_field_is_exact and (is_reverting or self.factors > 1):
             least = self.tail * first.deviation  # against a strong drift, the likeliest paths are too brief to sample
@@ -236,12 +232,11 @@ class Truncation:
         return first._replace(margin=margin, is_outflow=(is_rising, not is_rising))
 
     def _within_reach(self, first: AxisRange) -> tuple[Claim, AxisRange]:
-        """The claim without its distant barriers, and the first axis with the others."""
-        reaches = _BARRIER_REACHES if self.factors == 1 else _BARRIER_REACHES_WITH_MORE_FACTORS
+        """Return the claim without its distant barriers, and the first axis with the others."""
         corridor, barriers = self.claim.corridor, UNBOUNDED
         for level in self.claim.corridor.levels:
             position = self.position(level)
-            if not first.is_within(position, reaches):
+            if not first.is_within(position, _BARRIER_REACHES):
                 corridor = corridor.without(level)
             elif (level == corridor.upper) == (self.orientation > 0):
                 barriers = barriers._replace(upper=position)
@@ -252,8 +247,8 @@ class Truncation:
 
 @compiled
 def _extents(paths: Array, points: Array, jacobian: Array, covariance: Array) -> Array:
-    """For each axis: the least and greatest of the points; how far down and up the central paths get from their starts,
-    and how far any; and √(J C Jᵀ), averaged over the Jacobians (axes, factors, k).
+    """Return seven numbers for each axis: the least and the greatest of the points; how far down and up the central
+    paths get from their starts; the same for all paths; and √(J C Jᵀ), averaged over the Jacobians (axes, factors, k).
 
     paths: (times, pushes, starts, axes), with the central ones first.
     """

@@ -15,9 +15,9 @@ from rbffd.finance.contracts.exercise import exercise_of
 from rbffd.finance.contracts.option import Option
 from rbffd.finance.implied.roots import LOWEST, roots
 from rbffd.finance.market.curves import value_at
+from rbffd.finance.market.dividends import drops_of
 from rbffd.finance.models.base import curve_times
 from rbffd.finance.models.black_scholes import BlackScholes
-from rbffd.finance.plan.timeline import drops_of
 from rbffd.finance.request import Request
 from rbffd.method import DEFAULT_METHOD
 

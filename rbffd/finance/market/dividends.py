@@ -83,3 +83,14 @@ def warn_of_large_dividend(dividends: Sequence[Dividend], maturity: float, spot:
 def dividends_until(dividends: Sequence[Dividend], maturity: float) -> list[tuple[float, Dividend]]:
     """Return the dividends up to this maturity, each with the time at which it is paid."""
     return [(min(each.time, _LAST_MOMENT * maturity), each) for each in dividends if each.time <= maturity]
+
+
+def drops_of(dividends: Sequence[Dividend], maturity: float) -> dict[float, tuple[float, float]]:
+    """Return, by time, the share of the spot that the dividends leave and the cash that they then take."""
+    drops: dict[float, tuple[float, float]] = {}
+    for dividend in dividends:
+        if dividend.time <= maturity:
+            kept, cash = drops.get(dividend.time, (1.0, 0.0))
+            share = 1 - (dividend.proportion or 0.0)
+            drops[dividend.time] = kept * share, cash * share + (dividend.cash or 0.0)
+    return drops

@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from nodegen.arrays import Array
-from rbffd.finance.market.dividends import dividends_until
+from rbffd._support import checks
+from rbffd.finance.market.dividends import dividends_until, drops_of
 from rbffd.finance.models.base import Model, SingleAsset, coefficients, curve_times, has_positive_spots
 
 # Acceptance, empirical: the pieces over which a drift that changes with time is taken as constant.
@@ -45,10 +46,7 @@ class Forwards:
             sizes, intensities = jumps
             self.growths += moving * (intensities @ np.expm1(sizes))
 
-        self._drops: dict[float, tuple[float, float]] = {}
-        for time, dividend in self.dividends:
-            kept, cash = self.drop_at(time)
-            self._drops[time] = kept * (1 - (dividend.proportion or 0)), -dividend.drop(-cash)
+        self._drops = drops_of([checks.amended(each, time=time) for time, each in self.dividends], maturity)
 
     @cached_property
     def is_exact(self) -> bool:

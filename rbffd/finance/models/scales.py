@@ -15,7 +15,7 @@ _LEAST_KINK = 2e-5  # of the coefficients
 
 
 def deviations(model: Model, state: Array, maturity: float) -> Array:
-    """Roughly those (factors,) at maturity, from a state (factors,); but at most a positive factor's own size."""
+    """Return rough standard deviations (factors,) at maturity from a state; at most a positive factor's own size."""
     is_spot = np.arange(len(state)) < asset_count(model)
     typical = state
     if not is_spot.all() or model.factors[0].range == "nonnegative":  # a variance of 0 today will not stay so
@@ -43,7 +43,7 @@ def looks_smooth(model: Model, state: Array, maturity: float) -> bool:
 
 
 def neighbourhood(model: Model, state: Array, deviation: Array, distances: Array) -> Array:
-    """States (distances × factors, factors), each so many deviations from this one along one factor."""
+    """Return states (distances × factors, factors), each so many deviations from this one along one factor."""
     steps = (distances[:, None, None] * np.diag(deviation)).reshape(-1, len(state))
     is_bounded = np.array([factor.range != "real" for factor in model.factors])
     in_logarithms = state * np.exp(np.clip(steps / np.maximum(np.abs(state), deviation), -50, 50))
@@ -51,9 +51,9 @@ def neighbourhood(model: Model, state: Array, deviation: Array, distances: Array
 
 
 def effects(model: Model, states: Array, times: Array, deviation: Array, maturity: float) -> Array:
-    """The coefficients at these states as a row for each time, in units in which a lasting change of 1 changes all.
+    """Return the coefficients at these states as a row for each time, scaled by their effect on a price.
 
-    That is a drift of one deviation by maturity, as much variance again, or a discount of a factor e.
+    A lasting change of 1 is a drift of one deviation by maturity, as much variance again, or a discount by a factor e.
     """
     drift, covariance, rate = coefficients_over(model, states, times)
     by_deviation = drift / deviation[:, None], covariance / np.outer(deviation, deviation)[:, :, None] / 2, rate

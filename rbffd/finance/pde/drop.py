@@ -14,7 +14,9 @@ _LEAST_SPOT = 1e-100  # stands for 0 in a logarithm
 
 
 class Drop:
-    """The spot cannot drop past a floor: a lower barrier, where it gets the rebate, or else 0, where it stays.
+    """The map from nodal values just after a dividend to those just before.
+
+    The spot cannot drop past a floor: a lower barrier, where it gets the rebate, or else 0, where it stays.
 
     Under the domain V is continued as the straight line that it is in the far field, and through 0 too, so that
     the kink there can be smoothed. At a barrier it may be steep, and is continued as a constant. So each node needs
@@ -73,7 +75,7 @@ class Drop:
 
     @staticmethod
     def _survives(sampling: Sampling, threshold: float, carry: Array) -> Array:
-        """(n,), the indicator of the spots above the one that drops to the floor."""
+        """Return the smoothed indicator (n,) of the spots that stay above the floor."""
         is_above = sampling.states[:, 0] > threshold * carry[0]
         if not sampling.smooths or is_above.all():
             return is_above.astype(float)
@@ -85,7 +87,7 @@ class Drop:
 
 @compiled
 def _applied(ends: Array, columns: Array, data: Array, weights: Array, rebate: Array, values: Array) -> Array:
-    """rebate + Σ weights × (the CSR matrix's three blocks of rows) @ values, along each line of the first axis."""
+    """Return rebate + Σ weights × (the CSR matrix's three blocks of rows) @ values, along each line."""
     count = len(rebate)
     lines = len(values) // count
     result = np.empty(len(values))

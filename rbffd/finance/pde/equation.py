@@ -31,7 +31,10 @@ _LATER = 1 + TIME_ROUNDING / 10  # puts a step that ends at an event after it, b
 
 
 class Equation:
-    """barrier_prices: what the barrier pays, if that is not the claim's own rebate."""
+    """The pricing equation on one mesh.
+
+    barrier_prices: what a hit of the barrier pays, if that is not the claim's own rebate.
+    """
 
     def __init__(
         self,
@@ -70,12 +73,12 @@ class Equation:
             source=self._source(),
             initial=sampling.at_maturity,
             duration=self.claim.maturity,
-            obstacle=sampling.intrinsic if self.claim.exercise.has_free_boundary else None,
+            obstacle=sampling.obstacle,
             events=changes + events(sampling, before_exercise),
         )
 
     def jump_term(self, solution: Snapshot, at: Array) -> Array | float:
-        """What jumps add to today's rate at points (m, factors)."""
+        """Return what jumps add to ∂u/∂τ today, at points (m, factors)."""
         if not self._jumps:
             return 0.0
         term = self._jumps[self.claim.corridor_at(0.0)].term(solution.space, solution.values, at)
@@ -111,7 +114,7 @@ class Equation:
         return can_jump_past and bool(self.sampling.barrier_prices or self.claim.corridor.rebate)
 
     def _source(self) -> FieldLike | None:
-        """What is paid after a jump past the barrier."""
+        """Return the source term of what is paid after a jump past the barrier, if anything is."""
         if not self._pays_past_barrier:
             return None
         if self.sampling.barrier_prices or self.claim.schedule.periods:
@@ -119,7 +122,7 @@ class Equation:
         return self._past_barrier(0.0)
 
     def _past_barrier(self, time_left: float) -> Array:
-        """(n,). A step that ends where the barrier does belongs to the period before, in time to maturity."""
+        """Return that source term (n,) at a time to maturity."""
         claim = self.claim
         jumps = self._jumps[claim.corridor_at(claim.maturity * _LATER - time_left)]
         prices = self.sampling.barrier_prices or (lambda states, time_left: np.full(len(states), claim.corridor.rebate))
@@ -131,13 +134,13 @@ class Equation:
         if prices := self.sampling.barrier_prices:
             return lambda points, time_left: prices(states, time_left) / numeraire
         claim = self.claim
-        if claim.exercise.start:
+        if 0 < claim.exercise.obstacle_from < claim.maturity:
             end = claim.maturity * _LATER
             return lambda points, time_left: claim.at_barrier(states, end - time_left) / numeraire
         return claim.at_barrier(states, 0.0) / numeraire
 
     def _data(self, solution: Snapshot) -> Array:
-        """The values at maturity, on the boundary and from exercise, between which the solution must lie."""
+        """Return the values at maturity, on the boundary and from exercise, between which the solution must lie."""
         data = [self.sampling.at_maturity, *(solution.values[part] for part in self.mesh.nodes.boundary.values())]
         if self.claim.exercise.is_early:
             data.append(np.maximum(self.sampling.intrinsic, 0))

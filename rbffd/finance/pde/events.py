@@ -1,4 +1,4 @@
-"""Dividends, barriers and dates of exercise: from the solution just after one in calendar time, the values before."""
+"""Dividends, barriers and dates of exercise, as events that turn the solution just after each into that just before."""
 
 from functools import partial
 
@@ -17,7 +17,7 @@ from rbffd.space.smoothing import maximum_over_obstacle
 
 
 def events(sampling: Sampling, before_exercise: Callback | None = None) -> list[Event]:
-    """In time to maturity.
+    """Return the claim's events, in time to maturity.
 
     In calendar time a barrier is looked at before the right to exercise, which comes before a dividend. But on the date
     of a dividend the barrier is looked at last, since it sees the spot without it.
@@ -28,7 +28,7 @@ def events(sampling: Sampling, before_exercise: Callback | None = None) -> list[
     latest: dict[object, Drop] = {}
 
     def pay(dividend: Dividend, time: float, after: Snapshot) -> Array:
-        """Equal dividends share their interpolation, unless the frame moves."""
+        """Apply a dividend. Equal dividends share their interpolation, unless the frame moves."""
         terms = claim.corridor_at(time), claim.exercise.lasts_before(time)
         key = dividend.cash, dividend.proportion, after.time * sampling.grid.velocity[0], terms
         if key not in latest:
@@ -46,25 +46,28 @@ def events(sampling: Sampling, before_exercise: Callback | None = None) -> list[
     exercise = partial(_exercise, sampling, before_exercise)
     updates = [each for each in gates if each[0] in dividend_times]
     updates += [(time, partial(pay, each, time)) for time, each in reversed(dividends)]
-    updates += [(time, exercise) for time in claim.exercise.event_times(list(dividend_times))]
+    # A dividend moves the solution, which may take it under an obstacle.
+    updates += [(time, exercise) for time in {*claim.exercise.dates, *filter(claim.exercise.allows, dividend_times)}]
     updates += [each for each in gates if each[0] not in dividend_times]
     if periods := claim.schedule.periods:
-        times = {claim.exercise.start, *(time for time, _ in (*updates, *periods))}
+        times = {*claim.exercise.times, *(time for time, _ in (*updates, *periods))}
         updates += [(time, partial(confine, time)) for time in times]
     found = [Event(maturity - time, update=update) for time, update in updates if time > 0]
-    return [*found, Release(maturity - claim.exercise.start)] if claim.exercise.start else found
+    if 0 < claim.exercise.obstacle_from < maturity:
+        found.append(Release(maturity - claim.exercise.obstacle_from))
+    return found
 
 
 def _exercise(sampling: Sampling, observe: Callback | None, after: Snapshot) -> Array:
-    """max(V, intrinsic value)."""
+    """Return max(V, intrinsic value) at the nodes, with its kink smoothed where that is possible."""
     if observe:
         observe(after)
     grid, payoff, axes = sampling.grid, sampling.claim.payoff, sampling.mesh.nodes.axes
-    if sampling.smooths and sampling.claim.exercise.has_free_boundary and grid.is_aligned and axes:
+    if sampling.smooths and sampling.obstacle is not None and grid.is_aligned and axes:
         return maximum_over_obstacle(after.values, sampling.intrinsic, len(axes[0]))
     carry = grid.carry(after.time)
     plain = np.maximum(after.values, payoff.intrinsic(sampling.states / carry) / sampling.numeraire)
-    if not sampling.smooths or (sampling.claim.exercise.has_free_boundary and not payoff.is_plain):
+    if not sampling.smooths or (sampling.obstacle is not None and not payoff.is_plain):
         return plain
     if not payoff.is_plain:
         sampler = sampling.by_quadrature([spot * carry[0] for spot in payoff.kink_spots()])

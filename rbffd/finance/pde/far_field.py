@@ -22,7 +22,7 @@ _SAMPLES = (1 + chebyshev.chebpts1(6)) / 2
 
 
 class FarField(OverTime):
-    """The unknown at far nodes, by the time to maturity. It knows of no barriers.
+    """The boundary values at far nodes, as a function of the time to maturity. Barriers are ignored.
 
     Time is cut into pieces, in each of which every way of exercising has a value that is close to a polynomial.
 
@@ -44,7 +44,7 @@ class FarField(OverTime):
 
         fastest = np.abs(forwards.rates).max(initial=0) + np.abs(grid.velocity).max()
         exercise = claim.exercise
-        stops = sorted({*forwards.stops, *exercise.dates, exercise.start})
+        stops = sorted({*forwards.stops, *exercise.times})
         times = stops[:1]
         for start, end in itertools.pairwise(stops):  # halved until their length times that yearly rate is under 1
             count = 2 ** math.ceil(math.log2(min(max(fastest * (end - start), 1), _MOST_PIECES)))
@@ -64,12 +64,12 @@ class FarField(OverTime):
         )
         self.ends = claim.maturity - np.array(times[::-1])
         self.choices = 1 + min(len(exercise.dates), _RIGHTS_AHEAD)
-        if claim.exercise.has_free_boundary:
+        if exercise.lasts_before(claim.maturity):
             self.choices = 2 + 2 * min(len(stops) - 2, _RIGHTS_AHEAD)
         self.first, self.table = 0, self._tabulated(0, 1)
 
     def constant(self) -> Array | None:
-        """The values (m,), if they never change; as where a far node is either exercised or worthless."""
+        """Return the values (m,) if they never change, as where each far node is either exercised or worthless."""
         if len(self.pieces) > 1:
             return None
         best = self.table[0].max(axis=0)
@@ -83,7 +83,7 @@ class FarField(OverTime):
         return self.over(times)
 
     def _tabulated(self, first: int, stop: int) -> Array:
-        """(pieces, choices, samples, m), for these pieces from maturity back, and for as many more as is convenient."""
+        """Return the values (pieces, choices, samples, m) in these pieces, counted from maturity, and in some more."""
         convenient = _VALUES_AT_ONCE // (self.choices * len(_SAMPLES) * max(len(self.states), 1))
         stop = min(max(stop, first + convenient), len(self.pieces))
         forwards, claim = self.forwards, self.claim
@@ -94,7 +94,7 @@ class FarField(OverTime):
             forwards.growths,
             forwards.rates,
             forwards.is_logarithmic,
-            claim.exercise.start if claim.exercise.has_free_boundary else np.inf,
+            claim.exercise.obstacle_from,
             self.choices,
             first,
             stop,
@@ -117,7 +117,7 @@ def _outcomes(
     first: int,
     stop: int,
 ) -> tuple[Array, Array]:
-    """The states at which each choice exercises (pieces, choices, samples, m, factors), and their discount factors.
+    """Return the states (pieces, choices, samples, m, factors) at which each choice exercises, and their discounts.
 
     The first choice waits until maturity. An American's second exercises at once, and the rest before and after each
     of the next stops. A Bermudan's exercise at the next dates. One that does not exist repeats the first.
@@ -183,7 +183,10 @@ def _record(states: Array, discounts: Array, node: int, now: Array, discount: Ar
 
 @compiled
 def _best(table: Array, first: int, ends: Array, times: Array) -> tuple[Array, int, int]:
-    """The best choice (k, m) at increasing times, or nothing if the table lacks one; and the first and last piece."""
+    """Return the best choice's values (k, m) at increasing times, and the first and the last piece that those need.
+
+    The values are empty if the table lacks one of those pieces.
+    """
     pieces = np.empty(len(times), np.int64)
     for k in range(len(times)):
         pieces[k] = min(max(np.searchsorted(ends, times[k]), 1), len(ends) - 1) - 1

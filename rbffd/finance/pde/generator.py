@@ -69,9 +69,10 @@ class _Piece(Operator):
 
 
 class Generator:
-    """jumps_within: gives the jumps within a corridor, if the model has any.
+    """The operator of the pricing equation on one mesh.
 
-    operators: by the time to maturity from which each holds; a new one starts wherever a curve or a barrier changes.
+    jumps_within: gives the jumps within a corridor, if the model has any.
+    operators: by the time to maturity from which each holds. A new one starts wherever a curve or a barrier changes.
     """
 
     def __init__(self, sampling: Sampling, jumps_within: Callable[[Corridor], Jumps | None]) -> None:
@@ -90,14 +91,14 @@ class Generator:
         return self.operators[max(self.operators)]
 
     def fastest_growth(self) -> float:
-        """The most negative rate of discount, as a yearly growth: the maximum principle allows no faster."""
+        """Return the fastest yearly growth that the maximum principle allows: minus the lowest discount rate."""
         samples = 1 if self.model.constant_in_time else _GROWTH_SAMPLES
         shares = (np.arange(samples) + 0.5) / samples
         tables = (self._table(self._at_nodes, start + (end - start) * shares)[0] for start, end in self.pieces)
         return max(0.0, *(table[0].max() for table in tables))
 
     def _operator(self, start: float, end: float) -> Operator:
-        """The operator between two calendar times."""
+        """Return the operator between two calendar times."""
         maturity = self.grid.claim.maturity
         inset = (end - start) * (INSET if end - start > MOMENT * maturity else 0.5)
         corridor = self.grid.claim.corridor_at(start)
@@ -115,7 +116,7 @@ class Generator:
         return _Piece(terms, terms_over, jumps, not self.model.constant_in_time)
 
     def _terms(self, corridor: Corridor, jump_intensity: float, points: Array, times: Array) -> Terms:
-        """Coefficients (k, n) at calendar times (k,). Beyond a barrier that steps, the values stay as they are."""
+        """Return the coefficients (k, n) at calendar times (k,). They are 0 beyond a barrier that steps."""
         nodes = self.mesh.nodes.points
         is_nodes = points is nodes or np.array_equal(points, nodes)  # whose geometry is kept
         geometry = self._at_nodes if is_nodes else self._geometry(points)
@@ -144,7 +145,7 @@ class Generator:
 
 @cache
 def _orders(size: int) -> list[Orders]:
-    """The value, each first derivative, and each second one."""
+    """Return the derivatives in the generator: the value, each first one, and each second one."""
     seconds = [along(size, i, j) for i in range(size) for j in range(i + 1)]
     return [along(size), *(along(size, i) for i in range(size)), *seconds]
 
@@ -163,7 +164,7 @@ def _transformed(
     cash: float,
     weights: Array,
 ) -> tuple[Array, Array]:
-    """The three changes: the coefficients (terms, k, n) of `_orders`, and whether each term is needed."""
+    """Apply the three changes of variable. Return the coefficients (terms, k, n) of `_orders`, and which are needed."""
     count, size = states.shape
     table = np.empty((1 + size + size * (size + 1) // 2, len(rates) // count, count))
     is_needed = np.zeros(len(table), np.bool_)

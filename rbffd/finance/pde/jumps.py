@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+from scipy.fft import next_fast_len
 from scipy.sparse import csr_matrix, eye, kron
 
 from nodegen.arrays import Array
@@ -31,7 +32,7 @@ _WORK_OF_A_POINT = 60
 
 
 def has_lines_for_jumps(model: Model, method: Method) -> bool:
-    """Whether the nodes will be a product whose first axis is the log spot, and the stencils those of its axes."""
+    """Return whether the nodes will be a product whose first axis is the log spot, with stencils along its axes."""
     is_product = method.layout in ("auto", "adapted", "cartesian") and method.coordinates == "auto"
     return (
         is_product and has_positive_spots(model) and method.space in ("auto", "axis") and not asks_for_scattered(method)
@@ -39,13 +40,13 @@ def has_lines_for_jumps(model: Model, method: Method) -> bool:
 
 
 def keeps_jumps_apart(model: Model, method: Method) -> bool:
-    """Whether no matrix need hold them. Only steps that are solved exactly can be iterated on."""
+    """Return whether the jumps can be iterated on, outside the matrix. That needs steps that are solved exactly."""
     is_exact = method.stepper in ("auto", "exponential", "bdf3", "bdf4") and method.obstacle in ("auto", "policy")
     return is_exact and has_lines_for_jumps(model, method)
 
 
 class Jumps(ABC):
-    """For the unknown, which is the price over the numeraire.
+    """The jump term, acting on the unknown: the price over the numeraire.
 
     intensity: the yearly rate of all jumps.
     action: if the term is to be in no matrix, the function that applies it to nodal values.
@@ -56,19 +57,19 @@ class Jumps(ABC):
 
     @abstractmethod
     def matrix(self, space: Space, points: Array) -> csr_matrix:
-        """(m, n), at the nodes."""
+        """Return the term as a matrix (m, n) from the nodal values to the nodes."""
 
     @abstractmethod
     def term(self, space: Space, values: Array, at: Array) -> Array:
-        """(m,), at any points (m, factors)."""
+        """Return the term (m,) at any points (m, factors)."""
 
     def past_barrier(self, prices: Callable[[Array], Array]) -> Array | float:
-        """(n,), what the jumps add that land beyond a barrier, at whose states these are the prices."""
+        """Return the part (n,) from jumps that land beyond a barrier, given the prices there."""
         return 0.0
 
 
 class Landings(Jumps):
-    """On any nodes: the solution is interpolated wherever a jump from each of them lands."""
+    """The jump term on any nodes, by interpolating the solution wherever a jump from each node lands."""
 
     def __init__(self, sampling: Sampling) -> None:
         self.grid, self.box = sampling.grid, sampling.box
@@ -93,7 +94,7 @@ class Landings(Jumps):
 
 
 class Convolution(Jumps):
-    """Along each line of a product layout the term is a convolution in the log spot, so it has three factors.
+    """The jump term on a product layout, where it is a convolution in the log spot. It is the product of three maps.
 
     The first gathers the values on an even lattice and keeps their moments, the second is a fast Fourier transform, and
     the third interpolates back. The numeraire cash + weight S is taken out of the transform, which would lose digits
@@ -124,7 +125,7 @@ class Convolution(Jumps):
         self.kernels: list[tuple[Array, csr_matrix]] = []
         for power, share in enumerate((cash, weights[0] * states[:, 0])):
             if np.any(share):
-                kernel = np.zeros(_quick_length(self.length))
+                kernel = np.zeros(next_fast_len(self.length, real=True))
                 kernel[-offsets] = spread @ (intensities * np.exp(power * sizes))
                 self.kernels.append((np.fft.rfft(kernel)[:, None], scaled_rows(back, share * is_alive)))
 
@@ -167,9 +168,9 @@ class Convolution(Jumps):
         return self._convolved(self.gather @ by_line).ravel()
 
     def _convolved(self, gathered: Array) -> Array:
-        """From (lattice, k) to (count, k)."""
+        """Convolve values on the lattice (lattice, k) with the jumps, and return them at the nodes (count, k)."""
         work.spend(work.PER_CALL + _WORK_OF_A_POINT * gathered.size)
-        length = _quick_length(self.length)
+        length = next_fast_len(self.length, real=True)
         spectrum = np.fft.rfft(gathered, length, axis=0)
         parts = [back @ np.fft.irfft(kernel * spectrum, length, axis=0)[: self.length] for kernel, back in self.kernels]
         return sum(parts[1:], parts[0])
@@ -184,8 +185,3 @@ def jumps_on(sampling: Sampling, corridor: Corridor, method: Method) -> Jumps:
 def _quadrature(model: Model, spacing: float) -> tuple[Array, Array]:
     sizes, intensities = model.jumps(spacing) or ((), ())
     return np.asarray(sizes, dtype=float), np.asarray(intensities, dtype=float)
-
-
-def _quick_length(least: int) -> int:
-    """A length for Fourier transforms, whose prime factors are small."""
-    return min(factor << max(math.ceil(math.log2(least / factor)), 0) for factor in (2, 6, 10, 18, 30))

@@ -1,4 +1,4 @@
-"""A claim's payoff, obstacle and barriers on one mesh."""
+"""A claim's payoff, obstacle and barriers, as nodal values on one mesh."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -16,7 +16,7 @@ BarrierPrices = Callable[[Array, float], Array]  # from states (k, factors) and 
 
 
 class Sampling:
-    """Nodal values are those of the unknown: the price over the numeraire.
+    """The data of a claim at the nodes, in terms of the unknown: the price over the numeraire.
 
     states: (n, factors), the carried states of the nodes.
     numeraire: (n,), its value there.
@@ -48,7 +48,7 @@ class Sampling:
         return self.at_nodes.finer(self.mesh.nodes, self.claim.payoff.kinked_axes)
 
     def by_quadrature(self, carried_spots: Sequence[float]) -> Sampler:
-        """One for functions that are not smoothed, and may jump at these values of the one spot."""
+        """Return a sampler for functions that are not smoothed, and may jump at these values of the one spot."""
         if self._latest_quadrature is None or self._latest_quadrature[0] != carried_spots:
             cuts = self.positions(carried_spots).tolist()
             sampler = self.at_nodes.by_quadrature(self.mesh.nodes, self.claim.payoff.kinked_axes, cuts)
@@ -56,13 +56,15 @@ class Sampling:
         return self._latest_quadrature[1]
 
     def positions(self, carried_spots: Sequence[float] | Array) -> Array:
-        """Where values of the one spot lie along the first axis."""
+        """Return where values of the one spot lie along the first axis."""
         states = np.tile(self.grid.state, (len(carried_spots), 1))
         states[:, 0] = carried_spots
         return self.grid.coordinate_map.coordinates(states)[:, 0]
 
     def share_above(self, spot: float, *, may_ripple: bool) -> Array:
-        """(n,), a smoothed step up at this spot. If it may not ripple, it is the share of the cell around each node."""
+        """Return a smoothed step (n,) up at this spot. If it may not ripple, it is the share of each node's cell above
+        it.
+        """
         orientation = np.sign(self.grid.coordinate_map.mix.matrix[0, 0])
         distances = orientation * (self.mesh.nodes.points[:, 0] - self.positions([spot])[0])
         if may_ripple:
@@ -73,7 +75,7 @@ class Sampling:
         return np.clip(distances / gaps + 0.5, 0, 1)
 
     def through_gate(self, values: Array, gate: Corridor, time: float) -> Array:
-        """The values just before a barrier is looked at, from those just after."""
+        """Return the values just before a barrier is looked at, from those just after."""
         is_exercisable = self.claim.exercise.lasts_before(time)  # an obstacle would cut off the ripples
         key = gate, is_exercisable, time if self.barrier_prices else None
         if self._latest_gate is None or self._latest_gate[0] != key:
@@ -93,7 +95,7 @@ class Sampling:
         return inside * values + knocked
 
     def within_period(self, values: Array, time: float) -> Array:
-        """The values with what the barrier pays beyond the corridor that holds until this time."""
+        """Return the values, with what a hit pays beyond the corridor that holds until this time."""
         if not self.claim.schedule.periods:
             return values
         is_alive = self.claim.corridor_at(np.nextafter(time, 0)).surrounds(self.states)
@@ -101,14 +103,20 @@ class Sampling:
 
     @cached_property
     def intrinsic(self) -> Array:
-        """The obstacle. It is not floored at 0: the price is positive anyway, and a floor would cut the smoothing."""
+        """The intrinsic value (n,). It is not floored at 0, since a floor would spoil the smoothing."""
         return self.claim.payoff.intrinsic(self.states) / self.numeraire
+
+    @property
+    def obstacle(self) -> Array | None:
+        """The intrinsic value (n,), if the holder may ever exercise continuously."""
+        return self.intrinsic if self.claim.exercise.lasts_before(self.claim.maturity) else None
 
     @cached_property
     def at_maturity(self) -> Array:
+        """The values (n,) from which the solve starts, with the last barrier applied and the kinks smoothed."""
         claim = self.claim
         gates = [gate for time, gate in claim.schedule.gates[-1:] if time == claim.maturity]
-        if self.smooths and not claim.exercise.has_free_boundary and (gates or claim.payoff.needs_quadrature):
+        if self.smooths and self.obstacle is None and (gates or claim.payoff.needs_quadrature):
             sampler = self.by_quadrature([*claim.payoff.kink_spots(), *(at for gate in gates for at in gate.levels)])
             if sampler is not self.at_nodes:
                 values = sampler.project(self._paid(sampler.states, gates), self._paid(self.states, gates))
@@ -122,7 +130,7 @@ class Sampling:
         claim, axes = self.claim, self.mesh.nodes.axes
         if not self.smooths:
             return self._paid(self.states)
-        if not claim.exercise.has_free_boundary:
+        if self.obstacle is None:
             return self._smoothed()
         # An obstacle would cut off the smoothed payoff's dips, which only a product grid can move out of its way.
         if axes is None or claim.payoff.has_corners or not claim.payoff.is_plain:
@@ -138,7 +146,7 @@ class Sampling:
         return paid / self.grid.numeraire(states)
 
     def _knocked(self, states: Array, time: float) -> Array:
-        """The prices of those that are beyond a barrier at this time."""
+        """Return the prices at states that are beyond a barrier at this time."""
         if self.barrier_prices:
             return self.barrier_prices(states, self.claim.maturity - time)
         return self.claim.at_barrier(states, time)
@@ -154,7 +162,7 @@ class Sampling:
 
 
 def smoothed_step(sampler: Sampler, carry: Array) -> SmoothedStep:
-    """Steps at the zeros of functions of the true state, which is the carried one over `carry` (factors,)."""
+    """Return the sampler's smoothed step for functions of the true state, which is the carried one over `carry`."""
 
     def step(level: LevelFunction, width: float) -> Array:
         return sampler.step(lambda carried: level(carried / carry), width)

@@ -42,7 +42,9 @@ class BasketValue(Model):
     def derivatives(
         self, spots: Array, slopes: Array, curvatures: Array, *, of_errors: bool = False
     ) -> tuple[Array, Array]:
-        """The gradient (n, 2) and Hessian (n, 2, 2) by the spots, from those by B and y; or bounds on errors."""
+        """Return the gradient (n, 2) and Hessian (n, 2, 2) by the spots, from those by B and y; or bounds on their
+        errors.
+        """
         signs = np.array([1.0, 1.0 if of_errors else -1.0])
         jacobian = np.empty((len(spots), 2, 2))
         jacobian[:, 0], jacobian[:, 1] = self.weights, signs / spots
@@ -51,12 +53,12 @@ class BasketValue(Model):
         return (slopes[:, None] @ jacobian)[:, 0], hessian
 
     def _numbers(self, time: float) -> list[Any]:
-        """The growths (2,), the covariance of the log spots (2, 2) and the short rate."""
+        """Return the growths (2,), the covariance of the log spots (2, 2) and the short rate."""
         if time not in self._known:
             self._known[time] = [each[..., 0].tolist() for each in coefficients(self.model, np.ones((1, 2)), time)]
         return self._known[time]
 
 
 def _share(state: Array) -> Array:
-    """That of the first asset in the basket."""
+    """Return the first asset's share of the basket."""
     return (1 + np.tanh(state[:, 1] / 2)) / 2

@@ -1,4 +1,4 @@
-"""One claim on its line of nodes along the spot: the domain, the foci and the pins."""
+"""The layout of one claim's nodes along the spot: the domain, where nodes crowd, and which spots must be nodes."""
 
 import math
 from typing import NamedTuple
@@ -8,7 +8,7 @@ from rbffd.finance.models.base import Model
 from rbffd.finance.plan.pieces import pieces_of
 from rbffd.finance.plan.reach import Coverage, Reach
 from rbffd.finance.plan.records import Focus, Interval, Piece
-from rbffd.finance.plan.singularities import has_close_events, singularities_of, spread_until_first_event
+from rbffd.finance.plan.singularities import NARROWEST, has_close_events, singularities_of, spread_until_first_event
 from rbffd.finance.plan.zones import zones_of
 
 # Beyond these a fixed line of nodes is the wrong tool: the general pipeline moves its nodes with the drift.
@@ -21,17 +21,18 @@ _WIDEST_RANGE = 1e60
 _PAYOFF_SHARE = 1e-3  # acceptance: of the tolerance, for the fit of a payoff
 # Speed, in deviations.
 _FARTHEST_FOCUS = 3.5  # from the spots
-_NARROWEST_FOCUS = 1e-3
-_BULK = 2.0  # acceptance: within so many, even the first level sees each bump of the coefficients,
-_AT_FEATURES = 2.5  # by a focus of so many times their width
+# Acceptance: even the first level must see each bump of the coefficients within so many deviations of the spots.
+_BULK = 2.0
+_AT_FEATURES = 2.5  # the width of the focus that sees them, over theirs
 _SPARE_FOCUS = Focus(0.0, 0.0, math.inf)  # for today's exercise boundary, once a solve has found it
 
 
 class Line(NamedTuple):
-    """It serves under shifted models too.
+    """What the engine needs to solve one claim at any level. It serves under shifted models too.
 
-    zones: the rows of each state of a note.
-    deviation, first_deviation: those of the coordinate by maturity, and by the first event.
+    pieces: the payoff. zones: the rows of each state of a note.
+    foci: where nodes crowd. pins: the spots that must be nodes, of which the first and the last end the domain.
+    deviation, first_deviation: the standard deviation of the coordinate at maturity, and at the first event.
     """
 
     claim: Claim
@@ -46,17 +47,22 @@ class Line(NamedTuple):
     has_close_events: bool
 
 
+def _suits_a_line(coverage: Coverage, reach: Reach, deviation: float, is_logarithmic: bool) -> bool:
+    if not (reach.peclet <= _MOST_PECLET and max(reach.discount, reach.jumps) <= _MOST_DISCOUNT):
+        return False
+    if is_logarithmic:
+        return deviation >= _LEAST_DEVIATION and 0 < reach.upper < _WIDEST_RANGE * reach.lower
+    return deviation >= _LEAST_DEVIATION * max(-coverage.lowest, coverage.highest)
+
+
 def line_of(claim: Claim, intervals: list[Interval], coverage: Coverage, reach: Reach, model: Model) -> Line | None:
-    """None if no such line suits."""
+    """Return the claim's line, or None if a fixed line of nodes does not suit it."""
     kind = model.factors[0].range
     is_logarithmic, deviation = kind == "positive", math.sqrt(sum(reach.variances))
-    if not (reach.peclet <= _MOST_PECLET and max(reach.discount, reach.jumps) <= _MOST_DISCOUNT):
-        return None
-    if deviation < _LEAST_DEVIATION * (1 if is_logarithmic else max(-coverage.lowest, coverage.highest)):
-        return None
-    if is_logarithmic and not 0 < reach.upper < _WIDEST_RANGE * reach.lower:
+    if not _suits_a_line(coverage, reach, deviation, is_logarithmic):
         return None
 
+    # The nodes are even from `start` to `end`, where the drift and the dividends take today's spots.
     x = math.log if is_logarithmic else float
     lower, upper = max(reach.lower, claim.corridor.lower), min(reach.upper, claim.corridor.upper)
     lowest, highest, bottom, top = x(coverage.lowest), x(coverage.highest), x(lower), x(upper)
@@ -67,26 +73,27 @@ def line_of(claim: Claim, intervals: list[Interval], coverage: Coverage, reach: 
     end = min(highest + reach.rise, top)
     if end - start > _MOST_WIDTHS * deviation:
         return None
-    width, narrowest = min(deviation, top - bottom), _NARROWEST_FOCUS * deviation
+
+    width = min(deviation, top - bottom)
     foci, pins = [Focus(start, end, width)], [lower, upper]
-    first_deviation = min(max(spread_until_first_event(intervals, reach, model.smooth), narrowest), width)
+    first_deviation = min(spread_until_first_event(intervals, reach.variances, model.smooth), width)
     if first_deviation < width / 2:
         foci.append(Focus(lowest, highest, max(first_deviation, (highest - lowest) / _MOST_WIDTHS)))
     if (finest := _AT_FEATURES * model._feature_width) < deviation:
         foci.append(Focus(start - _BULK * deviation, end + _BULK * deviation, finest))
-    for spot, width, lasts in singularities_of(claim, intervals, reach):
+    for spot, width, lasts in singularities_of(claim, intervals, reach.variances, reach.peclet):
         if lower <= spot <= upper:
             at = x(spot)
             if reach.jumps or max(start - at, at - end) < _FARTHEST_FOCUS * deviation:
-                foci.append(Focus(at, at, max(width, narrowest)))
+                foci.append(Focus(at, at, width))
             if lasts:
                 pins = sorted({*pins, spot})
     if reach.jumps:  # they reach a kink from afar, and it stays as narrow as the diffusion leaves it
         kinks = [x(spot) for spot in claim.payoff.kink_spots() if lower < spot < upper]
         foci += [Focus(at - reach.rise, at - reach.fall, deviation) for at in kinks if not start <= at <= end]
     if kind == "nonnegative" and lower == 0:
-        foci.append(Focus(0.0, 0.0, narrowest))
-    if claim.exercise.has_free_boundary:
+        foci.append(Focus(0.0, 0.0, NARROWEST * deviation))
+    if intervals[0].has_obstacle:
         foci.append(_SPARE_FOCUS)
 
     pieces = pieces_of(
@@ -94,6 +101,7 @@ def line_of(claim: Claim, intervals: list[Interval], coverage: Coverage, reach: 
     )
     if pieces is None:
         return None
+    # More steps are needed where the drift, the discount or the jumps act faster than the diffusion.
     pace = max((reach.rise - reach.fall) / deviation, reach.discount, reach.jumps, deviation if is_logarithmic else 0.0)
     if pace > 1:
         intervals = [each._replace(steps=each.steps * pace) for each in intervals]
@@ -107,5 +115,5 @@ def line_of(claim: Claim, intervals: list[Interval], coverage: Coverage, reach: 
         deviation,
         first_deviation,
         reach.peclet,
-        has_close_events(intervals, reach),
+        has_close_events(intervals, reach.variances),
     )

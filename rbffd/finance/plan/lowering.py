@@ -1,7 +1,6 @@
-"""From a request to the terms of a plan: which equations are solved, on what lines, and how they add up."""
+"""Lowers a request to the terms of a plan: which equations are solved, on what lines, and how they add up."""
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,60 +13,26 @@ from rbffd.finance.models.base import Model, asset_count, curve_times, has_jumps
 from rbffd.finance.plan.basket_value import BasketValue
 from rbffd.finance.plan.line import Line, line_of
 from rbffd.finance.plan.reach import Coverage, deviations_for, lognormal_reach, reach_beside, sampled_reach, with_jumps
-from rbffd.finance.plan.records import DELTA, VALUE, Interval
+from rbffd.finance.plan.records import DELTA, ROUNDING, VALUE, Interval
 from rbffd.finance.plan.refinement import refinement_of
 from rbffd.finance.plan.second_factor import SecondFactor, second_factor_of
-from rbffd.finance.plan.timeline import Numbers, drops_of, numbers_of, timeline
+from rbffd.finance.plan.shifts import Term, shifted_terms
+from rbffd.finance.plan.timeline import numbers_of, timeline, without_idle_rights
 from rbffd.finance.request import Request
-from rbffd.finance.results.sensitivities import ALWAYS, OF_SECOND_ORDER, Shift, by_factor
-from rbffd.finance.valuation.base import ROUNDING
-from rbffd.finance.valuation.choice import without_idle_rights
+from rbffd.finance.results.sensitivities import ALWAYS, OF_SECOND_ORDER, by_factor
 from rbffd.method import DEFAULT_METHOD, chosen_fields
 
 # Stability, in deviations. In a narrower corridor every wave is stiff, and the plane's steps do not damp those.
 _NARROWEST_CORRIDOR = 2.0
 _SLACK = 1e-4  # acceptance: of the tolerance, by which an obstacle problem may be left unsolved
 
-# Differences of fourth order. For each shift, in steps: its weight, and that in the departure from second order.
-_CENTRAL = {-2: (1 / 12, 1 / 12), -1: (-8 / 12, -2 / 12), 1: (8 / 12, 2 / 12), 2: (-1 / 12, -1 / 12)}
-_FORWARD = {0: (-25 / 12, -7 / 12), 1: (4.0, 2.0), 2: (-3.0, -5 / 2), 3: (4 / 3, 4 / 3), 4: (-1 / 4, -1 / 4)}
-_CENTRAL_SECOND = {
-    -2: (-1 / 12, -1 / 12),
-    -1: (4 / 3, 1 / 3),
-    0: (-5 / 2, -1 / 2),
-    1: (4 / 3, 1 / 3),
-    2: (-1 / 12, -1 / 12),
-}
-_FORWARD_SECOND = {
-    0: (35 / 12, 11 / 12),
-    1: (-26 / 3, -11 / 3),
-    2: (19 / 2, 11 / 2),
-    3: (-14 / 3, -11 / 3),
-    4: (11 / 12, 11 / 12),
-}
-_SHIFT = 2e-3  # of a change that would change the price entirely
-# For vanna and volga, by whether there is an exercise boundary. That leaves a ripple in the price as it crosses nodes.
-_WIDE_SHIFT = {False: 0.03, True: 0.1}
-
-
-class Term(NamedTuple):
-    """One equation. See `Equation` for the last five."""
-
-    model: Model
-    line: Line
-    intervals: list[Interval]
-    quantity: int
-    weight: float
-    check: float
-    state: int = 0
-    reads: int = VALUE
-
 
 class Lowered(NamedTuple):
-    """One contract of a plan.
+    """One contract of a plan, before it is written into the tables.
 
-    model, claim: as they are solved, with a basket as one spot. second: its other factor, if it has one.
+    model, claim: as they are solved, with a basket as one spot. second: the other factor, if there is one.
     refinement: the fields of its `Contract`, from `lower` on.
+    slack, tolerances, units: as `Equation` and `Plan` describe them.
     """
 
     model: Model
@@ -82,27 +47,24 @@ class Lowered(NamedTuple):
 
 
 def lowered(request: Request) -> Lowered | None:
-    """For an option. None if the request names a method, or if no plan can hold it."""
+    """Lower a request for an option. Return None if it names a method, or if no plan can hold it."""
     option, states = request.option, request.states
-    if not (isinstance(option, Option) and _has_lines(request, option)):
+    if not (isinstance(option, Option) and _fits_a_plan(request, option)):
         return None
     model = request.surveyed_model
     if len(model.factors) == 2 == asset_count(model):
         model, option = BasketValue(model, option.weights or ()), checks.amended(option, on="spot", weights=None)
         states = model.states(states)
     claim = Claim.of(option, model).surveyed(model, states)
-    knocks_in = option.barrier is not None and option.barrier.knock == "in"
-    if knocks_in and (claim.exercise.is_early or not claim.has_barrier):
+    if claim.knocks_in and (claim.exercise.is_early or not claim.has_barrier):
         return None
     if has_jumps(model) and claim.schedule.periods:  # each would need its own matrix
         return None
-    return lowered_claim(request, model, claim, states, knocks_in=knocks_in)
+    return lowered_claim(request, model, claim, states)
 
 
-def lowered_claim(
-    request: Request, model: Model, claim: Claim, states: Array, *, knocks_in: bool = False
-) -> Lowered | None:
-    """None if no plan can hold it, or, unless it is a note or insists, if the general pipeline would do better."""
+def lowered_claim(request: Request, model: Model, claim: Claim, states: Array) -> Lowered | None:
+    """Lower a claim. Return None if no plan can hold it, or if the general pipeline can take it and would do better."""
     spots, magnitude = states[:, 0].tolist(), claim.magnitude(states)
     relative_tolerance = max(request.accuracy / magnitude, ROUNDING)
     changes, second = curve_times(model, claim.maturity), None
@@ -115,10 +77,10 @@ def lowered_claim(
             return None
     numbers = numbers_of(model, changes)
     if not request.moves_the_drift:
-        claim = _without_idle_rights(model, claim, numbers, states)
+        claim = without_idle_rights(model, claim, states, numbers)
 
     terms = []
-    for weight, part, at in _parts(claim, spots, knocks_in):
+    for weight, part, at in _parts(claim, spots):
         intervals = timeline(model, part, changes, numbers)
         if (line := _line(model, part, second, intervals, at, relative_tolerance, magnitude, insists)) is None:
             return None
@@ -129,7 +91,7 @@ def lowered_claim(
     units = _units(model, terms[0].line, second, spots[0])
     for shifts in request.shifts.values():
         for shift in shifts:
-            terms += _shifted_terms(request.surveyed_model, shift, len(units), changes, terms)
+            terms += shifted_terms(request.surveyed_model, shift, len(units), changes, terms)
             units.append(shift.size * {"value": 1.0, "delta": units[DELTA], "vega": shift.size}[shift.of])
 
     refinement = refinement_of(
@@ -141,21 +103,17 @@ def lowered_claim(
     return Lowered(model, claim, second, terms, spots, refinement, slack, _tolerances(request, second), units)
 
 
-def _parts(claim: Claim, spots: list[float], knocks_in: bool) -> list[tuple[float, Claim, list[float]]]:
-    """The claims that add up to an option, each with its weight and the spots at which it is alive.
-
-    A knock-in is the plain option, less a knock-out that pays the payoff minus the rebate.
-    """
+def _parts(claim: Claim, spots: list[float]) -> list[tuple[float, Claim, list[float]]]:
+    """Return the knock-outs that add up to a claim, each with its weight and the spots at which it is alive."""
     today = claim.today
     alive = [spot for spot in spots if today.lower < spot < today.upper]
-    if not knocks_in:
+    if not claim.knocks_in:
         return [(1.0, claim, alive)] if alive else []
-    knock_out = replace(claim, corridor=replace(claim.corridor, rebate=0.0), cash=-claim.corridor.rebate)
-    return [(1.0, claim.without_barrier(), spots), *([(-1.0, knock_out, alive)] if alive else [])]
+    return [(1.0, claim.without_barrier(), spots), *([(-1.0, claim.parity_knock_out(), alive)] if alive else [])]
 
 
 def _units(model: Model, line: Line, second: SecondFactor | None, spot: float) -> list[float]:
-    """For the value and each Greek, the change in what it is a derivative by over which the price changes entirely."""
+    """Return, for the value and each Greek, the change in its variable over which the price changes entirely."""
     unit = min(line.deviation, 1) * spot if has_positive_spots(model) else line.deviation
     units = [1.0, unit, unit**2, line.claim.maturity]
     if second:
@@ -164,8 +122,8 @@ def _units(model: Model, line: Line, second: SecondFactor | None, spot: float) -
     return units
 
 
-def _has_lines(request: Request, option: Option) -> bool:
-    """Whether the payoff is on one spot, beside at most one other factor, and the method is left to the library."""
+def _fits_a_plan(request: Request, option: Option) -> bool:
+    """Return whether the payoff is on one spot, with at most one other factor, and no method is named."""
     model, method = request.model, request.method
     if option.maturity == 0 or option.on.startswith("average"):
         return False
@@ -174,28 +132,11 @@ def _has_lines(request: Request, option: Option) -> bool:
     chosen = {} if method is DEFAULT_METHOD else chosen_fields(method)
     if len(model.factors) == 1:
         return chosen.items() <= {"space": "axis", "max_nodes": method.max_nodes}.items()
-    if (
-        len(model.factors) > 2
-        or not model.constant_in_time
-        or request.greek_tolerances
-        or not has_positive_spots(model)
-    ):
+    is_plane = len(model.factors) == 2 and model.constant_in_time and has_positive_spots(model)
+    if not is_plane or request.greek_tolerances:
         return False
     is_basket = option.on == "basket" and min(option.weights or ()) > 0 and vars(type(model)).get("scales", False)
     return chosen.items() <= {"space": "axis"}.items() and (asset_count(model) == 1 or is_basket)
-
-
-def _without_idle_rights(model: Model, claim: Claim, numbers: list[Numbers] | None, states: Array) -> Claim:
-    """Spare the free boundary where waiting never loses, as for a call on an asset without a yield."""
-    if not claim.exercise.has_free_boundary or claim.has_barrier:
-        return claim
-    if numbers is None:
-        return without_idle_rights(model, claim, states)
-    _, growths, rates = zip(*numbers, strict=True)
-    if not claim.payoff.waiting_never_loses(list(zip(growths, strict=True)), rates):
-        return claim
-    times = list(drops_of(model.dividends, claim.maturity))
-    return Claim(claim.payoff, claim.maturity, claim.exercise.if_waiting_never_loses(times))
 
 
 def _line(
@@ -208,6 +149,7 @@ def _line(
     magnitude: float,
     insists: bool,
 ) -> Line | None:
+    """Return the line of nodes for a claim at these spots, or None if no such line suits it."""
     kind, lowest, highest = model.factors[0].range, min(spots), max(spots)
     marks = [each for each in (lowest, highest, *claim.payoff.kink_spots()) if each > 0 or kind != "positive"]
     coverage = Coverage(lowest, highest, min(marks), max(marks), claim.payoff.powers, relative_tolerance, magnitude)
@@ -216,51 +158,17 @@ def _line(
         least_ratio = math.exp(min(_NARROWEST_CORRIDOR * math.sqrt(sum(reach.variances)), 700))
         if claim.corridor.upper < least_ratio * claim.corridor.lower:
             return None
+    elif math.isnan(intervals[0].variance):
+        reach = sampled_reach(model, intervals, coverage)
     else:
-        reach = (
-            sampled_reach(model, intervals, coverage)
-            if math.isnan(intervals[0].variance)
-            else lognormal_reach(intervals, coverage)
-        )
+        reach = lognormal_reach(intervals, coverage)
     if jumps := model.jumps(math.inf):
         reach = with_jumps(reach, *jumps, claim.maturity, coverage)
     return line_of(claim, intervals, coverage, reach, model)
 
 
-def _shifted_terms(model: Model, shift: Shift, quantity: int, changes: list[float], terms: list[Term]) -> list[Term]:
-    """Those of a derivative by a parameter, on the same nodes and steps as the terms of the value.
-
-    Only a right of exercise can make the price so rough in a parameter that the size of a small shift needs a check.
-    """
-    share = _SHIFT if shift.of == "value" else _WIDE_SHIFT[terms[0].line.claim.exercise.has_free_boundary]
-    step, found = share * shift.size, []
-    order, reads = 1 + (shift.of == "vega"), DELTA if shift.of == "delta" else VALUE
-    is_one_sided = 0 <= shift.value <= 2 * step  # a model may mean nothing with a parameter under 0
-    weights = ((_FORWARD, _FORWARD_SECOND) if is_one_sided else (_CENTRAL, _CENTRAL_SECOND))[order - 1]
-    unmoved = [each for each in terms if each.quantity == VALUE]
-    for k, (weight, check) in weights.items():
-        moved = moved_terms(unmoved, model, shift.applied(model, k * step), changes)
-        for term in moved:
-            factor, is_rough = term.weight / step**order, term.line.claim.exercise.is_early or shift.of != "value"
-            found.append(
-                term._replace(quantity=quantity, weight=factor * weight, check=is_rough * factor * check, reads=reads)
-            )
-    return found
-
-
-def moved_terms(terms: list[Term], model: Model, moved: Model, changes: list[float]) -> list[Term]:
-    """The same terms under a model whose parameters are moved, on the same nodes and steps."""
-    moved, found = checks.amended(moved, breakpoints=model.breakpoints), []
-    for term in terms:
-        other = BasketValue(moved, term.model.weights.tolist()) if isinstance(term.model, BasketValue) else moved
-        if term.state == 0:
-            own = timeline(other, term.line.claim, changes, numbers_of(other, changes))
-            intervals = [each._replace(steps=same.steps) for each, same in zip(own, term.intervals, strict=True)]
-        found.append(term._replace(model=other, intervals=intervals))
-    return found
-
-
 def _tolerances(request: Request, second: SecondFactor | None) -> list[float]:
+    """Return the tolerance of each quantity of the plan in turn: the value, the Greeks, and the sensitivities."""
     given = request.greek_tolerances
     if not given:
         return [request.tolerance]

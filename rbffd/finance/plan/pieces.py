@@ -21,7 +21,7 @@ _NARROWEST = 1e-11  # of the spot
 
 
 def pieces_of(payoff: Payoff, lower: float, upper: float, accuracy: float, size: float) -> list[Piece] | None:
-    """Between these spots, to within accuracy × (size + |payoff|). None if the payoff is too rough for that."""
+    """Return the payoff between two spots, to within accuracy × (size + |payoff|); None if it is too rough for that."""
     if isinstance(payoff, Basket):
         slope = payoff.sign * payoff.weights.item(0)
         kink = payoff.sign * payoff.strike / slope
@@ -40,7 +40,7 @@ def pieces_of(payoff: Payoff, lower: float, upper: float, accuracy: float, size:
 
 
 def _fitted(payoff: Payoff, lower: float, upper: float, accuracy: float, size: float) -> list[Piece] | None:
-    """Each stretch between kinks is halved until cubics fit."""
+    """Fit cubics to a payoff, halving each stretch between its kinks until they do."""
     kinks = [kink for kink in payoff.kink_spots() if lower < kink < upper]
     spread = np.geomspace if lower > 0 else np.linspace
     cuts = [spread(start, end, _FIRST_CUTS + 1) for start, end in itertools.pairwise([lower, *kinks, upper])]

@@ -1,4 +1,4 @@
-"""The tables of a plan, gathered contract by contract."""
+"""Writes lowered contracts into the tables of one plan."""
 
 import math
 
@@ -12,7 +12,7 @@ _NO_ZONES = np.empty((0, 0))
 
 
 def plan_of(lowered: list[Lowered]) -> tuple[Plan, dict[int, Model]]:
-    """With the model of each equation whose coefficients must be sampled."""
+    """Return the plan, and by its number the model of each equation whose coefficients must be sampled."""
     contracts: list[Contract] = []
     equations: list[Equation] = []
     intervals: list[Interval] = []
@@ -25,7 +25,7 @@ def plan_of(lowered: list[Lowered]) -> tuple[Plan, dict[int, Model]]:
     for each in lowered:
         first = len(equations)
         for model, line, own_intervals, quantity, weight, check, state, reads in each.terms:
-            claim, has_obstacle = line.claim, line.claim.exercise.has_free_boundary
+            claim, has_obstacle = line.claim, own_intervals[0].has_obstacle
             if math.isnan(own_intervals[0].variance):
                 models[len(equations)] = model
             equations.append(

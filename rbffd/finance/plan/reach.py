@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nodegen.arrays import Array
-from rbffd.finance.grid.tail_paths import jump_reach
 from rbffd.finance.models.base import Model, coefficients, coefficients_over, curve_times
 from rbffd.finance.plan.records import Interval
 from rbffd.finance.plan.second_factor import SecondFactor
@@ -24,11 +23,13 @@ _GAUSS = 0.5 + np.array([-0.5, 0.5]) / math.sqrt(3)
 _STRIDES = np.arange(1, 9) / 8  # of one look outward
 _LOOK = 2.5  # deviations
 _MOST_LOOKS = 60
+_CHERNOFF_SLOPES = np.geomspace(0.1, 30, 24)  # over the largest jump; any slope gives a bound
 
 
 class Reach(NamedTuple):
-    """lower, upper: the ends of the domain, as spots.
+    """How far the spot can go, and how fast.
 
+    lower, upper: the ends of the domain, as spots.
     variances: for each interval, the variance that the coordinate gains near today's spots.
     fall, rise: the most by which its mean moves down and up. peclet: drift × deviation / variance, at its largest.
     discount: ∫ |rate| dt. jumps: their expected number.
@@ -45,7 +46,11 @@ class Reach(NamedTuple):
 
 
 class Coverage(NamedTuple):
-    """lowest, highest: today's spots. least, most: those and the payoff's kinks. powers: as a `Payoff` has them."""
+    """What a domain must cover, and how accurately.
+
+    lowest, highest: the ends of today's spots. least, most: the ends of those and the payoff's kinks together.
+    powers: as a `Payoff` has them. magnitude: the claim's, to which the tolerance is relative.
+    """
 
     lowest: float
     highest: float
@@ -57,14 +62,17 @@ class Coverage(NamedTuple):
 
     @property
     def negligible(self) -> float:
+        """The share of a spot that is as good as 0."""
         return _NEGLIGIBLE * min(self.relative_tolerance, _NEGLIGIBLE)
 
 
 def deviations_for(relative_tolerance: float) -> float:
+    """Return the number of standard deviations beyond which paths are too unlikely to matter at this tolerance."""
     return math.sqrt(max(-2 * math.log(_CHANCE * relative_tolerance), _LEAST_DEVIATIONS**2))
 
 
 def lognormal_reach(intervals: list[Interval], coverage: Coverage) -> Reach:
+    """Return the reach of a lognormal spot, from the coefficients in its intervals."""
     variances, growth, fall, rise, steepest, discount = [], 0.0, 0.0, 0.0, 0.0, 0.0
     for interval in reversed(intervals):
         length = interval.end - interval.start
@@ -89,7 +97,10 @@ def lognormal_reach(intervals: list[Interval], coverage: Coverage) -> Reach:
 
 
 def sampled_reach(model: Model, intervals: list[Interval], coverage: Coverage) -> Reach:
-    """Walk outward from today's spots until ∫ dx / deviation(x), less what the drift covers, is large enough."""
+    """Return the reach of a spot under any diffusion; with an infinite `peclet` if it has no bound, or no noise.
+
+    It walks outward from today's spots until ∫ dx / deviation(x), less what the drift covers, is large enough.
+    """
     kind = model.factors[0].range
     is_logarithmic = kind == "positive"
     shares = _GAUSS if not model.constant_in_time else np.array([0.5])
@@ -98,7 +109,7 @@ def sampled_reach(model: Model, intervals: list[Interval], coverage: Coverage) -
     weights = np.repeat((ends - starts) / len(shares), len(shares))
 
     def sample(x: Array) -> tuple[Array, Array, Array]:
-        """The variance, the drift and the rate (times, n) of the coordinate, without Itô's term."""
+        """Return the variance, the drift and the rate (times, n) of the coordinate, without Itô's term."""
         spots = np.exp(x) if is_logarithmic else x
         drift, covariance, rate = (
             each.reshape(len(times), -1) for each in coefficients_over(model, spots[:, None], times)
@@ -154,7 +165,10 @@ def sampled_reach(model: Model, intervals: list[Interval], coverage: Coverage) -
 def reach_beside(
     model: Model, second: SecondFactor, intervals: list[Interval], coverage: Coverage, *, has_no_other_way: bool
 ) -> Reach:
-    """With a second factor: the spread at its usual value, and the ends at whichever of its extremes goes further."""
+    """Return the reach of a spot beside a second factor.
+
+    The spread is that at the factor's usual value, and the ends are those at whichever extreme goes further.
+    """
     usual, low, high = (_Held(model, value) for value in (second.usual, *second.extremes))
     if not vars(type(model)).get("scales"):
         reaches = [sampled_reach(each, intervals, coverage) for each in (usual, low, high)]
@@ -181,8 +195,24 @@ def reach_beside(
     return reaches[0]._replace(lower=min(each.lower for each in reaches), upper=max(each.upper for each in reaches))
 
 
+def jump_reach(sizes: Array, intensities: Array, maturity: float, tail: float) -> tuple[float, float]:
+    """Return how far jumps can carry the log spot down and up, under either numeraire.
+
+    By Chernoff's bound, a move of (K(s) + tail² / 2) / s is as unlikely as the tail, for the cumulant function K.
+    """
+    slopes = _CHERNOFF_SLOPES / max(np.abs(sizes).max(), 1e-12)
+    likeliest = intensities * np.exp(np.maximum(sizes, 0))
+
+    def reach(sign: int) -> float:
+        cumulants = maturity * np.expm1(sign * np.outer(slopes, sizes)) @ likeliest
+        bounds = (np.maximum(cumulants, 0) + tail**2 / 2) / slopes
+        return float(bounds.min())
+
+    return reach(-1), reach(1)
+
+
 def with_jumps(reach: Reach, sizes: Array, intensities: Array, maturity: float, coverage: Coverage) -> Reach:
-    """The domain of the diffusion, widened by as far as jumps go, but not past a negligible spot or its inverse."""
+    """Return the reach widened by as far as jumps go, but not past a negligible spot or its inverse."""
     sizes, intensities = np.asarray(sizes, dtype=float), np.asarray(intensities, dtype=float)
     tilted = intensities * np.maximum(np.exp(-coverage.powers[0] * sizes), np.exp(coverage.powers[1] * sizes))
     down, up = jump_reach(sizes, tilted, maturity, deviations_for(coverage.relative_tolerance))
@@ -194,7 +224,7 @@ def with_jumps(reach: Reach, sizes: Array, intensities: Array, maturity: float, 
 
 
 class _Held(Model):
-    """The spot of a model whose second factor stays at one value."""
+    """The dynamics of the spot alone, with the second factor held at one value."""
 
     constant_in_time = True
 
@@ -216,7 +246,7 @@ class _Held(Model):
 
 
 def _after_dividends(lower: float, intervals: list[Interval], coverage: Coverage) -> float:
-    """The lower end, less all dividends. A spot that is negligible will do for one of 0."""
+    """Return the lower end of the domain less all dividends, but no less than a negligible spot."""
     end = lower
     for interval in intervals:
         end = interval.kept * end - interval.cash

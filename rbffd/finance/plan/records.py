@@ -22,6 +22,8 @@ GREEKS, GREEKS_ON_A_PLANE = 4, 7
 # The columns of a zone. From the spot START to that of the next zone, a state of a note is worth CASH + UNITS S, plus
 # the WEIGHTS times the values of all its states just after. BRANCH is the same in neighbours that agree in all those.
 START, CASH, UNITS, BRANCH, WEIGHTS = range(5)
+# Acceptance, empirical: the least error, relative to a claim's magnitude, that an estimate ever reports.
+ROUNDING = 2e-13
 
 
 class Interval(NamedTuple):
@@ -59,7 +61,7 @@ class Interval(NamedTuple):
 
 
 class Piece(NamedTuple):
-    """From the spot `start` to that of the next piece, the payoff is Σ c_k (S - origin)^k.
+    """One piece of a payoff: Σ c_k (S - origin)^k, from the spot `start` to the start of the next piece.
 
     branch: it is the same in neighbours that join smoothly.
     """
@@ -74,7 +76,9 @@ class Piece(NamedTuple):
 
 
 class Focus(NamedTuple):
-    """From `lower` to `upper` the nodes are `width` / level apart, and wider beyond; all in the coordinate."""
+    """A stretch of the coordinate, from `lower` to `upper`, in which nodes are `width` / level apart. They spread
+    beyond it.
+    """
 
     lower: float
     upper: float
@@ -82,7 +86,7 @@ class Focus(NamedTuple):
 
 
 class Equation(NamedTuple):
-    """One value function.
+    """One pricing equation, and how its solution counts towards its contract.
 
     quantity, weight: its value times the weight adds to this quantity of its contract; as do its Greeks, with VALUE.
     check: the like weight in a sum whose size counts towards the error of that quantity.
@@ -126,7 +130,7 @@ class Equation(NamedTuple):
 
 
 class Contract(NamedTuple):
-    """What is refined as one.
+    """The equations and points that are refined together.
 
     lower, upper: today's barriers. probe: how far beside each point, in the coordinate, levels are compared too.
     trusted_order, highest_order, usual_order: how errors fall with the level; see `Convergence`.
@@ -152,7 +156,7 @@ class Contract(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """Record arrays of the types above, and `pins` and `points`, which are spots.
+    """The record arrays of the types above. `pins` and `points` are plain arrays of spots.
 
     zones: (k, WEIGHTS + states), as described at those names.
     tolerances: (contracts, quantities), infinite where there is none.
@@ -173,5 +177,5 @@ class Plan(NamedTuple):
 
 @cache
 def dtype_of(kind: Any) -> Any:
-    """That of a record array of named tuples of this kind."""
+    """Return the dtype of a record array whose fields are those of this kind of named tuple."""
     return np.dtype((np.record, np.dtype(list(kind.__annotations__.items()), align=True)))

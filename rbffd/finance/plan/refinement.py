@@ -6,9 +6,9 @@ from rbffd.accuracy.estimate import CRUDE, ERRATIC, ROUGH, Convergence
 from rbffd.finance.contracts.corridor import Corridor
 from rbffd.finance.models.base import Model, has_jumps, has_positive_spots
 from rbffd.finance.plan.line import Line
+from rbffd.finance.plan.records import ROUNDING
 from rbffd.finance.plan.second_factor import SecondFactor
 from rbffd.finance.plan.singularities import has_clipped_jump
-from rbffd.finance.valuation.base import ROUNDING
 from rbffd.method import Method
 
 SMOOTH = Convergence(levels_needed=3, trusted_order=2, highest_order=4, usual_order=4, least_ratio=1.5, first_level=1)
@@ -42,7 +42,9 @@ def refinement_of(
     magnitude: float,
     insists: bool,
 ) -> tuple[float, ...] | None:
-    """The fields of a `Contract`, from `lower` on. None if the pipeline would be quicker, unless one `insists`."""
+    """Return the fields of a `Contract`, from `lower` on. Return None if the pipeline would be quicker, unless one
+    `insists`.
+    """
     factors = len(model.factors)
     _, trusted, highest, usual, ratio, _ = _convergence(model, line, second)
     time_value = min(line.deviation if has_positive_spots(model) else line.deviation / magnitude, 1)
@@ -71,10 +73,11 @@ def refinement_of(
 
 
 def _convergence(model: Model, line: Line, second: SecondFactor | None) -> Convergence:
+    """Return how errors fall with the level, which the roughest feature of the claim or the model decides."""
     if line.claim.has_barrier and has_clipped_jump(line.intervals):
         return CRUDE
     if not model.smooth or line.has_close_events or (second and second.lingers_at_zero):
         return ROUGH
-    if line.claim.exercise.has_free_boundary or line.claim.schedule.periods or model.factors[0].range == "nonnegative":
+    if line.intervals[0].has_obstacle or line.claim.schedule.periods or model.factors[0].range == "nonnegative":
         return ERRATIC
     return SMOOTH if len(model.factors) == 1 else SMOOTH_ON_A_PLANE

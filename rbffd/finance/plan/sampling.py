@@ -15,7 +15,10 @@ _MOST_TIMES = 40  # the breakpoints of a model leave pieces that a far lower deg
 
 
 def samples_for(plan: Plan, models: dict[int, Model], tasks: Array, nodes: Array) -> Array:
-    """For each task whose equation is among `models`, (intervals, times, 3, nodes); all end to end."""
+    """Sample the coefficients for each task whose equation is among `models`, and note in the task where they lie.
+
+    Each task has a block (intervals, times, 3, nodes). The blocks are returned end to end.
+    """
     blocks, size = [np.empty(0)], 0
     for task in tasks:
         if (model := models.get(task.equation)) is None:
@@ -34,13 +37,13 @@ def samples_for(plan: Plan, models: dict[int, Model], tasks: Array, nodes: Array
 
 
 def sample_times(intervals: Array, count: int) -> Array:
-    """So many in each interval, end to end."""
+    """Return `count` Chebyshev times in each interval, end to end."""
     shares = (1 + np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
     return (intervals["start"][:, None] + (intervals["end"] - intervals["start"])[:, None] * shares).ravel()
 
 
 def sampled(model: Model, spots: Array, times: Array) -> Array:
-    """The diffusion, the drift and the rate, as (times, 3, spots)."""
+    """Return the diffusion, the drift and the rate, as (times, 3, spots)."""
     drift, covariance, rate = coefficients_over(model, spots[:, None], times)
     block = np.empty((len(times), 3, len(spots)))
     for row, each in enumerate((covariance / 2, drift, rate)):

@@ -1,4 +1,4 @@
-"""The range and the scales of a factor beside the spot, and what it does to the spot's reach."""
+"""The range and the scales of a factor beside the spot, such as a variance."""
 
 import itertools
 import math
@@ -25,9 +25,10 @@ _DENSITY = {"nonnegative": 0.48, "positive": 0.5, "real": 0.35}  # the nodes acr
 
 
 class SecondFactor(NamedTuple):
-    """Its nodes lie from `lower` to `upper`, crowded within `width` of `centre`; all in its coordinate.
+    """The layout of a second factor's nodes: from `lower` to `upper`, crowded within `width` of `centre`.
 
-    is_logarithmic: whether that is its logarithm. coordinate: that of the first point. points: (n,), its values there.
+    is_logarithmic: whether the coordinate of those is its logarithm.
+    coordinate: that of the first point. points: (n,), the factor's values at the points.
     density: its cells at level 1, in a unit of asinh(distance / width).
     usual, extremes: values of it over the life, by which to judge the spot's spread and its reach.
     lingers_at_zero, is_quiet: whether its noise is too much or too little for a plane to be the quickest way.
@@ -48,14 +49,17 @@ class SecondFactor(NamedTuple):
 
 
 def second_factor_of(model: Model, states: Array, times: list[float], deviations: float) -> SecondFactor | None:
-    """None if its dynamics depend on the spot, or it reaches too far. times: the `curve_times`."""
+    """Return the layout of the second factor; None if its dynamics depend on the spot, or it reaches too far.
+
+    times: the model's `curve_times`. deviations: how far its domain must reach.
+    """
     kind, maturity, spot = model.factors[1].range, times[-1], float(states[0, 0])
     is_logarithmic, points = kind == "positive", np.ascontiguousarray(states[:, 1])
     coordinates = np.log(points).tolist() if is_logarithmic else points.tolist()
     lowest, highest = min(coordinates), max(coordinates)
 
     def sample(at: Array, spots: Array | float) -> tuple[Array, Array]:
-        """The mean drift and variance of the coordinate over the life."""
+        """Return the drift and the variance of the coordinate, averaged over the life."""
         probes, drift, variance = np.empty((len(at), 2)), np.zeros(len(at)), np.zeros(len(at))
         probes[:, 0], probes[:, 1] = spots, np.exp(at) if is_logarithmic else at
         for start, end in itertools.pairwise(times):

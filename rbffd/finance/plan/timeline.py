@@ -2,12 +2,14 @@
 
 import itertools
 import math
-from collections.abc import Sequence
 
+import numpy as np
+
+from nodegen.arrays import Array
 from rbffd.finance.contracts.claim import Claim
 from rbffd.finance.contracts.corridor import Corridor
 from rbffd.finance.market.curves import value_at
-from rbffd.finance.market.dividends import Dividend
+from rbffd.finance.market.dividends import drops_of
 from rbffd.finance.models.base import Model
 from rbffd.finance.models.black_scholes import BlackScholes
 from rbffd.finance.plan.records import Interval
@@ -28,21 +30,24 @@ Numbers = tuple[float, float, float]
 
 
 def numbers_of(model: Model, changes: list[float]) -> list[Numbers] | None:
-    """The variance, the growth and the short rate between each two changes; None unless these say all."""
+    """Return the variance, growth and short rate between each two changes; None unless the model is Black-Scholes."""
     if type(model) is not BlackScholes:  # a subclass may have other coefficients
         return None
     starts = changes[:-1]
     return [(value_at(model.volatility, time) ** 2, model.growth(time), value_at(model.rate, time)) for time in starts]
 
 
-def timeline(model: Model, claim: Claim, changes: list[float], numbers: list[Numbers] | None) -> list[Interval]:
-    """From maturity back to today. changes: the model's `curve_times`. numbers: its coefficients between those."""
+def timeline(model: Model, claim: Claim, changes: list[float], numbers: list[Numbers] | None = None) -> list[Interval]:
+    """Return the intervals of a claim's life, from maturity back to today.
+
+    changes: the model's `curve_times`. numbers: its coefficients between those, unless they are to be sampled.
+    """
     maturity, exercise = claim.maturity, claim.exercise
     drops = drops_of(model.dividends, maturity)
     periods, gates = map(dict, claim.schedule)
     zones = zone_ranges(claim.note) if claim.note else {}
-    times = sorted({*changes, *drops, *gates, *zones, *periods, *exercise.dates, exercise.start}, reverse=True)
-    steps = _STEPS_WITH_OBSTACLE if exercise.has_free_boundary else _STEPS
+    times = sorted({*changes, *drops, *gates, *zones, *periods, *exercise.times}, reverse=True)
+    steps = _STEPS_WITH_OBSTACLE if exercise.lasts_before(maturity) else _STEPS
     has_jumps = claim.has_barrier or claim.payoff.has_jump
     intervals, piece = [], len(changes) - 2
     for end, start in itertools.pairwise(times[times.index(maturity) :]):
@@ -84,12 +89,22 @@ def timeline(model: Model, claim: Claim, changes: list[float], numbers: list[Num
     return intervals
 
 
-def drops_of(dividends: Sequence[Dividend], maturity: float) -> dict[float, tuple[float, float]]:
-    """By time, the share of the spot that is kept and the cash that is then taken, with those of one time as one."""
-    drops: dict[float, tuple[float, float]] = {}
-    for dividend in dividends:
-        if dividend.time <= maturity:
-            kept, cash = drops.get(dividend.time, (1.0, 0.0))
-            share = 1 - (dividend.proportion or 0.0)
-            drops[dividend.time] = kept * share, cash * share + (dividend.cash or 0.0)
-    return drops
+def without_idle_rights(model: Model, claim: Claim, states: Array, numbers: list[Numbers] | None = None) -> Claim:
+    """Return the claim without its obstacle if waiting never loses, as for a call on an asset without a yield.
+
+    Exercise can then pay only just before a dividend. numbers: as `numbers_of` gives them, which saves time.
+    """
+    if claim.has_barrier or not claim.exercise.lasts_before(claim.maturity):
+        return claim
+    if numbers:
+        growths, rates = [[growth] for _, growth, _ in numbers], [rate for _, _, rate in numbers]
+        dividend_times = list(drops_of(model.dividends, claim.maturity))
+    else:  # the halves and doubles show whether growth and interest depend on the state
+        forwards = claim.forwards(model, np.concatenate([states, 0.5 * states, 2 * states]))
+        if not forwards.is_exact:
+            return claim
+        growths, rates = forwards.growths[:, 0].tolist(), forwards.rates[:, 0].tolist()
+        dividend_times = [time for time, _ in forwards.dividends]
+    if not claim.payoff.waiting_never_loses(growths, rates):
+        return claim
+    return Claim(claim.payoff, claim.maturity, claim.exercise.only_at([0.0, *dividend_times]))

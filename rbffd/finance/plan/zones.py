@@ -5,7 +5,7 @@ from rbffd.finance.contracts.observations import Observations
 
 
 def zones_of(note: Observations) -> list[list[list[float]]]:
-    """For each state, the rows of each distinct observation in turn."""
+    """Return, for each state of the note, the rows of each distinct observation in turn."""
     (initial,) = note.initial
     tables: list[list[list[float]]] = [[] for _ in note.start]
     for observation in dict.fromkeys(note.by_time.values()):
@@ -19,7 +19,7 @@ def zones_of(note: Observations) -> list[list[list[float]]]:
 
 
 def zone_ranges(note: Observations) -> dict[float, tuple[int, int]]:
-    """By time, the first of its rows and the one after its last."""
+    """Return, by time, the first row of its observation and the row after the last."""
     ranges, stop = {}, 0
     for observation in dict.fromkeys(note.by_time.values()):
         ranges[observation] = stop, stop + len(observation.levels)

@@ -1,1 +1,1 @@
-"""The `Result` of a price, and the reading of values, Greeks and exercise regions from the pipeline's solves."""
+"""The `Result` of a price, and the sensitivities that it can hold."""

@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 from nodegen.arrays import Array
 from rbffd.errors import warn
 from rbffd.finance.results.buckets import BUCKETS
-from rbffd.finance.results.exercise_region import Intervals
 from rbffd.finance.results.sensitivities import ALWAYS, ON_REQUEST
 from rbffd.method import Method
+
+Intervals = list[tuple[float, float]]  # of the spot, in increasing order
 
 
 class Source(Protocol):

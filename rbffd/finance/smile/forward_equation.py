@@ -19,8 +19,8 @@ from nodegen.arrays import Array
 from nodegen.compiled import compiled, inner
 from rbffd._support.lanes import WIDTH, load, splat, store
 from rbffd.errors import InputError
+from rbffd.finance.market.dividends import drops_of
 from rbffd.finance.models.base import Model, curve_times
-from rbffd.finance.plan.timeline import drops_of
 from rbffd.space.smoothing import interpolation
 
 # Derived: a spacing h errs by (h d / deviation)⁴ / 480 of the volatility, at d deviations from the forward.

@@ -1,1 +1,1 @@
-"""How an option breaks into claims that one solve each can value, and how their values add up again."""
+"""How the pipeline breaks an option into claims of one solve each, and reads values and Greeks from those."""

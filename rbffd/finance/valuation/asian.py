@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import exprel
 
 from nodegen.arrays import Array
 from rbffd._support.timing import Stopwatch
@@ -18,13 +19,13 @@ from rbffd.finance.contracts.option import Option
 from rbffd.finance.grid.automatic import PROBE_DISTANCE
 from rbffd.finance.market.curves import Curve, value_at
 from rbffd.finance.models.base import Factor, Model, SingleAsset, coefficients, curve_times, curves_of
-from rbffd.finance.results.value_function import Greeks, ValueFunction
 from rbffd.finance.valuation.base import Valuation
+from rbffd.finance.valuation.value_function import Greeks, ValueFunction
 from rbffd.pipeline.snapshot import Snapshot
 
 
 class Reduced(Model):
-    """The dynamics of z, and of any other factors with the asset as numeraire.
+    """The model of z, and of any other factors, with the asset as numeraire.
 
     The price is spot × `prepaid` × that of `option` on z = `shares` - `debt` / spot.
     """
@@ -64,7 +65,7 @@ class Reduced(Model):
             self.option = Option(option.payoff, strike=0.0, maturity=last)
 
     def _hold_for(self, fixings: Array) -> None:
-        """The shares for each fixing are sold at its time."""
+        """Set up the replicating portfolio of discrete fixings: the shares for each are sold at its time."""
         times, counts = np.unique(fixings[fixings >= 0], return_counts=True)
         piece = self._piece(times)
         shares = counts / len(fixings) * self.carries[piece] * np.exp(-self.growths[piece] * (self.ends[piece] - times))
@@ -75,7 +76,7 @@ class Reduced(Model):
         self.constant_in_time = True
 
     def holding(self, time: Any) -> Any:
-        """The shares, in units of those that grow to one by maturity, that replicate the rest of the average.
+        """Return the shares that replicate the rest of the average, in units of those that grow to one by maturity.
 
         That is (1 / T) ∫ exp(-∫ growth from s to T) ds, for s from `time` to T, or the same as a mean over the fixings;
         at one time, or at an array of them.
@@ -92,7 +93,7 @@ class Reduced(Model):
         return np.column_stack([self.shares - self.debt / given[:, 0], given[:, 1:]])
 
     def drift(self, state: Array, time: float) -> Any:
-        """The other factors gain their covariance with the log spot."""
+        """Return the drift: none for z, while the other factors gain their covariance with the log spot."""
         if len(self.factors) == 1:
             return [0.0]
         drift, covariance = self._at_unit_spot(state, time)
@@ -116,13 +117,15 @@ class Reduced(Model):
 
 
 def _integral(growth: Any, length: Any) -> Any:
-    """∫ exp(-growth s) ds from 0 to `length`."""
-    growth = np.where(growth == 0, 1e-200, growth)
-    return -np.expm1(-growth * length) / growth
+    """Return ∫ exp(-growth s) ds from 0 to `length`."""
+    return length * exprel(-growth * length)
 
 
 class Asian(Valuation):
-    """valuation_of: makes the valuation of the reduced option, from its model, itself, its states and its tolerance."""
+    """An Asian option, valued as a European one on z.
+
+    valuation_of: makes that valuation, from the reduced model, option, states and tolerance.
+    """
 
     def __init__(
         self,
@@ -155,7 +158,7 @@ class Asian(Valuation):
 
 @dataclass
 class _Restored(ValueFunction):
-    """The price by spot, from the one by z."""
+    """The price as a function of the spot, from that as a function of z."""
 
     reduced: Reduced
     inner: ValueFunction
@@ -171,7 +174,8 @@ class _Restored(ValueFunction):
         return self.reduced.prepaid * states[:, 0] * self.inner.values(self.reduced.states(states))
 
     def greeks(self, states: Array) -> Greeks:
-        """Theta is the change in a day that also adds to the average, from the pricing equation.
+        """Return the Greeks. Theta is from the pricing equation, so it includes what the passing time adds to the
+        average.
 
         A fixing today has by then been taken, and no longer moves with the spot.
         """
@@ -184,7 +188,10 @@ class _Restored(ValueFunction):
         return Greeks(value, *self._by_state(inner, spots, leverage), theta)
 
     def _by_state(self, inner: Greeks, spots: Array, leverage: Array) -> tuple[Array, Array]:
-        """For V = P S u(z) and dz/dS = leverage / S: V' = P (u + leverage u'), and V'' = P leverage² u'' / S."""
+        """Return the gradient and the Hessian by the state, from those by z.
+
+        For V = P S u(z) and dz/dS = leverage / S: V' = P (u + leverage u'), and V'' = P leverage² u'' / S.
+        """
         stretch = np.ones(inner.delta.shape)
         stretch[:, 0] = leverage / spots
         delta = spots[:, None] * stretch * inner.delta

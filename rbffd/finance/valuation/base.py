@@ -1,4 +1,4 @@
-"""What every way of valuing an option has in common."""
+"""The base class of the ways in which the general pipeline breaks an option into claims."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -14,20 +14,17 @@ from rbffd.accuracy.estimate import BY_ERRORS, ERRATIC, Convergence
 from rbffd.accuracy.levels import Refinable
 from rbffd.finance.contracts.claim import Claim
 from rbffd.finance.models.base import Model
-from rbffd.finance.results.value_function import ValueFunction
+from rbffd.finance.plan.records import ROUNDING
+from rbffd.finance.plan.shifts import SHIFT
 from rbffd.finance.valuation.claim_solver import ClaimSolver
+from rbffd.finance.valuation.value_function import ValueFunction
 from rbffd.space.base import Errors
 
-# Acceptance, empirical: the least error, relative to the claim's magnitude, that an estimate ever reports.
-ROUNDING = 2e-13
-# Empirical. A boundary that crosses a node makes the price rough in a parameter, so it should cross a few.
-_SHIFT = 2e-3
-_SHIFT_WITH_FREE_BOUNDARY = 4e-2
 _NODES_WORTH_BALANCING = 5000  # speed, empirical: smaller solves cost less than finding their balance would
 
 
 class Valuation(Refinable):
-    """An option as claims to solve.
+    """An option, as claims that take one solve each.
 
     claim: the option, with any barrier as a knock-out.
     states: (n, factors), where it is wanted.
@@ -44,15 +41,18 @@ class Valuation(Refinable):
         """Solve every claim at one level, under a model that may differ a little from the one that chose the grids."""
 
     def probes(self, states: Array) -> Array:
-        """Where levels are compared (copies, n, factors): at these states, and beside them."""
+        """Return the points (copies, n, factors) at which levels are compared: these states, and some beside them."""
         return np.concatenate([states[None], self.solvers[0].grid.beside(states)])
 
     def focused(self, pilot: ValueFunction, *, for_greeks: bool) -> "Valuation | None":
-        """The valuation on a better grid, if a first solve shows the need. for_greeks: whether any has a tolerance."""
+        """Return the valuation on a better grid, if a first solve shows the need.
+
+        for_greeks: whether any Greek has a tolerance.
+        """
         return None
 
     def is_worth_balancing(self, level: float) -> bool:
-        """Whether to find out which directions need refinement, before solving at this level."""
+        """Return whether to find out which directions need refinement, before solving at this level."""
         if not all(solver.can_be_balanced for solver in self.solvers):
             return False
         return sum(solver.grid.node_count(level) for solver in self.solvers) > _NODES_WORTH_BALANCING
@@ -63,12 +63,10 @@ class Valuation(Refinable):
     @property
     def shift_share(self) -> float:
         """How far to move a parameter at level 1, as a share of what would change the price entirely."""
-        if not (self.solvers and self.claim.exercise.has_free_boundary):
-            return _SHIFT
-        return _SHIFT_WITH_FREE_BOUNDARY * self.solvers[0].grid.sharpness
+        return self.solvers[0].grid.shift_share if self.solvers else SHIFT
 
     def error_without_refinement(self, states: Array) -> float:
-        """Unknown, unless nothing had to be solved."""
+        """Return the error of a valuation that needs no solve; NaN for any other."""
         return np.nan
 
     @cached_property

@@ -1,6 +1,5 @@
-"""One claim under one model, ready to be solved at any level of refinement."""
+"""Turns one claim under one model into a `Problem` and a `Scheme`, and solves them at any level of refinement."""
 
-import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -24,8 +23,10 @@ from rbffd.finance.models.base import Model, asset_count, curve_times, has_jumps
 from rbffd.finance.pde.equation import Equation
 from rbffd.finance.pde.jumps import keeps_jumps_apart
 from rbffd.finance.pde.sampling import BarrierPrices
-from rbffd.finance.results.exercise_region import exercised_intervals
-from rbffd.finance.results.solved import Solved
+from rbffd.finance.plan.singularities import has_clipped_jump, has_close_events
+from rbffd.finance.plan.timeline import timeline
+from rbffd.finance.valuation.exercise_region import exercised_intervals
+from rbffd.finance.valuation.solved import Solved
 from rbffd.method import SCATTERED_LAYOUTS, Method, filled_in
 from rbffd.pipeline.run import assemble, run
 from rbffd.pipeline.scheme import SHARE_OF_EACH_SOLVE, TIGHTEST_ACCURACY, Scheme, kind_for, resolve
@@ -39,13 +40,6 @@ _LEVEL_OF_EXCESS = 2.0  # about the last, whose domain is the widest
 
 # Acceptance: of the steps, for a stretch between events however short. Refinement sees its error only if they multiply.
 _LEAST_SHARE_OF_STEPS = 0.25
-_LEAST_SHARE_WITH_BARRIER = 0.8  # where each event leaves a jump
-# Measured on American puts, whose boundary returns, and fast, at the end of each stretch between dividends.
-_LEAST_SHARE_BETWEEN_DIVIDENDS = 0.5
-_LAST_STEP_BETWEEN_DIVIDENDS = 0.3
-
-# Acceptance, empirical: in this share of the maturity, the kink of one date has not spread over a spacing by the next.
-_CLOSE_DATES = 0.06
 
 # Empirical, for speed: steps as multiples of those that the grid suggests.
 _MORE_STEPS_AT_LOW_ORDER = 4
@@ -67,8 +61,9 @@ class Prepared(NamedTuple):
 
 
 class ClaimSolver:
-    """given: the user's method. scheme: its parts, with every choice made that does not depend on the level.
+    """The grid and the scheme of one claim.
 
+    given: the user's method. scheme: its parts, with every choice made that does not depend on the level.
     in_step: whether it must take the same steps as another solver, and so cannot choose its own.
     """
 
@@ -98,6 +93,7 @@ class ClaimSolver:
 
     @cached_property
     def errors(self) -> Errors:
+        """How its errors fall with the level, which decides how far the estimate trusts a change."""
         if self._is_crude:
             return Errors.CRUDE
         if not self.model.smooth:
@@ -110,7 +106,9 @@ class ClaimSolver:
         return Errors.NOISY if errors is Errors.REGULAR and not self.scheme.is_exact_in_time else errors
 
     def _excess(self, states: Array) -> float:
-        """How many times the largest unknown exceeds that at the states. Iterations err by a share of it."""
+        """Return how many times the largest unknown exceeds that at the states. Iterations err by a share of the
+        largest.
+        """
         grid = self.grid
         points = grid.mesh(_LEVEL_OF_EXCESS if len(grid.state) == 1 else 1.0).nodes.points
         nodal = grid.coordinate_map.states(points)
@@ -119,26 +117,18 @@ class ClaimSolver:
 
     @property
     def _is_crude(self) -> bool:
+        """Whether a kink or a jump lasts that can be neither smoothed nor followed by a line of nodes."""
         claim, is_product = self.grid.claim, self.scheme.discretization.needs_product_layout
         if claim.schedule.periods and (claim.payoff.has_jump or not is_product):
             return True
+        if has_clipped_jump(timeline(self.model, claim, curve_times(self.model, claim.maturity))):
+            return True
         if claim.payoff.is_plain:
             return False
-        if claim.payoff.has_corners or (claim.payoff.has_jump and _has_close_dates(claim)):
+        if claim.payoff.has_corners or (claim.payoff.has_jump and _has_close_events(self.model, claim)):
             return True
         is_smoothed = not (claim.exercise.is_early or claim.payoff.needs_quadrature or any(claim.schedule))
         return not (is_product or is_smoothed)
-
-    @property
-    def least_share(self) -> float:
-        claim = self.grid.claim
-        if claim.has_barrier or self.in_step:
-            return _LEAST_SHARE_WITH_BARRIER
-        return _LEAST_SHARE_BETWEEN_DIVIDENDS if self._exercises_between_dividends else _LEAST_SHARE_OF_STEPS
-
-    @property
-    def _exercises_between_dividends(self) -> bool:
-        return self.grid.claim.exercise.has_free_boundary and bool(self.model.dividends)
 
     def is_affordable(self, level: float) -> bool:
         return self.budget.allows(self.grid.node_count(level), self.steps(level))
@@ -190,14 +180,13 @@ class ClaimSolver:
             scheme,
             steps=steps or self.steps(level),
             time_accuracy=time_accuracy,
-            least_share=0.0 if self.given.nodes else self.least_share,
-            last_step=_LAST_STEP_BETWEEN_DIVIDENDS if self._exercises_between_dividends else 1.0,
-            very_last_step=self.grid.sharpness,
+            least_share=0.0 if self.given.nodes else _LEAST_SHARE_OF_STEPS,
+            last_step=self.grid.sharpness,
         )
         return Prepared(equation, problem, scheme)
 
     def focused(self, pilot: Solved, *, for_greeks: bool) -> "ClaimSolver | None":
-        """The solver with nodes and steps that crowd where a state lies beside today's exercise boundary, if one does.
+        """Return the solver with nodes and steps crowded at a state beside today's exercise boundary, if there is one.
 
         With more factors or jumps that is costly, so unless it is `for_greeks`, it goes only as far as the value needs.
         """
@@ -217,7 +206,7 @@ class ClaimSolver:
 
     @property
     def can_be_balanced(self) -> bool:
-        """Scattered stencils need equal spacings in all directions."""
+        """Whether the axes can be refined unequally. Scattered stencils need equal spacings in all directions."""
         is_product = isinstance(self.grid, AutomaticGrid) and self.scheme.discretization.needs_product_layout
         return is_product and len(self.model.factors) > 1
 
@@ -233,7 +222,10 @@ class ClaimSolver:
         stops: Sequence[float] = (),
         callback: Callable[[Solved], object] | None = None,
     ) -> Solved:
-        """stops: times to maturity at which steps must end. callback: called with the solution after each step."""
+        """Solve a prepared problem.
+
+        stops: times to maturity at which steps must end. callback: called with the solution after each step.
+        """
         equation, problem, scheme = prepared
         watch.lap("nodes")
         assembly = assemble(equation.mesh.nodes, problem, scheme)
@@ -252,7 +244,7 @@ class ClaimSolver:
         traits = ProblemTraits(
             dimension=len(self.model.factors),
             order=2,
-            has_obstacle=claim.exercise.has_free_boundary,
+            has_obstacle=claim.exercise.lasts_before(claim.maturity),
             is_degenerate=method.coordinates == "auto" and len(self.model.factors) > asset_count(self.model),
             matrix_varies=not self.model.constant_in_time,
             data_varies=self.in_step,
@@ -272,7 +264,7 @@ class ClaimSolver:
         return checks.amended(scheme, accuracy=accuracy, method=filled_in(scheme.method, accuracy=accuracy))
 
     def _steps_for_splitting(self, level: float) -> float:
-        """If the library chose it: enough for its error to fall with h², from about the tolerance."""
+        """Return enough steps for the error of splitting to fall with h², if the library chose it; else 0."""
         if self.given.stepper != "auto" or self.given.obstacle != "auto":
             return 0.0
         return (_SPLITTING_ERROR * level**2 / self.relative_tolerance) ** (1 / _SPLITTING_ORDER)
@@ -289,21 +281,22 @@ class ClaimSolver:
         )
 
 
-def _has_close_dates(claim: Claim) -> bool:
-    dates = [time for time in claim.exercise.dates if time > 0]
-    return any(later - time < _CLOSE_DATES * claim.maturity for time, later in itertools.pairwise(dates))
+def _has_close_events(model: Model, claim: Claim) -> bool:
+    intervals = timeline(model, claim, curve_times(model, claim.maturity))
+    return has_close_events(intervals, [each.end - each.start for each in intervals])
 
 
 def _is_smooth(model: Model, claim: Claim) -> bool:
-    """Whether a high order can be kept. Kinks that cannot be smoothed leave two."""
-    # Where a curve steps, so does the second derivative that the equation demands at a barrier.
-    has_events = model.dividends or claim.exercise.dates or len(curve_times(model, claim.maturity)) > 2
-    has_events_at_barrier = claim.corridor.levels and has_events
-    has_cash_dividends = any(each.cash for each in model.dividends)
-    has_events_at_corners = claim.payoff.has_corners and claim.exercise.is_early
-    dates = [time for time in claim.exercise.dates if time > 0]
-    has_events_at_gates = claim.schedule.gates and (model.dividends or dates or len(model.factors) > 1)
-    if claim.schedule.periods or has_events_at_gates or (dates and not claim.payoff.is_plain):
+    """Return whether errors can fall at a high order. A kink that cannot be smoothed holds them to the second."""
+    if not model.smooth or claim.schedule.periods or claim.exercise.lasts_before(claim.maturity):
         return False
-    has_rough_events = has_events_at_barrier or has_cash_dividends or has_events_at_corners or _has_close_dates(claim)
-    return model.smooth and not (claim.exercise.has_free_boundary or has_rough_events)
+    if any(each.cash for each in model.dividends) or _has_close_events(model, claim):
+        return False
+    # The rest are events that meet another singularity.
+    has_later_rights = any(time > 0 for time in claim.exercise.dates)
+    has_events = bool(model.dividends) or has_later_rights
+    if claim.corridor.levels and (has_events or len(curve_times(model, claim.maturity)) > 2):
+        return False  # where a curve steps, so does the second derivative that the equation demands at a barrier
+    if claim.schedule.gates and (has_events or len(model.factors) > 1):
+        return False
+    return not (has_later_rights and (claim.payoff.has_corners or not claim.payoff.is_plain))

@@ -10,10 +10,10 @@ from rbffd._support.timing import Stopwatch
 from rbffd.finance.contracts.claim import Claim
 from rbffd.finance.contracts.corridor import Corridor
 from rbffd.finance.models.base import Model
-from rbffd.finance.results.solved import Solved
-from rbffd.finance.results.value_function import Greeks, ValueFunction
 from rbffd.finance.valuation.base import Valuation
 from rbffd.finance.valuation.claim_solver import ClaimSolver
+from rbffd.finance.valuation.solved import Solved
+from rbffd.finance.valuation.value_function import Greeks, ValueFunction
 from rbffd.method import Method
 from rbffd.pipeline.snapshot import Snapshot
 
@@ -37,7 +37,7 @@ class Direct(Valuation):
 
 @dataclass
 class _KnockedOut(ValueFunction):
-    """The rebate outside the corridor, even past a barrier that the solve left out as too distant."""
+    """The solution inside the corridor, and the rebate outside, even past a barrier that the solve left out."""
 
     corridor: Corridor
     inside: Solved

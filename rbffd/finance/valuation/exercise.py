@@ -10,10 +10,11 @@ from rbffd.finance.grid.automatic import AutomaticGrid
 from rbffd.finance.market.dates import TIME_ROUNDING
 from rbffd.finance.models import scales
 from rbffd.finance.models.base import Model, has_jumps, has_positive_spots
-from rbffd.finance.results.exercise_region import Intervals, exercised_intervals
-from rbffd.finance.results.solved import Solved
-from rbffd.finance.valuation.choice import without_idle_rights
+from rbffd.finance.plan.timeline import without_idle_rights
+from rbffd.finance.results.result import Intervals
 from rbffd.finance.valuation.claim_solver import ClaimSolver
+from rbffd.finance.valuation.exercise_region import exercised_intervals
+from rbffd.finance.valuation.solved import Solved
 from rbffd.method import Method, filled_in
 
 # Empirical. A price needs only the spots that its own can reach, but a boundary may lie anywhere.
@@ -27,9 +28,12 @@ _STEPS = {1: 150, 2: 30, 3: 20}
 def exercise_history(
     model: Model, option: Option, state: Array, tolerance: float, method: Method
 ) -> list[tuple[float, Intervals]]:
-    """For each calendar time with a right of exercise at which a step ends, in order. A knock-in is taken as hit."""
+    """Return the intervals of the spot in which it pays to exercise, for each calendar time at which a step ends.
+
+    A knock-in is taken as hit.
+    """
     claim = Claim.of(option, model).surveyed(model, state[None])
-    if option.barrier and option.barrier.knock == "in":
+    if claim.knocks_in:
         claim = claim.without_barrier()
     claim = without_idle_rights(model, claim, state[None])
     if claim.maturity == 0 or not claim.exercise.is_early:
@@ -50,7 +54,7 @@ def exercise_history(
 
     def record(solved: Solved, is_continuous: bool) -> None:
         time = claim.maturity - solved.solution.time
-        if not is_continuous or (claim.exercise.has_free_boundary and time >= claim.exercise.start - TIME_ROUNDING):
+        if not is_continuous or time >= claim.exercise.obstacle_from - TIME_ROUNDING:
             found[time] = exercised_intervals(solved, state, span, is_continuous=is_continuous)
 
     solver = ClaimSolver(model, claim, states, tolerance, method)
@@ -59,14 +63,14 @@ def exercise_history(
     prepared = solver.prepare(model, 1.0, before_exercise=lambda solved: record(solved, False))
     today = solver.solve(prepared, Stopwatch(), callback=lambda solved: record(solved, True))
     if claim.exercise.allows(0.0):
-        record(today, claim.exercise.has_free_boundary)
-    if option.exercise == "american" and not claim.exercise.has_free_boundary:
+        record(today, claim.exercise.lasts_before(0.0))
+    if option.exercise == "american" and claim.exercise.dates:  # only its rights before dividends are left
         found.setdefault(claim.maturity, [])
     return sorted(found.items())
 
 
 def _span(model: Model, claim: Claim, state: Array) -> tuple[float, float]:
-    """The least and the greatest spot at which a boundary is looked for."""
+    """Return the least and the greatest spot at which a boundary is looked for."""
     kinks = np.array(claim.payoff.kink_spots() or state[:1])
     if has_positive_spots(model):
         spots = np.outer(np.where(kinks > 0, kinks, state[0]), _SPOT_RATIOS)

@@ -1,7 +1,7 @@
 """Knock-ins. Past the barrier one is the plain option; before it, a second solve is needed."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,24 +9,22 @@ from nodegen.arrays import Array
 from rbffd._support.timing import Stopwatch
 from rbffd.finance.contracts.claim import Claim
 from rbffd.finance.contracts.corridor import Corridor
-from rbffd.finance.contracts.exercise import EUROPEAN
 from rbffd.finance.models.base import Model
-from rbffd.finance.results.solved import Solved
-from rbffd.finance.results.value_function import Greeks, ValueFunction
 from rbffd.finance.valuation.base import Valuation
 from rbffd.finance.valuation.claim_solver import ClaimSolver
+from rbffd.finance.valuation.solved import Solved
+from rbffd.finance.valuation.value_function import Greeks, ValueFunction
 from rbffd.method import Method
 from rbffd.pipeline.snapshot import Snapshot
 
 
 class KnockInByParity(Valuation):
-    """The plain option, less a knock-out that pays the payoff minus the rebate."""
+    """A European knock-in, as the plain option less a knock-out."""
 
     def __init__(self, model: Model, claim: Claim, states: Array, tolerance: float, method: Method) -> None:
         solvers = [ClaimSolver(model, claim.without_barrier(), states, tolerance, method)]
         if len(waiting := states[claim.today.contains(states)]):
-            knock_out = replace(claim, corridor=replace(claim.corridor, rebate=0.0), cash=-claim.corridor.rebate)
-            solvers.append(ClaimSolver(model, knock_out, waiting, tolerance, method))
+            solvers.append(ClaimSolver(model, claim.parity_knock_out(), waiting, tolerance, method))
         super().__init__(claim, states, solvers)
 
     def solve(self, model: Model, level: float, watch: Stopwatch) -> ValueFunction:
@@ -35,7 +33,9 @@ class KnockInByParity(Valuation):
 
 
 class KnockInWithExercise(Valuation):
-    """With early exercise, in plus out is not the plain option. The barrier takes the plain option's value."""
+    """A knock-in with early exercise, for which parity fails. A second solve takes the plain option's value at the
+    barrier.
+    """
 
     def __init__(self, model: Model, claim: Claim, states: Array, tolerance: float, method: Method) -> None:
         levels = claim.corridor.levels or claim.schedule.levels
@@ -45,8 +45,7 @@ class KnockInWithExercise(Valuation):
         plain = claim.without_barrier()
         solvers = [ClaimSolver(model, plain, np.vstack([states, *at_barriers]), tolerance, method, in_step=True)]
         if len(waiting := states[claim.today.contains(states)]):
-            only_rebate = replace(claim, exercise=EUROPEAN, units=0.0, cash=claim.corridor.rebate)
-            solvers.append(ClaimSolver(model, only_rebate, waiting, tolerance, method, in_step=True))
+            solvers.append(ClaimSolver(model, claim.only_rebate(), waiting, tolerance, method, in_step=True))
         super().__init__(claim, states, solvers)
 
     def solve(self, model: Model, level: float, watch: Stopwatch) -> ValueFunction:
@@ -54,8 +53,8 @@ class KnockInWithExercise(Valuation):
         steps = max(solver.steps(level) or 0 for solver in self.solvers)
         history: list[Solved] = []
         rights = {claim.maturity - date for date in claim.exercise.dates if date > 0}
-        others = [claim.exercise.start, *(time for time, _ in claim.schedule.gates)]
-        stops = [*rights, *(claim.maturity - time for time in others if 0 < time < claim.maturity)]
+        events = [*claim.exercise.times, *(time for time, _ in claim.schedule.gates)]
+        stops = [claim.maturity - time for time in events if 0 < time < claim.maturity]
         prepared = plain_solver.prepare(model, level, steps=steps)
         plain = plain_solver.solve(prepared, watch, stops=stops, callback=history.append)
         times = np.array([each.solution.time for each in history])
@@ -79,7 +78,10 @@ class KnockInWithExercise(Valuation):
 
 @dataclass
 class _KnockedIn(ValueFunction):
-    """before_barrier: from the plain option's reading and the second solve's, the knock-in's."""
+    """The plain option past the barrier, and a combination of it and the second solve before.
+
+    before_barrier: gives that combination, from a reading of each.
+    """
 
     corridor: Corridor
     plain: Solved

@@ -8,16 +8,20 @@ from nodegen.arrays import Array
 from rbffd._support import checks
 from rbffd._support.timing import Stopwatch
 from rbffd.finance.models.base import Model, asset_count
+from rbffd.finance.plan.shifts import difference_weights
 from rbffd.finance.results import sensitivities
 from rbffd.finance.results.sensitivities import Shift
-from rbffd.finance.results.value_function import Greeks, ValueFunction
 from rbffd.finance.valuation.base import Valuation
+from rbffd.finance.valuation.value_function import Greeks, ValueFunction
 
 _POINTS_AT_ONCE = 4000  # which bounds the memory of their stencils
 
 
 class Level:
-    """shifts: by the name of each Greek that moves a parameter. Its solves are made when they are first read."""
+    """The solves at one level.
+
+    shifts: by the name of each Greek that moves a parameter. Their solves are made when they are first read.
+    """
 
     def __init__(
         self, valuation: Valuation, model: Model, level: float, shifts: dict[str, list[Shift]], watch: Stopwatch
@@ -31,7 +35,9 @@ class Level:
         self._latest: tuple[Array, Greeks] | None = None
 
     def read(self, name: str, states: Array) -> Array:
-        """(n, ...) at states (n, factors). The last axis of what is by asset, or by entry, is there even for one."""
+        """Return the value or a Greek (n, ...) at states (n, factors). An axis of assets or entries is kept even for
+        one.
+        """
         if name == "value":
             return _in_chunks(self.function.values, states)
         if name in self.shifts:
@@ -58,7 +64,7 @@ class Level:
         return self._latest[1]
 
     def _slope(self, shift: Shift, states: Array) -> Array:
-        """The step shrinks with the spacing, so that comparing levels measures its error too."""
+        """Return a difference by a parameter. Its step shrinks with the spacing, so refinement sees its error."""
         step = shift.size * self.valuation.shift_share / self.level
 
         def values(steps: int) -> Array:
@@ -71,12 +77,9 @@ class Level:
             )
 
         is_one_sided = 0 <= shift.value < step  # a model may mean nothing with a parameter under 0
-        if shift.of == "vega":
-            middle = int(is_one_sided)
-            return (values(middle + 1) - 2 * values(middle) + values(middle - 1)) / step**2
-        if is_one_sided:
-            return (4 * values(1) - values(2) - 3 * values(0)) / (2 * step)
-        return (values(1) - values(-1)) / (2 * step)
+        derivative = 2 if shift.of == "vega" else 1
+        weights = difference_weights(derivative, 3, is_one_sided)
+        return np.sum([weight * values(steps) for steps, weight in weights.items()], axis=0) / step**derivative
 
 
 def _chunks(states: Array) -> list[Array]:

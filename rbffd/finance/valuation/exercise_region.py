@@ -4,9 +4,8 @@ import numpy as np
 
 from nodegen.arrays import Array
 from rbffd.finance.contracts.corridor import Corridor
-from rbffd.finance.results.solved import Solved
-
-Intervals = list[tuple[float, float]]  # of the spot, in increasing order
+from rbffd.finance.results.result import Intervals
+from rbffd.finance.valuation.solved import Solved
 
 # Empirical: the nodes, counted back from the first that is exercised, that lie clear of the boundary's noise.
 _NEAREST_CLEAR = 3

@@ -8,7 +8,7 @@ import numpy as np
 from nodegen.arrays import Array
 from rbffd.equations.operators import Orders, along
 from rbffd.finance.pde.equation import Equation
-from rbffd.finance.results.value_function import Greeks, ValueFunction
+from rbffd.finance.valuation.value_function import Greeks, ValueFunction
 from rbffd.pipeline.snapshot import Snapshot
 
 # Empirical. Interpolation across the free boundary ripples, so a point whose nodes all but lie on the obstacle counts
