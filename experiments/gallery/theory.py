@@ -74,7 +74,7 @@ def steps(output: Output) -> None:
 
 
 def splitting(output: Output) -> None:
-    """An American put with a strike of 1. The push is what the equation lacks: u' - L u."""
+    """An American put with a strike of 1. The multiplier is what the equation lacks: u' - L u."""
     operator = (lambda x: 0.045 * x[:, 0] ** 2) * D(2) + (lambda x: 0.1 * x[:, 0]) * D(1) - 0.1
 
     def payoff(x: np.ndarray) -> np.ndarray:
@@ -87,11 +87,11 @@ def splitting(output: Output) -> None:
     today = rbffd.solve(put, method, callback=history.append)
     spots = today.points[30:150]
     rate = (today(spots) - history[-2](spots)) / (today.time - history[-2].time)
-    columns = {"spot": spots[:, 0], "u": today(spots), "g": payoff(spots), "push": rate - today(spots, operator)}
+    columns = {"spot": spots[:, 0], "u": today(spots), "g": payoff(spots), "multiplier": rate - today(spots, operator)}
     figure, (ax,) = small()
     ax.plot(spots, columns["u"], color=BLUE, label="solution u")
     ax.plot(spots, columns["g"], "--", color="black", linewidth=1, label="obstacle g")
-    ax.plot(spots, columns["push"], color=RED, label="push λ")
+    ax.plot(spots, columns["multiplier"], color=RED, label="multiplier λ")
     ax.set_xlabel("spot / strike")
     ax.legend(fontsize=8)
     output.publish("theory-splitting", Table(rows_of(columns)), figure)

@@ -13,7 +13,7 @@ import pytest
 import nodegen
 import rbffd
 from tests import interface
-from tests.manual import run_examples
+from tests.manual import blocks, run_examples
 
 RELEASES = sorted(path.parent for path in Path(__file__).parents[1].glob("releases/*/interface.json"))
 FORMAT_1 = Path(__file__).parents[1] / "formats" / "v1"
@@ -21,9 +21,18 @@ WRITTEN_BY_E776EF1 = Path(__file__).parents[1] / "formats" / "e776ef1"
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 
 
-def files(pattern):
-    found = sorted(path for release in RELEASES for path in release.glob(pattern))
+def files(pattern, is_run_elsewhere=lambda path: False):
+    """Those of all releases, with each text once."""
+    by_text = {path.read_bytes(): path for release in RELEASES for path in sorted(release.glob(pattern))}
+    found = [path for path in by_text.values() if not is_run_elsewhere(path)]
     return pytest.mark.parametrize("path", found, ids=lambda path: f"{path.parent.parent.name}-{path.name}")
+
+
+def is_in_the_manual(page):
+    """Whether today's page of that name, which test_docs.py runs, still has all its examples, in their order."""
+    today = Path(__file__).parents[2] / "docs" / page.name
+    remaining = iter(blocks(today) if today.exists() else ())
+    return all(block in remaining for block in blocks(page))
 
 
 def pinned(release):
@@ -75,7 +84,7 @@ def test_commands_and_flags(release):
         assert not [flag for flag, (_, required) in today[command].items() if required and flag not in old], command
 
 
-@files("manual/*.md")
+@files("manual/*.md", is_in_the_manual)
 def test_the_examples_of_its_manual(path, tmp_path, monkeypatch, command):
     monkeypatch.chdir(tmp_path)
     run_examples(path, monkeypatch, command)
