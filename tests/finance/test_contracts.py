@@ -259,3 +259,38 @@ def test_bounds_monotonicity_and_scale_invariance(volatility, rate, paid, maturi
     assert (wilder >= european - 2 * TOL).all()
     scaled = price(model, replace(option, strike=100 * scale, exercise="american"), spot=scale * spots, tol=scale * TOL)
     np.testing.assert_allclose(scaled.value / scale, american, atol=2 * TOL)
+
+
+@pytest.mark.parametrize("spot", [101, 30], ids=["among its nodes", "beyond them"])
+def test_a_result_of_the_pipeline_at_another_spot(spot):
+    result = price(PLAIN, Option("put", strike=100, maturity=1), spot=100, method=rbffd.Method(layout="adapted"))
+    true = references.black_scholes("put", spot, 100, 1, 0.05, 0.25, 0.02)
+    assert result.at(spot=spot).value == pytest.approx(true, abs=result.tol)
+
+
+def test_jumps_on_scattered_stencils():
+    model = rbffd.Merton(rate=0.05, volatility=0.2, jump_intensity=0.5, jump_mean=-0.1, jump_volatility=0.2)
+    put, method = Option("put", strike=100, maturity=1), rbffd.Method(space="scattered")
+    result = price(model, put, spot=100, tol=1e-2, method=method)
+    assert result.value == pytest.approx(references.merton("put", 100, 100, 1, model), abs=1e-2)
+
+
+def test_a_dividend_on_scattered_nodes():
+    """A proportional one only scales the spot."""
+    model = rbffd.Heston(rate=0.03, kappa=2, theta=0.04, sigma=0.3, rho=-0.5)
+    paying = replace(model, dividends=[{"time": 0.5, "proportion": 0.03}])
+    put, method = Option("put", strike=100, maturity=1), rbffd.Method(space="scattered")
+    result = price(paying, put, spot=100, variance=0.04, tol=2e-2, method=method)
+    assert result.value == pytest.approx(references.heston("put", 97, 0.04, 100, 1, model), abs=2e-2)
+
+
+def test_a_table_on_the_highest_spot():
+    model = rbffd.MultiBlackScholes(rate=0.05, volatility=[0.2, 0.3], correlation=0.3)
+    table = Option({"spots": [0, 100, 200], "values": [100, 0, 0]}, maturity=1, on="max")
+    true = references.rainbow(Option("put", strike=100, maturity=1, on="max"), [100, 100], model)
+    assert price(model, table, spot=[[100, 100]], tol=2e-2).value == pytest.approx(true, abs=2e-2)
+
+
+def test_the_gamma_of_a_curved_payoff_without_volatility():
+    result = price(BlackScholes(rate=0.05, volatility=0), Option(lambda spot: spot**2, maturity=1), spot=100)
+    assert result.gamma == pytest.approx(2 * math.exp(0.05), rel=1e-6)

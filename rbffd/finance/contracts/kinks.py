@@ -19,7 +19,10 @@ _MOST_LOOKS = 12_000  # which bounds the time for a function that is rough every
 
 
 def kinks_of(function: Callable[[Array], Array], size: float) -> tuple[Array, float]:
-    """Those (k,) from -1 to 1, in order; and the least value that was seen."""
+    """Return the points (k,) between -1 and 1 at which a function is not smooth, and the least value that it took.
+
+    size: that of the function, against which rounding is judged.
+    """
     at = np.linspace(-1, 1, _SAMPLES)
     values = function(at)
     waiting, found = _rough_stretches(at, values, size), []
@@ -39,6 +42,7 @@ def kinks_of(function: Callable[[Array], Array], size: float) -> tuple[Array, fl
 
 
 def _rough_stretches(at: Array, values: Array, size: float) -> list[tuple[float, float]]:
+    """Return the stretches in which the fourth differences of these samples stand out."""
     with np.errstate(invalid="ignore", over="ignore"):
         is_rough = np.abs(np.diff(values, _ORDER)) > _VISIBLE * (size + np.abs(values[_ORDER // 2 : -_ORDER // 2]))
     is_covered = np.convolve(is_rough, np.ones(_ORDER)) > 0  # of each interval

@@ -2,6 +2,7 @@
 
 Steps that pass over a spike agree with one another at every level, so refinement cannot find it. The coefficients are
 sampled finely instead, and the time to maturity is cut until each piece of them is close to a polynomial.
+The search for a payoff's kinks cannot serve here: it passes over bumps that are smooth but brief.
 """
 
 import itertools
@@ -43,7 +44,7 @@ Sample = Callable[[Array], Array]  # from times (k,), the coefficients (k, m)
 
 
 def with_breakpoints(model: Model, state: Array, maturity: float, relative_tolerance: float) -> Model:
-    """The model, with all the breakpoints that matter to this accuracy near a state (factors,)."""
+    """Return the model with all the breakpoints that matter to this accuracy near a state (factors,)."""
     if model.constant_in_time or (isinstance(model, GriddedVolatility) and model.has_table) or maturity == 0:
         return model
     deviation = deviations(model, state, maturity)
@@ -91,7 +92,7 @@ def _is_smooth(samples: Array, allowed: float) -> bool:
 
 
 def _misfit(samples: Array, degree: int) -> float:
-    """By how much, on average, each of the samples (k, m) at even times misses the polynomial that fits the others.
+    """Return the mean leave-one-out error of a polynomial fit to samples (k, m) at even times, in the worst column.
 
     A fit to all of them would follow a jump beside an end.
     """
@@ -106,14 +107,14 @@ def _polynomials(count: int) -> Array:
 
 
 def _is_singular(sample: Sample, start: float, end: float, samples: Array, sizes: Array) -> bool:
-    """Whether the coefficients at an end, which a step would use throughout its length, are far from those near it."""
+    """Return whether the coefficients at an end of a piece are far from those near it, as they are at a pole."""
     ends = sample(start + (end - start) * np.array([INSET, 1 - INSET]))
     allowed = 2 * np.ptp(samples, axis=0) + _NOISE * sizes
     return bool((np.abs(ends - samples[[0, -1]]) > allowed).any())
 
 
 def _cut(sample: Sample, start: float, end: float, times: Array, samples: Array) -> float:
-    """At a jump or a bend if there is one, near a singular end, or else in the middle."""
+    """Return where to cut a piece: at a jump or a bend if there is one, near a singular end, or else in the middle."""
     changes = np.abs(np.diff(samples, axis=0)).max(axis=1)
     excess = changes[1:-1] - 2 * np.minimum(changes[:-2], changes[2:])
     if excess.max() > _JUMP_SHARE * changes.max():
@@ -127,7 +128,7 @@ def _cut(sample: Sample, start: float, end: float, times: Array, samples: Array)
 
 
 def _jump(sample: Sample, before: float, after: float) -> float:
-    """By bisection, into the half over which the coefficients change more."""
+    """Locate a jump by bisection, into the half over which the coefficients change more."""
     left, right = sample(np.array([before, after]))
     for _ in range(_BISECTIONS):
         middle = (before + after) / 2

@@ -30,7 +30,7 @@ def deviations(model: Model, state: Array, maturity: float) -> Array:
 
 
 def looks_smooth(model: Model, state: Array, maturity: float) -> bool:
-    """Whether samples around a state (1,) show no kink in the coefficients. It may guide a first guess, and no more.
+    """Return whether samples around a state (1,) show no kink in the coefficients. This only guides a first guess.
 
     Sixth differences at a spacing h are of size h⁶ where a function is smooth, and of size h at a kink.
     """

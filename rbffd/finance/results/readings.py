@@ -6,7 +6,10 @@ from nodegen.arrays import Array
 
 
 class Readings(NamedTuple):
-    """values, errors: by name, shaped as in a `Result`. nodes, steps: the sizes of the largest solve."""
+    """What a solver found at the points of a request.
+
+    values, errors: by name, shaped as in a `Result`. nodes, steps: the sizes of the largest solve.
+    """
 
     values: dict[str, Array]
     errors: dict[str, Array]
