@@ -24,9 +24,7 @@ _HIGHEST_ORDER = 5  # derived: the sixth is hardly stable
 # Speed, empirical.
 _FIRST_BETA = 2.0**-7  # of the longest step
 _SAFETY = 0.8  # of the step that the error estimate allows
-_MOST_GROWTH = 4  # of β, at one change
-_MOST_GROWTH_WITH_HIGHER_ORDER = 2  # whose first step also corrects the slope that the lower order left
-_MOST_SHRINKING = 16  # of β, at one rejection
+_MOST_CHANGE = 4  # the factor by which β may grow at once, and by which it shrinks when a step is rejected
 _SHORTEST = 1e-11  # of the interval: data that jump in time are passed at this step, whatever the error
 _TINY, _MOST_TINY_STEPS = 1e-7, 1000  # of the interval, and in succession; after a jump, steps recover sooner
 _MOST_STEPS = 1_000_000
@@ -38,12 +36,11 @@ def adaptive_bdf(system: System, values: Array, start: float, end: float, steps:
     control = system.time_control
     longest = min(control.longest_step, (end - start) / 4)
     history: deque[tuple[float, Array]] = deque([(start, values)], maxlen=_HIGHEST_ORDER + 2)
-    least = _least_beta(system, end - start)
-    beta = max(_FIRST_BETA * longest, min(least, longest))
+    beta, least = _FIRST_BETA * longest, _SHORTEST * (end - start)
     order = 1
     unchanged = 0  # steps since the order or β changed
     tiny_steps = 0
-    has_accepted = was_rejected = False
+    has_accepted = False
     for _ in range(_MOST_STEPS):
         work.spend(_WORK_OF_A_STEP + _WORK_OF_A_NODE * len(values))
         now = history[-1][0]
@@ -58,7 +55,7 @@ def adaptive_bdf(system: System, values: Array, start: float, end: float, steps:
         if len(history) == 1:
             opening = _try_step(system, beta, values, now + beta, values, is_last_try=beta <= least)
             if opening is None:
-                beta = max(beta / _MOST_SHRINKING, least)
+                beta = max(beta / _MOST_CHANGE, least)
             else:
                 history.append((now + beta, opening))
             continue
@@ -68,17 +65,11 @@ def adaptive_bdf(system: System, values: Array, start: float, end: float, steps:
         values = predicted if found is None else found
         allowed = control.allowed_error(values, time - now)
         error = np.inf if found is None else _local_error(system, values - predicted, order)
-        if found is not None and not error <= allowed:
-            error = min(error, _local_error(system, system.filtered(values - predicted, beta, time), order))
         if not error <= allowed and beta > least:
-            beta /= _power_of_two(min(max(1 / _step_factor(error, allowed, order), 2) * 1.4, _MOST_SHRINKING))
-            beta = max(beta, least)
+            beta, unchanged = max(beta / _MOST_CHANGE, least), 0
             if not has_accepted:
                 history.pop()
                 values = history[0][1]
-            elif was_rejected:
-                order = max(order - 1, 1)
-            unchanged, was_rejected = 0, True
             continue
 
         if not has_accepted:
@@ -87,7 +78,7 @@ def adaptive_bdf(system: System, values: Array, start: float, end: float, steps:
         yield time, values
         if time == end:
             return
-        unchanged, was_rejected = unchanged + 1, False
+        unchanged += 1
         if unchanged > order:
             new_order, new_beta = _next_order_and_beta(system, history, (time, values), order, beta, allowed, longest)
             if (new_order, new_beta) != (order, beta):
@@ -106,15 +97,6 @@ def _try_step(system: System, beta: float, rhs: Array, time: float, guess: Array
         return None
 
 
-def _least_beta(system: System, interval: float) -> float:
-    """Return the smallest β that a step may have.
-
-    Flux conditions beside a mass matrix can leave spurious modes that grow far faster than any node responds. A step
-    as long as a node's response time damps them, where a shorter one would follow them.
-    """
-    return max(_SHORTEST * interval, system.steady_unit() if system.has_fluxes and system.mass is not None else 0.0)
-
-
 def _next_order_and_beta(
     system: System, history: deque, latest: tuple[float, Array], order: int, beta: float, allowed: float, longest: float
 ) -> tuple[int, float]:
@@ -124,11 +106,10 @@ def _next_order_and_beta(
     best_length, best = 0.0, (order, beta)
     for candidate in range(max(order - 1, 1), min(order + 1, _HIGHEST_ORDER, len(history) - 1) + 1):
         error = _local_error(system, values - _predictor(history, candidate, time)[0], candidate)
-        wanted = step * _step_factor(error, allowed, candidate)
-        most = _MOST_GROWTH_WITH_HIGHER_ORDER if candidate > order else _MOST_GROWTH
-        factor = _power_of_two(min(min(wanted, longest) / (beta * _harmonic(candidate)), most))
-        if wanted > best_length and (factor >= 1 or candidate == order):
-            best_length, best = wanted, (candidate, beta * max(factor, 1))
+        wanted = step * _SAFETY * ((allowed + 1e-300) / (error + 1e-300)) ** (1 / (candidate + 1))
+        growth = min(min(wanted, longest) / (beta * _harmonic(candidate)), _MOST_CHANGE)
+        if wanted > best_length and (growth >= 1 or candidate == order):
+            best_length, best = wanted, (candidate, beta * 2 ** math.floor(math.log2(max(growth, 1))))
     return best
 
 
@@ -149,16 +130,5 @@ def _local_error(system: System, correction: Array, order: int) -> float:
     return system.error_norm(correction) / (order + 1)
 
 
-def _step_factor(error: float, allowed: float, order: int) -> float:
-    """Return the factor by which a step with this error can be lengthened, or must be shortened."""
-    if not math.isfinite(error):
-        return 1 / _MOST_SHRINKING
-    return _SAFETY * ((allowed + 1e-300) / (error + 1e-300)) ** (1 / (order + 1))
-
-
 def _harmonic(order: int) -> float:
     return sum(1 / k for k in range(1, order + 1))
-
-
-def _power_of_two(at_most: float) -> float:
-    return 2.0 ** math.floor(math.log2(at_most))

@@ -56,8 +56,7 @@ def esdirk(system: System, values: Array, start: float, end: float, steps: int) 
                 raise SolveError(
                     f"the steps collapsed at t = {start + done * length:g}, where the solution blows up or jumps"
                 )
-            factor = 2 if error < 8 * allowed else 4
-            pieces, done = factor * pieces, factor * done
+            pieces, done = 2 * pieces, 2 * done
             continue
         values, slope, done = advanced, new_slope, done + 1
         yield (end if done == pieces else start + done * length), values
