@@ -29,7 +29,6 @@ _INTERPOLATION_NODES = 8
 _PANELS = 6  # of Gauss's rule in each spacing, for kinks that are not among the cuts
 _GAUSS_POINTS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(3)
 _MIDPOINTS = {2: 15, 3: 4}  # in each spacing, by the number of axes
-_MAX_SLOPE_RATIO = 3  # see `Sampler.maximum`
 
 _KERNEL_REACH = 9  # widths, beyond which the smoothed step equals the step to rounding
 _NUDGE = 1e-6  # of the coordinates, for a gradient by differences
@@ -165,8 +164,6 @@ class Sampler:
         if (level >= 0).all():
             return first
         slope = self._slope(level, lambda: gradient(level))
-        # Where the two only approach each other, a width taken from the local slope would smear over the whole gap.
-        slope = np.minimum(slope, _MAX_SLOPE_RATIO * slope[level < 0].max())
         return second + (first - second) * smooth_step(level, slope, self.spacing)
 
     def lift(self, nodal: Array) -> Array:
