@@ -32,7 +32,6 @@ _EXACT = _Stage("exact", 0.25, {"dogbox": 6, "trf": 15})
 # Acceptance. A point is also a minimum if the best step would move the prices by less than a share of the residuals:
 _SHARE_OF_RESIDUALS = 0.03  # for a step of up to half of each parameter
 _SHARE_FOR_LONG_STEP = 0.3  # for a step of any length
-_SHARE_WHEN_STALLED = 0.2  # when SciPy has stopped; the cost is then within 4% of what the step promises
 _SAME_JACOBIAN = 0.05  # speed: of their sizes; parameters that have moved less keep the last stage's Jacobian
 
 
@@ -136,7 +135,7 @@ class Descent:
         with suppress(_Converged):
             ending = least_squares(residuals, np.ones(len(start)), jacobian, bounds, method, x_scale=1.0, **limits)
             was_cut_short = ending.status == 0 and long_step_gains()
-            return iterates[-1], self._is_stationary(iterates[-1], 1.0, _SHARE_WHEN_STALLED) and not was_cut_short
+            return iterates[-1], self._is_stationary(iterates[-1], 1.0, _SHARE_OF_RESIDUALS) and not was_cut_short
         return iterates[-1], True
 
     def _is_stationary(self, point: Iterate, enough: float, share: float, reach: float = 0.5) -> bool:

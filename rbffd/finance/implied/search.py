@@ -31,13 +31,12 @@ _NEAR = 2e-3  # of the volatility: a root that may be further off is tried with 
 _ROUGH_TOLERANCE = 1e-3  # of the volatility, for such a price
 _SLOPE_STEP = 2e-2  # of the volatility: how far aside a trial is made when only a slope is lacking
 _FEW = 3  # quotes in a family; more need accurate prices throughout, to interpolate between
-_TOLERANCE_SPREAD = 3  # a shared price is accurate enough for vegas down to the median over this
 _MOST_TRIALS, _MOST_ROUGH_TRIALS = 10, 80  # for one quote
 
 # Acceptance, empirical.
 _PRICE_SHARE = 0.7  # of the tolerance, by which a price's error may move the root
 _ENCLOSED = 0.07  # of the volatility: an interpolant is trusted between trials that lie so near on both sides
-_LIKE_BLACK, _NEARBY = 1.5, 0.15  # or if vega is within this factor of Black's, and one trial is within this share
+_LIKE_BLACK = 1.5  # or if vega is within this factor of Black's
 # Any other root must be bracketed by trials this share of the tolerance away, which are so much more accurate.
 _BRACKET_SHARE, _BRACKET_ACCURACY = 0.6, 3
 # These three are shares of the strike.
@@ -161,13 +160,8 @@ class Search:
         rough = _ROUGH_TOLERANCE * trials * np.where(vegas > 0, vegas, self.sizes * self.terms.root_time / 100)[targets]
         tolerances = np.where(is_rough, rough, _PRICE_SHARE * self.tol * vegas[targets])
         requests, served = [], []
-        for target, trial, tolerance, is_accurate in zip(
-            *(each.tolist() for each in (targets, trials, tolerances, ~is_rough)), strict=True
-        ):
+        for target, trial, tolerance in zip(targets.tolist(), trials.tolist(), tolerances.tolist(), strict=True):
             members = [k for k in self.families[self.family[target]].members if self.is_open[k]] or [target]
-            if is_accurate and len(members) > 1:
-                usual = np.median(vegas[members][vegas[members] > 0]) / _TOLERANCE_SPREAD
-                tolerance = min(tolerance, _PRICE_SHARE * self.tol * usual)
             requests.append(self._request(members, trial, float(max(tolerance, self.least_tolerances[target]))))
             served.append(members)
 
@@ -236,8 +230,7 @@ def _is_smooth(found: Array, vegas: Array, black_vegas: Array, offsets: Array) -
     offsets: (k, n), from the root to each trial whose price is clearly on its side of the quote; else NaN.
     """
     is_like_black = (vegas < _LIKE_BLACK * black_vegas) & (black_vegas < _LIKE_BLACK * vegas)
-    has_nearby_trial = (np.abs(offsets) < _NEARBY * found).any(axis=0)
-    return (_missing_sides(offsets, _ENCLOSED * found) == 0) | (is_like_black & has_nearby_trial)
+    return (_missing_sides(offsets, _ENCLOSED * found) == 0) | is_like_black
 
 
 def _missing_sides(offsets: Array, reach: Array | float) -> Array:

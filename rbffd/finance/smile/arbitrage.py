@@ -9,8 +9,7 @@ from rbffd._support.table import abridged
 from rbffd.finance.smile.quotes import Quotes, black_call
 
 # Empirical: a quote beside an arbitrage is an outlier beyond this ratio to the median of itself and its neighbours.
-_OUTLIER_ALONG_STRIKES, _OUTLIER_ALONG_TIMES = 1.25, 1.6
-_GROSS_BUTTERFLY = 1e-5  # in forwards: more than the rounding of quotes explains
+_OUTLIER_RATIO = 1.6
 _LEAST_BUTTERFLY = 1e-9  # in forwards: more than the rounding of arithmetic explains
 
 
@@ -36,16 +35,16 @@ def limit_outliers(quotes: Quotes) -> Array:
     for own in by_expiry:
         if len(own) > 2:
             x = np.exp(moneyness[own])
-            is_negative = _butterflies(x, black_call(x, found[own] * np.sqrt(quotes.times[own]))) < -_GROSS_BUTTERFLY
+            is_negative = _butterflies(x, black_call(x, found[own] * np.sqrt(quotes.times[own]))) < -_LEAST_BUTTERFLY
             is_beside = np.convolve(is_negative, np.ones(3), "same") > 0
-            found[own] = np.where(is_beside, _near_median(found[own], _OUTLIER_ALONG_STRIKES), found[own])
+            found[own] = np.where(is_beside, _near_median(found[own]), found[own])
     if len(by_expiry) > 2:
         smiles = [(moneyness[own], found[own]) for own in by_expiry]
         for period, own in enumerate(by_expiry):
             table = np.array([np.interp(moneyness[own], *smile) for smile in smiles])
             rises = np.diff(table**2 * quotes.expiries[:, None], axis=0)
             falls = rises[max(period - 1, 0) : period + 1].min(axis=0) < 0
-            found[own] = np.where(falls, _near_median(table, _OUTLIER_ALONG_TIMES)[period], found[own])
+            found[own] = np.where(falls, _near_median(table)[period], found[own])
     return found
 
 
@@ -90,8 +89,8 @@ def _butterflies(x: Array, calls: Array) -> Array:
     return np.append((1 - shares) * calls[:-2] + shares * calls[2:], calls[-2]) - calls[1:]
 
 
-def _near_median(values: Array, ratio: float) -> Array:
-    """Clip values to within `ratio` of their running median of three, along the first axis."""
+def _near_median(values: Array) -> Array:
+    """Clip values to within a fixed ratio of their running median of three, along the first axis."""
     medians = np.median([values[:-2], values[1:-1], values[2:]], axis=0)
     medians = np.concatenate([medians[:1], medians, medians[-1:]])
-    return values.clip(medians / ratio, medians * ratio)
+    return values.clip(medians / _OUTLIER_RATIO, medians * _OUTLIER_RATIO)

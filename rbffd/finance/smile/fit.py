@@ -36,7 +36,7 @@ class Fit:
 
     quotes: those that it aims at. given: the user's, with any outliers.
     knots: for each expiry, the positions of the quotes that have one. deviations: (expiries,), of log S.
-    coefficients: those of the `Splines`. bounds: (2, coefficients). roughness_weights: (expiries,).
+    coefficients: those of the `Splines`. bounds: (2, coefficients).
     is_on_forward: whether the quotes are Black's on the forward, even with cash dividends.
     """
 
@@ -49,7 +49,6 @@ class Fit:
     deviations: Array
     coefficients: Array
     bounds: Array
-    roughness_weights: Array
 
     @staticmethod
     def of(given: Quotes, tol: float, is_on_forward: bool) -> "Fit":
@@ -60,13 +59,11 @@ class Fit:
         deviations = _rounded(at_the_money * np.sqrt(quotes.expiries))
         knots = [own[spaced_knots(moneyness[own], each)] for own, each in zip(by_expiry, deviations, strict=True)]
         guess, bounds = _guess_and_bounds(quotes, knots, at_the_money)
-        weights = np.full(len(knots), _ROUGHNESS_WEIGHT * min(tol / _SMOOTHING_TOL, 1.0))
         equation = _equation_for(quotes, knots)
 
-        fit = Fit(quotes, given, tol, is_on_forward, equation, knots, deviations, guess, bounds, weights)
+        fit = Fit(quotes, given, tol, is_on_forward, equation, knots, deviations, guess, bounds)
         fit._minimise()
-        if (is_missed := np.abs(fit.misfits()) > tol / 2).any():
-            fit.roughness_weights[np.isin(quotes.expiries, quotes.times[is_missed])] = _ROUGHNESS_WEIGHT
+        if (np.abs(fit.misfits()) > tol / 2).any():
             fit._minimise(is_robust=True)
         return fit
 
@@ -139,7 +136,7 @@ class Fit:
             calls = self.equation.advance(calls, volatility, start, end, quotes.forwards.drops, basis)
             at_quotes[quotes.by_expiry[period], : calls.shape[1]] = self._readers[period] @ calls
         misfits, slopes = self._targets.misfits(at_quotes[:, 0])
-        roughness = self.roughness_weights[self.splines.periods_of_roughness, None] * self._roughness
+        roughness = _ROUGHNESS_WEIGHT * min(self.tol / _SMOOTHING_TOL, 1.0) * self._roughness
         residuals = np.append(2 / self.tol * misfits, roughness @ coefficients)
         return residuals, np.vstack([2 / self.tol * slopes[:, None] * at_quotes[:, 1:], roughness])
 
@@ -203,16 +200,14 @@ def _guess_and_bounds(quotes: Quotes, knots: list[Array], at_the_money: Array) -
     """Return the first coefficients (n,) of log σ and their bounds (2, n). at_the_money: each expiry's volatility."""
     expiries, volatilities = quotes.expiries, quotes.volatilities
     lengths = np.diff(expiries, prepend=0.0)
-    forward_variances = np.diff(at_the_money**2 * expiries, prepend=0.0) / lengths
-    levels = np.sqrt(np.maximum(forward_variances, (at_the_money / 2) ** 2))
     # A local volatility has a steeper skew than the implied one: twice as steep at the money.
-    guesses = [levels[k] * (volatilities[own] / at_the_money[k]) ** 1.5 for k, own in enumerate(knots)]
+    guesses = [at_the_money[k] * (volatilities[own] / at_the_money[k]) ** 1.5 for k, own in enumerate(knots)]
     guesses = [np.pad(each, 1, mode="edge") for each in guesses]
 
     most_needed = np.array([volatilities[own].max() for own in quotes.by_expiry]) * np.sqrt(expiries / lengths)
     highest = _CEILING * np.repeat(most_needed, [len(each) for each in guesses])
     lowest = np.full(len(highest), _FLOOR * volatilities.min())
-    return np.log(np.concatenate(guesses).clip(1.1 * lowest, highest / 1.1)), np.log([lowest, highest])
+    return np.log(np.concatenate(guesses).clip(lowest, highest)), np.log([lowest, highest])
 
 
 def _equation_for(quotes: Quotes, knots: list[Array]) -> ForwardEquation:

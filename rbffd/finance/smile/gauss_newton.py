@@ -14,10 +14,8 @@ from nodegen.arrays import Array
 
 _MOST_STEPS = 50
 _FIRST_DAMPING = 1e-2  # times the cost, so that the first step is of about unit length
-_LEAST_DAMPING = 1e-9
 # The iteration ends when a step promises to lower the cost by less than this share of it, or by less than this amount.
 _RELATIVE_GAIN, _LEAST_GAIN = 1e-4, 1e-8
-_ROUNDING = 1e-14  # of the diagonal, which is added so that the normal matrix stays positive definite
 
 
 class _Point(NamedTuple):
@@ -46,14 +44,14 @@ def damped_gauss_newton(
         return _Point(x, cost, residuals / np.sqrt(sizes), jacobian / np.sqrt(sizes)[:, None])
 
     point = at(start)
-    damping = max(_FIRST_DAMPING * point.cost, _LEAST_DAMPING)
+    damping = _FIRST_DAMPING * point.cost
     for _ in range(_MOST_STEPS):
         x, expected = _step(point, damping, bounds)
         trial = at(x)
         if trial.cost > point.cost - expected / 2:  # along a curved valley, one more step leads back to its floor
             trial = min(trial, at(_step(trial, damping, bounds)[0]), key=lambda each: each.cost)
         gain = point.cost - trial.cost
-        damping = max(damping * (0.03 if gain > expected / 2 else 0.5 if gain > 0 else 8), _LEAST_DAMPING)
+        damping *= 0.03 if gain > expected / 2 else 0.5 if gain > 0 else 8
         point = trial if gain > 0 else point
         if expected < max(_RELATIVE_GAIN * point.cost, _LEAST_GAIN):
             break
@@ -66,6 +64,6 @@ def _step(point: _Point, damping: float, bounds: Array) -> tuple[Array, float]:
     is_free = np.where(gradient > 0, point.x > bounds[0], point.x < bounds[1])
     free = point.jacobian[:, is_free]
     normal = free.T @ free
-    normal[np.diag_indices(len(normal))] += damping + _ROUNDING * normal.diagonal()
+    normal[np.diag_indices(len(normal))] += damping
     step[is_free] = cho_solve(cho_factor(normal, check_finite=False), -gradient[is_free])
     return (point.x + step).clip(*bounds), -2 * gradient @ step - np.sum((point.jacobian @ step) ** 2)

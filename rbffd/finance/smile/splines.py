@@ -6,11 +6,9 @@ from scipy.linalg import block_diag
 
 from nodegen.arrays import Array
 
-# These three are in deviations of log S.
+# These two are in deviations of log S.
 _WINGS = np.array([1.0, 3.0])  # beyond the outermost quotes, where two more knots let the wings level off
 _LEAST_KNOT_SPACING = 1 / 12  # closer strikes share a knot, since no local volatility could tell their quotes apart
-_SKEW_POINTS = np.linspace(-2, 2, 5)  # where the skews of consecutive periods are compared
-_SKEW_WEIGHT = 0.3  # relative to the curvature's; it lends a shape to an expiry that has few quotes
 
 
 def spaced_knots(moneyness: Array, deviation: float) -> Array:
@@ -38,7 +36,6 @@ class Splines:
         self.spacing = float(np.median(np.concatenate([np.diff(each) for each in self.knots])))
         counts, periods = [len(each) - 2 for each in self.knots], np.arange(len(knots))
         self.parts = [slice(stop - count, stop) for stop, count in zip(np.cumsum(counts).tolist(), counts, strict=True)]
-        self.periods_of_roughness = np.append(np.repeat(periods, counts), np.repeat(periods[1:], len(_SKEW_POINTS)))
 
         self._lowest, self._highest = np.array([each[[0, -1]] for each in self.knots]).T
         joints = np.cumsum(np.append(0.0, self._highest - self._lowest))
@@ -69,13 +66,9 @@ class Splines:
         return np.array([np.bincount(self._ties, each) for each in untied])
 
     def roughness(self) -> Array:
-        """Return the matrix R with |R θ|² = Σ ∫ (∂² log σ)², in deviations, plus the squared changes of skew."""
+        """Return the matrix R with |R θ|² = Σ ∫ (∂² log σ)², in deviations."""
         curvatures = []
         for period, (knots, deviation) in enumerate(zip(self.knots, self.deviations, strict=True)):
             lengths = (knots[2:] - knots[:-2]) / (2 * deviation)
             curvatures.append(self.basis(period, knots[1:-1], 2) * deviation**2 * np.sqrt(lengths)[:, None])
-        skews = np.zeros((len(self.parts) - 1, len(_SKEW_POINTS), self.parts[-1].stop))
-        for period, deviation in enumerate(self.deviations[1:], 1):
-            for own, sign in ((period, 1), (period - 1, -1)):
-                skews[period - 1, :, self.parts[own]] = sign * deviation * self.basis(own, deviation * _SKEW_POINTS, 1)
-        return np.vstack([block_diag(*curvatures), *(_SKEW_WEIGHT * skews)])
+        return block_diag(*curvatures)
