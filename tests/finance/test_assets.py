@@ -106,6 +106,14 @@ def test_a_coarse_first_axis_is_refined_before_the_others():
     assert case.price(tol=case.tol).converged
 
 
+def test_a_date_just_before_maturity_lowers_the_order():
+    """The last step is too short for the grid to resolve. At the usual order the error was two tolerances."""
+    model = MultiBlackScholes(rate=0.06, volatility=[0.2, 0.3, 0.25], correlation=0.4)
+    put = Option("put", strike=108, maturity=1, on="max", exercise=[0.3, 0.998, 1])
+    true = 5.36997  # on grids that do resolve it, which take seconds
+    assert_within_error(price(model, put, spot=[95, 99, 102], tol=3e-3), true, 4e-5)
+
+
 def test_andersen_and_broadie_bound_the_call_on_the_highest_of_three():
     model = MultiBlackScholes(rate=0.05, volatility=[0.2] * 3, correlation=0, dividend_yield=0.1)
     call = Option("call", strike=100, maturity=3, on="max", exercise=[k / 3 for k in range(1, 10)])

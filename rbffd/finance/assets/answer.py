@@ -26,7 +26,6 @@ _MOST_POINTS = {(2, True): 3, (2, False): 10, (3, True): 50, (3, False): 150}
 # Speed. Fourier modes must resolve each asset's moves given the others. A lattice may be quicker if those are under
 # this share of its deviation, or if the deviation at the first date is under the second number.
 _LEAST_CONDITIONAL_SHARE, _LEAST_FIRST_DEVIATION = 0.5, 1e-3
-_LATTICE_REFINEMENT = 10  # speed: a note on a lattice converges slowly, and takes about so many times its first work
 _BUDGET = 4e10  # units of work for a request: under a minute
 _FIRST_TRY = 0.25  # the share of the budget that is used if one grid for all points can be tried afterwards
 
@@ -69,8 +68,7 @@ def worst_of_readings(request: Request, note: Observations, size: float) -> Read
         if is_regular and fourier.deviations[1].min() > _LEAST_FIRST_DEVIATION:
             return fourier
         lattice = NoteOnLattice(quantities, note, size, spots)
-        fourier_work, lattice_work = (each.first_work(each.usual_level) for each in (fourier, lattice))
-        return fourier if fourier_work < _LATTICE_REFINEMENT * lattice_work else lattice
+        return min(fourier, lattice, key=lambda each: each.first_work(each.usual_level))
 
     return _readings(quantities, quicker_solver, _BUDGET)
 

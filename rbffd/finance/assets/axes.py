@@ -76,7 +76,7 @@ class HermiteAxis(Axis):
     """The Gauss-Hermite nodes of a normal density of deviation `width`, with the polynomial through them."""
 
     def __init__(self, count: int, width: float) -> None:
-        nodes, self.weights, self.analysis = _hermite_rule(count)
+        nodes, self.analysis = _hermite_rule(count)
         super().__init__(width * nodes, math.sqrt(count) / width)
         self.width = width
 
@@ -121,11 +121,11 @@ def _sampled_gaussians(positions: Array, count: int, deviation: float, factor: A
 
 
 @cache
-def _hermite_rule(count: int) -> tuple[Array, Array, Array]:
-    """Return the nodes, weights that add up to 1, and the matrix from values to the coefficients of the He_k / √k!."""
+def _hermite_rule(count: int) -> tuple[Array, Array]:
+    """Return the nodes, and the matrix from values to the coefficients of the He_k / √k!."""
     nodes, weights = hermite_e.hermegauss(count)
     weights /= weights.sum()
-    return nodes, weights, _hermite_means(nodes, 0.0, count, 0).T * weights
+    return nodes, _hermite_means(nodes, 0.0, count, 0).T * weights
 
 
 @compiled

@@ -38,21 +38,13 @@ _CARDINALS, _BLENDS = _tables()
 
 @compiled
 def exercise(
-    values: Array,
-    along: Array,
-    across: Array,
-    strike: float,
-    side: int,
-    cash: float,
-    blends: bool,
-    held: Array | None,
+    values: Array, along: Array, across: Array, strike: float, side: int, cash: float, held: Array | None
 ) -> None:
     """Replace the values of holding (lines, n) by those of the option.
 
     along, across: (assets, n) and (assets, lines), whose products are the signed amounts of each asset at the nodes.
     strike: signed alike. side: 0 if the amounts are added, 1 if the greatest is taken, and -1 if the least.
     cash: what a digital pays, and else 0.
-    blends: whether the step that follows resolves the nodes, as the blend assumes.
     held: (lines, n), filled with the share of holding in each value.
     """
     assets, size = along.shape
@@ -79,7 +71,7 @@ def exercise(
         for j in range(size):
             shares[j] = best[j] <= holding[j]
             own[j] = holding[j] if best[j] <= holding[j] else cash if cash else best[j]
-        for j in range(size - 1 if blends else 0):
+        for j in range(size - 1):
             if leaders[j] != leaders[j + 1] or (best[j] > holding[j]) != (best[j + 1] > holding[j + 1]):
                 _blend_cell(branches, leaders[j], leaders[j + 1], j, cash, own, shares, work)
         if held is not None:
@@ -122,14 +114,14 @@ def _blend_cell(
 
 
 @inner
-def add_step(shares: Array, position: float, size: float, blends: bool, work: Array) -> None:
+def add_step(shares: Array, position: float, size: float, work: Array) -> None:
     """Add a step of this size to a line, at a position that is counted in nodes."""
     if position >= len(shares) - 1:
         return
     cell = int(np.floor(max(position, -1.0)))
     for j in range(cell + 1, len(shares)):
         shares[j] += size
-    half = min(BLENDED, cell + 1, len(shares) - cell - 1) if blends else 0
+    half = min(BLENDED, cell + 1, len(shares) - cell - 1)
     weights = _blend(half, position - cell, work)
     for m in range(2 * half):
         shares[cell + 1 - half + m] += size * weights[m]

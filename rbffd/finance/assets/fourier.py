@@ -140,7 +140,7 @@ class TensorBasis:
             decay = decay + own * (covariance[k * count + k] / 2 * own + mixed)
             phase = phase * np.exp(1j * mean[k] * own)
             earlier.append(own)
-        return np.exp(-np.minimum(decay, 100.0)) * phase  # not down to the subnormal numbers, which are slow
+        return np.exp(-decay) * phase
 
 
 def march(

@@ -21,7 +21,6 @@ from rbffd.finance.assets.steps import Step, along, along_each, derivatives_at_p
 _OF_WIDTH = 0.7  # of the deviation so far,
 _OF_STEP = 1.3  # and of the deviation of the steps before and after a date.
 _SHORTEST_STEP = 0.08  # speed: a step with a smaller share of the mean step's deviation does not set the spacing
-_LEAST_FOR_BLEND = 0.5  # acceptance, in spacings: a step of less deviation does not integrate a blended kink
 
 
 class Grid(NamedTuple):
@@ -39,7 +38,6 @@ class Grid(NamedTuple):
 class Date(NamedTuple):
     """A date as its event sees it. Each spot has grown by along[asset, node] × across[asset, line] since today.
 
-    blends: whether the step that follows resolves the nodes, so that a kink between them may be blended.
     needs_adjoint: whether the adjoint that the event returns will be called.
     """
 
@@ -47,7 +45,6 @@ class Date(NamedTuple):
     discount: float
     along: Array
     across: Array
-    blends: bool
     needs_adjoint: bool
 
 
@@ -88,6 +85,10 @@ class Lattice:
         """Return the numbers of nodes (dates, even axes)."""
         return 2 * np.ceil(grid.reach * self.widths[:, : self.even] * grid.level / self.spacings) + 1
 
+    def resolves_every_step(self) -> bool:
+        """Tell whether no step is too short for the spacing of the even axes."""
+        return bool((self.spacings <= _OF_STEP * np.sqrt(self.variances[:, : self.even])).all())
+
     def solve(self, grid: Grid, event: Event, start: Sequence[float], *, at_every_date: bool) -> Derivatives:
         """Return the value of `start` contracts in each state: today, and if asked for at every date.
 
@@ -100,7 +101,6 @@ class Lattice:
         lines = [self.line(k, counts[k]) if k in counts else self.line(k, grid.level, grid.reach[k]) for k in used]
         axes, growths = (list(zip(*each, strict=True)) for each in zip(*lines, strict=True))  # by date
         variances = self.variances[:, used].tolist()
-        blends = (self.variances[:, 0] >= (_LEAST_FOR_BLEND * self.spacings[:, 0] / grid.level) ** 2).tolist()
 
         states: States = []
         history = []
@@ -110,7 +110,7 @@ class Lattice:
             across = centres[n, :, None]
             for each in growths[n][1:]:
                 across = (each[:, :, None] * across[:, None]).reshape(len(each), -1)
-            date = Date(n, self.discounts[n], growths[n][0], across, blends[n], bool(slopes))
+            date = Date(n, self.discounts[n], growths[n][0], across, bool(slopes))
             states, adjoint = event(date, [each.reshape(-1, shape[-1]) for each in states])
             step = Step(axes[n], variances[n], self.covariances[n][np.ix_(used, used)] if self.is_mixed[n] else None)
             states = [step.mix(each.reshape(shape)) for each in states]
@@ -126,12 +126,15 @@ class Lattice:
         return Derivatives(value, slope @ inverse, inverse.T @ curvature @ inverse)
 
     def _line(self, k: int, size: float, reach: float = 0.0) -> tuple[list[Axis], list[Array]]:
-        """Return axis k and its `_growths` at each date. size: an even axis's level, or a Hermite axis's count."""
+        """Return at each date axis k, and the spots' growth factors (assets, nodes) along it.
+
+        size: an even axis's level, or a Hermite axis's count.
+        """
         axes: list[Axis] = [
             EvenAxis(reach * width, self.spacings[date, k] / size) if k < self.even else HermiteAxis(int(size), width)
             for date, width in enumerate(self.widths[:, k].tolist())
         ]
-        return axes, [_growths(axis, self.loadings[:, k]) for axis in axes]
+        return axes, [np.exp(self.loadings[:, k, None] * axis.nodes) for axis in axes]
 
 
 def _later_rows(
@@ -154,14 +157,6 @@ def _spacings(widths: Array, deviations: Array) -> Array:
     shortest = widths[-1] / math.sqrt(len(widths)) * _SHORTEST_STEP ** (1 / deviations.shape[1])
     steps = np.minimum(deviations, np.vstack([deviations[1:], deviations[-1:]]))
     return np.minimum(_OF_WIDTH * widths, _OF_STEP * np.maximum(steps, shortest))
-
-
-def _growths(axis: Axis, loadings: Array) -> Array:
-    """Return each spot's growth factors (assets, nodes) along an axis, scaled so that each forward is exact."""
-    growths = np.exp(loadings[:, None] * axis.nodes)
-    if isinstance(axis, HermiteAxis):
-        growths *= (np.exp((loadings * axis.width) ** 2 / 2) / (growths @ axis.weights))[:, None]
-    return growths
 
 
 def _slopes(axes: Sequence[Axis], values: Array, *, is_transposed: bool = False) -> Array:

@@ -35,7 +35,7 @@ class NoteOnLattice(LatticeSolver):
 
         def observed(values: States, payments: Array, weights: Array) -> States:
             after = np.reshape(values, (len(values), date.across.shape[1], along.shape[1]))
-            return list(_observe(after, along, date.across, levels, payments, weights, date.blends))
+            return list(_observe(after, along, date.across, levels, payments, weights))
 
         before = observed(states, date.discount * payments, weights)
         return before, lambda densities: observed(densities, 0 * payments, weights.swapaxes(1, 2).copy())
@@ -49,9 +49,7 @@ def _tables(observation: Observation) -> tuple[Array, Array, Array]:
 
 
 @compiled
-def _observe(
-    after: Array, along: Array, across: Array, levels: Array, payments: Array, weights: Array, blends: bool
-) -> Array:
+def _observe(after: Array, along: Array, across: Array, levels: Array, payments: Array, weights: Array) -> Array:
     """Return the values (states, lines, nodes) just before an observation. The performances are along × across."""
     (assets, size), states = along.shape, payments.shape[1]
     before = np.zeros((states, across.shape[1], size))
@@ -73,8 +71,8 @@ def _observe(
                     continue
                 for j in range(size):
                     shares[j] = 0.0
-                add_step(shares, low, 1.0, blends, work)
-                add_step(shares, high, -1.0, blends, work)
+                add_step(shares, low, 1.0, work)
+                add_step(shares, high, -1.0, work)
                 for s in range(states):
                     own, cash, units = before[s, line], payments[zone, s, 0], payments[zone, s, 1] * across[worst, line]
                     for j in range(size if cash or units else 0):

@@ -48,7 +48,7 @@ class OptionOnLattice(LatticeSolver):
         (values,) = states or [np.zeros((date.across.shape[1], date.along.shape[1]))]
         payoff, held = self.payoff, np.empty(values.shape) if date.needs_adjoint else None
         amounts, strike = date.discount * self.amounts * date.along, date.discount * payoff.sign * payoff.strike
-        exercise(values, amounts, date.across, strike, self.side, date.discount * payoff.is_digital, date.blends, held)
+        exercise(values, amounts, date.across, strike, self.side, date.discount * payoff.is_digital, held)
         return [values], lambda densities: [densities[0] * held]
 
     def solve(self, budget: float) -> PointResult:

@@ -21,11 +21,10 @@ _MOST_DOUBLINGS = 10  # of the dates of an American option
 # Speed, measured.
 _RATIO, _MOST_GROWTH = 1.5, 4.0  # one refinement divides the spacing by the first, or multiplies nodes by the second
 _LEVEL_FOR_MANY_AXES = 0.65  # with three even axes or more
-# The first grid has so many lines over the number of dates, which cost less than Python does; or at least the second.
-_FREE_LINES, _LEAST_LINES = 400, 27
+# The first grid has so many lines over the number of dates, which cost less than Python does.
+_FREE_LINES = 400
 _MOST_FIRST_COUNT = 11  # nodes on one Hermite axis of the first grid; refinement adds more where they pay
 _FIRST_AXIS_ERROR = 5.0  # tolerances, by which the first axis may err before the others are refined
-_SPARE_WORK = 100  # times the first grids' work, which the budget must hold if their level is to be raised for that
 
 # Measured, in units of work.
 _PER_NODE = 2.0  # for each asset
@@ -60,10 +59,12 @@ class LatticeSolver(PointSolver):
         self.usual_level = (_LEVEL_FOR_MANY_AXES if frame.even > 2 else 1) * (
             _LEVEL_FOR_AMERICANS if is_american else 1
         )
-        # With several even axes, kinks meet between the lines of the first, which lowers the order.
-        first_decay = self.ratio ** -(2 if has_jump else 3) if frame.even > 1 else SMOOTH_DECAY
-        self.decays = (first_decay, *[SMOOTH_DECAY] * (len(spots) - frame.even + is_american))
         self._lattice, self._moment_changes = cache(self._new_lattice), cache(self._new_moment_changes)
+        # With several even axes, kinks meet between the lines of the first, which lowers the order.
+        # So does a step that is too short for the grid, until refinement resolves it.
+        order = (2 if has_jump else 3) if self._lattice(0).resolves_every_step() else 1
+        first_decay = self.ratio**-order if frame.even > 1 else SMOOTH_DECAY
+        self.decays = (first_decay, *[SMOOTH_DECAY] * (len(spots) - frame.even + is_american))
 
     @abstractmethod
     def times(self, doublings: int) -> Array:
@@ -83,7 +84,7 @@ class LatticeSolver(PointSolver):
         while self.frame.even == 1 and not self.is_american:
             change = (np.abs(self.result(level, (1, *others)) - self.result(level, (0, *others))) / tolerances).max()
             needs_finer = _FIRST_AXIS_ERROR < change < earlier / 2
-            if not needs_finer or _SPARE_WORK * self.first_work(level * self.ratio) > budget:
+            if not needs_finer or self.first_work(level * self.ratio) > budget:
                 break
             level, earlier = level * self.ratio, change
         return level
@@ -131,7 +132,7 @@ class LatticeSolver(PointSolver):
     def _first_positions(self) -> list[int]:
         """The `_count_positions` of the first grid. With n nodes, an axis of largest loading a errs by about a^2n."""
         loadings = np.abs(self.frame.loadings[:, self.frame.even :]).max(axis=0).tolist()
-        most_lines = max(_FREE_LINES / (len(self.times(0)) - 1), _LEAST_LINES) if self.frame.even == 1 else 1
+        most_lines = _FREE_LINES / (len(self.times(0)) - 1) if self.frame.even == 1 else 1
         positions, enough = [0] * len(loadings), self.request.tolerance / self.magnitude
         while positions:
             errors = [a ** (2 * _COUNTS[k]) if k else math.inf for a, k in zip(loadings, positions, strict=True)]
