@@ -41,7 +41,7 @@ _MOST_LONE_PEAKS = 8
 _CORNER_ERROR = 5  # acceptance: a singular corner's error, over the indicator beside it
 _LEAST_GAIN = 4  # at a singular point, in each iteration
 _MOST_SHRINKING, _MOST_SHRINKING_IF_GUESSED = 1e5, 16  # of the radius there, if its power is known, and if not
-LEAST_POWER = 1.0  # the order of convergence that is planned for where the solution is rough in an unknown way
+_GUESSED_POWER = 1.0  # of the distance, where the solution is singular in an unknown way
 
 
 class SingularNode(NamedTuple):
@@ -148,7 +148,7 @@ class Indicator:
             nodes, peak = peak_at(points[unclaimed.argmax()], _CONTRAST_IF_UNLIKELY)
             if not peak or (errors[nodes] > peak / _CONTRAST).sum() > near:
                 break
-            found.append(SingularNode(int(nodes[0]), LEAST_POWER, peak, _MOST_SHRINKING_IF_GUESSED))
+            found.append(SingularNode(int(nodes[0]), _GUESSED_POWER, peak, _MOST_SHRINKING_IF_GUESSED))
             unclaimed[nodes] = 0
         return found
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nodegen.arrays import Array, nearest
+from nodegen.arrays import Array
 from nodegen.geometry.domains import Domain
 from nodegen.geometry.nodes import Nodes
 from nodegen.geometry.spacing import Radius, RadiusFunction, measured_spacing, radii
@@ -20,7 +20,7 @@ from nodegen.placement.scatter import radius_for
 from nodegen.placement.surfaces import Surface
 from rbffd.accuracy.estimate import ERRATIC
 from rbffd.accuracy.features import spikes_that_matter
-from rbffd.accuracy.indicator import LEAST_POWER, Indicator, SingularNode, some_rows
+from rbffd.accuracy.indicator import Indicator, SingularNode, some_rows
 from rbffd.accuracy.refinement import OUT_OF_BUDGET
 from rbffd.equations.conditions import Dirichlet, Periodic
 from rbffd.equations.problem import Problem, conditions_of, materials_of
@@ -61,13 +61,12 @@ _LEAST_SHRINKING = 1.3  # acceptance: everywhere, so that an error of fourth ord
 _LEAST_SHRINKING_WITH_HIGHER_DEGREE = 1.2  # acceptance: on much the same nodes, two degrees can share an error
 _LEAST_SHRINKING_WITH_DEFECT = 1.08  # acceptance: the data must be sampled elsewhere too
 _LEAST_SHRINKING_OF_SOLIDS, _MOST_SHRINKING_OF_SOLIDS = 1.1, 3.0
-_MOST_SHRINKING, _MOST_UNIFORM_SHRINKING = 4, 1.8
-_MOST_GROWTH, _LEAST_UNIFORM_GROWTH = 3.5, 1.5  # of the number of nodes
+_MOST_SHRINKING, _UNIFORM_SHRINKING = 4, 1.8
+_MOST_GROWTH = 3.5  # of the number of nodes
 
 _BETWEEN_NODES = 2.5  # acceptance: the error of interpolation there, over the leave-one-out error
 _MILD_POWER = 1.2  # of a corner, from which grading costs few nodes
 _WORK_POWER = 0.9  # a node's work grows as this power of its stencil's size
-_WORST_NODES, _LOW_ORDER = 20, 1.5  # the order is measured at so many nodes, and believed if it is below this
 _CORNER_SHARE = 0.15  # of the error: small, since the nodes at a corner grow only as its logarithm
 _LEAST_RADIUS = 300  # times the domain's rounding
 _SPACINGS_PER_SPIKE = 1.5  # of the first nodes, across its width
@@ -148,8 +147,7 @@ class Uniform(Refiner):
         return len(solution.nodes) ** (-ERRATIC.trusted_order / self.dimension)
 
     def refine(self, solution: Snapshot | None, gain: float) -> float:
-        shrinking = float(np.clip(gain ** (1 / _FIRST_DEGREE), _LEAST_SHRINKING, _MOST_UNIFORM_SHRINKING))
-        self.count = round(self.count * max(shrinking**self.dimension, _LEAST_UNIFORM_GROWTH))
+        self.count = round(self.count * _UNIFORM_SHRINKING**self.dimension)
         return self.count
 
 
@@ -207,7 +205,6 @@ class Adaptive(Refiner):
         self.peak = 0.0  # the largest value of the last solve in time
         self.singular: list[SingularNode] = []
         self.graded: set[tuple[float, ...]] = set()  # the points that any iteration has found singular
-        self.earlier: tuple[Array, Array, Array] | None = None  # the points, spacing and errors of the iteration before
 
         count = first_count(method, domain.dimension)
         self.radius = feature_radius(domain, count, is_weak=self.is_weak, materials=self.materials)
@@ -238,8 +235,6 @@ class Adaptive(Refiner):
             scheme = resolve(self.method, type(scheme.discretization), traits._replace(needs_weak_form=True))
             self.highest_degree = _HIGHEST_WEAK_DEGREE
             self.degree = min(self.degree, self.highest_degree)
-        elif traits.has_obstacle:  # across which the second derivative jumps
-            self.highest_degree = _FIRST_DEGREE
         elif traits.is_degenerate and not traits.is_steady and has_flux:
             self.highest_degree = _FIRST_DEGREE  # wider stencils of least squares let modes grow beside a flux
         elif traits.is_degenerate:
@@ -283,11 +278,10 @@ class Adaptive(Refiner):
             if degree < self.degree and self.problem.duration is not None:
                 self.unstable_degree = self.degree
             self.singular = []
-            plan = self._plan(degree, np.full(len(points), _MOST_UNIFORM_SHRINKING))
+            plan = self._plan(degree, np.full(len(points), _UNIFORM_SHRINKING))
         else:
             self.graded |= {tuple(points[each.node]) for each in self.singular}
             plan = min(self._plans(solution, gain), key=lambda plan: plan.work)
-            self.earlier = points, self.spacing, self.errors
         self.degree = plan.degree
         radius = sampled_radius(points, plan.radii, self._slope(plan.degree), between=True)
         self.radius = self._matched_across_periods(self._graded_to_corners(radius, plan.degree))
@@ -301,41 +295,25 @@ class Adaptive(Refiner):
         errors, dimension = self.errors, self.domain.dimension
         target = float(np.linalg.norm(errors)) / gain
         least = _LEAST_SHRINKING_WITH_DEFECT if self.allows_defect else _LEAST_SHRINKING
-        if low_order := self._low_order():
-            yield self._plan_for(target, errors, self.degree, least, low_order)
-            return
         may_rise = self.degree < self.highest_degree
         by_degree = self.indicator.gain_by_degree(solution, some_rows(len(errors))) if may_rise else 0.0
         is_decisive = by_degree >= _DECISIVE_GAIN_BY_DEGREE and self.degree + 2 < self.unstable_degree
         if not is_decisive or self.singular or self.degree > _FIRST_DEGREE:
-            yield self._plan_for(target, errors, self.degree, least, self.degree)
+            yield self._plan_for(target, errors, self.degree, least)
 
         least = min(least, _LEAST_SHRINKING_WITH_HIGHER_DEGREE)
-        is_smooth = ~np.isin(np.arange(len(errors)), [each.node for each in self.singular])
         for degree in range(self.degree + 2, self.highest_degree + 1, 2):
             if by_degree < _LEAST_GAIN_BY_DEGREE or degree >= self.unstable_degree:
                 return
-            errors = np.where(is_smooth, errors / by_degree, errors)
+            errors = errors / by_degree
             needed_growth = _NODES_PER_MONOMIAL * len(monomials(dimension, degree)) / self.indicator.smallest_body
-            yield self._plan_for(target, errors, degree, max(least, needed_growth ** (1 / dimension)), degree)
+            yield self._plan_for(target, errors, degree, max(least, needed_growth ** (1 / dimension)))
             by_degree /= _FADING_GAIN
 
-    def _low_order(self) -> float | None:
-        """Return the order at which the largest errors fell since the last iteration, if it is plainly low."""
-        if self.earlier is None or self.singular:
-            return None
-        points, spacing, errors = self.earlier
-        worst = np.argsort(self.errors)[-_WORST_NODES:]
-        around = nearest(points, self.nodes.points[worst], 3**self.domain.dimension)[1]
-        fall = (np.log(errors[around].max(axis=1) + 1e-300) - np.log(self.errors[worst] + 1e-300)).sum()
-        shrinking = np.log(spacing[around[:, 0]] / self.spacing[worst]).sum()
-        is_measurable = shrinking > len(worst) * np.log(_LEAST_SHRINKING)
-        return max(fall / shrinking, LEAST_POWER) if is_measurable and fall < _LOW_ORDER * shrinking else None
-
-    def _plan_for(self, target: float, errors: Array, degree: int, least: float, order: float) -> _Plan:
+    def _plan_for(self, target: float, errors: Array, degree: int, least: float) -> _Plan:
         """Return the plan that brings the 2-norm of the `errors` (n,) down to `target`, as far as one iteration may."""
         dimension = self.domain.dimension
-        shrinking = _equidistributed(errors, target, order, dimension, least)
+        shrinking = _equidistributed(errors, target, degree, dimension, least)
         left = shrinking ** (dimension / 2 - degree) * errors
         for each in self.singular:
             shrinking[each.node] = each.shrinking(_CORNER_SHARE * target / len(self.singular))
@@ -358,8 +336,7 @@ class Adaptive(Refiner):
         points, dimension = self.nodes.points, self.domain.dimension
         wanted = np.maximum(self.spacing / shrinking, _LEAST_RADIUS * self.domain.rounding)
         wanted = limited(points, wanted, self._slope(degree))
-        local = self._graded_to_corners(lambda at: wanted[nearest(points, at, 1)[1][:, 0]], degree)(points)
-        nodes = float((np.minimum(self.spacing / local, _MOST_SHRINKING) ** dimension).sum())
+        nodes = float((np.minimum(self.spacing / wanted, _MOST_SHRINKING) ** dimension).sum())
         # A cone of slope s holds about π / s^dimension nodes for each factor e of its radius.
         depths = [np.log(self.spacing[each.node] / wanted[each.node]) for each in self.singular]
         nodes += np.pi * sum(depths) / _slope(_CORNER_SLOPE, degree) ** dimension
