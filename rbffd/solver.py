@@ -13,7 +13,6 @@ from rbffd.equations.problem import Event, Problem
 from rbffd.errors import InputError, brief, warn
 from rbffd.method import Method
 from rbffd.pipeline import run as pipeline
-from rbffd.pipeline.run import run
 from rbffd.pipeline.scheme import DEFAULT_TIME_ACCURACY
 from rbffd.pipeline.setup import set_up
 from rbffd.pipeline.snapshot import Snapshot
@@ -48,7 +47,7 @@ def solve(
         watch.lap("nodes")
         assembly = pipeline.assemble(nodes, problem, scheme)
         is_ill_posed = warn_of(problem_faults(assembly))
-        snapshot = run(assembly, watch, times, after_step)
+        snapshot = pipeline.run(assembly, watch, times, after_step)
         warn_of(incompatible_data(snapshot))
         if not is_ill_posed:
             warn_of(solution_faults(assembly, snapshot))
@@ -58,7 +57,7 @@ def solve(
     tolerance = checks.number("tol", tol, 0, above=True)
     best, shortfall = solve_to_tolerance(problem, method, tolerance, times, watch)
     if after_step and problem.duration is not None:  # the callback sees the accepted iteration alone
-        run(best.assembly, watch, times, after_step)
+        pipeline.run(best.assembly, watch, times, after_step)
     error = max(best.error, balance_error(best.assembly, best.solution))
     warn_of(incompatible_data(best.solution, error))
     missed = missed_tolerance(error, tolerance, shortfall or "the outflow does not balance the source")
@@ -108,7 +107,7 @@ def solve_once(
     nodes, scheme = set_up(problem, method)
     watch.lap("nodes")
     assembly = pipeline.assemble(nodes, problem, replace(scheme, time_accuracy=time_accuracy))
-    return replace(run(assembly, watch), rate=None, inverse=None), watch.seconds
+    return replace(pipeline.run(assembly, watch), rate=None, inverse=None), watch.seconds
 
 
 def on_snapshots(problem: Problem) -> Problem:

@@ -205,7 +205,18 @@ class Scatter:
             inside = domain.distance(stops[:-1] + _OFF_CENTRE * np.diff(stops, axis=0)) < 0
             pieces = zip(stops[:-1][inside], stops[1:][inside], strict=True)
             return np.vstack([stops[:0], *(along_segment(start, end, self.radius)[1:-1] for start, end in pieces)])
-        free, local = advance(fixed, self.radius, lambda points, local: domain.is_deeper(points, _LEAST_DEPTH * local))
+
+        def is_inside(points: Array, local: Array) -> Array:
+            is_deep = domain.is_deeper(points, _LEAST_DEPTH * local)
+            beyond = np.maximum(domain.lower - points[is_deep], points[is_deep] - domain.upper).max(axis=1)
+            if (has_escaped := beyond > local[is_deep]).any():
+                raise NodeError(
+                    f"the domain reaches beyond its box, to {points[is_deep][has_escaped][0]}; its distance must be "
+                    "negative inside and positive outside, and lower and upper must enclose it"
+                )
+            return is_deep
+
+        free, local = advance(fixed, self.radius, is_inside)
         if len(free) == 0 or self.neighbours == 0:
             return free
         moves = np.zeros(len(free), dtype=bool)

@@ -11,6 +11,7 @@ from nodegen.arrays import Array
 from nodegen.compiled import compiled
 
 _LEAF_SIZE = 12  # speed, measured: from 8 to 24 it makes little difference
+_SMALLEST_CELL = 2.0**-50  # of the first, which bounds the depth: halving never parts points that lie beyond a corner
 SEARCH_ROOM = 1024  # the length of the arrays for a search: far more than its results, or than the tree's depth
 
 # The columns of `Tree.cells`.
@@ -66,7 +67,11 @@ def insert(tree: Tree, point: Array) -> None:
     cells[cell, _FIRST] = new
     cells[cell, _SIZE] += 1
     if cells[cell, _SIZE] > _LEAF_SIZE and used[1] + 2 <= len(cells):
-        _halve(tree, cell)
+        for axis in range(len(point)):
+            width, whole = bounds[cell, 1, axis] - bounds[cell, 0, axis], bounds[0, 1, axis] - bounds[0, 0, axis]
+            if width > _SMALLEST_CELL * whole:
+                _halve(tree, cell)
+                return
 
 
 @compiled

@@ -1,7 +1,8 @@
 """`price` checks its arguments, makes a request of each option, and has `answers.py` solve them.
 
-Most requests become a plan of arrays (`plan/`), which the compiled `engine/` solves on finer and finer nodes until the
-levels agree. One that names a method, or that no plan can hold, goes through `solves.py` and the general pipeline.
+There are three solvers. Most requests are *lowered* to a plan of arrays (`plan/`), which the compiled `engine/` solves
+on finer and finer nodes until the levels agree. Several lognormal assets go to `assets/`. A request that names a
+method, or that neither can take, goes through `solves.py` and the general pipeline, which also retries some misses.
 """
 
 import datetime

@@ -9,7 +9,7 @@ from rbffd.errors import InputError, brief, warn
 from rbffd.finance.contracts.note import Note
 from rbffd.finance.contracts.option import Option
 from rbffd.finance.market.dividends import dividends_until
-from rbffd.finance.models.base import MAX_FACTORS, Model, asset_count, curves_of, has_jumps, has_positive_spots
+from rbffd.finance.models.base import MAX_FACTORS, Factor, Model, asset_count, curves_of, has_jumps, has_positive_spots
 from rbffd.finance.models.black_scholes import BlackScholes
 from rbffd.finance.models.heston import Heston
 from rbffd.finance.models.multi_black_scholes import MultiBlackScholes
@@ -32,6 +32,8 @@ def check_supported(model: Model, option: Option | Note, method: Method) -> None
     is_empty = isinstance(model.breakpoints, list | tuple) and not model.breakpoints
     if not is_empty and checks.numbers("breakpoints of the model", model.breakpoints).ndim == 0:
         raise InputError(f"breakpoints of the model is {brief(model.breakpoints)}; it must be a list of times")
+    if isinstance(model.factors, Factor):
+        raise InputError("factors of the model must be a tuple, even of one: write (Factor(...),) with the comma")
     assets = asset_count(model)
     _check_factors(model, assets)
     _check_variance(model, option)

@@ -1,6 +1,7 @@
 """The scheme: a method whose names have been resolved to the parts of a solve."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 from scipy.sparse import csr_matrix
 
@@ -13,7 +14,7 @@ from rbffd.method import Method, asks_for_scattered, filled_in
 from rbffd.space.base import Discretization, ProblemTraits, SpaceChoices
 from rbffd.space.choice import discretization_for
 from rbffd.space.kernels import Kernel, as_kernel
-from rbffd.stepping.base import StepChoices, Stepper, Treatment
+from rbffd.stepping.base import StepChoices, Stepper, Treatment, checked_steps
 from rbffd.stepping.choice import STEPPERS, TREATMENTS
 
 DEFAULT_ACCURACY = 1e-10
@@ -123,7 +124,7 @@ def resolve(method: Method, kind: type[Discretization], traits: ProblemTraits) -
     stepper = None
     if not traits.is_steady:
         name = _usual_stepper(method, traits) if method.stepper == "auto" else method.stepper
-        stepper = STEPPERS[name](choices) if isinstance(name, str) else Stepper(name)
+        stepper = STEPPERS[name](choices) if isinstance(name, str) else Stepper(partial(checked_steps, name))
         names["stepper"] = name
         if stepper.is_exact and (traits.matrix_varies or traits.has_obstacle):
             raise InputError(f"stepper {name!r} needs an operator that is constant in time, and no obstacle")

@@ -1,13 +1,33 @@
 """The records that describe a time stepper and a treatment of obstacles."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from nodegen.arrays import Array
+from rbffd.errors import InputError
 from rbffd.stepping.system import ObstacleStep, Steps, System
 
 # advance(system, values, start, end, steps) yields the time and the values after each step.
 Advance = Callable[[System, Array, float, float, int], Steps]
+
+_SAME_TIME = 1e-6  # relative: more than the rounding in any sum of steps
+
+
+def checked_steps(advance: Advance, system: System, values: Array, start: float, end: float, steps: int) -> Steps:
+    """Yield the steps of a user's stepper, and refuse them if they have another form or do not finish at `end`."""
+    if isinstance(advance, type) and "__call__" in vars(advance):
+        raise InputError(f"stepper is the class {advance.__name__}; give an instance of it, {advance.__name__}()")
+    time = start
+    for step in advance(system, values, start, end, steps):
+        if not (isinstance(step, tuple | list) and len(step) == 2 and np.ndim(step[0]) == 0):
+            raise InputError("stepper must yield a pair after each step: the time, and then the values")
+        time = step[0]
+        yield time, step[1]
+    if not math.isclose(time, end, rel_tol=_SAME_TIME):
+        raise InputError(f"stepper stopped at the time {time:g}, but it must go on to exactly {end:g}")
 
 
 class StepChoices(NamedTuple):

@@ -255,6 +255,10 @@ class Function(General):
                     values = self.function(*arguments)
                 except (TypeError, ValueError):  # as from `max` or `if`, in a function of single numbers
                     values = [self.function(*each) for each in zip(*arguments, strict=True)]
+                if np.ndim(values) == 0 and len(spots) > 1:  # which is right only for a constant
+                    ends = [self.function(*(each[[k]] for each in arguments)) for k in (0, -1)]
+                    if not np.array_equal(ends, [values, values], equal_nan=True):
+                        raise ValueError("it gave one number for many spots, as np.max does; use np.maximum")
                 return np.broadcast_to(np.asarray(values).astype(float, casting="same_kind"), len(spots)).copy()
             except (TypeError, ValueError, IndexError, ArithmeticError) as problem:
                 raise InputError(
