@@ -39,6 +39,7 @@ _LEAST_GAIN = 1.5  # of an iterate over an earlier one, below which their differ
 _TRUSTED_POWER = 0.55  # the error is trusted to fall as this power of the indicator
 _LEAST_FALL = 0.05  # of the defect between iterates: that of an error of order 1/2 when the radius shrinks least
 _LEAST_DEFECT_DEGREE = 6  # below it, one more degree of collocation gains too little to show the error
+_OVERSTATEMENT = 2  # a defect correction stands unless GMRES, which is only two steps from it, is this much smaller
 _ROUNDING, _ROUNDING_MARGIN = 1e-13, 1000  # of the solution's size; and the multiple of that which may still be noise
 _TIME_SHARE = 0.1  # of the error that an iteration aims at, for its time steps
 _STRICTER = 10  # the error in time is measured against steps with a tolerance this many times smaller
@@ -297,9 +298,7 @@ def _defect_error(assembly: Assembly, solution: Snapshot) -> float:
     """Estimate the largest nodal error of a steady solution by defect correction, or return NaN if that cannot be.
 
     If A u = b are its equations and A⁺ u = b⁺ those of a higher degree on the same nodes, the error e about solves
-    A⁺ e = A⁺ u - b⁺. Usually A, which is factorised already, can stand in for A⁺. But beside a boundary it may all but
-    miss a mode that A⁺ sees, and enlarge that part of e several times. A second correction then outgrows the first,
-    and two steps of GMRES, with A as the preconditioner, take their place.
+    A⁺ e = A⁺ u - b⁺. A, which is factorised already, stands in for A⁺.
     """
     if (inverse := solution.inverse) is None:
         return np.nan
@@ -312,13 +311,29 @@ def _defect_error(assembly: Assembly, solution: Snapshot) -> float:
     if assembly.constraints and higher.constraints:
         scale = scale * assembly.constraints.scale / higher.constraints.scale
     defects = system.applied(values, 0.0) + np.where(system.evolving, 1, -1) * system.data(0.0)
-    jacobian, errors = system.jacobian(values, 0.0), inverse(scale * defects)
-    image = inverse(scale * (jacobian @ errors))
-    if np.abs(errors - image).max() > np.abs(errors).max():
-        basis, images = np.column_stack([errors, image]), np.column_stack([image, inverse(scale * (jacobian @ image))])
-        weights = np.linalg.lstsq(images, errors, rcond=None)[0]
-        errors = basis @ weights + (errors - images @ weights)  # with the residual, so that no defect is lost
-    return float(np.abs(assembly.form.unpacked(errors)[: len(assembly.nodes)]).max())
+    errors = inverse(scale * defects)
+
+    def largest(packed: Array) -> float:
+        return float(np.abs(assembly.form.unpacked(packed)[: len(assembly.nodes)]).max())
+
+    if assembly.nodes.dimension < 3:  # where an overstated error costs little, and GMRES at times understates it
+        return largest(errors)
+    jacobian = system.jacobian(values, 0.0)
+    by_gmres = largest(_without_overshoot(errors, lambda each: inverse(scale * (jacobian @ each))))
+    return by_gmres if largest(errors) > _OVERSTATEMENT * by_gmres else largest(errors)
+
+
+def _without_overshoot(errors: Array, preconditioned: Callable[[Array], Array]) -> Array:
+    """Return the defect correction, or two steps of GMRES on A⁻¹ A⁺ if a second correction would outgrow the first.
+
+    Beside a boundary A may all but miss a mode that A⁺ sees, and so enlarge that part of the error several times.
+    """
+    image = preconditioned(errors)
+    if np.abs(errors - image).max() <= np.abs(errors).max():
+        return errors
+    basis, images = np.column_stack([errors, image]), np.column_stack([image, preconditioned(image)])
+    weights = np.linalg.lstsq(images, errors, rcond=None)[0]
+    return basis @ weights + (errors - images @ weights)  # with the residual, so that no defect is lost
 
 
 def _error_by_defects(earlier: Iterate, later: Iterate) -> tuple[float, float]:

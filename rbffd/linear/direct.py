@@ -1,6 +1,6 @@
 """The direct solvers. Those that skip pivoting test their factors, and fall back on SuperLU if they fail."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -69,7 +69,16 @@ class Multifrontal:
             work.spend(work.PER_CALL + work.PER_ENTRY * len(factors.blocks))
             return frontal.substitute(factors, rhs)
 
-        return solve if _is_accurate(matrix, solve) else sparse_lu(matrix)
+        if _is_accurate(matrix, solve):
+            return solve
+        refined = partial(_with_iterative_refinement, matrix.copy(), solve)
+        return refined if _is_accurate(matrix, refined) else sparse_lu(matrix)
+
+
+def _with_iterative_refinement(matrix: csr_matrix, solve: Solve, rhs: Array, guess: Array) -> Array:
+    """Solve, and correct once by the residual. That regains the digits that a small pivot cost, without new factors."""
+    first = solve(rhs, guess)
+    return first + solve(rhs - product(matrix, first), guess)
 
 
 def sparse_lu(matrix: csr_matrix) -> Solve:

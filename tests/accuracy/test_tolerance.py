@@ -15,7 +15,7 @@ from experiments.benchmarks.elements import Numpy
 from experiments.honesty import manufactured
 from rbffd import AccuracyWarning, D, Dirichlet, Method, Problem, laplacian, solve
 from rbffd.accuracy import budget
-from rbffd.accuracy.adaptive import _defect_error
+from rbffd.accuracy.adaptive import _defect_error, _without_overshoot
 from rbffd.linear.direct import banded
 from rbffd.pipeline import time_scales
 from rbffd.pipeline.run import assemble
@@ -81,17 +81,21 @@ def test_refinement_goes_on_after_a_solve_that_fails_and_calls_back_once():
     assert times == sorted(set(times)) and times[-1] == 0.1
 
 
-@pytest.mark.parametrize("enlargement", [1, 6, -4])
-def test_the_defect_shows_the_error_even_if_the_factors_enlarge_one_mode(enlargement):
-    """The first inner layer of a solid does that, but only here and there among tens of thousands of nodes."""
-    problem = Problem(nodegen.Ball([0, 0], 1), laplacian, boundary=Dirichlet(harmonic))
-    nodes, scheme = set_up(problem, Method(nodes=400))
+@pytest.mark.parametrize("centre, count", [([0, 0], 400), ([0, 0, 0], 1200)])
+def test_the_defect_shows_the_error(centre, count):
+    problem = Problem(nodegen.Ball(centre, 1), laplacian, boundary=Dirichlet(harmonic))
+    nodes, scheme = set_up(problem, Method(nodes=count))
     assembly = assemble(nodes, problem, scheme)
     solution = steady_state(assembly)
-    errors, inverse = solution.values - harmonic(nodes.points), solution.inverse
-    factors = np.where(np.abs(errors) == np.abs(errors).max(), enlargement, 1)
-    solution.inverse = lambda residual: factors * inverse(residual)
+    errors = solution.values - harmonic(nodes.points)
     assert 1 / 1.6 < _defect_error(assembly, solution) / np.abs(errors).max() < 1.6  # the safety factor
+
+
+@pytest.mark.parametrize("enlargement", [1, 6, -4])
+def test_gmres_recovers_the_error_if_the_factors_enlarge_one_mode(enlargement):
+    """The first inner layer of a solid does that, but only here and there among tens of thousands of nodes."""
+    errors, factors = np.sin(np.arange(50)), np.where(np.arange(50) == 8, enlargement, 1)
+    np.testing.assert_allclose(_without_overshoot(factors * errors, lambda each: factors * each), errors, atol=1e-12)
 
 
 def test_a_ball_in_space():

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from rbffd import SolveError
-from rbffd.linear import choice, frontal, krylov, skyline, small
+from rbffd.linear import choice, direct, frontal, krylov, skyline, small
 from rbffd.linear.frontal import Ordering
 from rbffd.linear.low_order import low_order
 
@@ -84,3 +84,14 @@ def test_the_small_exponential(size):
     np.testing.assert_allclose(small.first_column_of_exponential(matrix), scipy.linalg.expm(matrix)[:, 0], atol=1e-12)
     rhs = random.standard_normal((size, size))
     np.testing.assert_allclose(small.divided(matrix[::-1].copy(), rhs.copy()), np.linalg.solve(matrix[::-1], rhs))
+
+
+def test_a_small_pivot_costs_the_multifrontal_solver_no_second_factorisation(monkeypatch):
+    """A front with an odd number of these rows is nearly singular."""
+    monkeypatch.setattr(direct, "sparse_lu", None)
+    size = 400
+    diagonal = np.full(size, 1e-9)
+    matrix = sparse.diags([np.ones(size - 1), diagonal, np.full(size - 1, -1.0)], [-1, 0, 1], format="csr")
+    known = np.random.default_rng(0).random(size)
+    solve = direct.Multifrontal(np.arange(size, dtype=float)[:, None], matrix)(matrix)
+    np.testing.assert_allclose(solve(matrix @ known, 0 * known), known, atol=1e-9)
