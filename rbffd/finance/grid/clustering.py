@@ -114,6 +114,8 @@ def _across_kinks(truncation: Truncation) -> ClusteredAxis:
         position = truncation.position(spot)
         if lasts:
             narrow *= _LASTING_WIDTH
+        elif len(truncation.intervals) == 1:  # an obstacle's kink that no event renews has its clusters already
+            continue
         if position in along.barriers:
             gaps = [abs(position - each) for each in smoothed if abs(position - each) > NARROWEST * width]
             narrow = min(narrow, min(gaps, default=math.inf) / _WIDTHS_FROM_BARRIER_TO_KINK)
