@@ -144,6 +144,15 @@ def test_the_pipeline_follows_the_jump_that_a_dividend_leaves_beside_a_barrier(s
     assert result.converged and result.value == pytest.approx(price(model, digital, spot=98, tol=1e-6).value, abs=3e-4)
 
 
+def test_the_pipeline_resolves_the_spots_that_dividends_ruin():
+    """The engine, a separate code, gives the value."""
+    cash = {0.261: 2.14, 0.262: 3.73, 0.35: 0.8, 0.39: 3.78, 0.465: 1.2, 0.724: 2.71, 0.765: 3.62, 0.83: 0.34}
+    model = BlackScholes(rate=0.07, volatility=0.33, dividends=[{"time": t, "cash": c} for t, c in cash.items()])
+    call = Option("call", strike=100, maturity=1.07, exercise="american")
+    result = price(model, call, spot=91, tol=2e-3, method=rbffd.Method(layout="adapted"))
+    assert result.converged and result.value == pytest.approx(price(model, call, spot=91, tol=1e-5).value, abs=2e-3)
+
+
 def test_a_boundary_that_vanishes_in_one_step_pins_no_node():
     """Just after each dividend, going back in time. The value is that of the sweep's own finite differences."""
     dividends = [{"time": 0.087936, "cash": 16.1666}, {"time": 0.2026015, "cash": 2.2341}]

@@ -84,8 +84,7 @@ class AutomaticGrid(Grid):
         self.numeraire = claim.payoff.numeraire()
         if self.claim.corridor.bounds_payoff:
             self.numeraire = Numeraire(1.0, np.zeros(truncation.factors))
-        elif any(claim.schedule) and (claim.corridor.rebate or claim.cash) and not self.numeraire.cash:
-            # Over the spot alone a rebate would have no bound, which an open lower end could not hold.
+        elif not self.numeraire.cash and _pays_at_low_spots(model, claim):
             self.numeraire = self.numeraire._replace(cash=float(states[0, 0]))
         self._lines_by_level: dict[float, list[Line]] = {}
 
@@ -255,6 +254,15 @@ class AutomaticGrid(Grid):
         if nodes.axes:
             return nodes.points, nodes.axes, spacing
         return nodes.points[np.argsort(nodes.points[:, 0])], None, spacing  # which gives the matrix a narrow band
+
+
+def _pays_at_low_spots(model: Model, claim: Claim) -> bool:
+    """Return whether amounts of cash can reach spots near 0. Over the spot alone, they would have no bound there.
+
+    A rebate does, and so do the ripples of the smoothed kink at which a cash dividend ruins the spot.
+    """
+    has_rebate = any(claim.schedule) and bool(claim.corridor.rebate or claim.cash)
+    return has_rebate or any(each.cash for each in model.dividends)
 
 
 def _on_any(faces: list[OpenFace], points: Array) -> Array:

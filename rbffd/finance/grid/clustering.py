@@ -9,8 +9,6 @@ import itertools
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from rbffd.finance.grid.axis_range import AxisRange, Sides
 from rbffd.finance.grid.resolution import MAX_DEVIATIONS_TRAVELLED, Resolution
 from rbffd.finance.grid.truncation import LEAST_WIDTH, Truncation
@@ -102,9 +100,7 @@ def _across_kinks(truncation: Truncation) -> ClusteredAxis:
     kinks = [truncation.position(spot) for spot in claim.payoff.kink_spots()]
     kinks = kinks or [0.0 if claim.payoff.is_plain else along.core.middle]
     wanted = [cluster for kink in kinks for cluster in _from_kink(truncation, kink, width)]
-    if dates := claim.exercise.dates:  # each renews the kinks, and by the first the frame has carried them furthest
-        carried = np.multiply(claim.payoff.kink_spots(), math.exp(truncation.velocity[0] * (claim.maturity - dates[0])))
-        wanted += [Cluster(truncation.position(spot), width, _SINGULAR_WEIGHT) for spot in carried]
+    wanted += [Cluster(kink, width, _SINGULAR_WEIGHT) for kink in _kinks_of_events(truncation)]
 
     variances = truncation.spread_over_time(width / _KINK_WIDTH)
     peclet = max(along.travel) / along.deviation
@@ -165,6 +161,20 @@ def _from_kink(truncation: Truncation, kink: float, width: float) -> list[Cluste
     centre, spread = (_FANNED_CENTRE, _FANNED_WIDTH) if is_fanned else (_BOUNDARY_CENTRE, _BOUNDARY_WIDTH)
     along_way = Cluster(kink + start + centre * length, min(spread * length, _WIDEST), 1.0)
     return [along_way, Cluster(kink, width, 1.0)] if start > length / 2 else [along_way]
+
+
+def _kinks_of_events(truncation: Truncation) -> list[float]:
+    """Return the positions of the kinks at the first date of exercise and before all dividends, and that of ruin."""
+    claim, dividends = truncation.claim, truncation.forwards.dividends
+    spots = list(claim.payoff.kink_spots())
+    found = [(spot, date) for date in claim.exercise.dates[:1] for spot in spots]
+    if dividends:
+        for _, dividend in reversed(dividends):
+            spots = [dividend.before(spot) for spot in spots]
+        spots.append(max(dividend.cash or 0 for _, dividend in dividends))
+        found += [(spot, dividends[0][0]) for spot in spots if spot > 0]
+    velocity = truncation.velocity[0]
+    return [truncation.position(spot * math.exp(velocity * (claim.maturity - time))) for spot, time in found]
 
 
 def _along_travel(along: AxisRange, core_with_kinks: Sides) -> Cluster:
