@@ -32,6 +32,7 @@ _MIDPOINTS = {2: 15, 3: 4}  # in each spacing, by the number of axes
 
 _KERNEL_REACH = 9  # widths, beyond which the smoothed step equals the step to rounding
 _NUDGE = 1e-6  # of the coordinates, for a gradient by differences
+_MAX_SLOPE_RATIO = 3  # empirical: of a slope, to the steepest where the second of two functions is the larger
 _ON_THE_STEP = 1e-12  # a level this small counts as 0
 
 
@@ -164,6 +165,8 @@ class Sampler:
         if (level >= 0).all():
             return first
         slope = self._slope(level, lambda: gradient(level))
+        # Level over slope stands for the distance to the kink. Where nodes lie far apart it is small even without one.
+        slope = np.minimum(slope, _MAX_SLOPE_RATIO * slope[level < 0].max())
         return second + (first - second) * smooth_step(level, slope, self.spacing)
 
     def lift(self, nodal: Array) -> Array:

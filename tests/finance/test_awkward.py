@@ -297,3 +297,11 @@ def test_stencils_that_cannot_converge_never_claim_to(given):
     with pytest.warns(rbffd.AccuracyWarning, match="raise degree to 2"):
         result = price(BlackScholes(rate=0.05, volatility=0.2), CALL, spot=100, tol=0.1, method=rbffd.Method(**given))
     assert not result.converged and np.isinf(result.error).all()
+
+
+def test_a_date_of_exercise_smooths_no_kink_where_nodes_lie_far_apart():
+    """The last nodes are at 1,000, 12,000 and 300,000 strikes. The engine, which smooths otherwise, gives the value."""
+    model = rbffd.SABR(rate=0.08, beta=0.45, nu=0.58, rho=-0.4)
+    put = Option("put", strike=1.8, maturity=1.5, exercise=[0.2, 0.45])
+    result = price(model, put, spot=0.95, volatility=0.7, tol=2e-5, method=rbffd.Method(stepper="bdf4", nodes=900))
+    assert result.value == pytest.approx(price(model, put, spot=0.95, volatility=0.7).value, abs=1e-3)
