@@ -34,6 +34,8 @@ from rbffd.pipeline.snapshot import Snapshot
 from rbffd.pipeline.time_scales import least_steps
 from rbffd.space.scattered import SCATTERED_COST
 
+_STEPPER_ADVICE = "; try the default stepper, since one without damping (see rannacher) keeps rough data rough"
+
 # Acceptance.
 _LEAST_GAIN = 1.5  # of an iterate over an earlier one, below which their difference says nothing
 _TRUSTED_POWER = 0.55  # the error is trusted to fall as this power of the indicator
@@ -128,6 +130,8 @@ def solve_to_tolerance(
     shortfall, _ = refine_to_tolerance(iteration, work)
     if (best := iteration.best) is None:
         raise SolveError(shortfall)
+    if method.stepper != "auto" and best.assembly.scheme.steps:
+        shortfall += _STEPPER_ADVICE
     for message in dict.fromkeys(best.warnings):
         warn(message, stacklevel=3)
     return best, "" if best.error <= tolerance else shortfall
@@ -350,13 +354,26 @@ def _error_by_change(earlier: Iterate, later: Iterate, tolerance: float) -> tupl
     """Return the cautious and the likely error of the later iterate, by Richardson's argument."""
     noise = _ROUNDING_MARGIN * later.rounding
     gain = np.inf if later.indicator <= noise else earlier.indicator / later.indicator
-    # Iterates that differ by rounding alone may agree by chance, and their error does not fall.
-    if gain < _LEAST_GAIN or max(earlier.indicator, later.indicator) <= noise:
+    is_exact_in_space = max(earlier.indicator, later.indicator) <= noise
+    in_time = _error_of_fixed_steps(earlier.assembly.scheme, later.assembly.scheme, later.change)
+    if is_exact_in_space and in_time > noise:
+        error = in_time
+    elif is_exact_in_space or gain < _LEAST_GAIN:  # then they may agree by chance, and their error does not fall
         error = np.inf if later.change > ITERATION_SHARE * tolerance else 2 * later.change
     else:  # a smaller change than the earlier iterate predicts is taken for chance
         predicted = earlier.expected / gain if np.isfinite(earlier.change) else 0.0
-        error = max(richardson_error(later.change, gain, _TRUSTED_POWER), predicted)
+        error = max(richardson_error(later.change, gain, _TRUSTED_POWER), predicted, in_time)
     return error, later.change / float(np.clip(gain - 1, 1, _MOST_GAIN))
+
+
+def _error_of_fixed_steps(earlier: Scheme, later: Scheme, change: float) -> float:
+    """Return the later scheme's error if all of a change comes from its steps, or 0 if they were not multiplied.
+
+    A stepper that the user chose may be of first order.
+    """
+    if not (earlier.steps and later.steps and later.steps > earlier.steps):
+        return 0.0
+    return richardson_error(change, later.steps / earlier.steps, 2 if later.has_known_order else 1)
 
 
 def _nodal_changes(earlier: Snapshot, later: Snapshot) -> Array:

@@ -270,3 +270,24 @@ def test_data_that_take_one_time_or_many_give_the_same_solution():
 
     for exp in (math.exp, np.exp):
         assert solved(exp).values == pytest.approx(1e-3 * math.sqrt(math.pi), abs=1e-6)
+
+
+@pytest.mark.parametrize("tol", [7e-3, 2.8e-3, 1.1e-3, 4.4e-4])
+@pytest.mark.parametrize("rate", [1, 0], ids=["a sine", "exact in space"])
+def test_a_stepper_of_first_order_meets_its_tolerance(tol, rate):
+    def exact(x, t):
+        return rate * np.exp(-t) * np.sin(x[:, 0]) + (1 - rate) * np.sin(3 * t) * x[:, 0] / np.pi
+
+    def source(x, t):
+        return (1 - rate) * 3 * np.cos(3 * t) * x[:, 0] / np.pi
+
+    rod = nodegen.Interval(0, np.pi)
+    problem = Problem(rod, D(2), source=source, boundary=Dirichlet(exact), initial=exact, duration=1)
+    solution = solve(problem, Method(stepper="theta", theta=1), tol=tol)
+    assert solution.converged and np.abs(solution.values - exact(solution.points, 1)).max() <= solution.error
+
+
+def test_an_undamped_stepper_is_named_as_a_cause():
+    quenched = Problem(LINE, D(2), boundary=Dirichlet(0), initial=1, duration=0.1)
+    with pytest.warns(AccuracyWarning, match="try the default stepper"):
+        assert not solve(quenched, Method(stepper="theta", max_nodes=500), tol=1e-2).converged
