@@ -53,7 +53,10 @@ class Implicit(Domain):
         self._distance = distance
 
     def distance(self, points: Array) -> Array:
-        values = np.asarray(self._distance(points), dtype=float)
+        given = np.asarray(self._distance(points))
+        if given.dtype == bool:
+            raise NodeError("distance must give numbers that are negative inside the domain, and not True or False")
+        values = given.astype(float, copy=False)
         if values.shape != (len(points),) or np.isnan(values).any():
             raise NodeError(f"distance must give one number for each of {len(points)} points, and no NaN")
         return values

@@ -8,14 +8,15 @@ import numpy as np
 
 from nodegen.arrays import Array
 from rbffd._support import checks
-from rbffd.errors import InputError, warn
+from rbffd.errors import InputError
 from rbffd.finance.contracts.claim import payoff_of
 from rbffd.finance.contracts.note import Note
 from rbffd.finance.contracts.option import Option
 from rbffd.finance.market.curves import Curve
 from rbffd.finance.models import scales
 from rbffd.finance.models.base import GriddedVolatility, Model, asset_count
-from rbffd.finance.models.breakpoints import changes_in_time, with_breakpoints
+from rbffd.finance.models.breakpoints import with_breakpoints
+from rbffd.finance.models.validation import validated
 from rbffd.finance.results import sensitivities
 from rbffd.finance.results.buckets import BUCKETS, bucket_shifts
 from rbffd.finance.results.sensitivities import Shift
@@ -48,9 +49,7 @@ class Request:
 
     def __post_init__(self) -> None:
         volatility, maturity = getattr(self.model, "volatility", None), self.option.maturity
-        if self.model.constant_in_time and changes_in_time(self.model, self.states[:1], maturity):
-            warn(f"{type(self.model).__name__} is not constant_in_time as it promises, so that promise is ignored", 5)
-            self.model = checks.amended(self.model, constant_in_time=False)
+        self.model = validated(self.model, self.states[0], maturity)
         if isinstance(volatility, Curve) and volatility.falls_from < maturity:  # which only a European may have
             if self.buckets and "volatility" in self.buckets:
                 raise InputError("buckets: the implied total variance falls, so the volatility has none")

@@ -71,7 +71,7 @@ def newton_advice(assembly: Assembly) -> Iterator[None]:
     except NewtonFailure as failure:
         advice = "the solution may blow up, or need more steps or nodes"
         if assembly.problem.duration is None:
-            advice = "there may be no solution, or it may need a better guess in the Problem"
+            advice = "there may be no solution, or it may need to start nearer to one: give the Problem a better guess"
         raise SolveError(f"Newton's method did not converge, since {failure}; {advice}") from None
 
 

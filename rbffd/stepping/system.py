@@ -10,6 +10,7 @@ from scipy.sparse import csr_matrix
 from nodegen.arrays import Array
 from nodegen.geometry.nodes import Nodes
 from rbffd._support.checks import amended
+from rbffd.errors import InputError
 from rbffd.linear import skyline
 from rbffd.linear.base import LinearSolver, Solve, product, row_sizes, shifted, summed
 from rbffd.stepping.fixed_point import fixed_point
@@ -130,6 +131,8 @@ class System:
 
     def implicit(self, beta: float, rhs: Array, time: float, guess: Array | None = None) -> Array:
         """Solve u - beta (L u + f) = rhs at `time`, with the boundary conditions and the obstacle."""
+        if isinstance(beta, np.ndarray) and beta.ndim:
+            raise InputError("stepper: implicit(beta, rhs, time) takes the number beta first, and then the array")
         guess = rhs if guess is None else guess
         if self.obstacle is None or self.treatment is None:
             return self.free_step(beta, rhs, time, guess)

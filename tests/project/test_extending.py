@@ -58,6 +58,7 @@ class Idle:
         (lambda system, values, start, end, steps: [(values, end)], "must yield a pair"),
         (lambda system, values, start, end, steps: (end, values), "must yield a pair"),
         (Idle, "give an instance"),
+        (lambda system, values, start, end, steps: [(end, system.implicit(values, end, end))], "beta first"),
     ],
 )
 def test_a_stepper_of_another_form_is_refused(stepper, message):
@@ -79,3 +80,48 @@ def test_the_tree_finds_thousands_of_points_beyond_a_corner():
     count = tree.within(grown, points[0], 0.1, found, stack)
     assert sorted(found[:count]) == np.flatnonzero(np.linalg.norm(points - points[0], axis=1) < 0.1).tolist()
     assert grown.used[1] < tree.SEARCH_ROOM
+
+
+class Lognormal(rbffd.Model):
+    rate = 0.05
+
+    def drift(self, state, time):
+        return [0.05 * state[:, 0]]
+
+    def covariance(self, state, time):
+        return [[(0.25 * state[:, 0]) ** 2]]
+
+
+@pytest.mark.parametrize(
+    "members",
+    [
+        {"drift": lambda self, state, time: [0.05 * state[0]]},
+        {"covariance": lambda self, state, time: [[(0.25 * state[0, 0]) ** 2]]},
+        {"discount": lambda self, state, time: 5e-4 * state[:, 0].mean()},
+    ],
+)
+def test_a_model_that_mixes_up_its_states_is_refused(members):
+    with pytest.raises(InputError, match=r"write state\[:, 0\]"):
+        price(type("Slip", (Lognormal,), members)(), Option("call", strike=100, maturity=1), spot=100)
+
+
+def test_a_constant_coefficient_may_be_an_array_of_one():
+    model = type("Constant", (Lognormal,), {"discount": lambda self, state, time: np.array([0.05])})()
+    result = price(model, Option("call", strike=100, maturity=1), spot=100)
+    assert result.value == pytest.approx(references.black_scholes("call", 100, 100, 1, 0.05, 0.25), abs=result.tol)
+
+
+def test_a_model_needs_a_rate():
+    model = type("NoRate", (rbffd.Model,), {"drift": Lognormal.drift, "covariance": Lognormal.covariance})()
+    with pytest.raises(InputError, match="`rate`, or its own method `discount`"):
+        price(model, Option("call", strike=100, maturity=1), spot=100)
+
+
+def test_a_payoff_must_return_its_values():
+    with pytest.raises(InputError, match="returned None"):
+        price(MODEL, Option(lambda spot: None, maturity=1), spot=100)
+
+
+def test_a_distance_must_be_a_number():
+    with pytest.raises(nodegen.NodeError, match="not True or False"):
+        nodegen.smooth(nodegen.Implicit(lambda x: (x**2).sum(axis=1) < 1, [-1, -1], [1, 1]), count=100)

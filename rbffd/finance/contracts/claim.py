@@ -96,7 +96,7 @@ class Claim:
     def seams(self) -> list[float]:
         """The spots at which the price keeps a kink over time: barriers that step, and kinks of an obstacle."""
         spots = self.schedule.levels if self.schedule.periods else []
-        if self.exercise.lasts_before(self.maturity) and not self.payoff.is_plain:
+        if self.exercise.has_obstacle_before(self.maturity) and not self.payoff.is_plain:
             spots += self.payoff.kink_spots()
         return spots
 

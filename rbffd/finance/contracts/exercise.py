@@ -37,13 +37,13 @@ class Exercise:
         after = bisect.bisect_right(self.dates, time)
         return time >= self.obstacle_from or (after > 0 and self.dates[after - 1] == time)
 
-    def lasts_before(self, time: float) -> bool:
+    def has_obstacle_before(self, time: float) -> bool:
         """Return whether the holder may exercise at every moment just before this time, or from today if it is 0."""
         return time > self.obstacle_from or self.obstacle_from == 0
 
     def guaranteed(self, payoff: Payoff, states: Array, time: float = 0.0) -> Array | float:
         """Return the obstacle (n,) at states (n, factors) just before this time, or minus infinity if there is none."""
-        return payoff(states) if self.lasts_before(time) else -np.inf
+        return payoff(states) if self.has_obstacle_before(time) else -np.inf
 
     def only_at(self, times: Sequence[float]) -> "Exercise":
         """Return Bermudan rights at those of these times at which the holder may exercise."""

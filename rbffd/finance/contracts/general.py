@@ -255,6 +255,8 @@ class Function(General):
                     values = self.function(*arguments)
                 except (TypeError, ValueError):  # as from `max` or `if`, in a function of single numbers
                     values = [self.function(*each) for each in zip(*arguments, strict=True)]
+                if values is None:
+                    raise ValueError("it returned None")
                 if np.ndim(values) == 0 and len(spots) > 1:  # which is right only for a constant
                     ends = [self.function(*(each[[k]] for each in arguments)) for k in (0, -1)]
                     if not np.array_equal(ends, [values, values], equal_nan=True):

@@ -77,7 +77,7 @@ class Truncation:
             self.axes = [first, *others]
         if not self.claim.corridor.levels:
             # A barrier or an obstacle would have to move through a moving frame.
-            if model.scales and not (claim.exercise.lasts_before(claim.maturity) or any(claim.schedule)):
+            if model.scales and not (claim.exercise.has_obstacle_before(claim.maturity) or any(claim.schedule)):
                 self.velocity = self._frame_velocity()
             self.axes = self._ranges()
         if self.assets == 1:

@@ -17,7 +17,7 @@ from nodegen.arrays import Array
 from rbffd._support import checks
 from rbffd.errors import InputError
 from rbffd.finance.market.curves import MAX_DATES
-from rbffd.finance.models.base import GriddedVolatility, Model, coefficients_over, curve_times
+from rbffd.finance.models.base import GriddedVolatility, Model, curve_times
 from rbffd.finance.models.scales import deviations, effects, neighbourhood
 
 # Acceptance: a spike that is narrower than the gap between samples can go unseen.
@@ -39,18 +39,8 @@ _ROUGH = 12  # times their mean
 _END_SHARE = 1 / 8  # of a piece, that is cut off at a singular end
 _BISECTIONS = 40
 _NOISE = 1e-6  # of the coefficients
-_CHECKED_SHARES = np.array([0.07, 0.45, 0.94])  # of a piece; uneven, so that no period fits between them
 
 Sample = Callable[[Array], Array]  # from times (k,), the coefficients (k, m)
-
-
-def changes_in_time(model: Model, states: Array, maturity: float) -> bool:
-    """Return whether a user's model changes between its breakpoints and those of its curves, by a few samples."""
-    if type(model).__module__.startswith("rbffd."):
-        return False
-    start, end = max(itertools.pairwise(curve_times(model, maturity)), key=lambda piece: piece[1] - piece[0])
-    samples = coefficients_over(model, states, start + (end - start) * _CHECKED_SHARES)
-    return any((np.ptp(each, axis=-1) > _NOISE * np.abs(each).max(axis=-1)).any() for each in samples)
 
 
 def with_breakpoints(model: Model, state: Array, maturity: float, relative_tolerance: float) -> Model:

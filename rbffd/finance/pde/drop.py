@@ -51,7 +51,7 @@ class Drop:
         _, edge, inner = found[:, 0].reshape(3, count) / carry[0]
         beyond = (floor == 0) * np.minimum(dropped - edge, 0) / (inner - edge)
         weights = np.array([np.ones(count), -beyond, beyond])
-        if floor > 0 and sampling.claim.exercise.lasts_before(time):
+        if floor > 0 and sampling.claim.exercise.has_obstacle_before(time):
             # The holder would exercise first, and the obstacle would cut off the ripples of a smoothed jump.
             rebate = sampling.claim.at_barrier(states, time)
             survives = sampling.share_above(dividend.before(floor), may_ripple=False)[::stride]

@@ -29,7 +29,7 @@ def events(sampling: Sampling, before_exercise: Callback | None = None) -> list[
 
     def pay(dividend: Dividend, time: float, after: Snapshot) -> Array:
         """Apply a dividend. Equal dividends share their interpolation, unless the frame moves."""
-        terms = claim.corridor_at(time), claim.exercise.lasts_before(time)
+        terms = claim.corridor_at(time), claim.exercise.has_obstacle_before(time)
         key = dividend.cash, dividend.proportion, after.time * sampling.grid.velocity[0], terms
         if key not in latest:
             latest.clear()

@@ -64,7 +64,7 @@ class FarField(OverTime):
         )
         self.ends = claim.maturity - np.array(times[::-1])
         self.choices = 1 + min(len(exercise.dates), _RIGHTS_AHEAD)
-        if exercise.lasts_before(claim.maturity):
+        if exercise.has_obstacle_before(claim.maturity):
             self.choices = 2 + 2 * min(len(stops) - 2, _RIGHTS_AHEAD)
         self.first, self.table = 0, self._tabulated(0, 1)
 

@@ -76,7 +76,7 @@ class Sampling:
 
     def through_gate(self, values: Array, gate: Corridor, time: float) -> Array:
         """Return the values just before a barrier is looked at, from those just after."""
-        is_exercisable = self.claim.exercise.lasts_before(time)  # an obstacle would cut off the ripples
+        is_exercisable = self.claim.exercise.has_obstacle_before(time)  # an obstacle would cut off the ripples
         key = gate, is_exercisable, time if self.barrier_prices else None
         if self._latest_gate is None or self._latest_gate[0] != key:
             inside = 1.0 * gate.contains(self.states)
@@ -109,7 +109,7 @@ class Sampling:
     @property
     def obstacle(self) -> Array | None:
         """The intrinsic value (n,), if the holder may ever exercise continuously."""
-        return self.intrinsic if self.claim.exercise.lasts_before(self.claim.maturity) else None
+        return self.intrinsic if self.claim.exercise.has_obstacle_before(self.claim.maturity) else None
 
     @cached_property
     def at_maturity(self) -> Array:

@@ -47,7 +47,7 @@ def timeline(model: Model, claim: Claim, changes: list[float], numbers: list[Num
     periods, gates = map(dict, claim.schedule)
     zones = zone_ranges(claim.note) if claim.note else {}
     times = sorted({*changes, *drops, *gates, *zones, *periods, *exercise.times}, reverse=True)
-    steps = _STEPS_WITH_OBSTACLE if exercise.lasts_before(maturity) else _STEPS
+    steps = _STEPS_WITH_OBSTACLE if exercise.has_obstacle_before(maturity) else _STEPS
     has_jumps = claim.has_barrier or claim.payoff.has_jump
     intervals, piece = [], len(changes) - 2
     for end, start in itertools.pairwise(times[times.index(maturity) :]):
@@ -56,7 +56,7 @@ def timeline(model: Model, claim: Claim, changes: list[float], numbers: list[Num
         variance, growth, rate = numbers[piece] if numbers else _SAMPLED
         corridor, gate = claim.corridor_at(start), gates.get(end, _OPEN)
         kept, cash = drops.get(end, (1.0, 0.0))
-        has_obstacle = exercise.lasts_before(end)
+        has_obstacle = exercise.has_obstacle_before(end)
         may_exercise = not has_obstacle and exercise.allows(end) and (end < maturity or end in drops)
         is_observed = end == maturity or end in gates or end in zones
         is_singular = is_observed or may_exercise or (end in drops and (has_obstacle or claim.has_barrier))
@@ -94,7 +94,7 @@ def without_idle_rights(model: Model, claim: Claim, states: Array, numbers: list
 
     Exercise can then pay only just before a dividend. numbers: as `numbers_of` gives them, which saves time.
     """
-    if claim.has_barrier or not claim.exercise.lasts_before(claim.maturity):
+    if claim.has_barrier or not claim.exercise.has_obstacle_before(claim.maturity):
         return claim
     if numbers:
         growths, rates = [[growth] for _, growth, _ in numbers], [rate for _, _, rate in numbers]

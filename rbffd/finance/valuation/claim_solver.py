@@ -194,7 +194,7 @@ class ClaimSolver:
         is_worthwhile = asset_count(self.model) == 1 and not self.scheme.discretization.is_dense
         is_cheap = len(self.model.factors) == 1 and not has_jumps(self.model)
         wanted = focus.FOR_GREEKS if for_greeks or is_cheap else focus.FOR_VALUES
-        if not (isinstance(grid, AutomaticGrid) and grid.claim.exercise.lasts_before(0.0) and is_worthwhile):
+        if not (isinstance(grid, AutomaticGrid) and grid.claim.exercise.has_obstacle_before(0.0) and is_worthwhile):
             return None
         if not pilot.is_near_boundary(states, wanted.reach + 1):
             return None
@@ -244,7 +244,7 @@ class ClaimSolver:
         traits = ProblemTraits(
             dimension=len(self.model.factors),
             order=2,
-            has_obstacle=claim.exercise.lasts_before(claim.maturity),
+            has_obstacle=claim.exercise.has_obstacle_before(claim.maturity),
             is_degenerate=method.coordinates == "auto" and len(self.model.factors) > asset_count(self.model),
             matrix_varies=not self.model.constant_in_time,
             data_varies=self.in_step,
@@ -288,7 +288,7 @@ def _has_close_events(model: Model, claim: Claim) -> bool:
 
 def _is_smooth(model: Model, claim: Claim) -> bool:
     """Return whether errors can fall at a high order. A kink that cannot be smoothed holds them to the second."""
-    if not model.smooth or claim.schedule.periods or claim.exercise.lasts_before(claim.maturity):
+    if not model.smooth or claim.schedule.periods or claim.exercise.has_obstacle_before(claim.maturity):
         return False
     if any(each.cash for each in model.dividends) or _has_close_events(model, claim):
         return False

@@ -63,7 +63,7 @@ def exercise_history(
     prepared = solver.prepare(model, 1.0, before_exercise=lambda solved: record(solved, False))
     today = solver.solve(prepared, Stopwatch(), callback=lambda solved: record(solved, True))
     if claim.exercise.allows(0.0):
-        record(today, claim.exercise.lasts_before(0.0))
+        record(today, claim.exercise.has_obstacle_before(0.0))
     if option.exercise == "american" and claim.exercise.dates:  # only its rights before dividends are left
         found.setdefault(claim.maturity, [])
     return sorted(found.items())

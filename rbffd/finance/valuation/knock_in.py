@@ -64,7 +64,7 @@ class KnockInWithExercise(Valuation):
             if time_left == 0:
                 return claim.payoff(states)
             prices = history[np.searchsorted(midpoints, time_left)].waiting_values(states)
-            is_exercisable = claim.exercise.lasts_before(claim.maturity - time_left)
+            is_exercisable = claim.exercise.has_obstacle_before(claim.maturity - time_left)
             if is_exercisable or (claim.schedule.gates and time_left in rights):
                 return np.maximum(prices, claim.payoff.intrinsic(states))
             return prices

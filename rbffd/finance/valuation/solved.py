@@ -110,7 +110,7 @@ class Solved(ValueFunction):
 
     @cached_property
     def _is_on_obstacle(self) -> Array:
-        if not self.claim.exercise.lasts_before(self.claim.maturity - self.snapshot.time):
+        if not self.claim.exercise.has_obstacle_before(self.claim.maturity - self.snapshot.time):
             return np.zeros(len(self.snapshot.values), dtype=bool)
         obstacle = self.equation.sampling.intrinsic
         return self.snapshot.values <= obstacle + _ON_THE_OBSTACLE * np.abs(obstacle)

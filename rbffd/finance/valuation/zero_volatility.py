@@ -48,7 +48,7 @@ class ZeroVolatilityLimit(Valuation):
 
     def error_without_refinement(self, states: Array) -> float:
         claim = self.claim
-        is_sampled = claim.maturity > 0 and (claim.exercise.lasts_before(claim.maturity) or claim.has_barrier)
+        is_sampled = claim.maturity > 0 and (claim.exercise.has_obstacle_before(claim.maturity) or claim.has_barrier)
         sampling = min(_SAMPLING_ERROR * claim.magnitude(states), self.tolerance / 2) if is_sampled else 0.0
         return sampling + self.neglected
 
@@ -115,7 +115,7 @@ class _AlongForwards(ValueFunction):
             state = forwards.after_dividends(path[-1:], end)
             fails_gate = end in gates and not gates[end].contains(state)[0]
 
-            may_exercise = np.full(len(path), exercise.lasts_before(end))
+            may_exercise = np.full(len(path), exercise.has_obstacle_before(end))
             may_exercise[0] |= start == 0 and exercise.allows(0.0)
             is_alive = is_outside if claim.knocks_in else ~is_outside
             gains = discounts * claim.payoff(path)
@@ -136,7 +136,7 @@ class _AlongForwards(ValueFunction):
     def _lengths(self, forwards: Forwards, state: Array, start: float, end: float) -> Array:
         """Return the times after `start` at which the path is looked at, with those at which it passes a kink."""
         claim = self.claim
-        if not (claim.exercise.lasts_before(end) or claim.corridor_at(start).levels):
+        if not (claim.exercise.has_obstacle_before(end) or claim.corridor_at(start).levels):
             return np.array([0, end - start])
         lengths = np.linspace(0, end - start, _SAMPLES)
         if claim.payoff.is_plain or not claim.seams:
