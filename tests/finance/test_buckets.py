@@ -250,3 +250,12 @@ def test_the_volga_of_an_american_put_is_steady_and_meets_a_tolerance():
     result = price(models[1], option, spot=100, tol={"value": 1e-3, "volga": 0.2})
     assert result.converged and result.vanna is None
     assert result.volga[0] == pytest.approx((vegas[2] - vegas[0]) / 0.02, abs=0.2)
+
+
+def test_the_buckets_of_a_table_by_shifts_match_those_of_the_adjoint():
+    table = rbffd.LocalVolatility(rate=0.05, volatility=[[0.3, 0.2], [0.25, 0.22]], times=[0, 1], spots=[80, 120])
+    found = [
+        price(table, CONTRACTS["european"], spot=100, buckets=["volatility"], method=method).buckets["volatility"]
+        for method in (None, Method(stepper="bdf4"))
+    ]
+    assert found[1] == pytest.approx(found[0], rel=1e-2)

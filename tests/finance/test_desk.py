@@ -118,6 +118,10 @@ def test_dates_stand_for_years_and_the_past_is_ignored():
         (lambda: replace(PUT, on="average", fixings=[-0.1, 1]), "mean_so_far"),
         (lambda: replace(PUT, on="average", fixings=[0.5, 1], mean_so_far=99), "mean_so_far"),
         (lambda: replace(PUT, exercise_from=0.5), "american"),
+        (lambda: price(STOCK, replace(PUT, on="average", barrier=Barrier("out", lower=80)), spot=100), "has a barrier"),
+        (lambda: price(STOCK, replace(PUT, on="average", payoff="digital_put"), spot=100), "is digital"),
+        (lambda: price(STOCK, PUT, spot=1e40), "spot"),
+        (lambda: price(None, PUT, spot=100), "model"),
     ],
 )
 def test_bad_terms_are_named(attempt, message):
@@ -334,3 +338,43 @@ def test_a_narrow_corridor_under_heston_is_worth_nothing():
     model = rbffd.Heston(rate=0.098, kappa=4.258, theta=0.014, sigma=0.176, rho=-0.399)
     put = rbffd.Option("put", strike=935, maturity=1.657, barrier={"knock": "out", "lower": 795, "upper": 807})
     assert rbffd.price(model, put, spot=798, variance=0.018, tol=1e-4).value[0] <= 1e-4
+
+
+@pytest.mark.parametrize("method", [Method(stepper="bdf4"), Method(stepper="bdf4", smoothing=False)])
+@pytest.mark.parametrize(
+    "terms",
+    [
+        {"exercise": "american", "exercise_from": 0.6},
+        {"exercise": [0.3, 0.7]},
+        {"exercise": "american", "barrier": Barrier("out", upper=125, times=[0.3, 0.7])},
+        {"barrier": Barrier("in", upper=90)},
+    ],
+    ids=["late", "bermudan", "barrier on dates", "knocked in"],
+)
+def test_the_pipeline_and_the_engine_agree(terms, method):
+    by_pipeline = price(STOCK, replace(PUT, **terms), spot=95, tol=5e-3, method=method)
+    by_engine = price(STOCK, replace(PUT, **terms), spot=95, tol=1e-4)
+    assert by_pipeline.value == pytest.approx(by_engine.value, abs=5e-3)
+    assert by_pipeline.delta == pytest.approx(by_engine.delta, abs=2e-3)
+
+
+def test_a_table_of_local_volatilities_on_dates_and_its_rho():
+    table = rbffd.LocalVolatility(
+        rate=0.05, volatility=[[0.2, 0.2], [0.3, 0.3]], times=[TODAY, "2028-02-01"], spots=[1, 2]
+    )
+    result = price(table, PUT, spot=100, today=TODAY, greeks=["rho"], tol=1e-4)
+    volatility = math.sqrt((0.3**3 - 0.2**3) / 0.3)  # the root mean square of a straight line
+    below, at, above = (black_scholes("put", 100, 100, 1, rate, volatility) for rate in (0.0499, 0.05, 0.0501))
+    assert result.value == pytest.approx(at, abs=1e-4) and result.rho == pytest.approx((above - below) / 2e-4, 1e-4)
+
+
+def test_a_time_of_day_on_one_side_alone_is_warned_of():
+    put = replace(PUT, maturity="2027-02-11 12:00", exercise=["2027-02-11"])
+    with pytest.warns(AccuracyWarning, match="from the start of today"):
+        result = price(STOCK, put, spot=100, today=TODAY)
+    assert result.value == pytest.approx(black_scholes("put", 100, 100, 10.5 / 365, 0.05, 0.25), abs=result.tol)
+
+
+def test_an_asian_without_noise():
+    result = price(BlackScholes(rate=0.05, volatility=0), replace(CALL, on="average"), spot=100)
+    assert result.value == pytest.approx(100 * (math.expm1(0.05) / 0.05 - 1) * math.exp(-0.05), abs=result.tol)

@@ -80,3 +80,10 @@ def test_ripples_make_no_islands(volatility, maturity, exercise):
     put = Option("put", strike=100, maturity=maturity, exercise=exercise)
     times, lower, _ = price(BlackScholes(rate=0.05, volatility=volatility), put, spot=100).exercise_region()
     assert (np.diff(times) > 0).all() and (lower == 0).all()
+
+
+def test_a_knock_in_has_the_boundary_of_the_plain_option():
+    put = american("put", 1, barrier=rbffd.Barrier("in", lower=95))
+    model = BlackScholes(rate=0.05, volatility=0.25)
+    _, plain = price(model, american("put", 1), spot=100).exercise_boundary()
+    assert price(model, put, spot=100).exercise_boundary()[1][0] == pytest.approx(plain[0], abs=0.05)

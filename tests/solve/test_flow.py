@@ -106,3 +106,17 @@ def test_global_gaussians_keep_their_digits(shape):
     problem = Problem(nodegen.halton(DISC, count=200), laplacian, boundary=Dirichlet(harmonic))
     solution = solve(problem, Method(space="global", kernel="gaussian", shape=shape))
     assert solution.values == pytest.approx(harmonic(solution.points), abs=1e-8)
+
+
+def test_a_flow_with_a_body_force_and_a_source_of_mass():
+    def exact(x):
+        return np.column_stack([np.sin(x[:, 0]), x[:, 0] * x[:, 1] ** 2, x[:, 0] - x[:, 1]])
+
+    def source(x):
+        return np.column_stack([np.sin(x[:, 0]) + 1, -2 * x[:, 0] - 1, -np.cos(x[:, 0]) - 2 * x.prod(axis=1)])
+
+    dx, dy = D(1, 0), D(0, 1)
+    walls = flows.velocity(lambda x: exact(x)[:, 0], lambda x: exact(x)[:, 1])
+    stokes = Problem(SQUARE, [[laplacian, 0, -dx], [0, laplacian, -dy], [dx, dy, 0]], source=source, boundary=walls)
+    solution = solve(stokes, Method(nodes=600))
+    assert solution.values == pytest.approx(exact(solution.points), abs=1e-3)

@@ -61,6 +61,18 @@ def test_a_slow_leak_is_not_taken_for_rest():
     assert_within(leaking, lambda x: np.exp(-1), 1e-3)
 
 
+@pytest.mark.parametrize(
+    ("boundary", "exact"),
+    [
+        ({"xmin": Neumann(-1), "xmax": Neumann(1)}, lambda x: x[:, 0] - 0.5),
+        ({"xmin": Neumann(0), "xmax": Robin(3)}, lambda x: 3),
+    ],
+    ids=["heat passes through", "heat is exchanged"],
+)
+def test_an_open_vessel_settles_where_its_boundary_takes_it(boundary, exact):
+    assert_within(Problem(LINE, laplacian, boundary=boundary, initial=ripple, duration=1e6), exact, 1e-4)
+
+
 def test_a_vessel_that_is_filled_gains_its_source():
     filled = Problem(LINE, laplacian, source=lambda x: 2 * x[:, 0], boundary=Neumann(0), initial=0, duration=1e9)
     assert solve(filled).integrate() == pytest.approx(1e9, rel=1e-12)

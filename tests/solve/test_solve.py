@@ -191,3 +191,17 @@ def test_a_source_has_no_normal():
     problem = Problem(nodegen.Interval(0, 1), laplacian, source=lambda x, normal: normal[:, 0], boundary=Dirichlet(0))
     with pytest.raises(InputError, match="source takes a normal"):
         solve(problem)
+
+
+def test_a_callback_sees_each_step_of_the_accepted_run_once():
+    rod = Problem(nodegen.Interval(0, np.pi), D(2), boundary=Dirichlet(0), initial=np.sin, duration=1)
+    seen = []
+    solution = solve(rod, Method(stepper="bdf2"), callback=lambda each: seen.append(each.time))
+    assert len(seen) == solution.method.steps and seen[-1] == 1 and (np.diff(seen) > 0).all()
+    assert solution(np.empty((0, 1))).shape == (0,)
+
+
+def test_a_layout_that_does_not_suit_is_refused():
+    problem = Problem(nodegen.Ball([0, 0], 1), laplacian, source=1, boundary=Dirichlet(0))
+    with pytest.raises(InputError, match="product"):
+        solve(problem, Method(space="axis", layout="smooth"))
