@@ -305,3 +305,10 @@ def test_a_date_of_exercise_smooths_no_kink_where_nodes_lie_far_apart():
     put = Option("put", strike=1.8, maturity=1.5, exercise=[0.2, 0.45])
     result = price(model, put, spot=0.95, volatility=0.7, tol=2e-5, method=rbffd.Method(stepper="bdf4", nodes=900))
     assert result.value == pytest.approx(price(model, put, spot=0.95, volatility=0.7).value, abs=1e-3)
+
+
+def test_a_barrier_well_beyond_the_forward_costs_no_nodes():
+    call = Option("call", strike=100, maturity=4, barrier=rbffd.Barrier("out", upper=120))
+    result = price(BlackScholes(rate=0.05, volatility=1e-4), call, spot=82.5, tol=1e-5)
+    assert_right(result, references.black_scholes("call", 82.5, 100, 4, 0.05, 1e-4), accuracy=1e-9)
+    assert result.method.nodes < 100

@@ -40,8 +40,9 @@ _ROOM_BEHIND = 0.1  # empirical: of that travel, so that no state lies among the
 _RUIN_SHARE = 0.1  # empirical: a spot under this share of the tolerance is as good as 0
 _MAX_ITO_TRAVEL = 1  # empirical: the most of Itô's term, in a logarithm, that the moving frame follows
 
-# Acceptance, empirical: a barrier beyond this many reaches is left out, which refinement cannot see.
-_BARRIER_REACHES = 3
+# Acceptance, empirical: a barrier beyond this many reaches is left out, which refinement cannot see. Random volatility
+# has fatter tails. Keeping a barrier is costly under a strong drift, since the frame then cannot move.
+_BARRIER_REACHES, _BARRIER_REACHES_WITH_MORE_FACTORS = 1.6, 3
 
 
 class Truncation:
@@ -234,9 +235,10 @@ class Truncation:
     def _within_reach(self, first: AxisRange) -> tuple[Claim, AxisRange]:
         """Return the claim without its distant barriers, and the first axis with the others."""
         corridor, barriers = self.claim.corridor, UNBOUNDED
+        reaches = _BARRIER_REACHES if self.factors == 1 else _BARRIER_REACHES_WITH_MORE_FACTORS
         for level in self.claim.corridor.levels:
             position = self.position(level)
-            if not first.is_within(position, _BARRIER_REACHES):
+            if not first.is_within(position, reaches):
                 corridor = corridor.without(level)
             elif (level == corridor.upper) == (self.orientation > 0):
                 barriers = barriers._replace(upper=position)
