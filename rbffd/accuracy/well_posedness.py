@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from nodegen.arrays import Array
+from nodegen.arrays import Array, unit
 from rbffd.accuracy.features import generic_time, steps_of
 from rbffd.equations.blocks import blocks_of, linearised
 from rbffd.equations.character import Character, character_of
@@ -20,7 +20,9 @@ from rbffd.equations.notation import coefficient
 from rbffd.equations.operators import Terms, atoms_of, differentiated_fields
 from rbffd.equations.problem import conditions_of, field_of
 from rbffd.pipeline.assembly import Assembly
+from rbffd.pipeline.setup import own_nodes
 from rbffd.pipeline.start import terms_at_start
+from rbffd.space.nearest import Nearest
 
 UNDIVIDED = (
     "a Piecewise has no nodes on its interfaces here, so it is only sampled, and errors of several percent are likely; "
@@ -31,6 +33,7 @@ _NEGLIGIBLE = 1e-6  # of the largest coefficient of its kind
 _NAMES_OF_TIME = ("t", "time", "tau", "_", "_t")
 _NAMES_OF_SOLUTION = ("u", "solution", "values")
 _MOST_CONTRAST = 15  # measured: beyond it, the solution at a point of contact goes as a power of the distance under 1/3
+_LEAST_REACH = 0.2  # measured: of a stencil's radius, on its short side; even random nodes give more
 _PROBE, _DIRECTIONS = 1e-7, 72  # the radius of a circle around such a point, over the domain's size; and its samples
 
 
@@ -40,6 +43,7 @@ def problem_faults(assembly: Assembly) -> Iterator[str]:
         _time_taken_for_solution,
         _undeclared_time_dependence,
         _unsuitable_conditions,
+        _one_sided_stencils,
         _nonlinear_interface_flux,
         _point_contact,
         _undivided_materials,
@@ -155,6 +159,28 @@ def _missing_conditions(assembly: Assembly, character: Character, component: int
             how = "diffuses across" if diffuses.any() else "flows in through"
             lack = f"no condition for component {component}" if assembly.form.shape else "no condition"
             yield f"boundary part {name!r} has {lack}, but the equation {how} it, so the solution is not determined"
+
+
+def _one_sided_stencils(assembly: Assembly) -> Iterator[str]:
+    """Find a node among the user's own whose stencil reaches nothing on one side, although stencils there reach it."""
+    nodes, space = assembly.nodes, assembly.space
+    is_own = own_nodes(assembly.problem) is not None or callable(assembly.method.layout)
+    if not (is_own and isinstance(space, Nearest)) or nodes.sheet or space.copies:
+        return
+    stencils = space.neighbours(nodes.points)
+    offsets = space.points[stencils] - nodes.points[:, None]
+    outward = np.zeros(space.points.shape)
+    outward[nodes.interior] = unit(-offsets[nodes.interior].mean(axis=1))
+    reach = np.einsum("nki,ni->nk", offsets, outward[: len(nodes)]).max(axis=1)
+    reached_from = np.zeros(len(space.points))
+    np.maximum.at(reached_from, stencils, -np.einsum("nki,nki->nk", offsets, outward[stencils]))
+    radius = np.linalg.norm(offsets, axis=2).max(axis=1)
+    is_cut_off = (reach < _LEAST_REACH * radius) & (reached_from[: len(nodes)] > radius)
+    if is_cut_off.any():
+        yield (
+            f"the spacing of the nodes jumps near {nodes.points[is_cut_off.argmax()].round(6)}, so stencils there see "
+            "only the fine side and the solution may be far off; grade the spacing, as nodegen.smooth does"
+        )
 
 
 def _nonlinear_interface_flux(assembly: Assembly) -> Iterator[str]:

@@ -205,3 +205,44 @@ def test_a_layout_that_does_not_suit_is_refused():
     problem = Problem(nodegen.Ball([0, 0], 1), laplacian, source=1, boundary=Dirichlet(0))
     with pytest.raises(InputError, match="product"):
         solve(problem, Method(space="axis", layout="smooth"))
+
+
+def with_a_refined_block(dimension, spacing, ratio, layout=nodegen.smooth):
+    box = nodegen.Box([0] * dimension, [1] * dimension)
+    coarse, fine = (layout(box, radius=each).points for each in (spacing, spacing / ratio))
+    is_outside = np.abs(coarse - 0.5).max(axis=1) > 0.2 + spacing / 3
+    return box.label(np.vstack([coarse[is_outside], fine[np.abs(fine - 0.5).max(axis=1) < 0.2]]))
+
+
+def lattice(box, radius):
+    return nodegen.product([np.linspace(0, 1, round(1 / radius) + 1)] * box.dimension)
+
+
+def hill(x):
+    return np.sin(np.pi * x).prod(axis=1)
+
+
+@pytest.mark.parametrize(
+    ("block", "error"),
+    [
+        ((1, 0.05, 8, lattice), 1e-3),
+        ((2, 0.05, 4, lattice), 2e-4),
+        ((2, 0.05, 6, lattice), 2e-4),
+        ((2, 0.05, 5), 2e-4),
+        ((3, 0.085, 3.5), 2e-3),
+    ],
+)
+def test_a_refined_block_stays_coupled_to_the_nodes_around_it(block, error):
+    nodes = with_a_refined_block(*block)
+    rate = nodes.dimension * np.pi**2
+    steady = Problem(nodes, laplacian, source=lambda x: rate * hill(x), boundary=Dirichlet(0))
+    assert solve(steady).values == pytest.approx(hill(nodes.points), abs=error)
+    if nodes.dimension < 3:
+        cooling = Problem(nodes, laplacian, boundary=Dirichlet(0), initial=hill, duration=1 / rate)
+        assert solve(cooling).values == pytest.approx(hill(nodes.points) / np.e, abs=error)
+
+
+def test_chosen_stencils_that_cut_a_refined_block_off_are_warned_of():
+    problem = Problem(with_a_refined_block(2, 0.05, 4), laplacian, source=1, boundary=Dirichlet(0))
+    with pytest.warns(AccuracyWarning, match="spacing of the nodes jumps"):
+        solve(problem, Method(stencil_size=30))
