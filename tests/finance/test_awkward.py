@@ -12,6 +12,7 @@ from experiments.truth.plug_ins import Reverting
 from experiments.truth.values import truth
 from rbffd import BlackScholes, LocalVolatility, Option, price
 from rbffd.accuracy import balance
+from rbffd.finance import answers
 
 CALL = Option("call", strike=100, maturity=1)
 
@@ -312,3 +313,16 @@ def test_a_barrier_well_beyond_the_forward_costs_no_nodes():
     result = price(BlackScholes(rate=0.05, volatility=1e-4), call, spot=82.5, tol=1e-5)
     assert_right(result, references.black_scholes("call", 82.5, 100, 4, 0.05, 1e-4), accuracy=1e-9)
     assert result.method.nodes < 100
+
+
+@pytest.mark.parametrize(
+    ("number", "by_pipeline"),
+    [(20616, False), (415, True), (20167, True), (20341, True), (20637, True)],
+    ids=["edge of the region", "ruin", "table with jumps", "table with a step", "barrier on dates"],
+)
+def test_contracts_of_the_sweep_that_each_need_one_special_case(number, by_pipeline, monkeypatch):
+    """Each missed its tolerance when that case was switched off."""
+    if by_pipeline:
+        monkeypatch.setattr(answers, "lowered", lambda request: None)
+    row = sweep.trial(2036, number)
+    assert row["converged"] and row["error_over_tol"] <= 1, row
