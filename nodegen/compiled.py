@@ -54,6 +54,11 @@ def inner(function: Callable[..., Any]) -> Any:
     return numba.njit(**_INNER_OPTIONS)(function)
 
 
+def inlined(function: Callable[..., Any]) -> Any:
+    """Compile a function into each caller. Numba cannot return a tuple with records in it from a real call."""
+    return numba.njit(inline="always")(function)
+
+
 def _interpreted(function: Callable[..., Any]) -> Callable[..., Any]:
     """Wrap a function to run uncompiled, for a debugger. Like compiled code, it divides by zero silently."""
 

@@ -11,7 +11,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from rbffd._support.cluster import Cluster
 
@@ -133,15 +133,3 @@ def _run_on(
             with cluster.watched():
                 outcome = future.result()
             yield running.pop(future), outcome
-
-
-@contextmanager
-def progress(total: int, unit: str) -> Iterator[Callable[[int], Any]]:
-    """Give a function that advances a progress bar, which shows only on a terminal."""
-    if sys.stderr is None or not sys.stderr.isatty():
-        yield lambda count: None
-        return
-    from tqdm import tqdm
-
-    with tqdm(total=total, unit=unit, delay=0.3, leave=False) as bar:
-        yield bar.update

@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 
-from rbffd._support.parallel import progress
+from rbffd._support.progress import progress
 from rbffd.errors import SolveError
 
 # Measured, in units.

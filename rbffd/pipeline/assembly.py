@@ -289,11 +289,8 @@ class Assembly:
 
     def _sampled(self, fields: Callable[[Array], Terms]) -> Terms:
         """Return fields at the equations' points. Those that are known at the nodes alone are interpolated."""
-        points = self.equations.points
-        if len(points) == len(self.nodes):
-            return fields(points)
         try:
-            return fields(points)
+            return fields(self.equations.points)
         except ValueError:
             return {key: self._from_nodes @ values for key, values in fields(self.nodes.points).items()}
 

@@ -110,8 +110,6 @@ def _refuse_blow_up(
     state: Array, before: Array, system: System, times: list[float], start: float, end: float, width: int
 ) -> None:
     """Raise `SolveError` if the state has outgrown both its size `before` and the data by far."""
-    if state @ state <= _BLOW_UP**2 * (before @ before) < np.inf:
-        return
     size = np.abs(state).max()
     if size <= _BLOW_UP * np.abs(before).max():
         return

@@ -13,7 +13,8 @@ from nodegen.geometry.domains import Domain
 from nodegen.geometry.nodes import Nodes
 from rbffd._support import checks
 from rbffd._support.checks import record
-from rbffd._support.parallel import progress, run_tasks
+from rbffd._support.parallel import run_tasks
+from rbffd._support.progress import progress
 from rbffd._support.table import Row
 from rbffd.equations.problem import Problem
 from rbffd.errors import InputError

@@ -10,7 +10,8 @@ from contextlib import ExitStack
 from typing import Any
 
 from rbffd._support import checks
-from rbffd._support.parallel import progress, run_tasks
+from rbffd._support.parallel import run_tasks
+from rbffd._support.progress import progress
 from rbffd._support.table import PathLike, Table, check_output
 from rbffd.errors import warn
 from rbffd.files.books.batch import Batch, Outcome, batches, failure

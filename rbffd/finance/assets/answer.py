@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from nodegen.arrays import Array
-from rbffd._support.parallel import progress
+from rbffd._support.progress import progress
 from rbffd.finance.assets.fourier_notes import NoteOnFourierModes
 from rbffd.finance.assets.lattice_notes import NoteOnLattice
 from rbffd.finance.assets.lattice_options import OptionOnLattice

@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from nodegen.arrays import Array
-from nodegen.compiled import inner
+from nodegen.compiled import inlined, inner
 from rbffd._support.lanes import WIDTH
 from rbffd.finance.engine.payoffs import payoff_at
 from rbffd.finance.engine.stencils import ASSEMBLY_ROWS, INTERPOLATION_POINTS
-from rbffd.finance.engine.tasks import TaskView, inlined
+from rbffd.finance.engine.tasks import TaskView
 from rbffd.finance.plan.records import BRANCH, CASH, START, UNITS, WEIGHTS
 
 # The rows of work. The divided differences of a note's states, one for each lane at most, must outlast an assembly.

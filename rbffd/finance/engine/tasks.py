@@ -1,17 +1,13 @@
 """A task, the engine's unit of work, is one equation of a plan at one level. A level is the inverse of the spacing."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from nodegen.arrays import Array
-from nodegen.compiled import inner
+from nodegen.compiled import inlined, inner
 from rbffd.finance.plan.records import Plan, dtype_of
-
-# For compiled helpers that make a tuple with records in it, which numba cannot return from a real call.
-inlined: Any = numba.njit(inline="always")
 
 
 class Task(NamedTuple):
