@@ -11,10 +11,11 @@ from nodegen.compiled import compiled
 from rbffd._support import work
 from rbffd.errors import SolveError
 from rbffd.linear.base import Solve, row_product, shifted
-from rbffd.linear.low_order import low_order
+from rbffd.linear.low_order import low_order, with_negative_couplings
 
 _RESTART, _MAX_ITERATIONS = 40, 3000  # iterations: between restarts, and before a solve is given up
 _COST_OF_A_V_CYCLE = 3  # in iterations with ILU
+_STALLED = 1e-3  # the relative change of the residual in a cycle, below which every restart repeats the last
 
 
 def gmres_ilu(matrix: csr_matrix, accuracy: float = 1e-10) -> Solve:
@@ -44,7 +45,7 @@ def gmres_amg(matrix: csr_matrix, accuracy: float = 1e-10, points: Array | None 
     # Only negative couplings count as strong: wide stencils have positive ones that would mislead the coarsening.
     strength = ("classical", {"theta": 0.25, "norm": "min"})
     v_cycle = pyamg.ruge_stuben_solver(
-        scaled if points is None else low_order(scaled, points),
+        scaled if points is None else with_negative_couplings(low_order(scaled, points)),
         strength=strength,
         CF=("RS", {"second_pass": points is None}),  # keeps the iterations from growing with the size of a plane
         presmoother=("gauss_seidel", {"sweep": "forward"}),
@@ -82,15 +83,15 @@ def _iterate(
 ) -> Array:
     """Repeat `cycle`, which gives a correction and its cost, until the true residual is small."""
     size = float(np.linalg.norm(rhs))
-    solution, spent = (guess.copy() if size else np.zeros_like(rhs)), 0
+    solution, spent, left = (guess.copy() if size else np.zeros_like(rhs)), 0, np.inf
     while True:
         residual = rhs - matrix @ solution
-        left = float(np.linalg.norm(residual))
+        before, left = left, float(np.linalg.norm(residual))
         rounding = 2e-15 * float(np.linalg.norm(solution))
         target = min(max(accuracy * size, rounding), 1e-4 * size)  # the cap rejects a solution that has blown up
         if left <= target:
             return solution
-        if spent >= _MAX_ITERATIONS or not np.isfinite(left):
+        if spent >= _MAX_ITERATIONS or not np.isfinite(left) or abs(before - left) < _STALLED * left:
             raise SolveError(
                 f"GMRES with {preconditioner} did not converge: the relative residual is {left / size:.1e}; "
                 "use linear_solver='lu', or more steps"

@@ -1,7 +1,7 @@
 """A narrow matrix that acts on smooth functions as a wide one does, for multigrid to work on."""
 
 import numpy as np
-from scipy.sparse import csr_matrix
+from scipy.sparse import csr_matrix, diags
 
 from nodegen.arrays import Array
 from nodegen.compiled import compiled, inner
@@ -13,11 +13,25 @@ _KEPT = 22  # the nearest columns of a row, which it keeps
 _DISTANCE_POWER = 6  # of the distance, by which far ones count for less
 _RIDGE = 1e-4  # it drops the moments that those columns cannot carry, as across a thin wall
 
+_VANISHED = 1e-8  # of the wide row's unit diagonal: a narrow row that is smaller holds nothing but rounding
+
 
 def low_order(matrix: csr_matrix, points: Array) -> csr_matrix:
     """Return a matrix with fewer entries, whose rows act on quadratics as these do. points: (n, dimension)."""
     data, columns, ends = _narrow_rows(matrix.indptr, matrix.indices, matrix.data, np.ascontiguousarray(points))
     return trusted_csr(data, columns, ends, matrix.shape)
+
+
+def with_negative_couplings(narrow: csr_matrix) -> csr_matrix:
+    """Return the matrix with each positive coupling moved to the diagonal, which keeps the sums of the rows.
+
+    On a sliver or a thin wall a narrow row may have a small or negative diagonal, and Gauss-Seidel then diverges.
+    A row that ties a node to its neighbours is zero on quadratics, so its narrow row vanishes. It gets a unit diagonal.
+    """
+    ones = np.ones(narrow.shape[0])
+    couplings = (narrow - diags(narrow.diagonal())).minimum(0)
+    diagonal = narrow @ ones - couplings @ ones
+    return csr_matrix(couplings + diags(np.where(np.abs(diagonal) < _VANISHED, 1.0, diagonal)))
 
 
 @compiled

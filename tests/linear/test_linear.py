@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from rbffd import SolveError
 from rbffd.linear import choice, direct, frontal, krylov, skyline, small
 from rbffd.linear.frontal import Ordering
-from rbffd.linear.low_order import low_order
+from rbffd.linear.low_order import low_order, with_negative_couplings
 
 
 def dominant(size, band, seed):
@@ -63,6 +63,24 @@ def test_a_matrix_of_low_order_acts_alike_on_quadratics():
     narrow, quadratic = low_order(wide, points), 1 + points[:, 0] * points[:, 1] - points[:, 2] ** 2
     assert narrow.nnz < wide.nnz / 2
     assert np.linalg.norm((narrow - wide) @ quadratic) < 0.01 * np.linalg.norm(wide @ quadratic)
+
+
+def test_positive_couplings_move_to_the_diagonal_and_a_vanished_row_gets_one():
+    narrow = sparse.csr_matrix([[-0.5, 2, -1], [-1, 3, -1], [0, -1e-16, 1e-16]])
+    expected = [[1.5, 0, -1], [-1, 3, -1], [0, 0, 1]]
+    np.testing.assert_allclose(with_negative_couplings(narrow).toarray(), expected, atol=1e-15)
+
+
+def test_a_stalled_iteration_ends_after_one_cycle():
+    cycles = []
+
+    def cycle(residual, target):
+        cycles.append(target)
+        return 1e-6 * residual, 1
+
+    with pytest.raises(SolveError, match="did not converge"):
+        krylov._iterate(sparse.eye(3, format="csr"), np.ones(3), np.zeros(3), 1e-10, cycle, "nothing")
+    assert len(cycles) == 1
 
 
 @pytest.mark.parametrize("name", ["banded", "frontal", "gmres", "amg"])

@@ -70,6 +70,13 @@ def test_a_cooled_brick_against_its_series(halves, film):
     assert largest_error(solution, lambda x: heated_brick(halves, film, x)) < 5e-3 * solution.values.max()
 
 
+def test_multigrid_converges_on_a_wall_far_thinner_than_the_spacing():
+    halves = (1, 1, 0.001)
+    problem = Problem(bricks((np.negative(halves), halves)), laplacian, source=1, boundary=Robin(0, alpha=1))
+    iterated, direct = (solve(problem, Method(nodes=3000, linear_solver=name)).values for name in ("amg", "lu"))
+    np.testing.assert_allclose(iterated, direct, rtol=1e-6)
+
+
 def test_bodies_a_hair_apart_exchange_nothing():
     bodies = bricks(([-0.5] * 3, [0.5] * 3), ([0.501, -0.4, -0.5], [1.2, 0.6, 0.5]))
     problem = Problem(bodies, laplacian, source=lambda x: 1.0 * (x[:, 0] < 0.5005), boundary=Robin(0, alpha=1))
