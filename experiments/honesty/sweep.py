@@ -15,7 +15,7 @@ from experiments.output import Output
 from experiments.truth.values import Truth, truth
 from rbffd.study import Table
 
-SEED = 2036  # after any change that these contracts prompt, draw from a new seed
+SEED = 2080  # after any change that these contracts prompt, draw from a new seed
 FIRST_OF_DESK = 10_000
 NUMBERS = [*range(3000), *range(20_000, 20_000 + 15 * len(desk_draws.CELLS))]
 GREEKS = ("delta", "gamma", "theta", "vega", "rho")
