@@ -88,7 +88,7 @@ def _share_of_steps(
     """Return a stretch's share of the steps, and the factor on its last step. length: its share of the duration."""
     scheme = assembly.scheme
     share = max(math.sqrt(length), scheme.least_share)  # since each starts afresh from what may be a new kink
-    last_step = scheme.last_step if end == assembly.problem.duration else 1.0
+    last_step = min(scheme.last_step, scheme.final_step if end == assembly.problem.duration else 1.0)
     if not system.matrix_varies or stretches == 1:
         return share, last_step
     # Each such stretch errs alike, by about the fourth power of its steps.

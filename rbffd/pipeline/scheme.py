@@ -37,7 +37,7 @@ class Scheme:
     time_tolerance, time_accuracy: for a stepper that chooses its steps; absolute, and relative if the first is 0.
     strictness: the factor by which both are divided. The longest step shrinks with it too.
     least_share: the share of the steps that even the shortest stretch between events gets.
-    last_step: as in `TimeControl`, for the final stretch.
+    last_step: as in `TimeControl`, for every stretch. final_step: the same, for the final stretch alone.
     """
 
     method: Method
@@ -54,6 +54,7 @@ class Scheme:
     strictness: float = 1.0
     least_share: float = 0.0
     last_step: float = 1.0
+    final_step: float = 1.0
 
     @property
     def is_exact_in_time(self) -> bool:

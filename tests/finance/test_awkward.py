@@ -8,6 +8,7 @@ import pytest
 import rbffd
 from experiments.honesty import desk_draws, draws, sweep
 from experiments.truth import plug_ins, references
+from experiments.truth.cases import CASES
 from experiments.truth.plug_ins import Reverting
 from experiments.truth.values import truth
 from rbffd import BlackScholes, LocalVolatility, Option, price
@@ -152,6 +153,14 @@ def test_the_pipeline_resolves_the_spots_that_dividends_ruin():
     call = Option("call", strike=100, maturity=1.07, exercise="american")
     result = price(model, call, spot=91, tol=2e-3, method=rbffd.Method(layout="adapted"))
     assert result.converged and result.value == pytest.approx(price(model, call, spot=91, tol=1e-5).value, abs=2e-3)
+
+
+@pytest.mark.parametrize("tol", [1e-2, 1e-3])
+def test_the_pipeline_follows_an_exercise_boundary_that_returns_between_dividends(tol):
+    """With the usual steps in each stretch, the errors were 2.3e-3 and 6.9e-4, and exceeded their estimates."""
+    case = CASES["listed-put"]
+    result = rbffd.price_job({**case.job, "tol": tol, "method": {"space": "scattered"}})
+    assert result.converged and result.value == pytest.approx(case.value, abs=result.error[0])
 
 
 def test_a_boundary_that_vanishes_in_one_step_pins_no_node():

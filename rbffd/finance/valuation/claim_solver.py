@@ -40,6 +40,10 @@ _LEVEL_OF_EXCESS = 2.0  # about the last, whose domain is the widest
 
 # Acceptance: of the steps, for a stretch between events however short. Refinement sees its error only if they multiply.
 _LEAST_SHARE_OF_STEPS = 0.25
+_LEAST_SHARE_WITH_BARRIER = 0.8  # for speed: each event leaves a jump, and fewer steps would cost another level
+# Measured on American puts: their exercise boundary returns, and moves fast, at the end of each stretch.
+_LEAST_SHARE_BETWEEN_DIVIDENDS = 0.5
+_LAST_STEP_BETWEEN_DIVIDENDS = 0.3
 
 # Empirical, for speed: steps as multiples of those that the grid suggests.
 _MORE_STEPS_AT_LOW_ORDER = 4
@@ -176,14 +180,26 @@ class ClaimSolver:
         observe = (lambda snapshot: before_exercise(Solved(equation, snapshot))) if before_exercise else None
         problem = equation.problem(is_exact_in_time=scheme.is_exact_in_time, before_exercise=observe)
         time_accuracy = _ACCURACY_SHARE * self.relative_tolerance / level**2
+        least_share, last_step = self._steps_between_events()
         scheme = checks.amended(
             scheme,
             steps=steps or self.steps(level),
             time_accuracy=time_accuracy,
-            least_share=0.0 if self.given.nodes else _LEAST_SHARE_OF_STEPS,
-            last_step=self.grid.sharpness,
+            least_share=0.0 if self.given.nodes else least_share,
+            last_step=last_step,
+            final_step=self.grid.sharpness,
         )
         return Prepared(equation, problem, scheme)
+
+    def _steps_between_events(self) -> tuple[float, float]:
+        """Return the least share of the steps that a stretch between events gets, and the factor on its last step."""
+        claim = self.grid.claim
+        least_share, last_step = _LEAST_SHARE_OF_STEPS, 1.0
+        if self.model.dividends and claim.exercise.has_obstacle_before(claim.maturity):
+            least_share, last_step = _LEAST_SHARE_BETWEEN_DIVIDENDS, _LAST_STEP_BETWEEN_DIVIDENDS
+        if claim.has_barrier or self.in_step:
+            least_share = _LEAST_SHARE_WITH_BARRIER
+        return least_share, last_step
 
     def focused(self, pilot: Solved, *, for_greeks: bool) -> "ClaimSolver | None":
         """Return the solver with nodes and steps crowded at a state beside today's exercise boundary, if there is one.
