@@ -14,7 +14,10 @@ from rbffd.errors import SolveError
 from rbffd.linear import frontal, skyline
 from rbffd.linear.base import Solve, product, row_sizes
 
-_SINGULAR = "the system matrix is singular; check that the boundary conditions determine the solution"
+_SINGULAR = (
+    "the system matrix is singular; check that the boundary conditions determine the solution, "
+    "and that the spacing of the nodes does not jump"
+)
 _MAX_BANDED_WORK = 3e10  # multiplications: a user's choice of a wider band could fill the memory
 # How well factors must recover a known solution.
 _BACKWARD_ERROR = 1e-10  # more shows that pivoting is needed

@@ -94,7 +94,7 @@ def _iterate(
         if spent >= _MAX_ITERATIONS or not np.isfinite(left) or abs(before - left) < _STALLED * left:
             raise SolveError(
                 f"GMRES with {preconditioner} did not converge: the relative residual is {left / size:.1e}; "
-                "use linear_solver='lu', or more steps"
+                "use the direct linear_solver='frontal', or more steps if the problem depends on time"
             )
         correction, cost = cycle(residual, target / 2)
         work.spend(work.PER_CALL + work.PER_ENTRY * cost * (2 * matrix.nnz + _RESTART * len(rhs)))

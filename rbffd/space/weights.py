@@ -118,8 +118,9 @@ def refuse_degenerate(basis: Basis, stencils: Array) -> None:
     if basis.degree > 0:
         singular = np.linalg.svd(basis.polynomials(basis.scaled, (0,) * basis.nodes.shape[2]), compute_uv=False)
         if (flat := singular[:, -1] < _FLAT_RATIO * singular[:, 0]).any():
-            nodes = stencils[np.argmax(flat)][:8].tolist()
+            first = np.argmax(flat)
+            nodes, where = stencils[first][:8].tolist(), basis.nodes[first][0]
             raise InputError(
-                f"the stencil of nodes {nodes}... is collinear, or lies on too few lines for degree {basis.degree}; "
-                "raise stencil_size, lower degree, or spread the nodes more evenly"
+                f"the stencil of nodes {nodes}... near {where} is collinear, or lies on too few lines or planes for "
+                f"degree {basis.degree}; raise stencil_size, lower degree, or spread the nodes more evenly"
             )
