@@ -18,14 +18,13 @@ from nodegen.placement.curves import along_segment, crease_points, outline_point
 from nodegen.placement.front import advance
 from nodegen.placement.grading import STEEPEST, limited, sampled_radius
 from nodegen.placement.repulsion import repel, thin
-from nodegen.placement.seams import combined_points, faces_at
+from nodegen.placement.seams import KNIFE_CLEARANCE, combined_points, faces_at
 from nodegen.placement.surface_points import surface_points
 from nodegen.placement.walls import matched_across_gaps, midwall_points
 
 # Empirical, and in radii.
 _LEAST_DEPTH = 0.3  # of a node inside the domain
 _PIN_CLEARANCE = 0.5  # between a pinned point and the boundary nodes
-_KNIFE_CLEARANCE = 1e-3  # between the two sides of a wall that tapers to nothing
 _CREASE_CLEARANCE = 0.3  # between nodes on the creases of a polyhedron, which may have details finer than the radius
 
 _DENSITY = {2: 0.93, 3: 0.8}  # measured: the nodes that the front puts in a cube of side one radius; otherwise 1
@@ -196,7 +195,7 @@ class Scatter:
         is_kept = thin(sharp, _CREASE_CLEARANCE * radii(self.radius, sharp), normals=normals)
         on_faces = surface_points(domain, self.radius, self.iterations, (sharp[is_kept], normals[is_kept]))
         points = np.vstack([sharp[is_kept], on_faces])
-        return points[thin(points, _KNIFE_CLEARANCE * radii(self.radius, points))], corners
+        return points[thin(points, KNIFE_CLEARANCE * radii(self.radius, points))], corners
 
     def interior(self, domain: Domain, fixed: Array) -> Array:
         """Return nodes inside the domain that keep their distance from the `fixed` ones."""

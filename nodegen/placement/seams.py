@@ -20,6 +20,7 @@ Level = Callable[[Array], Array]
 _SAMPLE_SPACING = {2: 0.25, 3: 0.5}  # by dimension, of the points from which intersections are sought
 _REACH = 1.5  # of that spacing, from such a point to the other surfaces
 _CREASE_CLEARANCE = 0.75  # between the nodes of a crease, which leaves them about one radius apart
+KNIFE_CLEARANCE = 1e-3  # between the two sides of a wall that tapers to nothing
 
 _LEAST_SINE = 0.02  # between surfaces, under which they touch rather than cross
 _SAME_POINT = 100  # times the domain's rounding
@@ -96,7 +97,35 @@ def _sharp_points(domain: Combination, radius: Radius, boundary: Boundary) -> Ar
     if dimension == 2:
         return corners
     points = np.vstack([corners, crossings(2)])
-    return points[thin(points, _CREASE_CLEARANCE * radii(radius, points), protected=len(corners))]
+    points = np.vstack([points, _edges_across_walls(domain, radius, samples, points)])
+    clearance = _CREASE_CLEARANCE * radii(radius, points)
+    points = points[thin(points, clearance, len(corners), _wall_normals(domain, points, clearance))]
+    return points[thin(points, KNIFE_CLEARANCE * radii(radius, points), len(corners))]
+
+
+def _edges_across_walls(domain: Domain, radius: Radius, samples: Array, creases: Array) -> Array:
+    """Return the samples on the pieces' own edges that only a thin wall separates from a crease.
+
+    The nodes of the crease would displace those of the edge, and so cut off the rim of the wall.
+    """
+    if len(creases) == 0:
+        return creases
+    edges = samples[faces_at(domain, samples) >= 2]
+    clearance = _CREASE_CLEARANCE * radii(radius, edges)
+    is_beside = nearest(creases, edges, 1)[0][:, 0] < clearance
+    return edges[is_beside & _wall_normals(domain, edges, clearance).any(axis=1)]
+
+
+def _wall_normals(domain: Domain, points: Array, thickness: Array) -> Array:
+    """Return the normal (n, 3) across the thinnest wall at each boundary point; zeros if none is under `thickness`."""
+    indices, _, normals = domain.contacts(points)
+    overshoots = -domain.depth(points[indices] - thickness[indices, None] * normals)
+    largest = np.full(len(points), _SAME_POINT * domain.rounding)
+    np.maximum.at(largest, indices, overshoots)
+    is_thinnest = overshoots == largest[indices]
+    found = np.zeros_like(points)
+    found[indices[is_thinnest]] = normals[is_thinnest]
+    return found
 
 
 def _near_together(is_near: Array, count: int) -> list[tuple[int, ...]]:

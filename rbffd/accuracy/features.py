@@ -153,7 +153,8 @@ class _Grid:
     def spikes(self, function: Function, spacing: float, noise: float) -> tuple[Array, Array, Array]:
         """Return the points, widths and heights of the spikes that are higher than `noise` of the function's size."""
         values = np.full(len(self.points), np.nan)
-        values[self.is_inside] = function(self.points[self.is_inside])
+        if self.is_inside.any():  # the samples may all miss a thin wall
+            values[self.is_inside] = function(self.points[self.is_inside])
         size, excess = np.nanmax(np.abs(values), initial=0), self._excess(values)
         starts = _suspects(np.abs(excess), _ROUNDING * size)
         signs = np.sign(excess[starts])

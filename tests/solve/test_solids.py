@@ -13,6 +13,7 @@ import rbffd
 from experiments.honesty import manufactured
 from rbffd import Condition, D, Dirichlet, Method, Neumann, Nonlinear, Problem, Robin, laplacian, solve
 from rbffd.accuracy.diagnosis import balance_error
+from rbffd.accuracy.features import spikes_that_matter
 from rbffd.pipeline.run import assemble
 from rbffd.pipeline.setup import set_up
 
@@ -75,6 +76,23 @@ def test_multigrid_converges_on_a_wall_far_thinner_than_the_spacing():
     problem = Problem(bricks((np.negative(halves), halves)), laplacian, source=1, boundary=Robin(0, alpha=1))
     iterated, direct = (solve(problem, Method(nodes=3000, linear_solver=name)).values for name in ("amg", "lu"))
     np.testing.assert_allclose(iterated, direct, rtol=1e-6)
+
+
+def channel(wall):
+    return nodegen.Box([0, 0, 0], [1, 1, 0.6]) - nodegen.Box([wall, -1, wall], [1 - wall, 2, 1])
+
+
+def test_the_rim_of_a_thin_wall_keeps_both_its_edges():
+    """The nodes of the inner edge once displaced those of the outer, so that fluxes fell on the wrong faces."""
+    slope = np.array([1.0, -2.0, 0.5])
+    cooled = Robin(lambda x, normal: (x + normal) @ slope, alpha=1, beta=1)
+    solution = solve(Problem(channel(0.005), laplacian, boundary=cooled), Method(nodes=1200))
+    assert solution.values == pytest.approx(solution.points @ slope, abs=1e-6)
+
+
+def test_the_search_for_spikes_bears_a_wall_that_its_samples_all_miss():
+    problem = Problem(channel(0.002), laplacian, source=lambda x: x[:, 0], boundary=Dirichlet(0))
+    assert len(spikes_that_matter(problem, channel(0.002), 0.1, 1e-3).points) == 0
 
 
 def test_bodies_a_hair_apart_exchange_nothing():
