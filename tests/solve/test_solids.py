@@ -83,11 +83,17 @@ def channel(wall):
 
 
 def test_the_rim_of_a_thin_wall_keeps_both_its_edges():
-    """The nodes of the inner edge once displaced those of the outer, so that fluxes fell on the wrong faces."""
-    slope = np.array([1.0, -2.0, 0.5])
-    cooled = Robin(lambda x, normal: (x + normal) @ slope, alpha=1, beta=1)
-    solution = solve(Problem(channel(0.005), laplacian, boundary=cooled), Method(nodes=1200))
-    assert solution.values == pytest.approx(solution.points @ slope, abs=1e-6)
+    """If the nodes of the inner edge displace those of the outer, the error is 20."""
+
+    def exact(x):
+        return np.exp(x[:, 0]) * np.cos(x[:, 1]) + x[:, 2]
+
+    def data(x, normal):
+        across = np.exp(x[:, 0]) * (np.cos(x[:, 1]) * normal[:, 0] - np.sin(x[:, 1]) * normal[:, 1])
+        return exact(x) + across + normal[:, 2]
+
+    solution = solve(Problem(channel(0.005), laplacian, boundary=Robin(data, alpha=1, beta=1)), Method(nodes=1200))
+    assert solution.values == pytest.approx(exact(solution.points), abs=0.02)
 
 
 def test_the_search_for_spikes_bears_a_wall_that_its_samples_all_miss():
