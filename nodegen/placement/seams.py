@@ -110,10 +110,9 @@ def _edges_across_walls(domain: Domain, radius: Radius, samples: Array, creases:
     """
     if len(creases) == 0:
         return creases
-    edges = samples[faces_at(domain, samples) >= 2]
-    clearance = _CREASE_CLEARANCE * radii(radius, edges)
-    is_beside = nearest(creases, edges, 1)[0][:, 0] < clearance
-    return edges[is_beside & _wall_normals(domain, edges, clearance).any(axis=1)]
+    beside = samples[nearest(creases, samples, 1)[0][:, 0] < _CREASE_CLEARANCE * radii(radius, samples)]
+    edges = beside[faces_at(domain, beside) >= 2]
+    return edges[_wall_normals(domain, edges, _CREASE_CLEARANCE * radii(radius, edges)).any(axis=1)]
 
 
 def _wall_normals(domain: Domain, points: Array, thickness: Array) -> Array:

@@ -152,9 +152,7 @@ class _Grid:
 
     def spikes(self, function: Function, spacing: float, noise: float) -> tuple[Array, Array, Array]:
         """Return the points, widths and heights of the spikes that are higher than `noise` of the function's size."""
-        values = np.full(len(self.points), np.nan)
-        if self.is_inside.any():  # the samples may all miss a thin wall
-            values[self.is_inside] = function(self.points[self.is_inside])
+        values = _sampled_inside(function, self.points, self.is_inside)
         size, excess = np.nanmax(np.abs(values), initial=0), self._excess(values)
         starts = _suspects(np.abs(excess), _ROUNDING * size)
         signs = np.sign(excess[starts])
@@ -199,10 +197,15 @@ class _Grid:
     def _inside(self, function: Function, points: Array) -> Array:
         """Return the function at points (..., dimension), and NaN outside the domain."""
         flat = points.reshape(-1, self.domain.dimension)
-        values = np.full(len(flat), np.nan)
-        if (is_inside := self.domain.contains(flat)).any():
-            values[is_inside] = function(flat[is_inside])
-        return values.reshape(points.shape[:-1])
+        return _sampled_inside(function, flat, self.domain.contains(flat)).reshape(points.shape[:-1])
+
+
+def _sampled_inside(function: Function, points: Array, is_inside: Array) -> Array:
+    """Return the function (n,) at the points that are inside, and NaN at the others."""
+    values = np.full(len(points), np.nan)
+    if is_inside.any():  # they may all miss a thin wall
+        values[is_inside] = function(points[is_inside])
+    return values
 
 
 def _boundary_spikes(problem: Problem, domain: Domain, spacing: float) -> Iterator[Spikes]:

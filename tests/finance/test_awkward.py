@@ -157,7 +157,7 @@ def test_the_pipeline_resolves_the_spots_that_dividends_ruin():
 
 @pytest.mark.parametrize("tol", [1e-2, 1e-3])
 def test_the_pipeline_follows_an_exercise_boundary_that_returns_between_dividends(tol):
-    """With the usual steps in each stretch, the errors were 2.3e-3 and 6.9e-4, and exceeded their estimates."""
+    """With the usual steps in each stretch, the errors are 2.3e-3 and 6.9e-4, and exceed their estimates."""
     case = CASES["listed-put"]
     result = rbffd.price_job({**case.job, "tol": tol, "method": {"space": "scattered"}})
     assert result.converged and result.value == pytest.approx(case.value, abs=result.error[0])
