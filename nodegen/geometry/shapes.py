@@ -41,7 +41,7 @@ class Interval(Box):
 
 
 class Implicit(Domain):
-    """The points where `distance` is negative, inside the box from `lower` to `upper`.
+    """The points where `distance` is negative, which must all lie in the box from `lower` to `upper`.
 
     `distance` maps points (n, dimension) to (n,), and need not be a true distance. The boundary is one part, "surface".
     """

@@ -34,7 +34,10 @@ def surface_points(
         _facet_samples(domain, radius) if isinstance(domain, Polyhedron) else _level_set_samples(domain, radius)
     )
     if len(points) == 0 or (Box(domain.lower, domain.upper).distance(points) > SMALL_STEP * domain.size).any():
-        raise NodeError("no closed surface was found between lower and upper; widen them, or use a smaller radius")
+        raise NodeError(
+            "no closed surface was found between lower and upper; widen them, or use a smaller radius. "
+            "They do not cap an endless shape, such as a cylinder: its distance must do so"
+        )
     fixed, fixed_normals = sharp or (points[:0], points[:0])
     points, normals = np.vstack([fixed, points]), np.vstack([fixed_normals, normals])
     is_kept = thin(points, _CLEARANCE * radii(radius, points), len(fixed), normals)
